@@ -1,0 +1,26 @@
+"""Sizes that are refused before anything large is allocated. docs/limits.rst lists them."""
+
+from agcm.errors import ModelError
+
+OBSERVATIONS_PER_SUBJECT = 1_000
+VISITS = 3_000
+UNSTRUCTURED_VISITS = 50
+DEGREE = 20
+COEFFICIENTS = 5_000
+# Covariance parameters × coefficients², or × visits²: the largest arrays of a likelihood fit.
+LIKELIHOOD_CELLS = 50_000_000
+AIC_TABLE_ROWS = 100_000
+# Squares of anything larger, or of its reciprocal, leave the range of a double.
+MAGNITUDE = 1e140
+
+# Not a limit: the number of cells that a working array holds when work is cut into chunks.
+CHUNK_CELLS = 2_000_000
+
+
+def check_coefficients(size: int, cause: str = "") -> None:
+    if size > COEFFICIENTS:
+        raise ModelError(
+            f"The model would have {size:,} coefficients or more{cause}, and the limit is "
+            f"{COEFFICIENTS:,}. Use fewer groups or categories, or a lower degree, and check that "
+            "no ID column is in the formula."
+        )

@@ -1,0 +1,96 @@
+"""Linear algebra that NumPy lacks. Matrices may carry leading batch axes unless noted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def transpose(A: Array) -> Array:
+    return A.swapaxes(-1, -2)
+
+
+def diagonal(A: Array) -> Array:
+    return A.diagonal(axis1=-2, axis2=-1)
+
+
+def sum_of_squares(A: Array) -> Array:
+    """Over the last two axes."""
+    return np.einsum("...ij,...ij->...", A, A)
+
+
+def invert_lower(C: Array) -> Array:
+    """The inverse of lower-triangular matrices.
+
+    A large batch of small matrices is solved a row at a time across the whole batch, which is
+    several times faster than one LAPACK call for each.
+    """
+    size = C.shape[-1]
+    if C.size < 16 * size**3:
+        return transpose(np.linalg.inv(transpose(C)))  # an upper triangle is never pivoted
+    inverse = np.zeros_like(C)
+    reciprocal = 1 / diagonal(C)
+    for i in range(size):
+        inverse[..., i, i] = reciprocal[..., i]
+        if i:
+            row = np.einsum("...j,...jk->...k", C[..., i, :i], inverse[..., :i, :i])
+            inverse[..., i, :i] = row * -reciprocal[..., i, None]
+    return inverse
+
+
+def whitener(V: Array) -> Array:
+    """The lower-triangular T with T V T′ = I. Raises LinAlgError unless V is positive definite."""
+    return invert_lower(np.linalg.cholesky(V))
+
+
+def qr_factor(A: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
+def triangle(A: Array) -> Array:
+    """``qr_factor``, with rows of zeros added if A is wider than it is tall."""
+    R = qr_factor(A)
+    rows, columns = R.shape[-2:]
+    if rows == columns:
+        return R
+    return np.concatenate([R, np.zeros((*R.shape[:-2], columns - rows, columns))], axis=-2)
+
+
+def first_dependent(R: Array, tolerance: float = 1e-10) -> int | None:
+    """From one ``triangle``, the first column that the columns before it reproduce."""
+    dependent = np.abs(R.diagonal()) <= tolerance * np.abs(R).max(axis=0)
+    return int(dependent.argmax()) if dependent.any() else None
+
+
+def independent_rows(L: Array, tolerance: float) -> Array:
+    """Positions of rows that span one matrix's row space, whatever its columns' scales."""
+    from scipy.linalg import qr
+
+    if not L.any():
+        return np.zeros(0, int)
+    for axis in (0, 1):
+        largest = np.abs(L).max(axis=axis, keepdims=True)
+        L = L / np.where(largest > 0, largest, 1)
+    R, order = qr(L.T, mode="r", pivoting=True)
+    pivots = np.abs(R.diagonal())
+    return np.sort(order[: np.count_nonzero(pivots > tolerance * pivots[0])])
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    sizes = [block.shape[-1] for block in blocks]
+    out = np.zeros((*blocks[0].shape[:-2], sum(sizes), sum(sizes)))
+    start = 0
+    for block, size in zip(blocks, sizes, strict=True):
+        out[..., start : start + size, start : start + size] = block
+        start += size
+    return out
+
+
+def kron(A: Array, B: Array) -> Array:
+    product = A[..., :, None, :, None] * B[..., None, :, None, :]
+    return product.reshape(*product.shape[:-4], A.shape[-2] * B.shape[-2], -1)
