@@ -1,0 +1,1 @@
+"""A file or frame becomes a Panel: tidy arrays, and where each input row went."""

@@ -1,0 +1,232 @@
+"""Any pandas column becomes one of two things: floats with NaN, or Labels.
+
+Text is examined once per distinct value, so a long column costs one hashing pass.
+"""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.table import name_rows
+from agcm.data.text import is_zero_padded, parse_number
+from agcm.errors import DataError, listing, show
+from agcm.linalg import Array
+
+# A column of numbers with at most this many values may well be codes for groups.
+MOST_CODES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Categories: each row's position in ``levels``, or -1 where it is missing."""
+
+    codes: Array
+    levels: Array
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Array | slice) -> Labels:
+        return Labels(self.codes[rows], self.levels)
+
+    def recode(self, new_codes: Array, levels: Array) -> Labels:
+        """Move level i to ``new_codes[i]`` of ``levels``."""
+        if len(levels) == len(new_codes) and (new_codes == np.arange(len(levels))).all():
+            return Labels(self.codes, levels)
+        lookup: Array = np.append(new_codes, -1).astype(code_type(len(levels)))
+        return Labels(lookup[self.codes], levels)
+
+    def without_unused(self) -> Labels:
+        used = np.zeros(len(self.levels) + 1, bool)
+        used[self.codes] = True
+        used = used[:-1]
+        return self.recode(np.where(used, used.cumsum() - 1, -1), self.levels[used])
+
+
+Values = Array | Labels
+
+
+def code_type(size: int) -> type:
+    return np.int16 if size < 2**15 else np.int32
+
+
+def objects(items: Any) -> Array:
+    """A one-dimensional object array, even of tuples."""
+    return np.fromiter(items, object, len(items))
+
+
+def is_missing(values: Values) -> Array:
+    return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+
+
+def distinct(column: pd.Series) -> tuple[Array, Any]:
+    """Each row's position among the column's distinct values (-1 if missing), and those."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = Labels(column.array.codes, np.arange(len(column.dtype.categories))).without_unused()
+        return used.codes, column.dtype.categories[used.levels]
+    try:
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        codes, found = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {show(column.name)} holds lists or other containers. Give each cell one value."
+        ) from None
+    return codes.astype(code_type(len(found))), found
+
+
+def plain_label(value: Any) -> Any:
+    """A label as plain Python: text trimmed, 1.0 as 1, and a blank as None."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        return str(value).strip() or None
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return pd.Series([value]).iloc[0]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def as_labels(column: pd.Series) -> Labels:
+    """Labels in a Categorical's order, and otherwise sorted, numerals by their value."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return _integer_labels(column.to_numpy())
+    codes, found = distinct(column)
+    labels = [plain_label(value) for value in (found if _is_temporal(found) else found.tolist())]
+    kinds = set(map(type, labels)) - {type(None)}
+    if len(kinds) > 1 and not kinds <= {int, float}:
+        labels = [None if label is None else str(label) for label in labels]
+    levels = [label for label in dict.fromkeys(labels) if label is not None]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _sorted(levels)
+    if levels == labels:
+        return Labels(codes, objects(levels))
+    position = {level: i for i, level in enumerate(levels)}
+    new_codes = np.array([position.get(label, -1) for label in labels], int)
+    return Labels(codes, objects(labels)).recode(new_codes, objects(levels))
+
+
+def _is_temporal(values: Any) -> bool:
+    return values.dtype.kind in "mM"
+
+
+def _sorted(levels: list[Any]) -> list[Any]:
+    try:
+        levels = sorted(levels)
+    except TypeError:
+        return sorted(levels, key=str)
+    if all(isinstance(level, str) and pd.notna(parse_number(level)) for level in levels):
+        return sorted(levels, key=lambda level: parse_number(level) or 0.0)
+    return levels
+
+
+def _integer_labels(values: Array) -> Labels:
+    if (values[1:] >= values[:-1]).all():
+        first = np.append(True, values[1:] != values[:-1])
+        codes = np.cumsum(first, dtype=np.int32)
+        codes -= 1
+        return Labels(codes, values[first])
+    codes, levels = pd.factorize(values)
+    order = np.argsort(levels)
+    return Labels(codes, levels).recode(np.argsort(order), levels[order])
+
+
+def to_number(value: Any) -> float | None:
+    if isinstance(value, str | bytes):
+        return parse_number(plain_label(value) or "")
+    if isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
+        try:
+            return float(value)  # type: ignore[arg-type]
+        except (OverflowError, TypeError):
+            return None
+    return None
+
+
+def as_numbers(column: pd.Series) -> Array:
+    """Finite floats, with NaN where a value is missing. Anything else is an error."""
+    if column.dtype.kind in "iufb":
+        if isinstance(column.dtype, np.dtype):
+            values = column.to_numpy().astype(float, copy=False)
+        else:
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        codes, found = distinct(column)
+        parsed = [None if _is_temporal(found) else to_number(value) for value in found]
+        refuse_strays(column, codes, found, [number is None for number in parsed])
+        values = np.array([*parsed, np.nan], float)[codes]
+    refuse_infinite(column, np.isinf(values))
+    return values
+
+
+def refuse_infinite(column: pd.Series, infinite: Array) -> None:
+    if infinite.any():
+        raise DataError(
+            f"Column {show(column.name)} is infinite in {name_rows(column.index, infinite)}. "
+            "Correct those values, or set them to NaN to leave them out."
+        )
+
+
+def refuse_strays(
+    column: pd.Series, codes: Array, found: Any, stray: list[bool], advice: str = ""
+) -> None:
+    if any(stray):
+        shown = [value for value, is_stray in zip(found, stray, strict=True) if is_stray]
+        rows = name_rows(column.index, np.append(stray, False)[codes])
+        if any(isinstance(value, str) and "," in value for value in shown):
+            advice += " For decimal commas, read the file with agcm.read_table(path)."
+        raise DataError(
+            f"Column {show(column.name)} must hold numbers, but has {listing(shown)} in {rows}. "
+            f"Replace each with a number, or with NaN to leave its row out.{advice}"
+        )
+
+
+def as_covariate(column: pd.Series) -> Values:
+    """Numbers or Labels, whichever the column's values are.
+
+    Text is numbers if all of it reads as numbers and none is zero-padded like an ID. Many numbers
+    beside a few words are neither: the words are most likely stray notes.
+    """
+    kind = column.dtype.kind
+    if kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+        return as_labels(column)
+    if kind in "iufc":
+        return as_numbers(column)
+    codes, found = distinct(column)
+    if kind in "mM" or any(isinstance(v, datetime.date | datetime.timedelta) for v in found):
+        raise DataError(
+            f"Column {show(column.name)} holds dates or durations, which cannot be a covariate as "
+            "they are. Convert it to a number, such as days, or wrap it in C() to make categories."
+        )
+    if any(isinstance(value, bool | np.bool_) for value in found):
+        return as_labels(column)
+    parsed = [to_number(value) for value in found]
+    words = [number is None for number in parsed]
+    numerals = sum(number is not None and not np.isnan(number) for number in parsed)
+    if numerals >= max(5, 3 * sum(words)):
+        advice = " If the values are categories, wrap the column in C()."
+        refuse_strays(column, codes, found, words, advice)
+    if any(words) or any(isinstance(v, str) and is_zero_padded(v.strip()) for v in found):
+        return as_labels(column)
+    return as_numbers(column)
+
+
+def combine(parts: list[Labels]) -> Labels:
+    """One label, a tuple, for each combination that occurs; missing where any part is."""
+    if len(parts) == 1:
+        return parts[0]
+    present = np.flatnonzero(~np.any([is_missing(part) for part in parts], axis=0))
+    rank = np.zeros(len(present), np.int64)
+    for part in parts:
+        rank = pd.factorize(rank * len(part.levels) + part.codes[present], sort=True)[0]
+    example = np.zeros(rank.max(initial=-1) + 1, int)
+    example[rank] = present
+    codes: Array = np.full(len(parts[0]), -1, code_type(len(example)))
+    codes[present] = rank
+    cells = zip(*(part.levels[part.codes[example]].tolist() for part in parts), strict=True)
+    return Labels(codes, objects(list(cells)))

@@ -1,0 +1,93 @@
+"""The columns that say whose each row is and when it was measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, as_labels, combine, is_missing
+from agcm.data.labels import warn_of_case
+from agcm.data.table import Table, name_rows
+from agcm.data.times import TimeScale, read_times
+from agcm.errors import DataError, ModelError, show
+from agcm.linalg import Array
+
+
+@dataclass(frozen=True)
+class KeyNames:
+    subject: list[Any]
+    time: Any
+    visit: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """Subject, time and visit label for every input row."""
+
+    names: KeyNames
+    index: pd.Index
+    subject: Labels
+    time: Labels
+    visit: Labels | None
+    scale: TimeScale
+
+    def gaps(self) -> dict[Any, Array]:
+        """Where each key is missing."""
+        gaps = {
+            " or ".join(map(str, self.names.subject)): is_missing(self.subject),
+            self.names.time: is_missing(self.time),
+        }
+        if self.visit is not None:
+            gaps[self.names.visit] = is_missing(self.visit)
+        return gaps
+
+
+def read_subjects(table: Table, names: list[Any]) -> Labels:
+    if not names:
+        raise ModelError("subject=[] names no column. Pass the column that identifies subjects.")
+    parts = [as_labels(table.column(name, "subject")) for name in names]
+    for name, part in zip(names, parts, strict=True):
+        warn_of_case(part, name)
+    return combine(parts)
+
+
+def read_keys(table: Table, names: KeyNames) -> Keys:
+    subject = read_subjects(table, names.subject)
+    time, scale = read_times(table.column(names.time, "time"))
+    visit = None
+    if names.visit is not None:
+        visit = as_labels(table.column(names.visit, "visit"))
+        warn_of_case(visit, names.visit)
+    return Keys(names, table.frame.index, subject, time, visit, scale)
+
+
+def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Array:
+    """``rows`` sorted by subject, then by time or visit. Two in one slot are an error."""
+    cells = len(keys.subject.levels) * len(slot.levels)
+    every = slice(None) if len(rows) == len(slot) else rows
+    cell: Array = keys.subject.codes[every].astype(np.int32 if cells < 2**31 else np.int64)
+    cell *= len(slot.levels)
+    cell += slot.codes[every]
+    if (cell[1:] > cell[:-1]).all():
+        return rows
+    if cells <= 4 * len(rows):
+        grid = np.full(cells, -1, rows.dtype)
+        grid[cell] = rows
+        ordered = grid[grid >= 0]
+        if len(ordered) == len(rows):
+            return ordered
+    order = np.argsort(cell, kind="stable")
+    repeats = np.flatnonzero(np.diff(cell[order]) == 0)
+    if len(repeats) == 0:
+        return rows[order]
+    twins = rows[cell == cell[order[repeats[0]]]]
+    others = f" {len(repeats):,} rows in all are duplicates." if len(repeats) > 1 else ""
+    raise DataError(
+        f"Subject {show(keys.subject.levels[keys.subject.codes[twins[0]]])} has duplicate rows at "
+        f"{slot_name} = {show(slot.levels[slot.codes[twins[0]]])}: {name_rows(keys.index, twins)}."
+        f"{others} Keep one row for each subject and {slot_name}, or average them. If IDs restart "
+        f"in each group or site, add that column: subject={['group', *keys.names.subject]!r}."
+    )

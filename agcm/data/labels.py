@@ -1,0 +1,110 @@
+"""Labels that a subject's rows should agree on: gaps, conflicts, and spellings."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from agcm.data.columns import Labels
+from agcm.errors import DataError, listing, show, warn
+from agcm.linalg import Array
+
+
+def case_variants(labels: Labels) -> list[list[int]]:
+    """Sets of levels that differ only in case."""
+    if len(labels.levels) < 2 or not isinstance(labels.levels[0], str):
+        return []
+    folded = [level.casefold() for level in labels.levels]
+    if len(set(folded)) == len(folded):
+        return []
+    classes: dict[str, list[int]] = {}
+    for position, text in enumerate(folded):
+        classes.setdefault(text, []).append(position)
+    return [members for members in classes.values() if len(members) > 1]
+
+
+def warn_of_case(labels: Labels, column: object, named: Collection[str] = ()) -> None:
+    """Warn of levels that differ only in case, unless the user has ``named`` them all."""
+    variants = [labels.levels[members].tolist() for members in case_variants(labels)]
+    unclear = [level for levels in variants if not set(levels) <= set(named) for level in levels]
+    if unclear:
+        warn(
+            f"Column {show(column)} has labels that differ only in case, and they are kept apart: "
+            f"{listing(unclear)}. If they are the same, run "
+            f"data[{show(column)}] = data[{show(column)}].str.lower() first."
+        )
+
+
+def merge_case(labels: Labels, subject: Labels, named: Collection[str] = ()) -> Labels:
+    """Merge spellings where the user has ``named`` only one, or one subject's rows have several."""
+    variants = case_variants(labels)
+    if not variants:
+        return labels
+    target, levels = np.arange(len(labels.levels)), labels.levels.copy()
+    known = (subject.codes >= 0) & (labels.codes >= 0)
+    frequency = np.bincount(labels.codes[known], minlength=len(levels))
+    for members in variants:
+        keys = [key for key in named if key.casefold() == levels[members[0]].casefold()]
+        if len(keys) == 1:
+            target[members], levels[members[0]] = members[0], keys[0]
+        elif not keys:
+            ranked = sorted(members, key=lambda member: -frequency[member])
+            holders = {m: set(subject.codes[known & (labels.codes == m)].tolist()) for m in ranked}
+            for i, rare in enumerate(ranked):
+                shared = [common for common in ranked[:i] if holders[common] & holders[rare]]
+                target[rare] = target[shared[0]] if shared else rare
+    return Labels(labels.codes, levels).recode(target, levels).without_unused()
+
+
+def by_subject(labels: Labels, subject: Labels, column: object, subject_names: list[Any]) -> Labels:
+    """Each subject's one label, taken from whichever of its rows have it."""
+    known: Array | slice = slice(None)
+    if min(labels.codes.min(), subject.codes.min()) < 0:
+        known = (subject.codes >= 0) & (labels.codes >= 0)
+    who, codes = subject.codes[known], labels.codes[known]
+    own = np.full(len(subject.levels), -1, labels.codes.dtype)
+    own[who] = codes
+    conflict = own[who] != codes
+    if conflict.any():
+        torn = np.unique(who[conflict])
+        found = labels.levels[np.unique(codes[who == torn[0]])]
+        raise DataError(
+            f"A subject is in more than one group of {show(column)}: "
+            f"{listing(subject.levels[torn])} (the first has {listing(found)}). "
+            f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. Otherwise "
+            "correct those rows, or choose another term of the formula with group=."
+        )
+    return Labels(own, labels.levels)
+
+
+def match_levels(keys: Collection[Any], levels: Collection[Any]) -> list[int]:
+    """Each key's position in ``levels``, or -1: by value or text, then regardless of case."""
+    exact = {_text(level): position for position, level in enumerate(levels)}
+    loose: dict[str, int] = {}
+    for text, position in exact.items():
+        loose[text.casefold()] = -1 if text.casefold() in loose else position
+    numeric = {
+        float(level): position
+        for position, level in enumerate(levels)
+        if isinstance(level, int | float | np.number)
+    }
+
+    def position_of(key: Any) -> int:
+        text = _text(key)
+        found = exact.get(text, loose.get(text.casefold(), -1))
+        try:
+            return found if found >= 0 else numeric.get(float(text), -1)
+        except ValueError:
+            return -1
+
+    return [position_of(key) for key in keys]
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return ":".join(map(_text, label))
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label).strip()

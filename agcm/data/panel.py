@@ -1,0 +1,257 @@
+"""The observations that a model uses, sorted by subject and visit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.data.columns import Labels, is_missing
+from agcm.data.keys import KeyNames, Keys, order_rows
+from agcm.data.table import name_rows
+from agcm.data.times import TimeScale
+from agcm.errors import DataError, check_option, count, show, warn
+from agcm.linalg import Array
+
+MISSING_POLICIES = ("drop", "drop-subjects", "raise")
+IRREGULAR_POINTS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """When subjects were seen.
+
+    Attributes
+    ----------
+    times
+        Each attended visit's (mean) time; for irregular data, an even grid over the range.
+    labels
+        The attended visits' labels, which are their times unless ``visit=`` was given.
+    positions
+        Their places among all visits, attended or not. Irregular data have no visits, and count
+        a subject's first, second, ... observation instead.
+    distinct
+        All the times that were observed, sorted.
+    common
+        Whether everyone who attended a visit did so at the same time.
+    """
+
+    times: Array
+    labels: Array
+    positions: Array
+    distinct: Array
+    common: bool
+    irregular: bool
+
+    def locate(self, times: Array) -> Array:
+        """The visit at each time, or -1."""
+        if self.irregular:
+            return np.full(np.shape(times), -1)
+        closest = self.closest(times)
+        gap = np.diff(self.times).min() if len(self.times) > 1 else abs(self.times[0])
+        return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
+
+    def closest(self, times: Array) -> Array:
+        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``."""
+
+    y: Array
+    visit: Array
+    own_time: Array | None
+    starts: Array
+    subjects: Array
+    schedule: Schedule
+    rows: Array
+    index: pd.Index
+    response: str
+    names: KeyNames
+    scale: TimeScale
+    notes: tuple[str, ...] = ()
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+    @property
+    def n_visits(self) -> int:
+        return len(self.schedule.positions)
+
+    @property
+    def complete(self) -> bool:
+        return len(self.y) == self.n_subjects * self.n_visits
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def subject(self) -> Array:
+        return np.repeat(np.arange(self.n_subjects, dtype=np.int32), self.lengths)
+
+    @property
+    def time(self) -> Array:
+        return self.schedule.times[self.visit] if self.own_time is None else self.own_time
+
+    @property
+    def closest_visit(self) -> Array:
+        """Each observation's visit; for irregular data, the closest of the schedule's times."""
+        return self.schedule.closest(self.time) if self.schedule.irregular else self.visit
+
+    @property
+    def visit_name(self) -> Any:
+        return self.names.time if self.names.visit is None else self.names.visit
+
+    def name_visit(self, visit: int) -> str:
+        return f"{self.visit_name} = {show(self.schedule.labels[visit])}"
+
+    def subject_index(self) -> pd.Index:
+        if len(self.names.subject) > 1:
+            return pd.MultiIndex.from_tuples(self.subjects.tolist(), names=self.names.subject)
+        return pd.Index(self.subjects.tolist(), name=self.names.subject[0], tupleize_cols=False)
+
+    def to_input_order(self, values: Array, name: str) -> pd.Series:
+        """One value per observation, on the input's rows; NaN for rows not used."""
+        out = np.full(len(self.index), np.nan)
+        out[self.rows] = values
+        return pd.Series(out, self.index, name=name)
+
+
+def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], missing: str) -> Panel:
+    """Keep the usable rows. ``gaps`` says where each covariate is missing."""
+    check_option("missing", missing, MISSING_POLICIES)
+    used, notes = _usable_rows(keys, np.isnan(y), response, keys.gaps() | gaps, missing)
+    if missing == "drop-subjects":
+        used = _complete_subjects(keys, used, notes)
+    rows = np.flatnonzero(used).astype(np.int32)
+    rows = order_rows(keys, rows, keys.time, keys.names.time)
+    slots = keys.time
+    if keys.visit is not None:
+        slots, visit_times = _visits_by_mean_time(keys, keys.visit, used)
+        rows = order_rows(keys, rows, slots, keys.names.visit)
+    in_order = len(rows) == len(y) and (rows[1:] > rows[:-1]).all()
+    take: Any = slice(None) if in_order else rows
+
+    who = keys.subject.codes[take]
+    starts = np.flatnonzero(np.concatenate([[True], who[1:] != who[:-1], [True]]))
+    subjects = keys.subject.levels[who[starts[:-1]]]
+    lengths = np.diff(starts)
+    _check_size(subjects, lengths)
+    if len(subjects) < len(keys.subject.levels):
+        notes.append(f"{count(len(keys.subject.levels) - len(subjects), 'subject')} not used.")
+
+    time = keys.time[take].without_unused()
+    if keys.visit is None and _is_irregular(len(time.levels), lengths):
+        grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
+        visit = np.arange(len(rows)) - np.repeat(starts[:-1], lengths)
+        schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True)
+    elif keys.visit is None:
+        visit, positions = time.codes, np.searchsorted(slots.levels, time.levels)
+        schedule = Schedule(time.levels, time.levels, positions, time.levels, True, False)
+    else:
+        attended = Labels(slots.codes[take], np.arange(len(slots.levels))).without_unused()
+        visit, positions = attended.codes, attended.levels
+        _check_visits(len(positions), keys.names.visit)
+        common = np.array_equal(visit, time.codes)
+        times = time.levels if common else visit_times[positions]
+        schedule = Schedule(times, slots.levels[positions], positions, time.levels, common, False)
+    own_time = None if schedule.common else time.levels[time.codes]
+    return Panel(
+        y[take], visit, own_time, starts, subjects, schedule, rows, keys.index,
+        response, keys.names, keys.scale, tuple(notes),
+    )  # fmt: skip
+
+
+def _is_irregular(n_times: int, lengths: Array) -> bool:
+    return bool(n_times > 3 * lengths.max())
+
+
+def _usable_rows(
+    keys: Keys, no_response: Array, response: str, gaps: dict[Any, Array], missing: str
+) -> tuple[Array, list[str]]:
+    used, notes = np.ones(len(no_response), bool), []
+    for position, (name, gap) in enumerate([(response, no_response), *gaps.items()]):
+        lost = gap & used
+        if not lost.any():
+            continue
+        where = f"{show(name)} is missing in {name_rows(keys.index, lost)}"
+        if missing == "raise":
+            raise DataError(f"{where}. Fill those in, or pass missing='drop' to leave them out.")
+        used &= ~gap
+        if not used.any():
+            raise DataError(f"No row can be used: {where}. Check that column.")
+        notes.append(f"{count(int(lost.sum()), 'row')} left out: {name} is missing.")
+        if position:
+            warn(f"{count(int(lost.sum()), 'row')} with a response left out, because {where}.")
+    return used, notes
+
+
+def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
+    """The used rows of subjects seen at every visit; for irregular times, with no row lost."""
+    slots = keys.time if keys.visit is None else keys.visit
+    order_rows(keys, np.flatnonzero(used), slots, keys.names.visit or keys.names.time)
+    n = len(keys.subject.levels)
+    lengths = np.bincount(keys.subject.codes[used], minlength=n)
+    needed: Any = len(slots[used].without_unused().levels)
+    if keys.visit is None and _is_irregular(needed, lengths):
+        needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
+    kept = used & (lengths == needed)[keys.subject.codes]
+    if not kept.any():
+        raise DataError(
+            "missing='drop-subjects' leaves nobody: no subject was seen at every visit. "
+            "Pass missing='drop' to use the visits that each subject did attend."
+        )
+    lost = int(used.sum() - kept.sum())
+    if lost:
+        incomplete = count(int(np.sum((lengths > 0) & (lengths != needed))), "incomplete subject")
+        notes.append(f"{count(lost, 'row')} of {incomplete} left out (missing='drop-subjects').")
+    return kept
+
+
+def _visits_by_mean_time(keys: Keys, visit: Labels, used: Array) -> tuple[Labels, Array]:
+    """Visit labels in order of time. Rows without a response place only unattended visits."""
+    size = len(visit.levels)
+    attended = np.append(np.bincount(visit.codes[used], minlength=size) > 0, True)
+    counted = used | (~attended[visit.codes] & ~is_missing(keys.time))
+    codes, times = visit.codes[counted], keys.time.levels[keys.time.codes[counted]]
+    rows = np.bincount(codes, minlength=size)
+    means = np.bincount(codes, times, size) / np.where(rows > 0, rows, np.nan)
+    order = np.argsort(means, kind="stable")
+    return visit.recode(np.argsort(order), visit.levels[order]), means[order]
+
+
+def _check_size(subjects: Array, lengths: Array) -> None:
+    if lengths.max() > limits.OBSERVATIONS_PER_SUBJECT:
+        limit = f"{limits.OBSERVATIONS_PER_SUBJECT:,}"
+        raise DataError(
+            f"Subject {show(subjects[lengths.argmax()])} has {lengths.max():,} observations. The "
+            f"limit is {limit} for one subject, and so {limit} visits in a two-stage fit. Check "
+            "that subject= names the right column, or average the data over wider time windows."
+        )
+
+
+def _check_visits(n_visits: int, column: object) -> None:
+    if n_visits > limits.VISITS:
+        raise DataError(
+            f"Column {show(column)} has {n_visits:,} visit labels, and the limit is "
+            f"{limits.VISITS:,}. Leave visit= out to treat the times as irregular."
+        )
+
+
+def describe(panel: Panel, group: Array, group_names: Array, group_label: str) -> pd.DataFrame:
+    """Count, mean and SD by group and visit. Irregular times go to the closest of ``times``."""
+    schedule = panel.schedule
+    shape = (len(group_names), len(schedule.times))
+    cell = np.ravel_multi_index((group[panel.subject], panel.closest_visit), shape)
+    table = pd.Series(panel.y).groupby(cell).agg(["count", "mean", "std"])
+    table = table.reindex(range(shape[0] * shape[1])).fillna({"count": 0}).astype({"count": int})
+    levels = [pd.Index(group_names.tolist(), tupleize_cols=False), schedule.labels.tolist()]
+    codes = np.unravel_index(np.arange(len(table)), shape)
+    return table.set_axis(pd.MultiIndex(levels, codes, names=[group_label, panel.visit_name]))

@@ -1,0 +1,135 @@
+"""The time column as numbers, whether it holds numbers, labels, durations or dates."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, to_number
+from agcm.data.text import numbers_in_words, parse_dates
+from agcm.errors import DataError, listing, show
+from agcm.limits import MAGNITUDE
+from agcm.linalg import Array
+
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """How a model read its times, so that new data are read the same way."""
+
+    words: str = ""
+    duration: bool = False
+    first_date: pd.Timestamp | None = None
+
+    @property
+    def unit(self) -> str:
+        if self.first_date is not None:
+            return f"days since {self.first_date}".removesuffix(" 00:00:00")
+        if self.duration:
+            return "days"
+        return f"the number after or before {self.words!r}" if self.words else ""
+
+
+def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Labels, TimeScale]:
+    """Each row's position among the sorted distinct times, which are the levels."""
+    codes, found = distinct(column)
+    values, scale = _to_numbers(column, codes, found, known)
+    if known is not None and scale not in (known, TimeScale()):
+        raise DataError(
+            f"Times in {show(column.name)} are given as {scale.unit}, but the model's are "
+            f"{known.unit or 'plain numbers'}. Give them as the model's data did, or as numbers."
+        )
+    too_large = np.abs(values) > MAGNITUDE
+    if too_large.any():
+        refuse_infinite(column, np.append(too_large, False)[codes])
+    return Labels(codes, values).recode(*_merge_rounding(values)), scale
+
+
+def _merge_rounding(values: Array) -> tuple[Array, Array]:
+    """Codes into, and the values of, the sorted times once near-equal ones are merged."""
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    ordered = values[order]
+    first = np.ones(len(order), bool)
+    if len(order) > 1:
+        size, span = np.abs(ordered), ordered[-1] - ordered[0]
+        single_precision = 2e-7 * np.minimum(size[1:], span)
+        first[1:] = np.diff(ordered) > np.maximum(single_precision, 4e-15 * size.max())
+    codes = np.full(len(values), -1)
+    codes[order] = first.cumsum() - 1
+    levels = ordered[first]
+    for position in np.flatnonzero(~first):
+        level = codes[order[position]]
+        levels[level] = min(float(levels[level]), float(ordered[position]), key=_digits)
+    return codes, levels
+
+
+def _digits(value: float) -> int:
+    return len(repr(value))
+
+
+def _to_numbers(
+    column: pd.Series, codes: Array, found: Any, known: TimeScale | None
+) -> tuple[Array, TimeScale]:
+    if found.dtype.kind in "iuf":
+        values = np.asarray(found)
+        # Through text, so that a float32 0.1 becomes 0.1 and not 0.10000000149.
+        return (values.astype(str) if values.dtype == np.float32 else values).astype(
+            float
+        ), TimeScale()
+    items = list(found)
+    if items and all(isinstance(v, datetime.timedelta | np.timedelta64) for v in items):
+        return np.asarray(pd.to_timedelta(items) / _DAY), TimeScale(duration=True)
+    if items and all(isinstance(v, datetime.date | np.datetime64) for v in items):
+        return _days(pd.to_datetime(items, utc=True).tz_localize(None), known)
+    parsed = [to_number(value) for value in items]
+    values = np.array(parsed, float)
+    is_text = [number is None for number in parsed]
+    if not any(is_text):
+        return values, TimeScale()
+    if not np.isnan(values).all():
+        advice = " Times must be numeric, dates, or labels such as 'Week 4' throughout."
+        refuse_strays(column, codes, items, is_text, advice)
+    texts = [str(value).strip() for value, text in zip(items, is_text, strict=True) if text]
+    values[is_text], scale = _read_texts(texts, column.name, known)
+    return values, scale
+
+
+def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tuple[Any, TimeScale]:
+    dates = parse_dates(texts, name)
+    if dates is not None:
+        return _days(dates, known)
+    labelled = numbers_in_words(texts)
+    if labelled is None:
+        raise DataError(
+            f"The times in {show(name)} have no clear order or spacing: {listing(texts)}. Give a "
+            f"numeric column as time=, made for example by data[{show(name)}].map({{...}}). Labels "
+            "work only if each has one number with the same words around it, as in 'Week 4'."
+        )
+    numbers, words = labelled
+    if known is not None and known.words.casefold() == words.casefold():
+        return numbers, known
+    return numbers, TimeScale(words=words)
+
+
+def _days(dates: pd.DatetimeIndex, known: TimeScale | None) -> tuple[Array, TimeScale]:
+    first = dates.min() if known is None or known.first_date is None else known.first_date
+    return np.asarray((dates - first) / _DAY), TimeScale(first_date=first)
+
+
+def time_values(times: Labels) -> Array:
+    """Each row's time, NaN where it is missing."""
+    return np.append(times.levels, np.nan)[times.codes]
+
+
+def read_time_argument(given: Any, argument: str, scale: TimeScale) -> Array:
+    """One time or several, such as ``at=``, as numbers on a model's scale."""
+    items = list(given) if pd.api.types.is_list_like(given) else [given]
+    values = time_values(read_times(pd.Series(items, name=argument, dtype=object), scale)[0])
+    if len(values) == 0 or np.isnan(values).any():
+        raise DataError(f"{argument} must be a time or a list of times, not {show(given)}.")
+    return values
