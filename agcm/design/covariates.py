@@ -1,0 +1,252 @@
+"""The columns of X: cell means for the groups, and covariates as patsy codes them.
+
+Every column is a *base*, made from covariates alone, times a weight that depends on the group
+alone. A group's indicator is the constant base with weight 1 in that group; a shared covariate
+has weight 1 in all. So X for any group is known once the bases are, which is what averaging a
+group's curve over everyone's covariates needs.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from agcm import limits
+from agcm.data.columns import Labels, Values
+from agcm.data.labels import match_levels
+from agcm.design.factors import Evaluator
+from agcm.design.formula import Term, reason
+from agcm.design.groups import Groups
+from agcm.design.profiles import Degree, check_degree, column_names
+from agcm.errors import ModelError, nearest, show
+from agcm.linalg import Array
+
+
+class Part(NamedTuple):
+    """One factor's share of a base: a column of its values, or a score for each of its levels."""
+
+    code: str
+    column: int
+    scores: Array | None
+
+
+Base = tuple[Part, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of X.
+
+    Attributes
+    ----------
+    term
+        The covariate term that it codes; None for a group's indicator.
+    group
+        The group that it belongs to; None if it is shared.
+    degree
+        Its own degree; None if it follows the groups' profiles.
+    """
+
+    name: str
+    term: str | None
+    group: int | None
+    base: Base = ()
+    weights: Array | None = None
+    varying: bool = False
+    degree: Degree | None = None
+
+    def weight(self, group: Array) -> Array | float:
+        if self.group is not None:
+            return group == self.group
+        return 1.0 if self.weights is None else self.weights[group]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """A formula's factors, each built on one row per subject unless it is ``varying``."""
+
+    formula: str
+    response: Any
+    transform: Evaluator | None
+    group_term: Term
+    evaluators: dict[str, Evaluator]
+    varying: frozenset[str]
+
+
+def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
+    product: Any = 1.0
+    for code, column, scores in base:
+        value: Any = values[code]
+        product = product * (value[:, column] if scores is None else scores[value.codes])
+    return product
+
+
+def panel_bases(
+    columns: tuple[Column, ...],
+    values: Mapping[str, Values],
+    varying: frozenset[str],
+    lengths: Array,
+) -> list[Array | float]:
+    """Each column's base: by observation if it varies in time, and otherwise by subject."""
+    by_row = dict(values)
+    if varying:
+        subject = np.repeat(np.arange(len(lengths)), lengths)
+        by_row |= {code: value[subject] for code, value in values.items() if code not in varying}
+    made: dict[int, Array | float] = {}
+    for column in columns:
+        if id(column.base) not in made:
+            made[id(column.base)] = base_values(column.base, by_row if column.varying else values)
+    return [made[id(column.base)] for column in columns]
+
+
+def group_averages(columns: tuple[Column, ...], bases: list[Any], n_groups: int) -> Array:
+    averages, every = np.empty((n_groups, len(columns))), np.arange(n_groups)
+    for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
+        averages[:, j] = column.weight(every) * (base.mean() if column.base else 1.0)
+    return averages
+
+
+def make_columns(
+    terms: list[Term], coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: Any
+) -> tuple[Column, ...]:
+    """Group by group its indicator and what is crossed with it, then the shared covariates.
+
+    ``group_parts`` has each group's level of the factors that form the groups.
+    """
+    crossed, shared = _sort_terms(terms, coding.group_term)
+    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()} | group_parts
+    for term in (*crossed, *shared):
+        size = math.prod(_width(values[code]) for code in term)
+        limits.check_coefficients(
+            size * (len(groups) if term in crossed else 1), f" for {_label(term, coding)}"
+        )
+    degrees = _covariate_degrees(degree, crossed, shared, coding, groups.label)
+
+    def column(term: Term, name: str, parts: Base) -> Column:
+        varying = not coding.varying.isdisjoint(term)
+        own = degrees.get(term, 0 if varying else degrees.get(()) if term in shared else None)
+        of_groups = tuple(part for part in parts if part.code in group_parts)
+        weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
+        base = tuple(part for part in parts if part.code not in group_parts)
+        return Column(name, _label(term, coding), None, base, weights, varying, own)
+
+    within = [column(*coded) for coded in _code(crossed, [], values, coding)]
+    limits.check_coefficients(len(groups) * (1 + len(within)), f" for the groups of {groups.label}")
+    columns = []
+    for g, name in enumerate(groups.names):
+        columns.append(Column(name, None, g))
+        columns += [
+            replace(c, name=f"{name}:{c.name}", term=f"{groups.label}:{c.term}", group=g)
+            for c in within
+        ]
+    cells = [tuple(code for code in term if code in coding.group_term) for term in shared]
+    spanned = [cell + rest for cell in [(), *cells] for rest in [(), *crossed]]
+    return (*columns, *(column(*coded) for coded in _code(shared, spanned, values, coding)))
+
+
+def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[Term]]:
+    """What is crossed with the groups, and the shared terms that cell means do not absorb."""
+    rests = {term: tuple(code for code in term if code not in group_term) for term in terms}
+    crossed = [r for t, r in rests.items() if r and group_term and set(group_term) <= set(t)]
+    absorbed = {frozenset(rest) for rest in [(), *crossed]}
+    return crossed, [term for term, rest in rests.items() if frozenset(rest) not in absorbed]
+
+
+def _label(term: Term, coding: Coding) -> str:
+    return ":".join(coding.evaluators[code].factor.label for code in term)
+
+
+def _width(value: Values) -> int:
+    return max(1, len(value.levels) - 1) if isinstance(value, Labels) else value.shape[1]
+
+
+def _covariate_degrees(
+    degree: Any, crossed: list[Term], shared: list[Term], coding: Coding, group_label: str
+) -> dict[Term, Degree]:
+    """By term; under the empty term, one degree for all shared subject-level covariates."""
+    if degree is None:
+        return {}
+    if not isinstance(degree, Mapping):
+        return {(): check_degree(degree, "the covariates")}
+    labels = {_label(term, coding): term for term in (*crossed, *shared)}
+    labels |= {f"{group_label}:{_label(term, coding)}": term for term in crossed}
+    spellings = labels | {":".join(term): term for term in (*crossed, *shared)}
+    degrees = {}
+    for key, position in zip(degree, match_levels(degree, spellings), strict=True):
+        if position < 0:
+            raise ModelError(
+                f"covariate_degree names {show(key)}, which is not a covariate in the formula. "
+                f"{nearest(key, labels)}"
+            )
+        owner = f"the covariate {show(key)}"
+        degrees[list(spellings.values())[position]] = check_degree(degree[key], owner)
+    return degrees
+
+
+def _code(
+    terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
+) -> list[tuple[Term, str, Base]]:
+    """The columns of ``terms``, given that the constant and ``spanned`` are in the model."""
+    contrasts = _contrasts(terms, spanned, values, coding)
+    coded = []
+    for term in terms:
+        for subterm in contrasts[term]:
+            choices = []
+            for code, contrast in subterm.items():
+                label = coding.evaluators[code].factor.label
+                if contrast is None:
+                    names = column_names(label, _width(values[code]))
+                    choices.append([(name, Part(code, j, None)) for j, name in enumerate(names)])
+                else:
+                    scores = zip(contrast.column_suffixes, contrast.matrix.T, strict=True)
+                    choices.append([(label + end, Part(code, 0, s)) for end, s in scores])
+            for choice in itertools.product(*reversed(choices)):  # the first factor runs fastest
+                names, parts = zip(*reversed(choice), strict=True)  # type: ignore[assignment]
+                coded.append((term, ":".join(names), parts))
+    return coded
+
+
+def _contrasts(
+    terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
+) -> dict[Term, list[dict[str, Any]]]:
+    """patsy's choice of contrasts for each term, which depends on levels and not on data."""
+    if not any(isinstance(values[code], Labels) for term in terms for code in term):
+        return {term: [dict.fromkeys(term)] for term in terms}
+    factors = {code: patsy.LookupFactor(code) for term in (*terms, *spanned) for code in term}
+    row = {}
+    for code in factors:
+        value, evaluator = values[code], coding.evaluators[code]
+        if not isinstance(value, Labels):
+            row[code] = value[:1]
+            continue
+        levels = value.levels.tolist()
+        if len(levels) == 1 and code not in coding.group_term:
+            raise ModelError(
+                f"The covariate {show(evaluator.factor.label)} is {show(levels[0])} in every row "
+                "that is used, so it has no effect to estimate. Remove it from the formula."
+            )
+        row[code] = patsy.builtins.C(levels, evaluator.contrast, levels)
+    wrapped = {term: patsy.Term(factors[code] for code in term) for term in [(), *spanned, *terms]}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [list(dict.fromkeys(wrapped.values()))], lambda: iter([row]), patsy.EvalEnvironment([])
+        )
+    except Exception as error:  # a contrast is arbitrary Python
+        raise ModelError(
+            f"Cannot code the categories of {_label(terms[0], coding)} or a later term: "
+            f"{reason(error)}. Check the arguments of C()."
+        ) from None
+    return {
+        term: [
+            {factor.name(): subterm.contrast_matrices.get(factor) for factor in subterm.factors}
+            for subterm in info.term_codings[wrapped[term]]
+        ]
+        for term in terms
+    }

@@ -1,0 +1,113 @@
+"""The text of a formula: its terms, and the keyword arguments that may follow them."""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+
+from agcm.errors import ModelError, nearest, show
+
+KEYWORDS = (
+    "subject", "time", "degree", "group", "profile", "covariate_degree", "visit", "time_origin",
+    "missing",
+)  # fmt: skip
+
+_STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")
+
+# The code of each factor, as written.
+Term = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: str
+    terms: list[Term]
+    has_intercept: bool
+    keywords: dict[str, Any]
+
+
+def parse_formula(text: Any) -> Formula:
+    if not isinstance(text, str):
+        raise ModelError(
+            f"The formula must be text such as 'y ~ group', not {type(text).__name__}. "
+            "It comes first, and the data second."
+        )
+    formula, keywords = _split(text)
+    left, right = _parse_terms(formula)
+    if len(left) != 1 or len(left[0]) != 1:
+        raise ModelError(
+            f"The formula {show(formula)} needs one response to the left of ~, as in 'y ~ group'. "
+            "Wrap arithmetic in I(): 'I(y - baseline) ~ group'."
+        )
+    terms = [term for term in right if term]
+    return Formula(formula.strip(), left[0][0], terms, () in right, _read_keywords(keywords))
+
+
+def parse_right_side(text: str) -> list[Term]:
+    """The terms of a profile, less the constant."""
+    left, right = _parse_terms(text)
+    if left:
+        raise ModelError(f"The profile {show(text)} must be a right side only, with no response.")
+    return [term for term in right if term]
+
+
+def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
+    try:
+        parsed = patsy.ModelDesc.from_formula(text)
+    except Exception as error:  # the tokenizer raises several kinds
+        raise ModelError(
+            f"Cannot read the formula {show(text)}: {reason(error)}. It should look like "
+            "'y ~ group + x', with Q(\"my col\") around a name that has spaces or symbols."
+        ) from None
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+    )
+    return left, right
+
+
+def reason(error: BaseException) -> str:
+    """The first line of what went wrong inside patsy, or inside the code that it ran."""
+    error = error.__cause__ or error
+    return (
+        (str(getattr(error, "message", error)) or type(error).__name__).splitlines()[0].rstrip(".")
+    )
+
+
+def _split(text: str) -> tuple[str, str]:
+    """Before and after the first comma that is outside all brackets and strings."""
+    depth = 0
+    for match in _STRING_OR_PUNCTUATION.finditer(text):
+        token = match.group()
+        depth += (token in "([{") - (token in ")]}")
+        if token == "," and depth == 0:
+            return text[: match.start()], text[match.end() :]
+    return text, ""
+
+
+def _read_keywords(text: str) -> dict[str, Any]:
+    if not text.strip():
+        return {}
+    try:
+        call: Any = ast.parse(f"f({text})", mode="eval").body
+        if call.args or not isinstance(call.func, ast.Name):
+            raise ValueError(text)
+        pairs = [(keyword.arg, ast.literal_eval(keyword.value)) for keyword in call.keywords]
+    except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError):
+        raise ModelError(
+            f"Cannot read {show(text.strip())} after the formula's comma. Only keywords with "
+            "literal values may follow, as in \"y ~ group, degree={'girls': 1, 'boys': 3}\"."
+        ) from None
+    keywords: dict[str, Any] = {}
+    for name, value in pairs:
+        if name not in KEYWORDS:
+            raise ModelError(f"A formula takes no keyword {show(name)}. {nearest(name, KEYWORDS)}")
+        if name in keywords:
+            raise ModelError(f"The formula gives {name} twice. Keep one.")
+        keywords[name] = value
+    return keywords

@@ -1,0 +1,209 @@
+"""New rows, read the way that a model read its own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values, as_labels, as_numbers, combine, is_missing
+from agcm.data.keys import Keys, order_rows, read_subjects
+from agcm.data.labels import by_subject, match_levels
+from agcm.data.table import Table, name_rows
+from agcm.data.times import read_times, time_values
+from agcm.design.covariates import Coding, base_values, group_averages, panel_bases
+from agcm.design.design import Design
+from agcm.design.factors import conform
+from agcm.design.groups import as_group_labels
+from agcm.design.variables import Variables, read_response, refuse_undefined
+from agcm.errors import DataError, ModelError, listing, nearest, show, warn
+from agcm.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The rows at ``positions`` of ``index``, which are those that have all that a mean needs.
+
+    ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix.
+    """
+
+    index: pd.Index
+    positions: Array
+    group: Array
+    time: Array
+    visit: Array
+    D: Array
+
+
+def own_rows(design: Design) -> NewRows:
+    panel = design.panel
+    D = design.long(panel.subject, np.arange(len(panel.y))[:, None])[:, 0]
+    visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
+    return NewRows(
+        panel.index, panel.rows, design.groups.codes[panel.subject], panel.time, visit, D
+    )
+
+
+def require_formula(design: Design, purpose: str) -> Coding:
+    if design.coding is None:
+        raise ModelError(
+            f"A model from matrices has no formula, which {purpose} needs. "
+            "Build it with AGCM.from_formula or AGCM.from_wide."
+        )
+    return design.coding
+
+
+def read_new_rows(design: Design, table: Table) -> NewRows:
+    coding, panel = require_formula(design, "reading new data"), design.panel
+    time = time_values(read_times(table.column(panel.names.time), panel.scale)[0])
+    variables = _read_variables(design, coding, table)
+    gaps = {panel.names.time: np.isnan(time)}
+    gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
+    usable = np.ones(len(table), bool)
+    for name, gap in gaps.items():
+        if (gap & usable).any():
+            where = name_rows(table.frame.index, gap & usable)
+            if not (usable & ~gap).any():
+                raise DataError(f"No row can be used: {show(name)} is missing in {where}.")
+            warn(f"{show(name)} is missing in {where}, which cannot be used.")
+        usable &= ~gap
+    rows = np.flatnonzero(usable)
+    values = {}
+    for code, evaluator in coding.evaluators.items():
+        values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
+        refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
+    group = np.zeros(len(rows), int)
+    if coding.group_term:
+        parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
+        group = conform(combine(parts), design.groups.keys, design.groups.label).codes
+    x = np.empty((len(rows), len(design.columns)))
+    for j, column in enumerate(design.columns):
+        x[:, j] = base_values(column.base, values) * column.weight(group)
+    time, visit = time[rows], _visits(design, table, rows, time[rows])
+    D = np.zeros((len(rows), design.size))
+    for profile, members in design.blocks.items():
+        needs = x[:, members].any(axis=1)  # another group's saturated curve must not object
+        if needs.any():
+            basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
+            coefficients = np.isin(design.column_of, members)
+            D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
+    warn_of_extrapolation(design, time, group)
+    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of])
+
+
+def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
+    name, schedule = design.panel.names.visit, design.panel.schedule
+    visit = schedule.locate(time)
+    if schedule.common or name is None or not table.matches(name):
+        return visit
+    labels = as_labels(table.column(name))[rows]
+    known = match_levels(labels.levels.tolist(), schedule.labels.tolist())
+    return np.where(is_missing(labels), visit, np.array([*known, -1])[labels.codes])
+
+
+def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
+    variables, names = Variables(table), design.panel.names.subject
+    for code, evaluator in coding.evaluators.items():
+        for variable, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
+            value = _like(own, table.column(variable.name), variable.name)
+            merged_cells = code in coding.group_term and is_missing(value).any()
+            if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
+                subject = read_subjects(table, names)
+                filled = np.append(by_subject(value, subject, variable.name, names).codes, -1)
+                codes = np.where(is_missing(value), filled[subject.codes], value.codes)
+                value = Labels(codes, value.levels)
+            variables[variable] = value
+    return variables
+
+
+def _like(own: Values, column: pd.Series, name: object) -> Values:
+    if isinstance(own, Labels):
+        return conform(as_labels(column), own.levels, name)
+    return as_numbers(column)
+
+
+def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:
+    """New rows to forecast from: the rows, and their order by subject and time, subjects and y."""
+    coding, panel = require_formula(design, "a forecast"), design.panel
+    new = read_new_rows(design, table)
+    subject = read_subjects(table, panel.names.subject)
+    if is_missing(subject).any():
+        raise DataError(
+            f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so there is "
+            "no telling whose past they belong to. Fill it in, or drop those rows."
+        )
+    group = Labels(new.group, design.groups.keys)
+    by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
+    time = read_times(table.column(panel.names.time), panel.scale)[0]
+    keys = Keys(panel.names, new.index, subject, time, None, panel.scale)
+    ordered = order_rows(keys, new.positions, time, panel.names.time)
+    y = read_response(coding.response, table, coding.transform)[0]
+    return new, np.searchsorted(new.positions, ordered), subject.codes, y
+
+
+def fixed_averages(design: Design, covariates: Any) -> Array:
+    """``design.averages`` with some covariates set to the same value for everyone."""
+    if covariates is None:
+        return design.averages
+    coding = require_formula(design, "covariates=")
+    if not isinstance(covariates, Mapping):
+        raise ModelError(
+            f"covariates must be a dict, such as {{'baseline': 40}}, not {show(covariates)}."
+        )
+    evaluators = {c: e for c, e in coding.evaluators.items() if c not in coding.group_term}
+    names = list(dict.fromkeys(v.name for e in evaluators.values() for v in e.factor.variables))
+    fixed = {}
+    for key, value in covariates.items():
+        found = Table(pd.DataFrame(columns=names)).matches(key)
+        if len(found) != 1:
+            raise ModelError(
+                f"covariates names {show(key)}, which is not a covariate's column. "
+                f"{nearest(key, names)}"
+            )
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise ModelError(f"covariates must give {show(key)} one value, not {show(value)}.")
+        fixed[found[0]] = pd.Series([value], name=key)
+    values = {}
+    for code, evaluator in evaluators.items():
+        inputs = [
+            _like(own, fixed[v.name], v.name)[np.zeros(len(own), int)] if v.name in fixed else own
+            for v, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
+        ]
+        changed = any(variable.name in fixed for variable in evaluator.factor.variables)
+        values[code] = evaluator(inputs) if changed else evaluator.value
+    bases = panel_bases(design.columns, values, coding.varying, design.panel.lengths)
+    with np.errstate(invalid="ignore"):
+        averages = group_averages(design.columns, bases, len(design.groups))
+    if not np.isfinite(averages).all():
+        raise ModelError(f"The formula is undefined at covariates={dict(covariates)}. Use others.")
+    return averages
+
+
+def observed_ranges(design: Design) -> tuple[Array, Array]:
+    """The first and the last time at which each group was seen."""
+    schedule, seen = design.panel.schedule, design.attendance
+    first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    times = schedule.distinct
+    if not schedule.common and not schedule.irregular:
+        # Subjects' own times spread around a visit's, by up to half the way to the next.
+        edges = np.concatenate(
+            [times[:1], (schedule.times[1:] + schedule.times[:-1]) / 2, times[-1:]]
+        )
+        return edges[first], edges[last + 1]
+    return times[first], times[last]
+
+
+def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
+    low, high = observed_ranges(design)
+    slack = 1e-6 * (high.max() - low.min())
+    outside = (time < low[group] - slack) | (time > high[group] + slack)
+    if outside.any():
+        g, beyond = group[outside][0], np.unique(time[outside])
+        warn(
+            f"Extrapolating to {design.panel.names.time} = {listing(beyond)}: group "
+            f"{show(design.groups.keys[g])} was observed only from {show(low[g])} to "
+            f"{show(high[g])}, and its curve may not hold outside that range."
+        )
