@@ -1,0 +1,1 @@
+"""A Design becomes an Estimate, by the two-stage estimator or by likelihood."""

@@ -1,0 +1,119 @@
+"""Which estimator and which covariance structure run, and why."""
+
+from __future__ import annotations
+
+from agcm.design.design import Design
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
+from agcm.estimation.estimate import Covariance, Estimate
+from agcm.estimation.maximum import Maximum, maximise
+from agcm.estimation.nested import nested_deviance
+from agcm.estimation.structures import STRUCTURES
+from agcm.estimation.support import check_visits_vary
+from agcm.estimation.two_stage import Plan, TwoStage, try_plan
+
+METHODS = ("auto", "two-stage", "reml", "ml")
+COV_STRUCTS = ("auto", *STRUCTURES)
+
+
+def estimate(
+    design: Design, method: str, cov_struct: str, by_group: bool
+) -> tuple[Estimate, list[str], list[str]]:
+    """The estimate, notes on the choices made, and what the user must be warned of."""
+    check_visits_vary(design)
+    notes: list[str] = []
+    if method in ("auto", "two-stage"):
+        plan = _plan(design, cov_struct, by_group)
+        if isinstance(plan, Plan):
+            try:
+                fit = plan.fit(plan.Y)
+            except UnsupportedError as singular:
+                if method == "two-stage" or cov_struct == "us":
+                    raise
+                return _fall_back(design, by_group, True, singular, ["Fitted by REML."])
+            if method == "auto":
+                notes = ["Two-stage was chosen: the data are complete and the blocks orthogonal."]
+            return fit, notes, _imprecision(plan)
+        if method == "two-stage":
+            raise type(plan)(
+                f"The two-stage estimator does not apply: {plan}. Use method='reml', which takes "
+                "any design and every observed value."
+            )
+        notes = [f"REML was chosen because two-stage does not apply: {plan}."]
+    reml = method != "ml"
+    try:
+        maximum = maximise(design, "us" if cov_struct == "auto" else cov_struct, by_group, reml)
+    except (UnsupportedError, ConvergenceError) as failure:
+        if cov_struct != "auto":
+            raise
+        return _fall_back(design, by_group, reml, failure, notes)
+    return maximum, notes, _on_boundary(maximum)
+
+
+def _plan(design: Design, cov_struct: str, by_group: bool) -> Plan | AGCMError:
+    if by_group:
+        return ModelError("it has one covariance for all groups, and cov_by_group=True")
+    if cov_struct not in ("auto", "us"):
+        return ModelError(f"its covariance is unstructured, and cov_struct={cov_struct!r}")
+    return try_plan(design)
+
+
+def fallback_structure(design: Design, failure: AGCMError) -> tuple[str, str]:
+    """What ``cov_struct="auto"`` turns to when ``us`` fails, and the warning that says so."""
+    panel = design.panel
+    few = not panel.schedule.irregular and panel.n_visits < 3
+    name = "cs" if few else "random_slope"
+    return name, f"Using cov_struct={name!r}, because {str(failure).split('. ')[0]}."
+
+
+def _fall_back(
+    design: Design, by_group: bool, reml: bool, failure: AGCMError, notes: list[str]
+) -> tuple[Estimate, list[str], list[str]]:
+    name, message = fallback_structure(design, failure)
+    try:
+        maximum = maximise(design, name, by_group, reml)
+    except (UnsupportedError, ConvergenceError) as second:
+        raise type(second)(
+            f"{str(failure).split('. ')[0]}. The fallback failed too. {second}"
+        ) from None
+    return maximum, notes, [message, *_on_boundary(maximum)]
+
+
+def _imprecision(plan: Plan) -> list[str]:
+    if min(plan.nu) >= 5:
+        return []
+    return [
+        f"The unstructured covariance leaves only {min(plan.nu)} degrees of freedom. A structured "
+        "one, such as cov_struct='random_slope' or 'ar1', would be much more precise."
+    ]
+
+
+def _on_boundary(maximum: Maximum) -> list[str]:
+    name = maximum.covariance.structure.name
+    return [
+        f"The fit is on the boundary of cov_struct={name!r}: {text}. It is the best of that "
+        "family, but a simpler structure may do as well."
+        for text in maximum.boundaries
+    ]
+
+
+def refit(design: Design, like: Covariance, reml: bool) -> Maximum:
+    """Another model, or another method, with the same kind of covariance."""
+    return maximise(design, like.structure.name, like.by_group, reml, like)
+
+
+def ml_log_likelihood(design: Design, fit: Estimate) -> float:
+    """ℓ at the ML fit of the same model. Raises the reason if there is none."""
+    if isinstance(fit, Maximum) and fit.method == "ml":
+        return fit.log_likelihood(design)
+    deviance = nested_deviance(fit) if isinstance(fit, TwoStage) else None
+    if deviance is not None:
+        return -deviance / 2
+    return refit(design, fit.covariance, False).log_likelihood(design)
+
+
+def residual_squares(design: Design, fit: Estimate) -> float:
+    """The paper's RMSS, over the observed values."""
+    if isinstance(fit, TwoStage):
+        return float(fit.rmss)
+    residuals = design.panel.y - design.mean(fit.to_design @ fit.coef)
+    return float(residuals @ residuals)

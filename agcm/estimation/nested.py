@@ -1,0 +1,60 @@
+"""The maximised likelihood in closed form, for complete data and profiles that are nested.
+
+Let U_j be the scores on the j-th of an orthonormal basis in which every profile spans the first
+few. Then −2ℓ is a constant plus the sum over j of n ln RSS_j, where RSS_j regresses U_j on the
+higher scores and on the columns of X whose profiles include j. Leaving columns out multiplies a
+run of RSS_j by a ratio of two determinants, which is all that has to be computed for each model.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.estimation.two_stage import TwoStage
+from agcm.linalg import Array, qr_factor, transpose, whitener
+
+
+class NestedLikelihood:
+    """−2ℓ for every way to give the columns of X the leading columns of ``Z`` as profiles."""
+
+    def __init__(self, estimate: TwoStage, Z: Array) -> None:
+        self.n, self.p = len(estimate.plan.Q), len(Z)
+        highest_first = np.linalg.qr(Z, mode="complete")[0][:, ::-1]
+        T = whitener(highest_first.T @ estimate.S @ highest_first)
+        self._scores = estimate.B @ highest_first @ T.T
+        log_det = -2 * np.log(T.diagonal()).sum()
+        self.saturated = self.n * (log_det + self.p * (1 + np.log(2 * np.pi / self.n)))
+
+    def cost(self, excluded: Array, start: int, stop: int) -> Array:
+        """The rise in −2ℓ when the ``excluded`` columns of Q lack the scores start to stop − 1."""
+        return self.n * (self._log_det(excluded, start) - self._log_det(excluded, stop))
+
+    def _log_det(self, excluded: Array, start: int) -> Array:
+        scores = self._scores[:, : self.p - start]
+        if scores.shape[1] > len(scores):
+            scores = qr_factor(scores.T).T
+        kept = excluded[..., None] * scores
+        return np.linalg.slogdet(np.eye(scores.shape[1]) + transpose(kept) @ kept)[1]
+
+    def deviance(self, sizes: Array) -> Array:
+        """−2ℓ of models, one to a row of ``sizes``, which gives each column's profile's size."""
+        levels = np.unique(sizes).tolist()
+        total = np.full(len(sizes), self.saturated)
+        for start, stop in zip(levels, [*levels[1:], self.p], strict=True):
+            if start < stop:
+                total += self.cost(sizes <= start, start, stop)
+        return total
+
+
+def nested_deviance(estimate: TwoStage) -> float | None:
+    """−2ℓ of the same model by ML, or None if its profiles are not nested."""
+    blocks = estimate.plan.blocks
+    chain = np.zeros((len(estimate.S), 0))
+    for Z in sorted((block.Z for block in blocks), key=lambda Z: Z.shape[1]):
+        basis = np.linalg.qr(Z)[0]
+        inside = basis.T @ chain
+        if np.abs(chain - basis @ inside).max(initial=0) > 1e-9:
+            return None
+        chain = basis @ np.linalg.qr(inside, mode="complete")[0] if chain.size else basis
+    sizes = [block.Z.shape[1] for block in blocks for _ in block.columns]
+    return float(NestedLikelihood(estimate, chain).deviance(np.array([sizes]))[0])

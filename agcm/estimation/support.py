@@ -1,0 +1,149 @@
+"""Whether the data can support a fit, checked before it is tried."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm import limits
+from agcm.design.design import Design
+from agcm.errors import DataError, ModelError, UnsupportedError, count, listing, show
+from agcm.estimation.likelihood import Likelihood, Point
+from agcm.estimation.structures import STRUCTURES, Structure, Unstructured
+from agcm.linalg import Array, triangle
+
+SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
+
+
+def check_visits_vary(design: Design) -> None:
+    """Refuse a visit at which X reproduces the response, such as the baseline that X holds."""
+    panel = design.panel
+    if panel.schedule.irregular:
+        return
+    for visit in _suspect_visits(design):
+        rows = np.flatnonzero(panel.visit == visit)
+        y, x = panel.y[rows], design.x_at(panel.subject[rows], rows[:, None])[:, 0]
+        x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
+        weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
+        # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
+        if len(y) - rank < (1 if panel.complete else 4):
+            continue
+        if np.abs(y - x @ weights).max() > max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
+            continue
+        terms = [
+            c.term
+            for c, w in zip(design.columns, weights, strict=True)
+            if abs(w) > 1e-4 * np.ptp(y)
+        ]
+        covariates = list(dict.fromkeys(term for term in terms if term)) if np.ptp(y) else []
+        cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
+        raise DataError(
+            f"The response at {panel.name_visit(visit)} {cause}, so that visit says nothing about "
+            f"the errors. Leave it out: data[data[{show(panel.visit_name)}] != "
+            f"{show(panel.schedule.labels[visit])}]."
+        )
+
+
+def _suspect_visits(design: Design) -> Array:
+    """Visits that X fits exactly in a sample of subjects, as it must if it fits them in all."""
+    panel, m = design.panel, len(design.columns)
+    n = min(panel.n_subjects, 2 * m + 100)
+    rows = np.arange(panel.starts[n])
+    subject, visit = np.repeat(np.arange(n), panel.lengths[:n]), panel.visit[rows]
+    sample = np.zeros((panel.n_visits, n, m + 1))
+    sample[visit, subject, :m] = design.x_at(subject, rows[:, None])[:, 0]
+    sample[visit, subject, m] = panel.y[rows]
+    size = np.abs(sample[..., m]).max(axis=1)
+    return np.flatnonzero(np.abs(triangle(sample)[:, m, m]) <= 1e-5 * np.sqrt(n) * size)
+
+
+def make_structure(design: Design, name: str, by_group: bool) -> Structure:
+    """The structure, if it applies to these times and is within the limits."""
+    panel = design.panel
+    structure = STRUCTURES[name](panel.schedule)
+    if panel.schedule.irregular and structure.uses == "visits":
+        usable = [other for other, kind in STRUCTURES.items() if kind.uses != "visits"]
+        raise UnsupportedError(
+            f"cov_struct={name!r} needs visits, but the times in {panel.names.time} are irregular. "
+            f"Name a column of visit labels with visit=, or use one of {listing(usable)}."
+        )
+    if isinstance(structure, Unstructured) and structure.p > limits.UNSTRUCTURED_VISITS:
+        raise UnsupportedError(
+            f"cov_struct='us' is limited to {limits.UNSTRUCTURED_VISITS} visits in a likelihood "
+            f"fit, and the data have {structure.p:,}. {SIMPLER}"
+        )
+    size = structure.size * (len(design.groups) if by_group else 1)
+    for what, number in [("coefficient", design.size), ("visit", structure.p)]:
+        if size * number**2 > limits.LIKELIHOOD_CELLS and (what == "coefficient" or name != "us"):
+            raise UnsupportedError(
+                f"cov_struct={name!r} is too large here: {size:,} covariance parameters times the "
+                f"square of {count(number, what)} is above the limit of "
+                f"{limits.LIKELIHOOD_CELLS:,}. Use fewer {what}s, or a cov_struct with fewer "
+                "parameters, such as 'ar1'."
+            )
+    if size > limits.COEFFICIENTS:
+        raise UnsupportedError(
+            f"cov_by_group=True would give {size:,} covariance parameters, and the limit is "
+            f"{limits.COEFFICIENTS:,}. {SIMPLER}"
+        )
+    return structure
+
+
+def check_attendance(design: Design, likelihood: Likelihood, by_group: bool) -> None:
+    """An unstructured Σ needs every pair of visits seen together, and enough subjects at each."""
+    panel = design.panel
+    for stratum, guess in enumerate(likelihood.guesses):
+        where, rank = "", design.rank
+        if by_group:
+            where = f" in group {show(design.groups.keys[stratum])}"
+            X = design.X[design.groups.codes == stratum]
+            X = X[:, X.any(axis=0)]
+            rank = int(np.linalg.matrix_rank(X / np.abs(X).max(axis=0)) + design.is_varying.sum())
+        attenders = guess.counts.diagonal()
+        if attenders.all() and not guess.counts.all():
+            first, second = np.argwhere(guess.counts == 0)[0]
+            raise UnsupportedError(
+                f"cov_struct='us' cannot be identified: no subject{where} was seen at both "
+                f"{panel.name_visit(first)} and {panel.name_visit(second)}. {SIMPLER}"
+            )
+        order = np.argsort(-attenders, kind="stable")
+        needed = np.arange(1, len(order) + 1) + rank
+        short = np.flatnonzero(attenders[order] < needed)
+        if len(short):
+            j = short[-1]
+            raise UnsupportedError(
+                f"cov_struct='us' has too few subjects{where}: it needs {needed[j]} at "
+                f"{panel.name_visit(order[j])}, and there are {attenders[order[j]]:.0f}. {SIMPLER}"
+            )
+
+
+def check_identified(design: Design, start: Point) -> None:
+    """Refuse a structure with a parameter that no observed pair of visits depends on."""
+    structure, information = start.likelihood.structure, start.information
+    scale = np.sqrt(information.diagonal())
+    lost = int(scale.argmin())
+    if scale[lost] > 0:
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if values[0] > 1e-10:
+            return
+        lost = int(np.abs(vectors[:, 0]).argmax())
+    stratum, parameter = divmod(lost, structure.size)
+    where = f" in group {show(design.groups.keys[stratum])}" if len(start.theta) > 1 else ""
+    raise UnsupportedError(
+        f"cov_struct={structure.name!r} cannot be identified: the visits that were observed"
+        f"{where} do not determine {structure.describe(parameter)}. Use a simpler cov_struct, such "
+        f"as {'ind' if structure.name == 'cs' else 'cs'!r}."
+    )
+
+
+def check_replication(design: Design, structure: Structure, by_group: bool) -> None:
+    """Variation between subjects cannot be told from the curves if each subject has its own."""
+    if structure.name in ("ind", "ar1", "exp"):
+        return
+    fixed = int((~design.is_varying).sum()) if design.coding else design.rank
+    if design.panel.n_subjects <= fixed or (by_group and design.groups.sizes.min() < 2):
+        lone = design.groups.keys[design.groups.sizes < 2]
+        who = f"group {listing(lone)} has one subject" if len(lone) else "X has a column for each"
+        raise ModelError(
+            f"There are too few subjects to estimate a covariance: {who}. "
+            + ("Leave out cov_by_group." if by_group else "Use fewer groups or covariates.")
+        )

@@ -1,0 +1,218 @@
+"""The two-stage generalised least-squares estimator of Hu, Yan and You (2011).
+
+For Y = Σ X_i Θ_i Z_i′ + E with orthogonal X_i, the first stage regresses Y on X:
+
+    B = (X′X)⁻¹X′Y        S = (Y − XB)′(Y − XB)        Σ̂ = S / r
+
+The second fits each block's rows B_i to its profile, weighting by S⁻¹:
+
+    A_i = (Z_i′S⁻¹Z_i)⁻¹        G_i = S⁻¹Z_i A_i        Θ̂_i = B_i G_i
+    K_i = (X_i′X_i)⁻¹ + B_i (S⁻¹ − G_i Z_i′S⁻¹) B_i′        ν_i = r − (p − q_i)
+
+Each X_i is replaced by an orthonormal basis Q_i, so X′X = I. Y may carry leading batch axes, and
+everything computed from it then does too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from agcm.design.design import Design
+from agcm.errors import AGCMError, DataError, ModelError, UnsupportedError, count, listing
+from agcm.estimation.estimate import Covariance
+from agcm.estimation.patterns import Grid
+from agcm.estimation.structures import Unstructured
+from agcm.linalg import (
+    Array,
+    block_diagonal,
+    diagonal,
+    first_dependent,
+    invert_lower,
+    kron,
+    transpose,
+    triangle,
+    whitener,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFit:
+    """Θ̂_i and K_i, and F_i = S^(1/2) G_i, which gives A_i = F_i′F_i."""
+
+    theta: Array
+    K: Array
+    F: Array
+
+    @property
+    def A(self) -> Array:
+        return transpose(self.F) @ self.F
+
+
+def first_stage(Q: Array, Y: Array) -> tuple[Array, Array]:
+    """B and S."""
+    B = Q.T @ Y
+    E = Q @ B
+    E -= Y
+    return B, transpose(E) @ E
+
+
+def second_stage(B: Array, T: Array, Z: Array) -> BlockFit:
+    """Fit a block's rows B to Z: ordinary least squares after whitening by T, where T S T′ = I."""
+    U, R = np.linalg.qr(T @ Z)
+    F = U @ invert_lower(transpose(R))
+    whitened = B @ transpose(T)
+    misfit = whitened - whitened @ U @ transpose(U)
+    return BlockFit(whitened @ F, np.eye(B.shape[-2]) + misfit @ transpose(misfit), F)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPlan:
+    """A block's columns of X, where they went in Q, R in X_i = Q_i R, and Z_i."""
+
+    columns: list[int]
+    rows: slice
+    R: Array
+    Z: Array
+
+
+class Plan:
+    """All that the estimator needs besides Y. Raises the reason if it does not apply."""
+
+    def __init__(self, design: Design) -> None:
+        _check_balanced(design)
+        self.design = design
+        self.blocks: list[BlockPlan] = []
+        bases: list[Array] = []
+        for profile, columns in design.blocks.items():
+            Q, R = np.linalg.qr(design.X[:, columns])
+            for other, basis in zip(self.blocks, bases, strict=True):
+                _check_orthogonal(design, basis.T @ Q, other.columns, columns)
+            start = self.blocks[-1].rows.stop if self.blocks else 0
+            Z = design.visit_basis[:, design.offsets[columns[0]] :][:, : profile.size]
+            self.blocks.append(BlockPlan(columns, slice(start, start + len(columns)), R, Z))
+            bases.append(Q)
+        self.Q = np.hstack(bases) if len(bases) > 1 else bases[0]
+        (n, m), p = self.Q.shape, design.panel.n_visits
+        self.r = n - m
+        if self.r < p:
+            raise DataError(
+                f"it needs at least {m + p} subjects ({count(p, 'visit')} and "
+                f"{count(m, 'column')} of X), and there are {n}"
+            )
+        self.nu = [self.r - p + block.Z.shape[1] for block in self.blocks]
+
+    @cached_property
+    def to_design(self) -> Array:
+        """Working coordinates are each block's Θ on Q_i, by rows."""
+        design = self.design
+        maps = [kron(invert_lower(b.R.T).T, np.eye(b.Z.shape[1])) for b in self.blocks]
+        columns = [j for block in self.blocks for j in block.columns]
+        place = np.argsort(columns)[design.column_of]
+        return block_diagonal(maps)[np.argsort(np.argsort(place, kind="stable"))]
+
+    @property
+    def Y(self) -> Array:
+        return self.design.panel.y.reshape(len(self.Q), -1)
+
+    def fit(self, Y: Array) -> TwoStage:
+        B, S = first_stage(self.Q, Y)
+        try:
+            T = whitener(S)
+            if not (diagonal(T) * np.sqrt(diagonal(S)) < 1e6).all():
+                raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError:
+            R = triangle((Y - self.Q @ B).reshape(-1, Y.shape[-1]))
+            visit = self.design.panel.name_visit(first_dependent(R, 1e-5) or 0)
+            raise UnsupportedError(
+                f"An unstructured covariance is singular: the response at {visit} is an exact "
+                "combination of the earlier visits. If it was copied or computed from them, leave "
+                "that visit out. Otherwise use a simpler cov_struct, such as 'cs'."
+            ) from None
+        fits = [second_stage(B[..., block.rows, :], T, block.Z) for block in self.blocks]
+        return TwoStage(self, B, S, fits)
+
+
+def try_plan(design: Design) -> Plan | AGCMError:
+    """The plan, or an error whose message completes "two-stage does not apply: ..."."""
+    try:
+        return Plan(design)
+    except (DataError, ModelError) as obstacle:
+        return obstacle
+
+
+def _check_balanced(design: Design) -> None:
+    panel = design.panel
+    if not panel.schedule.common:
+        raise DataError("subjects were measured at different times")
+    if not panel.complete:
+        incomplete = panel.subjects[panel.lengths < panel.n_visits]
+        raise DataError(
+            f"the data are incomplete, with visits missing for {len(incomplete):,} of "
+            f"{panel.n_subjects:,} subjects ({listing(incomplete, 3)})"
+        )
+    if design.varying.size:
+        names = [column.name for column in design.columns if column.varying]
+        raise ModelError(f"a covariate varies in time ({listing(names, 3)})")
+
+
+def _check_orthogonal(design: Design, cosines: Array, left: list[int], right: list[int]) -> None:
+    if np.abs(cosines).max() > 1e-10:
+        i, j = np.argwhere(np.abs(cosines) > 1e-10)[0]
+        names = design.columns[left[i]].name, design.columns[right[j]].name
+        raise ModelError(f"{' and '.join(names)} have different profiles but are not orthogonal")
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStage:
+    """The two-stage Estimate."""
+
+    plan: Plan
+    B: Array
+    S: Array
+    fits: list[BlockFit]
+    method = "two-stage"
+
+    @cached_property
+    def coef(self) -> Array:
+        return np.concatenate([f.theta.reshape(*self.S.shape[:-2], -1) for f in self.fits], -1)
+
+    @cached_property
+    def cov(self) -> Array:
+        """Theorem 4.2, corrected: (X_i′X_i)⁻¹ ⊗ (Z_i′Σ̂⁻¹Z_i)⁻¹."""
+        return block_diagonal([kron(np.eye(f.K.shape[-1]), f.A / self.plan.r) for f in self.fits])
+
+    @property
+    def to_design(self) -> Array:
+        return self.plan.to_design
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        structure = Unstructured(self.plan.design.panel.schedule)
+        return Covariance(structure, structure.parameters(self.S / self.plan.r)[None])
+
+    @property
+    def rmss(self) -> Array:
+        total = diagonal(self.S).sum(axis=-1)
+        for block, fit in zip(self.plan.blocks, self.fits, strict=True):
+            total = total + misfit_squares(self.B[..., block.rows, :], fit, block.Z).sum(axis=-1)
+        return total
+
+    def sigma_bse(self) -> Array:
+        """Theorem 4.3: the variance of e_s e_t over n, from the first-stage residuals."""
+        n, sd = len(self.plan.Q), np.sqrt(self.S.diagonal())
+        squares = ((self.plan.Y - self.plan.Q @ self.B) / sd) ** 2
+        variance = squares.T @ squares / n - (self.S / np.outer(sd, sd) / n) ** 2
+        return (np.sqrt(np.maximum(variance, 0) / n) * np.outer(sd, sd))[None]
+
+    def plug_in_error(self, grid: Grid, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
+        """S is a Wishart matrix on r degrees of freedom."""
+        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(grid, stratum), v)
+        return np.full(len(v), 2 / self.plan.r), variance * grid.observed.sum(axis=1) / self.plan.r
+
+
+def misfit_squares(B: Array, fit: BlockFit, Z: Array) -> Array:
+    """What each row of B adds to the residual matrix sum of squares."""
+    return ((B - fit.theta @ Z.T) ** 2).sum(axis=-1)
