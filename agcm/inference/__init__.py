@@ -1,0 +1,1 @@
+"""From an Estimate to covariances, degrees of freedom, tests, contrasts and predictions."""

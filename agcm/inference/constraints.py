@@ -1,0 +1,47 @@
+"""A user's hypothesis on the coefficients, answered as statsmodels answers it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agcm.design.constraints import design_rows, joint_hypothesis, read_constraints
+from agcm.inference.fit import Fit
+from agcm.inference.hypotheses import FTest, f_test, t_test, warn_if_undefined
+
+
+def _results(**fields: Any) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    return ContrastResults(**fields)
+
+
+def t_results(fit: Fit, constraints: Any) -> Any:
+    L, values = read_constraints(fit.design, constraints)
+    test = t_test(fit.uncertainty, design_rows(fit.design, L), values)
+    df = test.df if len(L) > 1 else float(test.df[0])
+    results = _results(effect=test.estimate, t=test.tvalue, sd=test.se, df_denom=df)
+    results.pvalue = np.squeeze(test.pvalue)
+    return results
+
+
+def _joint(fit: Fit, constraints: Any) -> FTest:
+    hypothesis = joint_hypothesis(fit.design, *read_constraints(fit.design, constraints))
+    return f_test(fit.uncertainty, hypothesis)
+
+
+def f_results(fit: Fit, constraints: Any) -> Any:
+    f, df_num, df_denom, pvalue = warn_if_undefined(_joint(fit, constraints).row())
+    results = _results(F=f, df_num=df_num, df_denom=df_denom)
+    results.pvalue = pvalue  # SciPy's F has none at infinite degrees of freedom
+    return results
+
+
+def wald_results(fit: Fit, constraints: Any) -> Any:
+    test = _joint(fit, constraints)
+    rank = test.df_num
+    warn_if_undefined([test.wald, rank])
+    return _results(
+        statistic=float(test.wald), df_denom=rank, distribution="chi2", dist_args=(rank,)
+    )

@@ -1,0 +1,152 @@
+"""Whether each group's profile can follow its means.
+
+With an unstructured Σ, a profile that is too simple can miss the means badly while its standard
+errors look fine. So each group's profile is extended, to a mean for each visit that the group
+attended or else by the next power of time, and the added coefficients are tested.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.design.design import Design
+from agcm.design.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
+from agcm.errors import AGCMError, ModelError
+from agcm.estimation.choice import refit
+from agcm.estimation.patterns import pair_counts
+from agcm.estimation.two_stage import Plan, TwoStage
+from agcm.inference.curves import zero_coefficients
+from agcm.inference.fit import Fit
+from agcm.inference.hypotheses import f_table, f_test
+from agcm.inference.uncertainty import RaoKhatri, Uncertainty
+from agcm.linalg import Array, first_dependent, triangle
+
+Extension = Callable[[Design, Profile, Array], Profile]
+
+
+@dataclass(frozen=True, eq=False)
+class LackOfFit:
+    """For the ``groups`` that were tested: the F columns, and the largest miss and its time.
+
+    ``fallback`` says why the test is of the next power; it is empty if it is of the visit means.
+    """
+
+    groups: list[int]
+    rows: list[list[float]]
+    miss: list[tuple[float, float]]
+    fallback: str = ""
+
+    def failing(self) -> list[int]:
+        """Positions in ``groups`` of those that fail at 5%, by Holm's procedure."""
+        p = np.array([row[-1] for row in self.rows])
+        order = np.argsort(p)
+        rejected = np.logical_and.accumulate(p[order] * np.arange(len(p), 0, -1) < 0.05)
+        return sorted(order[rejected].tolist())
+
+    def untested(self) -> list[int]:
+        return [i for i, row in enumerate(self.rows) if np.isnan(row[-1])]
+
+    def table(self, design: Design) -> pd.DataFrame:
+        table = f_table(self.rows, design.groups.index()[self.groups])
+        return table.rename_axis(columns="against the next power") if self.fallback else table
+
+
+def lack_of_fit(fit: Fit) -> LackOfFit:
+    design = fit.design
+    if not design.group_profiles:
+        raise ModelError(
+            "lack_of_fit needs groups, and the columns of X are not group indicators. "
+            "Fit a larger Z and use f_test, or build the model with from_formula."
+        )
+    fallback = "times differ between subjects"
+    if _has_shared_visits(design):
+        try:
+            return _test(fit, _to_visit_means)
+        except AGCMError as failure:
+            fallback = f"the visit means cannot be fitted ({str(failure).split('. ')[0]})"
+    return replace(_test(fit, _by_next_power), fallback=fallback)
+
+
+def _has_shared_visits(design: Design) -> bool:
+    """Whether, in each group, every two visits were attended together by someone."""
+    panel = design.panel
+    if not panel.schedule.common:
+        return False
+    fullest = np.zeros(len(design.groups), int)
+    np.maximum.at(fullest, design.groups.codes, panel.lengths)
+    if (fullest == design.attendance.sum(axis=1)).all():
+        return True
+    counts = pair_counts(panel, None)[0] > 0
+    return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
+
+
+def _to_visit_means(design: Design, profile: Profile, seen: Array) -> Profile:
+    schedule = design.panel.schedule
+    Z = profile.values(schedule.times[seen], np.flatnonzero(seen))
+    rest = np.zeros((len(seen), len(Z) - profile.size))
+    rest[seen] = np.linalg.qr(Z, mode="complete")[0][:, profile.size :]
+    terms = [f"departure {j + 1}" for j in range(rest.shape[1])]
+    complement = Tabulated("saturated", terms, schedule, rest, np.eye(len(terms)))
+    return Extended(profile, complement, list(range(len(terms))))
+
+
+def _by_next_power(design: Design, profile: Profile, seen: Array) -> Profile:
+    """Add the lowest power that the profile lacks."""
+    schedule = design.panel.schedule
+    times = representative_times(schedule) if profile.continuous else schedule.times
+    powers = Polynomial(profile.size, times, float(times.mean()), design.panel.names.time)
+    lacking = (
+        j
+        for j, power in enumerate(powers.values(times).T)
+        if first_dependent(triangle(np.column_stack([profile.values(times), power])), 1e-7) is None
+    )
+    return Extended(profile, powers, [next(lacking)])
+
+
+def _test(fit: Fit, extend: Extension) -> LackOfFit:
+    design, exact = fit.design, isinstance(fit.estimate, TwoStage)
+    made: dict[tuple[Profile, bytes], Profile] = {}
+    profiles = list(design.profiles)
+    for j, column in enumerate(design.columns):
+        seen = design.attendance[column.group or 0]
+        # Two-stage stays exact only if a whole block is extended, covariates and all.
+        if (exact or column.term is None) and profiles[j].size < seen.sum():
+            key = (profiles[j], seen.tobytes())
+            profiles[j] = made.setdefault(key, made.get(key) or extend(design, profiles[j], seen))
+    wide = replace(design, profiles=tuple(profiles))
+    own = [j for j, column in enumerate(design.columns) if column.term is None]
+    tested = [g for g, j in enumerate(own) if profiles[j] is not design.profiles[j]]
+    rows, miss = [], []
+    if tested:
+        uncertainty = _refit(fit, wide)
+        coef = uncertainty.estimate.to_design @ uncertainty.estimate.coef
+        gaps = _curves(wide, coef) - _curves(design, fit.coef)
+    for g in tested:
+        extended, size = profiles[own[g]], design.profiles[own[g]].size
+        L = np.zeros((extended.size - size, wide.size))
+        for j in wide.blocks[extended]:
+            L[:, wide.offsets[j] + size : wide.offsets[j + 1]] = design.averages[g, j] * np.eye(
+                len(L)
+            )
+        rows.append(f_test(uncertainty, zero_coefficients(L)).row())
+        gap = np.abs(gaps[g]) * (design.panel.schedule.irregular or design.attendance[g])
+        miss.append((float(gap.max()), float(design.panel.schedule.times[gap.argmax()])))
+    return LackOfFit(tested, rows, miss)
+
+
+def _curves(design: Design, coef: Array) -> Array:
+    return design.averages[:, design.column_of] * coef @ design.visit_basis.T
+
+
+def _refit(fit: Fit, wide: Design) -> Uncertainty:
+    limits.check_coefficients(wide.size)
+    if isinstance(fit.estimate, TwoStage):
+        plan = Plan(wide)
+        return RaoKhatri(wide, plan.fit(plan.Y))
+    estimate = refit(wide, fit.estimate.covariance, fit.estimate.method == "reml")
+    return type(fit.uncertainty)(wide, estimate)

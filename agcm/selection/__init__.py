@@ -1,0 +1,1 @@
+"""AIC tables, the search for degrees, and comparing fits."""
