@@ -1,0 +1,32 @@
+"""Additive growth curve models: repeated measures, with a curve of its own for each group.
+
+>>> import agcm
+>>> dental = agcm.datasets.load_dental()
+>>> model = agcm.AGCM.from_formula("distance ~ group", dental, time="age",
+...                                degree={"girls": 1, "boys": 3})
+>>> round(model.fit().aic_rmss, 4)
+94.1817
+"""
+
+from agcm import datasets
+from agcm.data.files import read_table
+from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
+from agcm.model import AGCM
+from agcm.results import AGCMResults, compare
+from agcm.simulation.scenario import Scenario
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AGCM",
+    "AGCMError",
+    "AGCMResults",
+    "AGCMWarning",
+    "ConvergenceError",
+    "DataError",
+    "ModelError",
+    "Scenario",
+    "compare",
+    "datasets",
+    "read_table",
+]

@@ -1,0 +1,85 @@
+"""The command line: fit a model to a file and print the summary."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from agcm import __version__
+from agcm.data.files import read_table
+from agcm.errors import AGCMError, AGCMWarning, ModelError, show
+from agcm.estimation.choice import COV_STRUCTS, METHODS
+from agcm.model import AGCM
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="agcm",
+        description="Fit an additive growth curve model to long data, and print its summary.",
+        epilog='Example: agcm dental.csv "distance ~ group" --time age --degree girls=1,boys=3',
+    )
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, xlsx, SAS or Stata; a row per subject and visit")
+    add("formula", metavar="FORMULA", help='such as "y ~ group + baseline", without time')
+    add("--subject", metavar="COL", help="the column of subjects (default: subject)")
+    add("--time", metavar="COL", help="the column of times (default: time)")
+    add("--degree", help="2, saturated, or by group: girls=1,boys=3 (default: 1)")
+    add("--method", metavar="M", default="auto", help=", ".join(METHODS))
+    add("--cov-struct", metavar="S", default="auto", help=", ".join(COV_STRUCTS))
+    add("--aic-table", action="store_true", help="rank degrees 1 to 3 instead")
+    add("--version", action="version", version=f"agcm {__version__}")
+    return parser
+
+
+def _degree(text: str) -> Any:
+    def one(value: str) -> int | str:
+        return int(value) if value.strip().isdecimal() else value.strip()
+
+    if "=" not in text:
+        return one(text)
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    degrees = {group.strip(): one(value) for group, _, value in pairs}
+    if "" in degrees or len(degrees) < len(pairs):
+        raise ModelError(
+            f"Cannot read --degree {show(text)}. Name each group once, as in girls=1,boys=3."
+        )
+    return degrees
+
+
+def _run(arguments: argparse.Namespace) -> str:
+    options = {"subject": arguments.subject, "time": arguments.time}
+    if arguments.degree is not None:
+        options["degree"] = _degree(arguments.degree)
+    given = {name: value for name, value in options.items() if value is not None}
+    model = AGCM.from_formula(arguments.formula, read_table(arguments.file), **given)
+    if not arguments.aic_table:
+        return model.fit(arguments.method, cov_struct=arguments.cov_struct).summary().as_text()
+    if arguments.method != "auto":
+        raise ModelError("--aic-table chooses its own method, two-stage or ML. Leave out --method.")
+    table = model.aic_table(cov_struct=arguments.cov_struct)
+    return table.to_string(float_format="{:.4f}".format, sparsify=False)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", AGCMWarning)
+        try:
+            output = _run(arguments)
+        except AGCMError as error:
+            print(f"agcm: error: {error}", file=sys.stderr)
+            return 2
+    for message in dict.fromkeys(str(caution.message) for caution in cautions):
+        print(f"agcm: warning: {message}", file=sys.stderr)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        print(output, flush=True)
+    except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,366 @@
+"""AGCM, the model. It labels and delegates, and computes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.panel import describe
+from agcm.design.build import Options
+from agcm.design.design import Block, Design
+from agcm.design.matrices import design_from_matrices
+from agcm.design.source import Source, read_long, read_wide
+from agcm.errors import ModelError, spellchecked
+from agcm.inference.fit import fit_design
+from agcm.linalg import Array
+from agcm.report import frames
+from agcm.results import AGCMResults
+from agcm.selection import table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _Default:
+    """Marks a default argument, which a keyword inside the formula may replace."""
+
+
+class _DefaultText(_Default, str):
+    pass
+
+
+class _DefaultNumber(_Default, int):
+    pass
+
+
+_SUBJECT, _TIME, _DROP = map(_DefaultText, ("subject", "time", "drop"))
+_ZERO, _ONE = map(_DefaultNumber, (0, 1))
+
+
+def _options(*given: Any) -> Options:
+    return Options(*(None if isinstance(value, _Default) else value for value in given))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AGCM:
+    r"""The additive growth curve model of Hu, Yan and You (2011).
+
+    .. math:: Y = \sum_i X_i \Theta_i Z_i' + E
+
+    Y has a row for each subject and a column for each visit. X_i says who follows the i-th
+    profile, Z_i is that profile's basis in time, and the rows of E are independent with
+    covariance Σ. Build a model with `from_formula`, `from_wide` or `from_matrices`. It cannot be
+    changed afterwards.
+
+    Examples
+    --------
+    >>> import agcm
+    >>> dental = agcm.datasets.load_dental()
+    >>> agcm.AGCM.from_formula("distance ~ group, degree={'girls': 1, 'boys': 3}", dental,
+    ...                        time="age")
+    <AGCM: distance ~ group; 27 subjects, 108 observations, 6 coefficients>
+    """
+
+    _design: Design
+    _source: Source
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._design, Design):
+            raise ModelError(
+                "Build a model with AGCM.from_formula(formula, data), AGCM.from_wide or "
+                "AGCM.from_matrices(Y, X, Z)."
+            )
+
+    @classmethod
+    @spellchecked
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subject: Any = _SUBJECT,
+        time: Any = _TIME,
+        degree: int | str | Mapping[Any, int | str] = _ONE,
+        group: str | None = None,
+        profile: str | Mapping[Any, str] | None = None,
+        covariate_degree: int | Mapping[str, int] | None = None,
+        visit: Any = None,
+        time_origin: Any = _ZERO,
+        missing: str = _DROP,
+        eval_env: Mapping[str, Any] | None = None,
+    ) -> AGCM:
+        """Build a model from long data, with a row for each subject and visit.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula without the time column, such as ``"y ~ arm + baseline"``. Keywords
+            with literal values may follow a comma: ``"y ~ arm, degree=2"``. A formula is Python
+            code, so never take one from a stranger.
+        data : DataFrame
+            Or anything with ``to_pandas()``. The model keeps its own copy.
+        subject : column or list of columns
+            What identifies a subject.
+        time : column
+            Numbers, labels such as ``Week 4``, durations or dates.
+        degree : int, "saturated" or dict
+            The degree of each group's polynomial. "saturated" is a mean for each visit.
+        group : str, optional
+            The term that forms the groups; ``"a:b"`` makes one of each cell. By default, the term
+            whose values are the keys of ``degree``, or else the first categorical term.
+        profile : str or dict, optional
+            Another basis than powers, such as ``"bs(age, df=4)"``. A constant is added.
+        covariate_degree : int or dict, optional
+            The degree of the covariates' effects in time. By default a subject's covariate gets
+            the curve that all groups share, and one that varies in time gets one coefficient.
+        visit : column, optional
+            Visit labels for the covariance, where subjects' actual times differ.
+        time_origin : float
+            Powers are of time minus this, so intercepts are the values there.
+        missing : {"drop", "drop-subjects", "raise"}
+            Leave out incomplete rows, leave out incomplete subjects, or refuse missing values.
+        eval_env : dict, optional
+            Names that the formula may use besides columns, ``np`` and patsy's functions.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> agcm.AGCM.from_formula("distance ~ group", dental, time="age").exog_names
+        ['group[girls]', 'group[girls]:age', 'group[boys]', 'group[boys]:age']
+        """
+        options = _options(
+            subject, time, degree, group, profile, covariate_degree, visit, time_origin, missing
+        )
+        return cls(*read_long(formula, data, options, eval_env))
+
+    @classmethod
+    @spellchecked
+    def from_wide(
+        cls,
+        formula: str,
+        data: Any,
+        times: Sequence[Any] | Mapping[Any, Any],
+        *,
+        subject: Any = None,
+        time: Any = _TIME,
+        degree: int | str | Mapping[Any, int | str] = _ONE,
+        group: str | None = None,
+        profile: str | Mapping[Any, str] | None = None,
+        covariate_degree: int | Mapping[str, int] | None = None,
+        visit: Any = None,
+        time_origin: Any = _ZERO,
+        missing: str = _DROP,
+        eval_env: Mapping[str, Any] | None = None,
+    ) -> AGCM:
+        """Build a model from wide data, with a column for each time.
+
+        The formula's left side and ``time`` are new names for the response and for time. Residuals
+        and predictions are indexed by row and time. The other arguments are `from_formula`'s.
+
+        Parameters
+        ----------
+        times : list or dict
+            Columns whose names hold the time (``age8``), or a dict from column to time.
+        subject : column or list of columns, optional
+            By default a row is a subject.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> wide = agcm.read_table("data/dental_wide.csv")
+        >>> ages = ["age8", "age10", "age12", "age14"]
+        >>> agcm.AGCM.from_wide("distance ~ group", wide, ages, time="age").times
+        array([ 8., 10., 12., 14.])
+        """
+        options = _options(
+            subject, time, degree, group, profile, covariate_degree, visit, time_origin, missing
+        )
+        return cls(*read_wide(formula, data, times, options, eval_env))
+
+    @classmethod
+    @spellchecked
+    def from_matrices(cls, Y: Any, X: Any, Z: Any) -> AGCM:
+        """Build a model in the paper's notation.
+
+        Parameters
+        ----------
+        Y : array or DataFrame
+            Subjects by visits, with NaN where a value is missing.
+        X, Z : list of arrays or DataFrames
+            Each block's X_i (subjects by columns) and Z_i (visits by terms). DataFrames lend
+            their column names to the coefficients. Blocks that are not orthogonal need REML or ML.
+
+        Examples
+        --------
+        >>> import numpy as np, agcm
+        >>> Y = agcm.datasets.load_dental()["distance"].to_numpy().reshape(27, 4)
+        >>> girl = np.arange(27) < 11
+        >>> Z = np.vander([8, 10, 12, 14], 3, increasing=True)
+        >>> agcm.AGCM.from_matrices(Y, X=[girl, ~girl], Z=[Z[:, :2], Z]).exog_names
+        ['x1:z1', 'x1:z2', 'x2:z1', 'x2:z2', 'x2:z3']
+        """
+        design = design_from_matrices(Y, X, Z)
+        return cls(design, Source(pd.DataFrame(Y, copy=True)))
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The terms X_i Θ_i Z_i′, each with DataFrames ``X`` and ``Z``."""
+        return self._design.labelled_blocks()
+
+    @property
+    def groups(self) -> list[Any]:
+        """The groups, in the order of the coefficients."""
+        return self._design.groups.keys.tolist()
+
+    @property
+    def times(self) -> Array:
+        """The visits' times; for irregular data, nine evenly spaced points."""
+        return np.array(self._design.panel.schedule.times)
+
+    @property
+    def degree(self) -> dict[Any, int | str]:
+        """Each group's degree, "saturated", or the text of its custom profile."""
+        profiles = self._design.group_profiles
+        return {key: profile.degree for key, profile in zip(self.groups, profiles, strict=False)}
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The coefficients' names."""
+        return list(self._design.names)
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._design.panel.response
+
+    def describe(self) -> pd.DataFrame:
+        """The response's ``count``, ``mean`` and ``std`` by group and visit."""
+        groups = self._design.groups
+        return describe(self._design.panel, groups.codes, groups.keys, groups.label)
+
+    @spellchecked
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw each subject's path, or an even sample of 1,000 of them, and the groups' means."""
+        from agcm.report import plots
+
+        design = self._design
+        return plots.paths(frames.paths(design), frames.means(design), frames.titles(design), ax)
+
+    @spellchecked
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        cov_struct: str = "auto",
+        cov_by_group: bool = False,
+        cov_type: str | None = None,
+    ) -> AGCMResults:
+        """Estimate the curves and the covariance.
+
+        Parameters
+        ----------
+        method : {"auto", "two-stage", "reml", "ml"}
+            "two-stage" is the paper's estimator, for complete data, orthogonal blocks and an
+            unstructured covariance. "auto" takes it where it applies, and otherwise REML.
+        cov_struct : str
+            One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp and random_slope. "auto"
+            is us where the data support it, and otherwise random_slope (cs below three visits),
+            with a warning.
+        cov_by_group : bool
+            Give each group a covariance of its own.
+        cov_type : str, optional
+            The standard errors. Two-stage: "rao-khatri" (default) or "as-printed". REML:
+            "kenward-roger" (default) or "satterthwaite". ML: "satterthwaite". Any method:
+            "asymptotic" or "robust".
+
+        Raises
+        ------
+        DataError, ModelError
+            If the data cannot support the model.
+        ConvergenceError
+            If the likelihood's maximum does not exist or was not reached.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> data = agcm.read_table("data/dental_missing.csv")
+        >>> agcm.AGCM.from_formula("distance ~ group", data, time="age").fit(cov_struct="ar1")
+        <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
+        """
+        return AGCMResults(
+            self, fit_design(self._design, method, cov_struct, cov_by_group, cov_type)
+        )
+
+    @spellchecked
+    def aic_table(
+        self,
+        degrees: Any = None,
+        *,
+        criterion: str = "aic_rmss",
+        top: int | None = None,
+        cov_struct: str = "auto",
+    ) -> pd.DataFrame:
+        """Rank the combinations of degrees, best first.
+
+        Parameters
+        ----------
+        degrees : list, or dict of lists by group, optional
+            The candidates; by default 1 to 3, or as high as the visits allow.
+        criterion : {"aic_rmss", "aic", "bic"}
+            "aic_rmss" is the paper's, which ignores the correlation between visits.
+        top : int, optional
+            Return only this many, found without listing the rest.
+        cov_struct : str
+            As in `fit`. Candidates without a two-stage fit are fitted by ML.
+
+        Returns
+        -------
+        DataFrame
+            An index level for each group's degree, and the columns ``n_params``, ``rmss``,
+            ``aic_rmss``, ``llf``, ``aic``, ``bic`` and ``delta``.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> model = agcm.AGCM.from_formula("distance ~ group", dental, time="age")
+        >>> model.aic_table([1, 2, 3], top=2)[["n_params", "aic_rmss"]].round(4)
+                    n_params  aic_rmss
+        girls boys
+        1     1            4   90.4011
+              2            5   92.2497
+        """
+        return table.aic_table(self._design, degrees, criterion, top, cov_struct)
+
+    @spellchecked
+    def select_degree(
+        self, degrees: Any = None, *, criterion: str = "aic_rmss", cov_struct: str = "auto"
+    ) -> AGCMResults:
+        """Fit the best model of `aic_table`, and warn if it shows lack of fit.
+
+        Its p-values and intervals ignore the search, and so are too optimistic.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> model = agcm.AGCM.from_formula("distance ~ group", dental, time="age")
+        >>> model.select_degree().model.degree
+        {'girls': 1, 'boys': 1}
+        """
+        fit = table.select_degree(self._design, degrees, criterion, cov_struct)
+        return AGCMResults(AGCM(fit.design, self._source), fit)
+
+    def __repr__(self) -> str:
+        design, panel = self._design, self._design.panel
+        return (
+            f"<AGCM: {design.coding.formula if design.coding else 'from matrices'}; "
+            f"{panel.n_subjects:,} subjects, {len(panel.y):,} observations, "
+            f"{design.size:,} coefficients>"
+        )

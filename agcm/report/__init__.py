@@ -1,0 +1,1 @@
+"""Summaries and plots. All use of tabulate and matplotlib is here."""

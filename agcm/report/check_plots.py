@@ -1,0 +1,120 @@
+"""Plots that check a fit's assumptions: residuals, outlying subjects, and the covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from agcm.report import style
+from agcm.report.frames import Covariances, Titles, text_of
+
+MOST_POINTS = 5_000
+MOST_NAMED = 5
+OUTLIER_PVALUE = 0.01
+
+
+def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles) -> Figure:
+    figure, axes = style.panels(2, 2, (9.5, 7))
+    (by_time, by_fitted), (normal, subjects) = axes
+    shown = _thinned(residuals, residuals["normalized"].abs())
+    sample = "" if len(shown) == len(residuals) else f" ({len(shown):,} shown)"
+    _scatter(by_time, shown["time"], shown["residual"], shown["group"], titles)
+    for g, own in residuals.groupby("group"):
+        means = own.groupby("visit")[["time", "residual"]].mean().to_numpy()
+        by_time.plot(*means.T, color=style.colour(g, titles))
+    style.label(by_time, titles.time, "residual", f"Residuals and their means by time{sample}")
+    _scatter(by_fitted, shown["fitted"], shown["normalized"], shown["group"], titles)
+    style.label(by_fitted, f"fitted {titles.response}", "normalized residual", "By fitted value")
+    for ax in (by_time, by_fitted):
+        ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--")
+    _quantiles(normal, residuals["normalized"].to_numpy())
+    _distances(subjects, distances, titles)
+    style.group_legend(figure, range(len(titles.groups)), titles, marker="o", linestyle="none")
+    return figure
+
+
+def _thinned(frame: pd.DataFrame, extremity: pd.Series) -> pd.DataFrame:
+    """All rows, or a fixed random sample that keeps the most extreme."""
+    if len(frame) <= MOST_POINTS:
+        return frame
+    order = np.argsort(-extremity.to_numpy())
+    rest = np.random.default_rng(0).choice(order[100:], MOST_POINTS - 100, replace=False)
+    return frame.iloc[np.concatenate([rest, order[:100]])]
+
+
+def _scatter(ax: Axes, x: Any, y: Any, group: Any, titles: Titles) -> None:
+    few = len(x) < 1000
+    colours = [style.colour(g, titles) for g in group]
+    ax.scatter(x, y, s=16 if few else 5, c=colours, alpha=0.65 if few else 0.35, linewidths=0)
+
+
+def _quantiles(ax: Axes, z: Any) -> None:
+    n = len(z)
+    ranks = np.arange(n)
+    if n > MOST_POINTS:  # evenly along the axis, which keeps every point in the tails
+        ranks = np.unique(
+            (special.ndtr(np.linspace(-6, 6, MOST_POINTS)) * n).astype(int).clip(0, n - 1)
+        )
+    ax.plot(special.ndtri((ranks + 0.5) / n), np.sort(z)[ranks], ".", color=style.GREY)
+    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle="--")
+    style.label(ax, "normal quantile", "normalized residual", "Normal Q-Q plot")
+
+
+def _distances(ax: Axes, distances: pd.DataFrame, titles: Titles) -> None:
+    table = distances.sort_values("group", kind="stable").assign(x=np.arange(len(distances)) + 1)
+    shown = _thinned(table, table["mahalanobis"])
+    _scatter(ax, shown["x"], shown["mahalanobis"], shown["group"], titles)
+    outliers = table[table["pvalue"] < OUTLIER_PVALUE].nsmallest(MOST_NAMED, "pvalue")
+    for name, x, y in zip(outliers.index, outliers["x"], outliers["mahalanobis"], strict=True):
+        side = 1 if x < 0.8 * len(table) else -1
+        ax.annotate(
+            text_of(name), (x, y), (4 * side, 0), textcoords="offset points", fontsize="small",
+            ha="left" if side > 0 else "right", va="center", parse_math=False,
+        )  # fmt: skip
+    ax.set_ylim(bottom=0)
+    named = f"up to {MOST_NAMED} with p < {OUTLIER_PVALUE:g} named"
+    style.label(
+        ax, "subject, in order of group", "squared Mahalanobis distance", f"Subjects ({named})"
+    )
+
+
+def covariance(strata: list[Covariances], titles: Titles) -> Figure:
+    figure, axes = style.panels(len(strata), 3, (11, 0.3 + 3.2 * len(strata)))
+    for (by_time, fitted, empirical), own in zip(axes, strata, strict=True):
+        colour = style.GREY if own.group is None else style.colour(own.group, titles)
+        whose = "" if own.group is None else f": {titles.groups[own.group]}"
+        times, variances = own.variances.index.to_numpy(), own.variances.to_numpy().T
+        by_time.plot(times, variances[0], color=colour, label="fitted")
+        by_time.plot(times, variances[1], "o", color=colour, label="empirical")
+        by_time.set_ylim(0, 1.1 * np.nanmax(variances))
+        by_time.legend(frameon=False)
+        style.label(by_time, titles.time, f"variance of {titles.response}", f"Variances{whose}")
+        _heat_map(fitted, own.fitted, f"Fitted correlations{whose}", titles)
+        image = _heat_map(empirical, own.empirical, f"Empirical correlations{whose}", titles)
+        figure.colorbar(image, ax=empirical, label="correlation", shrink=0.9)
+    return figure
+
+
+def _heat_map(ax: Axes, correlations: pd.DataFrame, title: str, titles: Titles) -> Any:
+    values, p = correlations.to_numpy(), len(correlations)
+    image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
+    ticks = np.arange(0, p, 1 + (p - 1) // 7)
+    span = np.ptp(correlations.index.to_numpy()) or 1.0
+    decimals = max(0, 2 - int(np.floor(np.log10(span))))
+    names = [f"{round(time, decimals) + 0.0:.10g}" for time in correlations.index[ticks]]
+    ax.set_xticks(ticks, names)
+    ax.set_yticks(ticks, names)
+    ax.spines[:].set_visible(False)
+    for i, j in np.argwhere(np.isfinite(values)) if p <= 9 else []:
+        ax.text(
+            j, i, f"{values[i, j]:.2f}".replace("0.", ".").replace("1.00", "1"), ha="center",
+            va="center", fontsize="small" if p <= 6 else "x-small",
+            color="white" if abs(values[i, j]) > 0.6 else "black",
+        )  # fmt: skip
+    style.label(ax, titles.time, titles.time, title)
+    return image

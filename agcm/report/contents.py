@@ -1,0 +1,155 @@
+"""What a summary says: the overview, the tables, the verdict on lack of fit, and the notes."""
+
+from __future__ import annotations
+
+import math
+
+from agcm.design.design import Design
+from agcm.design.profiles import Custom
+from agcm.errors import AGCMError, listing, show
+from agcm.inference.fit import METHOD_TITLES, Fit
+from agcm.inference.lack_of_fit import LackOfFit
+from agcm.report.frames import text_of
+from agcm.report.summary import Rows, Summary
+
+
+def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Summary:
+    tables = [_coefficients(fit, alpha)]
+    if fit.design.group_profiles:
+        tables.append(_groups(fit.design, test))
+    return Summary(_model(fit), _figures(fit), tables, _verdict(fit.design, test), _notes(fit))
+
+
+def _number(value: float, decimals: int) -> str:
+    """Fixed decimals, unless those would show fewer than two digits or take too much room."""
+    if value == 0 or not math.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
+        return f"{value:.{decimals}f}"
+    if 1e-4 <= abs(value) < 1:
+        return f"{value:#.2g}"
+    return f"{value:.{decimals - 1}e}"
+
+
+def _statistic(value: float) -> str:
+    return f"{value:.3g}" if abs(value) >= 1e4 else f"{value:.3f}"
+
+
+def _df(value: float) -> str:
+    return f"{value:.0f}" if value >= 1000 or value.is_integer() else f"{value:.1f}"
+
+
+def _model(fit: Fit) -> list[tuple[str, str]]:
+    design, panel, covariance = fit.design, fit.design.panel, fit.estimate.covariance
+    groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
+    return [
+        ("Dep. Variable:", text_of(panel.response)),
+        ("Groups:", groups),
+        ("Time:", text_of(panel.names.time)),
+        ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
+        (
+            "Method:",
+            fit.estimate.method
+            if fit.estimate.method == "two-stage"
+            else METHOD_TITLES[fit.estimate.method],
+        ),
+        ("Covariance:", covariance.structure.name + ", by group" * covariance.by_group),
+        ("Std. Errors:", fit.uncertainty.name),
+        ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
+    ]
+
+
+def _figures(fit: Fit) -> list[tuple[str, str]]:
+    panel, llf = fit.design.panel, math.nan if isinstance(fit.ml, AGCMError) else fit.ml
+    reml = [("Log-Likelihood (REML):", fit.llf_reml), ("AIC (REML):", fit.aic_reml)]
+    figures = [
+        ("Log-Likelihood (ML):", llf),
+        ("AIC (ML):", fit.criterion("aic", llf)),
+        ("BIC (ML):", fit.criterion("bic", llf)),
+        *(reml if fit.estimate.method == "reml" else []),
+    ]
+    return [
+        ("No. Observations:", f"{len(panel.y):,}"),
+        ("No. Subjects:", f"{panel.n_subjects:,}"),
+        ("Df Residuals:", f"{panel.n_subjects - fit.design.rank:,}"),
+        ("RMSS:", _number(fit.rmss, 4)),
+        ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
+        *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in figures),
+    ]
+
+
+def _coefficients(fit: Fit, alpha: float) -> Rows:
+    columns = [column.tolist() for column in fit.coefficients.columns(alpha).values()]
+    z = "z" if fit.uncertainty.name in ("asymptotic", "as-printed") else "t"
+    rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
+        numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
+        rows.append([text_of(name), *numbers, _number(lower, 3), _number(upper, 3)])
+    return rows
+
+
+def _groups(design: Design, test: LackOfFit | AGCMError) -> Rows:
+    tests = {}
+    if isinstance(test, LackOfFit):
+        for g, (f, df_num, df_denom, p) in zip(test.groups, test.rows, strict=True):
+            tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df_denom)}", f"{p:.3f}"]
+    groups = design.groups
+    rows = [
+        [text_of(groups.label), "subjects", "degree", *["lack of fit F", "df", "P>F"] * bool(tests)]
+    ]
+    for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
+        degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
+        tested = tests.get(g, ["-"] * 3 * bool(tests))
+        rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
+    return rows
+
+
+def _verdict(design: Design, test: LackOfFit | AGCMError) -> str:
+    if isinstance(test, AGCMError):
+        return f"Lack of fit: not tested. {test}"
+    if not test.groups:
+        return "Lack of fit: nothing to test, because every curve passes through its visit means."
+    keys, untested = design.groups.keys[test.groups], test.untested()
+    against = (
+        f"the next power of time, because {test.fallback}"
+        if test.fallback
+        else "a mean for each visit"
+    )
+    gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
+    if len(untested) == len(keys):
+        return f"Lack of fit: not tested.{gap} Check the curves with plot()."
+    failing = test.failing()
+    if len(failing) == 0:
+        level = f"5% over {len(keys)} groups" if len(keys) > 1 else "5%"
+        return f"Lack of fit: none found (at {level}) against {against}.{gap}"
+    worst = max(failing, key=lambda i: test.miss[i][0])
+    size, time = test.miss[worst]
+    return (
+        f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
+        f"{against}. The curve of {show(keys[worst])} misses by {size:.3g} at "
+        f"{design.panel.names.time} = {time:g}. Estimates and standard errors from a curve that "
+        f'does not fit can mislead. Try a higher degree, a spline profile or "saturated".{gap}'
+    )
+
+
+def _notes(fit: Fit) -> list[str]:
+    design, panel, structure = fit.design, fit.design.panel, fit.estimate.covariance.structure
+    notes = [
+        *fit.notes,
+        f"Covariance: {structure.title}. Standard errors: {fit.uncertainty.name}, "
+        f"{fit.uncertainty.formula}.",
+        "The paper's AIC is n ln(RMSS / n) + 2(coefficients + 1), and ignores correlation."
+        + " The REML AIC compares covariances only." * (fit.estimate.method == "reml"),
+    ]
+    if isinstance(fit.ml, AGCMError):
+        notes.append(f"The ML figures are not available. {fit.ml}")
+    if panel.scale.unit:
+        notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
+    custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
+    notes += [f"Custom profile: {text}." for text in custom]
+    absent = panel.n_subjects * panel.n_visits - len(panel.y)
+    counts = list(panel.notes)
+    if absent and not panel.schedule.irregular:
+        planned = panel.n_subjects * panel.n_visits
+        counts.append(
+            f"{absent:,} of {planned:,} visits have no value, taken as missing at random."
+        )
+    return [text_of(note) for note in [*notes, *design.notes, " ".join(counts)] if note]

@@ -1,0 +1,158 @@
+"""A fit's numbers as plain labelled frames, for the user and for the plots.
+
+In the frames for plots, ``group`` is a position in ``Titles.groups``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.design.design import Design, term_labels
+from agcm.design.newdata import observed_ranges
+from agcm.errors import check_option
+from agcm.inference.curves import comparisons, curve_rows, is_continuous
+from agcm.inference.diagnostics import empirical_covariance, influence_table
+from agcm.inference.fit import Fit
+from agcm.inference.hypotheses import t_test
+from agcm.inference.subjects import normalized_residuals
+from agcm.linalg import Array
+
+MOST_PATHS = 1_000
+CURVE_POINTS = 101
+
+
+@dataclass(frozen=True)
+class Titles:
+    response: str
+    time: str
+    group: str
+    groups: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """Fitted and empirical values for one group, or for all if ``group`` is None."""
+
+    group: int | None
+    variances: pd.DataFrame
+    fitted: pd.DataFrame
+    empirical: pd.DataFrame
+
+
+def text_of(label: Any) -> str:
+    """A label on one line."""
+    text = ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return " ".join(text.replace("\t", " ").splitlines())
+
+
+def titles(design: Design) -> Titles:
+    panel, groups = design.panel, design.groups
+    in_days = panel.scale.unit.startswith("days")
+    time = f"{panel.names.time} ({panel.scale.unit})" if in_days else str(panel.names.time)
+    return Titles(panel.response, time, groups.label, [text_of(key) for key in groups.keys])
+
+
+def theta(fit: Fit) -> pd.DataFrame:
+    design = fit.design
+    terms = pd.Index([term for profile in design.profiles for term in term_labels(profile)])
+    position, labels = terms.factorize()
+    values = np.full((len(design.columns), len(labels)), np.nan)
+    values[design.column_of, position] = fit.coefficients.estimate
+    return pd.DataFrame(values, [column.name for column in design.columns], labels)
+
+
+def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
+    """A matrix for each stratum of the covariance, stacked."""
+    panel = fit.design.panel
+    index = visits = pd.Index(panel.schedule.labels.tolist(), name=panel.visit_name)
+    if fit.estimate.covariance.by_group:
+        levels = [fit.design.groups.index(), visits]
+        codes = np.divmod(np.arange(len(matrices) * len(visits)), len(visits))
+        index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+    return pd.DataFrame(matrices.reshape(len(index), -1), index, visits, copy=True)
+
+
+def paths(design: Design) -> pd.DataFrame:
+    """The observations of all subjects, or of MOST_PATHS spread evenly over each group."""
+    panel, groups = design.panel, design.groups
+    shown, share = np.zeros(panel.n_subjects, bool), MOST_PATHS / panel.n_subjects
+    for g, size in enumerate(groups.sizes):
+        picks = np.linspace(0, size - 1, min(size, max(10, round(size * share)))).round()
+        shown[np.flatnonzero(groups.codes == g)[picks.astype(int)]] = True
+    rows = shown[panel.subject]
+    subject = panel.subject[rows]
+    columns = {"subject": subject, "group": groups.codes[subject]}
+    return pd.DataFrame(columns | {"time": panel.time[rows], "y": panel.y[rows]})
+
+
+def means(design: Design) -> pd.DataFrame:
+    """Each group's mean response, mean time and size at each visit that it attended."""
+    panel = design.panel
+    cells = [design.groups.codes[panel.subject], panel.closest_visit]
+    table = pd.DataFrame({"time": panel.time, "y": panel.y}).groupby(cells).mean()
+    group = table.index.get_level_values(0)
+    return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
+
+
+def curves(fit: Fit, alpha: float) -> pd.DataFrame:
+    bands = [_band(fit, "mean", [g], [1], alpha) for g in range(len(fit.design.groups))]
+    return pd.concat(bands, ignore_index=True)
+
+
+def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.DataFrame, int]:
+    """Each other group's curve less the reference's, and the reference's position."""
+    check_option("what", what, ("mean", "slope"))
+    design = fit.design
+    groups, bases = comparisons(design, design.groups.keys[0] if reference is None else reference)
+    bands = [_band(fit, what, [g, bases[0]], [1, -1], alpha) for g in groups]
+    return pd.concat(bands, ignore_index=True), int(bases[0])
+
+
+def _band(fit: Fit, what: str, groups: list[int], signs: list[int], alpha: float) -> pd.DataFrame:
+    """A signed sum of groups' curves, over the times at which all of them were observed."""
+    design, averages = fit.design, fit.design.averages[groups]
+    low, high = (edge[groups] for edge in observed_ranges(design))
+    times = design.panel.schedule.times
+    times = times[(times >= low.max()) & (times <= high.min())]
+    smooth = bool(is_continuous(design, averages).all())
+    if smooth and low.max() < high.min():
+        times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
+    rows = np.tensordot(signs, curve_rows(design, averages, what, times), 1)
+    columns = t_test(fit.uncertainty, rows).columns(alpha)
+    return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
+
+
+def residuals(fit: Fit) -> pd.DataFrame:
+    """Each observation's residual, as it is and normalized."""
+    design, panel = fit.design, fit.design.panel
+    columns = {
+        "group": design.groups.codes[panel.subject],
+        "time": panel.time,
+        "visit": panel.closest_visit,
+        "fitted": fit.fitted,
+        "residual": fit.residuals,
+        "normalized": normalized_residuals(design, fit.estimate),
+    }
+    return pd.DataFrame(columns)
+
+
+def distances(fit: Fit) -> pd.DataFrame:
+    return influence_table(fit).assign(group=fit.design.groups.codes)
+
+
+def covariances(fit: Fit) -> list[Covariances]:
+    covariance, times = fit.estimate.covariance, fit.design.panel.schedule.times
+    strata = zip(covariance.by_visit(), *empirical_covariance(fit), strict=True)
+    return [
+        Covariances(
+            g if covariance.by_group else None,
+            pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
+            pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
+            pd.DataFrame(correlations, times, times),
+        )
+        for g, (sigma, variances, correlations) in enumerate(strata)
+    ]

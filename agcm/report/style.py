@@ -1,0 +1,87 @@
+"""What the plots share: figures, a colour and a marker for each group, and literal text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from agcm.errors import ModelError
+from agcm.report.frames import Titles
+
+# Okabe and Ito's colours for colour-blind readers, less the yellow, then five of Paul Tol's.
+_COLOURS = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000",
+    "#882255", "#999933", "#332288", "#44AA99", "#888888",
+)  # fmt: skip
+_MARKERS = "os^DvP*X<>ph"
+GREY = "0.35"
+
+
+class _ShownOnce(Figure):
+    """Jupyter would show a pyplot figure twice: as a cell's value, and when the cell ends."""
+
+    def _repr_html_(self) -> Any:
+        if "inline" in matplotlib.get_backend():
+            plt.close(self)
+        return super()._repr_html_()
+
+
+def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, Any]:
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def one_panel(ax: Any) -> tuple[Figure, Axes]:
+    if ax is None:
+        figure, axes = panels(1, 1, (6.8, 4.4))
+        return figure, axes[0, 0]
+    if not isinstance(ax, Axes):
+        raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return ax.figure.figure, ax  # the second step leaves a subfigure
+
+
+def colour(group: int, titles: Titles) -> Any:
+    n = len(titles.groups)
+    return _COLOURS[group] if n <= len(_COLOURS) else matplotlib.colormaps["viridis"](group / n)
+
+
+def marker(group: int) -> str:
+    return _MARKERS[group % len(_MARKERS)]
+
+
+def label(ax: Axes, x: str, y: str, title: str) -> None:
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+
+
+def group_legend(
+    owner: Axes | Figure, groups: Iterable[int], titles: Titles, suffix: str = "", **line: Any
+) -> None:
+    """A legend beside the plot, where it hides no data."""
+    groups = list(groups)
+    if len(titles.groups) == 1 or len(groups) > 60:
+        return
+    handles = [
+        Line2D([], [], color=colour(g, titles), **{"marker": marker(g)} | line) for g in groups
+    ]
+    where: dict[str, Any] = {"loc": "outside right upper"}
+    if isinstance(owner, Axes):
+        where = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    # Labels are set afterwards, because matplotlib drops any that starts with an underscore.
+    legend = owner.legend(
+        handles, ["group"] * len(groups), title=titles.group, frameon=False,
+        ncols=1 + len(groups) // 17, **where,
+    )  # fmt: skip
+    legend.get_title().set_parse_math(False)
+    for text, g in zip(legend.get_texts(), groups, strict=True):
+        text.set(text=titles.groups[g] + suffix, parse_math=False)

@@ -1,0 +1,509 @@
+"""AGCMResults, a fitted model. It labels and delegates, and computes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from agcm.design.newdata import own_rows, read_new_rows
+from agcm.errors import AGCMError, ModelError, check_rng, spellchecked
+from agcm.inference import constraints, curves, diagnostics, prediction, subjects
+from agcm.inference.fit import Fit
+from agcm.inference.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.inference.multivariate import MultivariateTest, mv_test
+from agcm.linalg import Array
+from agcm.report import frames
+from agcm.report.contents import summarise
+from agcm.report.summary import Summary
+from agcm.selection.compare import comparison_table, likelihood_ratio_test
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from agcm.model import AGCM
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AGCMResults:
+    """What `AGCM.fit` returns, whatever the method.
+
+    It cannot be changed, works in statsmodels' ``summary_col``, and can be pickled for another
+    process with the same version of agcm. A pickle holds the data.
+
+    Tables of estimates have the columns ``estimate``, ``se``, ``df``, ``lower``, ``upper``,
+    ``tvalue`` and ``pvalue``. Tables of F tests have ``fvalue``, ``df_num``, ``df_denom`` and
+    ``pvalue``.
+
+    Attributes
+    ----------
+    model : AGCM
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import agcm
+    >>> dental = agcm.datasets.load_dental()
+    >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+    >>> res.params.round(3)
+    group[girls]        17.425
+    group[girls]:age     0.476
+    group[boys]         15.842
+    group[boys]:age      0.827
+    dtype: float64
+    """
+
+    model: AGCM
+    _fit: Fit
+
+    def _by_coefficient(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._fit.design.names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, in the data's own units of time."""
+        return self._by_coefficient(self._fit.coefficients.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, of the type `cov_type`."""
+        return self._by_coefficient(self._fit.coefficients.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._by_coefficient(self._fit.coefficients.tvalue)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a coefficient of zero."""
+        return self._by_coefficient(self._fit.coefficients.pvalue)
+
+    @property
+    def df_denom(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t test."""
+        return self._by_coefficient(self._fit.coefficients.df)
+
+    @spellchecked
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients as a table of estimates."""
+        return pd.DataFrame(self._fit.coefficients.columns(alpha), self._fit.design.names)
+
+    @spellchecked
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, in columns 0 and 1."""
+        return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients that `bse` comes from."""
+        return pd.DataFrame(self._fit.cov_params(), self._fit.design.names, self._fit.design.names)
+
+    @property
+    def theta(self) -> pd.DataFrame:
+        """The Θ_i stacked: X's columns by profile terms, NaN where a block lacks the term."""
+        return frames.theta(self._fit)
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The covariance by visit. Under ``cov_by_group``, rows are indexed by group first."""
+        return frames.by_visit(self._fit, self._fit.estimate.covariance.by_visit())
+
+    @property
+    def sigma_bse(self) -> pd.DataFrame:
+        """The standard errors of `sigma`: Theorem 4.3's for two-stage, else the delta method's."""
+        return frames.by_visit(self._fit, self._fit.estimate.sigma_bse())
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean, on the input's rows; NaN for rows not used."""
+        return self._fit.design.panel.to_input_order(self._fit.fitted, "fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._fit.design.panel.to_input_order(self._fit.residuals, "resid")
+
+    @property
+    def resid_normalized(self) -> pd.Series:
+        """Residuals given the subject's earlier ones, standardised: uncorrelated if Σ is right."""
+        values = subjects.normalized_residuals(self._fit.design, self._fit.estimate)
+        return self._fit.design.panel.to_input_order(values, "resid_normalized")
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return len(self._fit.design.panel.y)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects used."""
+        return self._fit.design.panel.n_subjects
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients."""
+        return self._fit.design.size
+
+    @property
+    def df_resid(self) -> int:
+        """The paper's r: subjects less the rank of X."""
+        return self.n_subjects - self._fit.design.rank
+
+    @property
+    def method(self) -> str:
+        """The estimator that ran: "two-stage", "reml" or "ml"."""
+        return self._fit.estimate.method
+
+    @property
+    def cov_struct(self) -> str:
+        """The covariance structure that was fitted."""
+        return self._fit.estimate.covariance.structure.name
+
+    @property
+    def cov_type(self) -> str:
+        """The type of standard errors."""
+        return self._fit.uncertainty.name
+
+    @property
+    def rmss(self) -> float:
+        """The paper's residual matrix sum of squares, over the observed values."""
+        return self._fit.rmss
+
+    @property
+    def aic_rmss(self) -> float:
+        """The paper's AIC, n ln(RMSS / n) + 2(coefficients + 1)."""
+        return self._fit.aic_rmss
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of this model's ML fit. NaN, with a warning, where there is none."""
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2(coefficients + covariance parameters)."""
+        return self._fit.criterion("aic", self.llf)
+
+    @property
+    def bic(self) -> float:
+        """As `aic`, with ln(subjects) for each parameter."""
+        return self._fit.criterion("bic", self.llf)
+
+    @property
+    def llf_reml(self) -> float:
+        """The REML log-likelihood, as mmrm and SAS print it. NaN for other methods."""
+        return self._fit.llf_reml
+
+    @property
+    def aic_reml(self) -> float:
+        """−2 `llf_reml` + 2(covariance parameters). It compares covariances, never means."""
+        return self._fit.aic_reml
+
+    @spellchecked
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit at a glance, with a verdict on lack of fit, as text, HTML, LaTeX or Markdown."""
+        return summarise(self._fit, self._lack_of_fit, alpha)
+
+    def t_test(self, h: Any) -> Any:
+        """Test each constraint on the coefficients by itself.
+
+        Parameters
+        ----------
+        h : str, matrix or (matrix, values)
+            Such as ``"group[boys]:age = group[girls]:age"``. Commas separate constraints.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return constraints.t_results(self._fit, h)
+
+    def f_test(self, h: Any) -> Any:
+        """Test constraints jointly, with the small-sample F of `cov_type`. See `t_test` for ``h``.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age", degree=3).fit()
+        >>> test = res.f_test("group[boys]:age^2 = 0, group[boys]:age^3 = 0")
+        >>> test.df_denom, round(test.pvalue, 3)
+        (24.0, 0.271)
+        """
+        return constraints.f_results(self._fit, h)
+
+    def wald_test(self, h: Any) -> Any:
+        """Test constraints jointly, with the large-sample χ². See `t_test` for ``h``."""
+        return constraints.wald_results(self._fit, h)
+
+    @spellchecked
+    def mv_test(self, C: Any, V: Any, block: Any = None) -> MultivariateTest:
+        """Test the paper's hypothesis C Θ_i V′ = 0 in a two-stage fit.
+
+        Parameters
+        ----------
+        C, V : matrices
+            With a column for each of the block's columns of X, and for each term of its profile.
+        block : optional
+            Where there are several blocks, a group in the one to test; after
+            `AGCM.from_matrices`, its position, counting from 0.
+        """
+        return mv_test(self._fit, C, V, block)
+
+    def anova(self) -> pd.DataFrame:
+        """F tests of equal curves, parallel curves, flat curves, and each covariate.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.anova().loc["parallel curves", "pvalue"].round(3).item()
+        0.018
+        """
+        return curves.anova_table(self._fit)
+
+    @cached_property
+    def _lack_of_fit(self) -> LackOfFit | AGCMError:
+        try:
+            return lack_of_fit(self._fit)
+        except AGCMError as failure:
+            return type(failure)(str(failure))  # without the frames that hold the refit's arrays
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        """An F test, for each group that is not saturated, that its profile can follow its means.
+
+        Where times differ between subjects, or the visit means cannot be fitted, the test is of
+        the next power of time, and the table's columns are labelled so.
+        """
+        if isinstance(self._lack_of_fit, AGCMError):
+            raise self._lack_of_fit
+        return self._lack_of_fit.table(self._fit.design)
+
+    @spellchecked
+    def estimate(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each group's mean, slope, change or area under the curve.
+
+        Parameters
+        ----------
+        what : {"mean", "slope", "change", "auc"}
+            A saturated curve has no slope, and its area is by trapezoids.
+        at : time or list of times, optional
+            For "mean" and "slope", by default the visits. For "change" and "auc", a pair, by
+            default the first and last visit.
+        covariates : dict, optional
+            Values at which to fix covariates. The others are averaged over all subjects.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``group`` and ``time``, then the columns of a table of estimates.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.estimate("change").iloc[:, :5].round(2)
+           group  time  estimate    se    df
+        0  girls  14.0      2.86  0.62  23.0
+        1   boys  14.0      4.96  0.54  23.0
+        """
+        return curves.estimate_table(self._fit, what, at, covariates, alpha)
+
+    @spellchecked
+    def contrast(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        reference: Any = None,
+        adjust: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Differences between groups in what `estimate` gives.
+
+        Parameters
+        ----------
+        reference : group, optional
+            Subtract this group from each other one. By default all pairs, later minus earlier.
+        adjust : str, optional
+            "tukey", "dunnett" or a method of statsmodels' ``multipletests``, for the family of
+            comparisons at one time. Intervals widen too, by Bonferroni for stepwise methods.
+
+        Returns
+        -------
+        DataFrame
+            ``group``, ``reference`` and ``time``, then the columns of a table of estimates.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.contrast("slope", at=11)[["group", "reference", "estimate", "pvalue"]].round(3)
+          group reference  estimate  pvalue
+        0  boys     girls      0.35   0.018
+        """
+        return curves.contrast_table(self._fit, what, at, reference, adjust, covariates, alpha)
+
+    @spellchecked
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The mean for each row of ``exog``, which needs time and the formula's right side.
+
+        Without ``exog``, `fittedvalues`. The scale is that of the formula's left side.
+        """
+        return self.fittedvalues if exog is None else self.get_prediction(exog).predicted_mean
+
+    @spellchecked
+    def get_prediction(self, exog: Any = None) -> prediction.Prediction:
+        """As `predict`, with intervals for the mean and a new subject in ``summary_frame()``."""
+        design = self._fit.design
+        if exog is None:
+            return prediction.Prediction(self._fit, own_rows(design))
+        return prediction.Prediction(
+            self._fit, read_new_rows(design, self.model._source.table_of(exog))
+        )
+
+    @spellchecked
+    def forecast(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Predict each row whose response is missing, given that subject's observed rows.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``se``, ``lower`` and ``upper``, on the index of those rows.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> girl = {"subject": "new", "group": "girls", "age": [8, 10, 14],
+        ...         "distance": [24, 25, None]}
+        >>> res.forecast(girl).round(1)
+           mean   se  lower  upper
+        2  26.5  1.7   23.0   29.9
+        """
+        return prediction.forecast(self._fit, self.model._source.table_of(data), alpha)
+
+    def influence(self) -> pd.DataFrame:
+        """For each subject, how unusual it is and how much it moves the fit.
+
+        ``mahalanobis`` is the squared distance of its residuals, and ``pvalue`` the χ² tail of
+        that. ``cooks_d`` is Cook's distance, with Σ held fixed.
+        """
+        return diagnostics.influence_table(self._fit)
+
+    def diagnose(self) -> pd.DataFrame:
+        """Tests of normality, and of one covariance for all groups."""
+        return diagnostics.diagnose_table(self._fit)
+
+    def compare_lr_test(self, restricted: AGCMResults) -> tuple[float, float, int]:
+        """The likelihood-ratio test, by ML, of a nested model: statistic, p-value and df."""
+        return likelihood_ratio_test(self._fit, fit_of(restricted, "compare_lr_test"))
+
+    @spellchecked
+    def simulate(self, rng: Any = None) -> pd.DataFrame:
+        """The model's data, with the response drawn from the fit; NaN in rows not used.
+
+        A logarithm on the formula's left side is undone. For another transform the draws go in a
+        new column, named as that left side, with a warning.
+        """
+        y = subjects.draw_responses(self._fit.design, self._fit.estimate, check_rng(rng))
+        return self.model._source.with_response(self._fit.design, y)
+
+    @spellchecked
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+        """Draw the curves, with pointwise confidence bands, over the observed means."""
+        from agcm.report import plots
+
+        design, bands = self._fit.design, frames.curves(self._fit, alpha)
+        return plots.curves(bands, frames.means(design), frames.titles(design), alpha, ax)
+
+    @spellchecked
+    def plot_contrast(
+        self,
+        what: str = "mean",
+        *,
+        reference: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw each group's "mean" or "slope" less that of ``reference``, by default the first."""
+        from agcm.report import plots
+
+        bands, base = frames.differences(self._fit, what, reference, alpha)
+        return plots.differences(bands, what, base, frames.titles(self._fit.design), alpha, ax)
+
+    def plot_diagnostics(self) -> Figure:
+        """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances."""
+        from agcm.report import check_plots
+
+        titles = frames.titles(self._fit.design)
+        return check_plots.diagnostics(
+            frames.residuals(self._fit), frames.distances(self._fit), titles
+        )
+
+    def plot_covariance(self) -> Figure:
+        """Draw the fitted variances and correlations beside the empirical ones."""
+        from agcm.report import check_plots
+
+        return check_plots.covariance(
+            frames.covariances(self._fit), frames.titles(self._fit.design)
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<AGCMResults: {self.method}, cov_struct={self.cov_struct!r}, "
+            f"cov_type={self.cov_type!r}; see summary()>"
+        )
+
+
+def fit_of(results: Any, caller: str) -> Fit:
+    if not isinstance(results, AGCMResults):
+        raise ModelError(f"{caller} needs what model.fit() returns, not {type(results).__name__}.")
+    return results._fit
+
+
+def compare(results: Mapping[Any, AGCMResults]) -> pd.DataFrame:
+    """Compare fits to the same rows by their ML likelihoods, best first.
+
+    Parameters
+    ----------
+    results : dict
+        From a name to a fit, by any method.
+
+    Returns
+    -------
+    DataFrame
+        ``n_params`` (coefficients), ``llf``, ``aic``, ``bic``, and ``delta`` in ``aic``.
+
+    Examples
+    --------
+    >>> import agcm
+    >>> dental = agcm.datasets.load_dental()
+    >>> model = agcm.AGCM.from_formula("distance ~ group", dental, time="age")
+    >>> agcm.compare({name: model.fit(cov_struct=name) for name in ["us", "cs"]}).round(1)
+           n_params    llf    aic    bic  delta
+    model
+    cs            4 -214.3  440.6  448.4    0.0
+    us            4 -209.7  447.5  465.6    6.8
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ModelError("compare needs a dict of fits, such as {'linear': res1, 'cubic': res2}.")
+    return comparison_table({name: fit_of(res, "compare") for name, res in results.items()})

@@ -1,0 +1,203 @@
+"""Scenario, a planned study."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.errors import ModelError, check_alpha, check_count, check_rng, show, spellchecked
+from agcm.inference.curves import curve_rows
+from agcm.linalg import Array
+from agcm.results import AGCMResults, fit_of
+from agcm.simulation.population import Population, read_population
+from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Scenario:
+    """True curves and a covariance, from which studies with normal errors are drawn.
+
+    Parameters
+    ----------
+    curves : dict
+        From each group to its coefficients on the powers of time, constant first, or to a dict
+        from time to mean.
+    times : list of float
+        The visits, in increasing order.
+    sigma : matrix, or dict of matrices by group
+        The covariance of a subject's responses.
+    dropout : float
+        The share of subjects lost by the last visit. Each has the same chance of leaving after
+        every visit, whatever its responses.
+
+    Examples
+    --------
+    >>> import numpy as np, agcm
+    >>> plan = agcm.Scenario(curves={"placebo": [4, 2], "drug": [4, 2.5]}, times=[0, 1, 2],
+    ...                      sigma=0.5 + 0.5 * np.eye(3))
+    >>> plan.power("parallel curves", n=[10, 20], reps=10_000, rng=1).round(1)
+        n  power   se  failed
+    0  10    0.5  0.0       0
+    1  20    0.9  0.0       0
+    """
+
+    curves: Mapping[Any, Any]
+    times: Any
+    sigma: Any
+    dropout: float
+    _population: Population = field(repr=False)
+
+    @spellchecked
+    def __init__(
+        self, curves: Mapping[Any, Any], times: Any, sigma: Any, dropout: float = 0.0
+    ) -> None:
+        population = read_population(curves, times, sigma, dropout)
+        given = {"curves": dict(curves), "times": times, "sigma": sigma, "dropout": dropout}
+        vars(self).update(copy.deepcopy(given), _population=population)
+
+    @classmethod
+    @spellchecked
+    def from_results(cls, res: AGCMResults, dropout: float | None = None) -> Scenario:
+        """Plan the next study from a pilot's fitted curves and covariance.
+
+        Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
+        plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
+        by its visit means. ``dropout`` defaults to the share that missed the pilot's last visit.
+        """
+        fit = fit_of(res, "from_results")
+        design, panel, covariance = fit.design, fit.design.panel, fit.estimate.covariance
+        times, sigmas = panel.schedule.times, covariance.by_visit()
+        means = curve_rows(design, design.averages, "mean", times) @ fit.coef
+        degrees, tolerance = res.model.degree, 1e-6 * np.sqrt(sigmas.max())
+        curves = {
+            key: _as_curve(times, own, degrees.get(key), tolerance)
+            for key, own in zip(design.groups.keys, means, strict=True)
+        }
+        if dropout is None:
+            finished = np.count_nonzero(panel.visit == panel.n_visits - 1)
+            dropout = 0.0 if panel.schedule.irregular else 1 - finished / panel.n_subjects
+        sigma = dict(zip(curves, sigmas, strict=True)) if covariance.by_group else sigmas[0]
+        return cls(curves, times.tolist(), sigma, float(dropout))
+
+    @spellchecked
+    def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
+        """One study with ``n`` subjects a group: ``subject``, ``group``, ``time`` and ``y``.
+
+        Missed visits have no row.
+        """
+        return self._population.frame(
+            self._population.draw(check_count("n", n), 1, check_rng(rng))[0]
+        )
+
+    @spellchecked
+    def power(
+        self,
+        hypothesis: Any,
+        n: int | Sequence[int],
+        reps: int = 2000,
+        *,
+        degree: Any = None,
+        alpha: float = 0.05,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """The share of studies in which the default fit rejects a hypothesis.
+
+        Parameters
+        ----------
+        hypothesis : str
+            A row of `AGCMResults.anova`, or constraints such as ``"group[drug]:time^2 = 0"``.
+        n : int or list of int
+            Subjects in each group.
+        reps : int
+            Studies for each ``n``.
+        degree : int, "saturated" or dict, optional
+            The model to fit; by default the true one.
+        alpha : float
+            The test's level.
+        rng : int or numpy.random.Generator, optional
+            The same seed gives the same answer for any ``n_jobs``.
+        n_jobs : int, optional
+            joblib's workers, for studies that are fitted one by one; -1 is every core.
+
+        Returns
+        -------
+        DataFrame
+            ``n``, ``power`` among the studies that could be fitted, its Monte Carlo ``se``, and
+            the number that ``failed``.
+        """
+        alpha, measure = check_alpha(alpha), PValue(hypothesis)
+        degree = self._population.degrees if degree is None else degree
+        measure.read(self._population.complete_design(1, degree))
+        rows = []
+        for size, pvalues in self._run([degree], measure, n, reps, rng, n_jobs):
+            power = _mean(pvalues[:, 0] < alpha)
+            se = np.sqrt(power * (1 - power) / max(len(pvalues), 1))
+            rows.append((size, power, se, reps - len(pvalues)))
+        return pd.DataFrame(rows, columns=["n", "power", "se", "failed"])
+
+    @spellchecked
+    def aic_study(
+        self,
+        models: Mapping[Any, Any],
+        n: int | Sequence[int],
+        reps: int = 2000,
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """How models compare by the paper's AIC, as in its Section 5.
+
+        Parameters
+        ----------
+        models : dict
+            From a name to a ``degree``. All are fitted to the same studies. The other arguments
+            are those of `power`.
+
+        Returns
+        -------
+        DataFrame
+            ``n``, ``model``, the mean ``aic_rmss``, its Monte Carlo ``se``, and the share of
+            studies in which the model was ``chosen``. A warning counts studies that failed.
+        """
+        if not isinstance(models, Mapping) or not models:
+            raise ModelError(
+                "models must be a dict from names to degrees, such as {'linear': 1, 'cubic': 3}."
+            )
+        rows = []
+        for size, aic in self._run(list(models.values()), PaperAIC(), n, reps, rng, n_jobs):
+            for j, name in enumerate(models):
+                se = aic[:, j].std(ddof=1) / np.sqrt(len(aic)) if len(aic) > 1 else np.nan
+                rows.append((size, name, _mean(aic[:, j]), se, _mean(aic.argmin(axis=1) == j)))
+        return pd.DataFrame(rows, columns=["n", "model", "aic_rmss", "se", "chosen"])
+
+    def _run(
+        self, degrees: list[Any], measure: Measure, n: Any, reps: int, rng: Any, n_jobs: Any
+    ) -> Iterator[tuple[int, Array]]:
+        sizes = [check_count("n", size) for size in (n if pd.api.types.is_list_like(n) else [n])]
+        if not sizes:
+            raise ModelError("n is empty. Give subjects per group, such as n=[10, 20, 40].")
+        if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
+            raise ModelError(f"n_jobs must be a number of workers, or -1, not {show(n_jobs)}.")
+        reps, entropy = check_count("reps", reps), check_rng(rng).integers(2**62, size=2).tolist()
+        for size in sizes:
+            seed = np.random.SeedSequence([*entropy, size])
+            yield size, replicate(self._population, degrees, measure, size, reps, seed, n_jobs)
+
+
+def _mean(values: Array) -> float:
+    return float(values.mean()) if len(values) else np.nan
+
+
+def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:
+    """Coefficients on the powers of time if they reproduce the means, and otherwise the means."""
+    if isinstance(degree, int) and degree < len(times) > 1:
+        coefficients = np.polynomial.Polynomial.fit(times, means, degree).convert().coef
+        if np.abs(np.polynomial.polynomial.polyval(times, coefficients) - means).max() < tolerance:
+            return np.pad(coefficients, (0, degree + 1 - len(coefficients))).tolist()
+    return dict(zip(times.tolist(), means.tolist(), strict=True))

@@ -1,0 +1,26 @@
+"""Settings shared by the tests and by the examples in the README, the docs and the docstrings."""
+
+import sys
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=5000)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_the_project_with_no_open_figures(request, monkeypatch):
+    monkeypatch.chdir(request.config.rootpath)
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
