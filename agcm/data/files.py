@@ -175,13 +175,14 @@ def _read_statistical(content: bytes, suffix: str) -> pd.DataFrame:
     try:
         if suffix == ".dta":
             return pd.read_stata(io.BytesIO(content))
-        frame = pd.read_sas(io.BytesIO(content), format="xport" if suffix == ".xpt" else "sas7bdat")
+        kind = "xport" if suffix == ".xpt" else "sas7bdat"
+        frame = pd.read_sas(io.BytesIO(content), format=kind, encoding="latin-1")
     except Exception as error:
         raise DataError(
             f"This is not a {suffix} file that pandas can read ({error}). Export it as CSV."
         ) from None
-    for name in frame.columns[frame.dtypes == "object"]:
-        frame[name] = frame[name].map(lambda v: _decode(v).strip() if isinstance(v, bytes) else v)
+    for name in frame.select_dtypes(exclude=["number", "datetime"]):  # Latin-1 kept every byte
+        frame[name] = frame[name].map(lambda v: _decode(v.encode("latin-1")).strip(), "ignore")
     if suffix == ".xpt":  # pandas turns the transport format's zero into 16 ** -65
         frame = frame.replace(16.0**-65, 0.0)
     return frame

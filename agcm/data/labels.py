@@ -48,7 +48,8 @@ def merge_case(labels: Labels, subject: Labels, named: Collection[str] = ()) -> 
     for members in variants:
         keys = [key for key in named if key.casefold() == levels[members[0]].casefold()]
         if len(keys) == 1:
-            target[members], levels[members[0]] = members[0], keys[0]
+            kept = max(members, key=lambda member: levels[member] == keys[0])
+            target[members], levels[kept] = kept, keys[0]
         elif not keys:
             ranked = sorted(members, key=lambda member: -frequency[member])
             holders = {m: set(subject.codes[known & (labels.codes == m)].tolist()) for m in ranked}

@@ -49,6 +49,8 @@ class Table:
         return len(self.frame)
 
     def matches(self, name: object) -> list[Hashable]:
+        if name is pd.NA:
+            return []
         exact = [column for column in self.names if column == name]
         return exact or [column for column in self.names if _loose(column) == _loose(name)]
 

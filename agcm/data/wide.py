@@ -85,6 +85,8 @@ def read_layout(
             f"Each column in times needs a time of its own, but {listing(columns)} have "
             f"{listing(numbers)}. Give a dict from column to time, without duplicates."
         )
+    if not isinstance(time, str):
+        raise DataError(f"With wide data, time= is a new name, such as 'age', not {show(time)}.")
     if time in table.names or time == response:
         raise DataError(
             f"The data already have a column {show(time)}, so that cannot name the new time "

@@ -228,13 +228,12 @@ class Evaluator:
     def _evaluate(self, inputs: list[Values]) -> Values:
         if self.factor.code in ("_0", "C(_0)"):
             return inputs[0] if isinstance(inputs[0], Labels) else inputs[0][:, None]
-        data = {f"_{i}": _as_series(values) for i, values in enumerate(inputs)}
         try:
             with np.errstate(all="ignore"):
                 code = patsy.EvalFactor(self.factor.code)
                 if self._memory is None:
-                    self._memory = self._learn(code, data)
-                return self._tidy(code.eval(self._memory, data), len(inputs[0]))
+                    self._memory = self._learn(code, _as_data(self.inputs))
+                return self._tidy(code.eval(self._memory, _as_data(inputs)), len(inputs[0]))
         except AGCMError:
             raise
         except Exception as error:  # a formula is arbitrary Python
@@ -282,6 +281,10 @@ def conform(labels: Labels, levels: Array, name: object) -> Labels:
             f"seen. Its levels are {listing(levels, 12)}."
         )
     return labels.recode(positions, levels)
+
+
+def _as_data(inputs: list[Values]) -> dict[str, pd.Series]:
+    return {f"_{i}": _as_series(values) for i, values in enumerate(inputs)}
 
 
 def _as_series(values: Values) -> pd.Series:

@@ -193,7 +193,8 @@ def observed_ranges(design: Design) -> tuple[Array, Array]:
             [times[:1], (schedule.times[1:] + schedule.times[:-1]) / 2, times[-1:]]
         )
         return edges[first], edges[last + 1]
-    return times[first], times[last]
+    reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0
+    return np.maximum(times[first] - reach, times[0]), np.minimum(times[last] + reach, times[-1])
 
 
 def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:

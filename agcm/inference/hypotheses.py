@@ -51,9 +51,9 @@ class FTest(NamedTuple):
         return [float(self.fvalue), self.df_num, float(self.df_denom), float(self.pvalue)]
 
 
-def t_quantile(df: Array, alpha: Any) -> Array:
+def t_quantile(df: Array, alpha: float) -> Array:
     """The two-sided critical value."""
-    tail = (check_alpha(alpha) if np.ndim(alpha) == 0 else alpha) / 2
+    tail = check_alpha(alpha) / 2
     finite = special.stdtrit(np.where(np.isinf(df), 1, df), tail)
     return -np.where(np.isinf(df), special.ndtri(tail), finite)
 

@@ -15,7 +15,7 @@ from agcm.report.frames import Covariances, Titles, text_of
 
 MOST_POINTS = 5_000
 MOST_NAMED = 5
-OUTLIER_PVALUE = 0.01
+OUTLIER_PVALUE = 0.05
 
 
 def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles) -> Figure:

@@ -1,0 +1,115 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.colors import to_hex
+from numpy.testing import assert_allclose
+
+import agcm
+from tests.helpers import chick_model, dental_model, load, oxboys_model, quietly, random_study
+
+
+def every_plot(res):
+    contrast = [res.plot_contrast()] if len(res.model.groups) > 1 else []
+    return [res.model.plot(), res.plot(), res.plot_diagnostics(), res.plot_covariance(), *contrast]
+
+
+def band_at(band, time):
+    corners = band.get_paths()[0].vertices
+    return np.unique(corners[corners[:, 0] == time, 1])
+
+
+def test_model_plot_draws_every_path_and_the_means():
+    model, data = dental_model(), load("dental")
+    (ax,) = model.plot().axes
+    drawn = sorted(tuple(path[:, 1]) for path in ax.collections[0].get_segments())
+    assert drawn == sorted(map(tuple, data["distance"].to_numpy().reshape(27, 4)))
+    assert_allclose(
+        np.concatenate([line.get_ydata() for line in ax.lines]), model.describe()["mean"]
+    )
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "distance")
+
+
+def test_curves_and_bands_are_the_estimates_over_the_observed_means():
+    res, ax = chick_model(degree=2).fit(), plt.subplots()[1]
+    assert res.plot(ax=ax, alpha=0.1) is ax.figure
+    for g, diet in enumerate(res.model.groups):
+        curve, means = ax.lines[g], ax.lines[4 + g]
+        table = res.estimate(at=curve.get_xdata(), alpha=0.1).query(f"group == {diet}")
+        assert_allclose(curve.get_ydata(), table["estimate"])
+        assert_allclose(band_at(ax.collections[g], 21), table[["lower", "upper"]].iloc[-1])
+        assert_allclose(means.get_ydata(), res.model.describe().loc[diet, "mean"])
+        assert curve.get_color() == means.get_color()
+
+
+@pytest.mark.parametrize("what", ["mean", "slope"])
+def test_differences_are_the_contrasts_in_their_groups_colours(what):
+    res = chick_model(degree=2).fit()
+    (ax,) = res.plot_contrast(what, reference=2).axes
+    table = res.contrast(what, at=21, reference=2)
+    assert_allclose([line.get_ydata()[-1] for line in ax.lines[:3]], table["estimate"])
+    assert_allclose([band_at(band, 21) for band in ax.collections], table[["lower", "upper"]])
+    assert ax.lines[1].get_color() == res.plot().axes[0].lines[2].get_color()
+
+
+def test_diagnostics_draw_the_residuals_and_name_the_outliers():
+    res = dental_model().fit()
+    by_time, by_fitted, normal, subjects = res.plot_diagnostics().axes
+    assert_allclose(np.sort(by_time.collections[0].get_offsets()[:, 1]), np.sort(res.resid))
+    assert_allclose(
+        np.sort(by_fitted.collections[0].get_offsets()[:, 0]), np.sort(res.fittedvalues)
+    )
+    assert_allclose(normal.lines[0].get_ydata(), np.sort(res.resid_normalized))
+    assert [text.get_text() for text in subjects.texts] == ["B09", "B13"]
+
+
+def test_covariance_plot_draws_fitted_beside_empirical():
+    res, pooled = dental_model().fit(cov_struct="ar1"), dental_model().fit().sigma.to_numpy()
+    variances, fitted, empirical, _ = res.plot_covariance().axes
+    assert_allclose(variances.lines[0].get_ydata(), np.diag(res.sigma))
+    assert_allclose(variances.lines[1].get_ydata(), pooled.diagonal(), rtol=0.02)
+    assert_allclose(fitted.images[0].get_array(), res.sigma / res.sigma.iloc[0, 0])
+    sd = np.sqrt(pooled.diagonal())
+    assert_allclose(empirical.images[0].get_array(), pooled / np.outer(sd, sd), atol=0.02)
+
+
+def study(**options):
+    return agcm.AGCM.from_formula("y ~ group", random_study(np.random.default_rng(0), **options))
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: oxboys_model().fit(),
+        lambda: chick_model(degree="saturated").fit(cov_struct="ar1h", cov_by_group=True),
+        lambda: study(jitter=0.3, gaps=0.3).fit(),
+        lambda: study(n=20_000, groups=12, dropout=0.2).fit(),
+    ],
+)
+def test_every_plot_renders_with_few_points_and_changes_no_setting(fit):
+    with quietly():
+        res = fit()
+    plt.figure()  # settles the backend, which is a setting too
+    settings = matplotlib.rcParams.copy()
+    for figure in every_plot(res):
+        figure.canvas.draw()
+        assert all(
+            len(c.get_offsets()) <= 5000 and len(c.get_paths()) <= 1100
+            for ax in figure.axes
+            for c in ax.collections
+        )
+    assert matplotlib.rcParams == settings
+    assert len({to_hex(line.get_color()) for line in res.plot().axes[0].lines}) == len(
+        res.model.groups
+    )
+
+
+def test_labels_stay_text():
+    names = {"girls": r"$\x$", "boys": "_b"}
+    data = load("dental").replace(names | {"B09": r"$\y$"}).rename(columns={"age": r"$\t$"})
+    figures = every_plot(dental_model(data, time=r"$\t$").fit())
+    for figure in figures:
+        figure.canvas.draw()  # as mathematics, these labels would raise
+    assert {text.get_text() for text in figures[1].axes[0].get_legend().get_texts()} == set(
+        names.values()
+    )

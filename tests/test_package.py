@@ -1,0 +1,73 @@
+"""The package's shape: its public names, its layers, and what importing it loads."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+
+import agcm
+from tests.helpers import ROOT
+
+LAYERS = [
+    "errors", "limits", "linalg", "data", "design", "estimation", "inference", "report",
+    "selection", "results", "model", "simulation", "datasets", "cli", "__init__", "__main__",
+]  # fmt: skip
+HOMES = {"patsy": "design", "tabulate": "report", "matplotlib": "report"}
+PUBLIC = {
+    agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
+        endog_names describe plot fit aic_table select_degree""",
+    agcm.AGCMResults: """params bse tvalues pvalues df_denom conf_int cov_params summary_frame theta
+        sigma sigma_bse fittedvalues resid resid_normalized nobs n_subjects df_model df_resid method
+        cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test
+        wald_test mv_test anova lack_of_fit estimate contrast predict get_prediction forecast
+        influence diagnose compare_lr_test simulate plot plot_contrast plot_diagnostics
+        plot_covariance""",
+    agcm.Scenario: "curves times sigma dropout from_results sample power aic_study",
+}
+
+
+def imports(node):
+    """The modules that code imports when it runs."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
+def test_imports_point_up_the_layers():
+    for path in (ROOT / "agcm").rglob("*.py"):
+        layer = path.relative_to(ROOT / "agcm").parts[0].removesuffix(".py")
+        for name in imports(ast.parse(path.read_text(encoding="utf-8"))):
+            package, inner, *_ = [*name.split("."), ""]
+            assert HOMES.get(package, layer) == layer, f"{path} imports {name}"
+            if package == "agcm" and inner != "__version__":
+                assert LAYERS.index(inner) <= LAYERS.index(layer), f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("kind", PUBLIC)
+def test_the_public_members_are_the_promised_ones(kind):
+    members = {*dir(kind), *kind.__dataclass_fields__}
+    assert {name for name in members if not name.startswith("_")} == set(PUBLIC[kind].split())
+
+
+def test_errors_have_the_promised_bases():
+    assert all(
+        issubclass(e, agcm.AGCMError)
+        for e in (agcm.DataError, agcm.ModelError, agcm.ConvergenceError)
+    )
+    assert issubclass(agcm.DataError, ValueError) and issubclass(agcm.ModelError, ValueError)
+
+
+def test_slow_modules_wait_until_they_are_used():
+    script = "import sys, agcm; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    ).stdout.split()
+    assert "agcm" in loaded
+    assert not {"matplotlib", "statsmodels", "joblib", "tqdm", "tabulate", "scipy.stats"} & set(
+        loaded
+    )
