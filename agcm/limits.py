@@ -14,7 +14,7 @@ AIC_TABLE_ROWS = 100_000
 MAGNITUDE = 1e140
 
 # Not a limit: the number of cells that a working array holds when work is cut into chunks.
-CHUNK_CELLS = 2_000_000
+CHUNK_CELLS = 1_000_000
 
 
 def check_coefficients(size: int, cause: str = "") -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack, qr
 
 Array = NDArray[Any]
 
@@ -30,7 +31,9 @@ def invert_lower(C: Array) -> Array:
     several times faster than one LAPACK call for each.
     """
     size = C.shape[-1]
-    if C.size < 16 * size**3:
+    if 0 < C.size == size**2:
+        return lapack.dtrtri(C.reshape(size, size), lower=True)[0].reshape(C.shape)
+    if C.size < 40 * size**2:
         return transpose(np.linalg.inv(transpose(C)))  # an upper triangle is never pivoted
     inverse = np.zeros_like(C)
     reciprocal = 1 / diagonal(C)
@@ -69,8 +72,6 @@ def first_dependent(R: Array, tolerance: float = 1e-10) -> int | None:
 
 def independent_rows(L: Array, tolerance: float) -> Array:
     """Positions of rows that span one matrix's row space, whatever its columns' scales."""
-    from scipy.linalg import qr
-
     if not L.any():
         return np.zeros(0, int)
     for axis in (0, 1):

@@ -44,7 +44,9 @@ class Labels:
 
     def without_unused(self) -> Labels:
         used = np.zeros(len(self.levels) + 1, bool)
-        used[self.codes] = True
+        used[self.codes[:10_000]] = True
+        if not used[:-1].all():  # which the start of a long column usually shows
+            used[self.codes[10_000:]] = True
         used = used[:-1]
         return self.recode(np.where(used, used.cumsum() - 1, -1), self.levels[used])
 

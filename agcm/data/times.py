@@ -78,9 +78,8 @@ def _to_numbers(
     if found.dtype.kind in "iuf":
         values = np.asarray(found)
         # Through text, so that a float32 0.1 becomes 0.1 and not 0.10000000149.
-        return (values.astype(str) if values.dtype == np.float32 else values).astype(
-            float
-        ), TimeScale()
+        values = values.astype(str) if values.dtype == np.float32 else values
+        return values.astype(float), TimeScale()
     items = list(found)
     if items and all(isinstance(v, datetime.timedelta | np.timedelta64) for v in items):
         return np.asarray(pd.to_timedelta(items) / _DAY), TimeScale(duration=True)

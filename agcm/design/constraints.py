@@ -116,9 +116,8 @@ def design_rows(design: Design, L: Array) -> Array:
 def joint_hypothesis(design: Design, L: Array, values: Array) -> Hypothesis:
     """All the constraints at once. Those that follow from the others are dropped."""
     keep = independent_rows(L, 1e-14)
-    if len(keep) < len(L) and len(independent_rows(np.column_stack([L, values]), 1e-12)) > len(
-        keep
-    ):
+    rank = len(keep)
+    if rank < len(L) and len(independent_rows(np.column_stack([L, values]), 1e-12)) > rank:
         raise ModelError("The constraints contradict each other. Remove or correct one.")
     exact = _exact_rows(design, L)
     stated = exact.astype(float)

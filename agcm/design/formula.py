@@ -74,9 +74,8 @@ def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
 def reason(error: BaseException) -> str:
     """The first line of what went wrong inside patsy, or inside the code that it ran."""
     error = error.__cause__ or error
-    return (
-        (str(getattr(error, "message", error)) or type(error).__name__).splitlines()[0].rstrip(".")
-    )
+    text = str(getattr(error, "message", error)) or type(error).__name__
+    return text.splitlines()[0].rstrip(".")
 
 
 def _split(text: str) -> tuple[str, str]:

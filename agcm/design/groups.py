@@ -165,7 +165,7 @@ def _agreement(
     parts = [
         _value(factors[code].as_categorical() if factors[code].plain else factors[code], variables)
         for code in term
-        if not _is_continuous(factors[code], variables)
+        if not _has_many_values(factors[code], variables, len(named) + MOST_CODES)
     ]
     if len(parts) < len(term) or not all(isinstance(part, Labels) for part in parts):
         return 0.0
@@ -174,12 +174,12 @@ def _agreement(
     return shared / (len(levels) + len(named) - shared)
 
 
-def _is_continuous(factor: Factor, variables: Variables) -> bool:
-    """Spares making labels of a long column of measurements."""
+def _has_many_values(factor: Factor, variables: Variables, most: int) -> bool:
+    """Spares making labels of a column of measurements."""
     if not factor.plain:
         return False
     column = variables.table.column(factor.variables[0].name)
-    return column.dtype.kind == "f" and len(pd.unique(column.iloc[:20_000])) > 5_000
+    return column.dtype.kind in "iuf" and len(pd.unique(column.iloc[:20_000])) > most
 
 
 def settle_group_columns(

@@ -307,10 +307,8 @@ class Extended(Profile):
 
     def __init__(self, base: Profile, other: Profile, columns: list[int]) -> None:
         self._base, self._other, self._columns = base, other, columns
-        self.degree, self.continuous = (
-            f"extended {base.degree}",
-            base.continuous and other.continuous,
-        )
+        self.degree = f"extended {base.degree}"
+        self.continuous = base.continuous and other.continuous
         self.terms = base.terms + [other.terms[j] for j in columns]
         self.to_raw = np.eye(self.size)
 

@@ -24,11 +24,11 @@ class Stalled(Exception):
         self.point = point
 
 
-def minimise(point: Point, scoring_steps: int = SCORING_STEPS) -> Point:
+def minimise(point: Point) -> Point:
     """The minimum, reached by one more Newton step after the decrement falls below TOLERANCE."""
     previous = np.inf
     for iteration in range(MAX_ITERATIONS):
-        step, is_newton = _direction(point, iteration >= scoring_steps)
+        step, is_newton = _direction(point, iteration >= SCORING_STEPS)
         decrement = -float(point.gradient @ step)
         # Rounding puts a floor under the decrement when Σ is nearly singular.
         if decrement < TOLERANCE or (is_newton and previous <= decrement < 1e-7):

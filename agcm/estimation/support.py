@@ -103,7 +103,8 @@ def check_attendance(design: Design, likelihood: Likelihood, by_group: bool) -> 
             first, second = np.argwhere(guess.counts == 0)[0]
             raise UnsupportedError(
                 f"cov_struct='us' cannot be identified: no subject{where} was seen at both "
-                f"{panel.name_visit(first)} and {panel.name_visit(second)}. {SIMPLER}"
+                f"{panel.name_visit(first)} and {panel.name_visit(second)} (if those are one "
+                f"visit, name a column of visit labels with visit=). {SIMPLER}"
             )
         order = np.argsort(-attenders, kind="stable")
         needed = np.arange(1, len(order) + 1) + rank

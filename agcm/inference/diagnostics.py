@@ -70,15 +70,14 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     return "Box's M", float(M * (1 - shrink)), p * (p + 1) * (k - 1) // 2
 
 
-def empirical_covariance(fit: Fit) -> tuple[Array, Array]:
+def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     """Each stratum's variances and correlations about the groups' visit means, pair by pair.
 
-    Irregular times count towards the closest of the model's ``times``.
+    ``visit`` says which visit each observation counts towards.
     """
     design, panel = fit.design, fit.design.panel
-    schedule, by_group = panel.schedule, fit.estimate.covariance.by_group
-    p, group = len(schedule.times), design.groups.codes[panel.subject]
-    visit = panel.closest_visit
+    by_group = fit.estimate.covariance.by_group
+    p, group = visit.max() + 1, design.groups.codes[panel.subject]
     cell = group.astype(int) * p + visit
     counts = np.bincount(cell)
     e = fit.residuals - (np.bincount(cell, fit.residuals) / np.maximum(counts, 1))[cell]

@@ -120,7 +120,8 @@ def fit_design(
         methods = COV_TYPES[check_option("cov_type", cov_type, COV_TYPES)].methods
         if method == "auto" and len(methods) < 3:
             method = methods[0]
-            notes = [f"{METHOD_TITLES[method]} was chosen because cov_type={cov_type!r} needs it."]
+            title = "Two-stage" if method == "two-stage" else method.upper()
+            notes = [f"{title} was chosen because cov_type={cov_type!r} needs it."]
         elif method not in (*methods, "auto"):
             raise ModelError(
                 f"cov_type={cov_type!r} goes with method={methods[0]!r}. With method={method!r}, "
@@ -136,9 +137,6 @@ def fit_design(
     for caution in cautions:
         warn(caution)
     return Fit(design, uncertainty, (*notes, *reasons, *cautions))
-
-
-METHOD_TITLES = {"two-stage": "Two-stage", "reml": "REML", "ml": "ML"}
 
 
 def _types_for(method: str) -> list[str]:

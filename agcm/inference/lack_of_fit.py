@@ -130,9 +130,8 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
         extended, size = profiles[own[g]], design.profiles[own[g]].size
         L = np.zeros((extended.size - size, wide.size))
         for j in wide.blocks[extended]:
-            L[:, wide.offsets[j] + size : wide.offsets[j + 1]] = design.averages[g, j] * np.eye(
-                len(L)
-            )
+            added = slice(wide.offsets[j] + size, wide.offsets[j + 1])
+            L[:, added] = design.averages[g, j] * np.eye(len(L))
         rows.append(f_test(uncertainty, zero_coefficients(L)).row())
         gap = np.abs(gaps[g]) * (design.panel.schedule.irregular or design.attendance[g])
         miss.append((float(gap.max()), float(design.panel.schedule.times[gap.argmax()])))

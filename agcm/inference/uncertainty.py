@@ -126,8 +126,10 @@ class Satterthwaite(Uncertainty):
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
         rotation = np.linalg.svd(stated @ L.T, full_matrices=False)[2]
         A1 = self.row_variances(rotation @ L)
-        if np.ptp(A1) < 1e-9 * A1.max() or A1.max() >= 1:
-            return np.array(1.0), np.array(2 / A1.mean() if np.ptp(A1) < 1e-9 * A1.max() else 2.0)
+        if np.ptp(A1) < 1e-9 * A1.max():
+            return np.array(1.0), np.array(2 / A1.mean())
+        if A1.max() >= 1:  # a row with two degrees of freedom or fewer leaves F without a mean
+            return np.array(1.0), np.array(2.0)
         excess = (A1 / (1 - A1)).sum()  # Σ ν / (ν − 2), less ℓ
         return np.array(1.0), np.array(2 + 2 * len(L) / excess)
 
@@ -165,10 +167,8 @@ def hotelling_f(A2: Array, rank: int) -> tuple[Array, Array]:
     """λ and m if Ω is a Wishart matrix on η degrees of freedom; NaN if η is too small."""
     with np.errstate(divide="ignore"):
         eta = rank * (rank + 1) / np.asarray(A2)
-    defined = eta - rank + 1 > 1e-9
-    return np.where(defined, 1 - (rank - 1) / eta, np.nan), np.where(
-        defined, eta - rank + 1, np.nan
-    )
+    eta = np.where(eta - rank + 1 > 1e-9, eta, np.nan)
+    return 1 - (rank - 1) / eta, eta - rank + 1
 
 
 def gram_norm(M: Array) -> Array:

@@ -21,7 +21,7 @@ OUTLIER_PVALUE = 0.05
 def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles) -> Figure:
     figure, axes = style.panels(2, 2, (9.5, 7))
     (by_time, by_fitted), (normal, subjects) = axes
-    shown = _thinned(residuals, residuals["normalized"].abs())
+    shown = _thinned(residuals)
     sample = "" if len(shown) == len(residuals) else f" ({len(shown):,} shown)"
     _scatter(by_time, shown["time"], shown["residual"], shown["group"], titles)
     for g, own in residuals.groupby("group"):
@@ -38,13 +38,8 @@ def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles
     return figure
 
 
-def _thinned(frame: pd.DataFrame, extremity: pd.Series) -> pd.DataFrame:
-    """All rows, or a fixed random sample that keeps the most extreme."""
-    if len(frame) <= MOST_POINTS:
-        return frame
-    order = np.argsort(-extremity.to_numpy())
-    rest = np.random.default_rng(0).choice(order[100:], MOST_POINTS - 100, replace=False)
-    return frame.iloc[np.concatenate([rest, order[:100]])]
+def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame if len(frame) <= MOST_POINTS else frame.sample(MOST_POINTS, random_state=0)
 
 
 def _scatter(ax: Axes, x: Any, y: Any, group: Any, titles: Titles) -> None:
@@ -67,9 +62,9 @@ def _quantiles(ax: Axes, z: Any) -> None:
 
 def _distances(ax: Axes, distances: pd.DataFrame, titles: Titles) -> None:
     table = distances.sort_values("group", kind="stable").assign(x=np.arange(len(distances)) + 1)
-    shown = _thinned(table, table["mahalanobis"])
-    _scatter(ax, shown["x"], shown["mahalanobis"], shown["group"], titles)
     outliers = table[table["pvalue"] < OUTLIER_PVALUE].nsmallest(MOST_NAMED, "pvalue")
+    for shown in [table] if len(table) <= MOST_POINTS else [_thinned(table), outliers]:
+        _scatter(ax, shown["x"], shown["mahalanobis"], shown["group"], titles)
     for name, x, y in zip(outliers.index, outliers["x"], outliers["mahalanobis"], strict=True):
         side = 1 if x < 0.8 * len(table) else -1
         ax.annotate(

@@ -7,7 +7,7 @@ import math
 from agcm.design.design import Design
 from agcm.design.profiles import Custom
 from agcm.errors import AGCMError, listing, show
-from agcm.inference.fit import METHOD_TITLES, Fit
+from agcm.inference.fit import Fit
 from agcm.inference.lack_of_fit import LackOfFit
 from agcm.report.frames import text_of
 from agcm.report.summary import Rows, Summary
@@ -40,17 +40,13 @@ def _df(value: float) -> str:
 def _model(fit: Fit) -> list[tuple[str, str]]:
     design, panel, covariance = fit.design, fit.design.panel, fit.estimate.covariance
     groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
+    method = fit.estimate.method
     return [
         ("Dep. Variable:", text_of(panel.response)),
         ("Groups:", groups),
         ("Time:", text_of(panel.names.time)),
         ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
-        (
-            "Method:",
-            fit.estimate.method
-            if fit.estimate.method == "two-stage"
-            else METHOD_TITLES[fit.estimate.method],
-        ),
+        ("Method:", method if method == "two-stage" else method.upper()),
         ("Covariance:", covariance.structure.name + ", by group" * covariance.by_group),
         ("Std. Errors:", fit.uncertainty.name),
         ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
@@ -89,15 +85,13 @@ def _coefficients(fit: Fit, alpha: float) -> Rows:
 def _groups(design: Design, test: LackOfFit | AGCMError) -> Rows:
     tests = {}
     if isinstance(test, LackOfFit):
-        for g, (f, df_num, df_denom, p) in zip(test.groups, test.rows, strict=True):
-            tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df_denom)}", f"{p:.3f}"]
-    groups = design.groups
-    rows = [
-        [text_of(groups.label), "subjects", "degree", *["lack of fit F", "df", "P>F"] * bool(tests)]
-    ]
+        for g, (f, df_num, df, p), (miss, _) in zip(test.groups, test.rows, test.miss, strict=True):
+            tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
+    groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] * bool(tests)
+    rows = [[text_of(groups.label), "subjects", "degree", *extra]]
     for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
-        tested = tests.get(g, ["-"] * 3 * bool(tests))
+        tested = tests.get(g, ["-"] * len(extra))
         rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
     return rows
 
@@ -124,8 +118,8 @@ def _verdict(design: Design, test: LackOfFit | AGCMError) -> str:
     size, time = test.miss[worst]
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
-        f"{against}. The curve of {show(keys[worst])} misses by {size:.3g} at "
-        f"{design.panel.names.time} = {time:g}. Estimates and standard errors from a curve that "
+        f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by {size:.3g} "
+        f"at {design.panel.names.time} = {time:g}. Estimates and standard errors from a curve that "
         f'does not fit can mislead. Try a higher degree, a spline profile or "saturated".{gap}'
     )
 

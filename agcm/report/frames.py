@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm.data.panel import Panel
 from agcm.design.design import Design, term_labels
 from agcm.design.newdata import observed_ranges
 from agcm.errors import check_option
@@ -76,6 +77,22 @@ def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
     return pd.DataFrame(matrices.reshape(len(index), -1), index, visits, copy=True)
 
 
+def occasions(panel: Panel) -> Array:
+    """Each observation's visit, pooled with any that are far closer than a subject's own are.
+
+    Apart, the few subjects who came a day late would give means of their own, which zigzag.
+    """
+    if panel.schedule.irregular or panel.lengths.max() == 1:
+        return panel.closest_visit
+    gaps = np.delete(np.diff(panel.schedule.times[panel.visit]), panel.starts[1:-1] - 1)
+    apart = np.diff(panel.schedule.times) > gaps.min() / 4
+    pooled = np.append(0, apart.cumsum())
+    by_attendance = np.argsort(np.bincount(panel.visit), kind="stable")
+    busiest = np.zeros(pooled[-1] + 1, int)
+    busiest[pooled[by_attendance]] = by_attendance
+    return busiest[pooled][panel.visit]
+
+
 def paths(design: Design) -> pd.DataFrame:
     """The observations of all subjects, or of MOST_PATHS spread evenly over each group."""
     panel, groups = design.panel, design.groups
@@ -92,7 +109,7 @@ def paths(design: Design) -> pd.DataFrame:
 def means(design: Design) -> pd.DataFrame:
     """Each group's mean response, mean time and size at each visit that it attended."""
     panel = design.panel
-    cells = [design.groups.codes[panel.subject], panel.closest_visit]
+    cells = [design.groups.codes[panel.subject], occasions(panel)]
     table = pd.DataFrame({"time": panel.time, "y": panel.y}).groupby(cells).mean()
     group = table.index.get_level_values(0)
     return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
@@ -132,7 +149,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
     columns = {
         "group": design.groups.codes[panel.subject],
         "time": panel.time,
-        "visit": panel.closest_visit,
+        "visit": occasions(panel),
         "fitted": fit.fitted,
         "residual": fit.residuals,
         "normalized": normalized_residuals(design, fit.estimate),
@@ -145,8 +162,10 @@ def distances(fit: Fit) -> pd.DataFrame:
 
 
 def covariances(fit: Fit) -> list[Covariances]:
-    covariance, times = fit.estimate.covariance, fit.design.panel.schedule.times
-    strata = zip(covariance.by_visit(), *empirical_covariance(fit), strict=True)
+    shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
+    covariance, times = fit.estimate.covariance, fit.design.panel.schedule.times[shown]
+    fitted = covariance.by_visit()[:, shown[:, None], shown]
+    strata = zip(fitted, *empirical_covariance(fit, slot), strict=True)
     return [
         Covariances(
             g if covariance.by_group else None,

@@ -29,7 +29,7 @@ def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) 
     _draw_means(ax, means, titles, linewidth=2.2)
     ax.autoscale_view()
     who = f"{shown:,} subjects" if shown == total else f"{shown:,} of {total:,} subjects"
-    style.label(ax, titles.time, titles.response, f"{who}, and the means of all")
+    style.label(ax, titles.time, titles.response, f"{who}, and the observed means")
     style.group_legend(ax, range(len(titles.groups)), titles)
     return figure
 
@@ -54,7 +54,7 @@ def differences(
     ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
     base = titles.groups[reference]
     quantity = titles.response if what == "mean" else f"slope of {titles.response}"
-    title = f"Differences from {titles.group} {base}, with {100 * (1 - alpha):g}% pointwise bands"
+    title = f"Differences from {titles.group} = {base}, with {100 * (1 - alpha):g}% pointwise bands"
     style.label(ax, titles.time, f"difference in {quantity}", title)
     style.group_legend(ax, bands["group"].unique(), titles, f" − {base}", marker="")
     return figure

@@ -101,6 +101,7 @@ class Summary:
         body = "\n".join(tables).replace("<table>", '<table style="width: 100%; margin: 0 0 1em">')
         # Jupyter aligns cells to the right unless they say otherwise.
         body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
+        body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
         verdict, *notes = (html.escape(text, quote=False) for text in self._paragraphs)
         return (
             # These classes stop MathJax from reading a label such as $x$ as mathematics.

@@ -102,12 +102,9 @@ class Figures:
     def _figures(self, choices: Array) -> Array:
         from tqdm import tqdm
 
-        slow = (
-            tqdm(choices.tolist(), "Fitting candidates", delay=2, leave=False)
-            if len(choices) > 1
-            else choices.tolist()
-        )
-        return np.array([self._fitted(tuple(chosen)) for chosen in slow]).T
+        alone = len(choices) == 1  # a step of the stepwise search, which has its own bar
+        each = tqdm(choices.tolist(), "Fitting candidates", delay=2, leave=False, disable=alone)
+        return np.array([self._fitted(tuple(chosen)) for chosen in each]).T
 
     def _fitted(self, chosen: Choice) -> tuple[float, float, float]:
         if chosen not in self._known:

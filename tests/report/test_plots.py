@@ -113,3 +113,8 @@ def test_labels_stay_text():
     assert {text.get_text() for text in figures[1].axes[0].get_legend().get_texts()} == set(
         names.values()
     )
+
+
+def test_means_pool_visits_that_are_a_few_days_apart():
+    expected = load("oxboys").groupby("Occasion")[["age", "height"]].mean()
+    assert_allclose(oxboys_model().plot().axes[0].lines[0].get_xydata(), expected)
