@@ -57,8 +57,12 @@ def _merge_rounding(values: Array) -> tuple[Array, Array]:
     first = np.ones(len(order), bool)
     if len(order) > 1:
         size, span = np.abs(ordered), ordered[-1] - ordered[0]
-        single_precision = 2e-7 * np.minimum(size[1:], span)
-        first[1:] = np.diff(ordered) > np.maximum(single_precision, 4e-15 * size.max())
+        double_precision = 4e-15 * size.max()
+        rounding = np.maximum(2e-7 * np.minimum(size, span), double_precision)
+        first[1:] = np.diff(ordered) > rounding[1:]
+        # Times can be so dense that near neighbours chain into a long run, which is no visit.
+        if (ordered - ordered[first][first.cumsum() - 1] > 2 * rounding).any():
+            first[1:] = np.diff(ordered) > double_precision
     codes = np.full(len(values), -1)
     codes[order] = first.cumsum() - 1
     levels = ordered[first]

@@ -162,7 +162,9 @@ class Design:
             slot = np.searchsorted(panel.schedule.distinct, panel.time)
             shape = (len(self.groups), len(panel.schedule.distinct))
         seen = np.zeros(shape, bool)
-        seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
+        seen[self.groups.codes[panel.lengths == shape[1]]] = True  # by one subject who missed none
+        if not seen.all():
+            seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
         return seen
 
     def check_support(self, group: int, profile: Profile) -> None:

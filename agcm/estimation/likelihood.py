@@ -16,8 +16,10 @@ Every sum runs over the few stand-ins of ``patterns.compress``, never over subje
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +41,8 @@ from agcm.linalg import (
 
 def compressed_data(design: Design, structure: Structure, by_group: bool) -> list[Compressed]:
     strata = design.groups.codes if by_group else None
-    depth = 1 if isinstance(structure, Unstructured) else structure.size
+    # Each Σ_a is in several products at once. Batches that fit the cache are also the fastest.
+    depth = 1 if isinstance(structure, Unstructured) else 5 * structure.size
     parts = batches(design.panel, strata, structure.uses == "times", design.size + 1, depth)
     return [compress(design, batch) for batch in parts]
 
@@ -112,20 +115,34 @@ def _check_estimable(design: Design, R: Array) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """One batch's part in the derivatives: W_g, U_g, and E_i = W [D Φ^(1/2) | r] by stand-in."""
+class Terms(NamedTuple):
+    """A batch, its stratum's place in θ, its Σ_a and W_g, and W [D Φ^(1/2) | r] by stand-in."""
 
     part: Compressed
     where: slice
     derivatives: Derivatives
     W: Array
-    U: Array
     E: Array
 
-    @cached_property
-    def nW(self) -> Array:
-        return self.part.counts[:, None, None] * self.W
+
+class Slopes(NamedTuple):
+    """The derivatives of f.
+
+    Attributes
+    ----------
+    information
+        The expected Hessian of ML's f.
+    curvature
+        The part of the Hessian that comes from Σ's second derivatives.
+    P
+        P_a, in the coordinates in which Φ = I.
+    """
+
+    gradient: Array
+    hessian: Array
+    information: Array
+    curvature: Array
+    P: Array
 
 
 class Point:
@@ -164,62 +181,34 @@ class Point:
             smallest = min(smallest, (1 / (diagonal(T) ** 2 * own))[part.grid.observed].min())
         return smallest
 
-    @cached_property
-    def terms(self) -> list[Terms]:
-        likelihood, structure, terms = self.likelihood, self.likelihood.structure, []
+    def terms(self) -> Iterator[Terms]:
+        """One batch at a time, because irregular times give every subject matrices of its own."""
+        likelihood, structure = self.likelihood, self.likelihood.structure
         for part, (T, data) in zip(likelihood.data, self._whitened, strict=True):
             T_prime = np.ascontiguousarray(transpose(T))
             E = spread(T_prime, part.pattern) @ _times(data, self.transform)
-            counted = E if likelihood.reml else E[..., -1:]
-            U = part.pattern_sums(counted @ np.ascontiguousarray(transpose(counted)))
             where = slice(part.stratum * structure.size, (part.stratum + 1) * structure.size)
             derivatives = structure.derivatives(self.theta[part.stratum], part.grid)
-            terms.append(Terms(part, where, derivatives, T_prime @ T * part.grid.pairs, U, E))
-        return terms
+            yield Terms(part, where, derivatives, T_prime @ T * part.grid.pairs, E)
 
     @cached_property
-    def gradient(self) -> Array:
-        gradient = np.zeros(self.theta.size)
-        for t in self.terms:
-            gradient[t.where] += t.derivatives.trace(t.nW - t.U)
-        return gradient
-
-    @cached_property
-    def information(self) -> Array:
-        """The expected Hessian of ML's f."""
-        information = np.zeros((self.theta.size,) * 2)
-        for t in self.terms:
-            information[t.where, t.where] += t.derivatives.trace_pairs(t.nW, t.W)
-        return information
-
-    @cached_property
-    def curvature(self) -> Array | None:
-        """The part of the Hessian that comes from Σ's second derivatives, if it has any."""
-        curvature = np.zeros((self.theta.size,) * 2)
-        for t in self.terms:
-            own = self.likelihood.structure.curvature(
-                self.theta[t.part.stratum], t.part.grid, t.nW - t.U
-            )
-            if own is None:
-                return None
-            curvature[t.where, t.where] += own
-        return curvature
-
-    @cached_property
-    def P(self) -> Array:
-        """P_a bordered by u_a, in the coordinates in which Φ = I."""
-        P = np.zeros((self.theta.size, *self.C.shape))
-        for t in self.terms:
-            P[t.where] += t.derivatives.quadratic(t.E, t.part.pattern)
-        return P
-
-    @cached_property
-    def hessian(self) -> Array:
-        u = self.P[:, :-1, -1]
-        hessian = -2 * u @ u.T
-        if self.likelihood.reml:
-            flat = self.P[:, :-1, :-1].reshape(len(u), -1)
+    def slopes(self) -> Slopes:
+        likelihood, size = self.likelihood, self.theta.size
+        gradient, P = np.zeros(size), np.zeros((size, *self.C.shape))
+        information, hessian, curvature = np.zeros((3, size, size))
+        for part, where, derivatives, W, E in self.terms():
+            counted = E if likelihood.reml else E[..., -1:]
+            U = part.pattern_sums(counted @ np.ascontiguousarray(transpose(counted)))
+            nW = part.counts[:, None, None] * W
+            gradient[where] += derivatives.trace(nW - U)
+            information[where, where] += derivatives.trace_pairs(nW, W)
+            hessian[where, where] += derivatives.trace_pairs(2 * U - nW, W)
+            theta = self.theta[part.stratum]
+            curvature[where, where] += likelihood.structure.curvature(theta, part.grid, nW - U)
+            P[where] += derivatives.quadratic(E, part.pattern)
+        u = P[:, :-1, -1]
+        hessian += curvature - 2 * u @ u.T
+        if likelihood.reml:
+            flat = P[:, :-1, :-1].reshape(size, -1)
             hessian -= flat @ flat.T
-        for t in self.terms:
-            hessian[t.where, t.where] += t.derivatives.trace_pairs(2 * t.U - t.nW, t.W)
-        return hessian if self.curvature is None else hessian + self.curvature
+        return Slopes(gradient, hessian, information, curvature, P[:, :-1, :-1])

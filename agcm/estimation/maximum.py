@@ -64,7 +64,7 @@ class Maximum:
     @cached_property
     def sensitivities(self) -> Array:
         """How Φ changes along directions in which θ̂ has unit variance and no correlation."""
-        P = self.point.P[:, :-1, :-1]
+        P = self.point.slopes.P
         return (self.root @ P.reshape(len(P), -1)).reshape(P.shape)
 
     def kenward_roger(self) -> Array:
@@ -72,7 +72,7 @@ class Maximum:
         k, w = len(self.coef), self.root.T @ self.root
         stacked = self.sensitivities.reshape(-1, k)
         excess = -stacked.T @ stacked
-        for t in self.point.terms:
+        for t in self.point.terms():
             E = np.ascontiguousarray(t.E[..., :-1])
             middle = spread(t.derivatives.sandwich(t.W, w[t.where, t.where]), t.part.pattern)
             excess += E.reshape(-1, k).T @ (middle @ E).reshape(-1, k)
@@ -144,14 +144,14 @@ def _climb(start: Point, by_group: bool) -> Maximum:
 
 def _root_of_inverse(point: Point) -> Array:
     """A root of w = 2H⁻¹ for the Hessian H of −2ℓ, which must show a proper maximum."""
-    factor, failed = lapack.dpotrf(point.hessian / 2, lower=True)
+    factor, failed = lapack.dpotrf(point.slopes.hessian / 2, lower=True)
     if not failed:
         root = lapack.dtrtri(factor, lower=True)[0]
         # Observed over expected variances: huge where REML has spent a parameter on the mean.
-        if (root @ point.information * root).sum() < 1e7 * len(root):
+        if (root @ point.slopes.information * root).sum() < 1e7 * len(root):
             return root
     if all(map(point.likelihood.structure.boundary, point.theta)):
-        values, vectors = np.linalg.eigh(point.hessian / 2)
+        values, vectors = np.linalg.eigh(point.slopes.hessian / 2)
         curved = values > 1e-9 * values[-1]
         if values[0] > -1e-7 * values[-1]:
             return (vectors * curved / np.sqrt(np.where(curved, values, 1))).T

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from agcm.estimation.likelihood import Point
+from agcm.estimation.likelihood import Point, Slopes
 from agcm.linalg import Array
 
 MAX_ITERATIONS = 500
@@ -29,7 +29,7 @@ def minimise(point: Point) -> Point:
     previous = np.inf
     for iteration in range(MAX_ITERATIONS):
         step, is_newton = _direction(point, iteration >= SCORING_STEPS)
-        decrement = -float(point.gradient @ step)
+        decrement = -float(point.slopes.gradient @ step)
         # Rounding puts a floor under the decrement when Σ is nearly singular.
         if decrement < TOLERANCE or (is_newton and previous <= decrement < 1e-7):
             return point.likelihood.at(point.theta + step.reshape(point.theta.shape)) or point
@@ -41,25 +41,25 @@ def minimise(point: Point) -> Point:
 
 def _direction(point: Point, use_hessian: bool) -> tuple[Array, bool]:
     """The step from the first positive definite matrix, and whether that is the Hessian."""
-    for attempt, matrix in enumerate(_matrices(point, use_hessian)):
-        _, step, failed = lapack.dposv(matrix, -point.gradient)
+    for attempt, matrix in enumerate(_matrices(point.slopes, use_hessian)):
+        _, step, failed = lapack.dposv(matrix, -point.slopes.gradient)
         if not failed and np.isfinite(step).all():
             return step, use_hessian and attempt == 0
     raise Stalled(point)
 
 
-def _matrices(point: Point, use_hessian: bool) -> Iterator[Array]:
+def _matrices(slopes: Slopes, use_hessian: bool) -> Iterator[Array]:
     """From the Hessian to the expected information, which is safe but converges slowly."""
     if use_hessian:
-        yield point.hessian
-    scoring = point.information
-    if point.curvature is not None:
+        yield slopes.hessian
+    scoring = slopes.information
+    if slopes.curvature.any():
         # The information alone vanishes as a variance nears zero, and steps would run away.
-        values, vectors = np.linalg.eigh(point.curvature)
+        values, vectors = np.linalg.eigh(slopes.curvature)
         scoring = scoring + (vectors * np.maximum(values, 0)) @ vectors.T
     if use_hessian:
         for weight in (0.05, 0.2, 0.5):
-            yield (1 - weight) * point.hessian + weight * scoring
+            yield (1 - weight) * slopes.hessian + weight * scoring
     yield scoring
     yield scoring + 1e-8 * np.diag(scoring.diagonal()) + 1e-300 * np.eye(len(scoring))
 

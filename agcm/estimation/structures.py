@@ -81,9 +81,9 @@ class Structure:
     def derivatives(self, theta: Array, grid: Grid) -> Derivatives:
         raise NotImplementedError
 
-    def curvature(self, theta: Array, grid: Grid, M: Array) -> Array | None:
-        """Σ_g tr(M_g ∂²Σ/∂θ_a∂θ_b), or None if Σ is linear in θ."""
-        return None
+    def curvature(self, theta: Array, grid: Grid, M: Array) -> Array | float:
+        """Σ_g tr(M_g ∂²Σ/∂θ_a∂θ_b), which is zero if Σ is linear in θ."""
+        return 0.0
 
     def describe(self, parameter: int) -> str:
         """A parameter, for the error that says that it cannot be identified."""

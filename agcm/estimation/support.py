@@ -119,7 +119,7 @@ def check_attendance(design: Design, likelihood: Likelihood, by_group: bool) -> 
 
 def check_identified(design: Design, start: Point) -> None:
     """Refuse a structure with a parameter that no observed pair of visits depends on."""
-    structure, information = start.likelihood.structure, start.information
+    structure, information = start.likelihood.structure, start.slopes.information
     scale = np.sqrt(information.diagonal())
     lost = int(scale.argmin())
     if scale[lost] > 0:

@@ -294,3 +294,13 @@ def test_describe_counts_by_group_and_visit():
     data = load("dental_missing")
     expected = data.groupby(["group", "age"])["distance"].agg(["count", "mean", "std"])
     pd.testing.assert_frame_equal(dental_model(data).describe(), expected, check_index_type=False)
+
+
+def test_times_denser_than_rounding_do_not_chain_into_one_visit():
+    subject, visit = np.divmod(np.arange(3000), 3)
+    time = 100.0 * (1 + visit) + 1e-5 * subject
+    y = np.random.default_rng(0).normal(size=3000)
+    data = pd.DataFrame({"subject": subject, "time": time, "y": y})
+    res = agcm.AGCM.from_formula("y ~ 1", data).fit(cov_struct="ind")
+    assert len(res.model.times) == 9
+    assert_allclose(res.params, np.polyfit(time, y, 1)[::-1], rtol=1e-9)

@@ -44,11 +44,11 @@ def test_derivatives_of_sigma_match_finite_differences(name):
 )
 def test_gradient_and_hessian_match_finite_differences(name, reml, by_group, jitter):
     likelihood, theta = somewhere(name, reml, by_group, jitter)
-    point = likelihood.at(theta)
+    slopes = likelihood.at(theta).slopes
     gradient = differences(lambda t: likelihood.at(t).value, theta)
-    hessian = differences(lambda t: likelihood.at(t).gradient, theta)
-    assert_allclose(point.gradient, gradient, atol=1e-6 * np.abs(gradient).max())
-    assert_allclose(point.hessian, hessian, atol=1e-6 * np.abs(hessian).max())
+    hessian = differences(lambda t: likelihood.at(t).slopes.gradient, theta)
+    assert_allclose(slopes.gradient, gradient, atol=1e-6 * np.abs(gradient).max())
+    assert_allclose(slopes.hessian, hessian, atol=1e-6 * np.abs(hessian).max())
 
 
 @every_structure
