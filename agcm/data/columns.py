@@ -74,7 +74,7 @@ def distinct(column: pd.Series) -> tuple[Array, Any]:
         return used.codes, column.dtype.categories[used.levels]
     try:
         values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-        codes, found = pd.factorize(values)
+        codes, found = pd.factorize(values, size_hint=1024)  # by default, room for every row
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {show(column.name)} holds lists or other containers. Give each cell one value."
@@ -131,9 +131,9 @@ def _sorted(levels: list[Any]) -> list[Any]:
 def _integer_labels(values: Array) -> Labels:
     if (values[1:] >= values[:-1]).all():
         first = np.append(True, values[1:] != values[:-1])
-        codes = np.cumsum(first, dtype=np.int32)
-        codes -= 1
-        return Labels(codes, values[first])
+        starts = np.flatnonzero(first)
+        runs = np.diff(starts, append=len(values))
+        return Labels(np.arange(len(runs), dtype=np.int32).repeat(runs), values[starts])
     codes, levels = pd.factorize(values)
     order = np.argsort(levels)
     return Labels(codes, levels).recode(np.argsort(order), levels[order])

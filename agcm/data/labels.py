@@ -65,6 +65,9 @@ def by_subject(labels: Labels, subject: Labels, column: object, subject_names: l
     if min(labels.codes.min(), subject.codes.min()) < 0:
         known = (subject.codes >= 0) & (labels.codes >= 0)
     who, codes = subject.codes[known], labels.codes[known]
+    news = np.ones(len(who), bool)  # a row like the one before it adds nothing
+    news[1:] = (who[1:] != who[:-1]) | (codes[1:] != codes[:-1])
+    who, codes = who.compress(news), codes.compress(news)
     own = np.full(len(subject.levels), -1, labels.codes.dtype)
     own[who] = codes
     conflict = own[who] != codes

@@ -130,8 +130,8 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
     used, notes = _usable_rows(keys, np.isnan(y), response, keys.gaps() | gaps, missing)
     if missing == "drop-subjects":
         used = _complete_subjects(keys, used, notes)
-    rows = np.flatnonzero(used).astype(np.int32)
-    rows = order_rows(keys, rows, keys.time, keys.names.time)
+    rows = np.arange(len(used), dtype=np.int32)
+    rows = order_rows(keys, rows if used.all() else rows[used], keys.time, keys.names.time)
     slots = keys.time
     if keys.visit is not None:
         slots, visit_times = _visits_by_mean_time(keys, keys.visit, used)

@@ -46,7 +46,7 @@ def estimate(
         if cov_struct != "auto":
             raise
         return _fall_back(design, by_group, reml, failure, notes)
-    return maximum, notes, _on_boundary(maximum)
+    return maximum, notes, [*_on_boundary(maximum), *_overconfidence(design, maximum)]
 
 
 def _plan(design: Design, cov_struct: str, by_group: bool) -> Plan | AGCMError:
@@ -84,6 +84,27 @@ def _imprecision(plan: Plan) -> list[str]:
     return [
         f"The unstructured covariance leaves only {min(plan.nu)} degrees of freedom. A structured "
         "one, such as cov_struct='random_slope' or 'ar1', would be much more precise."
+    ]
+
+
+def _overconfidence(design: Design, maximum: Maximum) -> list[str]:
+    """An unstructured Σ̂ in effect regresses a curve's terms on the p − q that its profile omits.
+
+    Kenward and Roger allow for that to first order only. Once those are a third of the residual
+    degrees of freedom, 5% tests reject over 10% of true hypotheses.
+    """
+    panel, covariance = design.panel, maximum.covariance
+    sizes = [profile.size for profile in design.group_profiles]
+    omitted = panel.n_visits - min(sizes, default=max(p.size for p in design.profiles))
+    share = design.groups.sizes.min() / panel.n_subjects if covariance.by_group else 1
+    residual = share * (len(panel.y) / panel.n_visits - design.rank)
+    if covariance.structure.name != "us" or omitted <= max(residual / 3, 0):
+        return []
+    return [
+        f"With so few subjects for {panel.n_visits} visits, a likelihood fit with cov_struct='us' "
+        "tends to give standard errors and p-values that are too small. Use a structured "
+        "covariance such as 'random_slope', degree='saturated', or for complete data "
+        "method='two-stage'."
     ]
 
 

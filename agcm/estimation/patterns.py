@@ -68,7 +68,7 @@ class Batch:
 
     @property
     def observed(self) -> Array:
-        return self.grid.observed[self.pattern]
+        return self.grid.observed.take(self.pattern, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def batches(
                 else:
                     grid = _own_grid(panel, subjects[leads], size)
                 pattern = first[start:stop].cumsum() - 1
-                rows = np.maximum(grid.observed.cumsum(axis=1) - 1, 0)[pattern]
+                rows = np.maximum(grid.observed.cumsum(axis=1) - 1, 0).take(pattern, axis=0)
                 rows += panel.starts[subjects[start:stop], None]
                 yield Batch(stratum, grid, subjects[start:stop], pattern, rows)
 
@@ -199,7 +199,8 @@ def compress(design: Design, batch: Batch) -> Compressed:
         return Compressed(batch.stratum, batch.grid, counts, pattern, data)
     observed, m = batch.observed, len(design.columns)
     varying = (design.varying[batch.rows] * observed[..., None]).reshape(n, -1)
-    features = np.hstack([design.X[batch.subjects], varying, design.panel.y[batch.rows] * observed])
+    y = design.panel.y.take(batch.rows) * observed
+    features = np.hstack([design.X.take(batch.subjects, axis=0), varying, y])
     features, pattern = _reduce(features, batch.pattern, counts)
     x = features[:, None, :m] * batch.grid.observed[pattern][..., None]
     x[..., design.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)

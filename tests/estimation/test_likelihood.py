@@ -17,6 +17,7 @@ from tests.helpers import (
     oxboys_model,
     quietly,
     random_study,
+    words,
 )
 
 
@@ -187,3 +188,14 @@ def test_500_small_designs_give_sound_numbers_or_one_of_our_errors():
         outcomes[res.cov_struct] += 1
     print(outcomes)
     assert outcomes["us"] + outcomes["random_slope"] >= 490
+
+
+def test_an_unstructured_fit_warns_where_its_tests_reject_too_often():
+    data = agcm.Scenario({"a": [0], "b": [0]}, range(8), 1 + np.eye(8)).sample(7, rng=1)
+    with pytest.warns(agcm.AGCMWarning, match="p-values that are too small"):
+        res = agcm.AGCM.from_formula("y ~ group", data).fit("reml")
+    assert "too small" in words(res.summary())
+    # The remedies that the warning names fit without it.
+    assert agcm.AGCM.from_formula("y ~ group", data).fit("two-stage").df_denom.min() == 6
+    saturated = agcm.AGCM.from_formula("y ~ group", data, degree="saturated").fit("reml")
+    assert_allclose(saturated.df_denom, 12)
