@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -12,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import objects
-from agcm.data.text import MISSING, is_zero_padded, parse_dates, parse_number
-from agcm.errors import DataError, listing, show
+from agcm.data.text import MISSING, clean, is_zero_padded, parse_dates, parse_number
+from agcm.errors import DataError, listing, show, warn
 
 _SPACING = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _NUMERAL = {
@@ -24,6 +25,9 @@ _NUMERAL = {
     )
     for decimal, grouping in [(".", ","), (",", ".")]
 }
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
+# These could be a subject's initials, so they count only below one of those.
+_SPREADS = ("sd", "std", "stdev", "se", "sem", "n", "count", "min", "max")
 
 
 def to_frame(
@@ -35,6 +39,7 @@ def to_frame(
     start = _find_header([row for _, row in lines])
     header = [str(cell) for cell in lines[start][1]]
     body = [(number, row) for number, row in lines[start + 1 :] if row != lines[start][1]]
+    body = _without_totals(body)
     _refuse_ragged(header, body, delimiter)
     width = max(len(header), *(len(row) for _, row in body))
     cells = zip(*(row + [""] * (width - len(row)) for _, row in body), strict=True)
@@ -58,7 +63,7 @@ def to_frame(
 
 
 def _trim(cell: Any) -> Any:
-    return "" if cell is None else cell.strip() if isinstance(cell, str) else cell
+    return "" if cell is None else clean(cell) if isinstance(cell, str) else cell
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -108,6 +113,23 @@ def _could_be_names(rows: list[list[Any]], position: int) -> bool:
     words = [(j, cell) for j, cell in enumerate(row) if not _is_value(cell) and cell != ""]
     recurs = any(other[j : j + 1] == [cell] for j, cell in words for other in below)
     return bool(below) and bool(words) and not recurs and len(set(numerals)) == len(numerals)
+
+
+def _without_totals(body: list[tuple[int, list[Any]]]) -> list[tuple[int, list[Any]]]:
+    """Drop the rows of totals or means that end a sheet, lest they be taken for subjects."""
+    end = len(body)
+    for i in range(len(body) - 1, 1, -1):
+        j, title = next((j, cell) for j, cell in enumerate(body[i][1]) if cell != "")
+        word = str(title).lower().removesuffix(":")
+        if word not in _TOTALS + _SPREADS or any(row[j : j + 1] == [title] for _, row in body[:i]):
+            break
+        end = i if word in _TOTALS else end
+    if end < len(body):
+        warn(
+            f"The rows from line {body[end][0]} on hold totals or means, and are left out. If they "
+            "are subjects, give them other labels."
+        )
+    return body[:end]
 
 
 def _refuse_ragged(
@@ -211,6 +233,7 @@ def _plain_numeral(name: str, text: str, marks: dict[str, set[str]], usual: str 
         (mark,) = proven
     grouping = "," if mark == "." else "."
     digits = text.translate({ord(c): None for c in grouping + _SPACING})
+    digits = unicodedata.normalize("NFKC", digits)  # full-width digits
     return digits.replace(mark, ".").replace("\N{MINUS SIGN}", "-")
 
 

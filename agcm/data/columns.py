@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.table import name_rows
-from agcm.data.text import is_zero_padded, parse_number
+from agcm.data.text import SPREADSHEET_ERRORS, clean, is_zero_padded, parse_number
 from agcm.errors import DataError, listing, show
 from agcm.linalg import Array
 
@@ -87,7 +87,7 @@ def plain_label(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        return str(value).strip() or None
+        return clean(str(value)) or None
     if isinstance(value, np.datetime64 | np.timedelta64):
         return pd.Series([value]).iloc[0]
     if isinstance(value, np.generic):
@@ -101,6 +101,12 @@ def as_labels(column: pd.Series) -> Labels:
         return _integer_labels(column.to_numpy())
     codes, found = distinct(column)
     labels = [plain_label(value) for value in (found if _is_temporal(found) else found.tolist())]
+    if not SPREADSHEET_ERRORS.isdisjoint(labels):
+        broken = np.array([label in SPREADSHEET_ERRORS for label in [*labels, None]])
+        raise DataError(
+            f"Column {show(column.name)} has the spreadsheet error {labels[broken.argmax()]} in "
+            f"{name_rows(column.index, broken[codes])}. Correct those cells."
+        )
     kinds = set(map(type, labels)) - {type(None)}
     if len(kinds) > 1 and not kinds <= {int, float}:
         labels = [None if label is None else str(label) for label in labels]

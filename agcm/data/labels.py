@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from agcm.data.columns import Labels
+from agcm.data.text import clean, folded
 from agcm.errors import DataError, listing, show, warn
 from agcm.linalg import Array
 
 
 def case_variants(labels: Labels) -> list[list[int]]:
-    """Sets of levels that differ only in case."""
+    """Sets of levels that differ only in case, or in other ways that typing brings."""
     if len(labels.levels) < 2 or not isinstance(labels.levels[0], str):
         return []
-    folded = [level.casefold() for level in labels.levels]
-    if len(set(folded)) == len(folded):
+    texts = list(map(folded, labels.levels))
+    if len(set(texts)) == len(texts):
         return []
     classes: dict[str, list[int]] = {}
-    for position, text in enumerate(folded):
+    for position, text in enumerate(texts):
         classes.setdefault(text, []).append(position)
     return [members for members in classes.values() if len(members) > 1]
 
@@ -31,9 +32,9 @@ def warn_of_case(labels: Labels, column: object, named: Collection[str] = ()) ->
     unclear = [level for levels in variants if not set(levels) <= set(named) for level in levels]
     if unclear:
         warn(
-            f"Column {show(column)} has labels that differ only in case, and they are kept apart: "
-            f"{listing(unclear)}. If they are the same, run "
-            f"data[{show(column)}] = data[{show(column)}].str.lower() first."
+            f"Column {show(column)} has labels that differ only in case or in how they were typed, "
+            f"and they are kept apart: {listing(unclear)}. If they are the same, first run "
+            f"data = data.replace({{{show(column)}: {{{unclear[0]!r}: {unclear[1]!r}}}}})."
         )
 
 
@@ -46,7 +47,7 @@ def merge_case(labels: Labels, subject: Labels, named: Collection[str] = ()) -> 
     known = (subject.codes >= 0) & (labels.codes >= 0)
     frequency = np.bincount(labels.codes[known], minlength=len(levels))
     for members in variants:
-        keys = [key for key in named if key.casefold() == levels[members[0]].casefold()]
+        keys = [key for key in named if folded(key) == folded(levels[members[0]])]
         if len(keys) == 1:
             kept = max(members, key=lambda member: levels[member] == keys[0])
             target[members], levels[kept] = kept, keys[0]
@@ -111,4 +112,4 @@ def _text(label: Any) -> str:
         return ":".join(map(_text, label))
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
-    return str(label).strip()
+    return clean(str(label))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -11,6 +12,7 @@ from agcm.errors import DataError, show
 
 # What stands for a missing value in a column of numbers. Among labels only a blank does.
 MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "nat"])
+SPREADSHEET_ERRORS = frozenset(["#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"])
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _PADDED = re.compile(r"[+-]?0\d")
@@ -23,6 +25,18 @@ _MONTH_NAMED = re.compile(
     rf"(\d{{1,2}}[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d{{2}})|{_MONTH} \d{{1,2}},? \d{{4}})" + _CLOCK,
     re.IGNORECASE,
 )
+
+
+def clean(text: str) -> str:
+    """Text without outer spaces, visible or not, and with one encoding for each accented letter."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).strip().strip("\u200b\u2060\ufeff")
+    return text.strip()
+
+
+def folded(text: str) -> str:
+    """What is left to tell labels apart without case, character width and a final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def parse_number(text: str) -> float | None:

@@ -15,6 +15,7 @@ from agcm.data.keys import KeyNames, Keys, read_keys
 from agcm.data.labels import by_subject, merge_case, warn_of_case
 from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
+from agcm.data.text import clean
 from agcm.data.times import read_time_argument
 from agcm.design.covariates import Coding, Column, group_averages, make_columns, panel_bases
 from agcm.design.design import Design, column_profiles
@@ -162,7 +163,7 @@ def _settle_labels(
         if factors[code].plain:
             factors[code] = factors[code].as_categorical()
         parts = [key[i] if isinstance(key, tuple) and i < len(key) else key for key in named]
-        spellings = list(dict.fromkeys(str(part).strip() for part in parts))
+        spellings = list(dict.fromkeys(clean(str(part)) for part in parts))
         settle_group_columns(factors[code], variables, keys, spellings)
     grouping = {
         v.name: code for code in group_term if factors[code].plain for v in factors[code].variables

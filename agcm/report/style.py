@@ -31,6 +31,9 @@ class _ShownOnce(Figure):
             plt.close(self)
         return super()._repr_html_()
 
+    def __repr__(self) -> str:
+        return str(super().__repr__()).replace(type(self).__name__, "Figure")
+
 
 def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, Any]:
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)

@@ -149,3 +149,19 @@ def test_without_the_xlsx_reader_the_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(agcm.DataError, match="openpyxl, which is agcm's 'xlsx' extra"):
         read(b"PK\x03\x04")
+
+
+@pytest.mark.parametrize("end", ["Total,202,599,625,665,704", "Mean,,22,23,25,26\nSD,,2,2,3,3"])
+def test_closing_totals_are_not_a_subject(read, end):
+    with pytest.warns(agcm.AGCMWarning, match="from line 29 on hold totals"):
+        pd.testing.assert_frame_equal(read(csv(load("dental_wide")) + end), load("dental_wide"))
+
+
+@pytest.mark.parametrize("labels", [["AB", "CD", "SD"], ["low", "average", "average"]])
+def test_labels_that_only_resemble_totals_stay(read, labels):
+    data = pd.DataFrame({"label": labels, "y": [1, 2, 3]})
+    assert read(csv(data))["label"].tolist() == labels
+
+
+def test_full_width_digits_are_digits(read):
+    assert read("id,y\n１,2.5\n1,3.5\n2,４.5").to_numpy().tolist() == [[1, 2.5], [1, 3.5], [2, 4.5]]

@@ -69,3 +69,28 @@ def test_results_are_indexed_by_row_and_time_and_new_data_may_be_wide():
 def test_unclear_wide_data_are_refused(options, message):
     with pytest.raises(agcm.DataError, match=message):
         wide_model(**options)
+
+
+def with_one_boy_labelled(label):
+    wide = load("dental_wide").replace({"group": {"boys": "gar\u00e7ons"}})
+    wide.loc[26, "group"] = label
+    return wide
+
+
+@pytest.mark.parametrize("label", ["garc\u0327ons", "gar\u00e7ons\u200b"])
+def test_labels_that_look_the_same_are_one_group(label):
+    degree = {"girls": 1, "garc\u0327ons": 1}
+    for options in ({}, {"degree": degree}):
+        model = agcm.AGCM.from_wide("y ~ group", with_one_boy_labelled(label), AGES, **options)
+        assert model.groups == ["gar\u00e7ons", "girls"]
+
+
+@pytest.mark.parametrize("label", ["gar\u00e7ons.", "\uff47ar\u00e7ons"])
+def test_labels_that_look_alike_are_not_split_silently(label):
+    with pytest.warns(agcm.AGCMWarning, match="kept apart"):
+        assert len(agcm.AGCM.from_wide("y ~ group", with_one_boy_labelled(label), AGES).groups) == 3
+
+
+def test_a_spreadsheet_error_is_no_label():
+    with pytest.raises(agcm.DataError, match="'group' has the spreadsheet error #REF!"):
+        agcm.AGCM.from_wide("y ~ group", with_one_boy_labelled("#REF!"), AGES)
