@@ -3,10 +3,12 @@
 import sys
 
 import matplotlib
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+pd.options.display.width, pd.options.display.max_columns = 100, 20  # whatever the terminal
 settings.register_profile(
     "seeded",
     derandomize=True,
