@@ -134,8 +134,8 @@ class Slopes(NamedTuple):
         The expected Hessian of ML's f.
     curvature
         The part of the Hessian that comes from Σ's second derivatives.
-    P
-        P_a, in the coordinates in which Φ = I.
+    P, u
+        P_a and u_a, in the coordinates in which Φ = I.
     """
 
     gradient: Array
@@ -143,6 +143,7 @@ class Slopes(NamedTuple):
     information: Array
     curvature: Array
     P: Array
+    u: Array
 
 
 class Point:
@@ -211,4 +212,4 @@ class Point:
         if likelihood.reml:
             flat = P[:, :-1, :-1].reshape(size, -1)
             hessian -= flat @ flat.T
-        return Slopes(gradient, hessian, information, curvature, P[:, :-1, :-1])
+        return Slopes(gradient, hessian, information, curvature, P[:, :-1, :-1], u)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +12,7 @@ from scipy.linalg import lapack
 
 from agcm.design.design import Design
 from agcm.errors import ConvergenceError
-from agcm.estimation import support
+from agcm.estimation import ridges, support
 from agcm.estimation.estimate import Covariance
 from agcm.estimation.likelihood import Likelihood, Point
 from agcm.estimation.newton import Stalled, minimise
@@ -108,18 +110,35 @@ def maximise(
     likelihood = Likelihood(design, structure, by_group, reml, near.scale if near else None)
     if isinstance(structure, Unstructured):
         support.check_attendance(design, likelihood, by_group)
-    start = likelihood.at(near.theta) if near else None
-    if start is not None:
-        try:
-            return _climb(start, by_group)
-        except ConvergenceError:
-            pass
+    found = _reachable([likelihood.at(near.theta)] if near else [], by_group)
+    # With little slack there is one maximum, and where the search began does not matter.
+    if found and ridges.slack(found[0].point, found[0].root)[0][0] < 1:
+        return found[0]
+    try:
+        first = _climb(_own_start(design, likelihood), by_group)
+        found += [first, *_reachable(ridges.other_starts(first.point, first.root), by_group)]
+    except ConvergenceError:
+        if not found:
+            raise
+    return min(found, key=lambda maximum: maximum.point.value)
+
+
+def _own_start(design: Design, likelihood: Likelihood) -> Point:
+    structure = likelihood.structure
     start = likelihood.at(np.array([structure.start(guess) for guess in likelihood.guesses]))
     if start is None:
         raise _failure(likelihood, "the residuals leave no variance to start from")
     if not isinstance(structure, Unstructured):
         support.check_identified(design, start)
-    return _climb(start, by_group)
+    return start
+
+
+def _reachable(starts: Iterable[Point | None], by_group: bool) -> list[Maximum]:
+    found = []
+    for start in filter(None, starts):
+        with suppress(ConvergenceError):
+            found.append(_climb(start, by_group))
+    return found
 
 
 def _climb(start: Point, by_group: bool) -> Maximum:

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm import limits
-from agcm.estimation import newton
+from agcm.estimation import newton, ridges
 from tests.helpers import (
     ar1,
     assert_same_fit,
+    chick_model,
     dense,
     dental_model,
     load,
@@ -199,3 +200,10 @@ def test_an_unstructured_fit_warns_where_its_tests_reject_too_often():
     assert agcm.AGCM.from_formula("y ~ group", data).fit("two-stage").df_denom.min() == 6
     saturated = agcm.AGCM.from_formula("y ~ group", data, degree="saturated").fit("reml")
     assert_allclose(saturated.df_denom, 12)
+
+
+def test_the_higher_of_two_maxima_is_found(monkeypatch):
+    model = chick_model(degree={1: 3, 2: 1, 3: 3, 4: 3})
+    best = model.fit("ml").llf
+    monkeypatch.setattr(ridges, "RIDGE", np.inf)
+    assert best - model.fit("ml").llf == pytest.approx(0.282, abs=1e-3)

@@ -94,3 +94,11 @@ def test_all_candidates_share_one_fallback():
     with pytest.warns(agcm.AGCMWarning, match="random_slope"):
         table = model.aic_table(criterion="aic")
     assert_allclose(table, model.aic_table(criterion="aic", cov_struct="random_slope"))
+
+
+def test_a_candidates_likelihood_is_that_of_its_own_fit_where_there_are_two_maxima():
+    table = chick_model().aic_table({1: [1, 2], 2: [2], 3: [2], 4: [2, 3]}, criterion="aic")
+    for degrees, llf in table["llf"].items():
+        model = chick_model(degree=dict(enumerate(degrees, 1)))
+        assert model.fit("ml").llf == pytest.approx(llf, abs=1e-6)
+        assert model.fit("reml").llf == pytest.approx(llf, abs=1e-6)
