@@ -1,0 +1,1 @@
+"""agcm's speed, as ratios to its peers in one run. Run ``python -m benchmarks`` in a clone."""
