@@ -1,0 +1,1 @@
+Each cell comes from 40 simulated studies.
