@@ -1,1 +1,1 @@
-Each cell comes from 40 simulated studies.
+Each cell comes from 4,000 simulated studies.
