@@ -1,10 +1,10 @@
 =======================  ======  ========
 10 times the subjects    time    memory
 =======================  ======  ========
-two-stage                6.6     12
-REML                     5.3     11
-robust                   9.4     5.9
-irregular times          15      9.7
-summary()                3.9     5.6
-influence()              9.1     5.9
+two-stage                5.0     10.0
+REML                     4.3     7.3
+robust                   8.9     6.0
+irregular times          10.5    9.8
+summary()                4.9     5.2
+influence()              9.0     6.0
 =======================  ======  ========

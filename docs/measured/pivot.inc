@@ -1,8 +1,8 @@
 ========================  =========  ================  ================
 5 million rows            seconds    time / pivot's    memory / frame
 ========================  =========  ================  ================
-two-stage                 0.13       0.56              1.83
-REML, 20% dropout         0.28       1.50              1.84
-two-stage, text IDs       1.00       1.03              1.63
-two-stage, shuffled rows  0.50       0.27              1.64
+two-stage                 0.14       0.49              1.79
+REML, 20% dropout         0.25       0.91              1.72
+two-stage, text IDs       0.67       0.80              1.63
+two-stage, shuffled rows  0.45       0.38              1.64
 ========================  =========  ================  ================
