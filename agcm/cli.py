@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -72,7 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             output = _run(arguments)
         except AGCMError as error:
-            print(f"agcm: error: {error}", file=sys.stderr)
+            message = re.sub(r"\b(subject|time)=\.\.\.", r"--\1.", str(error))
+            print(f"agcm: error: {message}", file=sys.stderr)
             return 2
     for message in dict.fromkeys(str(caution.message) for caution in cautions):
         print(f"agcm: warning: {message}", file=sys.stderr)

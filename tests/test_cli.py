@@ -70,3 +70,8 @@ def test_a_mistake_gets_one_message_and_status_2(capsys, arguments, message):
     assert main(arguments) == 2
     out, err = capsys.readouterr()
     assert out == "" and err.count("\n") == 1 and message in err
+
+
+def test_a_missing_column_is_answered_with_the_flag_to_type(capsys):
+    assert main(["data/dental.csv", "distance ~ group"]) == 2
+    assert "Name the right one with --time." in capsys.readouterr().err
