@@ -24,9 +24,8 @@ STRIDE = 10
 
 def slack(point: Point, root: Array) -> tuple[Array, Array]:
     """What freeing θ adds to β's variance, in units of Φ, and in which directions; most first."""
-    coupling = root @ point.slopes.u
-    values, vectors = np.linalg.eigh(coupling.T @ coupling)
-    return values[::-1], vectors.T[::-1]
+    _, lengths, directions = np.linalg.svd(root @ point.slopes.u, full_matrices=False)
+    return lengths**2, directions
 
 
 def other_starts(point: Point, root: Array) -> Iterator[Point]:
