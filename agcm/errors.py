@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 
 class AGCMError(Exception):
@@ -55,6 +56,19 @@ def warn(message: str) -> None:
 
 def _is_ours(frame: Any) -> bool:
     return frame.f_globals.get("__name__", "").split(".")[0] in ("agcm", "functools")
+
+
+def first_sentence(error: AGCMError) -> str:
+    """An error's cause, without its advice."""
+    return str(error).split(". ")[0]
+
+
+def outcome(function: Callable[..., _Result], *args: Any) -> _Result | AGCMError:
+    """The result or the error, to keep: an error comes without the frames that hold arrays."""
+    try:
+        return function(*args)
+    except AGCMError as failure:
+        return type(failure)(str(failure))
 
 
 def show(value: object) -> str:

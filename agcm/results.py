@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agcm.design.newdata import own_rows, read_new_rows
-from agcm.errors import AGCMError, ModelError, check_rng, spellchecked
+from agcm.errors import AGCMError, ModelError, check_rng, outcome, spellchecked
 from agcm.inference import constraints, curves, diagnostics, prediction, subjects
 from agcm.inference.fit import Fit
 from agcm.inference.lack_of_fit import LackOfFit, lack_of_fit
@@ -130,7 +130,7 @@ class AGCMResults:
     @property
     def resid_normalized(self) -> pd.Series:
         """Residuals given the subject's earlier ones, standardised: uncorrelated if Σ is right."""
-        values = subjects.normalized_residuals(self._fit.design, self._fit.estimate)
+        values = self._fit.normalized_residuals
         return self._fit.design.panel.to_input_order(values, "resid_normalized")
 
     @property
@@ -151,7 +151,7 @@ class AGCMResults:
     @property
     def df_resid(self) -> int:
         """The paper's r: subjects less the rank of X."""
-        return self.n_subjects - self._fit.design.rank
+        return self._fit.df_resid
 
     @property
     def method(self) -> str:
@@ -269,10 +269,7 @@ class AGCMResults:
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
-        try:
-            return lack_of_fit(self._fit)
-        except AGCMError as failure:
-            return type(failure)(str(failure))  # without the frames that hold the refit's arrays
+        return outcome(lack_of_fit, self._fit)
 
     def lack_of_fit(self) -> pd.DataFrame:
         """An F test, for each group that is not saturated, that its profile can follow its means.
@@ -424,8 +421,9 @@ class AGCMResults:
         A logarithm on the formula's left side is undone. For another transform the draws go in a
         new column, named as that left side, with a warning.
         """
-        y = subjects.draw_responses(self._fit.design, self._fit.estimate, check_rng(rng))
-        return self.model._source.with_response(self._fit.design, y)
+        fit = self._fit
+        y = subjects.draw_responses(fit.design, fit.estimate.covariance, fit.fitted, check_rng(rng))
+        return self.model._source.with_response(fit.design, y)
 
     @spellchecked
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agcm.design.design import Design
-from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, first_sentence
 from agcm.estimation.estimate import Covariance, Estimate
 from agcm.estimation.maximum import Maximum, maximise
 from agcm.estimation.nested import nested_deviance
@@ -62,7 +62,7 @@ def fallback_structure(design: Design, failure: AGCMError) -> tuple[str, str]:
     panel = design.panel
     few = not panel.schedule.irregular and panel.n_visits < 3
     name = "cs" if few else "random_slope"
-    return name, f"Using cov_struct={name!r}, because {str(failure).split('. ')[0]}."
+    return name, f"Using cov_struct={name!r}, because {first_sentence(failure)}."
 
 
 def _fall_back(
@@ -73,7 +73,7 @@ def _fall_back(
         maximum = maximise(design, name, by_group, reml)
     except (UnsupportedError, ConvergenceError) as second:
         raise type(second)(
-            f"{str(failure).split('. ')[0]}. The fallback failed too. {second}"
+            f"{first_sentence(failure)}. The fallback failed too. {second}"
         ) from None
     return maximum, notes, [message, *_on_boundary(maximum)]
 

@@ -164,8 +164,8 @@ class Point:
             self._whitened.append((T, data))
         self.C = np.linalg.cholesky(gram)
         pivots = self.C.diagonal()
-        self.log_det_information = 2 * np.log(pivots[:-1]).sum()
-        self.value = float(log_det + pivots[-1] ** 2 + likelihood.reml * self.log_det_information)
+        log_det_information = 2 * np.log(pivots[:-1]).sum()
+        self.value = float(log_det + pivots[-1] ** 2 + likelihood.reml * log_det_information)
 
     @cached_property
     def transform(self) -> Array:

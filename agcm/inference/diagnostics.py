@@ -8,7 +8,7 @@ from scipy import special
 
 from agcm.estimation.patterns import batches
 from agcm.inference.fit import Fit
-from agcm.inference.subjects import leverage, normalized_residuals
+from agcm.inference.subjects import leverage
 from agcm.linalg import Array
 
 
@@ -28,7 +28,7 @@ def influence_table(fit: Fit) -> pd.DataFrame:
 def diagnose_table(fit: Fit) -> pd.DataFrame:
     from scipy import stats
 
-    z = normalized_residuals(fit.design, fit.estimate)
+    z = fit.normalized_residuals
     rows: dict[str, tuple[str, float, float, float]] = {}
     if len(z) > 5000:  # beyond this, Shapiro and Wilk's p-value is not calibrated
         test = stats.normaltest(z)

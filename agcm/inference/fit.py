@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from agcm.design.design import Design
-from agcm.errors import AGCMError, ModelError, check_flag, check_option, listing, warn
+from agcm.errors import AGCMError, ModelError, check_flag, check_option, listing, outcome, warn
 from agcm.estimation import choice, criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.maximum import Maximum
 from agcm.inference.hypotheses import TTest, t_test
 from agcm.inference.sandwich import Sandwich
+from agcm.inference.subjects import normalize
 from agcm.inference.uncertainty import (
     AsPrinted,
     KenwardRoger,
@@ -63,6 +64,14 @@ class Fit:
     def residuals(self) -> Array:
         return self.design.panel.y - self.fitted
 
+    @property
+    def normalized_residuals(self) -> Array:
+        return normalize(self.design, self.estimate.covariance, self.residuals)
+
+    @property
+    def df_resid(self) -> int:
+        return self.design.panel.n_subjects - self.design.rank
+
     @cached_property
     def rmss(self) -> float:
         return choice.residual_squares(self.design, self.estimate)
@@ -74,10 +83,7 @@ class Fit:
     @cached_property
     def ml(self) -> float | AGCMError:
         """ℓ at the ML fit of the same model, or the reason that there is none."""
-        try:
-            return choice.ml_log_likelihood(self.design, self.estimate)
-        except AGCMError as failure:
-            return type(failure)(str(failure))  # without the frames that hold the refit's arrays
+        return outcome(choice.ml_log_likelihood, self.design, self.estimate)
 
     @property
     def llf(self) -> float:

@@ -16,7 +16,7 @@ import pandas as pd
 from agcm import limits
 from agcm.design.design import Design
 from agcm.design.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
-from agcm.errors import AGCMError, ModelError
+from agcm.errors import AGCMError, ModelError, first_sentence
 from agcm.estimation.choice import refit
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.two_stage import Plan, TwoStage
@@ -68,7 +68,7 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
         try:
             return _test(fit, _to_visit_means)
         except AGCMError as failure:
-            fallback = f"the visit means cannot be fitted ({str(failure).split('. ')[0]})"
+            fallback = f"the visit means cannot be fitted ({first_sentence(failure)})"
     return replace(_test(fit, _by_next_power), fallback=fallback)
 
 
@@ -117,7 +117,9 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
         # Two-stage stays exact only if a whole block is extended, covariates and all.
         if (exact or column.term is None) and profiles[j].size < seen.sum():
             key = (profiles[j], seen.tobytes())
-            profiles[j] = made.setdefault(key, made.get(key) or extend(design, profiles[j], seen))
+            if key not in made:
+                made[key] = extend(design, profiles[j], seen)
+            profiles[j] = made[key]
     wide = replace(design, profiles=tuple(profiles))
     own = [j for j, column in enumerate(design.columns) if column.term is None]
     tested = [g for g, j in enumerate(own) if profiles[j] is not design.profiles[j]]

@@ -59,7 +59,7 @@ def _labelled(columns: dict[str, Array], rows: NewRows) -> pd.DataFrame:
 
 def _critical(fit: Fit, relative: Array, alpha: float) -> Array:
     """The t quantile for a variance whose estimate has this relative variance."""
-    known = fit.uncertainty.name in ("asymptotic", "as-printed")
+    known = fit.uncertainty.is_known
     return t_quantile(np.full(len(relative), np.inf) if known else 2 / relative, alpha)
 
 

@@ -22,22 +22,23 @@ def _factored(design: Design, covariance: Covariance) -> Iterator[tuple[Batch, A
         yield batch, np.linalg.cholesky(batch.grid.restrict(sigma))
 
 
-def normalized_residuals(design: Design, estimate: Estimate) -> Array:
+def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array:
     """Each residual given the subject's earlier ones, over its standard deviation."""
-    residuals = design.panel.y - design.mean(estimate.to_design @ estimate.coef)
-    for batch, C in _factored(design, estimate.covariance):
+    normalized = np.empty(len(residuals))
+    for batch, C in _factored(design, covariance):
         seen = batch.observed
         whitened = (
             spread(invert_lower(C), batch.pattern) @ (residuals[batch.rows] * seen)[..., None]
         )
-        residuals[batch.rows[seen]] = whitened[seen, 0]
-    return residuals
+        normalized[batch.rows[seen]] = whitened[seen, 0]
+    return normalized
 
 
-def draw_responses(design: Design, estimate: Estimate, rng: np.random.Generator) -> Array:
-    y = design.mean(estimate.to_design @ estimate.coef)
-    noise = rng.standard_normal(len(y))
-    for batch, C in _factored(design, estimate.covariance):
+def draw_responses(
+    design: Design, covariance: Covariance, mean: Array, rng: np.random.Generator
+) -> Array:
+    y, noise = mean.copy(), rng.standard_normal(len(mean))
+    for batch, C in _factored(design, covariance):
         seen = batch.observed
         y[batch.rows[seen]] += (spread(C, batch.pattern) @ noise[batch.rows, None])[seen, 0]
     return y

@@ -44,6 +44,11 @@ class Uncertainty:
         self.cov = self.reference = estimate.cov
         self.cells_per_row = design.size
 
+    @property
+    def is_known(self) -> bool:
+        """Whether V is taken as known, so that tests are normal and χ²."""
+        return self.name in ("asymptotic", "as-printed")
+
     def row_variances(self, L: Array) -> Array:
         """A1 for each row on its own."""
         return np.zeros(L.shape[:-1])

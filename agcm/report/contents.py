@@ -65,7 +65,7 @@ def _figures(fit: Fit) -> list[tuple[str, str]]:
     return [
         ("No. Observations:", f"{len(panel.y):,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
-        ("Df Residuals:", f"{panel.n_subjects - fit.design.rank:,}"),
+        ("Df Residuals:", f"{fit.df_resid:,}"),
         ("RMSS:", _number(fit.rmss, 4)),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
         *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in figures),
@@ -74,7 +74,7 @@ def _figures(fit: Fit) -> list[tuple[str, str]]:
 
 def _coefficients(fit: Fit, alpha: float) -> Rows:
     columns = [column.tolist() for column in fit.coefficients.columns(alpha).values()]
-    z = "z" if fit.uncertainty.name in ("asymptotic", "as-printed") else "t"
+    z = "z" if fit.uncertainty.is_known else "t"
     rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
         numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]

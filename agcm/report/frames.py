@@ -19,7 +19,6 @@ from agcm.inference.curves import comparisons, curve_rows, is_continuous
 from agcm.inference.diagnostics import empirical_covariance, influence_table
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import t_test
-from agcm.inference.subjects import normalized_residuals
 from agcm.linalg import Array
 
 MOST_PATHS = 1_000
@@ -152,7 +151,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
         "visit": occasions(panel),
         "fitted": fit.fitted,
         "residual": fit.residuals,
-        "normalized": normalized_residuals(design, fit.estimate),
+        "normalized": fit.normalized_residuals,
     }
     return pd.DataFrame(columns)
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from pandas.api.types import is_list_like
 
 from agcm import limits
 from agcm.design.design import Design
@@ -41,15 +41,15 @@ def read_candidates(design: Design, degrees: Any) -> Candidates:
         groups.refuse_omitted({*given, *fixed}, "degrees")
     else:
         searched = set(range(len(groups))) - fixed or range(len(groups))
-        given = dict.fromkeys(searched, list(degrees) if _is_many(degrees) else degrees)
+        given = dict.fromkeys(searched, list(degrees) if is_list_like(degrees) else degrees)
     return [
         _profiles(design, g, given[g]) if g in given else [design.group_profiles[g]]
         for g in range(len(groups))
     ]
 
 
-def _is_many(degrees: Any) -> bool:
-    return bool(pd.api.types.is_list_like(degrees))
+def _smallest_first(profiles: Iterable[Profile]) -> list[Profile]:
+    return sorted(profiles, key=lambda profile: (profile.size, not profile.continuous))
 
 
 def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
@@ -57,13 +57,13 @@ def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
     if degrees is None:
         highest = min(3, int(design.attendance[g].sum()) - 1)
         degrees = range(min(1, highest), highest + 1)
-    listed = degrees if _is_many(degrees) else [degrees]
+    listed = degrees if is_list_like(degrees) else [degrees]
     profiles = list(dict.fromkeys(design.family.of_degree(degree, owner) for degree in listed))
     if not profiles:
         raise ModelError(f"degrees gives {owner} no candidate. Pass a list such as [1, 2, 3].")
     for profile in profiles:
         design.check_support(g, profile)
-    return sorted(profiles, key=lambda profile: (profile.size, not profile.continuous))
+    return _smallest_first(profiles)
 
 
 def chosen_design(design: Design, candidates: Candidates, chosen: Any) -> Design:
@@ -172,7 +172,7 @@ class ClosedForm(Figures):
         if len(self.candidates) > MOST_GROUPS_IN_A_CHAIN:
             return None
         every = {profile for own in self.candidates for profile in own}
-        ladder = sorted(every, key=lambda profile: (profile.size, not profile.continuous))
+        ladder = _smallest_first(every)
         edges = [*(profile.size for profile in ladder), self._likelihood.p]
 
         def cost(stopped: Array, level: int) -> Array:
