@@ -1,0 +1,47 @@
+"""Programs written against version 0.1.0 still give its answers, unless those were wrong."""
+
+import gzip
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.release.programs import MEMBERS, MODELS, OTHERS, RECORD, answer, fitted
+
+RECORDED = json.loads(gzip.decompress(RECORD.read_bytes()))
+
+# Wrong results, by model and member, with what was wrong. Other tests hold the right values.
+CORRECTED = {}
+
+
+def assert_same(actual, expected, where):
+    if isinstance(expected, list) and expected and all(type(x) is float for x in expected):
+        size = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max()
+        assert_allclose(actual, expected, rtol=1e-6, atol=1e-8 * size + 1e-12, err_msg=where)
+    elif isinstance(expected, list):
+        assert isinstance(actual, list) and len(actual) == len(expected), where
+        for own, recorded in zip(actual, expected, strict=True):
+            assert_same(own, recorded, where)
+    elif isinstance(expected, float):
+        assert actual == pytest.approx(expected, rel=1e-6, abs=1e-12, nan_ok=True), where
+    else:
+        assert actual == expected, where
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_gives_the_recorded_answers(name):
+    res, data = fitted(name)
+    assert len(RECORDED[name]) > 40
+    for member, expected in RECORDED[name].items():
+        if (name, member) not in CORRECTED:
+            assert_same(answer(MEMBERS[member], res, data), expected, member)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_calls_give_the_recorded_answers(name):
+    assert_same(answer(OTHERS[name]), RECORDED["others"][name], name)
+
+
+def test_every_member_is_recorded_for_some_model():
+    assert {member for name in MODELS for member in RECORDED[name]} == set(MEMBERS)
