@@ -64,10 +64,15 @@ def read_keys(table: Table, names: KeyNames) -> Keys:
     return Keys(names, table.frame.index, subject, time, visit, scale)
 
 
+def selector(rows: Array, n: int) -> Array | slice:
+    """An index for ``rows`` out of n, which copies nothing if they are all n in their order."""
+    return slice(None) if len(rows) == n and (rows[1:] > rows[:-1]).all() else rows
+
+
 def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Array:
     """``rows`` sorted by subject, then by time or visit. Two in one slot are an error."""
     cells = len(keys.subject.levels) * len(slot.levels)
-    every = slice(None) if len(rows) == len(slot) else rows
+    every = selector(rows, len(slot))
     cell: Array = keys.subject.codes[every].astype(np.int32 if cells < 2**31 else np.int64)
     cell *= len(slot.levels)
     cell += slot.codes[every]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from agcm import limits
 from agcm.data.columns import Labels, is_missing
-from agcm.data.keys import KeyNames, Keys, order_rows
+from agcm.data.keys import KeyNames, Keys, order_rows, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale
 from agcm.errors import DataError, check_option, count, show, warn
@@ -136,8 +136,7 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
     if keys.visit is not None:
         slots, visit_times = _visits_by_mean_time(keys, keys.visit, used)
         rows = order_rows(keys, rows, slots, keys.names.visit)
-    in_order = len(rows) == len(y) and (rows[1:] > rows[:-1]).all()
-    take: Any = slice(None) if in_order else rows
+    take = selector(rows, len(y))
 
     who = keys.subject.codes[take]
     starts = np.flatnonzero(np.concatenate([[True], who[1:] != who[:-1], [True]]))
