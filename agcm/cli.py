@@ -13,9 +13,10 @@ from typing import Any
 
 from agcm import __version__
 from agcm.data.files import read_table
-from agcm.errors import AGCMError, AGCMWarning, ModelError, show
+from agcm.errors import AGCMError, AGCMWarning, ModelError
 from agcm.estimation.choice import COV_STRUCTS, METHODS
 from agcm.model import AGCM
+from agcm.wording import show
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,7 +48,7 @@ def _degree(text: str) -> Any:
     degrees = {group.strip(): one(value) for group, _, value in pairs}
     if "" in degrees or len(degrees) < len(pairs):
         raise ModelError(
-            f"Cannot read --degree {show(text)}. Name each group once, as in girls=1,boys=3."
+            f"Cannot read --degree {show(text)}.", "Name each group once, as in girls=1,boys=3."
         )
     return degrees
 
@@ -61,7 +62,9 @@ def _run(arguments: argparse.Namespace) -> str:
     if not arguments.aic_table:
         return model.fit(arguments.method, cov_struct=arguments.cov_struct).summary().as_text()
     if arguments.method != "auto":
-        raise ModelError("--aic-table chooses its own method, two-stage or ML. Leave out --method.")
+        raise ModelError(
+            "--aic-table chooses its own method, two-stage or ML.", "Leave out --method."
+        )
     table = model.aic_table(cov_struct=arguments.cov_struct)
     return table.to_string(float_format="{:.4f}".format, sparsify=False)
 

@@ -21,6 +21,7 @@ def check_coefficients(size: int, cause: str = "") -> None:
     if size > COEFFICIENTS:
         raise ModelError(
             f"The model would have {size:,} coefficients or more{cause}, and the limit is "
-            f"{COEFFICIENTS:,}. Use fewer groups or categories, or a lower degree, and check that "
-            "no ID column is in the formula."
+            f"{COEFFICIENTS:,}.",
+            "Use fewer groups or categories, or a lower degree, and check that no ID column is "
+            "in the formula.",
         )

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from agcm.arguments import spellchecked
 from agcm.data.panel import describe
 from agcm.design.build import Options
 from agcm.design.design import Block, Design
 from agcm.design.matrices import design_from_matrices
 from agcm.design.source import Source, read_long, read_wide
-from agcm.errors import ModelError, spellchecked
+from agcm.errors import ModelError
 from agcm.inference.fit import fit_design
 from agcm.linalg import Array
 from agcm.report import frames

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from agcm.arguments import check_rng, spellchecked
 from agcm.design.newdata import own_rows, read_new_rows
-from agcm.errors import AGCMError, ModelError, check_rng, outcome, spellchecked
+from agcm.errors import AGCMError, ModelError, outcome
 from agcm.inference import constraints, curves, diagnostics, prediction, subjects
 from agcm.inference.fit import Fit
 from agcm.inference.lack_of_fit import LackOfFit, lack_of_fit

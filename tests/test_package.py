@@ -10,7 +10,8 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "errors", "limits", "linalg", "data", "design", "estimation", "inference", "report",
+    "errors", "wording", "arguments", "limits", "linalg", "data", "io", "design",
+    "estimation", "inference", "report",
     "selection", "results", "model", "simulation", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "design", "tabulate": "report", "matplotlib": "report"}

@@ -14,7 +14,8 @@ import pandas as pd
 
 from agcm.data.columns import objects
 from agcm.data.text import MISSING, clean, is_zero_padded, parse_dates, parse_number
-from agcm.errors import DataError, listing, show, warn
+from agcm.errors import DataError, warn
+from agcm.wording import listing, show
 
 _SPACING = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _NUMERAL = {
@@ -47,7 +48,7 @@ def to_frame(
     for position, column in enumerate(cells):
         name = header[position] if position < len(header) else ""
         if name in columns:
-            raise DataError(f"Two columns are named {show(name)}. Rename one of them.")
+            raise DataError(f"Two columns are named {show(name)}.", "Rename one of them.")
         if name or _filled(column):
             columns[name or f"Unnamed: {position}"] = column
     distinct = {name: list(dict.fromkeys(column)) for name, column in columns.items()}
@@ -96,8 +97,8 @@ def _find_header(rows: list[list[Any]]) -> int:
         return max(above, key=lambda i: (_filled(head[i]), -_has_missing_mark(head[i]), i))
     if not _could_be_names(head, first_data):
         raise DataError(
-            f"The first row of the table ({listing(head[first_data])}) looks like data. "
-            "Add a row of column names above it."
+            f"The first row of the table ({listing(head[first_data])}) looks like data.",
+            "Add a row of column names above it.",
         )
     return first_data
 
@@ -126,8 +127,8 @@ def _without_totals(body: list[tuple[int, list[Any]]]) -> list[tuple[int, list[A
         end = i if word in _TOTALS else end
     if end < len(body):
         warn(
-            f"The rows from line {body[end][0]} on hold totals or means, and are left out. If they "
-            "are subjects, give them other labels."
+            f"The rows from line {body[end][0]} on hold totals or means, and are left out.",
+            "If they are subjects, give them other labels.",
         )
     return body[:end]
 
@@ -142,8 +143,9 @@ def _refuse_ragged(
         if _filled(row[len(header) :]) or (len(row) < named and _filled(row) < 2):
             raise DataError(
                 f"Line {number} has {len(row)} cell{'s' * (len(row) > 1)} ({listing(row)}), but "
-                f"the header has {len(header)}. Remove notes from below the table, and put any "
-                f"cell that holds {show(delimiter)} in quotation marks."
+                f"the header has {len(header)}.",
+                "Remove notes from below the table, and put any cell that holds "
+                f"{show(delimiter)} in quotation marks.",
             )
     # A short line is safe only if its writer drops every empty last cell; else cells have shifted.
     short = [(number, row) for number, row in body if len(row) < named]
@@ -151,7 +153,8 @@ def _refuse_ragged(
         number, row = short[0]
         raise DataError(
             f"Line {number} has {len(row)} cells ({listing(row)}), but the header has {named}, so "
-            f"it is not clear which are missing. Mark each empty cell with its {show(delimiter)}."
+            "it is not clear which are missing.",
+            f"Mark each empty cell with its {show(delimiter)}.",
         )
 
 
@@ -227,8 +230,9 @@ def _plain_numeral(name: str, text: str, marks: dict[str, set[str]], usual: str 
         if len(proven) != 1:
             raise DataError(
                 f"Column {show(name)} has {show(text)}, which is ambiguous: {show(separator)} "
-                "could be a decimal mark or a thousands separator. Save the file without thousands "
-                "separators, or read it with agcm.read_table(path, decimal='.') or decimal=','."
+                "could be a decimal mark or a thousands separator.",
+                "Save the file without thousands separators, or read it with "
+                "agcm.read_table(path, decimal='.') or decimal=','.",
             )
         (mark,) = proven
     grouping = "," if mark == "." else "."

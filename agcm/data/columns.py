@@ -15,8 +15,9 @@ import pandas as pd
 
 from agcm.data.table import name_rows
 from agcm.data.text import SPREADSHEET_ERRORS, clean, is_zero_padded, parse_number
-from agcm.errors import DataError, listing, show
+from agcm.errors import DataError
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 # A column of numbers with at most this many values may well be codes for groups.
 MOST_CODES = 12
@@ -77,7 +78,8 @@ def distinct(column: pd.Series) -> tuple[Array, Any]:
         codes, found = pd.factorize(values, size_hint=1024)  # by default, room for every row
     except (TypeError, NotImplementedError):
         raise DataError(
-            f"Column {show(column.name)} holds lists or other containers. Give each cell one value."
+            f"Column {show(column.name)} holds lists or other containers.",
+            "Give each cell one value.",
         ) from None
     return codes.astype(code_type(len(found))), found
 
@@ -105,7 +107,8 @@ def as_labels(column: pd.Series) -> Labels:
         broken = np.array([label in SPREADSHEET_ERRORS for label in [*labels, None]])
         raise DataError(
             f"Column {show(column.name)} has the spreadsheet error {labels[broken.argmax()]} in "
-            f"{name_rows(column.index, broken[codes])}. Correct those cells."
+            f"{name_rows(column.index, broken[codes])}.",
+            "Correct those cells.",
         )
     kinds = set(map(type, labels)) - {type(None)}
     if len(kinds) > 1 and not kinds <= {int, float}:
@@ -175,8 +178,8 @@ def as_numbers(column: pd.Series) -> Array:
 def refuse_infinite(column: pd.Series, infinite: Array) -> None:
     if infinite.any():
         raise DataError(
-            f"Column {show(column.name)} is infinite in {name_rows(column.index, infinite)}. "
-            "Correct those values, or set them to NaN to leave them out."
+            f"Column {show(column.name)} is infinite in {name_rows(column.index, infinite)}.",
+            "Correct those values, or set them to NaN to leave them out.",
         )
 
 
@@ -189,8 +192,8 @@ def refuse_strays(
         if any(isinstance(value, str) and "," in value for value in shown):
             advice += " For decimal commas, read the file with agcm.read_table(path)."
         raise DataError(
-            f"Column {show(column.name)} must hold numbers, but has {listing(shown)} in {rows}. "
-            f"Replace each with a number, or with NaN to leave its row out.{advice}"
+            f"Column {show(column.name)} must hold numbers, but has {listing(shown)} in {rows}.",
+            f"Replace each with a number, or with NaN to leave its row out.{advice}",
         )
 
 
@@ -209,7 +212,8 @@ def as_covariate(column: pd.Series) -> Values:
     if kind in "mM" or any(isinstance(v, datetime.date | datetime.timedelta) for v in found):
         raise DataError(
             f"Column {show(column.name)} holds dates or durations, which cannot be a covariate as "
-            "they are. Convert it to a number, such as days, or wrap it in C() to make categories."
+            "they are.",
+            "Convert it to a number, such as days, or wrap it in C() to make categories.",
         )
     if any(isinstance(value, bool | np.bool_) for value in found):
         return as_labels(column)

@@ -13,8 +13,10 @@ from typing import Any
 
 import pandas as pd
 
+from agcm.arguments import check_flag, check_option, spellchecked
 from agcm.data.cells import to_frame
-from agcm.errors import AGCMError, DataError, check_flag, check_option, nearest, show, spellchecked
+from agcm.errors import AGCMError, DataError
+from agcm.wording import nearest, show
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -74,7 +76,7 @@ def read_table(
         content = file.expanduser().read_bytes()
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot open '{file}': {reason}. Check the path.") from None
+        raise DataError(f"Cannot open '{file}': {reason}.", "Check the path.") from None
     suffix = file.suffix.lower()
     try:
         if suffix in (".sas7bdat", ".xpt", ".dta"):
@@ -83,7 +85,7 @@ def read_table(
             return to_frame(_read_sheet(content, sheet), None, decimal, dayfirst)
         return to_frame(*_split(_decode(content)), decimal, dayfirst)
     except AGCMError as error:
-        raise DataError(f"In '{file}': {error}") from None
+        raise DataError(f"In '{file}': {error.cause}", error.advice) from None
 
 
 def _decode(content: bytes) -> str:
@@ -99,8 +101,8 @@ def _decode(content: bytes) -> str:
         if "\0" not in text:
             return text.replace("\ufeff", "").rstrip("\x1a")
     raise DataError(
-        "This is not text in UTF-8, UTF-16 or Windows-1252, nor an xlsx, SAS or Stata file. "
-        "Save it as 'CSV UTF-8' or as .xlsx."
+        "This is not text in UTF-8, UTF-16 or Windows-1252, nor an xlsx, SAS or Stata file.",
+        "Save it as 'CSV UTF-8' or as .xlsx.",
     )
 
 
@@ -123,7 +125,7 @@ def _split(text: str) -> tuple[list[list[str]], str]:
                 raise csv.Error("a quotation mark is never closed")
             rows += [row] + [[]] * (reader.line_num - len(rows) - 1)
     except csv.Error as error:
-        raise DataError(f"Line {len(rows) + 1} is damaged ({error}). Correct it.") from None
+        raise DataError(f"Line {len(rows) + 1} is damaged ({error}).", "Correct it.") from None
     return rows, delimiter
 
 
@@ -144,8 +146,8 @@ def _read_sheet(content: bytes, sheet: str | None) -> list[list[Any]]:
         import openpyxl
     except ImportError:
         raise DataError(
-            "Reading xlsx needs openpyxl, which is agcm's 'xlsx' extra. "
-            "Run: pip install openpyxl, or save the sheet as CSV."
+            "Reading xlsx needs openpyxl, which is agcm's 'xlsx' extra.",
+            "Run: pip install openpyxl, or save the sheet as CSV.",
         ) from None
     try:
         with warnings.catch_warnings():
@@ -153,10 +155,10 @@ def _read_sheet(content: bytes, sheet: str | None) -> list[list[Any]]:
             book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
             sheets = {page.title: [list(row) for row in page.values] for page in book.worksheets}
     except Exception as error:
-        raise DataError(f"This is not a readable xlsx file ({error}). Save it again.") from None
+        raise DataError(f"This is not a readable xlsx file ({error}).", "Save it again.") from None
     if sheet is not None:
         if sheet not in sheets:
-            raise DataError(f"There is no sheet {show(sheet)}. {nearest(sheet, sheets)}")
+            raise DataError(f"There is no sheet {show(sheet)}.", f"{nearest(sheet, sheets)}")
         return sheets[sheet]
     tables = [
         name
@@ -165,8 +167,9 @@ def _read_sheet(content: bytes, sheet: str | None) -> list[list[Any]]:
     ]
     if len(tables) > 1:
         raise DataError(
-            f"Several sheets hold a table: {', '.join(map(show, tables))}. Choose one with "
-            f"agcm.read_table(path, sheet={show(tables[0])}), or save it as a file of its own."
+            f"Several sheets hold a table: {', '.join(map(show, tables))}.",
+            f"Choose one with agcm.read_table(path, sheet={show(tables[0])}), or save it as a "
+            "file of its own.",
         )
     return sheets[tables[0]] if tables else []
 
@@ -179,7 +182,7 @@ def _read_statistical(content: bytes, suffix: str) -> pd.DataFrame:
         frame = pd.read_sas(io.BytesIO(content), format=kind, encoding="latin-1")
     except Exception as error:
         raise DataError(
-            f"This is not a {suffix} file that pandas can read ({error}). Export it as CSV."
+            f"This is not a {suffix} file that pandas can read ({error}).", "Export it as CSV."
         ) from None
     for name in frame.select_dtypes(exclude=["number", "datetime"]):  # Latin-1 kept every byte
         frame[name] = frame[name].map(lambda v: _decode(v.encode("latin-1")).strip(), "ignore")

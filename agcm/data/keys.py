@@ -12,8 +12,9 @@ from agcm.data.columns import Labels, as_labels, combine, is_missing
 from agcm.data.labels import warn_of_case
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale, read_times
-from agcm.errors import DataError, ModelError, show
+from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
+from agcm.wording import show
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Keys:
 
 def read_subjects(table: Table, names: list[Any]) -> Labels:
     if not names:
-        raise ModelError("subject=[] names no column. Pass the column that identifies subjects.")
+        raise ModelError("subject=[] names no column.", "Pass the column that identifies subjects.")
     parts = [as_labels(table.column(name, "subject")) for name in names]
     for name, part in zip(names, parts, strict=True):
         warn_of_case(part, name)
@@ -92,7 +93,9 @@ def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Arra
     others = f" {len(repeats):,} rows in all are duplicates." if len(repeats) > 1 else ""
     raise DataError(
         f"Subject {show(keys.subject.levels[keys.subject.codes[twins[0]]])} has duplicate rows at "
-        f"{slot_name} = {show(slot.levels[slot.codes[twins[0]]])}: {name_rows(keys.index, twins)}."
-        f"{others} Keep one row for each subject and {slot_name}, or average them. If IDs restart "
-        f"in each group or site, add that column: subject={['group', *keys.names.subject]!r}."
+        f"{slot_name} = {show(slot.levels[slot.codes[twins[0]]])}: "
+        f"{name_rows(keys.index, twins)}.{others} Keep one row for each subject and {slot_name}, "
+        "or average them.",
+        "If IDs restart in each group or site, add that column: "
+        f"subject={['group', *keys.names.subject]!r}.",
     )

@@ -9,8 +9,9 @@ import numpy as np
 
 from agcm.data.columns import Labels
 from agcm.data.text import clean, folded
-from agcm.errors import DataError, listing, show, warn
+from agcm.errors import DataError, warn
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 
 def case_variants(labels: Labels) -> list[list[int]]:
@@ -32,9 +33,10 @@ def warn_of_case(labels: Labels, column: object, named: Collection[str] = ()) ->
     unclear = [level for levels in variants if not set(levels) <= set(named) for level in levels]
     if unclear:
         warn(
-            f"Column {show(column)} has labels that differ only in case or in how they were typed, "
-            f"and they are kept apart: {listing(unclear)}. If they are the same, first run "
-            f"data = data.replace({{{show(column)}: {{{unclear[0]!r}: {unclear[1]!r}}}}})."
+            f"Column {show(column)} has labels that differ only in case or in how they were "
+            f"typed, and they are kept apart: {listing(unclear)}.",
+            f"If they are the same, first run data = data.replace({{{show(column)}: "
+            f"{{{unclear[0]!r}: {unclear[1]!r}}}}}).",
         )
 
 
@@ -77,9 +79,9 @@ def by_subject(labels: Labels, subject: Labels, column: object, subject_names: l
         found = labels.levels[np.unique(codes[who == torn[0]])]
         raise DataError(
             f"A subject is in more than one group of {show(column)}: "
-            f"{listing(subject.levels[torn])} (the first has {listing(found)}). "
+            f"{listing(subject.levels[torn])} (the first has {listing(found)}).",
             f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. Otherwise "
-            "correct those rows, or choose another term of the formula with group=."
+            "correct those rows, or choose another term of the formula with group=.",
         )
     return Labels(own, labels.levels)
 

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.arguments import check_option
 from agcm.data.columns import Labels, is_missing
 from agcm.data.keys import KeyNames, Keys, order_rows, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale
-from agcm.errors import DataError, check_option, count, show, warn
+from agcm.errors import DataError, warn
 from agcm.linalg import Array
+from agcm.wording import count, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
 IRREGULAR_POINTS = 9
@@ -182,10 +184,10 @@ def _usable_rows(
             continue
         where = f"{show(name)} is missing in {name_rows(keys.index, lost)}"
         if missing == "raise":
-            raise DataError(f"{where}. Fill those in, or pass missing='drop' to leave them out.")
+            raise DataError(f"{where}.", "Fill those in, or pass missing='drop' to leave them out.")
         used &= ~gap
         if not used.any():
-            raise DataError(f"No row can be used: {where}. Check that column.")
+            raise DataError(f"No row can be used: {where}.", "Check that column.")
         notes.append(f"{count(int(lost.sum()), 'row')} left out: {name} is missing.")
         if position:
             warn(f"{count(int(lost.sum()), 'row')} with a response left out, because {where}.")
@@ -204,8 +206,8 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
     kept = used & (lengths == needed)[keys.subject.codes]
     if not kept.any():
         raise DataError(
-            "missing='drop-subjects' leaves nobody: no subject was seen at every visit. "
-            "Pass missing='drop' to use the visits that each subject did attend."
+            "missing='drop-subjects' leaves nobody: no subject was seen at every visit.",
+            "Pass missing='drop' to use the visits that each subject did attend.",
         )
     lost = int(used.sum() - kept.sum())
     if lost:
@@ -230,9 +232,10 @@ def _check_size(subjects: Array, lengths: Array) -> None:
     if lengths.max() > limits.OBSERVATIONS_PER_SUBJECT:
         limit = f"{limits.OBSERVATIONS_PER_SUBJECT:,}"
         raise DataError(
-            f"Subject {show(subjects[lengths.argmax()])} has {lengths.max():,} observations. The "
-            f"limit is {limit} for one subject, and so {limit} visits in a two-stage fit. Check "
-            "that subject= names the right column, or average the data over wider time windows."
+            f"Subject {show(subjects[lengths.argmax()])} has {lengths.max():,} observations.",
+            f"The limit is {limit} for one subject, and so {limit} visits in a two-stage fit. "
+            "Check that subject= names the right column, or average the data over wider time "
+            "windows.",
         )
 
 
@@ -240,7 +243,8 @@ def _check_visits(n_visits: int, column: object) -> None:
     if n_visits > limits.VISITS:
         raise DataError(
             f"Column {show(column)} has {n_visits:,} visit labels, and the limit is "
-            f"{limits.VISITS:,}. Leave visit= out to treat the times as irregular."
+            f"{limits.VISITS:,}.",
+            "Leave visit= out to treat the times as irregular.",
         )
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcm.errors import DataError, listing, nearest, show
+from agcm.errors import DataError
 from agcm.linalg import Array
+from agcm.wording import listing, nearest, show
 
 
 def copy_frame(data: Any) -> pd.DataFrame:
@@ -20,15 +21,15 @@ def copy_frame(data: Any) -> pd.DataFrame:
             data = data.to_pandas()
         except ImportError as error:
             raise DataError(
-                f"Converting the data to pandas failed ({error}). Run: pip install pyarrow"
+                f"Converting the data to pandas failed ({error}).", "Run: pip install pyarrow"
             ) from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"The data must be a DataFrame, not {type(data).__name__}. "
-            "Use pd.DataFrame(...) for a dict or an array, and agcm.read_table(path) for a file."
+            f"The data must be a DataFrame, not {type(data).__name__}.",
+            "Use pd.DataFrame(...) for a dict or an array, and agcm.read_table(path) for a file.",
         )
     if len(data) == 0:
-        raise DataError("The data have no rows. Check the filter or file that they came from.")
+        raise DataError("The data have no rows.", "Check the filter or file that they came from.")
     return data.copy()
 
 
@@ -61,13 +62,13 @@ class Table:
         found = self.matches(name)
         if len(found) > 1:
             raise DataError(
-                f"The name {show(name)} fits more than one column: {listing(found)}. "
-                "Rename or drop all but one."
+                f"The name {show(name)} fits more than one column: {listing(found)}.",
+                "Rename or drop all but one.",
             )
         if not found:
             advice = f" Name the right one with {role}=..." if role else ""
             raise DataError(
-                f"The data have no column {show(name)}. {nearest(name, self.names)}{advice}"
+                f"The data have no column {show(name)}.", f"{nearest(name, self.names)}{advice}"
             )
         return found[0]
 

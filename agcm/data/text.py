@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from agcm.errors import DataError, show
+from agcm.errors import DataError
+from agcm.wording import show
 
 # What stands for a missing value in a column of numbers. Among labels only a blank does.
 MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "nat"])
@@ -94,7 +95,8 @@ def _day_comes_first(texts: Sequence[str], column: object) -> bool:
     if unclear and not any(second > 12 for _, second in pairs):
         raise DataError(
             f"The dates in column {show(column)} are ambiguous: {show(unclear[0])} could be "
-            "day/month or month/day. Write them as 2024-12-31, or read the file with "
-            "agcm.read_table(path, dayfirst=True) or dayfirst=False."
+            "day/month or month/day.",
+            "Write them as 2024-12-31, or read the file with agcm.read_table(path, "
+            "dayfirst=True) or dayfirst=False.",
         )
     return False

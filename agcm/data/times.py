@@ -11,9 +11,10 @@ import pandas as pd
 
 from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, to_number
 from agcm.data.text import numbers_in_words, parse_dates
-from agcm.errors import DataError, listing, show
+from agcm.errors import DataError
 from agcm.limits import MAGNITUDE
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 _DAY = pd.Timedelta(days=1)
 
@@ -42,7 +43,8 @@ def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Label
     if known is not None and scale not in (known, TimeScale()):
         raise DataError(
             f"Times in {show(column.name)} are given as {scale.unit}, but the model's are "
-            f"{known.unit or 'plain numbers'}. Give them as the model's data did, or as numbers."
+            f"{known.unit or 'plain numbers'}.",
+            "Give them as the model's data did, or as numbers.",
         )
     too_large = np.abs(values) > MAGNITUDE
     if too_large.any():
@@ -109,9 +111,10 @@ def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tupl
     labelled = numbers_in_words(texts)
     if labelled is None:
         raise DataError(
-            f"The times in {show(name)} have no clear order or spacing: {listing(texts)}. Give a "
-            f"numeric column as time=, made for example by data[{show(name)}].map({{...}}). Labels "
-            "work only if each has one number with the same words around it, as in 'Week 4'."
+            f"The times in {show(name)} have no clear order or spacing: {listing(texts)}.",
+            "Give a numeric column as time=, made for example by "
+            f"data[{show(name)}].map({{...}}). Labels work only if each has one number with the "
+            "same words around it, as in 'Week 4'.",
         )
     numbers, words = labelled
     if known is not None and known.words.casefold() == words.casefold():

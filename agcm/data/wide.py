@@ -12,8 +12,9 @@ import pandas as pd
 from agcm.data.columns import as_numbers
 from agcm.data.table import Table
 from agcm.data.times import read_times, time_values
-from agcm.errors import DataError, listing, show
+from agcm.errors import DataError
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,8 @@ def read_layout(
             raise
         raise DataError(
             f"The names {listing(columns)} do not each hold one number with the same words around "
-            f"it. Give numeric times as a dict: times={{{show(columns[0])}: 0, ...}}."
+            "it.",
+            f"Give numeric times as a dict: times={{{show(columns[0])}: 0, ...}}.",
         ) from None
     if (
         np.isnan(numbers).any()
@@ -83,14 +85,16 @@ def read_layout(
     ):
         raise DataError(
             f"Each column in times needs a time of its own, but {listing(columns)} have "
-            f"{listing(numbers)}. Give a dict from column to time, without duplicates."
+            f"{listing(numbers)}.",
+            "Give a dict from column to time, without duplicates.",
         )
     if not isinstance(time, str):
         raise DataError(f"With wide data, time= is a new name, such as 'age', not {show(time)}.")
     if time in table.names or time == response:
         raise DataError(
             f"The data already have a column {show(time)}, so that cannot name the new time "
-            "column. Choose another name with time=, or use from_formula if the data are long."
+            "column.",
+            "Choose another name with time=, or use from_formula if the data are long.",
         )
     keeps_unit = by_name and given.dtype.kind in "mM"
     return WideLayout(

@@ -31,8 +31,9 @@ from agcm.design.groups import (
 )
 from agcm.design.profiles import Profile, ProfileFamily
 from agcm.design.variables import Variables, read_response
-from agcm.errors import DataError, ModelError, listing, show, warn
+from agcm.errors import DataError, ModelError, warn
 from agcm.linalg import Array, first_dependent, triangle
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Options:
         for name in formula.keywords:
             if getattr(self, name) is not None:
                 raise ModelError(
-                    f"{name} is given both inside the formula and as an argument. Keep one."
+                    f"{name} is given both inside the formula and as an argument.", "Keep one."
                 )
         return replace(self, **formula.keywords)
 
@@ -79,8 +80,8 @@ def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dic
                 isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
             ):
                 raise DataError(
-                    f"Cannot tell which row each value of eval_env[{name!r}] belongs to. "
-                    "Put it in the data as a column."
+                    f"Cannot tell which row each value of eval_env[{name!r}] belongs to.",
+                    "Put it in the data as a column.",
                 )
             table.frame[name] = pd.Series(value).array.copy()
     return dict(eval_env), Table(table.frame)
@@ -98,8 +99,9 @@ def build_design(formula: Formula, table: Table, options: Options, env: dict[str
     group_term = choose_group_term(formula.terms, factors, variables, options.group, named)
     if not group_term and not formula.has_intercept:
         raise ModelError(
-            "Every model has a curve for its group, so the intercept cannot be removed. Drop the "
-            "0 or -1 from the formula, or build the matrices yourself for AGCM.from_matrices."
+            "Every model has a curve for its group, so the intercept cannot be removed.",
+            "Drop the 0 or -1 from the formula, or build the matrices yourself for "
+            "AGCM.from_matrices.",
         )
     _settle_labels(factors, group_term, variables, keys, named)
     y, transform = read_response(response, table)
@@ -140,19 +142,21 @@ def _key_names(table: Table, options: Options) -> KeyNames:
 def _check_roles(response: Factor, factors: dict[str, Factor], table: Table, keys: Keys) -> None:
     time = table.find(keys.names.time)
     if time in map(table.find, keys.names.subject):
-        raise ModelError(f"{show(time)} cannot be both subject= and time=. Name two columns.")
+        raise ModelError(f"{show(time)} cannot be both subject= and time=.", "Name two columns.")
     outcome = {table.find(variable.name) for variable in response.variables}
     for factor in factors.values():
         read = {table.find(variable.name) for variable in factor.variables}
         if time in read:
             raise ModelError(
                 f"The time column {show(time)} does not go in the formula: every group already "
-                f"has a curve in it. Remove {show(factor.label)}, and set the curves' shape with "
-                "degree= (or profile=)."
+                "has a curve in it.",
+                f"Remove {show(factor.label)}, and set the curves' shape with degree= (or "
+                "profile=).",
             )
         if outcome <= read:
             raise ModelError(
-                f"The response is also on the right side, in {show(factor.label)}. Remove it there."
+                f"The response is also on the right side, in {show(factor.label)}.",
+                "Remove it there.",
             )
 
 
@@ -172,8 +176,9 @@ def _settle_labels(
     for variable, code in others.items():
         if variable.name in grouping:
             raise ModelError(
-                f"{grouping[variable.name]} forms the groups, so its column cannot also be used as "
-                f"{code}. Write it as {grouping[variable.name]} in every term."
+                f"{grouping[variable.name]} forms the groups, so its column cannot also be used "
+                f"as {code}.",
+                f"Write it as {grouping[variable.name]} in every term.",
             )
         labels = variables[variable]
         if isinstance(labels, Labels):
@@ -250,8 +255,8 @@ def _group_profiles(
         degrees = dict.fromkeys(every, degrees)
     if both:
         raise ModelError(
-            f"Both degree and profile set the curve of {listing(both)}. Give each group one or the "
-            "other, using dicts if groups differ."
+            f"Both degree and profile set the curve of {listing(both)}.",
+            "Give each group one or the other, using dicts if groups differ.",
         )
     return tuple(
         family.custom(custom[g], env)
@@ -292,8 +297,8 @@ def refuse_aliased(X: Array, names: list[str]) -> None:
     partners = [names[i] for i in np.flatnonzero(share > 1e-8 * share.max(initial=0))]
     cause = f"is aliased with {listing(partners)}" if partners else "is zero for every subject"
     raise ModelError(
-        f"The column {show(names[j])} {cause}, so its effect cannot be estimated. "
-        "Remove that term from the model, or merge its rare categories."
+        f"The column {show(names[j])} {cause}, so its effect cannot be estimated.",
+        "Remove that term from the model, or merge its rare categories.",
     )
 
 
@@ -301,8 +306,8 @@ def check_magnitude(values: Array, name: str) -> None:
     largest = max(values.max(), -values.min())
     if largest > limits.MAGNITUDE or 0 < largest < 1 / limits.MAGNITUDE:
         raise DataError(
-            f"{show(name)} reaches {largest:.3g}, which is too large or too small to compute "
-            "with. Check for a code that stands for 'missing', or use other units."
+            f"{show(name)} reaches {largest:.3g}, which is too large or too small to compute with.",
+            "Check for a code that stands for 'missing', or use other units.",
         )
 
 
@@ -310,8 +315,8 @@ def check_names(design: Design) -> None:
     if len(set(design.names)) < design.size:
         twice = pd.Index(design.names)[pd.Index(design.names).duplicated()]
         raise ModelError(
-            f"Two coefficients would be named {show(twice[0])}. Remove the repeated term, or "
-            "rename a column."
+            f"Two coefficients would be named {show(twice[0])}.",
+            "Remove the repeated term, or rename a column.",
         )
 
 

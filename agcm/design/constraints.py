@@ -17,8 +17,9 @@ import patsy
 from agcm.design.design import Design
 from agcm.design.formula import reason
 from agcm.design.profiles import Profile, to_fractions
-from agcm.errors import ModelError, nearest, show, warn
+from agcm.errors import ModelError, warn
 from agcm.linalg import Array, independent_rows
+from agcm.wording import nearest, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,13 @@ def read_constraints(design: Design, constraints: Any) -> tuple[Array, Array]:
             start = len(re.split(r"[ ,=(*/+-]", constraints[: origin.start + 1][::-1])[0])
             word = re.split(r"[ ,=]", constraints[origin.start + 1 - max(start, 1) :])[0]
             raise ModelError(
-                f"The hypothesis has {show(word)}, which is not a coefficient. "
-                f"{nearest(word, design.names)}"
+                f"The hypothesis has {show(word)}, which is not a coefficient.",
+                f"{nearest(word, design.names)}",
             ) from None
         raise ModelError(
-            f"Cannot read the hypothesis: {reason(error)}. Give text such as "
-            f"'{design.names[-1]} = 0', a matrix with {design.size} columns, or (matrix, values)."
+            f"Cannot read the hypothesis: {reason(error)}.",
+            f"Give text such as '{design.names[-1]} = 0', a matrix with {design.size} columns, or "
+            "(matrix, values).",
         ) from None
     if not (np.abs(np.column_stack([L, values])) < 1e100).all() or not L.any(axis=1).all():
         raise ModelError("Each constraint must involve a coefficient, and only finite numbers.")
@@ -71,7 +73,9 @@ def _by_name(constraints: Any, design: Design) -> Any:
         return constraints
     for name in constraints.columns:
         if name not in design.names:
-            raise ModelError(f"{show(name)} is not a coefficient. {nearest(name, design.names)}")
+            raise ModelError(
+                f"{show(name)} is not a coefficient.", f"{nearest(name, design.names)}"
+            )
     return constraints.reindex(columns=design.names, fill_value=0).to_numpy(float)
 
 
@@ -90,8 +94,9 @@ def _warn_of_unlike_profiles(design: Design, L: Array) -> None:
         if not np.concatenate(higher).all():
             warn(
                 f"{design.names[used[0]]} and {design.names[used[-1]]} belong to different "
-                f"profiles, so equating them compares the curves at time_origin = "
-                f"{show(design.family.origin)} only. Use contrast() or anova() to compare curves."
+                "profiles, so equating them compares the curves at time_origin = "
+                f"{show(design.family.origin)} only.",
+                "Use contrast() or anova() to compare curves.",
             )
             return
 
@@ -118,7 +123,7 @@ def joint_hypothesis(design: Design, L: Array, values: Array) -> Hypothesis:
     keep = independent_rows(L, 1e-14)
     rank = len(keep)
     if rank < len(L) and len(independent_rows(np.column_stack([L, values]), 1e-12)) > rank:
-        raise ModelError("The constraints contradict each other. Remove or correct one.")
+        raise ModelError("The constraints contradict each other.", "Remove or correct one.")
     exact = _exact_rows(design, L)
     stated = exact.astype(float)
     rows = stated[keep]

@@ -25,8 +25,9 @@ from agcm.design.factors import Evaluator
 from agcm.design.formula import Term, reason
 from agcm.design.groups import Groups
 from agcm.design.profiles import Degree, check_degree, column_names
-from agcm.errors import ModelError, nearest, show
+from agcm.errors import ModelError
 from agcm.linalg import Array
+from agcm.wording import nearest, show
 
 
 class Part(NamedTuple):
@@ -182,8 +183,8 @@ def _covariate_degrees(
     for key, position in zip(degree, match_levels(degree, spellings), strict=True):
         if position < 0:
             raise ModelError(
-                f"covariate_degree names {show(key)}, which is not a covariate in the formula. "
-                f"{nearest(key, labels)}"
+                f"covariate_degree names {show(key)}, which is not a covariate in the formula.",
+                f"{nearest(key, labels)}",
             )
         owner = f"the covariate {show(key)}"
         degrees[list(spellings.values())[position]] = check_degree(degree[key], owner)
@@ -230,7 +231,8 @@ def _contrasts(
         if len(levels) == 1 and code not in coding.group_term:
             raise ModelError(
                 f"The covariate {show(evaluator.factor.label)} is {show(levels[0])} in every row "
-                "that is used, so it has no effect to estimate. Remove it from the formula."
+                "that is used, so it has no effect to estimate.",
+                "Remove it from the formula.",
             )
         row[code] = patsy.builtins.C(levels, evaluator.contrast, levels)
     wrapped = {term: patsy.Term(factors[code] for code in term) for term in [(), *spanned, *terms]}
@@ -241,7 +243,8 @@ def _contrasts(
     except Exception as error:  # a contrast is arbitrary Python
         raise ModelError(
             f"Cannot code the categories of {_label(terms[0], coding)} or a later term: "
-            f"{reason(error)}. Check the arguments of C()."
+            f"{reason(error)}.",
+            "Check the arguments of C().",
         ) from None
     return {
         term: [

@@ -18,8 +18,9 @@ from agcm.data.panel import Panel
 from agcm.design.covariates import Coding, Column
 from agcm.design.groups import Groups
 from agcm.design.profiles import SATURATED, Polynomial, Profile, ProfileFamily
-from agcm.errors import ModelError, listing, show
+from agcm.errors import ModelError
 from agcm.linalg import Array, block_diagonal, first_dependent, triangle
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,9 +180,10 @@ class Design:
         if lost is not None:
             name = coefficient_name(self.groups.names[group], profile.terms[lost])
             raise ModelError(
-                f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} = "
-                f"{listing(times, 12)}, so {name} cannot be estimated. Give that group a degree "
-                f"of {min(len(times) - 1, limits.DEGREE)} or lower, or a profile with fewer terms."
+                f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} "
+                f"= {listing(times, 12)}, so {name} cannot be estimated.",
+                f"Give that group a degree of {min(len(times) - 1, limits.DEGREE)} or lower, or a "
+                "profile with fewer terms.",
             )
 
     def labelled_blocks(self) -> list[Block]:

@@ -24,8 +24,9 @@ from agcm.data.columns import Labels, Values, as_labels, objects
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.design.formula import reason
-from agcm.errors import AGCMError, DataError, ModelError, listing, show
+from agcm.errors import AGCMError, DataError, ModelError
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 
 class Variable(NamedTuple):
@@ -68,14 +69,15 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
     if tree is None:
         if not table.matches(code):
             raise ModelError(
-                f"Cannot read {show(code)} in the formula. Join terms with +, and put a column "
-                'whose name has spaces or symbols in Q(), as in Q("my col").'
+                f"Cannot read {show(code)} in the formula.",
+                "Join terms with +, and put a column "
+                'whose name has spaces or symbols in Q(), as in Q("my col").',
             )
         return Factor(code, "_0", (Variable(code),), {}, True)
     resolver = _Resolver(code, table, env)
     body = resolver.visit(tree)
     if not resolver.variables:
-        raise ModelError(f"The term {show(code)} uses no column of the data. Remove it.")
+        raise ModelError(f"The term {show(code)} uses no column of the data.", "Remove it.")
     inner = body.args[0] if _calls(body, "C") and body.args else body
     plain = isinstance(inner, ast.Name)
     label = str(resolver.variables[0].name) if plain else resolver.label
@@ -159,8 +161,8 @@ class _Resolver(ast.NodeTransformer):
             function = node.func.id
             advice = f"Write np.{function}" if hasattr(np, function) else "Check its spelling"
             raise ModelError(
-                f"The formula calls {function}(), which it does not know. {advice}, or pass "
-                f"eval_env={{{function!r}: {function}}}."
+                f"The formula calls {function}(), which it does not know.",
+                f"{advice}, or pass eval_env={{{function!r}: {function}}}.",
             )
         for i, argument in enumerate(node.args):
             in_c = i == 0 and _calls(node, "C")
@@ -221,7 +223,8 @@ class Evaluator:
         if not unchanged:
             raise ModelError(
                 f"The term {show(self.factor.label)} depends on all rows at once, so it has no "
-                "value for new ones. Use center() or standardize(), or make it a column first."
+                "value for new ones.",
+                "Use center() or standardize(), or make it a column first.",
             )
         return both[n:]
 
@@ -238,8 +241,8 @@ class Evaluator:
             raise
         except Exception as error:  # a formula is arbitrary Python
             raise ModelError(
-                f"Cannot compute {show(self.factor.label)}: {reason(error)}. Check the term, and "
-                "that its columns hold values that it accepts."
+                f"Cannot compute {show(self.factor.label)}: {reason(error)}.",
+                "Check the term, and that its columns hold values that it accepts.",
             ) from None
 
     def _learn(self, code: Any, data: dict[str, pd.Series]) -> dict[str, Any]:
@@ -278,7 +281,8 @@ def conform(labels: Labels, levels: Array, name: object) -> Labels:
     if (positions < 0).any():
         raise DataError(
             f"{show(name)} has {listing(labels.levels[positions < 0])}, which the model has not "
-            f"seen. Its levels are {listing(levels, 12)}."
+            "seen.",
+            f"Its levels are {listing(levels, 12)}.",
         )
     return labels.recode(positions, levels)
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import patsy
 
-from agcm.errors import ModelError, nearest, show
+from agcm.errors import ModelError
+from agcm.wording import nearest, show
 
 KEYWORDS = (
     "subject", "time", "degree", "group", "profile", "covariate_degree", "visit", "time_origin",
@@ -34,15 +35,15 @@ class Formula:
 def parse_formula(text: Any) -> Formula:
     if not isinstance(text, str):
         raise ModelError(
-            f"The formula must be text such as 'y ~ group', not {type(text).__name__}. "
-            "It comes first, and the data second."
+            f"The formula must be text such as 'y ~ group', not {type(text).__name__}.",
+            "It comes first, and the data second.",
         )
     formula, keywords = _split(text)
     left, right = _parse_terms(formula)
     if len(left) != 1 or len(left[0]) != 1:
         raise ModelError(
-            f"The formula {show(formula)} needs one response to the left of ~, as in 'y ~ group'. "
-            "Wrap arithmetic in I(): 'I(y - baseline) ~ group'."
+            f"The formula {show(formula)} needs one response to the left of ~, as in 'y ~ group'.",
+            "Wrap arithmetic in I(): 'I(y - baseline) ~ group'.",
         )
     terms = [term for term in right if term]
     return Formula(formula.strip(), left[0][0], terms, () in right, _read_keywords(keywords))
@@ -61,8 +62,9 @@ def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
         parsed = patsy.ModelDesc.from_formula(text)
     except Exception as error:  # the tokenizer raises several kinds
         raise ModelError(
-            f"Cannot read the formula {show(text)}: {reason(error)}. It should look like "
-            "'y ~ group + x', with Q(\"my col\") around a name that has spaces or symbols."
+            f"Cannot read the formula {show(text)}: {reason(error)}.",
+            "It should look like 'y ~ group + x', with Q(\"my col\") around a name that has "
+            "spaces or symbols.",
         ) from None
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in side]
@@ -99,14 +101,17 @@ def _read_keywords(text: str) -> dict[str, Any]:
         pairs = [(keyword.arg, ast.literal_eval(keyword.value)) for keyword in call.keywords]
     except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError):
         raise ModelError(
-            f"Cannot read {show(text.strip())} after the formula's comma. Only keywords with "
-            "literal values may follow, as in \"y ~ group, degree={'girls': 1, 'boys': 3}\"."
+            f"Cannot read {show(text.strip())} after the formula's comma.",
+            "Only keywords with literal values may follow, as in \"y ~ group, degree={'girls': "
+            "1, 'boys': 3}\".",
         ) from None
     keywords: dict[str, Any] = {}
     for name, value in pairs:
         if name not in KEYWORDS:
-            raise ModelError(f"A formula takes no keyword {show(name)}. {nearest(name, KEYWORDS)}")
+            raise ModelError(
+                f"A formula takes no keyword {show(name)}.", f"{nearest(name, KEYWORDS)}"
+            )
         if name in keywords:
-            raise ModelError(f"The formula gives {name} twice. Keep one.")
+            raise ModelError(f"The formula gives {name} twice.", "Keep one.")
         keywords[name] = value
     return keywords

@@ -15,8 +15,9 @@ from agcm.data.labels import by_subject, match_levels, merge_case, warn_of_case
 from agcm.design.factors import Factor
 from agcm.design.formula import Term, parse_right_side
 from agcm.design.variables import Variables
-from agcm.errors import ModelError, listing, nearest, show, warn
+from agcm.errors import ModelError, warn
 from agcm.linalg import Array
+from agcm.wording import listing, nearest, show
 
 ONE_GROUP = "all"
 
@@ -44,8 +45,8 @@ class Groups:
         (position,) = match_levels([key], self.keys.tolist())
         if position < 0:
             raise ModelError(
-                f"{argument} names {show(key)}, which is not a group of {show(self.label)}. "
-                f"{nearest(key, self.keys)}"
+                f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
+                f"{nearest(key, self.keys)}",
             )
         return position
 
@@ -55,7 +56,7 @@ class Groups:
         positions = match_levels(list(mapping), self.keys.tolist())
         for position, (key, value) in zip(positions, mapping.items(), strict=True):
             if position in found:
-                raise ModelError(f"{argument} names the group {show(key)} twice. Keep one.")
+                raise ModelError(f"{argument} names the group {show(key)} twice.", "Keep one.")
             found[position if position >= 0 else self.position(key, argument)] = value
         return found
 
@@ -64,7 +65,8 @@ class Groups:
         if omitted:
             raise ModelError(
                 f"{argument} must name every group of {show(self.label)}, but leaves out "
-                f"{listing(omitted)}. Add {show(omitted[0])}: ... to it."
+                f"{listing(omitted)}.",
+                f"Add {show(omitted[0])}: ... to it.",
             )
 
 
@@ -117,7 +119,8 @@ def choose_group_term(
     for code in coded if not named else []:
         warn(
             f"{show(factors[code].label)} holds a few whole numbers, and is used as a numeric "
-            f"covariate. If they are codes for groups, write C({code}) in the formula."
+            "covariate.",
+            f"If they are codes for groups, write C({code}) in the formula.",
         )
     return chosen
 
@@ -135,8 +138,9 @@ def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Te
             if {factors[code].label for code in term} == wanted:
                 return term
     raise ModelError(
-        f"group={show(group)} is not a term of the formula. {nearest(group, labels)} "
-        "For a group of each combination, write 'y ~ a * b' and group='a:b'."
+        f"group={show(group)} is not a term of the formula.",
+        f"{nearest(group, labels)} For a group of each combination, write 'y ~ a * b' and "
+        "group='a:b'.",
     )
 
 

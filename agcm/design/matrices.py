@@ -17,8 +17,9 @@ from agcm.design.covariates import Column
 from agcm.design.design import Design
 from agcm.design.groups import Groups, one_group
 from agcm.design.profiles import Profile, ProfileFamily, Tabulated
-from agcm.errors import DataError, ModelError, show
+from agcm.errors import DataError, ModelError
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.wording import show
 
 
 def design_from_matrices(Y: Any, X: Any, Z: Any) -> Design:
@@ -26,7 +27,8 @@ def design_from_matrices(Y: Any, X: Any, Z: Any) -> Design:
     if len(Xs) != len(Zs) or not Xs:
         raise ModelError(
             f"X and Z must be lists with a matrix for each block, but X has {len(Xs)} and Z has "
-            f"{len(Zs)}. Pass X=[X1, X2], Z=[Z1, Z2]."
+            f"{len(Zs)}.",
+            "Pass X=[X1, X2], Z=[Z1, Z2].",
         )
     frame = _as_frame(Y, "Y")
     panel, attending = _panel(frame, labelled=isinstance(Y, pd.DataFrame))
@@ -77,8 +79,8 @@ def _as_frame(matrix: Any, name: str, rows: tuple[int, str] | None = None) -> pd
         ) from None
     if rows is not None and len(frame) != rows[0]:
         raise DataError(
-            f"{name} has {len(frame)} rows, but needs {rows[0]}: one for each {rows[1]}. "
-            "Check whether it should be transposed."
+            f"{name} has {len(frame)} rows, but needs {rows[0]}: one for each {rows[1]}.",
+            "Check whether it should be transposed.",
         )
     return frame
 
@@ -86,8 +88,8 @@ def _as_frame(matrix: Any, name: str, rows: tuple[int, str] | None = None) -> pd
 def _check_aligned(index: pd.Index, expected: pd.Index, name: str, what: str) -> None:
     if not index.equals(expected) and set(index) == set(expected):
         raise DataError(
-            f"The rows of {name} have the same labels as {what}, in another order. Reorder them "
-            "with .loc, or pass arrays to pair them by position."
+            f"The rows of {name} have the same labels as {what}, in another order.",
+            "Reorder them with .loc, or pass arrays to pair them by position.",
         )
 
 
@@ -99,7 +101,7 @@ def _complete(frame: pd.DataFrame, name: str) -> Array:
     values = _numbers(frame)
     if np.isnan(values).any():
         row = frame.index[np.isnan(values).any(axis=1)][0]
-        raise DataError(f"{name} has a missing value in row {show(row)}. Only Y may have any.")
+        raise DataError(f"{name} has a missing value in row {show(row)}.", "Only Y may have any.")
     check_magnitude(values, name)
     return values
 
@@ -129,8 +131,8 @@ def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array]:
     empty = np.isnan(values).all(axis=0)
     if empty.any():
         raise DataError(
-            f"Column {show(columns[empty][0])} of Y has no values. Leave it out, along with that "
-            "row of each Z."
+            f"Column {show(columns[empty][0])} of Y has no values.",
+            "Leave it out, along with that row of each Z.",
         )
     panel = build_panel(keys, values.ravel(), "y", {}, "drop")
     check_magnitude(panel.y, "Y")
@@ -144,7 +146,8 @@ def _profile(frame: pd.DataFrame, terms: list[str], panel: Panel, block: int) ->
     if j is not None:
         raise ModelError(
             f"Column {show(terms[j])} of Z{block} is a combination of those before it, as far as "
-            "rounding can tell. Remove it, or centre time before taking powers."
+            "rounding can tell.",
+            "Remove it, or centre time before taking powers.",
         )
     to_raw = invert_lower(R.T).T
     terms = ["" if term == "Intercept" else term for term in terms]

@@ -19,8 +19,9 @@ from agcm.design.design import Design
 from agcm.design.factors import conform
 from agcm.design.groups import as_group_labels
 from agcm.design.variables import Variables, read_response, refuse_undefined
-from agcm.errors import DataError, ModelError, listing, nearest, show, warn
+from agcm.errors import DataError, ModelError, warn
 from agcm.linalg import Array
+from agcm.wording import listing, nearest, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +51,8 @@ def own_rows(design: Design) -> NewRows:
 def require_formula(design: Design, purpose: str) -> Coding:
     if design.coding is None:
         raise ModelError(
-            f"A model from matrices has no formula, which {purpose} needs. "
-            "Build it with AGCM.from_formula or AGCM.from_wide."
+            f"A model from matrices has no formula, which {purpose} needs.",
+            "Build it with AGCM.from_formula or AGCM.from_wide.",
         )
     return design.coding
 
@@ -133,7 +134,8 @@ def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array,
     if is_missing(subject).any():
         raise DataError(
             f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so there is "
-            "no telling whose past they belong to. Fill it in, or drop those rows."
+            "no telling whose past they belong to.",
+            "Fill it in, or drop those rows.",
         )
     group = Labels(new.group, design.groups.keys)
     by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
@@ -160,8 +162,8 @@ def fixed_averages(design: Design, covariates: Any) -> Array:
         found = Table(pd.DataFrame(columns=names)).matches(key)
         if len(found) != 1:
             raise ModelError(
-                f"covariates names {show(key)}, which is not a covariate's column. "
-                f"{nearest(key, names)}"
+                f"covariates names {show(key)}, which is not a covariate's column.",
+                f"{nearest(key, names)}",
             )
         if not pd.api.types.is_scalar(value) or pd.isna(value):
             raise ModelError(f"covariates must give {show(key)} one value, not {show(value)}.")
@@ -178,7 +180,9 @@ def fixed_averages(design: Design, covariates: Any) -> Array:
     with np.errstate(invalid="ignore"):
         averages = group_averages(design.columns, bases, len(design.groups))
     if not np.isfinite(averages).all():
-        raise ModelError(f"The formula is undefined at covariates={dict(covariates)}. Use others.")
+        raise ModelError(
+            f"The formula is undefined at covariates={dict(covariates)}.", "Use others."
+        )
     return averages
 
 

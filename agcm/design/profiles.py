@@ -20,8 +20,9 @@ from agcm.data.panel import Panel, Schedule
 from agcm.data.table import Table
 from agcm.design.factors import Evaluator, read_factor
 from agcm.design.formula import parse_right_side
-from agcm.errors import DataError, ModelError, listing, show
+from agcm.errors import DataError, ModelError
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.wording import listing, show
 
 SATURATED = "saturated"
 Degree = int | str
@@ -89,7 +90,7 @@ class Polynomial(Profile):
 
     def __init__(self, degree: int, times: Array, origin: float, name: object) -> None:
         self.degree, self._origin = degree, origin
-        self.terms = ["", f"{name}", *(f"{name}^{j}" for j in range(2, degree + 1))][: degree + 1]
+        self.terms = ["", name, *(f"{name}^{j}" for j in range(2, degree + 1))][: degree + 1]
         self._centre = float(times[0] + times[-1]) / 2
         self._half = float(times[-1] - times[0]) / 2 or 1.0
         self._steps: list[tuple[float, float]] = []
@@ -106,8 +107,8 @@ class Polynomial(Profile):
             sizes = np.abs(np.log10([self.to_raw[-1, -1], np.abs(self.to_raw).max()]))
         if not sizes.max() < np.log10(limits.MAGNITUDE):
             raise DataError(
-                f"Powers of {name} up to {degree} are too large or too small to compute with. "
-                "Give time in other units, or set time_origin= to a time within the study."
+                f"Powers of {name} up to {degree} are too large or too small to compute with.",
+                "Give time in other units, or set time_origin= to a time within the study.",
             )
 
     def values(self, time: Array, visit: Array | None = None) -> Array:
@@ -164,14 +165,15 @@ class Tabulated(Profile):
                 raise ModelError(
                     f"A {self.degree} curve exists only at the visits "
                     f"({listing(self._schedule.times, 12)}), not at "
-                    f"{listing(np.unique(time[visit < 0]))}. Use one of those, or fit a degree."
+                    f"{listing(np.unique(time[visit < 0]))}.",
+                    "Use one of those, or fit a degree.",
                 )
         return self._Z[visit]
 
     def slopes(self, time: Array) -> Array:
         raise ModelError(
-            f"A {self.degree} curve exists only at the visits, so it has no slope. "
-            "Ask for 'change' between two visits, or fit a degree."
+            f"A {self.degree} curve exists only at the visits, so it has no slope.",
+            "Ask for 'change' between two visits, or fit a degree.",
         )
 
 
@@ -190,7 +192,7 @@ class Custom(Profile):
             ]
         except DataError as error:
             raise ModelError(
-                f"The profile {show(text)} may use only the time column, {show(name)}. {error}"
+                f"The profile {show(text)} may use only the time column, {show(name)}.", f"{error}"
             ) from None
         self.terms = ["", *(label for term in self._terms for label in _labels(term))]
         self._kept = list(range(self.size))
@@ -206,7 +208,8 @@ class Custom(Profile):
     def _refuse(self, n_times: int) -> None:
         raise ModelError(
             f"The profile {show(self.degree)} has {self.size} terms, counting the constant, and "
-            f"the {n_times} observed times cannot tell them apart. Use fewer terms."
+            f"the {n_times} observed times cannot tell them apart.",
+            "Use fewer terms.",
         )
 
     def _drop_constant(self) -> None:
@@ -242,14 +245,14 @@ class Custom(Profile):
             if len(outside) == 0:
                 raise
             raise ModelError(
-                f"The profile {show(self.degree)} cannot be extrapolated to {listing(outside)}. "
-                f"Use times from {show(self._range[0])} to {show(self._range[1])}."
+                f"The profile {show(self.degree)} cannot be extrapolated to {listing(outside)}.",
+                f"Use times from {show(self._range[0])} to {show(self._range[1])}.",
             ) from error
         if not np.isfinite(Z).all():
             raise DataError(
                 f"The profile {show(self.degree)} is infinite or undefined at time "
-                f"{listing(time[~np.isfinite(Z).all(axis=1)])}. Shift time inside the profile, as "
-                "in 'np.log(time + 1)'."
+                f"{listing(time[~np.isfinite(Z).all(axis=1)])}.",
+                "Shift time inside the profile, as in 'np.log(time + 1)'.",
             )
         return Z
 
@@ -274,8 +277,8 @@ class Custom(Profile):
         unstable = (np.abs(estimates[0] - estimates[1]) > tolerance).any(axis=1)
         if unstable.any():
             raise ModelError(
-                f"The profile {show(self.degree)} has no slope at {listing(time[unstable])}. "
-                "Choose other times with at=."
+                f"The profile {show(self.degree)} has no slope at {listing(time[unstable])}.",
+                "Choose other times with at=.",
             )
         return estimates[0]
 
@@ -341,7 +344,8 @@ class ProfileFamily:
         if not isinstance(text, str) or not text.strip():
             raise ModelError(
                 f"A profile must be text, such as 'bs({self.panel.names.time}, df=4)', not "
-                f"{show(text)}. For a polynomial, use degree=."
+                f"{show(text)}.",
+                "For a polynomial, use degree=.",
             )
         if text != SATURATED and text not in self._made:
             self._made[text] = Custom(text, self.panel, env)
@@ -352,8 +356,8 @@ class ProfileFamily:
         if degree > highest:
             raise ModelError(
                 f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
-                f"{highest + 1}, so {name}^{highest + 1} cannot be estimated. Use degree {highest} "
-                "or lower."
+                f"{highest + 1}, so {name}^{highest + 1} cannot be estimated.",
+                f"Use degree {highest} or lower.",
             )
         return Polynomial(degree, representative_times(self.panel.schedule), self.origin, name)
 
@@ -362,7 +366,8 @@ class ProfileFamily:
         if schedule.irregular:
             raise ModelError(
                 f"'saturated' means one mean for each visit, but the times in {panel.names.time} "
-                "are irregular. Name a column of visit labels with visit=, or use a degree."
+                "are irregular.",
+                "Name a column of visit labels with visit=, or use a degree.",
             )
         if schedule.common:
             terms = [f"{panel.names.time}[{show(time)}]" for time in schedule.times]
@@ -381,7 +386,7 @@ def check_degree(degree: Any, owner: str) -> Degree:
         )
     if int(degree) > limits.DEGREE:
         raise ModelError(
-            f"Degree {degree} for {owner} is above the limit of {limits.DEGREE}. Use a spline, "
-            "such as profile='bs(time, df=8)', or degree='saturated'."
+            f"Degree {degree} for {owner} is above the limit of {limits.DEGREE}.",
+            "Use a spline, such as profile='bs(time, df=8)', or degree='saturated'.",
         )
     return int(degree)

@@ -16,8 +16,9 @@ from agcm.design.build import Options, build_design, read_environment
 from agcm.design.design import Design
 from agcm.design.factors import names_used
 from agcm.design.formula import Formula, parse_formula
-from agcm.errors import DataError, ModelError, listing, show, warn
+from agcm.errors import DataError, ModelError, warn
 from agcm.linalg import Array
+from agcm.wording import listing, show
 
 _INVERSES = {
     "_0": np.asarray,
@@ -60,14 +61,14 @@ class Source:
             return frame
         if self.layout:
             raise ModelError(
-                f"Draws of {show(response.label)} cannot be turned back into the wide columns. "
-                "Transform those columns before fitting."
+                f"Draws of {show(response.label)} cannot be turned back into the wide columns.",
+                "Transform those columns before fitting.",
             )
         code = parse_formula(design.coding.formula).response
         frame[code] = values
         warn(
-            f"The draws are in a new column, {show(code)}, which the same formula will use. "
-            f"{listing([variable.name for variable in response.variables])} still holds real data."
+            f"The draws are in a new column, {show(code)}, which the same formula will use.",
+            f"{listing([variable.name for variable in response.variables])} still holds real data.",
         )
         return frame
 

@@ -11,8 +11,9 @@ import pandas as pd
 from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_numbers, is_missing
 from agcm.data.table import Table, name_rows
 from agcm.design.factors import Evaluator, Factor, Variable, finite_rows
-from agcm.errors import DataError, ModelError, show
+from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
+from agcm.wording import show
 
 
 class Variables(dict[Variable, Values]):
@@ -50,8 +51,9 @@ def refuse_undefined(factor: Factor, value: Values, index: pd.Index, rows: Array
     if undefined.any():
         raise DataError(
             f"{show(factor.label)} is infinite or undefined in "
-            f"{name_rows(index, np.sort(rows[undefined]))}. Change the transform (np.log(x + 1), "
-            "say), or set those values to NaN to leave them out."
+            f"{name_rows(index, np.sort(rows[undefined]))}.",
+            "Change the transform (np.log(x + 1), say), or set those values to NaN to leave them "
+            "out.",
         )
 
 
@@ -73,8 +75,8 @@ def read_response(
         refuse_undefined(factor, value, table.frame.index, rows)
     if isinstance(value, Labels) or value.shape[1] != 1:
         raise ModelError(
-            f"The response {show(factor.label)} must be one number for each row. "
-            "agcm models continuous measurements, not categories."
+            f"The response {show(factor.label)} must be one number for each row.",
+            "agcm models continuous measurements, not categories.",
         )
     y[rows] = value[:, 0]
     return y, known

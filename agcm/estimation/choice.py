@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agcm.design.design import Design
-from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, first_sentence
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import Covariance, Estimate
 from agcm.estimation.maximum import Maximum, maximise
 from agcm.estimation.nested import nested_deviance
@@ -35,8 +35,8 @@ def estimate(
             return fit, notes, _imprecision(plan)
         if method == "two-stage":
             raise type(plan)(
-                f"The two-stage estimator does not apply: {plan}. Use method='reml', which takes "
-                "any design and every observed value."
+                f"The two-stage estimator does not apply: {plan}.",
+                "Use method='reml', which takes any design and every observed value.",
             )
         notes = [f"REML was chosen because two-stage does not apply: {plan}."]
     reml = method != "ml"
@@ -62,7 +62,7 @@ def fallback_structure(design: Design, failure: AGCMError) -> tuple[str, str]:
     panel = design.panel
     few = not panel.schedule.irregular and panel.n_visits < 3
     name = "cs" if few else "random_slope"
-    return name, f"Using cov_struct={name!r}, because {first_sentence(failure)}."
+    return name, f"Using cov_struct={name!r}, because {failure.clause}."
 
 
 def _fall_back(
@@ -73,7 +73,7 @@ def _fall_back(
         maximum = maximise(design, name, by_group, reml)
     except (UnsupportedError, ConvergenceError) as second:
         raise type(second)(
-            f"{first_sentence(failure)}. The fallback failed too. {second}"
+            f"{failure.cause} The fallback failed too. {second.cause}", second.advice
         ) from None
     return maximum, notes, [message, *_on_boundary(maximum)]
 

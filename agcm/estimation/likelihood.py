@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.design.design import Design
-from agcm.errors import DataError, ModelError, show
+from agcm.errors import DataError, ModelError
 from agcm.estimation.derivatives import Derivatives
 from agcm.estimation.patterns import Compressed, batches, compress, spread
 from agcm.estimation.structures import Guess, Structure, Unstructured
@@ -37,6 +37,7 @@ from agcm.linalg import (
     triangle,
     whitener,
 )
+from agcm.wording import show
 
 
 def compressed_data(design: Design, structure: Structure, by_group: bool) -> list[Compressed]:
@@ -105,13 +106,14 @@ def _check_estimable(design: Design, R: Array) -> None:
     if lost is not None:
         raise ModelError(
             f"The coefficient {show(design.names[lost])} cannot be estimated: in the rows that "
-            "were observed, it is aliased with those before it. Lower that degree or remove that "
-            "term."
+            "were observed, it is aliased with those before it.",
+            "Lower that degree or remove that term.",
         )
     if abs(R[-1, -1]) <= 1e-14 * np.abs(R[:, -1]).max() * np.sqrt(len(R)):
         raise DataError(
             f"The model's {design.size} coefficients fit all {len(design.panel.y):,} observations "
-            "exactly, which leaves no variance to estimate. Use a simpler model or more subjects."
+            "exactly, which leaves no variance to estimate.",
+            "Use a simpler model or more subjects.",
         )
 
 

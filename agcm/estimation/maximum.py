@@ -187,5 +187,6 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     )
     return ConvergenceError(
         f"{'REML' if likelihood.reml else 'ML'} with cov_struct={name!r} did not converge: "
-        f"{cause}. {advice}, or leave out visits that few subjects attended."
+        f"{cause}.",
+        f"{advice}, or leave out visits that few subjects attended.",
     )

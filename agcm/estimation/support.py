@@ -6,10 +6,11 @@ import numpy as np
 
 from agcm import limits
 from agcm.design.design import Design
-from agcm.errors import DataError, ModelError, UnsupportedError, count, listing, show
+from agcm.errors import DataError, ModelError, UnsupportedError
 from agcm.estimation.likelihood import Likelihood, Point
 from agcm.estimation.structures import STRUCTURES, Structure, Unstructured
 from agcm.linalg import Array, triangle
+from agcm.wording import count, listing, show
 
 SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 
@@ -38,8 +39,9 @@ def check_visits_vary(design: Design) -> None:
         cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
         raise DataError(
             f"The response at {panel.name_visit(visit)} {cause}, so that visit says nothing about "
-            f"the errors. Leave it out: data[data[{show(panel.visit_name)}] != "
-            f"{show(panel.schedule.labels[visit])}]."
+            "the errors.",
+            f"Leave it out: data[data[{show(panel.visit_name)}] != "
+            f"{show(panel.schedule.labels[visit])}].",
         )
 
 
@@ -63,13 +65,14 @@ def make_structure(design: Design, name: str, by_group: bool) -> Structure:
     if panel.schedule.irregular and structure.uses == "visits":
         usable = [other for other, kind in STRUCTURES.items() if kind.uses != "visits"]
         raise UnsupportedError(
-            f"cov_struct={name!r} needs visits, but the times in {panel.names.time} are irregular. "
-            f"Name a column of visit labels with visit=, or use one of {listing(usable)}."
+            f"cov_struct={name!r} needs visits, but the times in {panel.names.time} are irregular.",
+            f"Name a column of visit labels with visit=, or use one of {listing(usable)}.",
         )
     if isinstance(structure, Unstructured) and structure.p > limits.UNSTRUCTURED_VISITS:
         raise UnsupportedError(
             f"cov_struct='us' is limited to {limits.UNSTRUCTURED_VISITS} visits in a likelihood "
-            f"fit, and the data have {structure.p:,}. {SIMPLER}"
+            f"fit, and the data have {structure.p:,}.",
+            SIMPLER,
         )
     size = structure.size * (len(design.groups) if by_group else 1)
     for what, number in [("coefficient", design.size), ("visit", structure.p)]:
@@ -77,13 +80,14 @@ def make_structure(design: Design, name: str, by_group: bool) -> Structure:
             raise UnsupportedError(
                 f"cov_struct={name!r} is too large here: {size:,} covariance parameters times the "
                 f"square of {count(number, what)} is above the limit of "
-                f"{limits.LIKELIHOOD_CELLS:,}. Use fewer {what}s, or a cov_struct with fewer "
-                "parameters, such as 'ar1'."
+                f"{limits.LIKELIHOOD_CELLS:,}.",
+                f"Use fewer {what}s, or a cov_struct with fewer parameters, such as 'ar1'.",
             )
     if size > limits.COEFFICIENTS:
         raise UnsupportedError(
             f"cov_by_group=True would give {size:,} covariance parameters, and the limit is "
-            f"{limits.COEFFICIENTS:,}. {SIMPLER}"
+            f"{limits.COEFFICIENTS:,}.",
+            SIMPLER,
         )
     return structure
 
@@ -104,7 +108,8 @@ def check_attendance(design: Design, likelihood: Likelihood, by_group: bool) -> 
             raise UnsupportedError(
                 f"cov_struct='us' cannot be identified: no subject{where} was seen at both "
                 f"{panel.name_visit(first)} and {panel.name_visit(second)} (if those are one "
-                f"visit, name a column of visit labels with visit=). {SIMPLER}"
+                "visit, name a column of visit labels with visit=).",
+                SIMPLER,
             )
         order = np.argsort(-attenders, kind="stable")
         needed = np.arange(1, len(order) + 1) + rank
@@ -113,7 +118,8 @@ def check_attendance(design: Design, likelihood: Likelihood, by_group: bool) -> 
             j = short[-1]
             raise UnsupportedError(
                 f"cov_struct='us' has too few subjects{where}: it needs {needed[j]} at "
-                f"{panel.name_visit(order[j])}, and there are {attenders[order[j]]:.0f}. {SIMPLER}"
+                f"{panel.name_visit(order[j])}, and there are {attenders[order[j]]:.0f}.",
+                SIMPLER,
             )
 
 
@@ -130,9 +136,9 @@ def check_identified(design: Design, start: Point) -> None:
     stratum, parameter = divmod(lost, structure.size)
     where = f" in group {show(design.groups.keys[stratum])}" if len(start.theta) > 1 else ""
     raise UnsupportedError(
-        f"cov_struct={structure.name!r} cannot be identified: the visits that were observed"
-        f"{where} do not determine {structure.describe(parameter)}. Use a simpler cov_struct, such "
-        f"as {'ind' if structure.name == 'cs' else 'cs'!r}."
+        f"cov_struct={structure.name!r} cannot be identified: the visits that were "
+        f"observed{where} do not determine {structure.describe(parameter)}.",
+        f"Use a simpler cov_struct, such as {'ind' if structure.name == 'cs' else 'cs'!r}.",
     )
 
 
@@ -145,6 +151,6 @@ def check_replication(design: Design, structure: Structure, by_group: bool) -> N
         lone = design.groups.keys[design.groups.sizes < 2]
         who = f"group {listing(lone)} has one subject" if len(lone) else "X has a column for each"
         raise ModelError(
-            f"There are too few subjects to estimate a covariance: {who}. "
-            + ("Leave out cov_by_group." if by_group else "Use fewer groups or covariates.")
+            f"There are too few subjects to estimate a covariance: {who}.",
+            "Leave out cov_by_group." if by_group else "Use fewer groups or covariates.",
         )

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from agcm.design.design import Design
-from agcm.errors import AGCMError, DataError, ModelError, UnsupportedError, count, listing
+from agcm.errors import AGCMError, DataError, ModelError, UnsupportedError
 from agcm.estimation.estimate import Covariance
 from agcm.estimation.patterns import Grid
 from agcm.estimation.structures import Unstructured
@@ -36,6 +36,7 @@ from agcm.linalg import (
     triangle,
     whitener,
 )
+from agcm.wording import count, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +129,9 @@ class Plan:
             visit = self.design.panel.name_visit(first_dependent(R, 1e-5) or 0)
             raise UnsupportedError(
                 f"An unstructured covariance is singular: the response at {visit} is an exact "
-                "combination of the earlier visits. If it was copied or computed from them, leave "
-                "that visit out. Otherwise use a simpler cov_struct, such as 'cs'."
+                "combination of the earlier visits.",
+                "If it was copied or computed from them, leave that visit out. Otherwise use a "
+                "simpler cov_struct, such as 'cs'.",
             ) from None
         fits = [second_stage(B[..., block.rows, :], T, block.Z) for block in self.blocks]
         return TwoStage(self, B, S, fits)

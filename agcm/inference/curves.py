@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm.arguments import check_alpha, check_option
 from agcm.data.times import read_time_argument
 from agcm.design.constraints import Hypothesis
 from agcm.design.design import Design
 from agcm.design.newdata import fixed_averages, warn_of_extrapolation
 from agcm.design.profiles import Profile, representative_times
-from agcm.errors import ModelError, check_alpha, check_option, listing
+from agcm.errors import ModelError
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import f_table, f_test, t_test
 from agcm.inference.multiplicity import adjusted, check_adjustment
 from agcm.linalg import Array, independent_rows
+from agcm.wording import listing
 
 QUESTIONS = ("mean", "slope", "change", "auc")
 CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
@@ -100,8 +102,8 @@ def comparisons(design: Design, reference: Any) -> tuple[Array, Array]:
     n = len(design.groups)
     if n < 2:
         raise ModelError(
-            "There is only one group, so nothing to contrast. Put the grouping column in the "
-            "formula, as in 'y ~ C(group)', or use estimate()."
+            "There is only one group, so nothing to contrast.",
+            "Put the grouping column in the formula, as in 'y ~ C(group)', or use estimate().",
         )
     if reference is None:
         earlier, later = np.array(list(combinations(range(n), 2))).T

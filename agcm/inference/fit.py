@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from agcm.arguments import check_flag, check_option
 from agcm.design.design import Design
-from agcm.errors import AGCMError, ModelError, check_flag, check_option, listing, outcome, warn
+from agcm.errors import AGCMError, ModelError, outcome, warn
 from agcm.estimation import choice, criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.maximum import Maximum
@@ -24,6 +25,7 @@ from agcm.inference.uncertainty import (
     Uncertainty,
 )
 from agcm.linalg import Array
+from agcm.wording import listing
 
 # Each method's default is the first that it allows.
 COV_TYPES: dict[str, Any] = {
@@ -88,7 +90,7 @@ class Fit:
     @property
     def llf(self) -> float:
         if isinstance(self.ml, AGCMError):
-            warn(f"llf, aic and bic are NaN, because they need a fit by ML. {self.ml}")
+            warn("llf, aic and bic are NaN, because they need a fit by ML.", f"{self.ml}")
             return np.nan
         return self.ml
 
@@ -130,8 +132,8 @@ def fit_design(
             notes = [f"{title} was chosen because cov_type={cov_type!r} needs it."]
         elif method not in (*methods, "auto"):
             raise ModelError(
-                f"cov_type={cov_type!r} goes with method={methods[0]!r}. With method={method!r}, "
-                f"choose from {listing(_types_for(method))}."
+                f"cov_type={cov_type!r} goes with method={methods[0]!r}.",
+                f"With method={method!r}, choose from {listing(_types_for(method))}.",
             )
     estimate, reasons, cautions = choice.estimate(design, method, cov_struct, by_group)
     uncertainty = COV_TYPES[cov_type or _types_for(estimate.method)[0]](design, estimate)

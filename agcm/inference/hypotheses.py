@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import special
 
 from agcm import limits
+from agcm.arguments import check_alpha
 from agcm.design.constraints import Hypothesis
-from agcm.errors import check_alpha, warn
+from agcm.errors import warn
 from agcm.inference.uncertainty import Uncertainty
 from agcm.linalg import Array, transpose, whitener
 
@@ -123,7 +124,8 @@ def warn_if_undefined(row: list[float]) -> list[float]:
     if np.isnan(row[0]):
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "
-            "NaN. Test fewer at a time, or use a simpler cov_struct or another cov_type."
+            "NaN.",
+            "Test fewer at a time, or use a simpler cov_struct or another cov_type.",
         )
     return row
 

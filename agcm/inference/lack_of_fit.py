@@ -16,7 +16,7 @@ import pandas as pd
 from agcm import limits
 from agcm.design.design import Design
 from agcm.design.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
-from agcm.errors import AGCMError, ModelError, first_sentence
+from agcm.errors import AGCMError, ModelError
 from agcm.estimation.choice import refit
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.two_stage import Plan, TwoStage
@@ -60,15 +60,15 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
     design = fit.design
     if not design.group_profiles:
         raise ModelError(
-            "lack_of_fit needs groups, and the columns of X are not group indicators. "
-            "Fit a larger Z and use f_test, or build the model with from_formula."
+            "lack_of_fit needs groups, and the columns of X are not group indicators.",
+            "Fit a larger Z and use f_test, or build the model with from_formula.",
         )
     fallback = "times differ between subjects"
     if _has_shared_visits(design):
         try:
             return _test(fit, _to_visit_means)
         except AGCMError as failure:
-            fallback = f"the visit means cannot be fitted ({first_sentence(failure)})"
+            fallback = f"the visit means cannot be fitted ({failure.clause})"
     return replace(_test(fit, _by_next_power), fallback=fallback)
 
 

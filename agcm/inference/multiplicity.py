@@ -13,7 +13,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from agcm.errors import ModelError, check_option
+from agcm.arguments import check_option
+from agcm.errors import ModelError
 from agcm.inference.hypotheses import TTest, t_pvalue, t_quantile
 from agcm.inference.uncertainty import Uncertainty
 from agcm.linalg import Array
@@ -39,8 +40,8 @@ def check_adjustment(adjust: str | None, has_reference: bool) -> None:
         check_option("adjust", adjust, ("tukey", "dunnett", *_STATSMODELS, *_ALIASES))
     if adjust == "dunnett" and not has_reference:
         raise ModelError(
-            "adjust='dunnett' compares each group with a control. Name it with reference=, or use "
-            "adjust='tukey' for all pairs."
+            "adjust='dunnett' compares each group with a control.",
+            "Name it with reference=, or use adjust='tukey' for all pairs.",
         )
 
 

@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from agcm.arguments import check_count
 from agcm.design.constraints import joint_hypothesis
 from agcm.design.design import Design
-from agcm.errors import ModelError, check_count, listing, show
+from agcm.errors import ModelError
 from agcm.estimation.two_stage import TwoStage
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import F_COLUMNS, f_pvalue
 from agcm.linalg import Array, independent_rows, whitener
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +51,8 @@ def mv_test(fit: Fit, C: Any, V: Any, block: Any) -> MultivariateTest:
     design, estimate = fit.design, fit.estimate
     if not isinstance(estimate, TwoStage):
         raise ModelError(
-            f"mv_test needs a two-stage fit, and this one is by {estimate.method.upper()}. "
-            "Use f_test or anova(), which work for every method."
+            f"mv_test needs a two-stage fit, and this one is by {estimate.method.upper()}.",
+            "Use f_test or anova(), which work for every method.",
         )
     i = _block_position(design, block)
     plan, own = estimate.plan.blocks[i], estimate.fits[i]
@@ -89,8 +91,8 @@ def _block_position(design: Design, block: Any) -> int:
         return profiles.index(design.group_profiles[design.groups.position(block, "block")])
     choices = design.groups.keys if design.coding else range(len(profiles))
     raise ModelError(
-        f"The model has {len(profiles)} blocks, and block={show(block)} names none. "
-        f"Choose from {listing(choices)}."
+        f"The model has {len(profiles)} blocks, and block={show(block)} names none.",
+        f"Choose from {listing(choices)}.",
     )
 
 
@@ -105,7 +107,7 @@ def _matrix(given: Any, name: str, columns: list[str]) -> Array:
             f"{listing(columns, 8)}."
         )
     if len(independent_rows(M, 1e-14)) < len(M):
-        raise ModelError(f"The rows of {name} are not independent. Remove the redundant ones.")
+        raise ModelError(f"The rows of {name} are not independent.", "Remove the redundant ones.")
     return M
 
 

@@ -15,11 +15,12 @@ import pandas as pd
 from agcm import limits
 from agcm.data.table import Table, name_rows
 from agcm.design.newdata import NewRows, read_histories
-from agcm.errors import DataError, ModelError, listing
+from agcm.errors import DataError, ModelError
 from agcm.estimation.patterns import Grid
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import t_quantile, t_test
 from agcm.linalg import Array, transpose, whitener
+from agcm.wording import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,8 +89,8 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
     new, order, subject, response = read_histories(fit.design, table)
     if not np.isnan(response).any():
         raise DataError(
-            f"There is nothing to forecast: no {fit.design.panel.response} is missing. Add a row "
-            "for each subject and time to forecast, with NaN as its response."
+            f"There is nothing to forecast: no {fit.design.panel.response} is missing.",
+            "Add a row for each subject and time to forecast, with NaN as its response.",
         )
     _check_covariance_exists(fit, new)
     y, subject = response[new.positions], subject[new.positions]
@@ -99,7 +100,8 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
     if lengths.max(initial=0) > limits.OBSERVATIONS_PER_SUBJECT:
         raise DataError(
             f"A subject has {lengths.max():,} observed rows, and the limit is "
-            f"{limits.OBSERVATIONS_PER_SUBJECT:,}. Keep the most recent ones."
+            f"{limits.OBSERVATIONS_PER_SUBJECT:,}.",
+            "Keep the most recent ones.",
         )
     covariance, out = fit.estimate.covariance, np.full((3, len(y)), np.nan)
     strata = covariance.strata(new.group[future])
@@ -121,8 +123,8 @@ def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
         raise ModelError(
             f"cov_struct={structure.name!r} has correlations only between the visits "
             f"({listing(panel.schedule.labels, 12)}), and the {panel.visit_name} in "
-            f"{name_rows(new.index, new.positions[new.visit < 0])} is none of them. To forecast at "
-            "any time, fit with cov_struct='random_slope' or 'exp'."
+            f"{name_rows(new.index, new.positions[new.visit < 0])} is none of them.",
+            "To forecast at any time, fit with cov_struct='random_slope' or 'exp'.",
         )
 
 
@@ -134,9 +136,9 @@ def _forecast_last_slot(fit: Fit, new: NewRows, y: Array, slots: Array, stratum:
         T = whitener(sigma)
     except np.linalg.LinAlgError:
         raise DataError(
-            f"The fitted covariance is singular for the subjects of "
-            f"{name_rows(new.index, new.positions[slots[:, -1]])}. Check that none has two rows "
-            "at one visit, or more rows than any subject in the fit."
+            "The fitted covariance is singular for the subjects of "
+            f"{name_rows(new.index, new.positions[slots[:, -1]])}.",
+            "Check that none has two rows at one visit, or more rows than any subject in the fit.",
         ) from None
     v, past = T[:, -1] / T[:, -1, -1:], T[:, :-1]
     relative, added = fit.estimate.plug_in_error(grid, stratum, v, transpose(past) @ past)

@@ -13,11 +13,12 @@ from __future__ import annotations
 import numpy as np
 
 from agcm.design.design import Design
-from agcm.errors import ModelError, listing
+from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
 from agcm.inference.subjects import leverage
 from agcm.inference.uncertainty import Uncertainty, gram_norm, hotelling_f, twisted_norm
 from agcm.linalg import Array, transpose
+from agcm.wording import listing
 
 
 class Sandwich(Uncertainty):
@@ -30,8 +31,8 @@ class Sandwich(Uncertainty):
         if subjects.indispensable.any():
             raise ModelError(
                 "cov_type='robust' needs every coefficient to rest on two subjects or more, but "
-                f"some rest on {listing(design.panel.subjects[subjects.indispensable])} alone. "
-                "Use the default cov_type, or merge the groups or visits that have one subject."
+                f"some rest on {listing(design.panel.subjects[subjects.indispensable])} alone.",
+                "Use the default cov_type, or merge the groups or visits that have one subject.",
             )
         self._root, self._D = subjects.root, subjects.D
         self._adjusted = subjects.D / np.sqrt(1 - subjects.hat)[..., None]

@@ -6,11 +6,12 @@ import math
 
 from agcm.design.design import Design
 from agcm.design.profiles import Custom
-from agcm.errors import AGCMError, listing, show
+from agcm.errors import AGCMError
 from agcm.inference.fit import Fit
 from agcm.inference.lack_of_fit import LackOfFit
 from agcm.report.frames import text_of
 from agcm.report.summary import Rows, Summary
+from agcm.wording import listing, show
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Summary:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm.arguments import check_option
 from agcm.data.panel import Panel
 from agcm.design.design import Design, term_labels
 from agcm.design.newdata import observed_ranges
-from agcm.errors import check_option
 from agcm.inference.curves import comparisons, curve_rows, is_continuous
 from agcm.inference.diagnostics import empirical_covariance, influence_table
 from agcm.inference.fit import Fit

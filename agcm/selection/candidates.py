@@ -11,7 +11,7 @@ from pandas.api.types import is_list_like
 from agcm import limits
 from agcm.design.design import Design
 from agcm.design.profiles import Custom, Polynomial, Profile, representative_times
-from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, show
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation import choice, criteria
 from agcm.estimation.estimate import Covariance
 from agcm.estimation.maximum import maximise
@@ -21,6 +21,7 @@ from agcm.estimation.two_stage import Plan, TwoStage, misfit_squares, second_sta
 from agcm.linalg import Array, whitener
 from agcm.selection import search
 from agcm.selection.search import Choice
+from agcm.wording import show
 
 Candidates = list[list[Profile]]
 # Chains of subsets cost 2 ** groups.
@@ -31,8 +32,8 @@ def read_candidates(design: Design, degrees: Any) -> Candidates:
     """Each group's profiles, smallest first. A custom one stays unless a dict names it."""
     if design.coding is None:
         raise ModelError(
-            "A model from matrices has no degrees to choose. Build it with from_formula, or fit "
-            "each Z and use agcm.compare."
+            "A model from matrices has no degrees to choose.",
+            "Build it with from_formula, or fit each Z and use agcm.compare.",
         )
     groups = design.groups
     fixed = {g for g, profile in enumerate(design.group_profiles) if isinstance(profile, Custom)}
@@ -60,7 +61,7 @@ def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
     listed = degrees if is_list_like(degrees) else [degrees]
     profiles = list(dict.fromkeys(design.family.of_degree(degree, owner) for degree in listed))
     if not profiles:
-        raise ModelError(f"degrees gives {owner} no candidate. Pass a list such as [1, 2, 3].")
+        raise ModelError(f"degrees gives {owner} no candidate.", "Pass a list such as [1, 2, 3].")
     for profile in profiles:
         design.check_support(g, profile)
     return _smallest_first(profiles)

@@ -10,11 +10,12 @@ import pandas as pd
 from scipy import special
 
 from agcm.design.design import Design
-from agcm.errors import ConvergenceError, ModelError, show, warn
+from agcm.errors import ConvergenceError, ModelError, warn
 from agcm.estimation.likelihood import compressed_data, least_squares_triangle
 from agcm.estimation.structures import Independent
 from agcm.inference.fit import Fit
 from agcm.linalg import Array
+from agcm.wording import show
 
 
 def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
@@ -38,7 +39,8 @@ def _matching_rows(a: Design, b: Design, which: str) -> Array:
         raise ModelError(
             f"{which} were fitted to different rows ({len(one.y):,} and {len(two.y):,} rows of "
             f"{one.n_subjects:,} and {two.n_subjects:,} subjects), so their likelihoods do not "
-            "compare. Drop the rows that either model leaves out, and fit both again."
+            "compare.",
+            "Drop the rows that either model leaves out, and fit both again.",
         )
     for order in (_as_they_are, _by_content):
         first, second = order(a), order(b)
@@ -49,7 +51,8 @@ def _matching_rows(a: Design, b: Design, which: str) -> Array:
             return second[np.argsort(first)]
     raise ModelError(
         f"{which} were fitted to different rows or responses ({one.response} and {two.response}), "
-        "so their likelihoods do not compare. Fit both to the same response, on one scale."
+        "so their likelihoods do not compare.",
+        "Fit both to the same response, on one scale.",
     )
 
 
@@ -71,19 +74,22 @@ def likelihood_ratio_test(full: Fit, restricted: Fit) -> tuple[float, float, int
     if sizes[0] <= sizes[1]:
         raise ModelError(
             f"The restricted model must be nested in this one, but it has {sizes[1]} parameters "
-            f"against {sizes[0]}. Call larger.compare_lr_test(smaller), or use agcm.compare."
+            f"against {sizes[0]}.",
+            "Call larger.compare_lr_test(smaller), or use agcm.compare.",
         )
     if not _mean_is_nested(full.design, restricted.design, rows):
         raise ModelError(
             "The models are not nested: the restricted one has a curve or covariate that this "
-            "one lacks. Use agcm.compare, which compares them by AIC."
+            "one lacks.",
+            "Use agcm.compare, which compares them by AIC.",
         )
     _check_covariance_is_nested(full, restricted, rows)
     statistic = 2 * (full.llf - restricted.llf)
     if not statistic > -1e-6:
         raise ConvergenceError(
-            "There is no likelihood-ratio test, because the ML fit of one of the models failed or "
-            "ended at a local maximum. Use a simpler cov_struct, or f_test."
+            "There is no likelihood-ratio test, because the ML fit of one of the models failed "
+            "or ended at a local maximum.",
+            "Use a simpler cov_struct, or f_test.",
         )
     statistic, df = max(statistic, 0.0), sizes[0] - sizes[1]
     return statistic, float(special.chdtrc(df, statistic)), df
@@ -117,7 +123,8 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
         names = [f"{c.structure.name!r}{' by group' * c.by_group}" for c in (small, big)]
         raise ModelError(
             f"The models are not nested: here the covariance {names[0]} is no special case of "
-            f"{names[1]}. Use agcm.compare, which compares them by AIC."
+            f"{names[1]}.",
+            "Use agcm.compare, which compares them by AIC.",
         )
     if outer.name in inner.edge_of:
         warn(

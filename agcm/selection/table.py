@@ -9,18 +9,9 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.arguments import check_count, check_option
 from agcm.design.design import Design
-from agcm.errors import (
-    AGCMError,
-    ConvergenceError,
-    ModelError,
-    UnsupportedError,
-    check_count,
-    check_option,
-    listing,
-    show,
-    warn,
-)
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, warn
 from agcm.estimation.choice import COV_STRUCTS, fallback_structure
 from agcm.estimation.support import check_visits_vary
 from agcm.inference.fit import Fit, fit_design
@@ -34,6 +25,7 @@ from agcm.selection.candidates import (
     make_figures,
     read_candidates,
 )
+from agcm.wording import listing, show
 
 CRITERIA = ("aic_rmss", "aic", "bic")
 # How many of the best candidates select_degree compares with its choice by the likelihood's aic.
@@ -59,13 +51,14 @@ def select_degree(design: Design, degrees: Any, criterion: str, cov_struct: str)
     try:
         test = lack_of_fit(fit)
     except AGCMError as failure:
-        warn(f"The chosen degrees could not be tested for lack of fit. {failure}")
+        warn("The chosen degrees could not be tested for lack of fit.", f"{failure}")
         return fit
     if test.failing():
         warn(
             f"The chosen degrees ({_describe(design, candidates, choices[0])}) show lack of fit "
-            f"for {listing(design.groups.keys[test.groups][test.failing()])}. Offer higher "
-            "degrees or 'saturated' in degrees=, try criterion='aic', or use a spline profile."
+            f"for {listing(design.groups.keys[test.groups][test.failing()])}.",
+            "Offer higher degrees or 'saturated' in degrees=, try criterion='aic', or use a "
+            "spline profile.",
         )
     return fit
 
@@ -87,7 +80,8 @@ def _rank(
     if wanted > limits.AIC_TABLE_ROWS:
         raise ModelError(
             f"The table would have 10^{math.log10(wanted):.1f} rows, and the limit is "
-            f"{limits.AIC_TABLE_ROWS:,}. Pass top=10 for the best ten, or fewer degrees."
+            f"{limits.AIC_TABLE_ROWS:,}.",
+            "Pass top=10 for the best ten, or fewer degrees.",
         )
     check_visits_vary(design)
     try:
@@ -103,16 +97,20 @@ def _rank(
     if np.isnan(columns[criterion]).all() and figures.failures:
         raise figures.failures[0]
     if figures.failures:
-        warn(f"{len(figures.failures)} candidates have no fit, and are NaN. {figures.failures[0]}")
+        warn(
+            f"{len(figures.failures)} candidates have no fit, and are NaN.",
+            f"{figures.failures[0]}",
+        )
     order = np.argsort(columns[criterion], kind="stable")[:wanted]
     choices, columns = choices[order], {name: column[order] for name, column in columns.items()}
     columns["delta"] = columns[criterion] - columns[criterion][0]
     aic = np.nan_to_num(columns["aic"], nan=np.inf)
     if criterion == "aic_rmss" and aic[0] > aic.min() + 10:
         warn(
-            f"The paper's criterion ignores the correlation between visits, and its choice trails "
-            f"({_describe(design, candidates, choices[aic.argmin()])}) by {aic[0] - aic.min():.1f} "
-            "in the likelihood's aic. Consider criterion='aic'."
+            "The paper's criterion ignores the correlation between visits, and its choice trails "
+            f"({_describe(design, candidates, choices[aic.argmin()])}) by "
+            f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
+            "Consider criterion='aic'.",
         )
     return choices, columns, figures.cov_struct
 
@@ -136,7 +134,7 @@ def _search(figures: Figures, criterion: str, wanted: int, total: int) -> Array:
         starts = [tuple(min(level, n - 1) for n in counts) for level in range(max(counts))]
         seen = search.stepwise(counts, starts, score)
     warn(
-        f"There are too many candidates to fit them all, so the search was stepwise. It tried "
-        f"{len(seen):,}, and may have missed the best."
+        "There are too many candidates to fit them all, so the search was stepwise.",
+        f"It tried {len(seen):,}, and may have missed the best.",
     )
     return np.array(list(seen))

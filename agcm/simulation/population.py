@@ -14,8 +14,9 @@ from agcm.design.build import Options
 from agcm.design.design import Design
 from agcm.design.profiles import SATURATED, Degree
 from agcm.design.source import read_long
-from agcm.errors import ModelError, listing, show
+from agcm.errors import ModelError
 from agcm.linalg import Array, transpose
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,6 @@ def _root(sigma: Any, p: int) -> Array:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise ModelError(
-            "sigma must be symmetric and positive definite. Check that its variances are positive "
-            "and that its correlations can hold together."
+            "sigma must be symmetric and positive definite.",
+            "Check that its variances are positive and that its correlations can hold together.",
         ) from None

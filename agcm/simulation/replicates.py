@@ -6,7 +6,6 @@ exactly as ``model.fit()`` would fit them.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -16,7 +15,7 @@ import numpy as np
 from agcm import limits
 from agcm.design.constraints import Hypothesis, joint_hypothesis, read_constraints
 from agcm.design.design import Design
-from agcm.errors import AGCMError, AGCMWarning, ModelError, nearest, show, warn
+from agcm.errors import AGCMError, ModelError, held_warnings, warn
 from agcm.estimation import criteria
 from agcm.estimation.two_stage import Plan, TwoStage, try_plan
 from agcm.inference.curves import CURVE_HYPOTHESES, anova_hypotheses
@@ -25,6 +24,7 @@ from agcm.inference.hypotheses import f_test
 from agcm.inference.uncertainty import RaoKhatri
 from agcm.linalg import Array
 from agcm.simulation.population import Population
+from agcm.wording import nearest, show
 
 FITS_PER_TASK = 25
 
@@ -52,9 +52,9 @@ class PValue:
                 else "is no row of anova()"
             )
             raise ModelError(
-                f"The hypothesis {show(self.hypothesis)} {cause}. "
+                f"The hypothesis {show(self.hypothesis)} {cause}.",
                 f"{nearest(self.hypothesis, named)} Or give a constraint such as "
-                f"'{design.names[-1]} = 0'."
+                f"'{design.names[-1]} = 0'.",
             )
         return named[self.hypothesis]
 
@@ -114,7 +114,8 @@ def replicate(
         errors = [error for part in parts for error in part.errors] or ["Their F test is NaN."]
         warn(
             f"At n = {n}, {reps - len(values):,} of {reps:,} replicates failed, and the figures "
-            f"are from the others. {errors[0]}"
+            "are from the others.",
+            f"{errors[0]}",
         )
     fallbacks = sum(part.fallbacks for part in parts)
     if fallbacks:
@@ -163,8 +164,7 @@ def _one_by_one(
     population: Population, degrees: list[Any], measure: Measure, studies: Iterator[Array]
 ) -> Outcomes:
     values, errors, fallbacks = [], [], 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AGCMWarning)
+    with held_warnings():
         for Y in studies:
             try:
                 fits = [fit_design(population.design(Y, degree)) for degree in degrees]

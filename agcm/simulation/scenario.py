@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcm.errors import ModelError, check_alpha, check_count, check_rng, show, spellchecked
+from agcm.arguments import check_alpha, check_count, check_rng, spellchecked
+from agcm.errors import ModelError
 from agcm.inference.curves import curve_rows
 from agcm.linalg import Array
 from agcm.results import AGCMResults, fit_of
 from agcm.simulation.population import Population, read_population
 from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
+from agcm.wording import show
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -181,7 +183,7 @@ class Scenario:
     ) -> Iterator[tuple[int, Array]]:
         sizes = [check_count("n", size) for size in (n if pd.api.types.is_list_like(n) else [n])]
         if not sizes:
-            raise ModelError("n is empty. Give subjects per group, such as n=[10, 20, 40].")
+            raise ModelError("n is empty.", "Give subjects per group, such as n=[10, 20, 40].")
         if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
             raise ModelError(f"n_jobs must be a number of workers, or -1, not {show(n_jobs)}.")
         reps, entropy = check_count("reps", reps), check_rng(rng).integers(2**62, size=2).tolist()

@@ -1,0 +1,37 @@
+"""The wording that messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+
+def show(value: object) -> str:
+    """A value as the user would type it."""
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    text = repr(str(value)) if isinstance(value, str) else str(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(values: Collection[Any], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    text = ", ".join(show(value) for value in islice(values, most))
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: object, valid: Iterable[Any]) -> str:
+    """Sentences that offer the valid names closest to a wrong one, then list the choices."""
+    choices = list(valid)
+    by_text = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold(), by_text, n=3)
+    guess = f"Did you mean {' or '.join(show(by_text[text]) for text in close)}? " if close else ""
+    return f"{guess}Choose from {listing(choices, 14)}." if choices else "There are none."
