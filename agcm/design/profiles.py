@@ -90,7 +90,7 @@ class Polynomial(Profile):
 
     def __init__(self, degree: int, times: Array, origin: float, name: object) -> None:
         self.degree, self._origin = degree, origin
-        self.terms = ["", name, *(f"{name}^{j}" for j in range(2, degree + 1))][: degree + 1]
+        self.terms = ["", str(name), *(f"{name}^{j}" for j in range(2, degree + 1))][: degree + 1]
         self._centre = float(times[0] + times[-1]) / 2
         self._half = float(times[-1] - times[0]) / 2 or 1.0
         self._steps: list[tuple[float, float]] = []
