@@ -9,8 +9,8 @@
 """
 
 from agcm import datasets
-from agcm.data.files import read_table
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
+from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.results import AGCMResults, compare
 from agcm.simulation.scenario import Scenario

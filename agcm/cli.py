@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from agcm import __version__
-from agcm.data.files import read_table
 from agcm.errors import AGCMError, AGCMWarning, ModelError
 from agcm.estimation.choice import COV_STRUCTS, METHODS
+from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.wording import show
 

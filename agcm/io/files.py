@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from agcm.arguments import check_flag, check_option, spellchecked
-from agcm.data.cells import to_frame
+from agcm.io.cells import to_frame
 from agcm.errors import AGCMError, DataError
 from agcm.wording import nearest, show
 

@@ -1,0 +1,1 @@
+"""Files become frames: `read_table`, and a reader for each format."""
