@@ -15,6 +15,7 @@ import pandas as pd
 
 from agcm.data.table import name_rows
 from agcm.data.text import SPREADSHEET_ERRORS, clean, is_zero_padded, parse_number
+from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError
 from agcm.linalg import Array
 from agcm.wording import listing, show
@@ -149,6 +150,8 @@ def _integer_labels(values: Array) -> Labels:
 
 
 def to_number(value: Any) -> float | None:
+    if isinstance(value, ValueLabel):
+        return value.number
     if isinstance(value, str | bytes):
         return parse_number(plain_label(value) or "")
     if isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
@@ -170,6 +173,7 @@ def as_numbers(column: pd.Series) -> Array:
         codes, found = distinct(column)
         parsed = [None if _is_temporal(found) else to_number(value) for value in found]
         refuse_strays(column, codes, found, [number is None for number in parsed])
+        warn_of_codes(column.name, found)
         values = np.array([*parsed, np.nan], float)[codes]
     refuse_infinite(column, np.isinf(values))
     return values
@@ -197,18 +201,26 @@ def refuse_strays(
         )
 
 
-def as_covariate(column: pd.Series) -> Values:
+def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
     """Numbers or Labels, whichever the column's values are.
 
     Text is numbers if all of it reads as numbers and none is zero-padded like an ID. Many numbers
     beside a few words are neither: the words are most likely stray notes.
+
+    A column with value labels is its stored numbers in ``arithmetic``, or where it is a
+    measurement with a label on a few of its many values.
     """
     kind = column.dtype.kind
-    if kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+    if kind == "b":
         return as_labels(column)
     if kind in "iufc":
         return as_numbers(column)
     codes, found = distinct(column)
+    labelled = len(labels_among(found)) if found.dtype == object else 0
+    if labelled and (arithmetic or len(found) > max(MOST_CODES, 2 * labelled)):
+        return as_numbers(column)
+    if labelled or isinstance(column.dtype, pd.CategoricalDtype):
+        return as_labels(column)
     if kind in "mM" or any(isinstance(v, datetime.date | datetime.timedelta) for v in found):
         raise DataError(
             f"Column {show(column.name)} holds dates or durations, which cannot be a covariate as "

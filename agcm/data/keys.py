@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Labels, as_labels, combine, is_missing
-from agcm.data.labels import warn_of_case
+from agcm.data.labels import warn_of_labels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale, read_times
 from agcm.errors import DataError, ModelError
@@ -51,7 +51,7 @@ def read_subjects(table: Table, names: list[Any]) -> Labels:
         raise ModelError("subject=[] names no column.", "Pass the column that identifies subjects.")
     parts = [as_labels(table.column(name, "subject")) for name in names]
     for name, part in zip(names, parts, strict=True):
-        warn_of_case(part, name)
+        warn_of_labels(part, name)
     return combine(parts)
 
 
@@ -61,7 +61,7 @@ def read_keys(table: Table, names: KeyNames) -> Keys:
     visit = None
     if names.visit is not None:
         visit = as_labels(table.column(names.visit, "visit"))
-        warn_of_case(visit, names.visit)
+        warn_of_labels(visit, names.visit)
     return Keys(names, table.frame.index, subject, time, visit, scale)
 
 

@@ -11,7 +11,10 @@ from agcm.data.columns import Labels
 from agcm.data.text import clean, folded
 from agcm.errors import DataError, warn
 from agcm.linalg import Array
-from agcm.wording import listing, show
+from agcm.wording import count, listing, show
+
+# What programs write for a missing value. "None" and "Na" are more often a treatment and sodium.
+_MISSING_MARKS = frozenset(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."])
 
 
 def case_variants(labels: Labels) -> list[list[int]]:
@@ -27,8 +30,28 @@ def case_variants(labels: Labels) -> list[list[int]]:
     return [members for members in classes.values() if len(members) > 1]
 
 
-def warn_of_case(labels: Labels, column: object, named: Collection[str] = ()) -> None:
-    """Warn of levels that differ only in case, unless the user has ``named`` them all."""
+def warn_of_labels(labels: Labels, column: object, named: Collection[str] = ()) -> None:
+    """Warn of a model's levels that may be mistakes, unless the user has ``named`` them."""
+    _warn_of_missing_marks(labels, column, named)
+    _warn_of_case(labels, column, named)
+
+
+def _warn_of_missing_marks(labels: Labels, column: object, named: Collection[str]) -> None:
+    if labels.levels.dtype != object:
+        return
+    marks = sorted(_MISSING_MARKS.intersection(labels.levels).difference(named))
+    if marks:
+        rows = int(np.isin(labels.codes, np.flatnonzero(np.isin(labels.levels, marks))).sum())
+        name = f"data[{show(column)}]"
+        warn(
+            f"Column {show(column)} has {listing(marks)} in {count(rows, 'row')}, which is used as "
+            "a label like any other, not as a missing value.",
+            f"If it means missing, first run {name} = {name}.mask({name}.isin({marks})). If it is "
+            "a real label, rename it.",
+        )
+
+
+def _warn_of_case(labels: Labels, column: object, named: Collection[str]) -> None:
     variants = [labels.levels[members].tolist() for members in case_variants(labels)]
     unclear = [level for levels in variants if not set(levels) <= set(named) for level in levels]
     if unclear:

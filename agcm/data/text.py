@@ -1,14 +1,17 @@
-"""Numbers and dates that are written as text."""
+"""Numbers, dates and durations that are written as text."""
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from agcm.errors import DataError
+from agcm.errors import DataError, warn
 from agcm.wording import show
 
 # What stands for a missing value in a column of numbers. Among labels only a blank does.
@@ -20,12 +23,33 @@ _PADDED = re.compile(r"[+-]?0\d")
 _NUMBER_IN_WORDS = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _CLOCK = r"(?:[ T]+(\d{1,2}:\d{2}.*))?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})" + _CLOCK)
-_YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})" + _CLOCK)
+_THREE_NUMBERS = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})" + _CLOCK)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _MONTH_NAMED = re.compile(
     rf"(\d{{1,2}}[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d{{2}})|{_MONTH} \d{{1,2}},? \d{{4}})" + _CLOCK,
     re.IGNORECASE,
 )
+_DURATION = re.compile(r"(?:(\d{1,5}) days?,? )?(-?)(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+# Where the day, the month and the year stand among three numbers, and the keyword that says so.
+_ORDERS = {
+    "day/month/year": ((0, 1, 2), "dayfirst=True"),
+    "month/day/year": ((1, 0, 2), "dayfirst=False"),
+    "year/month/day": ((2, 1, 0), "yearfirst=True"),
+}
+
+
+class DateOrder(NamedTuple):
+    """What the user has said about dates such as 01/02/03. None leaves it to the dates."""
+
+    dayfirst: bool | None = None
+    yearfirst: bool | None = None
+
+    def __str__(self) -> str:
+        given = self._asdict().items()
+        return ", ".join(f"{name}={value}" for name, value in given if value is not None)
+
+
+UNSTATED = DateOrder()
 
 
 def clean(text: str) -> str:
@@ -67,36 +91,80 @@ def numbers_in_words(texts: Sequence[str]) -> tuple[list[float], str] | None:
     return [abs(number) for number in numbers] if hyphenated else numbers, words[0]
 
 
-def parse_dates(
-    texts: Sequence[str], column: object, dayfirst: bool | None = None
-) -> pd.DatetimeIndex | None:
-    """Dates, if every text is one. Whether the day or the month comes first is never guessed."""
-    if all(_YEAR_FIRST.fullmatch(text) or _MONTH_NAMED.fullmatch(text) for text in texts):
-        dayfirst = False
-    elif all(_YEAR_LAST.fullmatch(text) for text in texts):
-        dayfirst = _day_comes_first(texts, column) if dayfirst is None else dayfirst
-        # pandas takes dayfirst as a hint only, and would swap a date that contradicts it.
-        month = 1 if dayfirst else 0
-        if any(int(re.split("[-/.]", text)[month]) > 12 for text in texts):
-            return None
-    else:
+def to_duration(value: object) -> datetime.timedelta | np.timedelta64 | None:
+    """A duration, from itself, a time of day, or text such as 36:00:00."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return value
+    if isinstance(value, datetime.time):
+        value = value.replace(tzinfo=None).isoformat()
+    match = _DURATION.fullmatch(value) if isinstance(value, str) else None
+    if match is None:
         return None
+    days, sign, hours, minutes, seconds = match.groups("0")
+    clock = datetime.timedelta(hours=int(hours), minutes=int(minutes), seconds=float(seconds))
+    return datetime.timedelta(int(days)) + (-clock if sign else clock)
+
+
+def parse_dates(
+    texts: Sequence[str], column: object, order: DateOrder = UNSTATED
+) -> pd.DatetimeIndex | None:
+    """Dates, if every text is one. The order of day, month and year is never guessed."""
+    if all(_YEAR_FIRST.fullmatch(text) or _MONTH_NAMED.fullmatch(text) for text in texts):
+        return _to_dates(texts, yearfirst=bool(order.yearfirst))
+    if not all(map(_THREE_NUMBERS.fullmatch, texts)):
+        return None
+    parts = [match.groups("") for match in map(_THREE_NUMBERS.fullmatch, texts) if match]
+    possible = {name: dates for name in _ORDERS if (dates := _read_as(parts, name)) is not None}
+    allowed = _allowed(list(possible), order, short_years=all(len(p[2]) == 2 for p in parts))
+    if possible and not allowed:
+        warn(
+            f"Column {show(column)} stays text, because its dates do not fit {order}.",
+            f"They fit {' or '.join(_ORDERS[name][1] for name in possible)}.",
+        )
+    if not allowed:
+        return None
+    dates = possible[allowed[0]]
+    unclear = np.any([possible[name] != dates for name in allowed], axis=0)
+    if unclear.any():
+        raise DataError(
+            f"The dates in column {show(column)} are ambiguous: {show(texts[unclear.argmax()])} "
+            f"could be {' or '.join(allowed)}.",
+            "Write them as 2024-12-31, or read the file with "
+            f"{' or '.join(f'agcm.read_table(path, {_ORDERS[name][1]})' for name in allowed)}. "
+            "In a frame, convert them with pd.to_datetime(..., format=...).",
+        )
+    return dates
+
+
+def _allowed(possible: list[str], order: DateOrder, short_years: bool) -> list[str]:
+    """The ``possible`` orders that the user's keywords leave."""
+    day_first, month_first, year_first = _ORDERS
+    if order.yearfirst and short_years:
+        wanted = [year_first]
+    elif order.dayfirst is None:
+        wanted = [day_first, month_first, year_first]
+    elif order.dayfirst:
+        wanted = [day_first]
+    else:  # the day is not first in year/month/day either
+        wanted = [month_first if month_first in possible else year_first]
+    refused = year_first if order.yearfirst is False else None
+    return [name for name in wanted if name in possible and name != refused]
+
+
+def _read_as(parts: list[tuple[str, ...]], order: str) -> pd.DatetimeIndex | None:
+    day, month, year = _ORDERS[order][0]
+    # pandas would swap a month above 12 with the day, rather than refuse it.
+    if any(int(p[month]) > 12 or len(p[day]) > 2 or len(p[year]) < 2 for p in parts):
+        return None
+    if all(len(p[year]) == 4 for p in parts):  # pandas is many times faster on ISO dates
+        return _to_dates([f"{p[year]}-{p[month]}-{p[day]} {p[3]}".strip() for p in parts])
+    if any(int(p[month]) == 0 or int(p[day]) > 31 for p in parts):
+        return None
+    return _to_dates([f"{p[month]}/{p[day]}/{p[year]} {p[3]}".strip() for p in parts])
+
+
+def _to_dates(texts: Sequence[str], yearfirst: bool = False) -> pd.DatetimeIndex | None:
     dates = pd.to_datetime(
-        list(texts), format="mixed", dayfirst=dayfirst, errors="coerce", utc=True
+        list(texts), format="mixed", yearfirst=yearfirst, errors="coerce", utc=True
     )
     return None if dates.hasnans else dates.tz_localize(None)
-
-
-def _day_comes_first(texts: Sequence[str], column: object) -> bool:
-    pairs = [[int(part) for part in re.split("[-/.]", text)[:2]] for text in texts]
-    if any(first > 12 for first, _ in pairs):
-        return True
-    unclear = [text for text, (a, b) in zip(texts, pairs, strict=True) if a != b]
-    if unclear and not any(second > 12 for _, second in pairs):
-        raise DataError(
-            f"The dates in column {show(column)} are ambiguous: {show(unclear[0])} could be "
-            "day/month or month/day.",
-            "Write them as 2024-12-31, or read the file with agcm.read_table(path, "
-            "dayfirst=True) or dayfirst=False.",
-        )
-    return False

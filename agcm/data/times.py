@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, to_number
-from agcm.data.text import numbers_in_words, parse_dates
+from agcm.data.text import numbers_in_words, parse_dates, to_duration
+from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError
 from agcm.limits import MAGNITUDE
 from agcm.linalg import Array
 from agcm.wording import listing, show
 
 _DAY = pd.Timedelta(days=1)
+_DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class TimeScale:
     words: str = ""
     duration: bool = False
     first_date: pd.Timestamp | None = None
+    labels: tuple[ValueLabel, ...] = field(default=(), compare=False)
 
     @property
     def unit(self) -> str:
@@ -33,6 +37,9 @@ class TimeScale:
             return f"days since {self.first_date}".removesuffix(" 00:00:00")
         if self.duration:
             return "days"
+        if self.labels:
+            first = self.labels[0]
+            return f"its stored numbers, such as {show(first.number)} for {show(first)}"
         return f"the number after or before {self.words!r}" if self.words else ""
 
 
@@ -87,15 +94,21 @@ def _to_numbers(
         values = values.astype(str) if values.dtype == np.float32 else values
         return values.astype(float), TimeScale()
     items = list(found)
-    if items and all(isinstance(v, datetime.timedelta | np.timedelta64) for v in items):
-        return np.asarray(pd.to_timedelta(items) / _DAY), TimeScale(duration=True)
+    if items and all(isinstance(v, _DURATIONS) for v in items):
+        return _duration_days(items)
     if items and all(isinstance(v, datetime.date | np.datetime64) for v in items):
         return _days(pd.to_datetime(items, utc=True).tz_localize(None), known)
+    if known is None:
+        warn_of_codes(column.name, items)
+    elif known.labels:
+        label_of = {label: label for label in known.labels}
+        items = [v if isinstance(v, ValueLabel) else label_of.get(v, v) for v in items]
     parsed = [to_number(value) for value in items]
     values = np.array(parsed, float)
     is_text = [number is None for number in parsed]
     if not any(is_text):
-        return values, TimeScale()
+        labels = sorted(labels_among(items), key=lambda label: label.number)
+        return values, TimeScale(labels=tuple(labels))
     if not np.isnan(values).all():
         advice = " Times must be numeric, dates, or labels such as 'Week 4' throughout."
         refuse_strays(column, codes, items, is_text, advice)
@@ -105,6 +118,8 @@ def _to_numbers(
 
 
 def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tuple[Any, TimeScale]:
+    if all(to_duration(text) is not None for text in texts):
+        return _duration_days(texts)
     dates = parse_dates(texts, name)
     if dates is not None:
         return _days(dates, known)
@@ -120,6 +135,11 @@ def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tupl
     if known is not None and known.words.casefold() == words.casefold():
         return numbers, known
     return numbers, TimeScale(words=words)
+
+
+def _duration_days(items: Sequence[object]) -> tuple[Array, TimeScale]:
+    durations = pd.to_timedelta([to_duration(item) for item in items])
+    return np.asarray(durations / _DAY), TimeScale(duration=True)
 
 
 def _days(dates: pd.DatetimeIndex, known: TimeScale | None) -> tuple[Array, TimeScale]:

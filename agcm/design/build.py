@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from agcm.design.codes import warn_of_codes
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +14,7 @@ import pandas as pd
 from agcm import limits
 from agcm.data.columns import Labels, Values
 from agcm.data.keys import KeyNames, Keys, read_keys
-from agcm.data.labels import by_subject, merge_case, warn_of_case
+from agcm.data.labels import by_subject, merge_case, warn_of_labels
 from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
 from agcm.data.text import clean
@@ -28,6 +30,7 @@ from agcm.design.groups import (
     form_groups,
     one_group,
     settle_group_columns,
+    with_reference,
 )
 from agcm.design.profiles import Profile, ProfileFamily
 from agcm.design.variables import Variables, read_response
@@ -75,6 +78,8 @@ def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dic
     codes = [formula.response, *(code for term in formula.terms for code in term)]
     for name in {name for code in codes for name in names_used(code)} - set(table.names):
         value = eval_env.get(name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            continue
         if isinstance(value, list | np.ndarray | pd.Series) and len(value) == len(table):
             if np.ndim(value) > 1 or (
                 isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
@@ -112,6 +117,7 @@ def build_design(formula: Formula, table: Table, options: Options, env: dict[str
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying)
     groups, group_parts = _groups(coding, panel, variables)
+    warn_of_codes(formula.terms, coding, table, chosen=bool(named) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
@@ -183,7 +189,7 @@ def _settle_labels(
         labels = variables[variable]
         if isinstance(labels, Labels):
             variables[variable] = labels = merge_case(labels, keys.subject)
-            warn_of_case(labels, variable.name)
+            warn_of_labels(labels, variable.name)
 
 
 def _evaluate(
@@ -231,6 +237,7 @@ def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups,
         parts[code] = part
         labels.append(factor.label)
     groups = form_groups(labels, list(parts.values()))
+    groups = with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
     limits.check_coefficients(len(groups), f" for the groups of {groups.label}")
     member = np.zeros(len(groups), int)
     member[groups.codes] = np.arange(panel.n_subjects)

@@ -24,7 +24,9 @@ class Variables(dict[Variable, Values]):
 
     def __missing__(self, variable: Variable) -> Values:
         column = self.table.column(variable.name)
-        self[variable] = as_labels(column) if variable.labelled else as_covariate(column)
+        self[variable] = (
+            as_labels(column) if variable.labelled else as_covariate(column, variable.arithmetic)
+        )
         return self[variable]
 
     def gaps(self, factors: Iterable[Factor]) -> dict[Any, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import objects
-from agcm.data.text import MISSING, clean, is_zero_padded, parse_dates, parse_number
+from agcm.data.text import MISSING, DateOrder, clean, is_zero_padded, parse_dates, parse_number
 from agcm.errors import DataError, warn
 from agcm.wording import listing, show
 
@@ -201,7 +201,7 @@ def _convert(
     texts = [value for value in present if isinstance(value, str)]
     others = [value for value in present if not isinstance(value, str)]
     if all(isinstance(value, datetime.date) for value in others) and present:
-        dates = parse_dates(texts, name, dayfirst) if texts else []
+        dates = parse_dates(texts, name, DateOrder(dayfirst)) if texts else []
         if dates is not None:
             date_of = dict(zip(texts, dates, strict=True)) | {value: value for value in others}
             return pd.Series(pd.to_datetime([date_of.get(value) for value in values]))
