@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from agcm.design.codes import warn_of_codes
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,7 +28,6 @@ from agcm.design.groups import (
     form_groups,
     one_group,
     settle_group_columns,
-    with_reference,
 )
 from agcm.design.profiles import Profile, ProfileFamily
 from agcm.design.variables import Variables, read_response
@@ -78,8 +75,6 @@ def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dic
     codes = [formula.response, *(code for term in formula.terms for code in term)]
     for name in {name for code in codes for name in names_used(code)} - set(table.names):
         value = eval_env.get(name)
-        if isinstance(value, np.ndarray) and value.ndim == 0:
-            continue
         if isinstance(value, list | np.ndarray | pd.Series) and len(value) == len(table):
             if np.ndim(value) > 1 or (
                 isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
@@ -117,7 +112,6 @@ def build_design(formula: Formula, table: Table, options: Options, env: dict[str
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying)
     groups, group_parts = _groups(coding, panel, variables)
-    warn_of_codes(formula.terms, coding, table, chosen=bool(named) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
@@ -237,7 +231,6 @@ def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups,
         parts[code] = part
         labels.append(factor.label)
     groups = form_groups(labels, list(parts.values()))
-    groups = with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
     limits.check_coefficients(len(groups), f" for the groups of {groups.label}")
     member = np.zeros(len(groups), int)
     member[groups.codes] = np.arange(panel.n_subjects)
