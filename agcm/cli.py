@@ -18,6 +18,8 @@ from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.wording import show
 
+_FILE_OPTIONS = ("decimal", "dayfirst", "yearfirst", "sheet")
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -26,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog='Example: agcm dental.csv "distance ~ group" --time age --degree girls=1,boys=3',
     )
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, xlsx, SAS or Stata; a row per subject and visit")
+    add("file", metavar="FILE", help="text, xlsx, SAS, Stata, SPSS or Parquet, in long form")
     add("formula", metavar="FORMULA", help='such as "y ~ group + baseline", without time')
     add("--subject", metavar="COL", help="the column of subjects (default: subject)")
     add("--time", metavar="COL", help="the column of times (default: time)")
@@ -34,6 +36,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", metavar="M", default="auto", help=", ".join(METHODS))
     add("--cov-struct", metavar="S", default="auto", help=", ".join(COV_STRUCTS))
     add("--aic-table", action="store_true", help="rank degrees 1 to 3 instead")
+    add("--decimal", metavar="MARK", help="the file's decimal mark, . or , where it is ambiguous")
+    either = argparse.BooleanOptionalAction
+    add("--dayfirst", action=either, help="whether 01/02/2024 in the file is the first of February")
+    add("--yearfirst", action=either, help="whether 24-01-15 in the file is in 2024")
+    add("--sheet", metavar="NAME", help="the sheet to read, where a workbook has several")
     add("--version", action="version", version=f"agcm {__version__}")
     return parser
 
@@ -58,7 +65,8 @@ def _run(arguments: argparse.Namespace) -> str:
     if arguments.degree is not None:
         options["degree"] = _degree(arguments.degree)
     given = {name: value for name, value in options.items() if value is not None}
-    model = AGCM.from_formula(arguments.formula, read_table(arguments.file), **given)
+    reading = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
+    model = AGCM.from_formula(arguments.formula, read_table(arguments.file, **reading), **given)
     if not arguments.aic_table:
         return model.fit(arguments.method, cov_struct=arguments.cov_struct).summary().as_text()
     if arguments.method != "auto":
@@ -69,6 +77,18 @@ def _run(arguments: argparse.Namespace) -> str:
     return table.to_string(float_format="{:.4f}".format, sparsify=False)
 
 
+def _with_flags(message: str) -> str:
+    """A message with the flags to type in place of read_table's keywords."""
+    keyword = rf"({'|'.join(_FILE_OPTIONS)})=(True|False|'[^']*')"
+    message = re.sub(rf"agcm\.read_table\(path, ({keyword})\)", r"\1", message)
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        return {"True": f"--{name}", "False": f"--no-{name}"}.get(value, f"--{name} {value}")
+
+    return re.sub(keyword, flag, message)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings(record=True) as cautions:
@@ -77,10 +97,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             output = _run(arguments)
         except AGCMError as error:
             message = re.sub(r"\b(subject|time)=\.\.\.", r"--\1.", str(error))
-            print(f"agcm: error: {message}", file=sys.stderr)
+            print(f"agcm: error: {_with_flags(message)}", file=sys.stderr)
             return 2
     for message in dict.fromkeys(str(caution.message) for caution in cautions):
-        print(f"agcm: warning: {message}", file=sys.stderr)
+        print(f"agcm: warning: {_with_flags(message)}", file=sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 import agcm
-from tests.helpers import load
+from agcm.cli import main
+from tests.helpers import assert_same_fit, dental_model, load
 
 NAMES = ["dental", "dental_wide", "chickweight"]
 
@@ -30,16 +31,6 @@ SAVED = {
     "padded cells": lambda d: csv(d).replace(",", " ,  ").encode(),
     "a repeated header": lambda d: (csv(d[:9]) + csv(d[9:])).encode(),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return agcm.read_table(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -128,7 +119,7 @@ def test_dates_are_read_only_where_they_are_clear(read):
         ("id,y\na,1\nb,2,5\nc,3\n", "Line 3 has 3 cells"),
         ('id,y\na,1\n"b,2\nc,3\n', "quotation mark"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\x81", "not text"),
-        (b"PK\x03\x04 damaged", "not a readable xlsx"),
+        (b"PK\x03\x04 damaged", "not a readable zip"),
     ],
 )
 def test_damaged_files_name_the_cause(read, content, message):
@@ -145,10 +136,11 @@ def test_a_workbook_with_several_tables_asks_which(tmp_path):
     assert len(agcm.read_table(tmp_path / "data.xlsx", sheet="chickweight")) == 578
 
 
-def test_without_the_xlsx_reader_the_extra_is_named(read, monkeypatch):
+def test_without_the_xlsx_reader_the_extra_is_named(tmp_path, monkeypatch):
+    load("dental").to_excel(tmp_path / "data.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(agcm.DataError, match="openpyxl, which is agcm's 'xlsx' extra"):
-        read(b"PK\x03\x04")
+        agcm.read_table(tmp_path / "data.xlsx")
 
 
 @pytest.mark.parametrize("end", ["Total,202,599,625,665,704", "Mean,,22,23,25,26\nSD,,2,2,3,3"])
@@ -165,3 +157,129 @@ def test_labels_that_only_resemble_totals_stay(read, labels):
 
 def test_full_width_digits_are_digits(read):
     assert read("id,y\n１,2.5\n1,3.5\n2,４.5").to_numpy().tolist() == [[1, 2.5], [1, 3.5], [2, 4.5]]
+
+
+def dated(*dates):
+    return "id,t\n" + "".join(f"a,{date}\n" for date in dates)
+
+
+@pytest.mark.parametrize("mark", "-/.")
+def test_a_short_year_could_come_first(read, mark):
+    text = dated("24-01-15", "24-02-15", "24-03-14").replace("-", mark)
+    with pytest.raises(agcm.DataError, match=r"ambiguous.*dayfirst=True.*yearfirst=True"):
+        read(text)
+    in_2024 = pd.to_datetime(["2024-01-15", "2024-02-15", "2024-03-14"]).tolist()
+    on_the_24th = pd.to_datetime(["2015-01-24", "2015-02-24", "2014-03-24"]).tolist()
+    assert read(text, yearfirst=True)["t"].tolist() == in_2024
+    assert read(text, dayfirst=False)["t"].tolist() == in_2024
+    assert read(text, dayfirst=True)["t"].tolist() == on_the_24th
+    assert read(text, yearfirst=False)["t"].tolist() == on_the_24th
+
+
+@pytest.mark.parametrize(
+    ("dates", "first"),
+    [
+        (["99-01-15", "99-02-15"], "1999-01-15"),
+        (["15/01/99", "15/02/99"], "1999-01-15"),
+        (["01/15/24", "02/15/24"], "2024-01-15"),
+        (["15.1.24", "5.2.24"], "2024-01-15"),
+        (["15-Jan-24", "15-Feb-24"], "2024-01-15"),
+        (["15/1/2024 8:30", "5/2/2024 9:00"], "2024-01-15 08:30"),
+    ],
+)
+def test_dates_with_one_reading_need_no_keyword(read, dates, first):
+    assert read(dated(*dates))["t"][0] == pd.Timestamp(first)
+
+
+def test_yearfirst_applies_to_named_months(read):
+    assert read(dated("24-Jan-15"), yearfirst=True)["t"][0] == pd.Timestamp("2024-01-15")
+
+
+def test_ambiguous_dates_in_a_frame_name_the_conversion():
+    data = load("dental")
+    data["age"] = data["age"].map(lambda age: f"24-01-{age + 6}")
+    with pytest.raises(agcm.DataError, match=r"ambiguous.*pd\.to_datetime"):
+        dental_model(data)
+
+
+def test_the_command_line_settles_dates_with_a_flag(tmp_path, capsys):
+    data = load("dental")
+    data.assign(age=data["age"].map("24-01-{:02}".format)).to_csv(tmp_path / "d.csv", index=False)
+    command = [str(tmp_path / "d.csv"), "distance ~ group", "--time", "age"]
+    assert main(command) == 2
+    assert "with --dayfirst or --yearfirst." in capsys.readouterr().err
+    assert main([*command, "--yearfirst"]) == 0
+    assert "days since 2024-01-08" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("id,y\na,1\n", {"sheet": "one"}, "sheet='one' has no effect"),
+        ("id,y\na,1.5\n", {"decimal": ","}, "'1.5' that do not fit decimal=','"),
+        (dated("01/15/2024"), {"dayfirst": True}, "do not fit dayfirst=True"),
+        (dated("15/01/2024"), {"dayfirst": False}, "do not fit dayfirst=False"),
+        (dated("01/15/24"), {"yearfirst": True}, "do not fit yearfirst=True"),
+    ],
+)
+def test_a_keyword_that_cannot_be_followed_warns(read, text, options, message):
+    with pytest.warns(agcm.AGCMWarning, match=message):
+        read(text, **options)
+
+
+def test_keywords_that_contradict_each_other(read):
+    with pytest.raises(agcm.ModelError, match="contradict"):
+        read(dated("24-01-15"), dayfirst=True, yearfirst=True)
+
+
+@pytest.mark.parametrize("sep", ",;\t")
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.parametrize("rows", [[5], [107], range(108)], ids=["one", "last", "all"])
+@pytest.mark.parametrize(
+    "note", ["late,\nby bus;\nwith a cold, too", 'said "no"\n\n1,2,3,4,5\nend', "two\nlines\n"]
+)
+def test_a_quoted_note_of_several_lines(read, note, rows, end, sep):
+    data = load("dental").assign(note="fine")
+    data.loc[list(rows), "note"] = note
+    table = read(csv(data, sep=sep).replace("\n", end))
+    pd.testing.assert_frame_equal(table, data.assign(note=data["note"].str.strip()))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,y,note\na,1,"late\nb,2,fine\nc,3,"ill, at home"\n',
+        'id,y,note\na,1,"late\nb,2,"ill"\nc,3,fine\n',
+        'id,y,note\na,1,late\nb,2,"\nc,3,"\nd,4,fine\n',
+        'id,y,note\na,1,"late\nb,2,fine\nc,3,fine',
+    ],
+)
+def test_a_stray_quotation_mark_swallows_no_rows(read, text):
+    with pytest.raises(agcm.DataError, match=r"Line [23] .*never closed"):
+        read(text)
+
+
+@pytest.fixture
+def with_na(read):
+    data = load("dental")
+    number = data["subject"].str[1:].astype(int)
+    return read(csv(data.assign(site=(number % 3).map({0: "north", 1: "south"})), na_rep="NA"))
+
+
+@pytest.mark.parametrize("formula", ["site", "group + site", "group + C(site)"])
+def test_na_among_labels_warns_where_it_is_used(with_na, formula):
+    with pytest.warns(agcm.AGCMWarning, match="Column 'site' has 'NA' in 36 rows") as caught:
+        dental_model(with_na, f"distance ~ {formula}")
+    assert len(caught) == 1
+
+
+def test_na_as_a_subject_warns(read):
+    table = read(csv(load("dental")).replace("G03", "NA"))
+    with pytest.warns(agcm.AGCMWarning, match="Column 'subject' has 'NA' in 4 rows"):
+        dental_model(table)
+
+
+def test_na_among_labels_is_quiet_if_unused_or_named(with_na):
+    assert_same_fit(dental_model(with_na).fit(), dental_model().fit())
+    dental_model(with_na, "distance ~ site", degree={"north": 1, "south": 1, "NA": 2})
+    dental_model(with_na.replace({"site": {"NA": "None"}}), "distance ~ site")

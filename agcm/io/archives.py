@@ -1,0 +1,104 @@
+"""The one file inside a gzip or zip archive."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import zipfile
+from pathlib import PurePosixPath
+
+from agcm.errors import AGCMError, DataError
+from agcm.wording import listing
+
+# A few megabytes can unpack to more than any memory holds.
+UNPACKED_BYTES = 1_000_000_000
+
+_GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
+
+
+def unpack(content: bytes, name: str) -> tuple[bytes, str]:
+    """The content and name of what an archive holds. Anything else comes back as it is."""
+    kind = "gzip" if content.startswith(_GZIP) else "zip"
+    try:
+        if content.startswith(_GZIP):
+            return _gunzip(content), name.lower().removesuffix(".gz")
+        if is_zip(content) and not is_workbook(content):
+            return _unzip(content)
+    except AGCMError:
+        raise
+    except Exception as error:  # each method of compression has errors of its own
+        kind = "xlsx" if name.lower().endswith((".xlsx", ".xlsm")) else kind
+        raise DataError(
+            f"This is not a readable {kind} file ({error}).", "Save or download it again."
+        ) from None
+    return content, name
+
+
+def is_archive(content: bytes) -> bool:
+    return content.startswith(_GZIP) or is_zip(content)
+
+
+def is_zip(content: bytes) -> bool:
+    return content.startswith(_ZIP)
+
+
+def is_workbook(content: bytes) -> bool:
+    if not is_zip(content) or not zipfile.is_zipfile(io.BytesIO(content)):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return "[Content_Types].xml" in archive.namelist()
+
+
+def check_unpacked_size(size: int) -> None:
+    if size > UNPACKED_BYTES:
+        raise DataError(
+            f"This unpacks to more than the limit of {UNPACKED_BYTES:,} bytes.",
+            "If you trust it, unpack it yourself or save it as CSV, and read that file.",
+        )
+
+
+def _gunzip(content: bytes) -> bytes:
+    """gzip does not state its size reliably, so a first pass counts without keeping anything."""
+    with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+        size = 0
+        while piece := stream.read(2**20):
+            size += len(piece)
+            check_unpacked_size(size)
+        stream.seek(0)
+        return stream.read(size)
+
+
+def _unzip(content: bytes) -> tuple[bytes, str]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = [member for member in archive.infolist() if _is_data(member)]
+        names = [member.filename for member in members]
+        if "mimetype" in names or any(name.endswith(".iwa") for name in names):
+            raise DataError(
+                "This is an OpenDocument or Numbers file, which agcm does not read.",
+                "Save it as .xlsx or CSV.",
+            )
+        if not members:
+            raise DataError("This zip archive holds no file.")
+        if len(members) > 1:
+            raise DataError(
+                f"This zip archive holds several files: {listing(names)}.",
+                "Unpack it, and read the one with the data.",
+            )
+        (member,) = members
+        if member.flag_bits & 1:
+            raise DataError("This zip archive needs a password.", "Unpack it first.")
+        check_unpacked_size(member.file_size)
+        return read_member(archive, member), member.filename
+
+
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """No more than the size that the archive states, whatever the stream would unpack to."""
+    with archive.open(member) as stream:
+        return stream.read(member.file_size + 1)
+
+
+def _is_data(member: zipfile.ZipInfo) -> bool:
+    """Whether a member is neither a folder nor what macOS and Windows leave in one."""
+    path = PurePosixPath(member.filename)
+    litter = path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db", "desktop.ini")
+    return not (member.is_dir() or litter or "__MACOSX" in path.parts)
