@@ -14,6 +14,7 @@ from agcm.design.newdata import own_rows, read_new_rows
 from agcm.errors import AGCMError, ModelError, outcome
 from agcm.inference import constraints, curves, diagnostics, prediction, subjects
 from agcm.inference.fit import Fit
+from agcm.inference.hypotheses import warn_of_few_df
 from agcm.inference.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.linalg import Array
@@ -82,6 +83,7 @@ class AGCMResults:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for a coefficient of zero."""
+        warn_of_few_df(self._fit.coefficients.df)
         return self._by_coefficient(self._fit.coefficients.pvalue)
 
     @property
@@ -432,7 +434,9 @@ class AGCMResults:
         from agcm.report import plots
 
         design, bands = self._fit.design, frames.curves(self._fit, alpha)
-        return plots.curves(bands, frames.means(design), frames.titles(design), alpha, ax)
+        return plots.curves(
+            bands, frames.adjusted_means(self._fit), frames.titles(design), alpha, ax
+        )
 
     @spellchecked
     def plot_contrast(

@@ -10,7 +10,7 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "errors", "wording", "arguments", "limits", "linalg", "data", "io", "design",
+    "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "design",
     "estimation", "inference", "report",
     "selection", "results", "model", "simulation", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip

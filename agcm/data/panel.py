@@ -15,9 +15,10 @@ from agcm.data.columns import Labels, is_missing
 from agcm.data.keys import KeyNames, Keys, order_rows, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale
+from agcm.data.visits import order_visits
 from agcm.errors import DataError, warn
 from agcm.linalg import Array
-from agcm.wording import count, show
+from agcm.wording import count, listing, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
 IRREGULAR_POINTS = 9
@@ -30,7 +31,8 @@ class Schedule:
     Attributes
     ----------
     times
-        Each attended visit's (mean) time; for irregular data, an even grid over the range.
+        Each attended visit's (mean) time; for irregular data, an even grid over the range. Mean
+        times need not rise from visit to visit.
     labels
         The attended visits' labels, which are their times unless ``visit=`` was given.
     positions
@@ -40,6 +42,10 @@ class Schedule:
         All the times that were observed, sorted.
     common
         Whether everyone who attended a visit did so at the same time.
+    planned
+        The labels of all visits, attended or not.
+    assumed
+        Whether the times are 1, 2, ... only because none were given.
     """
 
     times: Array
@@ -48,17 +54,21 @@ class Schedule:
     distinct: Array
     common: bool
     irregular: bool
+    planned: Array
+    assumed: bool = False
 
     def locate(self, times: Array) -> Array:
         """The visit at each time, or -1."""
         if self.irregular:
             return np.full(np.shape(times), -1)
         closest = self.closest(times)
-        gap = np.diff(self.times).min() if len(self.times) > 1 else abs(self.times[0])
+        gap = np.diff(np.sort(self.times)).min() if len(self.times) > 1 else abs(self.times[0])
         return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
 
     def closest(self, times: Array) -> Array:
-        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        order = np.argsort(self.times, kind="stable")
+        rising = self.times[order]
+        return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, times)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +146,7 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
     rows = order_rows(keys, rows if used.all() else rows[used], keys.time, keys.names.time)
     slots = keys.time
     if keys.visit is not None:
-        slots, visit_times = _visits_by_mean_time(keys, keys.visit, used)
+        slots, visit_times = order_visits(keys, keys.visit, used)
         rows = order_rows(keys, rows, slots, keys.names.visit)
     take = selector(rows, len(y))
 
@@ -149,20 +159,25 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
         notes.append(f"{count(len(keys.subject.levels) - len(subjects), 'subject')} not used.")
 
     time = keys.time[take].without_unused()
-    if keys.visit is None and _is_irregular(len(time.levels), lengths):
+    n_times = len(time.levels)
+    if keys.visit is None and _is_irregular(n_times, lengths) and not _is_serial(n_times, lengths):
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
         visit = np.arange(len(rows)) - np.repeat(starts[:-1], lengths)
-        schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True)
+        schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True, grid)
     elif keys.visit is None:
         visit, positions = time.codes, np.searchsorted(slots.levels, time.levels)
-        schedule = Schedule(time.levels, time.levels, positions, time.levels, True, False)
+        schedule = Schedule(
+            time.levels, time.levels, positions, time.levels, True, False, slots.levels
+        )
     else:
         attended = Labels(slots.codes[take], np.arange(len(slots.levels))).without_unused()
         visit, positions = attended.codes, attended.levels
         _check_visits(len(positions), keys.names.visit)
         common = np.array_equal(visit, time.codes)
         times = time.levels if common else visit_times[positions]
-        schedule = Schedule(times, slots.levels[positions], positions, time.levels, common, False)
+        labels = slots.levels[positions]
+        schedule = Schedule(times, labels, positions, time.levels, common, False, slots.levels)
+        _note_disorder(time.codes, starts, subjects, keys.names, notes)
     own_time = None if schedule.common else time.levels[time.codes]
     return Panel(
         y[take], visit, own_time, starts, subjects, schedule, rows, keys.index,
@@ -172,6 +187,26 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
 
 def _is_irregular(n_times: int, lengths: Array) -> bool:
     return bool(n_times > 3 * lengths.max())
+
+
+def _is_serial(n_times: int, lengths: Array) -> bool:
+    """Whether each subject is seen once, at one of a few set times, as in destructive sampling."""
+    return bool(lengths.max() == 1 and n_times <= min(len(lengths) / 2, limits.UNSTRUCTURED_VISITS))
+
+
+def _note_disorder(
+    time: Array, starts: Array, subjects: Array, names: KeyNames, notes: list[str]
+) -> None:
+    backwards = np.append(time[1:] < time[:-1], False)
+    backwards[starts[1:] - 1] = False
+    odd = subjects[np.logical_or.reduceat(backwards, starts[:-1])]
+    if len(odd):
+        cause = (
+            f"{count(len(odd), 'subject')} had the visits of {show(names.visit)} in another order "
+            f"than the rest: {listing(odd)}."
+        )
+        warn(cause, f"Check their {names.time}. The covariance goes by the labels.")
+        notes.append(cause)
 
 
 def _usable_rows(
@@ -214,18 +249,6 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
         incomplete = count(int(np.sum((lengths > 0) & (lengths != needed))), "incomplete subject")
         notes.append(f"{count(lost, 'row')} of {incomplete} left out (missing='drop-subjects').")
     return kept
-
-
-def _visits_by_mean_time(keys: Keys, visit: Labels, used: Array) -> tuple[Labels, Array]:
-    """Visit labels in order of time. Rows without a response place only unattended visits."""
-    size = len(visit.levels)
-    attended = np.append(np.bincount(visit.codes[used], minlength=size) > 0, True)
-    counted = used | (~attended[visit.codes] & ~is_missing(keys.time))
-    codes, times = visit.codes[counted], keys.time.levels[keys.time.codes[counted]]
-    rows = np.bincount(codes, minlength=size)
-    means = np.bincount(codes, times, size) / np.where(rows > 0, rows, np.nan)
-    order = np.argsort(means, kind="stable")
-    return visit.recode(np.argsort(order), visit.levels[order]), means[order]
 
 
 def _check_size(subjects: Array, lengths: Array) -> None:

@@ -17,6 +17,8 @@ from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
 from agcm.data.text import clean
 from agcm.data.times import read_time_argument
+from agcm.design.codes import warn_of_codes
+from agcm.design.courses import Course, find_course
 from agcm.design.covariates import Coding, Column, group_averages, make_columns, panel_bases
 from agcm.design.design import Design, column_profiles
 from agcm.design.factors import Evaluator, Factor, names_used, read_factor
@@ -28,6 +30,7 @@ from agcm.design.groups import (
     form_groups,
     one_group,
     settle_group_columns,
+    with_reference,
 )
 from agcm.design.profiles import Profile, ProfileFamily
 from agcm.design.variables import Variables, read_response
@@ -75,6 +78,8 @@ def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dic
     codes = [formula.response, *(code for term in formula.terms for code in term)]
     for name in {name for code in codes for name in names_used(code)} - set(table.names):
         value = eval_env.get(name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            continue
         if isinstance(value, list | np.ndarray | pd.Series) and len(value) == len(table):
             if np.ndim(value) > 1 or (
                 isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
@@ -110,14 +115,18 @@ def build_design(formula: Formula, table: Table, options: Options, env: dict[str
     check_magnitude(panel.y, response.label)
 
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
-    coding = Coding(formula.text, response, transform, group_term, evaluators, varying)
+    coding = Coding(
+        formula.text, response, transform, group_term, evaluators, varying, formula.terms
+    )
     groups, group_parts = _groups(coding, panel, variables)
+    coding = _with_courses(coding, panel, groups)
+    warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
     family = ProfileFamily(panel, origin)
     group_profiles = _group_profiles(groups, family, options, env)
-    columns = make_columns(formula.terms, coding, groups, group_parts, options.covariate_degree)
+    columns = make_columns(coding, groups, group_parts, options.covariate_degree)
     profiles = column_profiles(columns, group_profiles, family)
     X, X_varying, averages = _matrices(columns, coding, groups, panel)
     notes = _notes(columns, evaluators, table)
@@ -211,6 +220,25 @@ def _varies(values: Values, panel: Panel) -> bool:
     return bool(np.abs(x - np.repeat(first, panel.lengths)).max() > rounding)
 
 
+def _with_courses(coding: Coding, panel: Panel, groups: Groups) -> Coding:
+    courses, drifting = {}, set()
+    for code in coding.varying.difference(coding.group_term):
+        factor = coding.evaluators[code]
+        own: dict[Any, Course | None] = {
+            variable: find_course(str(variable.name), values, panel, groups.codes)
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            if _varies(values, panel)
+        }
+        if any(own.values()) or not factor.factor.plain:
+            own[None] = find_course(factor.factor.label, factor.value, panel, groups.codes)
+        if not own.get(None) and not all(course for key, course in own.items() if key):
+            drifting.add(code)
+        if any(own.values()):
+            courses[code] = {key: course for key, course in own.items() if course}
+    ordered = {code: courses[code] for code in coding.evaluators if code in courses}
+    return replace(coding, courses=ordered, drifting=frozenset(drifting))
+
+
 def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups, dict[str, Labels]]:
     """The groups, and each one's level of every factor that forms them."""
     if not coding.group_term:
@@ -231,6 +259,7 @@ def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups,
         parts[code] = part
         labels.append(factor.label)
     groups = form_groups(labels, list(parts.values()))
+    groups = with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
     limits.check_coefficients(len(groups), f" for the groups of {groups.label}")
     member = np.zeros(len(groups), int)
     member[groups.codes] = np.arange(panel.n_subjects)

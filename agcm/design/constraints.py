@@ -34,6 +34,12 @@ class Hypothesis:
     stated: Array
 
 
+def zero_hypothesis(stated: Array, independent: bool = False) -> Hypothesis:
+    """That all of the ``stated`` rows are zero."""
+    rows = stated if independent else stated[independent_rows(stated, 1e-9)]
+    return Hypothesis(rows, np.zeros(len(rows)), stated)
+
+
 def read_constraints(design: Design, constraints: Any) -> tuple[Array, Array]:
     """A constraint string, a matrix, or (matrix, values), as a matrix and values."""
     is_text = isinstance(constraints, str)

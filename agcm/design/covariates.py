@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,12 @@ import patsy.builtins
 from agcm import limits
 from agcm.data.columns import Labels, Values
 from agcm.data.labels import match_levels
+from agcm.design.courses import Course
 from agcm.design.factors import Evaluator
 from agcm.design.formula import Term, reason
 from agcm.design.groups import Groups
 from agcm.design.profiles import Degree, check_degree, column_names
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
 from agcm.linalg import Array
 from agcm.wording import nearest, show
 
@@ -53,6 +54,8 @@ class Column:
         The group that it belongs to; None if it is shared.
     degree
         Its own degree; None if it follows the groups' profiles.
+    factors
+        The factors of its term, less those that form the groups.
     """
 
     name: str
@@ -62,6 +65,7 @@ class Column:
     weights: Array | None = None
     varying: bool = False
     degree: Degree | None = None
+    factors: frozenset[str] = frozenset()
 
     def weight(self, group: Array) -> Array | float:
         if self.group is not None:
@@ -71,7 +75,16 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """A formula's factors, each built on one row per subject unless it is ``varying``."""
+    """A formula's factors, each built on one row per subject unless it is ``varying``.
+
+    Attributes
+    ----------
+    courses
+        For each varying factor, the course in time of its value (under None) and of its columns,
+        where they have one.
+    drifting
+        The varying factors that still vary within subjects once time is set.
+    """
 
     formula: str
     response: Any
@@ -79,6 +92,9 @@ class Coding:
     group_term: Term
     evaluators: dict[str, Evaluator]
     varying: frozenset[str]
+    terms: list[Term]
+    courses: dict[str, dict[Any, Course]] = field(default_factory=dict)
+    drifting: frozenset[str] = frozenset()
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
@@ -115,18 +131,18 @@ def group_averages(columns: tuple[Column, ...], bases: list[Any], n_groups: int)
 
 
 def make_columns(
-    terms: list[Term], coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: Any
+    coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: Any
 ) -> tuple[Column, ...]:
     """Group by group its indicator and what is crossed with it, then the shared covariates.
 
     ``group_parts`` has each group's level of the factors that form the groups.
     """
-    crossed, shared = _sort_terms(terms, coding.group_term)
+    crossed, shared = _sort_terms(coding.terms, coding.group_term)
     values = {code: evaluator.value for code, evaluator in coding.evaluators.items()} | group_parts
     for term in (*crossed, *shared):
         size = math.prod(_width(values[code]) for code in term)
         limits.check_coefficients(
-            size * (len(groups) if term in crossed else 1), f" for {_label(term, coding)}"
+            size * (len(groups) if term in crossed else 1), f" for {term_label(term, coding)}"
         )
     degrees = _covariate_degrees(degree, crossed, shared, coding, groups.label)
 
@@ -136,7 +152,8 @@ def make_columns(
         of_groups = tuple(part for part in parts if part.code in group_parts)
         weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
         base = tuple(part for part in parts if part.code not in group_parts)
-        return Column(name, _label(term, coding), None, base, weights, varying, own)
+        factors = frozenset(term).difference(group_parts)
+        return Column(name, term_label(term, coding), None, base, weights, varying, own, factors)
 
     within = [column(*coded) for coded in _code(crossed, [], values, coding)]
     limits.check_coefficients(len(groups) * (1 + len(within)), f" for the groups of {groups.label}")
@@ -160,7 +177,7 @@ def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[T
     return crossed, [term for term, rest in rests.items() if frozenset(rest) not in absorbed]
 
 
-def _label(term: Term, coding: Coding) -> str:
+def term_label(term: Term, coding: Coding) -> str:
     return ":".join(coding.evaluators[code].factor.label for code in term)
 
 
@@ -175,11 +192,18 @@ def _covariate_degrees(
     if degree is None:
         return {}
     if not isinstance(degree, Mapping):
-        return {(): check_degree(degree, "the covariates")}
-    labels = {_label(term, coding): term for term in (*crossed, *shared)}
-    labels |= {f"{group_label}:{_label(term, coding)}": term for term in crossed}
+        checked = check_degree(degree, "the covariates")
+        if not any(coding.varying.isdisjoint(term) for term in shared):
+            warn(
+                f"covariate_degree={show(degree)} changes nothing: it is for covariates that all "
+                "groups share and that are constant within a subject, and the formula has none.",
+                "For any other term, give a dict by term.",
+            )
+        return {(): checked}
+    labels = {term_label(term, coding): term for term in (*crossed, *shared)}
+    labels |= {f"{group_label}:{term_label(term, coding)}": term for term in crossed}
     spellings = labels | {":".join(term): term for term in (*crossed, *shared)}
-    degrees = {}
+    degrees: dict[Term, Degree] = {}
     for key, position in zip(degree, match_levels(degree, spellings), strict=True):
         if position < 0:
             raise ModelError(
@@ -187,7 +211,13 @@ def _covariate_degrees(
                 f"{nearest(key, labels)}",
             )
         owner = f"the covariate {show(key)}"
-        degrees[list(spellings.values())[position]] = check_degree(degree[key], owner)
+        term, checked = list(spellings.values())[position], check_degree(degree[key], owner)
+        if degrees.setdefault(term, checked) != checked:
+            raise ModelError(
+                f"covariate_degree gives {term_label(term, coding)} two degrees. A covariate that "
+                "is crossed with the groups has one curve in each, of one degree.",
+                "Keep one.",
+            )
     return degrees
 
 
@@ -242,7 +272,7 @@ def _contrasts(
         )
     except Exception as error:  # a contrast is arbitrary Python
         raise ModelError(
-            f"Cannot code the categories of {_label(terms[0], coding)} or a later term: "
+            f"Cannot code the categories of {term_label(terms[0], coding)} or a later term: "
             f"{reason(error)}.",
             "Check the arguments of C().",
         ) from None

@@ -27,7 +27,7 @@ from agcm.design.arithmetic import names_in_arithmetic
 from agcm.design.formula import reason
 from agcm.errors import AGCMError, DataError, ModelError
 from agcm.linalg import Array
-from agcm.wording import listing, show
+from agcm.wording import listing, nearest, show
 
 
 class Variable(NamedTuple):
@@ -76,6 +76,10 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
                 'whose name has spaces or symbols in Q(), as in Q("my col").',
             )
         return Factor(code, "_0", (Variable(code),), {}, True)
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
+        raise ModelError(
+            f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
+        )
     resolver = _Resolver(code, table, env)
     body = resolver.visit(tree)
     if not resolver.variables:
@@ -113,6 +117,10 @@ def _calls(node: ast.AST, function: str) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
 
 
+def _is_coding(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and node.id in ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+
+
 def _quoted(node: Any) -> Any:
     """The name in Q("name")."""
     if _calls(node, "Q") and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
@@ -145,10 +153,11 @@ class _Resolver(ast.NodeTransformer):
         return name in self.env or name == "np" or name in patsy.builtins.__all__
 
     def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
-        is_type = node.id in ("int", "float", "str", "bool") and not self.table.matches(node.id)
-        if node.id not in self.table.names and (is_type or self._is_provided(node.id)):
+        name = node.id
+        is_column = name in self.table.names or (name not in self.env and self.table.matches(name))
+        if not is_column and (name in ("int", "float", "str", "bool") or self._is_provided(name)):
             return node
-        return self._column(node.id, labelled)
+        return self._column(name, labelled)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         return node if getattr(node.value, "id", None) == "np" else self.generic_visit(node)
@@ -170,13 +179,20 @@ class _Resolver(ast.NodeTransformer):
             )
         for i, argument in enumerate(node.args):
             in_c = i == 0 and _calls(node, "C")
+            if i == 1 and _calls(node, "C") and _is_coding(argument):
+                continue
             if isinstance(argument, ast.Name):
                 node.args[i] = self.visit_Name(argument, in_c)  # type: ignore[call-overload]
             elif isinstance(argument, ast.Call):
                 node.args[i] = self.visit_Call(argument, in_c)  # type: ignore[call-overload]
             else:
                 node.args[i] = self.visit(argument)
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.keywords = [
+            keyword
+            if keyword.arg == "contrast" and _is_coding(keyword.value)
+            else self.visit(keyword)
+            for keyword in node.keywords
+        ]
         return node
 
 
@@ -189,6 +205,8 @@ class Evaluator:
     ----------
     value : Labels or array of shape (rows, columns)
         The factor on those rows.
+    contrast
+        The coding given to C(), which is needed only while a model is built.
     """
 
     def __init__(self, factor: Factor, inputs: list[Values]) -> None:
@@ -199,7 +217,7 @@ class Evaluator:
         self.value = value.without_unused() if isinstance(value, Labels) else value
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_memory": None}
+        return self.__dict__ | {"_memory": None, "contrast": None}
 
     def __call__(self, inputs: list[Values]) -> Values:
         """The factor on new rows. Labels are coded by the levels of ``value``."""
@@ -208,6 +226,28 @@ class Evaluator:
             new = new if isinstance(new, Labels) else as_labels(pd.Series(new[:, 0]))
             return conform(new, self.value.levels, self.factor.label)
         return new
+
+    def reference_level(self) -> Any:
+        """The level that C(x, Treatment(...)) names, or None."""
+        wanted = getattr(self.contrast, "reference", None)
+        if wanted is None or not isinstance(self.value, Labels):
+            return None
+        levels = self.value.levels.tolist()
+        (position,) = match_levels([wanted], levels)
+        if position >= 0:
+            return levels[position]
+        if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
+            return levels[wanted]  # a position, as patsy allows
+        raise ModelError(
+            f"The reference {show(wanted)} is not a level of {show(self.factor.label)}.",
+            nearest(wanted, levels),
+        )
+
+    @property
+    def has_other_coding(self) -> bool:
+        """Whether C() was given a coding other than the usual one."""
+        usual = patsy.builtins.Treatment
+        return not (self.contrast is None or self.contrast is usual or type(self.contrast) is usual)
 
     def _evaluate_beside_own(self, inputs: list[Values]) -> Values:
         """Code such as ``x - x.mean()`` would silently take a new mean from new rows.

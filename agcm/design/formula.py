@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula as parse_tree
 
 from agcm.errors import ModelError
 from agcm.wording import nearest, show
@@ -49,28 +50,79 @@ def parse_formula(text: Any) -> Formula:
     return Formula(formula.strip(), left[0][0], terms, () in right, _read_keywords(keywords))
 
 
-def parse_right_side(text: str) -> list[Term]:
-    """The terms of a profile, less the constant."""
+def parse_right_side(text: str) -> tuple[list[Term], bool]:
+    """The terms of a profile less the constant, and whether it has that."""
     left, right = _parse_terms(text)
     if left:
         raise ModelError(f"The profile {show(text)} must be a right side only, with no response.")
-    return [term for term in right if term]
+    return [term for term in right if term], () in right
 
 
 def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
     try:
-        parsed = patsy.ModelDesc.from_formula(text)
+        tree = parse_tree(text)
+        parsed = patsy.ModelDesc.from_formula(tree)
     except Exception as error:  # the tokenizer raises several kinds
         raise ModelError(
             f"Cannot read the formula {show(text)}: {reason(error)}.",
-            "It should look like 'y ~ group + x', with Q(\"my col\") around a name that has "
-            "spaces or symbols.",
+            "It should look like 'y ~ group + x', with I() around arithmetic, and Q(\"my col\") "
+            "around a name that has spaces or symbols.",
         ) from None
-    left, right = (
-        [tuple(factor.code for factor in term.factors) for term in side]
-        for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+    if len(tree.args) == 2 and tree.args[0].args:
+        left_side = text[: tree.token.origin.start].strip()
+        raise ModelError(
+            f"The formula needs one response to the left of ~, and {show(left_side)} is not read "
+            "as arithmetic.",
+            f"Write I({left_side}).",
+        )
+    _refuse_lost_arithmetic(tree.args[-1])
+    return _codes(parsed.lhs_termlist), _codes(parsed.rhs_termlist)
+
+
+def _codes(terms: list[Any]) -> list[Term]:
+    return [tuple(factor.code for factor in term.factors) for term in terms]
+
+
+def _refuse_lost_arithmetic(node: Any) -> None:
+    """Refuse an operator that does nothing to the terms, and so was meant as arithmetic."""
+    for argument in node.args:
+        _refuse_lost_arithmetic(argument)
+    if len(node.args) != 2 or node.type == "+":
+        return
+    left = _terms_of(node.args[0])
+    if node.type == "**":
+        if len(left) == 1 and float(node.args[1].token.extra) > 1:
+            base = _as_product(left[0])
+            base = base if len(left[0]) == 1 else f"({base})"
+            _refuse(f"{base}**{node.args[1].token.extra}", "** crosses terms, and is no power")
+        return
+    right = _terms_of(node.args[1])
+    if node.type == "-":
+        absent = [term for term in right if set(term) not in map(set, left)]
+        if absent:
+            before = f"{_as_product(left[-1])} " if left else ""
+            _refuse(
+                f"{before}- {_as_product(absent[0])}", "- removes a term, and does not subtract"
+            )
+    elif min(len(left), len(right)) == 1:
+        for code in {code for term in left for code in term}:
+            if any(code in term for term in right):
+                _refuse(f"{code}*{code}", "a term crossed with itself is that term")
+
+
+def _terms_of(node: Any) -> list[Term]:
+    return _codes(patsy.desc.Evaluator().eval(node).terms)
+
+
+def _as_product(term: Term) -> str:
+    return "*".join(term)
+
+
+def _refuse(piece: str, why: str) -> None:
+    raise ModelError(
+        f"{show(piece)} would be lost, because in a formula {why}.",
+        f"For arithmetic, write I({piece}).",
     )
-    return left, right
 
 
 def reason(error: BaseException) -> str:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from agcm.data.columns import MOST_CODES, Labels, Values, as_labels, combine, is_missing, objects
 from agcm.data.keys import Keys
 from agcm.data.labels import by_subject, match_levels, merge_case, warn_of_labels
-from agcm.design.factors import Factor
+from agcm.design.factors import Evaluator, Factor
 from agcm.design.formula import Term, parse_right_side
 from agcm.design.variables import Variables
 from agcm.errors import ModelError, warn
@@ -24,12 +24,16 @@ ONE_GROUP = "all"
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``label`` is the term that forms them, ``names`` start their coefficients' names."""
+    """``label`` is the term that forms them, ``names`` start their coefficients' names.
+
+    ``reference`` is the group that the formula names as the one to compare others with, if any.
+    """
 
     label: str
     keys: Array
     names: list[str]
     codes: Array
+    reference: Any = None
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -83,6 +87,23 @@ def form_groups(labels: list[str], parts: list[Labels]) -> Groups:
     return Groups(":".join(labels), keys, names, cells.codes)
 
 
+def with_reference(groups: Groups, factors: list[Evaluator], parts: Iterable[Labels]) -> Groups:
+    """Take the reference from C(x, Treatment(...)); for a factor without one, its first level."""
+    for factor in factors:
+        if factor.has_other_coding:
+            warn(
+                f"{show(factor.factor.label)} forms the groups, and each group has coefficients of "
+                "its own, so the coding in C() does not apply to them.",
+                "Compare groups with contrast() or t_test().",
+            )
+    named = [factor.reference_level() for factor in factors]
+    if all(level is None for level in named):
+        return groups
+    cell = [p.levels[0] if level is None else level for level, p in zip(named, parts, strict=True)]
+    position = groups.position(tuple(cell) if len(cell) > 1 else cell[0], "Treatment()")
+    return replace(groups, reference=groups.keys[position])
+
+
 def choose_group_term(
     terms: list[Term],
     factors: dict[str, Factor],
@@ -102,27 +123,15 @@ def choose_group_term(
         scores = [_agreement(term, factors, variables, named) for term in terms]
         if max(scores) > 0:
             return terms[scores.index(max(scores))]
-    chosen: Term = ()
-    coded = []
     for term in terms:
         values = [_value(factors[code], variables) for code in term]
         if all(isinstance(value, Labels) for value in values):
-            chosen = term
-            break
+            return term
         if len(term) == 1 and factors[term[0]].plain and _could_be_codes(values[0]):
             column = variables.table.column(factors[term[0]].variables[0].name)
             if pd.api.types.infer_dtype(column) == "string":
-                chosen = term  # numerals that were made text are meant as labels
-                break
-            if (values[0] == np.round(values[0]))[~np.isnan(values[0])].all():
-                coded.append(term[0])
-    for code in coded if not named else []:
-        warn(
-            f"{show(factors[code].label)} holds a few whole numbers, and is used as a numeric "
-            "covariate.",
-            f"If they are codes for groups, write C({code}) in the formula.",
-        )
-    return chosen
+                return term  # numerals that were made text are meant as labels
+    return ()
 
 
 def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Term:
@@ -132,7 +141,7 @@ def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Te
     (position,) = match_levels([group], labels)
     if position >= 0:
         return terms[position]
-    for asked in parse_right_side(str(group))[-1:]:
+    for asked in parse_right_side(str(group))[0][-1:]:
         wanted = {factors[code].label if code in factors else code for code in asked}
         for term in terms:
             if {factors[code].label for code in term} == wanted:

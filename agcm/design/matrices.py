@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -136,6 +137,7 @@ def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array]:
         )
     panel = build_panel(keys, values.ravel(), "y", {}, "drop")
     check_magnitude(panel.y, "Y")
+    panel = replace(panel, schedule=replace(panel.schedule, assumed=not is_time))
     return panel, np.flatnonzero(~np.isnan(values).all(axis=1))
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +12,14 @@ from agcm.data.keys import Keys, order_rows, read_subjects
 from agcm.data.labels import by_subject, match_levels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import read_times, time_values
-from agcm.design.covariates import Coding, base_values, group_averages, panel_bases
+from agcm.design.covariates import Coding, base_values
 from agcm.design.design import Design
 from agcm.design.factors import conform
 from agcm.design.groups import as_group_labels
 from agcm.design.variables import Variables, read_response, refuse_undefined
 from agcm.errors import DataError, ModelError, warn
 from agcm.linalg import Array
-from agcm.wording import listing, nearest, show
+from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +107,7 @@ def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
     variables, names = Variables(table), design.panel.names.subject
     for code, evaluator in coding.evaluators.items():
         for variable, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
-            value = _like(own, table.column(variable.name), variable.name)
+            value = like(own, table.column(variable.name), variable.name)
             merged_cells = code in coding.group_term and is_missing(value).any()
             if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
                 subject = read_subjects(table, names)
@@ -120,7 +118,7 @@ def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
     return variables
 
 
-def _like(own: Values, column: pd.Series, name: object) -> Values:
+def like(own: Values, column: pd.Series, name: object) -> Values:
     if isinstance(own, Labels):
         return conform(as_labels(column), own.levels, name)
     return as_numbers(column)
@@ -146,56 +144,17 @@ def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array,
     return new, np.searchsorted(new.positions, ordered), subject.codes, y
 
 
-def fixed_averages(design: Design, covariates: Any) -> Array:
-    """``design.averages`` with some covariates set to the same value for everyone."""
-    if covariates is None:
-        return design.averages
-    coding = require_formula(design, "covariates=")
-    if not isinstance(covariates, Mapping):
-        raise ModelError(
-            f"covariates must be a dict, such as {{'baseline': 40}}, not {show(covariates)}."
-        )
-    evaluators = {c: e for c, e in coding.evaluators.items() if c not in coding.group_term}
-    names = list(dict.fromkeys(v.name for e in evaluators.values() for v in e.factor.variables))
-    fixed = {}
-    for key, value in covariates.items():
-        found = Table(pd.DataFrame(columns=names)).matches(key)
-        if len(found) != 1:
-            raise ModelError(
-                f"covariates names {show(key)}, which is not a covariate's column.",
-                f"{nearest(key, names)}",
-            )
-        if not pd.api.types.is_scalar(value) or pd.isna(value):
-            raise ModelError(f"covariates must give {show(key)} one value, not {show(value)}.")
-        fixed[found[0]] = pd.Series([value], name=key)
-    values = {}
-    for code, evaluator in evaluators.items():
-        inputs = [
-            _like(own, fixed[v.name], v.name)[np.zeros(len(own), int)] if v.name in fixed else own
-            for v, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
-        ]
-        changed = any(variable.name in fixed for variable in evaluator.factor.variables)
-        values[code] = evaluator(inputs) if changed else evaluator.value
-    bases = panel_bases(design.columns, values, coding.varying, design.panel.lengths)
-    with np.errstate(invalid="ignore"):
-        averages = group_averages(design.columns, bases, len(design.groups))
-    if not np.isfinite(averages).all():
-        raise ModelError(
-            f"The formula is undefined at covariates={dict(covariates)}.", "Use others."
-        )
-    return averages
-
-
 def observed_ranges(design: Design) -> tuple[Array, Array]:
     """The first and the last time at which each group was seen."""
     schedule, seen = design.panel.schedule, design.attendance
+    visits = np.sort(schedule.times)
+    if not schedule.irregular:
+        seen = seen[:, np.argsort(schedule.times)]
     first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
     times = schedule.distinct
     if not schedule.common and not schedule.irregular:
         # Subjects' own times spread around a visit's, by up to half the way to the next.
-        edges = np.concatenate(
-            [times[:1], (schedule.times[1:] + schedule.times[:-1]) / 2, times[-1:]]
-        )
+        edges = np.concatenate([times[:1], (visits[1:] + visits[:-1]) / 2, times[-1:]])
         return edges[first], edges[last + 1]
     reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0
     return np.maximum(times[first] - reach, times[0]), np.minimum(times[last] + reach, times[-1])

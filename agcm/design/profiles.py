@@ -20,7 +20,7 @@ from agcm.data.panel import Panel, Schedule
 from agcm.data.table import Table
 from agcm.design.factors import Evaluator, read_factor
 from agcm.design.formula import parse_right_side
-from agcm.errors import DataError, ModelError
+from agcm.errors import DataError, ModelError, warn
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.wording import listing, show
 
@@ -185,11 +185,16 @@ class Custom(Profile):
         self.degree, self._range = text, (schedule.distinct[0], schedule.distinct[-1])
         table = Table(pd.DataFrame({name: schedule.distinct[:1]}))
         learnt_on = schedule.distinct if schedule.common else _thinned(np.sort(panel.time), 20_001)
+        terms, has_constant = parse_right_side(text)
         try:
-            self._terms = [
-                [Evaluator(read_factor(code, table, env), [learnt_on]) for code in term]
-                for term in parse_right_side(text)
-            ]
+            factors = [[read_factor(code, table, env) for code in term] for term in terms]
+            if any(f.plain and f.variables[0].labelled for term in factors for f in term):
+                raise ModelError(
+                    f"The profile {show(text)} takes {name} as a factor, which alone gives a mean "
+                    "for each time.",
+                    "Use degree='saturated', with visit= if times differ between subjects.",
+                )
+            self._terms = [[Evaluator(f, [learnt_on]) for f in term] for term in factors]
         except DataError as error:
             raise ModelError(
                 f"The profile {show(text)} may use only the time column, {show(name)}.", f"{error}"
@@ -199,11 +204,28 @@ class Custom(Profile):
         if self.size > len(schedule.distinct) + 1:
             self._refuse(len(schedule.distinct))
         self._drop_constant()
+        self._warn_of_unused(has_constant)
         times = representative_times(schedule)
         R = triangle(self.raw_values(times)) / np.sqrt(len(times))
         if first_dependent(R) is not None:
             self._refuse(len(schedule.distinct))
         self.to_raw = invert_lower(R.T).T
+
+    def _warn_of_unused(self, has_constant: bool) -> None:
+        factors = [factor for term in self._terms for factor in term]
+        spans_constant = self._kept[-1] >= self.size or any(
+            isinstance(factor.value, Labels) for factor in factors
+        )
+        if not has_constant and not spans_constant:
+            warn(
+                f"The profile {show(self.degree)} removes the constant, but every curve has one.",
+                "For a curve without, pass its Z to AGCM.from_matrices.",
+            )
+        if any(f.has_other_coding or f.reference_level() is not None for f in factors):
+            warn(
+                f"In the profile {show(self.degree)}, categories are compared with the first, "
+                "whatever the coding in C(). The curve is the same."
+            )
 
     def _refuse(self, n_times: int) -> None:
         raise ModelError(
@@ -264,23 +286,34 @@ class Custom(Profile):
         """By five-point differences, kept inside the observed range, where a spline must stay."""
         low, high = self._range
         size = np.where(time == 0, high - low, np.abs(time)).clip(1e-4 * (high - low), high - low)
-        estimates = []
-        for step in (1e-4 * size, 2e-4 * size):
-            first = np.where(np.abs(time - low) < 2.5 * step, 0, -2)
-            first = np.where(np.abs(time - high) < 2.5 * step, -4, first)
-            nodes = time[:, None] + (first[:, None] + np.arange(5)) * step[:, None]
-            offsets = (nodes - time[:, None]) / step[:, None]
-            weights = np.linalg.inv(offsets[:, :, None] ** np.arange(5))[:, 1] / step[:, None]
-            change = self.values(nodes) - self.values(time)[:, None]
-            estimates.append(np.einsum("tn,tnj->tj", weights, change))
-        tolerance = 1e-3 * (np.abs(estimates[0]) + 1 / (high - low))
-        unstable = (np.abs(estimates[0] - estimates[1]) > tolerance).any(axis=1)
+        step = 1e-4 * size
+        central, coarse = (self._difference(time, own, -2) for own in (step, 2 * step))
+        tolerance = 1e-3 * (np.abs(central) + 1 / (high - low))
+        unstable = (np.abs(central - coarse) > tolerance).any(axis=1)
         if unstable.any():
             raise ModelError(
                 f"The profile {show(self.degree)} has no slope at {listing(time[unstable])}.",
                 "Choose other times with at=.",
             )
-        return estimates[0]
+        before, after = (self._difference(time, step / 2, first) for first in (-4, 0))
+        knots = (np.abs(before - after) > 10 * tolerance).any(axis=1)
+        if knots.any():
+            warn(
+                f"The profile {show(self.degree)} has a corner at {listing(time[knots])}, so the "
+                "slope there is the average of the two sides.",
+                "For one side's slope, choose a time within that piece with at=.",
+            )
+        return central
+
+    def _difference(self, time: Array, step: Array, first: int) -> Array:
+        """The derivative from five points, of which the first is ``first`` steps from ``time``."""
+        low, high = self._range
+        start = np.where(np.abs(time - low) < (0.5 - first) * step, 0, first)
+        start = np.where(np.abs(time - high) < (4.5 + first) * step, -4, start)
+        nodes = time[:, None] + (start[:, None] + np.arange(5)) * step[:, None]
+        offsets = (nodes - time[:, None]) / step[:, None]
+        weights = np.linalg.inv(offsets[:, :, None] ** np.arange(5))[:, 1] / step[:, None]
+        return np.einsum("tn,tnj->tj", weights, self.values(nodes) - self.values(time)[:, None])
 
 
 def _numeric(value: Array | Labels) -> Array:
@@ -347,9 +380,21 @@ class ProfileFamily:
                 f"{show(text)}.",
                 "For a polynomial, use degree=.",
             )
-        if text != SATURATED and text not in self._made:
+        if text == SATURATED or self._is_time_as_factor(text, env):
+            return self.of_degree(SATURATED, "profile")
+        if text not in self._made:
             self._made[text] = Custom(text, self.panel, env)
-        return self.of_degree(text, "profile") if text == SATURATED else self._made[text]
+        return self._made[text]
+
+    def _is_time_as_factor(self, text: str, env: Mapping[str, Any]) -> bool:
+        terms = parse_right_side(text)[0]
+        if not self.panel.schedule.common or [len(term) for term in terms] != [1]:
+            return False
+        table = Table(pd.DataFrame(columns=[self.panel.names.time]))
+        try:
+            return read_factor(terms[0][0], table, env).code == "C(_0)"
+        except DataError:  # another column, which Custom explains
+            return False
 
     def _polynomial(self, degree: int, owner: str) -> Profile:
         name, highest = self.panel.names.time, self.highest_degree

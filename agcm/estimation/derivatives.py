@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.estimation.patterns import Grid, spread
-from agcm.linalg import Array
+from agcm.linalg import Array, transpose
 
 
 class Derivatives:
@@ -110,3 +110,29 @@ class Elementwise(Derivatives):
         s, t = _indices(self._p)[:2]
         at_s, at_t = (self._visit[:, None, :] == end[:, None] for end in (s, t))
         return at_s * (at_t @ v[:, :, None]) + at_t * (at_s @ v[:, :, None])
+
+
+class Rotated(Elementwise):
+    """The derivatives B (e_s e_t′ + e_t e_s′) B′."""
+
+    def __init__(self, grid: Grid, basis: Array) -> None:
+        self._visit, self._p = np.arange(len(basis))[None], len(basis)
+        self._B = basis[grid.visit]
+
+    def _inside(self, M: Array) -> Array:
+        return transpose(self._B) @ M @ self._B
+
+    def trace(self, M: Array) -> Array:
+        return super().trace(self._inside(M))
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        return super().trace_pairs(self._inside(A), self._inside(B))
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        return super().quadratic(spread(transpose(self._B), pattern) @ E, pattern)
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        return self._B @ super().sandwich(self._inside(W), w) @ transpose(self._B)
+
+    def apply(self, v: Array) -> Array:
+        return super().apply((v[:, None] @ self._B)[:, 0]) @ transpose(self._B)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +13,12 @@ from scipy.linalg import lapack
 
 from agcm.design.design import Design
 from agcm.errors import ConvergenceError
-from agcm.estimation import ridges, support
+from agcm.estimation import support
 from agcm.estimation.estimate import Covariance
 from agcm.estimation.likelihood import Likelihood, Point
-from agcm.estimation.newton import Stalled, minimise
+from agcm.estimation.newton import COLLAPSED, Stalled, minimise
 from agcm.estimation.patterns import Grid, full_grid, spread
+from agcm.estimation.restarts import other_starts
 from agcm.estimation.structures import Unstructured
 from agcm.linalg import Array
 
@@ -25,12 +27,14 @@ from agcm.linalg import Array
 class Maximum:
     """A likelihood Estimate, in the working coordinates in which Φ = I.
 
-    ``root`` is a square root of w, the inverse observed information of θ: w = root′root.
+    ``root`` is a square root of w, the inverse observed information of θ: w = root′root. ``lead``
+    is how far ℓ exceeds that of the next maximum, if another was found.
     """
 
     point: Point
     root: Array
     covariance: Covariance
+    lead: float | None = None
 
     @property
     def method(self) -> str:
@@ -53,6 +57,13 @@ class Maximum:
     def boundaries(self) -> list[str]:
         found = map(self.covariance.structure.boundary, self.covariance.theta)
         return [text for text in dict.fromkeys(found) if text]
+
+    @property
+    def is_near_singular(self) -> bool:
+        """Whether rounding could reach the third digit of a standard error."""
+        structure = self.covariance.structure
+        delicate = structure.size > 4 and not isinstance(structure, Unstructured)
+        return self.point.smallest_variance() < (2e-7 if delicate else 3e-10)
 
     def log_likelihood(self, design: Design) -> float:
         """ℓ. REML's depends on the coefficients' scale, and is given for the reported ones."""
@@ -106,21 +117,24 @@ def maximise(
 ) -> Maximum:
     """Fit by likelihood. ``near`` is a similar model's Σ of the same structure, to start from."""
     structure = support.make_structure(design, cov_struct, by_group)
+    structure = near.structure if near else structure
     support.check_replication(design, structure, by_group)
     likelihood = Likelihood(design, structure, by_group, reml, near.scale if near else None)
     if isinstance(structure, Unstructured):
         support.check_attendance(design, likelihood, by_group)
     found = _reachable([likelihood.at(near.theta)] if near else [], by_group)
-    # With little slack there is one maximum, and where the search began does not matter.
-    if found and ridges.slack(found[0].point, found[0].root)[0][0] < 1:
-        return found[0]
-    try:
-        first = _climb(_own_start(design, likelihood), by_group)
-        found += [first, *_reachable(ridges.other_starts(first.point, first.root), by_group)]
-    except ConvergenceError:
-        if not found:
-            raise
-    return min(found, key=lambda maximum: maximum.point.value)
+    first = found[0] if found else _climb(_own_start(design, likelihood), by_group)
+    starts = list(other_starts(design, first.point, first.root, first.to_design @ first.coef))
+    if starts and found:
+        starts.append(_own_start(design, likelihood))
+    return _highest([first, *_reachable(starts, by_group)])
+
+
+def _highest(found: list[Maximum]) -> Maximum:
+    lowest = min(maximum.point.value for maximum in found)
+    gaps = np.array([maximum.point.value - lowest for maximum in found]) / 2
+    best = found[int(np.argmax(gaps < 1e-7))]
+    return replace(best, lead=float(gaps[gaps > 1e-3].min())) if gaps.max() > 1e-3 else best
 
 
 def _own_start(design: Design, likelihood: Likelihood) -> Point:
@@ -142,16 +156,16 @@ def _reachable(starts: Iterable[Point | None], by_group: bool) -> list[Maximum]:
 
 
 def _climb(start: Point, by_group: bool) -> Maximum:
-    likelihood = start.likelihood
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            point = minimise(start)
-    except Stalled as stalled:
-        if stalled.point.smallest_variance() < 1e-5:
-            cause = "the likelihood is unbounded, and grows as the covariance becomes singular"
-        else:
-            cause = "the search for the likelihood's maximum stalled"
-        raise _failure(likelihood, cause) from None
+    point, converged = _search(start)
+    if isinstance(start.likelihood.structure, Unstructured):
+        rebased = _in_own_basis(point) if COLLAPSED < point.smallest_variance() < 1e-5 else None
+        point, converged = _search(rebased) if rebased else (point, converged)
+    likelihood = point.likelihood
+    if not converged:
+        cause = "the search for the likelihood's maximum stalled"
+        if point.smallest_variance() < 1e-5:
+            cause = "the likelihood is unbounded, or the covariance too near singular to compute"
+        raise _failure(likelihood, cause)
     covariance = Covariance(likelihood.structure, point.theta, likelihood.scale, by_group)
     if likelihood.structure.uses == "visits":  # a pattern checks only its own visits
         sigma = covariance.by_visit()
@@ -159,6 +173,25 @@ def _climb(start: Point, by_group: bool) -> Maximum:
         if np.linalg.eigvalsh(sigma / sd[:, None] / sd[:, :, None]).min() < -1e-9:
             raise _failure(likelihood, "the matrix that fits best is not positive definite")
     return Maximum(point, _root_of_inverse(point), covariance)
+
+
+def _search(start: Point) -> tuple[Point, bool]:
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return minimise(start), True
+    except Stalled as stalled:
+        return stalled.point, False
+
+
+def _in_own_basis(point: Point) -> Point | None:
+    likelihood = copy.copy(point.likelihood)
+    sigma = Covariance(likelihood.structure, point.theta).by_visit()
+    try:
+        basis = np.linalg.cholesky(sigma.mean(axis=0))
+    except np.linalg.LinAlgError:
+        return None
+    likelihood.structure = structure = Unstructured(likelihood.structure.schedule, basis)
+    return likelihood.at(np.array([structure.parameters(own) for own in sigma]))
 
 
 def _root_of_inverse(point: Point) -> Array:

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from agcm.data.panel import Schedule
-from agcm.estimation.derivatives import Derivatives, Elementwise
+from agcm.estimation.derivatives import Derivatives, Elementwise, Rotated
 from agcm.estimation.patterns import Grid
 from agcm.linalg import Array
 
@@ -48,6 +48,13 @@ class Guess:
         mean = (self.correlations * weights).sum() / weights.sum() if weights.any() else 0.5
         return float(np.clip(mean, 0.1, 0.98))
 
+    def like(self, tilt: float, rho: float) -> Guess:
+        """Autoregressive residuals, whose SD grows by the factor ``tilt`` from first to last."""
+        position = np.arange(len(self.counts))
+        sd = np.sqrt(self.variance) * tilt ** np.linspace(-0.5, 0.5, len(position))
+        sigma = np.outer(sd, sd) * rho ** np.abs(position[:, None] - position)
+        return Guess(sigma * self.counts, self.counts)
+
 
 class Structure:
     """A family of covariance matrices Σ(θ).
@@ -58,6 +65,10 @@ class Structure:
         What Σ depends on: "visits", actual "times", or "nothing" but the number of observations.
     within, edge_of
         The structures that contain this one; those that do so only on their boundary.
+    heterogeneous
+        Whether each visit has a variance of its own.
+    counts_lags
+        Whether the correlation of two visits depends on how many lie between them.
     size
         The number of parameters.
     """
@@ -67,6 +78,8 @@ class Structure:
     uses: ClassVar[str] = "visits"
     within: ClassVar[tuple[str, ...]] = ("us",)
     edge_of: ClassVar[tuple[str, ...]] = ()
+    heterogeneous: ClassVar[bool] = False
+    counts_lags: ClassVar[bool] = False
     size: int
 
     def __init__(self, schedule: Schedule) -> None:
@@ -74,6 +87,11 @@ class Structure:
 
     def start(self, guess: Guess) -> Array:
         raise NotImplementedError
+
+    def other_starts(self, guess: Guess) -> list[Array]:
+        """Flat variances with weak and strong correlation, and rising and falling ones."""
+        tilts = [1, 30, 1 / 30] if self.heterogeneous else [1]
+        return [self.start(guess.like(tilt, rho)) for tilt in tilts for rho in (0.1, 0.98)]
 
     def matrix(self, theta: Array, grid: Grid) -> Array:
         raise NotImplementedError
@@ -95,15 +113,25 @@ class Structure:
 
 
 class Unstructured(Structure):
-    """Σ = Λ + Λ′, with θ the lower triangle of Λ."""
+    """Σ = B (Λ + Λ′) B′, with θ the lower triangle of Λ.
 
-    name, title, within = "us", "unstructured", ()
+    The ``basis`` B is the identity, unless Σ is nearly singular. Rounding then grows as the square
+    of its condition number, which a B near its Cholesky factor avoids.
+    """
+
+    name, title, within, heterogeneous = "us", "unstructured", (), True
+
+    def __init__(self, schedule: Schedule, basis: Array | None = None) -> None:
+        super().__init__(schedule)
+        self.basis = basis
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.p * (self.p + 1) // 2
 
     def parameters(self, sigma: Array) -> Array:
+        if self.basis is not None:
+            sigma = np.linalg.solve(self.basis, np.linalg.solve(self.basis, sigma).T)
         return (sigma - np.diag(sigma.diagonal()) / 2)[np.tri(self.p, dtype=bool)]
 
     def start(self, guess: Guess) -> Array:
@@ -116,10 +144,12 @@ class Unstructured(Structure):
     def matrix(self, theta: Array, grid: Grid) -> Array:
         half = np.zeros((self.p, self.p))
         half[np.tri(self.p, dtype=bool)] = theta
+        if self.basis is not None:
+            half = self.basis @ half @ self.basis.T
         return _on_grid(half + half.T, grid)
 
     def derivatives(self, theta: Array, grid: Grid) -> Derivatives:
-        return Elementwise(grid, self.p)
+        return Elementwise(grid, self.p) if self.basis is None else Rotated(grid, self.basis)
 
 
 def _on_grid(by_visit: Array, grid: Grid) -> Array:
@@ -132,7 +162,6 @@ class Correlated(Structure):
     A subclass supplies R, its derivatives, its second derivatives summed against M, and a start.
     """
 
-    heterogeneous: ClassVar[bool] = False
     n_correlations = 1
 
     def correlation(self, rho: Array, grid: Grid) -> Array:
@@ -254,7 +283,7 @@ class CompoundSymmetry(Correlated):
 
 
 class Autoregressive(Correlated):
-    name, title = "ar1", "autoregressive"
+    name, title, counts_lags = "ar1", "autoregressive", True
     within: ClassVar[tuple[str, ...]] = ("ar1h", "toep", "toeph", "ad", "adh", "us")
 
     def correlation(self, rho: Array, grid: Grid) -> Array:
@@ -274,7 +303,7 @@ class Autoregressive(Correlated):
 
 
 class Toeplitz(Correlated):
-    name, title = "toep", "Toeplitz"
+    name, title, counts_lags = "toep", "Toeplitz", True
     within: ClassVar[tuple[str, ...]] = ("toeph", "us")
 
     def __init__(self, schedule: Schedule) -> None:
@@ -329,6 +358,12 @@ class Antedependence(Correlated):
         seen = guess.counts.diagonal(1) > 2
         return np.where(seen, guess.correlations.diagonal(1), guess.correlation()).clip(0.1, 0.98)
 
+    def other_starts(self, guess: Guess) -> list[Array]:
+        """Also with the first or last link reversed: a visit of small variance fits either sign."""
+        links = {self._n_scales, self.size - 1}
+        flips = [np.where(np.arange(self.size) == link, -1, 1) for link in sorted(links)]
+        return [*super().other_starts(guess), *(self.start(guess) * flip for flip in flips)]
+
     def describe_correlation(self, which: int) -> str:
         first, second = self.schedule.labels[which : which + 2]
         return f"the correlation of visits {first} and {second}"
@@ -376,7 +411,7 @@ class Exponential(Correlated):
         return [np.log(-np.log(guess.correlation(1)))]
 
     def boundary(self, theta: Array) -> str | None:
-        times = self.schedule.times
+        times = np.unique(self.schedule.times)
         closest = np.diff(times).min() / np.diff(times).mean() if len(times) > 1 else 1.0
         return "the correlation is zero" if theta[-1] + np.log(closest) > np.log(12) else None
 
@@ -398,6 +433,11 @@ class RandomSlope(Structure):
         shared, near = guess.correlation(), guess.correlation(1)
         shares = [shared, 0, max(near - shared, 0.2 * (1 - shared)), 1 - max(near, shared)]
         return np.sqrt(guess.variance * np.array(shares))
+
+    def other_starts(self, guess: Guess) -> list[Array]:
+        """Well inside the boundary: lines that cross, fan out, fan in or are nearly alike."""
+        shapes = [[1, 0, 1, 0.1], [2, 2, 0.5, 0.3], [2, -2, 0.5, 0.3], [0.3, 0, 0.1, 1]]
+        return list(np.sqrt(guess.variance) * np.array(shapes))
 
     def matrix(self, theta: Array, grid: Grid) -> Array:
         (a, b, c, s), (sums, products) = theta, self._sums_and_products(grid)

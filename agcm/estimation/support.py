@@ -6,7 +6,7 @@ import numpy as np
 
 from agcm import limits
 from agcm.design.design import Design
-from agcm.errors import DataError, ModelError, UnsupportedError
+from agcm.errors import AGCMWarning, DataError, ModelError, UnsupportedError
 from agcm.estimation.likelihood import Likelihood, Point
 from agcm.estimation.structures import STRUCTURES, Structure, Unstructured
 from agcm.linalg import Array, triangle
@@ -15,11 +15,40 @@ from agcm.wording import count, listing, show
 SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 
 
-def check_visits_vary(design: Design) -> None:
-    """Refuse a visit at which X reproduces the response, such as the baseline that X holds."""
+def check_visits_vary(design: Design, cov_struct: str) -> list[AGCMWarning]:
+    """Find visits at which X reproduces the response, such as the baseline that X holds.
+
+    A variance of their own would be zero, which is an error. A shared one is only suspect.
+    """
     panel = design.panel
-    if panel.schedule.irregular:
-        return
+    found = {} if panel.schedule.irregular else _exact_visits(design)
+    if not found:
+        return []
+    labels = panel.schedule.labels[list(found)]
+    covariates = list(dict.fromkeys(term for terms in found.values() for term in terms))
+    cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
+    cause = f"The response at {panel.visit_name} = {listing(labels, 30)} {cause}"
+    column = f"data[{show(panel.visit_name)}]"
+    those, advice = "those visits say", f"Leave them out: data[~{column}.isin({labels.tolist()})]."
+    if len(labels) == 1:
+        those, advice = "that visit says", f"Leave it out: data[{column} != {show(labels[0])}]."
+    if cov_struct == "auto" or STRUCTURES[cov_struct].heterogeneous:
+        raise DataError(
+            f"{cause}, so {those} nothing about the errors.",
+            f"{advice} Or name a cov_struct without a variance for each visit, such as 'cs'.",
+        )
+    return [
+        AGCMWarning(
+            f"{cause}, but cov_struct={cov_struct!r} shares a variance with the other visits, "
+            "whose standard errors are then too small.",
+            advice,
+        )
+    ]
+
+
+def _exact_visits(design: Design) -> dict[int, list[str]]:
+    """The visits that X fits exactly, each with the covariates that it takes."""
+    panel, found = design.panel, {}
     for visit in _suspect_visits(design):
         rows = np.flatnonzero(panel.visit == visit)
         y, x = panel.y[rows], design.x_at(panel.subject[rows], rows[:, None])[:, 0]
@@ -28,21 +57,10 @@ def check_visits_vary(design: Design) -> None:
         # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
         if len(y) - rank < (1 if panel.complete else 4):
             continue
-        if np.abs(y - x @ weights).max() > max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
-            continue
-        terms = [
-            c.term
-            for c, w in zip(design.columns, weights, strict=True)
-            if abs(w) > 1e-4 * np.ptp(y)
-        ]
-        covariates = list(dict.fromkeys(term for term in terms if term)) if np.ptp(y) else []
-        cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
-        raise DataError(
-            f"The response at {panel.name_visit(visit)} {cause}, so that visit says nothing about "
-            "the errors.",
-            f"Leave it out: data[data[{show(panel.visit_name)}] != "
-            f"{show(panel.schedule.labels[visit])}].",
-        )
+        if np.abs(y - x @ weights).max() <= max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
+            needed = np.flatnonzero((np.abs(weights) > 1e-4 * np.ptp(y)) & (np.ptp(y) > 0))
+            found[visit] = [term for j in needed if (term := design.columns[j].term)]
+    return found
 
 
 def _suspect_visits(design: Design) -> Array:

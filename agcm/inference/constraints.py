@@ -8,7 +8,7 @@ import numpy as np
 
 from agcm.design.constraints import design_rows, joint_hypothesis, read_constraints
 from agcm.inference.fit import Fit
-from agcm.inference.hypotheses import FTest, f_test, t_test, warn_if_undefined
+from agcm.inference.hypotheses import FTest, f_test, t_test, warn_if_undefined, warn_of_few_df
 
 
 def _results(**fields: Any) -> Any:
@@ -20,6 +20,7 @@ def _results(**fields: Any) -> Any:
 def t_results(fit: Fit, constraints: Any) -> Any:
     L, values = read_constraints(fit.design, constraints)
     test = t_test(fit.uncertainty, design_rows(fit.design, L), values)
+    warn_of_few_df(test.df)
     df = test.df if len(L) > 1 else float(test.df[0])
     results = _results(effect=test.estimate, t=test.tvalue, sd=test.se, df_denom=df)
     results.pvalue = np.squeeze(test.pvalue)

@@ -14,57 +14,77 @@ import pandas as pd
 
 from agcm.arguments import check_alpha, check_option
 from agcm.data.times import read_time_argument
-from agcm.design.constraints import Hypothesis
+from agcm.design.constraints import Hypothesis, zero_hypothesis
 from agcm.design.design import Design
-from agcm.design.newdata import fixed_averages, warn_of_extrapolation
-from agcm.design.profiles import Profile, representative_times
+from agcm.design.grid import ReferenceGrid
+from agcm.design.newdata import warn_of_extrapolation
+from agcm.design.profiles import representative_times
+from agcm.design.terms import term_hypotheses
 from agcm.errors import ModelError
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import f_table, f_test, t_test
 from agcm.inference.multiplicity import adjusted, check_adjustment
-from agcm.linalg import Array, independent_rows
+from agcm.linalg import Array, transpose
 from agcm.wording import listing
 
 QUESTIONS = ("mean", "slope", "change", "auc")
 CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
 
 
-def curve_rows(design: Design, averages: Array, what: str, at: Array) -> Array:
+def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Any = slice(None)) -> Array:
     """Rows in design coordinates, of shape (groups, times, coefficients)."""
-    rows = np.zeros((len(averages), len(at) if what in ("mean", "slope") else 1, design.size))
-    continuous = is_continuous(design, averages)
-    for profile, members in design.blocks.items():
-        coefficients = np.flatnonzero(np.isin(design.column_of, members))
-        for smooth in (True, False):
-            groups = np.flatnonzero(averages[:, members].any(axis=1) & (continuous == smooth))
-            if len(groups):
-                basis = np.tile(_functional(design, profile, what, at, smooth), len(members))
-                rows[np.ix_(groups, np.arange(len(basis)), coefficients)] = basis
-    return rows * averages[:, None, design.column_of]
-
-
-def is_continuous(design: Design, averages: Array) -> Array:
-    """Whether each group's curve exists between the visits."""
-    return np.abs(averages) @ [not profile.continuous for profile in design.profiles] == 0
-
-
-def _functional(design: Design, profile: Profile, what: str, at: Array, smooth: bool) -> Array:
+    if what == "change":
+        return np.diff(curve_rows(grid, "mean", at, groups), axis=1)
+    if what == "auc":
+        return _area_rows(grid, at, np.arange(len(grid.design.groups))[groups])
     if what == "slope":
-        return profile.slopes(at)
-    values = profile.values(at)
-    if what != "auc":
-        return values if what == "mean" else values[1:] - values[:1]
-    visits = design.panel.schedule.times
-    slack = 1e-6 * abs(at[1] - at[0])
-    between = visits[(visits > at.min() + slack) & (visits < at.max() - slack)]
-    edges = np.concatenate([[at.min()], between, [at.max()]])
-    nodes, weights = np.array([-1.0, 1.0]), np.ones(2)  # trapezoids
-    if smooth:
-        nodes, weights = np.polynomial.legendre.leggauss(11)  # exact up to the highest degree
-        edges = np.union1d(edges, np.linspace(at.min(), at.max(), 257))  # for a spline's knots
-    half = np.diff(edges)[:, None] / 2
-    values = profile.values((edges[:-1, None] + half * (1 + nodes)).ravel())
-    return np.sign(at[1] - at[0]) * (half * weights).reshape(1, -1) @ values
+        grid.refuse_slope()
+    design, x = grid.design, grid.x(at)[groups]
+    basis = np.zeros((len(at), design.size))
+    for profile, members in design.blocks.items():
+        if x[..., members].any():  # another group's saturated curve must not object
+            own = profile.slopes(at) if what == "slope" else profile.values(at)
+            basis[:, np.isin(design.column_of, members)] = np.tile(own, len(members))
+    return x[..., design.column_of] * basis
+
+
+def is_continuous(grid: ReferenceGrid) -> Array:
+    """Whether each group's curve exists between the visits."""
+    design = grid.design
+    at_visits = [not profile.continuous for profile in design.profiles]
+    weights = np.abs(grid.x(design.panel.schedule.times)).max(axis=1)
+    return (weights @ at_visits == 0) & grid.is_continuous
+
+
+def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:
+    rows, continuous = np.zeros((len(groups), 1, grid.design.size)), is_continuous(grid)[groups]
+    visits, (low, high) = np.sort(grid.design.panel.schedule.times), np.sort(ends)
+    margin = 1e-6 * (high - low)
+    for smooth in np.unique(continuous):
+        edges = np.array([low, *visits[(visits > low + margin) & (visits < high - margin)], high])
+        nodes, weights = np.array([-1.0, 1.0]), np.ones(2)  # trapezoids
+        if smooth:
+            nodes, weights = np.polynomial.legendre.leggauss(11)  # exact up to the highest degree
+            edges = np.union1d(edges, np.linspace(low, high, 257))  # for a spline's knots
+        half = np.diff(edges)[:, None] / 2
+        times = (edges[:-1, None] + half * (1 + nodes)).ravel()
+        weights = np.sign(ends[1] - ends[0]) * (half * weights).ravel()
+        own = groups[continuous == smooth]
+        rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, own)
+    return rows
+
+
+def _weighted_sum(grid: ReferenceGrid, times: Array, weights: Array, groups: Array) -> Array:
+    """Of the groups' means at many times, without a row for each group at each."""
+    design, x = grid.design, grid.x(times)[groups]
+    total = np.zeros((len(x), design.size))
+    for profile, members in design.blocks.items():
+        if x[..., members].any():
+            values = weights[:, None] * profile.values(times)
+            values = values.sum(axis=0, keepdims=True) if x.shape[1] == 1 else values
+            own = transpose(x[..., members]) @ values
+            total[:, np.isin(design.column_of, members)] = own.reshape(len(x), -1)
+    return total
 
 
 def _question(design: Design, what: str, at: Any, covariates: Any) -> tuple[Array, Array]:
@@ -80,7 +100,7 @@ def _question(design: Design, what: str, at: Any, covariates: Any) -> tuple[Arra
             f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
             f"not {listing(at)}."
         )
-    rows = curve_rows(design, fixed_averages(design, covariates), what, at)
+    rows = curve_rows(ReferenceGrid(design, covariates), what, at)
     n = len(design.groups)
     warn_of_extrapolation(design, np.tile(at, n), np.repeat(np.arange(n), len(at)))
     return rows, at[1:] if is_span else at
@@ -116,6 +136,7 @@ def contrast_table(
     fit: Fit, what: str, at: Any, reference: Any, adjust: str | None, covariates: Any, alpha: float
 ) -> pd.DataFrame:
     design = fit.design
+    reference = design.groups.reference if reference is None else reference
     group, base = comparisons(design, reference)
     check_adjustment(adjust, reference is not None)
     curves, times = _question(design, what, at, covariates)
@@ -136,9 +157,9 @@ def contrast_table(
 def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     """The rows of ``anova``, less those with nothing to test."""
     schedule = design.panel.schedule
-    smooth = is_continuous(design, design.averages).all()
-    times = representative_times(schedule) if smooth else schedule.times
-    curves = curve_rows(design, design.averages, "mean", times)
+    grid = ReferenceGrid(design)
+    times = representative_times(schedule) if is_continuous(grid).all() else schedule.times
+    curves = curve_rows(grid, "mean", times)
     # Deviations from means, unlike differences from a first group, favour no order of groups.
     gaps = curves - curves.mean(axis=0)
     candidates = [gaps, *(each - each.mean(axis=1, keepdims=True) for each in (gaps, curves))]
@@ -146,17 +167,9 @@ def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     hypotheses = {}
     for name, deviations in zip(CURVE_HYPOTHESES, candidates, strict=True):
         stated = (deviations * (np.abs(deviations) > rounding)).reshape(-1, design.size)
-        rows = stated[independent_rows(stated, 1e-9)]
-        if len(rows):
-            hypotheses[name] = Hypothesis(rows, np.zeros(len(rows)), stated)
-    terms = np.array([column.term for column in design.columns], object)[design.column_of]
-    for term in dict.fromkeys(term for term in terms if term is not None):
-        hypotheses[term] = zero_coefficients(np.eye(design.size)[terms == term])
-    return hypotheses
-
-
-def zero_coefficients(rows: Array) -> Hypothesis:
-    return Hypothesis(rows, np.zeros(len(rows)), rows)
+        if stated.any():
+            hypotheses[name] = zero_hypothesis(stated)
+    return hypotheses | term_hypotheses(design)
 
 
 def anova_table(fit: Fit) -> pd.DataFrame:

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from agcm.errors import warn
 from agcm.estimation.patterns import batches
 from agcm.inference.fit import Fit
 from agcm.inference.subjects import leverage
 from agcm.linalg import Array
+from agcm.wording import listing
 
 
 def influence_table(fit: Fit) -> pd.DataFrame:
@@ -17,6 +19,12 @@ def influence_table(fit: Fit) -> pd.DataFrame:
     # How far the coefficients move without the subject, with Σ held fixed.
     inflated = subjects.residuals / np.maximum(1 - subjects.hat, 1e-8)
     cooks = (subjects.hat * inflated**2).sum(axis=1) / fit.design.size
+    if subjects.indispensable.any():
+        warn(
+            f"cooks_d is NaN for {listing(panel.subjects[subjects.indispensable])}: without such "
+            "a subject, some coefficient could not be estimated.",
+            "Take that as the greatest influence. A simpler mean or cov_struct would lessen it.",
+        )
     columns = {
         "mahalanobis": subjects.distance,
         "pvalue": special.chdtrc(panel.lengths, subjects.distance),

@@ -10,7 +10,7 @@ import numpy as np
 
 from agcm.arguments import check_flag, check_option
 from agcm.design.design import Design
-from agcm.errors import AGCMError, ModelError, outcome, warn
+from agcm.errors import AGCMError, AGCMWarning, ModelError, outcome, warn
 from agcm.estimation import choice, criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.maximum import Maximum
@@ -139,12 +139,15 @@ def fit_design(
     uncertainty = COV_TYPES[cov_type or _types_for(estimate.method)[0]](design, estimate)
     if cov_type == "as-printed":
         cautions.append(
-            "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink "
-            "as the noise grows, and its tests are not valid. 'asymptotic' is the corrected form."
+            AGCMWarning(
+                "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors "
+                "shrink as the noise grows, and its tests are not valid.",
+                "'asymptotic' is the corrected form.",
+            )
         )
     for caution in cautions:
-        warn(caution)
-    return Fit(design, uncertainty, (*notes, *reasons, *cautions))
+        warn(caution.cause, caution.advice)
+    return Fit(design, uncertainty, (*notes, *reasons, *map(str, cautions)))
 
 
 def _types_for(method: str) -> list[str]:

@@ -32,6 +32,7 @@ class TTest(NamedTuple):
 
     def columns(self, alpha: float, critical: Array | None = None) -> dict[str, Array]:
         """The estimate columns, with intervals of ``critical`` standard errors if that is given."""
+        warn_of_few_df(self.df)
         critical = t_quantile(self.df, alpha) if critical is None else critical
         margin = np.where(self.se > 0, critical * self.se, 0)
         return {
@@ -120,7 +121,18 @@ def f_test(uncertainty: Uncertainty, hypothesis: Hypothesis) -> FTest:
     return FTest(f, rank, m, f_pvalue(f, rank, m), wald)
 
 
+def warn_of_few_df(df: Array) -> None:
+    """Below 2 degrees of freedom t has no variance, and an approximate one means little."""
+    if (df < 2).any():
+        warn(
+            f"A test has only {np.nanmin(df):.2g} degrees of freedom, so its p-value and interval "
+            "say next to nothing.",
+            "Use a simpler cov_struct or mean, or more subjects.",
+        )
+
+
 def warn_if_undefined(row: list[float]) -> list[float]:
+    warn_of_few_df(np.array(row[2:3]))
     if np.isnan(row[0]):
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "

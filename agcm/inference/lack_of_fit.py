@@ -12,21 +12,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from agcm import limits
+from agcm.design.constraints import zero_hypothesis
 from agcm.design.design import Design
+from agcm.design.grid import ReferenceGrid
 from agcm.design.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
 from agcm.errors import AGCMError, ModelError
 from agcm.estimation.choice import refit
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.two_stage import Plan, TwoStage
-from agcm.inference.curves import zero_coefficients
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import f_table, f_test
-from agcm.inference.uncertainty import RaoKhatri, Uncertainty
+from agcm.inference.uncertainty import AsPrinted, RaoKhatri, Uncertainty
 from agcm.linalg import Array, first_dependent, triangle
 
-Extension = Callable[[Design, Profile, Array], Profile]
+Extension = Callable[[ReferenceGrid, int, Profile], Profile]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +77,8 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
 def _has_shared_visits(design: Design) -> bool:
     """Whether, in each group, every two visits were attended together by someone."""
     panel = design.panel
-    if not panel.schedule.common:
-        return False
+    if not panel.schedule.common or panel.lengths.max() == 1:
+        return panel.schedule.common
     fullest = np.zeros(len(design.groups), int)
     np.maximum.at(fullest, design.groups.codes, panel.lengths)
     if (fullest == design.attendance.sum(axis=1)).all():
@@ -85,40 +87,61 @@ def _has_shared_visits(design: Design) -> bool:
     return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
 
 
-def _to_visit_means(design: Design, profile: Profile, seen: Array) -> Profile:
-    schedule = design.panel.schedule
-    Z = profile.values(schedule.times[seen], np.flatnonzero(seen))
-    rest = np.zeros((len(seen), len(Z) - profile.size))
-    rest[seen] = np.linalg.qr(Z, mode="complete")[0][:, profile.size :]
+def _span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) -> Array:
+    """An orthonormal basis of what a group's curve can be, with the covariates that follow time."""
+    design, functions = grid.design, [profile.values(times)]
+    if len(grid.columns_of_time):
+        x = grid.x(times)[group]
+        functions += [x[:, [j]] * design.profiles[j].values(times) for j in grid.columns_of_time]
+    Z = np.hstack(functions)
+    Z = Z[:, Z.any(axis=0)]
+    return orth(Z / np.abs(Z).max(axis=0), 1e-9)
+
+
+def _to_visit_means(grid: ReferenceGrid, group: int, profile: Profile) -> Profile:
+    schedule, seen = grid.design.panel.schedule, grid.design.attendance[group]
+    Z = _span(grid, group, profile, schedule.times[seen])
+    if Z.shape[1] == len(Z):
+        return profile
+    if not len(grid.columns_of_time):
+        Z = profile.values(schedule.times[seen])
+    rest = np.zeros((len(seen), len(Z) - Z.shape[1]))
+    rest[seen] = np.linalg.qr(Z, mode="complete")[0][:, Z.shape[1] :]
     terms = [f"departure {j + 1}" for j in range(rest.shape[1])]
     complement = Tabulated("saturated", terms, schedule, rest, np.eye(len(terms)))
     return Extended(profile, complement, list(range(len(terms))))
 
 
-def _by_next_power(design: Design, profile: Profile, seen: Array) -> Profile:
-    """Add the lowest power that the profile lacks."""
-    schedule = design.panel.schedule
-    times = representative_times(schedule) if profile.continuous else schedule.times
-    powers = Polynomial(profile.size, times, float(times.mean()), design.panel.names.time)
+def _by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Profile:
+    """Add the lowest power that the curve lacks."""
+    panel = grid.design.panel
+    smooth = profile.continuous and grid.is_continuous
+    times = representative_times(panel.schedule) if smooth else np.sort(panel.schedule.times)
+    Z = _span(grid, group, profile, times)
+    if Z.shape[1] == len(Z):
+        return profile
+    powers = Polynomial(Z.shape[1], times, float(times.mean()), panel.names.time)
     lacking = (
         j
         for j, power in enumerate(powers.values(times).T)
-        if first_dependent(triangle(np.column_stack([profile.values(times), power])), 1e-7) is None
+        if first_dependent(triangle(np.column_stack([Z, power])), 1e-7) is None
     )
     return Extended(profile, powers, [next(lacking)])
 
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
     design, exact = fit.design, isinstance(fit.estimate, TwoStage)
-    made: dict[tuple[Profile, bytes], Profile] = {}
+    grid = ReferenceGrid(design)
+    made: dict[tuple[Profile, bytes | int], Profile] = {}
     profiles = list(design.profiles)
     for j, column in enumerate(design.columns):
-        seen = design.attendance[column.group or 0]
+        group = column.group or 0
+        seen = design.attendance[group]
         # Two-stage stays exact only if a whole block is extended, covariates and all.
         if (exact or column.term is None) and profiles[j].size < seen.sum():
-            key = (profiles[j], seen.tobytes())
+            key = (profiles[j], group if grid.following else seen.tobytes())
             if key not in made:
-                made[key] = extend(design, profiles[j], seen)
+                made[key] = extend(grid, group, profiles[j])
             profiles[j] = made[key]
     wide = replace(design, profiles=tuple(profiles))
     own = [j for j, column in enumerate(design.columns) if column.term is None]
@@ -134,20 +157,23 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
         for j in wide.blocks[extended]:
             added = slice(wide.offsets[j] + size, wide.offsets[j + 1])
             L[:, added] = design.averages[g, j] * np.eye(len(L))
-        rows.append(f_test(uncertainty, zero_coefficients(L)).row())
+        rows.append(f_test(uncertainty, zero_hypothesis(L, independent=True)).row())
         gap = np.abs(gaps[g]) * (design.panel.schedule.irregular or design.attendance[g])
         miss.append((float(gap.max()), float(design.panel.schedule.times[gap.argmax()])))
     return LackOfFit(tested, rows, miss)
 
 
 def _curves(design: Design, coef: Array) -> Array:
-    return design.averages[:, design.column_of] * coef @ design.visit_basis.T
+    x = ReferenceGrid(design).x(design.panel.schedule.times)
+    by_column = np.add.reduceat(design.visit_basis * coef, design.offsets[:-1], axis=1)
+    return (x * by_column).sum(axis=-1)
 
 
 def _refit(fit: Fit, wide: Design) -> Uncertainty:
     limits.check_coefficients(wide.size)
     if isinstance(fit.estimate, TwoStage):
         plan = Plan(wide)
-        return RaoKhatri(wide, plan.fit(plan.Y))
+        kind = RaoKhatri if isinstance(fit.uncertainty, AsPrinted) else type(fit.uncertainty)
+        return kind(wide, plan.fit(plan.Y))
     estimate = refit(wide, fit.estimate.covariance, fit.estimate.method == "reml")
     return type(fit.uncertainty)(wide, estimate)

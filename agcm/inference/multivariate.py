@@ -15,7 +15,7 @@ from scipy import special
 from agcm.arguments import check_count
 from agcm.design.constraints import joint_hypothesis
 from agcm.design.design import Design
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
 from agcm.estimation.two_stage import TwoStage
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import F_COLUMNS, f_pvalue
@@ -53,6 +53,11 @@ def mv_test(fit: Fit, C: Any, V: Any, block: Any) -> MultivariateTest:
         raise ModelError(
             f"mv_test needs a two-stage fit, and this one is by {estimate.method.upper()}.",
             "Use f_test or anova(), which work for every method.",
+        )
+    if fit.uncertainty.name == "robust":
+        warn(
+            "mv_test takes one covariance for all subjects, whatever cov_type='robust' says.",
+            "For a robust test, use f_test or anova().",
         )
     i = _block_position(design, block)
     plan, own = estimate.plan.blocks[i], estimate.fits[i]

@@ -79,9 +79,8 @@ def _marginal_variances(fit: Fit, rows: NewRows) -> Array:
             covariance.on(grid, stratum)[:, 0, 0],
             fit.estimate.plug_in_error(grid, stratum, v, W)[0],
         )
-        out[:, strata == stratum] = [
-            np.interp(at[strata == stratum], times, part) for part in parts
-        ]
+        own, rising = strata == stratum, np.argsort(times)
+        out[:, own] = [np.interp(at[own], times[rising], part[rising]) for part in parts]
     return out
 
 

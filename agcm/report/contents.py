@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from agcm.data.panel import Panel
 from agcm.design.design import Design
+from agcm.design.grid import ReferenceGrid
 from agcm.design.profiles import Custom
 from agcm.errors import AGCMError
 from agcm.inference.fit import Fit
@@ -125,6 +129,28 @@ def _verdict(design: Design, test: LackOfFit | AGCMError) -> str:
     )
 
 
+def _lags(panel: Panel) -> str:
+    schedule = panel.schedule
+    counted = schedule.planned[schedule.positions[0] : schedule.positions[-1] + 1]
+    empty = np.delete(counted, schedule.positions - schedule.positions[0])
+    unseen = f" Those at {listing(empty)} have rows but no values." if len(empty) else ""
+    return (
+        f"Lags count the visits {panel.visit_name} = {listing(counted, 12)} as equal steps.{unseen}"
+    )
+
+
+def _covariates(design: Design) -> list[str]:
+    grid, notes = ReferenceGrid(design), []
+    if grid.following:
+        notes.append(f"Functions of time, which the curves follow: {', '.join(grid.following)}.")
+    if design.coding and design.coding.drifting:
+        notes.append(
+            f"Curves, estimates and plots hold these fixed at their averages over all times: "
+            f"{', '.join(grid.held())}. They leave out any change that comes through those."
+        )
+    return notes
+
+
 def _notes(fit: Fit) -> list[str]:
     design, panel, structure = fit.design, fit.design.panel, fit.estimate.covariance.structure
     notes = [
@@ -136,8 +162,11 @@ def _notes(fit: Fit) -> list[str]:
     ]
     if isinstance(fit.ml, AGCMError):
         notes.append(f"The ML figures are not available. {fit.ml}")
+    if structure.counts_lags:
+        notes.append(_lags(panel))
     if panel.scale.unit:
         notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
+    notes += _covariates(design)
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]
     absent = panel.n_subjects * panel.n_visits - len(panel.y)

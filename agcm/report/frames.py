@@ -14,7 +14,9 @@ import pandas as pd
 from agcm.arguments import check_option
 from agcm.data.panel import Panel
 from agcm.design.design import Design, term_labels
+from agcm.design.grid import ReferenceGrid
 from agcm.design.newdata import observed_ranges
+from agcm.errors import held_warnings
 from agcm.inference.curves import comparisons, curve_rows, is_continuous
 from agcm.inference.diagnostics import empirical_covariance, influence_table
 from agcm.inference.fit import Fit
@@ -31,6 +33,7 @@ class Titles:
     time: str
     group: str
     groups: list[str]
+    held: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,8 @@ def titles(design: Design) -> Titles:
     panel, groups = design.panel, design.groups
     in_days = panel.scale.unit.startswith("days")
     time = f"{panel.names.time} ({panel.scale.unit})" if in_days else str(panel.names.time)
-    return Titles(panel.response, time, groups.label, [text_of(key) for key in groups.keys])
+    keys = [text_of(key) for key in groups.keys]
+    return Titles(panel.response, time, groups.label, keys, ReferenceGrid(design).held())
 
 
 def theta(fit: Fit) -> pd.DataFrame:
@@ -81,7 +85,7 @@ def occasions(panel: Panel) -> Array:
 
     Apart, the few subjects who came a day late would give means of their own, which zigzag.
     """
-    if panel.schedule.irregular or panel.lengths.max() == 1:
+    if not panel.schedule.common or panel.lengths.max() == 1:
         return panel.closest_visit
     gaps = np.delete(np.diff(panel.schedule.times[panel.visit]), panel.starts[1:-1] - 1)
     apart = np.diff(panel.schedule.times) > gaps.min() / 4
@@ -114,6 +118,23 @@ def means(design: Design) -> pd.DataFrame:
     return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
 
 
+def adjusted_means(fit: Fit) -> pd.DataFrame:
+    """``means``, moved to the covariates at which the curves are drawn."""
+    design, panel, grid = fit.design, fit.design.panel, ReferenceGrid(fit.design)
+    table = means(design)
+    if not grid.held() or design.coding is None:
+        return table
+    cells = [design.groups.codes[panel.subject], occasions(panel)]
+    residuals = pd.Series(fit.residuals).groupby(cells).mean()
+    visits = panel.schedule.times[residuals.index.get_level_values(1)]
+    table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
+    curves = [
+        curve_rows(grid, "mean", own.to_numpy(), [g])[0] @ fit.coef
+        for g, own in table.groupby("group")["time"]
+    ]
+    return table.assign(y=np.concatenate(curves) + residuals.to_numpy())
+
+
 def curves(fit: Fit, alpha: float) -> pd.DataFrame:
     bands = [_band(fit, "mean", [g], [1], alpha) for g in range(len(fit.design.groups))]
     return pd.concat(bands, ignore_index=True)
@@ -123,21 +144,22 @@ def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.D
     """Each other group's curve less the reference's, and the reference's position."""
     check_option("what", what, ("mean", "slope"))
     design = fit.design
-    groups, bases = comparisons(design, design.groups.keys[0] if reference is None else reference)
+    known = [reference, design.groups.reference, design.groups.keys[0]]
+    groups, bases = comparisons(design, next(key for key in known if key is not None))
     bands = [_band(fit, what, [g, bases[0]], [1, -1], alpha) for g in groups]
     return pd.concat(bands, ignore_index=True), int(bases[0])
 
 
 def _band(fit: Fit, what: str, groups: list[int], signs: list[int], alpha: float) -> pd.DataFrame:
     """A signed sum of groups' curves, over the times at which all of them were observed."""
-    design, averages = fit.design, fit.design.averages[groups]
+    design, grid = fit.design, ReferenceGrid(fit.design)
     low, high = (edge[groups] for edge in observed_ranges(design))
-    times = design.panel.schedule.times
+    times = np.sort(design.panel.schedule.times)
     times = times[(times >= low.max()) & (times <= high.min())]
-    smooth = bool(is_continuous(design, averages).all())
+    smooth = bool(is_continuous(grid)[groups].all())
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
-    rows = np.tensordot(signs, curve_rows(design, averages, what, times), 1)
+    rows = np.tensordot(signs, curve_rows(grid, what, times, groups), 1)
     columns = t_test(fit.uncertainty, rows).columns(alpha)
     return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
 
@@ -157,7 +179,8 @@ def residuals(fit: Fit) -> pd.DataFrame:
 
 
 def distances(fit: Fit) -> pd.DataFrame:
-    return influence_table(fit).assign(group=fit.design.groups.codes)
+    with held_warnings():  # of cooks_d, which is not drawn
+        return influence_table(fit).assign(group=fit.design.groups.codes)
 
 
 def covariances(fit: Fit) -> list[Covariances]:

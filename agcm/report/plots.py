@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,9 @@ def curves(
     _draw_bands(ax, bands, titles)
     _draw_means(ax, means, titles, linestyle="none")
     title = f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means"
+    if titles.held:
+        held = ", ".join(titles.held[:4]) + ", ..." * (len(titles.held) > 4)
+        title += "\n" + textwrap.fill(f"both adjusted to average covariates: {held}", 70)
     style.label(ax, titles.time, titles.response, title)
     style.group_legend(ax, range(len(titles.groups)), titles)
     return figure

@@ -84,6 +84,11 @@ def likelihood_ratio_test(full: Fit, restricted: Fit) -> tuple[float, float, int
             "Use agcm.compare, which compares them by AIC.",
         )
     _check_covariance_is_nested(full, restricted, rows)
+    if "robust" in (full.uncertainty.name, restricted.uncertainty.name):
+        warn(
+            "A likelihood-ratio test trusts the covariance, whatever cov_type='robust' says.",
+            "For a robust test of the mean, use f_test or anova().",
+        )
     statistic = 2 * (full.llf - restricted.llf)
     if not statistic > -1e-6:
         raise ConvergenceError(

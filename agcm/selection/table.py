@@ -83,7 +83,8 @@ def _rank(
             f"{limits.AIC_TABLE_ROWS:,}.",
             "Pass top=10 for the best ten, or fewer degrees.",
         )
-    check_visits_vary(design)
+    for caution in check_visits_vary(design, cov_struct):
+        warn(caution.cause, caution.advice)
     try:
         figures = make_figures(design, candidates, cov_struct)
         choices = _search(figures, criterion, wanted, total)
@@ -92,7 +93,7 @@ def _rank(
         if cov_struct != "auto":
             raise
         name, message = fallback_structure(design, failure)
-        warn(message)
+        warn(message.cause, message.advice)
         return _rank(design, candidates, criterion, top, name)
     if np.isnan(columns[criterion]).all() and figures.failures:
         raise figures.failures[0]

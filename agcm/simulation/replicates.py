@@ -23,6 +23,7 @@ from agcm.inference.fit import Fit, fit_design
 from agcm.inference.hypotheses import f_test
 from agcm.inference.uncertainty import RaoKhatri
 from agcm.linalg import Array
+from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
 from agcm.wording import nearest, show
 
@@ -107,7 +108,8 @@ def replicate(
     if batched:
         parts = [_chunk(*arguments, *task) for task in tasks]
     else:
-        parts = list(_in_parallel(arguments, tasks, n_jobs, f"n = {n}"))
+        calls = [(*arguments, *task) for task in tasks]
+        parts = run_tasks(_chunk, calls, counts, n_jobs, f"n = {n}", "studies")
     values = np.concatenate([part.values for part in parts])
     values = values[~np.isnan(values).any(axis=1)]
     if len(values) < reps:
@@ -124,20 +126,6 @@ def replicate(
             "unstructured covariance to a simpler one, as the real study's default fit would."
         )
     return values
-
-
-def _in_parallel(
-    arguments: tuple[Any, ...], tasks: list[tuple[int, Any]], n_jobs: int | None, title: str
-) -> Iterator[Outcomes]:
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
-
-    parts = Parallel(n_jobs, return_as="generator")(delayed(_chunk)(*arguments, *t) for t in tasks)
-    total = sum(count for count, _ in tasks)
-    with tqdm(desc=title, total=total, unit=" studies", leave=False) as progress:
-        for part in parts:
-            progress.update(len(part.values))
-            yield part
 
 
 def _chunk(

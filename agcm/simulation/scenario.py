@@ -12,9 +12,9 @@ import pandas as pd
 
 from agcm.arguments import check_alpha, check_count, check_rng, spellchecked
 from agcm.errors import ModelError
-from agcm.inference.curves import curve_rows
 from agcm.linalg import Array
 from agcm.results import AGCMResults, fit_of
+from agcm.simulation.pilot import read_pilot
 from agcm.simulation.population import Population, read_population
 from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
 from agcm.wording import show
@@ -70,21 +70,11 @@ class Scenario:
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
         plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
         by its visit means. ``dropout`` defaults to the share that missed the pilot's last visit.
+        Where the pilot's subjects had times of their own, the plan has as many visits as a typical
+        one had, at their mean times.
         """
-        fit = fit_of(res, "from_results")
-        design, panel, covariance = fit.design, fit.design.panel, fit.estimate.covariance
-        times, sigmas = panel.schedule.times, covariance.by_visit()
-        means = curve_rows(design, design.averages, "mean", times) @ fit.coef
-        degrees, tolerance = res.model.degree, 1e-6 * np.sqrt(sigmas.max())
-        curves = {
-            key: _as_curve(times, own, degrees.get(key), tolerance)
-            for key, own in zip(design.groups.keys, means, strict=True)
-        }
-        if dropout is None:
-            finished = np.count_nonzero(panel.visit == panel.n_visits - 1)
-            dropout = 0.0 if panel.schedule.irregular else 1 - finished / panel.n_subjects
-        sigma = dict(zip(curves, sigmas, strict=True)) if covariance.by_group else sigmas[0]
-        return cls(curves, times.tolist(), sigma, float(dropout))
+        curves, times, sigma, lost = read_pilot(fit_of(res, "from_results"))
+        return cls(curves, times, sigma, lost if dropout is None else dropout)
 
     @spellchecked
     def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
@@ -194,12 +184,3 @@ class Scenario:
 
 def _mean(values: Array) -> float:
     return float(values.mean()) if len(values) else np.nan
-
-
-def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:
-    """Coefficients on the powers of time if they reproduce the means, and otherwise the means."""
-    if isinstance(degree, int) and degree < len(times) > 1:
-        coefficients = np.polynomial.Polynomial.fit(times, means, degree).convert().coef
-        if np.abs(np.polynomial.polynomial.polyval(times, coefficients) - means).max() < tolerance:
-            return np.pad(coefficients, (0, degree + 1 - len(coefficients))).tolist()
-    return dict(zip(times.tolist(), means.tolist(), strict=True))

@@ -12,7 +12,12 @@ from tests.release.programs import MEMBERS, MODELS, OTHERS, RECORD, answer, fitt
 RECORDED = json.loads(gzip.decompress(RECORD.read_bytes()))
 
 # Wrong results, by model and member, with what was wrong. Other tests hold the right values.
-CORRECTED = {}
+CORRECTED = {
+    ("dental, asymptotic", "lack_of_fit"): "ignored cov_type",
+    ("dental, robust", "lack_of_fit"): "ignored cov_type",
+    ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
+    ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
+}
 
 
 def assert_same(actual, expected, where):

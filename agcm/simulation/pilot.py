@@ -1,0 +1,71 @@
+"""The study that a pilot's fit suggests: its visits, curves, covariance and dropout."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agcm.data.panel import Panel
+from agcm.design.grid import ReferenceGrid
+from agcm.errors import warn
+from agcm.estimation.patterns import Grid
+from agcm.inference.curves import curve_rows
+from agcm.inference.fit import Fit
+from agcm.linalg import Array
+from agcm.wording import count, listing
+
+
+def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
+    """Scenario's arguments."""
+    design, covariance = fit.design, fit.estimate.covariance
+    visits, times, dropout = _planned_visits(design.panel)
+    grid = Grid(visits[None], times[None], np.ones((1, len(times)), bool))
+    sigmas = [covariance.on(grid, stratum)[0] for stratum in range(len(covariance.theta))]
+    means = curve_rows(ReferenceGrid(design), "mean", times) @ fit.coef
+    degrees = [profile.degree for profile in design.group_profiles] or [""]
+    tolerance = 1e-6 * np.sqrt(np.max(sigmas))
+    curves = {
+        key: _as_curve(times, own, degree, tolerance)
+        for key, own, degree in zip(design.groups.keys, means, degrees, strict=True)
+    }
+    sigma = dict(zip(curves, sigmas, strict=True)) if covariance.by_group else sigmas[0]
+    return curves, times.tolist(), sigma, dropout
+
+
+def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
+    """Visits, their rising times, and the share who miss the last.
+
+    Where subjects have schedules of their own, to plan all the times would overstate the power.
+    """
+    schedule, last = panel.schedule, panel.visit[panel.starts[1:] - 1]
+    attended = len(panel.y) / (last + 1).sum()  # of the visits up to each subject's last
+    if not schedule.irregular and attended > 0.6:
+        order = np.argsort(schedule.times)
+        if attended < 0.9:
+            warn(
+                f"The pilot's subjects missed {1 - attended:.0%} of the visits before their last, "
+                "and a plan has dropout only, so its power may be too high."
+            )
+        return order, schedule.times[order], float(np.mean(last != panel.n_visits - 1))
+    typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]
+    times = panel.time[(panel.lengths == typical)[panel.subject]].reshape(-1, typical).mean(axis=0)
+    visits = np.arange(typical)
+    if not schedule.irregular:
+        visits = schedule.closest(np.unique(schedule.times[schedule.closest(times)]))
+        times = schedule.times[visits]
+    warn(
+        "The pilot's subjects were seen at different times, so the plan has the "
+        f"{count(len(times), 'visit')} of a typical one, at {listing(times.round(10), 12)}.",
+        "For others, build a Scenario with its own times.",
+    )
+    return visits, times, 0.0
+
+
+def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:
+    """Coefficients on the powers of time if they reproduce the means, and otherwise the means."""
+    if isinstance(degree, int) and degree < len(times) > 1:
+        coefficients = np.polynomial.Polynomial.fit(times, means, degree).convert().coef
+        if np.abs(np.polynomial.polynomial.polyval(times, coefficients) - means).max() < tolerance:
+            return np.pad(coefficients, (0, degree + 1 - len(coefficients))).tolist()
+    return dict(zip(times.tolist(), means.tolist(), strict=True))
