@@ -1,5 +1,6 @@
 """Data, models and slow dense formulas that several test modules use."""
 
+import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -59,14 +60,22 @@ def random_study(rng, n=30, p=5, groups=3, gaps=0.0, dropout=0.0, jitter=0.0):
     return data[(rng.random(n * p) >= gaps) & (visit <= last[subject])].reset_index(drop=True)
 
 
-def dense(res):
-    """The long design matrix in raw coefficients, y, each row's subject, and their covariance."""
-    design, panel = res._fit.design, res._fit.design.panel
-    D = design.long(panel.subject, np.arange(res.nobs)[:, None])[:, 0] @ np.linalg.inv(
-        design.to_raw
+def dense(res, data):
+    """For a ``random_study``: the long design matrix, y, each row's subject, and their covariance.
+
+    Each column is made from the data as its coefficient's name says, such as group[g01]:time^2.
+    """
+
+    def factor(name):
+        column, level = re.fullmatch(r"([^[]+)(?:\[(?:T\.)?(.*)\])?", name).groups()
+        return data.eval(column.replace("^", "**")) if level is None else data[column] == level
+
+    D = np.column_stack(
+        [np.prod(list(map(factor, n.split(":"))), axis=0) for n in res.params.index]
     )
-    V = res.sigma.to_numpy()[np.ix_(panel.visit, panel.visit)]
-    return D, panel.y, panel.subject, V * np.equal.outer(panel.subject, panel.subject)
+    subject, visit = pd.factorize(data.subject)[0], data.visit.to_numpy()
+    V = res.sigma.to_numpy()[np.ix_(visit, visit)] * np.equal.outer(subject, subject)
+    return D.astype(float), data.y.to_numpy(), subject, V
 
 
 def assert_same_fit(a, b, rtol=1e-7):

@@ -90,7 +90,8 @@ def test_centring_a_covariate_changes_no_fitted_value(options):
 
 
 def test_a_covariate_that_varies_gets_one_coefficient_unless_named():
-    assert fev_model("FEV1 ~ ARMCD + WEIGHT", covariate_degree=2).exog_names[4:] == ["WEIGHT"]
+    with pytest.warns(agcm.AGCMWarning, match="covariate_degree=2 changes nothing"):
+        assert fev_model("FEV1 ~ ARMCD + WEIGHT", covariate_degree=2).exog_names[4:] == ["WEIGHT"]
     named = fev_model("FEV1 ~ ARMCD + WEIGHT", covariate_degree={"WEIGHT": 1})
     assert named.exog_names[4:] == ["WEIGHT", "WEIGHT:VISITN"]
 
@@ -102,13 +103,10 @@ def test_time_origin_moves_the_intercept_only():
 
 
 def test_a_basis_that_holds_a_constant_gets_no_second_one():
-    res = chick_model(profile="cr(Time, df=4)").fit()
+    res = chick_model(profile="cr(Time, df=4)").fit(cov_struct="ind")
     assert res.df_model == 16
-    assert_allclose(
-        res.fittedvalues,
-        chick_model(profile="cr(Time, df=3, constraints='center')").fit().fittedvalues,
-        rtol=0.05,
-    )
+    centred = chick_model(profile="cr(Time, df=3, constraints='center')").fit(cov_struct="ind")
+    assert_allclose(res.fittedvalues, centred.fittedvalues)
 
 
 def test_visits_are_ordered_by_mean_time_not_as_text():

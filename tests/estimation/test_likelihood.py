@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm import limits
-from agcm.estimation import newton, ridges
+from agcm.estimation import newton, restarts
 from tests.helpers import (
     ar1,
     assert_same_fit,
@@ -31,7 +31,7 @@ def test_the_compressed_likelihood_equals_a_dense_one(method, cov_struct, jitter
     degree = {"g00": 1, "g01": 2, "g02": 0}
     model = agcm.AGCM.from_formula("y ~ group + x + w", data, degree=degree, visit="visit")
     res = model.fit(method, cov_struct=cov_struct, cov_type="asymptotic")
-    D, y, _, V = dense(res)
+    D, y, _, V = dense(res, data)
     information = D.T @ np.linalg.solve(V, D)
     beta = np.linalg.solve(information, D.T @ np.linalg.solve(V, y))
     r = y - D @ beta
@@ -204,6 +204,8 @@ def test_an_unstructured_fit_warns_where_its_tests_reject_too_often():
 
 def test_the_higher_of_two_maxima_is_found(monkeypatch):
     model = chick_model(degree={1: 3, 2: 1, 3: 3, 4: 3})
-    best = model.fit("ml").llf
-    monkeypatch.setattr(ridges, "RIDGE", np.inf)
+    with pytest.warns(agcm.AGCMWarning, match="several maxima"):
+        best = model.fit("ml").llf
+    monkeypatch.setattr(restarts, "RIDGE", np.inf)
+    monkeypatch.setattr(restarts, "MISS", np.inf)
     assert best - model.fit("ml").llf == pytest.approx(0.282, abs=1e-3)

@@ -11,10 +11,9 @@ def test_boys_9_and_13_are_the_outliers():
 
 
 def test_residuals_and_cooks_distance_equal_dense_ones():
-    res = agcm.AGCM.from_formula(
-        "y ~ group + w", random_study(np.random.default_rng(0), gaps=0.1)
-    ).fit()
-    D, y, subject, V = dense(res)
+    data = random_study(np.random.default_rng(0), gaps=0.1)
+    res = agcm.AGCM.from_formula("y ~ group + w", data).fit()
+    D, y, subject, V = dense(res, data)
     T = np.linalg.inv(np.linalg.cholesky(V))
     D, y, table = T @ D, T @ y, res.influence()
     z = y - D @ res.params.to_numpy()

@@ -121,7 +121,7 @@ def test_a_hypothesis_on_powers_of_calendar_years_keeps_its_rank():
 def test_the_sandwich_equals_a_dense_one(gaps):
     data = random_study(np.random.default_rng(1), gaps=gaps)
     res = agcm.AGCM.from_formula("y ~ group + x", data).fit(cov_type="robust")
-    D, y, subject, V = dense(res)
+    D, y, subject, V = dense(res, data)
     T = np.linalg.inv(np.linalg.cholesky(V))
     D, r = T @ D, T @ (y - D @ res.params.to_numpy())
     bread = np.linalg.inv(D.T @ D)

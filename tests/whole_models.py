@@ -1,0 +1,109 @@
+"""A Hypothesis strategy for whole models: any data, any keywords, any structure and type.
+
+A new keyword of ``from_formula`` or ``fit`` joins ``models`` below. A test fails until it has.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+
+import agcm
+from tests.helpers import random_study
+
+GROUPS = ["g00", "g01", "g02"]
+STRUCTURES = [
+    "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp", "random_slope",
+]  # fmt: skip
+TYPES = {
+    "auto": [None, "robust", "asymptotic", "kenward-roger", "satterthwaite"],
+    "two-stage": [None, "rao-khatri", "robust", "asymptotic"],
+    "reml": [None, "kenward-roger", "satterthwaite", "robust", "asymptotic"],
+    "ml": [None, "satterthwaite", "robust", "asymptotic"],
+}
+# x and sex belong to subjects, w changes between visits, and late is a function of the visit.
+TERMS = ["x", "w", "sex", "late", "group:x", "squash(x2)"]
+# The span of each is the same in any unit of time.
+PROFILES = ["np.log(time)", "time + np.sqrt(time)", "bs(time, df=3)"]
+
+
+@dataclass(frozen=True)
+class Model:
+    data: pd.DataFrame
+    terms: list
+    options: dict
+    fit_options: dict
+
+    def fit(self):
+        formula = f"y ~ {' + '.join(self.terms)}"
+        return agcm.AGCM.from_formula(formula, self.data, **self.options).fit(**self.fit_options)
+
+    def changed(self, data=None, terms=None, **options):
+        data = self.data if data is None else data
+        return replace(self, data=data, terms=terms or self.terms, options=self.options | options)
+
+    def __repr__(self):
+        return f"Model({len(self.data)} rows, {self.terms}, {self.options}, {self.fit_options})"
+
+
+def sometimes(*values, usually=None):
+    return st.sampled_from([usually] * (len(values) + 1) + list(values))
+
+
+def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
+    rng = np.random.default_rng(seed)
+    data = random_study(rng, n * groups, p, groups, gaps, dropout, jitter)
+    data = data.assign(
+        sex=np.where(data.subject // groups % 2, "f", "m"),
+        x2=rng.normal(size=n * groups)[data.subject],
+        late=1.0 * (data.visit == p - 1),
+        visit=[f"v{visit}" for visit in data.visit],
+    )
+    return data.assign(y=data.y.mask(rng.random(len(data)) < blanks))
+
+
+@st.composite
+def models(draw):
+    method = draw(sometimes("two-stage", "reml", "ml", usually="auto"))
+    tidy = method == "two-stage" or draw(st.integers(0, 3)) == 0
+    groups, p = GROUPS[: draw(st.integers(2, 3))], draw(st.integers(4, 5))
+    gaps, dropout, jitter, blanks = (
+        0 if tidy else draw(st.sampled_from([0, size])) for size in (0.08, 0.25, 0.15, 0.05)
+    )
+    seed, n = draw(st.integers(0, 10_000)), draw(st.sampled_from([14, 24]))
+    data = study(seed, n, p, len(groups), gaps, dropout, jitter, blanks)
+
+    visit = draw(st.sampled_from([None, "visit", "visit"]))
+    irregular = bool(jitter) and visit is None
+    degrees = st.sampled_from([0, 1, 2, 2, 3] + ["saturated"] * (not irregular))
+    curves = st.one_of(
+        st.fixed_dictionaries({"degree": degrees}),
+        st.fixed_dictionaries({"degree": st.fixed_dictionaries(dict.fromkeys(groups, degrees))}),
+        st.fixed_dictionaries({"profile": st.sampled_from(PROFILES)}),
+    )
+    usable = ["group:x"] if method == "two-stage" else TERMS
+    terms = draw(st.lists(st.sampled_from(usable), max_size=3, unique=True))
+    own = [term for term in terms if term != "late" and not (term == "x" and "group:x" in terms)]
+    options = {
+        "subject": draw(sometimes(["group", "subject"], usually="subject")),
+        "time": "time",
+        "group": "group",
+        "visit": visit,
+        "time_origin": draw(sometimes(2.0, usually=0)),
+        "missing": draw(sometimes("drop-subjects", usually="drop")),
+        "covariate_degree": draw(sometimes(*({term: 0} for term in own[:1]))),
+        "eval_env": {"squash": np.tanh},
+        "degree": 1,
+        "profile": None,
+    } | draw(curves)
+    structures = ["ind", "cs", "exp", "random_slope"] if irregular else STRUCTURES
+    fit_options = {
+        "method": method,
+        "cov_struct": draw(
+            st.just("auto") | st.sampled_from(["us"] if method == "two-stage" else structures)
+        ),
+        "cov_by_group": method != "two-stage" and draw(sometimes(True, usually=False)),
+        "cov_type": draw(st.sampled_from(TYPES[method])),
+    }
+    return Model(data, ["group", *terms], options, fit_options)
