@@ -36,7 +36,7 @@ def assert_row(table, expected):
     assert len(row) == 1
     assert row["estimate"].item() == pytest.approx(expected["estimate"], abs=1e-3 * expected["se"])
     assert row["se"].item() == pytest.approx(expected["se"], rel=1e-3)
-    assert row["df"].item() == pytest.approx(expected["df"], rel=1e-2)
+    assert row["df"].item() == pytest.approx(expected["df"], rel=1e-6)
 
 
 def test_every_expected_value_has_a_test():
@@ -61,7 +61,7 @@ def test_coefficients_and_their_standard_errors(case):
             key.rpartition("_") if key.endswith(("_asymptotic", "_robust")) else (key, "", None)
         )
         if member in ("bse", "df_denom"):
-            rtol = 1e-7 if is_exact(case) else 1e-3 if member == "bse" else 1e-2
+            rtol = 1e-7 if is_exact(case) else 1e-3 if member == "bse" else 1e-6
             assert_named(getattr(fit(case, cov_type=cov_type), member), values, rtol)
 
 
@@ -114,4 +114,4 @@ def test_estimates_and_contrasts(case):
 def test_anova(case):
     table = fit(case).anova()
     for name, row in case["expected"]["anova"].items():
-        assert_named(table.loc[name], row, 1e-2)
+        assert_named(table.loc[name], row, 1e-6)
