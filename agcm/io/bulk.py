@@ -62,7 +62,7 @@ class _Body:
                 block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             if not block.isascii():
                 block = block.replace(codecs.BOM_UTF8, b"")
-            while b"\n\n" in block:
+            while _has_empty_line(block):
                 block = block.replace(b"\n\n", b"\n")
             if block := block.lstrip(b"\n"):
                 yield block if block.endswith(b"\n") else block + b"\n"
@@ -74,7 +74,7 @@ class _Body:
             decimal=mark,
             names=range(self.width),
             usecols=numbers + texts,
-            dtype=dict.fromkeys(texts, object),
+            dtype=dict.fromkeys(texts, object),  # as "category", pandas 3.1 reads 007 as 7
             na_values=dict.fromkeys(numbers, _MISSING),
             keep_default_na=False,
             skipinitialspace=True,
@@ -102,6 +102,12 @@ class _Body:
         if (data[ends[:, -1]] != _NEWLINE).any() or (ends - starts).max() > csv.field_size_limit():
             raise _Irregular
         return starts, ends
+
+
+def _has_empty_line(block: bytes) -> bool:
+    """Many times faster than searching the bytes for two line feeds."""
+    ends = np.frombuffer(block, np.uint8) == _NEWLINE
+    return bool((ends[1:] & ends[:-1]).any())
 
 
 @dataclass
@@ -140,6 +146,28 @@ class _Numbers:
             if _count_distinct(fractions) != _count_distinct(np.concatenate(self.spellings)):
                 return None
         return values
+
+
+@dataclass
+class _Texts:
+    """A column of text: each block's distinct cells in order of appearance, and its rows' codes."""
+
+    distinct: list[Array] = field(default_factory=list)
+    codes: list[Array] = field(default_factory=list)
+
+    def add(self, column: pd.Series) -> None:
+        codes, found = pd.factorize(column.to_numpy(), size_hint=1024)
+        self.codes.append(codes.astype(np.int32) + sum(map(len, self.distinct)))
+        self.distinct.append(found)
+
+    def cells(self) -> Cells:
+        places, found = pd.factorize(np.concatenate(self.distinct))
+        codes, written = places.astype(np.int32)[np.concatenate(self.codes)], found.tolist()
+        trimmed: list[object] = list(map(clean, written))
+        if trimmed == written:
+            return Cells(trimmed, codes)
+        merged = Cells.of(trimmed)
+        return Cells(merged.values, merged.codes[codes])
 
 
 def _hash(block: bytes, starts: Array, ends: Array) -> Array:
@@ -241,33 +269,27 @@ def _read_body(
 ) -> tuple[dict[int, Array], dict[int, Cells]]:
     """Every column by its position: as numbers if it is among ``numeric`` and proves plain."""
     plain = {j: _Numbers() for j in numeric}
-    parts: dict[int, list[Array]] = {j: [] for j in range(body.width) if j not in plain}
+    parts = {j: _Texts() for j in range(body.width) if j not in plain}
     for block in body.blocks():
         starts, ends = body.bounds(block)
         frame = body.parse(block, list(plain), list(parts), mark)
         if len(frame) != len(starts):
             raise _Irregular
         for j in parts:
-            parts[j].append(frame[j].to_numpy())
+            parts[j].add(frame[j])
         plain = {j: n for j, n in plain.items() if n.add(frame[j], block, starts[:, j], ends[:, j])}
     numbers = {j: values for j in list(plain) if (values := plain.pop(j).values()) is not None}
-    texts = {j: _to_cells(parts.pop(j)) for j in list(parts)}
+    texts = {j: parts.pop(j).cells() for j in list(parts)}
     return numbers, texts | _read_texts(body, [j for j in numeric if j not in numbers])
 
 
 def _read_texts(body: _Body, columns: list[int]) -> dict[int, Cells]:
-    frames = [body.parse(block, [], columns, ".") for block in body.blocks()] if columns else []
-    return {j: _to_cells([frame[j].to_numpy() for frame in frames]) for j in columns}
-
-
-def _to_cells(parts: list[Array]) -> Cells:
-    codes, found = pd.factorize(np.concatenate(parts), size_hint=1024)
-    written = found.tolist()
-    trimmed: list[object] = list(map(clean, written))
-    if trimmed == written:
-        return Cells(trimmed, codes.astype(np.int32))
-    merged = Cells.of(trimmed)
-    return Cells(merged.values, merged.codes[codes])
+    texts = {j: _Texts() for j in columns}
+    for block in body.blocks() if columns else []:
+        frame = body.parse(block, [], columns, ".")
+        for j, column in texts.items():
+            column.add(frame[j])
+    return {j: column.cells() for j, column in texts.items()}
 
 
 def _check_rows(header: list[str], numbers: dict[int, Array], texts: dict[int, Cells]) -> None:

@@ -22,6 +22,8 @@ _DELIMITERS = "\t;,|"
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _QUOTED_CELL = re.compile(rf"(?<![^\n{_DELIMITERS}]) *{_QUOTED}(?= *(?:[\n{_DELIMITERS}]|$))")
 _SAMPLE_LINES = 200
+# Binary files have these, and text with a stray NUL does not.
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 def decode(content: bytes) -> str:
@@ -36,6 +38,13 @@ def decode(content: bytes) -> str:
             continue
         if "\0" not in text:
             return text.replace("\ufeff", "").rstrip("\x1a")
+        before = text.partition("\0")[0]
+        if "\n" in before and not _CONTROL.search(text):
+            line = before.count("\n") + 1
+            raise DataError(
+                f"Line {line} is damaged (it holds a NUL character).",
+                "Remove that character, or export the file again.",
+            )
     raise DataError(
         "This is not text in UTF-8, UTF-16 or Windows-1252, nor an xlsx, SAS, Stata, SPSS or "
         "Parquet file.",

@@ -100,3 +100,11 @@ def texts(draw):
 @given(texts(), st.sampled_from([None, None, ".", ","]), st.sampled_from(["utf-8", "cp1252"]))
 def test_the_two_readers_agree(text, decimal, encoding):
     agree(text.encode(encoding), decimal)
+
+
+@pytest.mark.parametrize("late", ["", " a ", "NA", "007", "é", '"x,y"', "True"])
+@pytest.mark.parametrize("usual", [("b", "a"), ("", ""), ("02", "01"), ("2024-02-01", "")])
+def test_text_that_repeats_in_some_blocks_only(monkeypatch, usual, late):
+    monkeypatch.setattr(bulk, "_BLOCK_BYTES", 2000)
+    cells = [*usual * 900, late, *(f"s{i}" for i in range(600)), *usual * 900, late]
+    assert agree(("y,label\n" + "".join(f"1,{cell}\n" for cell in cells)).encode())

@@ -283,3 +283,8 @@ def test_na_among_labels_is_quiet_if_unused_or_named(with_na):
     assert_same_fit(dental_model(with_na).fit(), dental_model().fit())
     dental_model(with_na, "distance ~ site", degree={"north": 1, "south": 1, "NA": 2})
     dental_model(with_na.replace({"site": {"NA": "None"}}), "distance ~ site")
+
+
+def test_a_nul_character_is_named_with_its_line(read):
+    with pytest.raises(agcm.DataError, match=r"Line 3 is damaged .*NUL"):
+        read("id,y\nA,1\nB\0,2\n")

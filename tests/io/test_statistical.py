@@ -52,7 +52,7 @@ def sas7bdat(name, values, encoding=("utf-8", 20), display="", deleted=()):
         (196, "3i", 1024, 4096, 2), (216, "8s", b"9.0401M0"),
     )  # fmt: skip
     parts = [
-        block(480, (0, "I", 0xF7F7F7F7), (20, "2i", 8, n), (32, "i", len(deleted)), (60, "i", n)),
+        block(480, (0, "I", 0xF7F7F7F7), (20, "2i", 8, n), (28, "i", len(deleted)), (60, "i", n)),
         block(12, (0, "Ii", 0xF6F6F6F6, 1)),
         block(120, (0, "ih", -3, 108), (40, "32s32s", name, display.encode())),
         block(28, (0, "ih", -1, 16), (12, "3h", 0, 36, len(name))),
