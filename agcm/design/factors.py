@@ -280,7 +280,7 @@ class Evaluator:
                 code = patsy.EvalFactor(self.factor.code)
                 if self._memory is None:
                     self._memory = self._learn(code, _as_data(self.inputs))
-                return self._tidy(code.eval(self._memory, _as_data(inputs)), len(inputs[0]))
+                return self._tidy(code.eval(self._memory, _as_data(inputs)), inputs[0])
         except AGCMError:
             raise
         except Exception as error:  # a formula is arbitrary Python
@@ -301,8 +301,8 @@ class Evaluator:
             code.memorize_finish(memory, step)
         return memory
 
-    def _tidy(self, result: Any, n: int) -> Values:
-        box = result if isinstance(result, _Categorical) else None
+    def _tidy(self, result: Any, given: Values) -> Values:
+        box, n = result if isinstance(result, _Categorical) else None, len(given)
         result = box.data if box else result
         if np.ndim(result) not in (1, 2) or len(result) != n:
             raise ValueError("it does not give one value for each row")
@@ -311,7 +311,8 @@ class Evaluator:
             return np.asarray(result, float).reshape(n, -1)
         if np.asarray(result).dtype.kind == "c":
             raise ValueError("its values are complex")
-        labels = as_labels(pd.Series(result))
+        keeps_order = self.factor.plain and isinstance(given, Labels)
+        labels: Any = given if keeps_order else as_labels(pd.Series(result))
         if box and box.levels is not None:
             labels = conform(labels, objects(list(box.levels)), self.factor.label)
         self.contrast = box.contrast if box else None

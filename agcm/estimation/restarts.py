@@ -8,6 +8,7 @@ higher one inside. A fit that shows neither sign is not restarted.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def other_starts(design: Design, point: Point, root: Array, coef: Array) -> Iter
     means = VisitMeans(design, coef)
     if not (values[0] > RIDGE or means.miss > MISS or any(map(structure.boundary, point.theta))):
         return
-    starts = [[structure.start(means.guess(likelihood.scale))] * likelihood.n_strata]
+    starts: list[Any] = [[structure.start(means.guess(likelihood.scale))] * likelihood.n_strata]
     starts += zip(*(structure.other_starts(guess) for guess in likelihood.guesses), strict=True)
     yield from filter(None, (likelihood.at(np.array(theta)) for theta in starts))
     if isinstance(structure, Unstructured):

@@ -20,7 +20,7 @@ from agcm.design.grid import ReferenceGrid
 from agcm.design.newdata import warn_of_extrapolation
 from agcm.design.profiles import representative_times
 from agcm.design.terms import term_hypotheses
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
 from agcm.inference.fit import Fit
 from agcm.inference.hypotheses import f_table, f_test, t_test
 from agcm.inference.multiplicity import adjusted, check_adjustment
@@ -92,7 +92,7 @@ def _question(design: Design, what: str, at: Any, covariates: Any) -> tuple[Arra
     check_option("what", what, QUESTIONS)
     times, is_span = design.panel.schedule.times, what in ("change", "auc")
     if at is None:
-        at = times[[0, -1]] if is_span else times
+        at = _whole_span(times) if is_span else times
     else:
         at = read_time_argument(at, "at", design.panel.scale)
     if is_span and (len(at) != 2 or at[0] == at[1]):
@@ -104,6 +104,17 @@ def _question(design: Design, what: str, at: Any, covariates: Any) -> tuple[Arra
     n = len(design.groups)
     warn_of_extrapolation(design, np.tile(at, n), np.repeat(np.arange(n), len(at)))
     return rows, at[1:] if is_span else at
+
+
+def _whole_span(times: Array) -> Array:
+    ends = np.array([times.min(), times.max()])
+    if (ends != times[[0, -1]]).any():
+        warn(
+            "The first and last visits do not have the earliest and latest mean times, so this "
+            f"runs from {ends[0]:g} to {ends[1]:g}.",
+            "Choose the two times with at=.",
+        )
+    return ends
 
 
 def _keys(design: Design, groups: Array, repeats: int) -> list[Any]:

@@ -117,8 +117,10 @@ def _verdict(design: Design, test: LackOfFit | AGCMError) -> str:
         return f"Lack of fit: not tested.{gap} Check the curves with plot()."
     failing = test.failing()
     if len(failing) == 0:
-        level = f"5% over {len(keys)} groups" if len(keys) > 1 else "5%"
-        return f"Lack of fit: none found (at {level}) against {against}.{gap}"
+        tested = np.delete(keys, untested)
+        level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
+        only = f" for {listing(tested)} alone" if untested else ""
+        return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
     worst = max(failing, key=lambda i: test.miss[i][0])
     size, time = test.miss[worst]
     return (

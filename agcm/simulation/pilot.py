@@ -40,20 +40,20 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
     """
     schedule, last = panel.schedule, panel.visit[panel.starts[1:] - 1]
     attended = len(panel.y) / (last + 1).sum()  # of the visits up to each subject's last
-    if not schedule.irregular and attended > 0.6:
-        order = np.argsort(schedule.times)
+    if not schedule.irregular and attended > 0.6 and (np.diff(schedule.times) > 0).all():
         if attended < 0.9:
             warn(
                 f"The pilot's subjects missed {1 - attended:.0%} of the visits before their last, "
                 "and a plan has dropout only, so its power may be too high."
             )
-        return order, schedule.times[order], float(np.mean(last != panel.n_visits - 1))
+        return np.arange(panel.n_visits), schedule.times, float(np.mean(last != panel.n_visits - 1))
     typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]
-    times = panel.time[(panel.lengths == typical)[panel.subject]].reshape(-1, typical).mean(axis=0)
-    visits = np.arange(typical)
+    own = panel.starts[:-1][panel.lengths == typical, None] + np.arange(typical)
+    visits, times = np.arange(typical), np.sort(panel.time[own]).mean(axis=0)
     if not schedule.irregular:
-        visits = schedule.closest(np.unique(schedule.times[schedule.closest(times)]))
-        times = schedule.times[visits]
+        visits = np.unique(np.sort(panel.visit[own], axis=0)[(len(own) - 1) // 2])
+        if (np.diff(schedule.times[visits]) > 0).all():
+            times = schedule.times[visits]
     warn(
         "The pilot's subjects were seen at different times, so the plan has the "
         f"{count(len(times), 'visit')} of a typical one, at {listing(times.round(10), 12)}.",

@@ -92,3 +92,17 @@ def test_subjects_measured_once_are_independent_by_default(jitter):
     assert res.cov_struct == "ind"
     assert_allclose(res.params, line[::-1])
     assert_allclose(res.bse, np.sqrt(cov.diagonal())[::-1], rtol=1e-6)
+
+
+def test_late_visits_with_early_mean_times_reverse_no_change_and_no_plan():
+    entries = enumerate(np.linspace(60, 80, 40))
+    rows = [(i, wave, age + wave) for i, age in entries for wave in range(4 if age < 70 else 2)]
+    data = pd.DataFrame(rows, columns=["subject", "wave", "age"])
+    data["y"] = data.age + np.random.default_rng(0).normal(size=len(data))
+    res = agcm.AGCM.from_formula("y ~ 1", data, time="age", visit="wave").fit()
+    with pytest.warns(agcm.AGCMWarning, match="runs from 66.87.* to 71"):
+        change = res.estimate("change")["estimate"][0]
+    assert change == pytest.approx(res.params["age"] * np.ptp(res.model.times))
+    with pytest.warns(agcm.AGCMWarning, match="2 visits of a typical one"):
+        plan = agcm.Scenario.from_results(res)
+    assert np.allclose(plan.sigma, res.sigma.iloc[:2, :2])

@@ -4,11 +4,13 @@ import pickle
 import re
 
 import numpy as np
+import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import assert_same_fit, dental_model, fev_model, load, random_study
+from tests.helpers import assert_same_fit, chick_model, dental_model, fev_model, load, random_study
 
 
 @pytest.mark.parametrize("left", ["FEV1 - FEV1_BL", "FEV1 / FEV1_BL"])
@@ -121,3 +123,16 @@ def test_an_array_without_dimensions_serves_as_a_number():
     )
     scaled = dental_model(formula="I(distance * k) ~ group", eval_env=env).fit()
     assert_allclose(scaled.params, 10 * dental_model().fit().params)
+
+
+def test_a_coding_keeps_a_categoricals_order():
+    dental = agcm.datasets.load_dental()
+    res = dental_model(dental, "distance ~ C(group, Treatment(0))").fit()
+    assert res.contrast(at=14)[["group", "reference"]].to_numpy().tolist() == [["boys", "girls"]]
+    doses = ["placebo", "low", "mid", "high"]
+    chicks = load("chickweight")
+    chicks["dose"] = pd.Categorical.from_codes(chicks.Diet - 1, doses)
+    model = chick_model(chicks, "weight ~ C(Chick % 2) + C(dose, Poly)", degree=0)
+    X = patsy.dmatrix("C(Chick % 2) + C(dose, Poly)", chicks)
+    expected = np.linalg.lstsq(X, chicks.weight, rcond=None)[0][2:]
+    assert_allclose(model.fit(cov_struct="ind").params.iloc[2:], expected)
