@@ -9,11 +9,11 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 from agcm import __version__
 from agcm.errors import AGCMError, AGCMWarning, ModelError
-from agcm.estimation.choice import COV_STRUCTS, METHODS
+from agcm.estimation.spec import CovStruct, Method
 from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.wording import show
@@ -33,8 +33,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--subject", metavar="COL", help="the column of subjects (default: subject)")
     add("--time", metavar="COL", help="the column of times (default: time)")
     add("--degree", help="2, saturated, or by group: girls=1,boys=3 (default: 1)")
-    add("--method", metavar="M", default="auto", help=", ".join(METHODS))
-    add("--cov-struct", metavar="S", default="auto", help=", ".join(COV_STRUCTS))
+    add("--method", metavar="M", default="auto", help=", ".join(get_args(Method)))
+    add("--cov-struct", metavar="S", default="auto", help=", ".join(get_args(CovStruct)))
     add("--aic-table", action="store_true", help="rank degrees 1 to 3 instead")
     add("--decimal", metavar="MARK", help="the file's decimal mark, . or , where it is ambiguous")
     either = argparse.BooleanOptionalAction

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ def transpose(A: Array) -> Array:
 
 def diagonal(A: Array) -> Array:
     return A.diagonal(axis1=-2, axis2=-1)
+
+
+def times(A: Array, M: Array) -> Array:
+    """A @ M for one matrix M, as a single product, which is far faster than one for each of A."""
+    return (A.reshape(-1, A.shape[-1]) @ M).reshape(*A.shape[:-1], -1)
 
 
 def sum_of_squares(A: Array) -> Array:
@@ -45,14 +51,32 @@ def invert_lower(C: Array) -> Array:
     return inverse
 
 
+def cholesky(V: Array) -> Array:
+    """The lower-triangular factor. Raises LinAlgError unless V is positive definite."""
+    if V.ndim > 2 or not V.size:
+        return np.linalg.cholesky(V)
+    C, failed = lapack.dpotrf(V, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return C
+
+
 def whitener(V: Array) -> Array:
     """The lower-triangular T with T V T′ = I. Raises LinAlgError unless V is positive definite."""
-    return invert_lower(np.linalg.cholesky(V))
+    return invert_lower(cholesky(V))
 
 
 def qr_factor(A: Array) -> Array:
     """R of the QR factorisation."""
-    return np.asarray(np.linalg.qr(A, mode="r"))
+    if A.ndim > 2 or not 0 < A.size < 20_000:
+        return np.asarray(np.linalg.qr(A, mode="r"))
+    R = lapack.dgeqrf(A)[0][: A.shape[1]]  # NumPy's wrapper costs more than a small matrix does
+    return R * _upper(*R.shape)
+
+
+@lru_cache(maxsize=64)
+def _upper(rows: int, columns: int) -> Array:
+    return ~np.tri(rows, columns, -1, bool)
 
 
 def triangle(A: Array) -> Array:

@@ -11,16 +11,19 @@ import pandas as pd
 
 from agcm.arguments import spellchecked
 from agcm.data.panel import describe
-from agcm.design.build import Options
-from agcm.design.design import Block, Design
-from agcm.design.matrices import design_from_matrices
-from agcm.design.source import Source, read_long, read_wide
 from agcm.errors import ModelError
-from agcm.inference.fit import fit_design
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import CovStruct, CovType, Method
+from agcm.fitting.fit import fit_model
+from agcm.fitting.options import read_spec
 from agcm.linalg import Array
+from agcm.mean.build import Options
+from agcm.mean.design import Block, Design
+from agcm.mean.matrices import design_from_matrices
+from agcm.mean.source import Source, read_long, read_wide
 from agcm.report import frames
 from agcm.results import AGCMResults
-from agcm.selection import table
+from agcm.selection import ranking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -128,6 +131,10 @@ class AGCM:
         eval_env : dict, optional
             Names that the formula may use besides columns, ``np`` and patsy's functions.
 
+        Returns
+        -------
+        AGCM
+
         Examples
         --------
         >>> import agcm
@@ -162,14 +169,26 @@ class AGCM:
         """Build a model from wide data, with a column for each time.
 
         The formula's left side and ``time`` are new names for the response and for time. Residuals
-        and predictions are indexed by row and time. The other arguments are `from_formula`'s.
+        and predictions are indexed by row and time.
 
         Parameters
         ----------
+        formula : str
+            As in `from_formula`.
+        data : DataFrame
+            A row for each subject.
         times : list or dict
             Columns whose names hold the time (``age8``), or a dict from column to time.
         subject : column or list of columns, optional
             By default a row is a subject.
+        time : str
+            What to call time.
+        degree, group, profile, covariate_degree, visit, time_origin, missing, eval_env : optional
+            As in `from_formula`.
+
+        Returns
+        -------
+        AGCM
 
         Examples
         --------
@@ -197,6 +216,10 @@ class AGCM:
             Each block's X_i (subjects by columns) and Z_i (visits by terms). DataFrames lend
             their column names to the coefficients. Blocks that are not orthogonal need REML or ML.
 
+        Returns
+        -------
+        AGCM
+
         Examples
         --------
         >>> import numpy as np, agcm
@@ -206,8 +229,8 @@ class AGCM:
         >>> agcm.AGCM.from_matrices(Y, X=[girl, ~girl], Z=[Z[:, :2], Z]).exog_names
         ['x1:z1', 'x1:z2', 'x2:z1', 'x2:z2', 'x2:z3']
         """
-        design = design_from_matrices(Y, X, Z)
-        return cls(design, Source(pd.DataFrame(Y, copy=True)))
+        design, y = design_from_matrices(Y, X, Z)
+        return cls(design, Source(pd.DataFrame(Y, copy=True), y))
 
     @property
     def blocks(self) -> list[Block]:
@@ -238,29 +261,47 @@ class AGCM:
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._design.panel.response
+        return self._design.response_name
 
     def describe(self) -> pd.DataFrame:
-        """The response's ``count``, ``mean`` and ``std`` by group and visit."""
+        """The response's ``count``, ``mean`` and ``std`` by group and visit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group and visit.
+        """
         groups = self._design.groups
-        return describe(self._design.panel, groups.codes, groups.keys, groups.label)
+        return describe(self._design.panel, self._source.y, groups.codes, groups.keys, groups.label)
 
     @spellchecked
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draw each subject's path, or an even sample of 1,000 of them, and the groups' means."""
+        """Draw each subject's path, or an even sample of 1,000 of them, and the groups' means.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from agcm.report import plots
 
-        design = self._design
-        return plots.paths(frames.paths(design), frames.means(design), frames.titles(design), ax)
+        design, y = self._design, self._source.y
+        return plots.paths(
+            frames.paths(design, y), frames.means(design, y), frames.titles(design), ax
+        )
 
     @spellchecked
     def fit(
         self,
-        method: str = "auto",
+        method: Method = "auto",
         *,
-        cov_struct: str = "auto",
+        cov_struct: CovStruct = "auto",
         cov_by_group: bool = False,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
     ) -> AGCMResults:
         """Estimate the curves and the covariance.
 
@@ -280,6 +321,10 @@ class AGCM:
             "kenward-roger" (default) or "satterthwaite". ML: "satterthwaite". Any method:
             "asymptotic" or "robust".
 
+        Returns
+        -------
+        AGCMResults
+
         Raises
         ------
         DataError, ModelError
@@ -294,9 +339,8 @@ class AGCM:
         >>> agcm.AGCM.from_formula("distance ~ group", data, time="age").fit(cov_struct="ar1")
         <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
         """
-        return AGCMResults(
-            self, fit_design(self._design, method, cov_struct, cov_by_group, cov_type)
-        )
+        spec = read_spec(method, cov_struct, cov_by_group, cov_type)
+        return AGCMResults(self, fit_model(Problem(self._design), self._source.y, spec))
 
     @spellchecked
     def aic_table(
@@ -305,7 +349,7 @@ class AGCM:
         *,
         criterion: str = "aic_rmss",
         top: int | None = None,
-        cov_struct: str = "auto",
+        cov_struct: CovStruct = "auto",
     ) -> pd.DataFrame:
         """Rank the combinations of degrees, best first.
 
@@ -337,15 +381,28 @@ class AGCM:
         1     1            4   90.4011
               2            5   92.2497
         """
-        return table.aic_table(self._design, degrees, criterion, top, cov_struct)
+        spec = read_spec(cov_struct=cov_struct)
+        return ranking.aic_table(
+            Problem(self._design), self._source.y, degrees, criterion, top, spec
+        )
 
     @spellchecked
     def select_degree(
-        self, degrees: Any = None, *, criterion: str = "aic_rmss", cov_struct: str = "auto"
+        self, degrees: Any = None, *, criterion: str = "aic_rmss", cov_struct: CovStruct = "auto"
     ) -> AGCMResults:
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
         Its p-values and intervals ignore the search, and so are too optimistic.
+
+        Parameters
+        ----------
+        degrees, criterion, cov_struct : optional
+            As in `aic_table`.
+
+        Returns
+        -------
+        AGCMResults
+            Its ``model.degree`` holds the choice.
 
         Examples
         --------
@@ -355,13 +412,14 @@ class AGCM:
         >>> model.select_degree().model.degree
         {'girls': 1, 'boys': 1}
         """
-        fit = table.select_degree(self._design, degrees, criterion, cov_struct)
+        spec = read_spec(cov_struct=cov_struct)
+        fit = ranking.select_degree(Problem(self._design), self._source.y, degrees, criterion, spec)
         return AGCMResults(AGCM(fit.design, self._source), fit)
 
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel
         return (
             f"<AGCM: {design.coding.formula if design.coding else 'from matrices'}; "
-            f"{panel.n_subjects:,} subjects, {len(panel.y):,} observations, "
+            f"{panel.n_subjects:,} subjects, {panel.nobs:,} observations, "
             f"{design.size:,} coefficients>"
         )

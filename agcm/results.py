@@ -10,14 +10,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agcm.arguments import check_rng, spellchecked
-from agcm.design.newdata import own_rows, read_new_rows
+from agcm.checks import diagnostics
+from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome
-from agcm.inference import constraints, curves, diagnostics, prediction, subjects
-from agcm.inference.fit import Fit
-from agcm.inference.hypotheses import warn_of_few_df
-from agcm.inference.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.estimation.whitening import draw_responses
+from agcm.fitting.fit import Fit
+from agcm.inference import coefficient_tests, estimands
+from agcm.inference.anova import anova_table
 from agcm.inference.multivariate import MultivariateTest, mv_test
+from agcm.inference.tests import warn_of_few_df
 from agcm.linalg import Array
+from agcm.mean.grid import ReferenceGrid
+from agcm.mean.newdata import own_rows, read_new_rows
+from agcm.prediction.forecast import forecast
+from agcm.prediction.intervals import Prediction
 from agcm.report import frames
 from agcm.report.contents import summarise
 from agcm.report.summary import Summary
@@ -93,16 +99,44 @@ class AGCMResults:
 
     @spellchecked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a table of estimates."""
+        """The coefficients as a table of estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient.
+        """
         return pd.DataFrame(self._fit.coefficients.columns(alpha), self._fit.design.names)
 
     @spellchecked
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the coefficients, in columns 0 and 1."""
+        """Confidence intervals for the coefficients, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper ends.
+        """
         return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the coefficients that `bse` comes from."""
+        """The covariance of the coefficients that `bse` comes from.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient name, both ways.
+        """
         return pd.DataFrame(self._fit.cov_params(), self._fit.design.names, self._fit.design.names)
 
     @property
@@ -113,7 +147,7 @@ class AGCMResults:
     @property
     def sigma(self) -> pd.DataFrame:
         """The covariance by visit. Under ``cov_by_group``, rows are indexed by group first."""
-        return frames.by_visit(self._fit, self._fit.estimate.covariance.by_visit())
+        return frames.by_visit(self._fit, self._fit.covariance.by_visit())
 
     @property
     def sigma_bse(self) -> pd.DataFrame:
@@ -139,7 +173,7 @@ class AGCMResults:
     @property
     def nobs(self) -> int:
         """The number of observations used."""
-        return len(self._fit.design.panel.y)
+        return self._fit.design.panel.nobs
 
     @property
     def n_subjects(self) -> int:
@@ -159,17 +193,17 @@ class AGCMResults:
     @property
     def method(self) -> str:
         """The estimator that ran: "two-stage", "reml" or "ml"."""
-        return self._fit.estimate.method
+        return self._fit.estimate.spec.method
 
     @property
     def cov_struct(self) -> str:
         """The covariance structure that was fitted."""
-        return self._fit.estimate.covariance.structure.name
+        return self._fit.covariance.structure.name
 
     @property
     def cov_type(self) -> str:
         """The type of standard errors."""
-        return self._fit.uncertainty.name
+        return self._fit.distribution.name
 
     @property
     def rmss(self) -> float:
@@ -199,7 +233,7 @@ class AGCMResults:
     @property
     def llf_reml(self) -> float:
         """The REML log-likelihood, as mmrm and SAS print it. NaN for other methods."""
-        return self._fit.llf_reml
+        return self._fit.estimate.llf_reml
 
     @property
     def aic_reml(self) -> float:
@@ -208,7 +242,18 @@ class AGCMResults:
 
     @spellchecked
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit at a glance, with a verdict on lack of fit, as text, HTML, LaTeX or Markdown."""
+        """The fit at a glance, with a verdict on lack of fit, as text, HTML, LaTeX or Markdown.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Summary
+            It shows itself as text, and in Jupyter as HTML.
+        """
         return summarise(self._fit, self._lack_of_fit, alpha)
 
     def t_test(self, h: Any) -> Any:
@@ -223,10 +268,20 @@ class AGCMResults:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return constraints.t_results(self._fit, h)
+        return coefficient_tests.t_results(self._fit.design, self._fit.distribution, h)
 
     def f_test(self, h: Any) -> Any:
-        """Test constraints jointly, with the small-sample F of `cov_type`. See `t_test` for ``h``.
+        """Test constraints jointly, with the small-sample F of `cov_type`.
+
+        Parameters
+        ----------
+        h : str, matrix or (matrix, values)
+            The constraints, as in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``fvalue``, ``df_num``, ``df_denom`` and ``pvalue``.
 
         Examples
         --------
@@ -237,11 +292,22 @@ class AGCMResults:
         >>> test.df_denom, round(test.pvalue, 3)
         (24.0, 0.271)
         """
-        return constraints.f_results(self._fit, h)
+        return coefficient_tests.f_results(self._fit.design, self._fit.distribution, h)
 
     def wald_test(self, h: Any) -> Any:
-        """Test constraints jointly, with the large-sample χ². See `t_test` for ``h``."""
-        return constraints.wald_results(self._fit, h)
+        """Test constraints jointly, with the large-sample χ².
+
+        Parameters
+        ----------
+        h : str, matrix or (matrix, values)
+            The constraints, as in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+        """
+        return coefficient_tests.wald_results(self._fit.design, self._fit.distribution, h)
 
     @spellchecked
     def mv_test(self, C: Any, V: Any, block: Any = None) -> MultivariateTest:
@@ -254,11 +320,23 @@ class AGCMResults:
         block : optional
             Where there are several blocks, a group in the one to test; after
             `AGCM.from_matrices`, its position, counting from 0.
+
+        Returns
+        -------
+        MultivariateTest
+            Corollary 4.1's large-sample test, and the four classical ones.
         """
-        return mv_test(self._fit, C, V, block)
+        return mv_test(
+            self._fit.estimate, C, V, block, not self._fit.distribution.trusts_covariance
+        )
 
     def anova(self) -> pd.DataFrame:
         """F tests of equal curves, parallel curves, flat curves, and each covariate.
+
+        Returns
+        -------
+        DataFrame
+            A table of F tests, without those that have nothing to test.
 
         Examples
         --------
@@ -268,7 +346,7 @@ class AGCMResults:
         >>> res.anova().loc["parallel curves", "pvalue"].round(3).item()
         0.018
         """
-        return curves.anova_table(self._fit)
+        return anova_table(self._fit.design, self._fit.distribution)
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
@@ -279,6 +357,11 @@ class AGCMResults:
 
         Where times differ between subjects, or the visit means cannot be fitted, the test is of
         the next power of time, and the table's columns are labelled so.
+
+        Returns
+        -------
+        DataFrame
+            A table of F tests, by group.
         """
         if isinstance(self._lack_of_fit, AGCMError):
             raise self._lack_of_fit
@@ -322,7 +405,8 @@ class AGCMResults:
         0  girls  14.0      2.86  0.62  23.0
         1   boys  14.0      4.96  0.54  23.0
         """
-        return curves.estimate_table(self._fit, what, at, covariates, alpha)
+        grid = ReferenceGrid(self._fit.design, covariates)
+        return estimands.estimate_table(grid, self._fit.distribution, what, at, alpha)
 
     @spellchecked
     def contrast(
@@ -339,11 +423,19 @@ class AGCMResults:
 
         Parameters
         ----------
+        what : {"mean", "slope", "change", "auc"}
+            The quantity, as in `estimate`.
+        at : time or list of times, optional
+            As in `estimate`.
         reference : group, optional
             Subtract this group from each other one. By default all pairs, later minus earlier.
         adjust : str, optional
             "tukey", "dunnett" or a method of statsmodels' ``multipletests``, for the family of
             comparisons at one time. Intervals widen too, by Bonferroni for stepwise methods.
+        covariates : dict, optional
+            Values at which to fix covariates.
+        alpha : float
+            0.05 gives 95% intervals.
 
         Returns
         -------
@@ -359,29 +451,55 @@ class AGCMResults:
           group reference  estimate  pvalue
         0  boys     girls      0.35   0.018
         """
-        return curves.contrast_table(self._fit, what, at, reference, adjust, covariates, alpha)
+        grid, distribution = ReferenceGrid(self._fit.design, covariates), self._fit.distribution
+        return estimands.contrast_table(grid, distribution, what, at, reference, adjust, alpha)
 
     @spellchecked
     def predict(self, exog: Any = None) -> pd.Series:
         """The mean for each row of ``exog``, which needs time and the formula's right side.
 
         Without ``exog``, `fittedvalues`. The scale is that of the formula's left side.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows; by default the model's own.
+
+        Returns
+        -------
+        Series
+            On the index of ``exog``; NaN where a row lacks something that its mean needs.
         """
         return self.fittedvalues if exog is None else self.get_prediction(exog).predicted_mean
 
     @spellchecked
-    def get_prediction(self, exog: Any = None) -> prediction.Prediction:
-        """As `predict`, with intervals for the mean and a new subject in ``summary_frame()``."""
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """As `predict`, with intervals for the mean and a new subject in ``summary_frame()``.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows; by default the model's own.
+
+        Returns
+        -------
+        Prediction
+        """
         design = self._fit.design
         if exog is None:
-            return prediction.Prediction(self._fit, own_rows(design))
-        return prediction.Prediction(
-            self._fit, read_new_rows(design, self.model._source.table_of(exog))
-        )
+            return Prediction(self._fit, own_rows(design))
+        return Prediction(self._fit, read_new_rows(design, self.model._source.table_of(exog)))
 
     @spellchecked
     def forecast(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Predict each row whose response is missing, given that subject's observed rows.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            Subjects' observed rows, and rows whose response is missing.
+        alpha : float
+            0.05 gives 95% intervals.
 
         Returns
         -------
@@ -399,22 +517,44 @@ class AGCMResults:
            mean   se  lower  upper
         2  26.5  1.7   23.0   29.9
         """
-        return prediction.forecast(self._fit, self.model._source.table_of(data), alpha)
+        return forecast(self._fit, self.model._source.table_of(data), alpha)
 
     def influence(self) -> pd.DataFrame:
         """For each subject, how unusual it is and how much it moves the fit.
 
         ``mahalanobis`` is the squared distance of its residuals, and ``pvalue`` the χ² tail of
         that. ``cooks_d`` is Cook's distance, with Σ held fixed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject.
         """
         return diagnostics.influence_table(self._fit)
 
     def diagnose(self) -> pd.DataFrame:
-        """Tests of normality, and of one covariance for all groups."""
+        """Tests of normality, and of one covariance for all groups.
+
+        Returns
+        -------
+        DataFrame
+            ``test``, ``statistic``, ``df`` and ``pvalue``, for each assumption.
+        """
         return diagnostics.diagnose_table(self._fit)
 
     def compare_lr_test(self, restricted: AGCMResults) -> tuple[float, float, int]:
-        """The likelihood-ratio test, by ML, of a nested model: statistic, p-value and df."""
+        """The likelihood-ratio test, by ML, of a nested model: statistic, p-value and df.
+
+        Parameters
+        ----------
+        restricted : AGCMResults
+            A fit to the same rows, whose mean and covariance are special cases of this one's.
+
+        Returns
+        -------
+        tuple
+            The statistic, its p-value and its degrees of freedom.
+        """
         return likelihood_ratio_test(self._fit, fit_of(restricted, "compare_lr_test"))
 
     @spellchecked
@@ -423,14 +563,36 @@ class AGCMResults:
 
         A logarithm on the formula's left side is undone. For another transform the draws go in a
         new column, named as that left side, with a warning.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The seed, or the source of the draws.
+
+        Returns
+        -------
+        DataFrame
+            In the layout of the model's input.
         """
         fit = self._fit
-        y = subjects.draw_responses(fit.design, fit.estimate.covariance, fit.fitted, check_rng(rng))
+        y = draw_responses(fit.design, fit.covariance, fit.fitted, check_rng(rng))
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
-        """Draw the curves, with pointwise confidence bands, over the observed means."""
+        """Draw the curves, with pointwise confidence bands, over the observed means.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from agcm.report import plots
 
         design, bands = self._fit.design, frames.curves(self._fit, alpha)
@@ -447,14 +609,35 @@ class AGCMResults:
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw each group's "mean" or "slope" less that of ``reference``, by default the first."""
+        """Draw each group's "mean" or "slope" less that of ``reference``, by default the first.
+
+        Parameters
+        ----------
+        what : {"mean", "slope"}
+            The quantity.
+        reference : group, optional
+            The group to subtract.
+        alpha : float
+            0.05 gives 95% intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from agcm.report import plots
 
         bands, base = frames.differences(self._fit, what, reference, alpha)
         return plots.differences(bands, what, base, frames.titles(self._fit.design), alpha, ax)
 
     def plot_diagnostics(self) -> Figure:
-        """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances."""
+        """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from agcm.report import check_plots
 
         titles = frames.titles(self._fit.design)
@@ -463,7 +646,12 @@ class AGCMResults:
         )
 
     def plot_covariance(self) -> Figure:
-        """Draw the fitted variances and correlations beside the empirical ones."""
+        """Draw the fitted variances and correlations beside the empirical ones.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from agcm.report import check_plots
 
         return check_plots.covariance(

@@ -90,6 +90,7 @@ def other_costs():
         "``summary()`` at 6 groups and 50 visits, seconds": times(scale.wide_summary()),
         "The best 10 of 5^40 degrees, in calls of ``fit()``": times(scale.search_cost()),
         "Complete-data replicates for the price of one fit": times(scale.replicate_gain()),
+        "A replicate with dropout, in fits": f"{scale.dropout_replicate_share():.2f}",
         "``import agcm`` after pandas, scipy.stats and patsy": f"+{scale.import_share():.0%}",
     }
     write("costs", [{"What": what, "Cost": cost} for what, cost in costs.items()])

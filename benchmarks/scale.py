@@ -92,3 +92,11 @@ def import_share():
     runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(7)]
     base, own = np.array(runs, float).min(axis=0)
     return own / base
+
+
+def dropout_replicate_share():
+    """A simulated study with dropout, as a share of one from_formula and fit."""
+    plan = agcm.Scenario({"a": [4, 2], "b": [4, 2.2]}, range(4), 0.5 + np.eye(4), dropout=0.2)
+    frames = [plan.sample(50, rng=seed) for seed in range(100)]
+    calls = [lambda: plan.power("equal curves", 50, 100, rng=1), lambda: list(map(fit, frames))]
+    return np.divide(*by_turns(calls, 9))

@@ -1,6 +1,8 @@
 """The package's shape: its public names, its layers, and what importing it loads."""
 
 import ast
+import inspect
+import re
 import subprocess
 import sys
 
@@ -10,11 +12,12 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "design",
-    "estimation", "inference", "report",
-    "selection", "results", "model", "simulation", "datasets", "cli", "__init__", "__main__",
+    "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "formula",
+    "mean", "covariance", "estimation", "vcov", "inference", "fitting", "checks", "prediction",
+    "report", "selection", "results", "model", "simulation", "datasets", "cli",
+    "__init__", "__main__",
 ]  # fmt: skip
-HOMES = {"patsy": "design", "tabulate": "report", "matplotlib": "report"}
+HOMES = {"patsy": "formula", "tabulate": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
         endog_names describe plot fit aic_table select_degree""",
@@ -72,3 +75,26 @@ def test_slow_modules_wait_until_they_are_used():
     assert not {"matplotlib", "statsmodels", "joblib", "tqdm", "tabulate", "scipy.stats"} & set(
         loaded
     )
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.stem for path in (ROOT / "agcm").rglob("[!_]*.py")]
+    assert len(names) == len(set(names))
+
+
+def public_functions():
+    res = agcm.AGCM.from_formula("distance ~ group", agcm.datasets.load_dental(), time="age").fit()
+    found = [getattr(agcm, name) for name in agcm.__all__]
+    for kind in (*PUBLIC, type(res.summary()), type(res.get_prediction())):
+        found += [getattr(kind, name) for name in dir(kind) if not name.startswith("_")]
+    return [member for member in found if inspect.isroutine(member)]
+
+
+@pytest.mark.parametrize("function", public_functions(), ids=lambda function: function.__qualname__)
+def test_a_docstring_lists_every_parameter_and_what_is_returned(function):
+    text = inspect.getdoc(function)
+    listed = {
+        name for line in re.findall(r"^([\w, ]+) : ", text, re.M) for name in line.split(", ")
+    }
+    assert set(inspect.signature(function).parameters) - {"self"} <= listed
+    assert "Returns\n-------" in text

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -73,9 +73,11 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``."""
+    """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``.
 
-    y: Array
+    It holds no response, so one panel serves any that is observed on the same rows.
+    """
+
     visit: Array
     own_time: Array | None
     starts: Array
@@ -83,10 +85,13 @@ class Panel:
     schedule: Schedule
     rows: Array
     index: pd.Index
-    response: str
     names: KeyNames
     scale: TimeScale
     notes: tuple[str, ...] = ()
+
+    @property
+    def nobs(self) -> int:
+        return len(self.visit)
 
     @property
     def n_subjects(self) -> int:
@@ -98,7 +103,7 @@ class Panel:
 
     @property
     def complete(self) -> bool:
-        return len(self.y) == self.n_subjects * self.n_visits
+        return self.nobs == self.n_subjects * self.n_visits
 
     @cached_property
     def lengths(self) -> Array:
@@ -135,11 +140,31 @@ class Panel:
         out[self.rows] = values
         return pd.Series(out, self.index, name=name)
 
+    def from_input_order(self, values: Array) -> Array:
+        """The observations' values, from one for each of the input's rows."""
+        return values[selector(self.rows, len(values))]
 
-def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], missing: str) -> Panel:
-    """Keep the usable rows. ``gaps`` says where each covariate is missing."""
+    def restricted(self, keep: Array) -> tuple[Panel, Array]:
+        """The panel of some observations, and which subjects are in it. The visits stay."""
+        lengths = np.add.reduceat(keep, self.starts[:-1], dtype=int)
+        staying = lengths > 0
+        panel = replace(
+            self,
+            visit=self.visit[keep],
+            own_time=None if self.own_time is None else self.own_time[keep],
+            starts=np.append(0, lengths[staying].cumsum()),
+            subjects=self.subjects[staying],
+            rows=self.rows[keep],
+        )
+        return panel, staying
+
+
+def build_panel(
+    keys: Keys, absent: Array, response: str, gaps: dict[Any, Array], missing: str
+) -> Panel:
+    """Keep the usable rows. The response is ``absent`` in some, and covariates have ``gaps``."""
     check_option("missing", missing, MISSING_POLICIES)
-    used, notes = _usable_rows(keys, np.isnan(y), response, keys.gaps() | gaps, missing)
+    used, notes = _usable_rows(keys, absent, response, keys.gaps() | gaps, missing)
     if missing == "drop-subjects":
         used = _complete_subjects(keys, used, notes)
     rows = np.arange(len(used), dtype=np.int32)
@@ -148,7 +173,7 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
     if keys.visit is not None:
         slots, visit_times = order_visits(keys, keys.visit, used)
         rows = order_rows(keys, rows, slots, keys.names.visit)
-    take = selector(rows, len(y))
+    take = selector(rows, len(absent))
 
     who = keys.subject.codes[take]
     starts = np.flatnonzero(np.concatenate([[True], who[1:] != who[:-1], [True]]))
@@ -180,8 +205,8 @@ def build_panel(keys: Keys, y: Array, response: str, gaps: dict[Any, Array], mis
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
     own_time = None if schedule.common else time.levels[time.codes]
     return Panel(
-        y[take], visit, own_time, starts, subjects, schedule, rows, keys.index,
-        response, keys.names, keys.scale, tuple(notes),
+        visit, own_time, starts, subjects, schedule, rows, keys.index, keys.names, keys.scale,
+        tuple(notes),
     )  # fmt: skip
 
 
@@ -271,12 +296,14 @@ def _check_visits(n_visits: int, column: object) -> None:
         )
 
 
-def describe(panel: Panel, group: Array, group_names: Array, group_label: str) -> pd.DataFrame:
+def describe(
+    panel: Panel, y: Array, group: Array, group_names: Array, group_label: str
+) -> pd.DataFrame:
     """Count, mean and SD by group and visit. Irregular times go to the closest of ``times``."""
     schedule = panel.schedule
     shape = (len(group_names), len(schedule.times))
     cell = np.ravel_multi_index((group[panel.subject], panel.closest_visit), shape)
-    table = pd.Series(panel.y).groupby(cell).agg(["count", "mean", "std"])
+    table = pd.Series(y).groupby(cell).agg(["count", "mean", "std"])
     table = table.reindex(range(shape[0] * shape[1])).fillna({"count": 0}).astype({"count": int})
     levels = [pd.Index(group_names.tolist(), tupleize_cols=False), schedule.labels.tolist()]
     codes = np.unravel_index(np.arange(len(table)), shape)

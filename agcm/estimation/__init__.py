@@ -1,1 +1,1 @@
-"""A Design becomes an Estimate, by the two-stage estimator or by likelihood."""
+"""The two estimators, and the Problem that prepares a design for them."""

@@ -2,42 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
-from agcm.estimation.patterns import Grid, full_grid
-from agcm.estimation.structures import Structure
+from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Covariance
+from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """A fitted Σ = scale² Σ(θ). ``theta`` has a row for each group if ``by_group``, else one."""
-
-    structure: Structure
-    theta: Array
-    scale: float = 1.0
-    by_group: bool = False
-
-    def on(self, grid: Grid, stratum: int) -> Array:
-        return self.scale**2 * self.structure.matrix(self.theta[stratum], grid)
-
-    def by_visit(self) -> Array:
-        """Σ at the model's ``times``, for each stratum."""
-        grid = full_grid(self.structure.schedule)
-        return np.concatenate([self.on(grid, stratum) for stratum in range(len(self.theta))])
-
-    def strata(self, group: Array) -> Array:
-        return group if self.by_group else np.zeros(len(group), int)
+from agcm.mean.design import Design
 
 
 class Estimate(Protocol):
     """Coefficients in the *working coordinates* in which their estimator is well conditioned."""
 
     @property
-    def method(self) -> str: ...
+    def design(self) -> Design: ...
+
+    @property
+    def y(self) -> Array: ...
+
+    @property
+    def spec(self) -> FitSpec:
+        """The method and covariance that ran, with which another mean can be fitted alike."""
 
     @property
     def coef(self) -> Array: ...
@@ -53,9 +38,25 @@ class Estimate(Protocol):
     @property
     def covariance(self) -> Covariance: ...
 
+    @property
+    def rmss(self) -> Array:
+        """The paper's residual matrix sum of squares, over the observed values."""
+
+    @property
+    def llf_ml(self) -> float | None:
+        """ℓ at the ML fit of the same model, if that is known without another fit."""
+
+    @property
+    def llf_reml(self) -> float:
+        """NaN unless REML ran."""
+
+    @property
+    def needs_whole_blocks(self) -> bool:
+        """Whether columns that share a profile must go on sharing one for it to apply."""
+
     def sigma_bse(self) -> Array:
         """Standard errors of ``covariance.by_visit()``."""
 
-    def plug_in_error(self, grid: Grid, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
+    def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """What estimating Σ does to predictions whose errors are v′y, given the inverse W of the
         covariance of the past: the relative variance of v′Σ̂v, and the variance that is added."""

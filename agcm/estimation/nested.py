@@ -10,18 +10,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.estimation.two_stage import TwoStage
 from agcm.linalg import Array, qr_factor, transpose, whitener
 
 
 class NestedLikelihood:
-    """−2ℓ for every way to give the columns of X the leading columns of ``Z`` as profiles."""
+    """−2ℓ for every way to give the columns of X the leading columns of ``Z`` as profiles.
 
-    def __init__(self, estimate: TwoStage, Z: Array) -> None:
-        self.n, self.p = len(estimate.plan.Q), len(Z)
+    ``B`` and ``S`` are the first stage's, for ``n`` subjects.
+    """
+
+    def __init__(self, B: Array, S: Array, n: int, Z: Array) -> None:
+        self.n, self.p = n, len(Z)
         highest_first = np.linalg.qr(Z, mode="complete")[0][:, ::-1]
-        T = whitener(highest_first.T @ estimate.S @ highest_first)
-        self._scores = estimate.B @ highest_first @ T.T
+        T = whitener(highest_first.T @ S @ highest_first)
+        self._scores = B @ highest_first @ T.T
         log_det = -2 * np.log(T.diagonal()).sum()
         self.saturated = self.n * (log_det + self.p * (1 + np.log(2 * np.pi / self.n)))
 
@@ -46,15 +48,14 @@ class NestedLikelihood:
         return total
 
 
-def nested_deviance(estimate: TwoStage) -> float | None:
-    """−2ℓ of the same model by ML, or None if its profiles are not nested."""
-    blocks = estimate.plan.blocks
-    chain = np.zeros((len(estimate.S), 0))
-    for Z in sorted((block.Z for block in blocks), key=lambda Z: Z.shape[1]):
+def nested_deviance(B: Array, S: Array, n: int, profiles: list[Array]) -> float | None:
+    """−2ℓ by ML, given a Z for each row of B, or None if those are not nested."""
+    chain = np.zeros((len(S), 0))
+    for Z in sorted({id(Z): Z for Z in profiles}.values(), key=lambda Z: Z.shape[1]):
         basis = np.linalg.qr(Z)[0]
         inside = basis.T @ chain
         if np.abs(chain - basis @ inside).max(initial=0) > 1e-9:
             return None
         chain = basis @ np.linalg.qr(inside, mode="complete")[0] if chain.size else basis
-    sizes = [block.Z.shape[1] for block in blocks for _ in block.columns]
-    return float(NestedLikelihood(estimate, chain).deviance(np.array([sizes]))[0])
+    sizes = np.array([[Z.shape[1] for Z in profiles]])
+    return float(NestedLikelihood(B, S, n, chain).deviance(sizes)[0])

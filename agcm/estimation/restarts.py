@@ -8,14 +8,13 @@ higher one inside. A fit that shows neither sign is not restarted.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from agcm.design.design import Design
-from agcm.estimation.likelihood import Point
-from agcm.estimation.patterns import full_grid
-from agcm.estimation.structures import Guess, Unstructured
+from agcm.covariance.moments import Moments
+from agcm.estimation.likelihood import Deviance
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
 
 # Freeing θ multiplies some variance of β̂ by more than 1 plus this: β can slide along a ridge.
@@ -28,24 +27,19 @@ SAMPLE = 200
 MISS = 0.5
 
 
-def inflation(point: Point, root: Array) -> tuple[Array, Array]:
-    """What freeing θ adds to β's variance, in units of Φ, and in which directions; most first."""
-    _, lengths, directions = np.linalg.svd(root @ point.slopes.u, full_matrices=False)
-    return lengths**2, directions
-
-
 class VisitMeans:
     """A sample of subjects' residuals, split into their groups' means by visit and the rest."""
 
-    def __init__(self, design: Design, coef: Array) -> None:
-        panel = design.panel
-        rows = np.arange(len(panel.y))
+    def __init__(self, estimate: LikelihoodEstimate) -> None:
+        design, panel = estimate.design, estimate.design.panel
+        coef = estimate.to_design @ estimate.coef
+        rows = np.arange(panel.nobs)
         if panel.n_subjects > SAMPLE:
             chosen = np.linspace(0, panel.n_subjects - 1, SAMPLE).astype(int)
             rows = np.concatenate([rows[panel.starts[i] : panel.starts[i + 1]] for i in chosen])
         self._subject = np.searchsorted(panel.starts, rows, side="right") - 1
         self._visit, self._p = panel.visit[rows], panel.n_visits
-        residuals = panel.y[rows] - design.long(self._subject, rows[:, None])[:, 0] @ coef
+        residuals = estimate.y[rows] - design.long(self._subject, rows[:, None])[:, 0] @ coef
         visit = self._visit
         if panel.schedule.irregular and panel.own_time is not None:
             visit = panel.schedule.closest(panel.own_time[rows])
@@ -65,40 +59,49 @@ class VisitMeans:
             return 0.0
         return float(between.sum() / within.sum() - 2 * np.mean(1 / (counts - 1)))
 
-    def guess(self, scale: float) -> Guess:
+    def moments(self, like: Moments, scale: float) -> Moments:
         """The covariance about a saturated mean."""
         subject = np.unique(self._subject, return_inverse=True)[1]
         wide, seen = np.zeros((2, subject.max() + 1, self._p))
         wide[subject, self._visit], seen[subject, self._visit] = self.rest / scale, 1
-        return Guess(wide.T @ wide, seen.T @ seen)
+        return replace(like, products=wide.T @ wide, counts=seen.T @ seen)
 
 
-def other_starts(design: Design, point: Point, root: Array, coef: Array) -> Iterator[Point]:
-    """Nothing, unless the maximum at ``point``, with ``coef`` in design coordinates, is suspect."""
-    likelihood, structure = point.likelihood, point.likelihood.structure
-    values, directions = inflation(point, root)
+def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
+    """Nothing, unless the maximum is suspect."""
+    deviance = estimate.deviance
+    likelihood, structure = deviance.likelihood, deviance.likelihood.structure
+    changes = estimate.root @ deviance.expansion.u
     # Given β, an unstructured Σ has one best value, so a second maximum needs β to move.
-    if structure.size == 1 or (isinstance(structure, Unstructured) and values[0] < 1):
+    if structure.subject.size == 1 or (structure.unstructured and (changes**2).sum() < 1):
         return
-    means = VisitMeans(design, coef)
-    if not (values[0] > RIDGE or means.miss > MISS or any(map(structure.boundary, point.theta))):
+    # What freeing θ adds to β's variance, in units of Φ, and in which directions; most first.
+    _, lengths, directions = np.linalg.svd(changes, full_matrices=False)
+    values = lengths**2
+    if structure.unstructured and values[0] < 1:
         return
-    starts: list[Any] = [[structure.start(means.guess(likelihood.scale))] * likelihood.n_strata]
-    starts += zip(*(structure.other_starts(guess) for guess in likelihood.guesses), strict=True)
-    yield from filter(None, (likelihood.at(np.array(theta)) for theta in starts))
-    if isinstance(structure, Unstructured):
+    means = VisitMeans(estimate)
+    if not (values[0] > RIDGE or means.miss > MISS or structure.boundaries(deviance.params)):
+        return
+    starts = structure.restarts(likelihood.moments)
+    if not structure.random:
+        about_means = means.moments(likelihood.moments[0], likelihood.scale)
+        starts.insert(0, structure.start([about_means] * structure.n_strata))
+    if structure.unstructured:
         shifts = STRIDE * directions[values > RIDGE][:2]
-        yield from filter(None, (_following(point, structure, s) for s in [*shifts, *-shifts]))
+        starts += [_following(deviance, shift) for shift in [*shifts, *-shifts]]
+    yield from filter(None, map(likelihood.at, starts))
 
 
-def _following(point: Point, structure: Unstructured, shift: Array) -> Point | None:
-    """Σ after β moves by ``shift``: one step of EM, which keeps it positive definite."""
-    grid = full_grid(structure.schedule)
-    sigma = np.concatenate([structure.matrix(theta, grid) for theta in point.theta])
+def _following(deviance: Deviance, shift: Array) -> Array:
+    """An unstructured Σ after β moves by ``shift``: one step of EM keeps it positive definite."""
+    structure = deviance.likelihood.structure
+    sigma = structure.unstructured_matrices(deviance.params)
     excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
-    for part, _, _, W, E in point.terms():
+    for part, _, _, W, E in deviance.terms():
         weighted = E @ np.append(-shift, 1)
-        excess[part.stratum] += weighted.T @ weighted - np.tensordot(part.counts, W, 1)
+        products = part.pattern_sums(weighted[:, None] * weighted[..., None])
+        own = products - part.counts[:, None, None] * W
+        excess[part.stratum] += part.slots.by_visit(own, sigma.shape[-1])
         subjects[part.stratum] += part.counts.sum()
-    moved = sigma + sigma @ excess @ sigma / subjects
-    return point.likelihood.at(np.array([structure.parameters(own) for own in moved]))
+    return structure.with_unstructured(deviance.params, sigma + sigma @ excess @ sigma / subjects)

@@ -1,16 +1,22 @@
-"""The two-stage generalised least-squares estimator of Hu, Yan and You (2011).
+"""The two-stage generalised least-squares estimator of Hu, Yan and You (2011), Theorem 2.1.
 
 For Y = Σ X_i Θ_i Z_i′ + E with orthogonal X_i, the first stage regresses Y on X:
 
     B = (X′X)⁻¹X′Y        S = (Y − XB)′(Y − XB)        Σ̂ = S / r
 
-The second fits each block's rows B_i to its profile, weighting by S⁻¹:
+The second fits each block's rows B_i = (X_i′X_i)⁻¹X_i′Y to its profile, weighting by S⁻¹:
 
     A_i = (Z_i′S⁻¹Z_i)⁻¹        G_i = S⁻¹Z_i A_i        Θ̂_i = B_i G_i
     K_i = (X_i′X_i)⁻¹ + B_i (S⁻¹ − G_i Z_i′S⁻¹) B_i′        ν_i = r − (p − q_i)
 
-Each X_i is replaced by an orthonormal basis Q_i, so X′X = I. Y may carry leading batch axes, and
-everything computed from it then does too.
+    In the paper                                    Here
+    Σ̂(Y) = Y′(I − Σ P_(X_i))Y / r                   ``TwoStageEstimate.S`` over ``TwoStage.r``
+    H_i(Y) = Σ̂⁻¹Z_i (Z_i′Σ̂⁻¹Z_i)⁻¹Z_i′ = G_i Z_i′   ``TwoStageEstimate.H(i)``
+    μ̂(Y) = Σ P_(X_i) Y H_i(Y)                       Σ Q_i B_i H_i, the fitted values
+    Θ̂_i = (X_i′X_i)⁻¹X_i′Y H_i Z_i (Z_i′Z_i)⁻¹      ``BlockFit.theta``, which is B_i G_i
+
+K_i and ν_i are Rao's and Khatri's. Each X_i is replaced by an orthonormal basis Q_i, so X′X = I.
+Y may carry leading batch axes, and everything computed from it then does too.
 """
 
 from __future__ import annotations
@@ -20,11 +26,11 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.design.design import Design
-from agcm.errors import AGCMError, DataError, ModelError, UnsupportedError
-from agcm.estimation.estimate import Covariance
-from agcm.estimation.patterns import Grid
-from agcm.estimation.structures import Unstructured
+from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Covariance, Structure
+from agcm.errors import DataError, ModelError, UnsupportedError
+from agcm.estimation.nested import nested_deviance
+from agcm.estimation.spec import FitSpec
 from agcm.linalg import (
     Array,
     block_diagonal,
@@ -36,6 +42,7 @@ from agcm.linalg import (
     triangle,
     whitener,
 )
+from agcm.mean.design import Design
 from agcm.wording import count, listing
 
 
@@ -70,7 +77,7 @@ def second_stage(B: Array, T: Array, Z: Array) -> BlockFit:
 
 
 @dataclass(frozen=True, eq=False)
-class BlockPlan:
+class BlockDesign:
     """A block's columns of X, where they went in Q, R in X_i = Q_i R, and Z_i."""
 
     columns: list[int]
@@ -79,13 +86,13 @@ class BlockPlan:
     Z: Array
 
 
-class Plan:
+class TwoStage:
     """All that the estimator needs besides Y. Raises the reason if it does not apply."""
 
     def __init__(self, design: Design) -> None:
         _check_balanced(design)
         self.design = design
-        self.blocks: list[BlockPlan] = []
+        self.blocks: list[BlockDesign] = []
         bases: list[Array] = []
         for profile, columns in design.blocks.items():
             Q, R = np.linalg.qr(design.X[:, columns])
@@ -93,7 +100,7 @@ class Plan:
                 _check_orthogonal(design, basis.T @ Q, other.columns, columns)
             start = self.blocks[-1].rows.stop if self.blocks else 0
             Z = design.visit_basis[:, design.offsets[columns[0]] :][:, : profile.size]
-            self.blocks.append(BlockPlan(columns, slice(start, start + len(columns)), R, Z))
+            self.blocks.append(BlockDesign(columns, slice(start, start + len(columns)), R, Z))
             bases.append(Q)
         self.Q = np.hstack(bases) if len(bases) > 1 else bases[0]
         (n, m), p = self.Q.shape, design.panel.n_visits
@@ -114,11 +121,9 @@ class Plan:
         place = np.argsort(columns)[design.column_of]
         return block_diagonal(maps)[np.argsort(np.argsort(place, kind="stable"))]
 
-    @property
-    def Y(self) -> Array:
-        return self.design.panel.y.reshape(len(self.Q), -1)
-
-    def fit(self, Y: Array) -> TwoStage:
+    def fit(self, y: Array) -> TwoStageEstimate:
+        """``y`` has the observations along its last axis."""
+        Y = y.reshape(*y.shape[:-1], len(self.Q), -1)
         B, S = first_stage(self.Q, Y)
         try:
             T = whitener(S)
@@ -134,15 +139,7 @@ class Plan:
                 "simpler cov_struct, such as 'cs'.",
             ) from None
         fits = [second_stage(B[..., block.rows, :], T, block.Z) for block in self.blocks]
-        return TwoStage(self, B, S, fits)
-
-
-def try_plan(design: Design) -> Plan | AGCMError:
-    """The plan, or an error whose message completes "two-stage does not apply: ..."."""
-    try:
-        return Plan(design)
-    except (DataError, ModelError) as obstacle:
-        return obstacle
+        return TwoStageEstimate(self, Y, B, S, fits)
 
 
 def _check_balanced(design: Design) -> None:
@@ -168,14 +165,36 @@ def _check_orthogonal(design: Design, cosines: Array, left: list[int], right: li
 
 
 @dataclass(frozen=True, eq=False)
-class TwoStage:
+class TwoStageEstimate:
     """The two-stage Estimate."""
 
-    plan: Plan
+    estimator: TwoStage
+    Y: Array
     B: Array
     S: Array
     fits: list[BlockFit]
-    method = "two-stage"
+    spec = FitSpec("two-stage", "us")
+    llf_reml = np.nan
+    needs_whole_blocks = True
+
+    @property
+    def design(self) -> Design:
+        return self.estimator.design
+
+    @property
+    def y(self) -> Array:
+        return self.Y.reshape(*self.Y.shape[:-2], -1)
+
+    def H(self, block: int) -> Array:
+        """The paper's projection H_i, which takes a row of Y to its fit by the block's profile."""
+        G = transpose(whitener(self.S)) @ self.fits[block].F
+        return G @ self.estimator.blocks[block].Z.T
+
+    @property
+    def llf_ml(self) -> float | None:
+        profiles = [block.Z for block in self.estimator.blocks for _ in block.columns]
+        deviance = nested_deviance(self.B, self.S, len(self.estimator.Q), profiles)
+        return None if deviance is None else -deviance / 2
 
     @cached_property
     def coef(self) -> Array:
@@ -184,35 +203,41 @@ class TwoStage:
     @cached_property
     def cov(self) -> Array:
         """Theorem 4.2, corrected: (X_i′X_i)⁻¹ ⊗ (Z_i′Σ̂⁻¹Z_i)⁻¹."""
-        return block_diagonal([kron(np.eye(f.K.shape[-1]), f.A / self.plan.r) for f in self.fits])
+        return block_diagonal(
+            [kron(np.eye(f.K.shape[-1]), f.A / self.estimator.r) for f in self.fits]
+        )
 
     @property
     def to_design(self) -> Array:
-        return self.plan.to_design
+        return self.estimator.to_design
 
     @cached_property
     def covariance(self) -> Covariance:
-        structure = Unstructured(self.plan.design.panel.schedule)
-        return Covariance(structure, structure.parameters(self.S / self.plan.r)[None])
+        structure, sigma = Structure(self.design, "us"), self.S / self.estimator.r
+        return Covariance(
+            structure, structure.with_unstructured(np.empty(structure.size), sigma[None])
+        )
 
     @property
     def rmss(self) -> Array:
         total = diagonal(self.S).sum(axis=-1)
-        for block, fit in zip(self.plan.blocks, self.fits, strict=True):
+        for block, fit in zip(self.estimator.blocks, self.fits, strict=True):
             total = total + misfit_squares(self.B[..., block.rows, :], fit, block.Z).sum(axis=-1)
         return total
 
     def sigma_bse(self) -> Array:
         """Theorem 4.3: the variance of e_s e_t over n, from the first-stage residuals."""
-        n, sd = len(self.plan.Q), np.sqrt(self.S.diagonal())
-        squares = ((self.plan.Y - self.plan.Q @ self.B) / sd) ** 2
+        n, sd = len(self.estimator.Q), np.sqrt(self.S.diagonal())
+        squares = ((self.Y - self.estimator.Q @ self.B) / sd) ** 2
         variance = squares.T @ squares / n - (self.S / np.outer(sd, sd) / n) ** 2
         return (np.sqrt(np.maximum(variance, 0) / n) * np.outer(sd, sd))[None]
 
-    def plug_in_error(self, grid: Grid, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
+    def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """S is a Wishart matrix on r degrees of freedom."""
-        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(grid, stratum), v)
-        return np.full(len(v), 2 / self.plan.r), variance * grid.observed.sum(axis=1) / self.plan.r
+        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(slots, stratum), v)
+        return np.full(len(v), 2 / self.estimator.r), variance * slots.observed.sum(
+            axis=1
+        ) / self.estimator.r
 
 
 def misfit_squares(B: Array, fit: BlockFit, Z: Array) -> Array:

@@ -1,1 +1,1 @@
-"""From an Estimate to covariances, degrees of freedom, tests, contrasts and predictions."""
+"""Estimands and tests, from a CoefDistribution and a reference grid."""

@@ -9,15 +9,16 @@ gives the same values, but needs a good part of a second for each quantile.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 from scipy import special
 
 from agcm.arguments import check_option
 from agcm.errors import ModelError
-from agcm.inference.hypotheses import TTest, t_pvalue, t_quantile
-from agcm.inference.uncertainty import Uncertainty
+from agcm.inference.tests import TTest, t_pvalue, t_quantile
 from agcm.linalg import Array
+from agcm.vcov.distribution import CoefDistribution
 
 _STATSMODELS = (
     "bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel", "fdr_bh", "fdr_by",
@@ -46,30 +47,35 @@ def check_adjustment(adjust: str | None, has_reference: bool) -> None:
 
 
 def adjusted(
-    uncertainty: Uncertainty, rows: Array, test: TTest, adjust: str, n_groups: int, alpha: float
+    distribution: CoefDistribution,
+    rows: Array,
+    test: TTest,
+    families: Array,
+    adjust: str,
+    n_groups: int,
+    alpha: float,
 ) -> tuple[TTest, Array]:
-    """Adjusted p-values and critical values. ``rows[:, j]`` is the family at the j-th time."""
-    t, df, p = (x.reshape(rows.shape[:2]) for x in (test.tvalue, test.df, test.pvalue.copy()))
-    critical = t_quantile(df, alpha)
+    """Adjusted p-values and critical values. Rows with one number in ``families`` are a family."""
+    p, critical = test.pvalue.copy(), t_quantile(test.df, alpha)
     tukey = _multiple(_range_tail(n_groups)) if adjust == "tukey" else None
-    for j in range(rows.shape[1]):
-        family = ~np.isnan(p[:, j])
-        size, own_df = int(family.sum()), df[family, j]
+    for study, family in product(np.ndindex(p.shape[:-1]), np.unique(families)):
+        members = np.flatnonzero((families == family) & ~np.isnan(p[study]))
+        own, size = (*study, members), len(members)
         if size < 2:
             continue
         if adjust in ("tukey", "dunnett"):
-            L = rows[family, j] @ uncertainty.estimate.to_design
-            multiple = tukey or _multiple(_many_to_one_tail(L @ uncertainty.cov @ L.T))
-            p[family, j] = _pvalue(multiple, np.abs(t[family, j]), own_df)
-            critical[family, j] = _quantile(multiple, own_df, alpha, n_groups**2)
+            L = rows[members] @ distribution.to_design
+            multiple = tukey or _multiple(_many_to_one_tail(L @ distribution.cov[study] @ L.T))
+            p[own] = _pvalue(multiple, np.abs(test.tvalue[own]), test.df[own])
+            critical[own] = _quantile(multiple, test.df[own], alpha, n_groups**2)
         else:
             from statsmodels.stats.multitest import multipletests
 
             method = _ALIASES.get(adjust, adjust)
-            p[family, j] = multipletests(p[family, j], alpha, method)[1]
+            p[own] = multipletests(p[own], alpha, method)[1]
             each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
-            critical[family, j] = t_quantile(own_df, each)
-    return test._replace(pvalue=p.ravel()), critical.ravel()
+            critical[own] = t_quantile(test.df[own], each)
+    return test._replace(pvalue=p), critical
 
 
 def _normal_weights() -> Array:

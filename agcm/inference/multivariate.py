@@ -13,13 +13,13 @@ import pandas as pd
 from scipy import special
 
 from agcm.arguments import check_count
-from agcm.design.constraints import joint_hypothesis
-from agcm.design.design import Design
 from agcm.errors import ModelError, warn
-from agcm.estimation.two_stage import TwoStage
-from agcm.inference.fit import Fit
-from agcm.inference.hypotheses import F_COLUMNS, f_pvalue
+from agcm.estimation.estimate import Estimate
+from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.inference.tests import F_COLUMNS, f_pvalue
 from agcm.linalg import Array, independent_rows, whitener
+from agcm.mean.design import Design
+from agcm.mean.hypothesis import joint_hypothesis
 from agcm.wording import listing, show
 
 
@@ -47,35 +47,35 @@ class MultivariateTest:
         return f"{self.table}\nIn large samples (Corollary 4.1): {large}"
 
 
-def mv_test(fit: Fit, C: Any, V: Any, block: Any) -> MultivariateTest:
-    design, estimate = fit.design, fit.estimate
-    if not isinstance(estimate, TwoStage):
+def mv_test(estimate: Estimate, C: Any, V: Any, block: Any, robust: bool) -> MultivariateTest:
+    design = estimate.design
+    if not isinstance(estimate, TwoStageEstimate):
         raise ModelError(
-            f"mv_test needs a two-stage fit, and this one is by {estimate.method.upper()}.",
+            f"mv_test needs a two-stage fit, and this one is by {estimate.spec.method.upper()}.",
             "Use f_test or anova(), which work for every method.",
         )
-    if fit.uncertainty.name == "robust":
+    if robust:
         warn(
-            "mv_test takes one covariance for all subjects, whatever cov_type='robust' says.",
+            "mv_test takes one covariance for all subjects, whatever a robust cov_type says.",
             "For a robust test, use f_test or anova().",
         )
     i = _block_position(design, block)
-    plan, own = estimate.plan.blocks[i], estimate.fits[i]
-    C = _matrix(C, "C", [design.columns[j].name for j in plan.columns])
-    V = _matrix(V, "V", [term or "Intercept" for term in design.profiles[plan.columns[0]].terms])
-    span = slice(*design.offsets[plan.columns[0] : plan.columns[0] + 2])
+    layout, own = estimate.estimator.blocks[i], estimate.fits[i]
+    C = _matrix(C, "C", [design.columns[j].name for j in layout.columns])
+    V = _matrix(V, "V", [term or "Intercept" for term in design.profiles[layout.columns[0]].terms])
+    span = slice(*design.offsets[layout.columns[0] : layout.columns[0] + 2])
     padded = np.zeros((len(V), design.size))
     padded[:, span] = V
     mapped = joint_hypothesis(design, padded, np.zeros(len(V)))
     root = np.linalg.cholesky(own.A)
-    left = _polar(np.linalg.solve(plan.R.T, C.T).T)
+    left = _polar(np.linalg.solve(layout.R.T, C.T).T)
     basis = np.linalg.qr((mapped.rows[:, span] @ root).T)[0]
     right = _polar(mapped.stated[:, span] @ root @ basis) @ basis.T
     standardised = left @ own.theta @ np.linalg.solve(root.T, right.T)
     roots = np.linalg.svd(whitener(left @ own.K @ left.T) @ standardised, compute_uv=False) ** 2
-    z = standardised * np.sqrt(estimate.plan.r)
+    z = standardised * np.sqrt(estimate.estimator.r)
     chi2 = float((z**2).sum())
-    table = _classical_tests(roots, len(V), len(C), estimate.plan.nu[i])
+    table = _classical_tests(roots, len(V), len(C), estimate.estimator.nu[i])
     return MultivariateTest(z, chi2, float(special.chdtrc(z.size, chi2)), table)
 
 

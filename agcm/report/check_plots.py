@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
+from statsmodels.graphics.gofplots import ProbPlot
 
 from agcm.report import style
 from agcm.report.frames import Covariances, Titles, text_of
@@ -55,7 +56,8 @@ def _quantiles(ax: Axes, z: Any) -> None:
         ranks = np.unique(
             (special.ndtr(np.linspace(-6, 6, MOST_POINTS)) * n).astype(int).clip(0, n - 1)
         )
-    ax.plot(special.ndtri((ranks + 0.5) / n), np.sort(z)[ranks], ".", color=style.GREY)
+    plot = ProbPlot(z, a=0.5)
+    ax.plot(plot.theoretical_quantiles[ranks], plot.sample_quantiles[ranks], ".", color=style.GREY)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle="--")
     style.label(ax, "normal quantile", "normalized residual", "Normal Q-Q plot")
 

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from agcm.checks.lack_of_fit import LackOfFit
 from agcm.data.panel import Panel
-from agcm.design.design import Design
-from agcm.design.grid import ReferenceGrid
-from agcm.design.profiles import Custom
 from agcm.errors import AGCMError
-from agcm.inference.fit import Fit
-from agcm.inference.lack_of_fit import LackOfFit
+from agcm.fitting.fit import Fit
+from agcm.mean.design import Design
+from agcm.mean.grid import ReferenceGrid
+from agcm.mean.profiles import Custom
 from agcm.report.frames import text_of
 from agcm.report.summary import Rows, Summary
 from agcm.wording import listing, show
@@ -22,7 +22,7 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Summary:
     tables = [_coefficients(fit, alpha)]
     if fit.design.group_profiles:
         tables.append(_groups(fit.design, test))
-    return Summary(_model(fit), _figures(fit), tables, _verdict(fit.design, test), _notes(fit))
+    return Summary(_model(fit), _statistics(fit), tables, _verdict(fit.design, test), _notes(fit))
 
 
 def _number(value: float, decimals: int) -> str:
@@ -43,43 +43,46 @@ def _df(value: float) -> str:
 
 
 def _model(fit: Fit) -> list[tuple[str, str]]:
-    design, panel, covariance = fit.design, fit.design.panel, fit.estimate.covariance
+    design, panel, covariance = fit.design, fit.design.panel, fit.covariance
     groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
-    method = fit.estimate.method
+    method = fit.estimate.spec.method
     return [
-        ("Dep. Variable:", text_of(panel.response)),
+        ("Dep. Variable:", text_of(design.response_name)),
         ("Groups:", groups),
         ("Time:", text_of(panel.names.time)),
         ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
         ("Method:", method if method == "two-stage" else method.upper()),
-        ("Covariance:", covariance.structure.name + ", by group" * covariance.by_group),
-        ("Std. Errors:", fit.uncertainty.name),
+        (
+            "Covariance:",
+            covariance.structure.name + ", by group" * bool(covariance.structure.strata),
+        ),
+        ("Std. Errors:", fit.distribution.name),
         ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
     ]
 
 
-def _figures(fit: Fit) -> list[tuple[str, str]]:
+def _statistics(fit: Fit) -> list[tuple[str, str]]:
     panel, llf = fit.design.panel, math.nan if isinstance(fit.ml, AGCMError) else fit.ml
-    reml = [("Log-Likelihood (REML):", fit.llf_reml), ("AIC (REML):", fit.aic_reml)]
-    figures = [
+    reml = [("Log-Likelihood (REML):", fit.estimate.llf_reml), ("AIC (REML):", fit.aic_reml)]
+    values = [
         ("Log-Likelihood (ML):", llf),
         ("AIC (ML):", fit.criterion("aic", llf)),
         ("BIC (ML):", fit.criterion("bic", llf)),
-        *(reml if fit.estimate.method == "reml" else []),
+        *(reml if fit.estimate.spec.method == "reml" else []),
     ]
     return [
-        ("No. Observations:", f"{len(panel.y):,}"),
+        ("No. Observations:", f"{panel.nobs:,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
         ("Df Residuals:", f"{fit.df_resid:,}"),
         ("RMSS:", _number(fit.rmss, 4)),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
-        *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in figures),
+        *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in values),
     ]
 
 
 def _coefficients(fit: Fit, alpha: float) -> Rows:
     columns = [column.tolist() for column in fit.coefficients.columns(alpha).values()]
-    z = "z" if fit.uncertainty.is_known else "t"
+    z = "z" if fit.distribution.is_known else "t"
     rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
         numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
@@ -154,24 +157,24 @@ def _covariates(design: Design) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    design, panel, structure = fit.design, fit.design.panel, fit.estimate.covariance.structure
+    design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     notes = [
         *fit.notes,
-        f"Covariance: {structure.title}. Standard errors: {fit.uncertainty.name}, "
-        f"{fit.uncertainty.formula}.",
+        f"Covariance: {structure.title}. Standard errors: {fit.distribution.name}, "
+        f"{fit.distribution.formula}.",
         "The paper's AIC is n ln(RMSS / n) + 2(coefficients + 1), and ignores correlation."
-        + " The REML AIC compares covariances only." * (fit.estimate.method == "reml"),
+        + " The REML AIC compares covariances only." * (fit.estimate.spec.method == "reml"),
     ]
     if isinstance(fit.ml, AGCMError):
         notes.append(f"The ML figures are not available. {fit.ml}")
-    if structure.counts_lags:
+    if structure.correlation and structure.correlation.counts_lags:
         notes.append(_lags(panel))
     if panel.scale.unit:
         notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
     notes += _covariates(design)
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]
-    absent = panel.n_subjects * panel.n_visits - len(panel.y)
+    absent = panel.n_subjects * panel.n_visits - panel.nobs
     counts = list(panel.notes)
     if absent and not panel.schedule.irregular:
         planned = panel.n_subjects * panel.n_visits

@@ -12,16 +12,17 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
+from agcm.checks.diagnostics import empirical_covariance, influence_table
 from agcm.data.panel import Panel
-from agcm.design.design import Design, term_labels
-from agcm.design.grid import ReferenceGrid
-from agcm.design.newdata import observed_ranges
 from agcm.errors import held_warnings
-from agcm.inference.curves import comparisons, curve_rows, is_continuous
-from agcm.inference.diagnostics import empirical_covariance, influence_table
-from agcm.inference.fit import Fit
-from agcm.inference.hypotheses import t_test
+from agcm.fitting.fit import Fit
+from agcm.inference.estimands import comparisons
+from agcm.inference.tests import t_test
 from agcm.linalg import Array
+from agcm.mean.curves import curve_rows, is_continuous
+from agcm.mean.design import Design, term_labels
+from agcm.mean.grid import ReferenceGrid
+from agcm.mean.newdata import observed_ranges
 
 MOST_PATHS = 1_000
 CURVE_POINTS = 101
@@ -57,7 +58,7 @@ def titles(design: Design) -> Titles:
     in_days = panel.scale.unit.startswith("days")
     time = f"{panel.names.time} ({panel.scale.unit})" if in_days else str(panel.names.time)
     keys = [text_of(key) for key in groups.keys]
-    return Titles(panel.response, time, groups.label, keys, ReferenceGrid(design).held())
+    return Titles(design.response_name, time, groups.label, keys, ReferenceGrid(design).held())
 
 
 def theta(fit: Fit) -> pd.DataFrame:
@@ -73,8 +74,8 @@ def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
     """A matrix for each stratum of the covariance, stacked."""
     panel = fit.design.panel
     index = visits = pd.Index(panel.schedule.labels.tolist(), name=panel.visit_name)
-    if fit.estimate.covariance.by_group:
-        levels = [fit.design.groups.index(), visits]
+    if fit.covariance.structure.strata is not None:
+        levels = [fit.covariance.structure.strata.index(), visits]
         codes = np.divmod(np.arange(len(matrices) * len(visits)), len(visits))
         index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
     return pd.DataFrame(matrices.reshape(len(index), -1), index, visits, copy=True)
@@ -96,7 +97,7 @@ def occasions(panel: Panel) -> Array:
     return busiest[pooled][panel.visit]
 
 
-def paths(design: Design) -> pd.DataFrame:
+def paths(design: Design, y: Array) -> pd.DataFrame:
     """The observations of all subjects, or of MOST_PATHS spread evenly over each group."""
     panel, groups = design.panel, design.groups
     shown, share = np.zeros(panel.n_subjects, bool), MOST_PATHS / panel.n_subjects
@@ -106,14 +107,14 @@ def paths(design: Design) -> pd.DataFrame:
     rows = shown[panel.subject]
     subject = panel.subject[rows]
     columns = {"subject": subject, "group": groups.codes[subject]}
-    return pd.DataFrame(columns | {"time": panel.time[rows], "y": panel.y[rows]})
+    return pd.DataFrame(columns | {"time": panel.time[rows], "y": y[rows]})
 
 
-def means(design: Design) -> pd.DataFrame:
+def means(design: Design, y: Array) -> pd.DataFrame:
     """Each group's mean response, mean time and size at each visit that it attended."""
     panel = design.panel
     cells = [design.groups.codes[panel.subject], occasions(panel)]
-    table = pd.DataFrame({"time": panel.time, "y": panel.y}).groupby(cells).mean()
+    table = pd.DataFrame({"time": panel.time, "y": y}).groupby(cells).mean()
     group = table.index.get_level_values(0)
     return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
 
@@ -121,7 +122,7 @@ def means(design: Design) -> pd.DataFrame:
 def adjusted_means(fit: Fit) -> pd.DataFrame:
     """``means``, moved to the covariates at which the curves are drawn."""
     design, panel, grid = fit.design, fit.design.panel, ReferenceGrid(fit.design)
-    table = means(design)
+    table = means(design, fit.estimate.y)
     if not grid.held() or design.coding is None:
         return table
     cells = [design.groups.codes[panel.subject], occasions(panel)]
@@ -160,7 +161,7 @@ def _band(fit: Fit, what: str, groups: list[int], signs: list[int], alpha: float
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
     rows = np.tensordot(signs, curve_rows(grid, what, times, groups), 1)
-    columns = t_test(fit.uncertainty, rows).columns(alpha)
+    columns = t_test(fit.distribution, rows).columns(alpha)
     return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
 
 
@@ -185,12 +186,12 @@ def distances(fit: Fit) -> pd.DataFrame:
 
 def covariances(fit: Fit) -> list[Covariances]:
     shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
-    covariance, times = fit.estimate.covariance, fit.design.panel.schedule.times[shown]
+    covariance, times = fit.covariance, fit.design.panel.schedule.times[shown]
     fitted = covariance.by_visit()[:, shown[:, None], shown]
     strata = zip(fitted, *empirical_covariance(fit, slot), strict=True)
     return [
         Covariances(
-            g if covariance.by_group else None,
+            g if covariance.structure.strata else None,
             pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
             pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
             pd.DataFrame(correlations, times, times),

@@ -79,7 +79,12 @@ class Summary:
         return [self._verdict, *(f"[{i}] {note}" for i, note in enumerate(self._notes, 1))]
 
     def as_text(self) -> str:
-        """Plain text, 80 columns wide."""
+        """Plain text, 80 columns wide.
+
+        Returns
+        -------
+        str
+        """
         half, rule = WIDTH // 2 - 2, "=" * WIDTH
         sides = [
             [line for pair in side for line in _pair(*pair, half)]
@@ -95,7 +100,12 @@ class Summary:
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """An HTML fragment.
+
+        Returns
+        -------
+        str
+        """
         tables = [_tabulate(self._overview, "html", ["left", "right"] * 2)]
         tables += [_tabulate(t, "html", _alignment(t), headers="firstrow") for t in self._tables]
         body = "\n".join(tables).replace("<table>", '<table style="width: 100%; margin: 0 0 1em">')
@@ -111,7 +121,12 @@ class Summary:
         )
 
     def as_latex(self) -> str:
-        """A LaTeX fragment, which needs no package."""
+        """A LaTeX fragment, which needs no package.
+
+        Returns
+        -------
+        str
+        """
         tables = [_tabulate(_escaped(self._overview, _latex), "latex_raw", ["left", "right"] * 2)]
         tables += [
             _tabulate(_escaped(rows, _latex), "latex_raw", _alignment(rows), headers="firstrow")
@@ -122,7 +137,12 @@ class Summary:
         return "\n\n".join([f"\\begin{{center}}\n{body}\n\\end{{center}}", *notes])
 
     def as_markdown(self) -> str:
-        """Markdown, with pipe tables."""
+        """Markdown, with pipe tables.
+
+        Returns
+        -------
+        str
+        """
         overview = _escaped(self._overview, _markdown)
         tables = [_tabulate(overview, "pipe", ["left", "right"] * 2, headers=[""] * 4)]
         tables += [

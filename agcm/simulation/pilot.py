@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 
 from agcm.data.panel import Panel
-from agcm.design.grid import ReferenceGrid
 from agcm.errors import warn
-from agcm.estimation.patterns import Grid
-from agcm.inference.curves import curve_rows
-from agcm.inference.fit import Fit
+from agcm.fitting.fit import Fit
 from agcm.linalg import Array
+from agcm.mean.curves import curve_rows
+from agcm.mean.grid import ReferenceGrid
 from agcm.wording import count, listing
 
 
 def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
     """Scenario's arguments."""
-    design, covariance = fit.design, fit.estimate.covariance
+    design, covariance = fit.design, fit.covariance
     visits, times, dropout = _planned_visits(design.panel)
-    grid = Grid(visits[None], times[None], np.ones((1, len(times)), bool))
-    sigmas = [covariance.on(grid, stratum)[0] for stratum in range(len(covariance.theta))]
+    slots = covariance.structure.occasions(visits, times).together()
+    sigmas = [covariance.on(slots, stratum)[0] for stratum in range(covariance.structure.n_strata)]
     means = curve_rows(ReferenceGrid(design), "mean", times) @ fit.coef
     degrees = [profile.degree for profile in design.group_profiles] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
@@ -29,7 +28,7 @@ def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
         key: _as_curve(times, own, degree, tolerance)
         for key, own, degree in zip(design.groups.keys, means, degrees, strict=True)
     }
-    sigma = dict(zip(curves, sigmas, strict=True)) if covariance.by_group else sigmas[0]
+    sigma = dict(zip(curves, sigmas, strict=True)) if covariance.structure.strata else sigmas[0]
     return curves, times.tolist(), sigma, dropout
 
 
@@ -39,7 +38,7 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
     Where subjects have schedules of their own, to plan all the times would overstate the power.
     """
     schedule, last = panel.schedule, panel.visit[panel.starts[1:] - 1]
-    attended = len(panel.y) / (last + 1).sum()  # of the visits up to each subject's last
+    attended = panel.nobs / (last + 1).sum()  # of the visits up to each subject's last
     if not schedule.irregular and attended > 0.6 and (np.diff(schedule.times) > 0).all():
         if attended < 0.9:
             warn(

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.labels import match_levels
-from agcm.design.build import Options
-from agcm.design.design import Design
-from agcm.design.profiles import SATURATED, Degree
-from agcm.design.source import read_long
 from agcm.errors import ModelError
 from agcm.linalg import Array, transpose
+from agcm.mean.build import Options
+from agcm.mean.design import Design
+from agcm.mean.profiles import SATURATED, Degree
+from agcm.mean.source import read_long
 from agcm.wording import listing, show
 
 
@@ -47,12 +47,14 @@ class Population:
         columns = {"subject": subject + 1, "group": group, "time": self.times[visit]}
         return pd.DataFrame(columns | {"y": Y[subject, visit]})
 
-    def design(self, Y: Array, degree: Any) -> Design:
-        return read_long("y ~ group", self.frame(Y), Options(degree=degree), None)[0]
+    def design(self, n: int, degree: Any) -> Design:
+        """The design of a study that nobody leaves."""
+        return self.read(np.zeros((n * len(self.degrees), len(self.times))), degree)[0]
 
-    def complete_design(self, n: int, degree: Any) -> Design:
-        """The design of a study that nobody leaves. Its response is a placeholder."""
-        return self.design(np.zeros((n * len(self.degrees), len(self.times))), degree)
+    def read(self, Y: Array, degree: Any) -> tuple[Design, Array]:
+        """The design and response that ``from_formula`` makes of one study."""
+        design, source = read_long("y ~ group", self.frame(Y), Options(degree=degree), None)
+        return design, source.y
 
 
 def read_population(curves: Any, times: Any, sigma: Any, dropout: Any) -> Population:

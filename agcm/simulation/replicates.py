@@ -1,28 +1,30 @@
 """Draw many studies and measure each, in chunks whose seeds do not depend on who runs them.
 
-Complete studies go through the two-stage kernel a chunk at a time. Others are fitted one by one,
-exactly as ``model.fit()`` would fit them.
+Each model is prepared once, for the study that nobody leaves. Complete studies go through the
+two-stage kernel a chunk at a time. Others are fitted one by one, by the rules of ``model.fit()``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from agcm import limits
-from agcm.design.constraints import Hypothesis, joint_hypothesis, read_constraints
-from agcm.design.design import Design
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
 from agcm.estimation import criteria
-from agcm.estimation.two_stage import Plan, TwoStage, try_plan
-from agcm.inference.curves import CURVE_HYPOTHESES, anova_hypotheses
-from agcm.inference.fit import Fit, fit_design
-from agcm.inference.hypotheses import f_test
-from agcm.inference.uncertainty import RaoKhatri
+from agcm.estimation.estimate import Estimate
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from agcm.fitting.defaults import choose_estimate, choose_type, two_stage_obstacle
+from agcm.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
+from agcm.inference.tests import f_test
 from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
 from agcm.wording import nearest, show
@@ -30,17 +32,22 @@ from agcm.wording import nearest, show
 FITS_PER_TASK = 25
 
 
+Statistic = Callable[[Estimate], Array]
+
+
 class Measure(Protocol):
     """One number from each study."""
 
-    def of_fit(self, fit: Fit) -> float: ...
+    spec: ClassVar[FitSpec]
 
-    def of_batch(self, estimate: TwoStage) -> Array: ...
+    def prepare(self, design: Design) -> Statistic:
+        """For estimates of this design's coefficients, which may carry batch axes."""
 
 
 @dataclass(frozen=True)
 class PValue:
     hypothesis: Any
+    spec: ClassVar[FitSpec] = FitSpec(rough=True)  # all that counts is which side of alpha
 
     def read(self, design: Design) -> Hypothesis:
         if not isinstance(self.hypothesis, str) or "[" in self.hypothesis:
@@ -59,21 +66,47 @@ class PValue:
             )
         return named[self.hypothesis]
 
-    def of_fit(self, fit: Fit) -> float:
-        return float(f_test(fit.uncertainty, self.read(fit.design)).pvalue)
+    def prepare(self, design: Design) -> Statistic:
+        return partial(_pvalue, self.read(design))
 
-    def of_batch(self, estimate: TwoStage) -> Array:
-        design = estimate.plan.design
-        return f_test(RaoKhatri(design, estimate), self.read(design)).pvalue
+
+def _pvalue(hypothesis: Hypothesis, estimate: Estimate) -> Array:
+    return f_test(choose_type(estimate, FitSpec()).result, hypothesis).pvalue
 
 
 class PaperAIC:
-    def of_fit(self, fit: Fit) -> float:
-        return fit.aic_rmss
+    spec: ClassVar[FitSpec] = FitSpec()
 
-    def of_batch(self, estimate: TwoStage) -> Array:
-        design = estimate.plan.design
-        return criteria.aic_rmss(estimate.rmss, design.panel.n_subjects, design.size)
+    def prepare(self, design: Design) -> Statistic:
+        return _paper_aic
+
+
+def _paper_aic(estimate: Estimate) -> Array:
+    return criteria.aic_rmss(estimate.rmss, estimate.design.panel.n_subjects, estimate.design.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """One model for every study of one size."""
+
+    population: Population
+    degree: Any
+    measure: Measure
+    problem: Problem
+    statistic: Statistic
+
+    def of_study(self, Y: Array) -> tuple[float, bool]:
+        """The measure, and whether the fit fell back from an unstructured covariance."""
+        problem, y = self.problem.observed_in(Y.ravel())
+        statistic = self.statistic
+        if not problem.design.attendance.all():  # the visits, and so the coefficients, may differ
+            design, y = self.population.read(Y, self.degree)
+            problem, statistic = Problem(design), self.measure.prepare(design)
+        estimate = choose_estimate(problem, y, self.measure.spec).result
+        return float(statistic(estimate)), estimate.spec.cov_struct != "us"
+
+    def of_complete_studies(self, Y: Array) -> Array:
+        return self.statistic(self.problem.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,16 +128,20 @@ def replicate(
     n_jobs: int | None,
 ) -> Array:
     """The measure for each study that every model could be fitted to. Warns of the others."""
-    designs = [population.complete_design(n, degree) for degree in degrees]
-    plans = [plan for plan in map(try_plan, designs) if isinstance(plan, Plan)]
-    batched = len(plans) == len(designs) and not population.dropout
+    designs = [population.design(n, degree) for degree in degrees]
+    analyses = [
+        Analysis(population, degree, measure, Problem(design), measure.prepare(design))
+        for degree, design in zip(degrees, designs, strict=True)
+    ]
+    batched = not population.dropout
+    batched &= not any(two_stage_obstacle(own.problem, FitSpec()) for own in analyses)
     size = FITS_PER_TASK
     if batched:
-        k, (subjects, m), p = max(d.size for d in designs), plans[0].Q.shape, len(population.times)
-        size = max(1, limits.CHUNK_CELLS // (4 * (subjects * p + k * max(k, m * p))))
+        k, m, p = max(d.size for d in designs), len(designs[0].columns), len(population.times)
+        size = max(1, limits.CHUNK_CELLS // (4 * (designs[0].panel.nobs + k * max(k, m * p))))
     counts = np.diff([*range(0, reps, size), reps]).tolist()
     tasks = list(zip(counts, seed.spawn(len(counts)), strict=True))
-    arguments = (population, degrees, plans if batched else [], measure, n)
+    arguments = (analyses, batched, n)
     if batched:
         parts = [_chunk(*arguments, *task) for task in tasks]
     else:
@@ -129,36 +166,27 @@ def replicate(
 
 
 def _chunk(
-    population: Population,
-    degrees: list[Any],
-    plans: list[Plan],
-    measure: Measure,
-    n: int,
-    count: int,
-    seed: np.random.SeedSequence,
+    analyses: list[Analysis], batched: bool, n: int, count: int, seed: np.random.SeedSequence
 ) -> Outcomes:
-    rng = np.random.default_rng(seed)
-    if not plans:
-        studies = (population.draw(n, 1, rng)[0] for _ in range(count))
-        return _one_by_one(population, degrees, measure, studies)
+    rng, population = np.random.default_rng(seed), analyses[0].population
+    if not batched:
+        return _one_by_one(analyses, (population.draw(n, 1, rng)[0] for _ in range(count)))
     Y = population.draw(n, count, rng)
     try:
-        return Outcomes(np.column_stack([measure.of_batch(plan.fit(Y)) for plan in plans]))
+        return Outcomes(np.column_stack([own.of_complete_studies(Y) for own in analyses]))
     except AGCMError:  # one singular S stops the whole batch
-        return _one_by_one(population, degrees, measure, iter(Y))
+        return _one_by_one(analyses, iter(Y))
 
 
-def _one_by_one(
-    population: Population, degrees: list[Any], measure: Measure, studies: Iterator[Array]
-) -> Outcomes:
+def _one_by_one(analyses: list[Analysis], studies: Iterator[Array]) -> Outcomes:
     values, errors, fallbacks = [], [], 0
     with held_warnings():
         for Y in studies:
             try:
-                fits = [fit_design(population.design(Y, degree)) for degree in degrees]
-                values.append([measure.of_fit(fit) for fit in fits])
-                fallbacks += sum(fit.estimate.covariance.structure.name != "us" for fit in fits)
+                measures, fell_back = zip(*(own.of_study(Y) for own in analyses), strict=True)
+                values.append(measures)
+                fallbacks += sum(fell_back)
             except AGCMError as error:
-                values.append([np.nan] * len(degrees))
+                values.append((np.nan,) * len(analyses))
                 errors.append(str(error))
     return Outcomes(np.array(values), errors[:1], fallbacks)

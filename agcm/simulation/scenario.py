@@ -69,9 +69,20 @@ class Scenario:
 
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
         plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
-        by its visit means. ``dropout`` defaults to the share that missed the pilot's last visit.
+        by its visit means.
         Where the pilot's subjects had times of their own, the plan has as many visits as a typical
         one had, at their mean times.
+
+        Parameters
+        ----------
+        res : AGCMResults
+            The pilot's fit.
+        dropout : float, optional
+            By default, the share that missed the pilot's last visit.
+
+        Returns
+        -------
+        Scenario
         """
         curves, times, sigma, lost = read_pilot(fit_of(res, "from_results"))
         return cls(curves, times, sigma, lost if dropout is None else dropout)
@@ -81,6 +92,17 @@ class Scenario:
         """One study with ``n`` subjects a group: ``subject``, ``group``, ``time`` and ``y``.
 
         Missed visits have no row.
+
+        Parameters
+        ----------
+        n : int
+            Subjects in each group.
+        rng : int or numpy.random.Generator, optional
+            The seed, or the source of the draws.
+
+        Returns
+        -------
+        DataFrame
         """
         return self._population.frame(
             self._population.draw(check_count("n", n), 1, check_rng(rng))[0]
@@ -125,7 +147,7 @@ class Scenario:
         """
         alpha, measure = check_alpha(alpha), PValue(hypothesis)
         degree = self._population.degrees if degree is None else degree
-        measure.read(self._population.complete_design(1, degree))
+        measure.read(self._population.design(1, degree))
         rows = []
         for size, pvalues in self._run([degree], measure, n, reps, rng, n_jobs):
             power = _mean(pvalues[:, 0] < alpha)
@@ -148,8 +170,9 @@ class Scenario:
         Parameters
         ----------
         models : dict
-            From a name to a ``degree``. All are fitted to the same studies. The other arguments
-            are those of `power`.
+            From a name to a ``degree``. All are fitted to the same studies.
+        n, reps, rng, n_jobs : optional
+            As in `power`.
 
         Returns
         -------

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import agcm
-from agcm.estimation.two_stage import Plan
+from agcm.estimation.two_stage import TwoStage
 from tests.helpers import ar1, chick_model, dental_model, fev_model, load, oxboys_model
 
 
@@ -40,13 +40,14 @@ def test_equals_dense_kronecker_gls(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_papers_projections_leave_each_profile_alone(seed):
+def test_theorem_2_1_holds_as_printed(seed):
     Y, X, Z = random_blocks(seed)
-    plan = Plan(agcm.AGCM.from_matrices(Y, X, Z)._design)
-    fit = plan.fit(Y)
-    for z, block, own in zip(Z, plan.blocks, fit.fits, strict=True):
-        G = np.linalg.solve(np.linalg.cholesky(fit.S).T, own.F)
-        assert_allclose(z.T @ G @ block.Z.T, z.T, atol=1e-9)  # Z′H = Z′
+    model, W = agcm.AGCM.from_matrices(Y, X, Z), np.linalg.inv(first_stage_sigma(Y, X))
+    fit, mean = TwoStage(model._design).fit(Y.ravel()), 0
+    for i, (x, z) in enumerate(zip(X, Z, strict=True)):
+        assert_allclose(fit.H(i), W @ z @ np.linalg.solve(z.T @ W @ z, z.T), atol=1e-9)
+        mean += x @ np.linalg.pinv(x) @ Y @ fit.H(i)
+    assert_allclose(model.fit().fittedvalues, mean.ravel(), atol=1e-9)
 
 
 def test_one_block_is_potthoff_and_roys_model():
@@ -61,8 +62,8 @@ def test_one_block_is_potthoff_and_roys_model():
 
 def test_a_batch_equals_its_members():
     Y, X, Z = random_blocks(3)
-    plan = Plan(agcm.AGCM.from_matrices(Y, X, Z)._design)
-    batch = np.random.default_rng(0).normal(size=(2, 3, *Y.shape))
+    plan = TwoStage(agcm.AGCM.from_matrices(Y, X, Z)._design)
+    batch = np.random.default_rng(0).normal(size=(2, 3, Y.size))
     fits = plan.fit(batch)
     for index in np.ndindex(2, 3):
         assert_allclose(fits.coef[index], plan.fit(batch[index]).coef)

@@ -4,8 +4,7 @@ import re
 import pytest
 
 import agcm
-from agcm.estimation import choice
-from agcm.inference import lack_of_fit
+from agcm.estimation.problem import Problem
 from tests.helpers import dental_model, fev_model, load, words
 
 LABELS = ["<b>x</b>", "a_b & 50%", "$x$", "a|b", "007", "1e3", "_*[a](b)"]
@@ -80,8 +79,7 @@ def test_the_summary_survives_refits_that_fail(monkeypatch):
         raise agcm.ConvergenceError("It did not converge.")
 
     res = dental_model(load("dental_missing")).fit()
-    monkeypatch.setattr(choice, "refit", fail)
-    monkeypatch.setattr(lack_of_fit, "refit", fail)
+    monkeypatch.setattr(Problem, "fit", fail)
     text = words(res.summary())
     assert "AIC (ML): n/a" in text and "Lack of fit: not tested. It did not converge." in text
     with pytest.warns(agcm.AGCMWarning, match="need a fit by ML"):

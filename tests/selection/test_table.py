@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from agcm.selection.candidates import Figures
+from agcm.selection.scores import Scores
 from tests.helpers import chick_model, dental_model, load, quietly, random_study
 
 # Table 2 of Hu, Yan and You (2011): girls' degree by boys'.
@@ -69,7 +69,7 @@ def test_the_best_of_5_to_the_40_cannot_be_improved_one_group_at_a_time():
 def test_too_many_likelihood_fits_are_searched_stepwise_with_a_warning(monkeypatch, capsys):
     model = dental_model(load("dental_missing"))
     expected = model.aic_table(criterion="aic").index[0]
-    monkeypatch.setattr(Figures, "most_listed", 4)
+    monkeypatch.setattr(Scores, "most_listed", 4)
     with pytest.warns(agcm.AGCMWarning, match="stepwise"):
         assert model.aic_table(criterion="aic", top=2).index[0] == expected
     assert "Searching stepwise" in capsys.readouterr().err

@@ -7,10 +7,10 @@ from scipy import stats
 
 import agcm
 from agcm import limits
-from agcm.estimation.two_stage import Plan
-from agcm.inference.fit import fit_design
-from agcm.simulation.replicates import PaperAIC, PValue
-from tests.helpers import ar1, chick_model, dental_model, load
+from agcm.estimation.problem import Problem
+from agcm.estimation.two_stage import TwoStage
+from agcm.simulation.replicates import Analysis, PaperAIC, PValue
+from tests.helpers import ar1, chick_model, dental_model, load, quietly
 
 TIMES = [-1, -0.5, 0.5, 1]
 
@@ -52,20 +52,38 @@ def test_kenward_roger_keeps_its_size_at_10_subjects_a_group():
     assert 0.03 < table["power"][0] < 0.065
 
 
+@pytest.mark.parametrize("dropout", [0, 0.3, 0.8])
 @pytest.mark.parametrize(
-    "measure", [PValue("equal curves"), PValue("group[drug]:time = 2"), PaperAIC()]
+    ("measure", "publicly"),
+    [
+        (PValue("equal curves"), lambda res: res.anova()["pvalue"].iloc[0]),
+        (PValue("group[drug]:time = 2"), lambda res: res.f_test("group[drug]:time = 2").pvalue),
+        (PaperAIC(), lambda res: res.aic_rmss),
+    ],
 )
-def test_a_batch_gives_what_single_fits_give(measure):
-    population, degree = scenario((3, 2, 1))._population, {"placebo": 1, "drug": 2}
-    Y = population.draw(9, 200, np.random.default_rng(0))
-    batch = measure.of_batch(Plan(population.complete_design(9, degree)).fit(Y))
-    singly = [measure.of_fit(fit_design(population.design(y, degree))) for y in Y[:10]]
-    assert_allclose(batch[:10], singly, rtol=1e-8)
+def test_a_prepared_analysis_gives_what_fits_from_the_formula_give(measure, publicly, dropout):
+    population, degree = scenario((3, 2), dropout=dropout)._population, {"placebo": 1, "drug": 2}
+    design, Y = population.design(9, degree), population.draw(9, 12, np.random.default_rng(0))
+    analysis = Analysis(population, degree, measure, Problem(design), measure.prepare(design))
+    for position, study in enumerate(Y):
+        with quietly():
+            try:
+                res = agcm.AGCM.from_formula(
+                    "y ~ group", population.frame(study), degree=degree
+                ).fit()
+            except agcm.AGCMError as error:
+                with pytest.raises(type(error)):
+                    analysis.of_study(study)
+                continue
+            expected = publicly(res)
+        assert analysis.of_study(study)[0] == pytest.approx(expected, abs=1e-3, nan_ok=True)
+        if not dropout:
+            assert analysis.of_complete_studies(Y)[position] == pytest.approx(expected, rel=1e-8)
 
 
 def test_memory_is_bounded_by_chunks(monkeypatch):
-    sizes, fit = [], Plan.fit
-    monkeypatch.setattr(Plan, "fit", lambda self, Y: sizes.append(Y.size) or fit(self, Y))
+    sizes, fit = [], TwoStage.fit
+    monkeypatch.setattr(TwoStage, "fit", lambda self, Y: sizes.append(Y.size) or fit(self, Y))
     scenario().power("equal curves", 500, reps=2000, rng=0)
     assert max(sizes) <= limits.CHUNK_CELLS < sum(sizes)
 

@@ -1,0 +1,106 @@
+"""Checks of a fit's assumptions: outlying subjects, normality, and one covariance for all."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agcm.covariance.structure import Structure
+from agcm.errors import warn
+from agcm.estimation.patterns import batches
+from agcm.estimation.whitening import leverage
+from agcm.fitting.fit import Fit
+from agcm.linalg import Array
+from agcm.wording import listing
+
+
+def influence_table(fit: Fit) -> pd.DataFrame:
+    panel, subjects = fit.design.panel, leverage(fit.estimate)
+    # How far the coefficients move without the subject, with Σ held fixed.
+    inflated = subjects.residuals / np.maximum(1 - subjects.hat, 1e-8)
+    cooks = (subjects.hat * inflated**2).sum(axis=1) / fit.design.size
+    if subjects.indispensable.any():
+        warn(
+            f"cooks_d is NaN for {listing(panel.subjects[subjects.indispensable])}: without such "
+            "a subject, some coefficient could not be estimated.",
+            "Take that as the greatest influence. A simpler mean or cov_struct would lessen it.",
+        )
+    columns = {
+        "mahalanobis": subjects.distance,
+        "pvalue": special.chdtrc(panel.lengths, subjects.distance),
+        "cooks_d": np.where(subjects.indispensable, np.nan, cooks),
+    }
+    return pd.DataFrame(columns, panel.subject_index())
+
+
+def diagnose_table(fit: Fit) -> pd.DataFrame:
+    from scipy import stats
+
+    z = fit.normalized_residuals
+    rows: dict[str, tuple[str, float, float, float]] = {}
+    if len(z) > 5000:  # beyond this, Shapiro and Wilk's p-value is not calibrated
+        test = stats.normaltest(z)
+        rows["normality"] = ("D'Agostino-Pearson", test.statistic, 2, test.pvalue)
+    elif len(z) >= 3:
+        test = stats.shapiro(z)
+        rows["normality"] = ("Shapiro-Wilk", test.statistic, np.nan, test.pvalue)
+    groups, panel = fit.design.groups, fit.design.panel
+    if len(groups) > 1 and fit.covariance.structure.strata is None:
+        box = _box_m(fit)
+        if box is None:
+            tails = special.chdtrc(panel.lengths, np.add.reduceat(z**2, panel.starts[:-1]))
+            statistic = stats.kruskal(*(tails[groups.codes == g] for g in range(len(groups))))[0]
+            box = ("Kruskal-Wallis on distances", statistic, len(groups) - 1)
+        rows["equal covariance"] = (*box, special.chdtrc(box[2], box[1]))
+    return pd.DataFrame(list(rows.values()), list(rows), ["test", "statistic", "df", "pvalue"])
+
+
+def _box_m(fit: Fit) -> tuple[str, float, int] | None:
+    """Box's M, if the data are complete and each group can estimate a Σ of its own."""
+    design, panel = fit.design, fit.design.panel
+    if not (panel.complete and panel.schedule.common) or design.varying.size:
+        return None
+    p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
+    covariances, df = [], []
+    for g in range(len(design.groups)):
+        X, E = design.X[design.groups.codes == g], residuals[design.groups.codes == g]
+        X = X[:, X.any(axis=0)]
+        weights, _, rank, _ = np.linalg.lstsq(X / np.abs(X).max(axis=0), E, rcond=1e-10)
+        E = E - X / np.abs(X).max(axis=0) @ weights
+        if len(E) - rank < 2 * p or np.linalg.matrix_rank(E) < p:
+            return None
+        covariances.append(E.T @ E / (len(E) - rank))
+        df.append(len(E) - rank)
+    from statsmodels.stats.multivariate import test_cov_oneway
+
+    unit = np.sqrt(covariances[0].diagonal())  # statsmodels takes plain determinants
+    test = test_cov_oneway([own / np.outer(unit, unit) for own in covariances], np.add(df, 1))
+    return "Box's M", float(test.statistic_chi2), round(test.df_chi2)
+
+
+def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
+    """Each stratum's variances and correlations about the groups' visit means, pair by pair.
+
+    ``visit`` says which visit each observation counts towards.
+    """
+    design, panel = fit.design, fit.design.panel
+    plain = Structure(design, "ind", fit.covariance.structure.strata)
+    p, group = visit.max() + 1, design.groups.codes[panel.subject]
+    cell = group.astype(int) * p + visit
+    counts = np.bincount(cell)
+    e = fit.residuals - (np.bincount(cell, fit.residuals) / np.maximum(counts, 1))[cell]
+    usable = counts[cell] > 1
+    e *= np.sqrt(counts[cell] / np.maximum(counts[cell] - 1, 1))
+    n, products, squares = np.zeros((3, plain.n_strata, p, p))
+    for batch in batches(plain, p):
+        wide, seen = np.zeros((2, len(batch.subjects), p))
+        subject, rows = np.nonzero(batch.observed)[0], batch.rows[batch.observed]
+        wide[subject, visit[rows]], seen[subject, visit[rows]] = e[rows], usable[rows]
+        n[batch.stratum] += seen.T @ seen
+        products[batch.stratum] += wide.T @ wide
+        squares[batch.stratum] += (wide**2).T @ seen
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = products / np.sqrt(squares) / np.sqrt(squares.swapaxes(1, 2))
+        variances = (products / n).diagonal(axis1=1, axis2=2)
+    return variances, np.where(n > 2, correlations, np.nan)

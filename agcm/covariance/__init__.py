@@ -1,0 +1,1 @@
+"""Covariances, built from components with named parameters."""

@@ -1,0 +1,133 @@
+"""Families of matrices Σ(θ), and the two ways to combine them: sums and elementwise products.
+
+Matrices are over slots, with a leading axis for the patterns, of length 1 where all share them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+
+from agcm.covariance.derivatives import Derivatives
+from agcm.covariance.moments import Moments
+from agcm.covariance.slots import Slots
+from agcm.linalg import Array
+
+Dependence = Literal["nothing", "times", "visits"]
+
+
+class Component:
+    """A family of symmetric matrices.
+
+    Attributes
+    ----------
+    names
+        One for each parameter, as a message would name it.
+    uses
+        What the matrix depends on: which "visits", the actual "times", or "nothing" of either.
+    """
+
+    names: list[str]
+    uses: Dependence = "nothing"
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        raise NotImplementedError
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        """∂Σ/∂θ_a, of shape (patterns, parameters, slots, slots)."""
+        raise NotImplementedError
+
+    def derivatives(self, params: Array, slots: Slots) -> Derivatives:
+        """The Jacobian as an operator, which a component may make cheaper than its array."""
+        return Derivatives(self.jacobian(params, slots))
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
+        """Σ_g tr(M_g ∂²Σ/∂θ_a∂θ_b), which is zero if Σ is linear in θ."""
+        return 0.0
+
+    def start(self, moments: Moments) -> Array:
+        raise NotImplementedError
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        """Starts that no residuals would suggest, to try when a maximum is in doubt."""
+        return []
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        """What lies on the edge of the family. ``unit`` is a typical residual's size."""
+        return []
+
+
+class Composite(Component):
+    """Components that each take a run of the parameters."""
+
+    def __init__(self, *parts: Component) -> None:
+        self.parts = parts
+        self.names = [name for part in parts for name in part.names]
+        order: list[Dependence] = ["nothing", "times", "visits"]
+        self.uses = max((part.uses for part in parts), key=order.index)
+        edges = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        self.spans = list(map(slice, edges, edges[1:]))
+
+    def split(self, params: Array) -> Iterator[tuple[Component, Array]]:
+        return zip(self.parts, (params[span] for span in self.spans), strict=True)
+
+    def start(self, moments: Moments) -> Array:
+        return np.concatenate([part.start(moments) for part in self.parts])
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        start = self.start(moments)
+        return [
+            np.concatenate([start[: span.start], own, start[span.stop :]])
+            for part, span in zip(self.parts, self.spans, strict=True)
+            for own in part.restarts(moments)
+        ]
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        return [text for part, own in self.split(params) for text in part.boundaries(own, unit)]
+
+
+class Sum(Composite):
+    """The covariance of a sum of independent things."""
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return reduce(np.add, (part.matrix(own, slots) for part, own in self.split(params)))
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        return np.concatenate([part.jacobian(own, slots) for part, own in self.split(params)], 1)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
+        out = np.zeros((self.size, self.size))
+        for part, span in zip(self.parts, self.spans, strict=True):
+            out[span, span] = part.curvature(params[span], slots, M)
+        return out
+
+
+class Product(Composite):
+    """A ∘ B, element by element, such as standard deviations times a correlation."""
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        A, B = (part.matrix(own, slots) for part, own in self.split(params))
+        return A * B
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        A, B = (part.matrix(own, slots) for part, own in self.split(params))
+        dA, dB = (part.jacobian(own, slots) for part, own in self.split(params))
+        return np.concatenate([dA * B[:, None], A[:, None] * dB], axis=1)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
+        (left, right), (a, b) = self.parts, self.spans
+        out = np.zeros((self.size, self.size))
+        out[a, a] = left.curvature(params[a], slots, M * right.matrix(params[b], slots))
+        if right.size:
+            out[b, b] = right.curvature(params[b], slots, M * left.matrix(params[a], slots))
+            dA, dB = left.jacobian(params[a], slots) * M[:, None], right.jacobian(params[b], slots)
+            out[a, b] = np.tensordot(dA, dB, ([0, 2, 3], [0, 2, 3]))
+            out[b, a] = out[a, b].T
+        return out

@@ -1,0 +1,192 @@
+"""Correlation patterns R(ρ). To add one, write a class here and list it in ``presets.PRESETS``."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from agcm.covariance.component import Component, Dependence
+from agcm.covariance.moments import Moments
+from agcm.covariance.slots import Slots
+from agcm.data.panel import Schedule
+from agcm.linalg import Array
+
+
+class Correlation(Component):
+    """A family of correlation matrices.
+
+    Attributes
+    ----------
+    within
+        The patterns that contain this one, besides those that contain them in turn.
+    counts_lags
+        Whether the correlation of two visits depends on how many lie between them.
+    fades
+        Whether it must fall to zero with distance, so that one subject's series can show it.
+    reaches_zero
+        Whether independence lies inside the family, and not on its edge.
+    """
+
+    uses: Dependence = "visits"
+    within: ClassVar[tuple[type[Correlation], ...]] = ()
+    counts_lags: ClassVar[bool] = False
+    fades: ClassVar[bool] = False
+    reaches_zero: ClassVar[bool] = True
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.p = schedule, len(schedule.positions)
+        self.names = ["the correlation"]
+
+    def lags(self, slots: Slots) -> Array:
+        position = self.schedule.positions[slots.visit]
+        return np.abs(position[:, :, None] - position[:, None, :])
+
+
+class Independent(Correlation):
+    uses, fades = "nothing", True
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__(schedule)
+        self.names = []
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return slots.identity
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        return slots.identity[:, None][:, :0]
+
+    def start(self, moments: Moments) -> Array:
+        return np.zeros(0)
+
+
+class Toeplitz(Correlation):
+    """One correlation for each lag."""
+
+    counts_lags = True
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__(schedule)
+        self._lags = np.arange(1, np.ptp(schedule.positions) + 1)
+        self.names = [f"the correlation at lag {lag}" for lag in self._lags]
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return np.append(1, params)[self.lags(slots)]
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        return (self.lags(slots)[:, None] == self._lags[:, None, None]).astype(float)
+
+    def start(self, moments: Moments) -> Array:
+        return (moments.correlation(1) ** self._lags + moments.correlation()) / 2
+
+
+class Antedependence(Correlation):
+    """R_ab = ρ_a ⋯ ρ_(b − 1), with a ρ between each two attended visits."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__(schedule)
+        links = zip(schedule.labels, schedule.labels[1:], strict=False)
+        self.names = [f"the correlation of visits {a} and {b}" for a, b in links]
+
+    def _upper(self, params: Array) -> Array:
+        """R on and above the diagonal, and zero below."""
+        above = ~np.tri(self.p, dtype=bool)
+        return np.triu(np.where(above, np.append(1, params), 1).cumprod(axis=1))
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        U = self._upper(params)
+        return slots.from_visits(U + U.T - np.eye(self.p))
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        U = self._upper(params)
+        halves = U.T[:-1, :, None] * U[1:, None, :]
+        return slots.from_visits(halves + halves.swapaxes(1, 2)).swapaxes(0, 1)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
+        U = self._upper(params)
+        half = 2 * U[1:, :-1] * (U[:, :-1].T @ slots.by_visit(M, self.p) @ U[1:].T)
+        return half + half.T
+
+    def start(self, moments: Moments) -> Array:
+        seen, neighbours = moments.counts.diagonal(1) > 2, moments.correlations.diagonal(1)
+        return np.where(seen, neighbours, moments.correlation()).clip(0.1, 0.98)
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        """With the first or last link reversed: a visit of small variance fits either sign."""
+        links, start = np.arange(self.size), self.start(moments)
+        return [np.where(links == link, -start, start) for link in sorted({0, self.size - 1})]
+
+
+class CompoundSymmetry(Correlation):
+    """One correlation, −1/(p − 1) + θ², so that its lower bound is an ordinary maximum."""
+
+    uses, within = "nothing", (Toeplitz,)
+
+    @property
+    def _lowest(self) -> float:
+        return -1 / max(self.p - 1, 1)
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return np.where(slots.identity, 1, self._lowest + params[0] ** 2)
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        return 2 * params[0] * (1 - slots.identity[:, None])
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> float:
+        return 2 * (M * (1 - slots.identity)).sum()
+
+    def start(self, moments: Moments) -> Array:
+        return np.sqrt([moments.correlation() - self._lowest])
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        return ["the correlation is at its lower bound"] if abs(params[0]) < 1e-4 else []
+
+
+class Autoregressive(Correlation):
+    """ρ to the power of the lag."""
+
+    within, counts_lags, fades = (Toeplitz, Antedependence), True, True
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return params[0] ** self.lags(slots)
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        lag = self.lags(slots)[:, None]
+        return lag * params[0] ** np.maximum(lag - 1, 0)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> float:
+        lag = self.lags(slots)
+        return (M * lag * (lag - 1) * params[0] ** np.maximum(lag - 2, 0)).sum()
+
+    def start(self, moments: Moments) -> Array:
+        steps = np.diff(self.schedule.positions)
+        return np.array([moments.correlation(1) ** (1 / steps.min() if len(steps) else 1)])
+
+
+class Exponential(Correlation):
+    """R = exp(−x), with x = e^θ |s − t| and time in units of a typical gap between visits."""
+
+    uses, within, fades, reaches_zero = "times", (Antedependence,), True, False
+
+    def _decay(self, params: Array, slots: Slots) -> Array:
+        gap = np.ptp(self.schedule.distinct) / max(self.p - 1, 1) or 1.0
+        return np.exp(params[0]) / gap * np.abs(slots.time[:, :, None] - slots.time[:, None, :])
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return np.exp(-self._decay(params, slots))
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        x = self._decay(params, slots)[:, None]
+        return -x * np.exp(-x)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> float:
+        x = self._decay(params, slots)
+        return (M * x * (x - 1) * np.exp(-x)).sum()
+
+    def start(self, moments: Moments) -> Array:
+        return np.log([-np.log(moments.correlation(1))])
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        times = np.unique(self.schedule.times)
+        closest = np.diff(times).min() / np.diff(times).mean() if len(times) > 1 else 1.0
+        return ["the correlation is zero"] if params[0] + np.log(closest) > np.log(12) else []

@@ -1,0 +1,138 @@
+"""The five things that fitting and inference do with the derivatives Σ_a = ∂Σ/∂θ_a.
+
+Matrices over slots have a leading axis for a batch's patterns, and are symmetric.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from agcm.covariance.slots import Slots, spread
+from agcm.linalg import Array, transpose
+
+
+class Derivatives:
+    """Derivatives held as an array of shape (patterns or 1, parameters, slots, slots)."""
+
+    def __init__(self, first: Array) -> None:
+        self._first = first
+
+    def trace(self, M: Array) -> Array:
+        """Σ_g tr(M_g Σ_a)."""
+        if len(self._first) == 1:
+            M = M.sum(axis=0, keepdims=True)
+        flat = self._first.reshape(*self._first.shape[:2], -1)
+        return (flat @ M.reshape(len(M), -1, 1)).sum(axis=0)[:, 0]
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        """Σ_g tr(A_g Σ_a B_g Σ_b)."""
+        shape = (len(A), self._first.shape[1], -1)
+        left, right = A[:, None] @ self._first, self._first @ B[:, None]
+        return (left.reshape(shape) @ right.reshape(shape).swapaxes(1, 2)).sum(axis=0)
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        """Σ_i E_i′ Σ_a E_i, for matrices E_i with a row for each slot."""
+        flat = E.reshape(-1, E.shape[-1])
+        each = (spread(first, pattern) @ E for first in self._first.swapaxes(0, 1))
+        return np.array([flat.T @ product.reshape(flat.shape) for product in each])
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        """Σ_ab w_ab Σ_a W_g Σ_b for each pattern."""
+        weighted = (w @ self._first.reshape(*self._first.shape[:2], -1)).reshape(self._first.shape)
+        return (self._first @ W[:, None] @ weighted).sum(axis=1)
+
+    def apply(self, v: Array) -> Array:
+        """Σ_a v_g, with an axis for a after that for g."""
+        return (self._first @ v[:, None, :, None])[..., 0]
+
+
+class _Indices(NamedTuple):
+    rows: Array
+    columns: Array
+    position: Array
+    straight: Array
+    crossed: Array
+
+
+@lru_cache(maxsize=2)
+def _indices(p: int) -> _Indices:
+    s, t = np.tril_indices(p)
+    position = np.zeros((p, p), np.int32)
+    position[s, t] = position[t, s] = np.arange(len(s))
+    straight = position[s][:, s] * len(s) + position[t][:, t]
+    crossed = position[s][:, t] * len(s) + position[t][:, s]
+    return _Indices(s, t, position, straight, crossed)
+
+
+class Elementwise(Derivatives):
+    """The derivatives e_s e_t′ + e_t e_s′ of an unstructured Σ, one for each s ≥ t.
+
+    There are too many to multiply out, and multiplying by one only picks elements.
+    """
+
+    def __init__(self, slots: Slots, n_visits: int) -> None:
+        self._visit, self._p = slots.visit, n_visits
+
+    def trace(self, M: Array) -> Array:
+        s, t = _indices(self._p)[:2]
+        return 2 * M.sum(axis=0)[s, t]
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        s, t, _, straight, crossed = _indices(self._p)
+        products = A[:, s, t].T @ B[:, s, t]
+        products = (products + products.T).ravel()
+        return products.take(straight) + products.take(crossed)
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        width = E.shape[-1]
+        by_visit = np.ascontiguousarray(E.transpose(1, 2, 0))
+        flat = by_visit.reshape(self._p * width, -1)
+        P = np.empty((self._p * (self._p + 1) // 2 * width, width))
+        start = 0
+        for s in range(self._p):
+            stop = start + (s + 1) * width
+            np.matmul(flat[: stop - start], by_visit[s].T, out=P[start:stop])
+            start = stop
+        P = P.reshape(-1, width, width)
+        return P + P.swapaxes(1, 2)
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        s, t, position, straight, crossed = _indices(self._p)
+        double = np.where(s == t, 2.0, 1.0)
+        between_elements = (w * double * double[:, None]).ravel()
+        weights = (between_elements.take(straight) + between_elements.take(crossed)) / double
+        return (W[:, s, t] @ weights.T)[:, position]
+
+    def apply(self, v: Array) -> Array:
+        s, t = _indices(self._p)[:2]
+        at_s, at_t = (self._visit[:, None, :] == end[:, None] for end in (s, t))
+        return at_s * (at_t @ v[:, :, None]) + at_t * (at_s @ v[:, :, None])
+
+
+class Rotated(Elementwise):
+    """The derivatives B (e_s e_t′ + e_t e_s′) B′."""
+
+    def __init__(self, slots: Slots, basis: Array) -> None:
+        self._visit, self._p = np.arange(len(basis))[None], len(basis)
+        self._B = basis[slots.visit]
+
+    def _inside(self, M: Array) -> Array:
+        return transpose(self._B) @ M @ self._B
+
+    def trace(self, M: Array) -> Array:
+        return super().trace(self._inside(M))
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        return super().trace_pairs(self._inside(A), self._inside(B))
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        return super().quadratic(spread(transpose(self._B), pattern) @ E, pattern)
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        return self._B @ super().sandwich(self._inside(W), w) @ transpose(self._B)
+
+    def apply(self, v: Array) -> Array:
+        return super().apply((v[:, None] @ self._B)[:, 0]) @ transpose(self._B)

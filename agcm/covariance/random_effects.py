@@ -1,0 +1,69 @@
+"""Random effects: Z G Z′, with G = L L′ and θ the lower triangle of L.
+
+In these parameters a variance of zero, or a perfect correlation, is an ordinary maximum.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.covariance.component import Component
+from agcm.covariance.moments import Moments
+from agcm.covariance.slots import Slots
+from agcm.linalg import Array, transpose
+
+
+class RandomEffects(Component):
+    """Correlated effects on the ``columns`` of ``Slots.effects``, which are called ``terms``."""
+
+    uses = "times"
+
+    def __init__(self, terms: list[str], columns: slice) -> None:
+        self.terms, self.columns = terms, columns
+        self._row, self._column = np.tril_indices(len(terms))
+        self.names = [
+            f"the variance of the random {terms[a]}"
+            if a == b
+            else f"the correlation of the random {terms[b]} and {terms[a]}"
+            for a, b in zip(self._row, self._column, strict=True)
+        ]
+
+    def root(self, params: Array) -> Array:
+        L = np.zeros((len(self.terms), len(self.terms)))
+        L[self._row, self._column] = params
+        return L
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        ZL = slots.effects[..., self.columns] @ self.root(params)
+        return ZL @ transpose(ZL)
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        Z = transpose(slots.effects[..., self.columns])
+        half = Z[:, self._row, :, None] * (self.root(params).T @ Z)[:, self._column, None, :]
+        return half + transpose(half)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
+        Z = slots.effects[..., self.columns]
+        inner = np.tensordot(Z, M @ Z, ([0, 1], [0, 1]))
+        return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
+
+    def _parameters(self, G: Array) -> Array:
+        return np.linalg.cholesky(G)[self._row, self._column]
+
+    def start(self, moments: Moments) -> Array:
+        G = moments.effects[self.columns, self.columns]
+        return self._parameters(G + np.diag(0.02 * G.diagonal() + 0.01 * moments.variance))
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        """Well inside the boundary: curves that cross, fan out, fan in or are nearly alike."""
+        q, G = len(self.terms), moments.effects[self.columns, self.columns]
+        fans = [np.ones(q), (-1.0) ** np.arange(q)][: 1 + (q > 1)]
+        shapes = [np.eye(q), *(4 * np.outer(fan, fan) + np.eye(q) / 4 for fan in fans)]
+        starts = [self._parameters((G.trace() + moments.variance) * shape) for shape in shapes]
+        return [*starts, self._parameters(0.05 * moments.variance * np.eye(q))]
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        if np.abs(self.root(params).diagonal()).min() >= 1e-5 * unit:
+            return []
+        others = ", or the effects correlate perfectly" * (len(self.terms) > 1)
+        return [f"a random-effect variance is zero{others}"]

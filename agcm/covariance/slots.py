@@ -1,0 +1,86 @@
+"""Where a covariance is evaluated.
+
+A *slot* is a row and column of a subject's covariance matrix. Subjects who are handled together
+have the same number of slots, and those that a subject did not fill are not ``observed``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from agcm.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """The slots of some patterns. All but ``observed`` have one row if the patterns share them.
+
+    ``effects`` is the design of the random effects, with a last axis for their terms.
+    """
+
+    visit: Array
+    time: Array
+    effects: Array
+    observed: Array
+
+    @property
+    def shared(self) -> bool:
+        return len(self.visit) == 1
+
+    @cached_property
+    def pairs(self) -> Array:
+        return (self.observed[:, :, None] & self.observed[:, None, :]).astype(float)
+
+    @cached_property
+    def identity(self) -> Array:
+        n, size = self.visit.shape
+        return np.broadcast_to(np.eye(size), (n, size, size))
+
+    @cached_property
+    def _padding(self) -> Array:
+        return np.eye(self.observed.shape[1]) * ~self.observed[:, None, :]
+
+    def restrict(self, sigma: Array) -> Array:
+        """Each pattern's covariance, with the identity in the slots that it does not observe."""
+        return sigma * self.pairs + self._padding
+
+    def pooled(self, M: Array) -> Array:
+        """Each pattern's matrix, or their sum if the patterns share their slots."""
+        return M.sum(axis=0, keepdims=True) if self.shared else M
+
+    def by_visit(self, M: Array, n_visits: int) -> Array:
+        """The sum of matrices over slots, as one matrix over visits."""
+        visit = self.visit.astype(int)
+        cell = visit[:, :, None] * n_visits + visit[:, None, :]
+        sums = np.bincount(cell.ravel(), self.pooled(M).ravel(), n_visits**2)
+        return sums.reshape(n_visits, n_visits)
+
+    def from_visits(self, by_visit: Array) -> Array:
+        """A matrix over visits, on these slots."""
+        return by_visit[..., self.visit[:, :, None], self.visit[:, None, :]]
+
+
+@dataclass(frozen=True, eq=False)
+class Occasions:
+    """All that a covariance needs to know of some observations, or of the visits."""
+
+    visit: Array
+    time: Array
+    effects: Array
+
+    def slots(self, rows: Array, observed: Array) -> Slots:
+        """``rows`` says which occasion fills each slot."""
+        return Slots(self.visit[rows], self.time[rows], self.effects[rows], observed)
+
+    def together(self) -> Slots:
+        """One pattern that has them all."""
+        rows = np.arange(len(self.visit))[None]
+        return self.slots(rows, rows >= 0)
+
+
+def spread(M: Array, pattern: Array) -> Array:
+    """Each pattern's matrix for each of its members, without copying where that can be spared."""
+    return M if len(M) in (1, len(pattern)) else M[pattern]

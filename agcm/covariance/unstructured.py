@@ -1,0 +1,65 @@
+"""A covariance matrix by visit, with no pattern."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from agcm.covariance.component import Component
+from agcm.covariance.derivatives import Derivatives, Elementwise, Rotated
+from agcm.covariance.moments import Moments
+from agcm.covariance.slots import Slots
+from agcm.data.panel import Schedule
+from agcm.linalg import Array
+
+
+class Unstructured(Component):
+    """Σ = B (Λ + Λ′) B′, with θ the lower triangle of Λ.
+
+    The ``basis`` B is the identity, unless Σ is nearly singular. Rounding then grows as the square
+    of its condition number, which a B near its Cholesky factor avoids.
+    """
+
+    uses = "visits"
+
+    def __init__(self, schedule: Schedule, basis: Array | None = None) -> None:
+        self.labels, self.p, self.basis = schedule.labels, len(schedule.positions), basis
+
+    @property
+    def size(self) -> int:
+        return self.p * (self.p + 1) // 2
+
+    @cached_property
+    def names(self) -> list[str]:  # type: ignore[override]
+        pairs = self.labels[np.argwhere(self._lower)]
+        return [f"the covariance of visits {b} and {a}" for a, b in pairs]
+
+    @cached_property
+    def _lower(self) -> Array:
+        return np.tri(self.p, dtype=bool)
+
+    def parameters(self, sigma: Array) -> Array:
+        if self.basis is not None:
+            sigma = np.linalg.solve(self.basis, np.linalg.solve(self.basis, sigma).T)
+        return (sigma - np.diag(sigma.diagonal()) / 2)[self._lower]
+
+    def start(self, moments: Moments) -> Array:
+        R, sd = moments.correlations, np.sqrt(moments.variances)
+        # Pairs seen in different subjects need not fit together; the misfit sets the repair.
+        values, vectors = np.linalg.eigh(R)
+        R = (vectors * np.maximum(values, max(-3 * values[0], 1e-6))) @ vectors.T
+        return self.parameters(R * np.outer(sd, sd))
+
+    def by_visit(self, params: Array) -> Array:
+        half = np.zeros((self.p, self.p))
+        half[self._lower] = params
+        if self.basis is not None:
+            half = self.basis @ half @ self.basis.T
+        return half + half.T
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return slots.from_visits(self.by_visit(params))
+
+    def derivatives(self, params: Array, slots: Slots) -> Derivatives:
+        return Elementwise(slots, self.p) if self.basis is None else Rotated(slots, self.basis)

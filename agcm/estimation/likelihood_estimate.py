@@ -1,0 +1,116 @@
+"""The ML or REML Estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Covariance
+from agcm.estimation.likelihood import Deviance
+from agcm.estimation.spec import FitSpec
+from agcm.linalg import Array
+from agcm.mean.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodEstimate:
+    """An Estimate in the working coordinates in which Φ = I.
+
+    Attributes
+    ----------
+    root
+        A square root of w, the inverse observed information of θ: w = root′root.
+    lead
+        How far ℓ exceeds that of the next maximum, if another was found.
+    """
+
+    y: Array
+    spec: FitSpec
+    deviance: Deviance
+    root: Array
+    lead: float | None = None
+    needs_whole_blocks = False
+
+    @property
+    def design(self) -> Design:
+        return self.deviance.likelihood.design
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        likelihood = self.deviance.likelihood
+        return Covariance(likelihood.structure, self.deviance.params, likelihood.scale)
+
+    @cached_property
+    def coef(self) -> Array:
+        C = self.deviance.C
+        return C[:-1, :-1].T @ self.deviance.likelihood.fitted + C[-1, :-1]
+
+    @property
+    def cov(self) -> Array:
+        return np.eye(len(self.coef))
+
+    @cached_property
+    def to_design(self) -> Array:
+        return self.deviance.likelihood.to_design @ self.deviance.transform[:-1, :-1]
+
+    @property
+    def rmss(self) -> Array:
+        residuals = self.y - self.design.mean(self.to_design @ self.coef)
+        return residuals @ residuals
+
+    @property
+    def _log_likelihood(self) -> float:
+        likelihood = self.deviance.likelihood
+        constant = likelihood.nobs * np.log(2 * np.pi * likelihood.scale**2)
+        return float(-(self.deviance.value + constant) / 2)
+
+    @property
+    def llf_ml(self) -> float | None:
+        return None if self.deviance.likelihood.reml else self._log_likelihood
+
+    @property
+    def llf_reml(self) -> float:
+        """It depends on the coefficients' scale, and is given for the reported ones."""
+        likelihood = self.deviance.likelihood
+        if not likelihood.reml:
+            return np.nan
+        pivots = np.abs([likelihood.to_design.diagonal(), self.design.to_raw.diagonal()])
+        jacobian = likelihood.k * np.log(2 * np.pi) / 2 + np.log(pivots).sum()
+        return self._log_likelihood + float(jacobian)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """How Φ changes along directions in which θ̂ has unit variance and no correlation."""
+        P = self.deviance.expansion.P
+        return (self.root @ P.reshape(len(P), -1)).reshape(P.shape)
+
+    def bias(self, root: Array) -> Array:
+        """Σ_ab w_ab (Q_ab − P_a Φ P_b) for w = root′root: what estimating θ adds to Var β̂."""
+        P = self.deviance.expansion.P
+        stacked = (root @ P.reshape(len(P), -1)).reshape(-1, P.shape[-1])
+        return self.deviance.weighted_q(root.T @ root) - stacked.T @ stacked
+
+    def _changes(self, slots: Slots, stratum: int, v: Array) -> Array:
+        """How Σv changes along the directions of ``sensitivities``, in units of scale²."""
+        structure = self.covariance.structure
+        span = structure.span(stratum)
+        derivatives = structure.subject.derivatives(self.covariance.params[span], slots)
+        return self.root[:, span] @ derivatives.apply(v)
+
+    def sigma_bse(self) -> Array:
+        structure = self.covariance.structure
+        slots = structure.visits.together()
+        units = np.eye(slots.visit.size)
+        changes = [self._changes(slots, stratum, units) for stratum in range(structure.n_strata)]
+        return self.covariance.scale**2 * np.linalg.norm(changes, axis=2)
+
+    def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
+        """By the delta method, as in Kackar and Harville (1984)."""
+        unit = self.covariance.scale**2
+        changes = self._changes(slots, stratum, v)
+        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(slots, stratum) / unit, v)
+        relative = ((changes @ v[..., None])[..., 0] ** 2).sum(axis=1) / variance**2
+        return relative, unit * (changes @ (W * unit) * changes).sum(axis=(1, 2))

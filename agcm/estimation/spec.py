@@ -1,0 +1,29 @@
+"""How a model is to be fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+Method = Literal["auto", "two-stage", "reml", "ml"]
+CovStruct = Literal[
+    "auto", "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp",
+    "random_slope",
+]  # fmt: skip
+CovType = Literal[
+    "rao-khatri", "kenward-roger", "satterthwaite", "asymptotic", "robust", "as-printed"
+]
+
+
+@dataclass(frozen=True)
+class FitSpec:
+    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``fitting.defaults``.
+
+    A ``rough`` fit spares the last Newton steps, whose digits a simulation would not show.
+    """
+
+    method: Method = "auto"
+    cov_struct: CovStruct = "auto"
+    cov_by_group: bool = False
+    cov_type: CovType | None = None
+    rough: bool = False

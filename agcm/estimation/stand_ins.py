@@ -1,0 +1,87 @@
+"""A pattern's subjects, replaced by a few *stand-ins* that have the same cross-products.
+
+Every term of the likelihood is quadratic in a subject's covariates and responses, so the rows of R
+in a QR factorisation of a pattern's data lose nothing. After that, an iteration costs nothing per
+subject.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from agcm.covariance.slots import Slots, spread
+from agcm.estimation.patterns import Batch
+from agcm.linalg import Array, qr_factor, triangle
+from agcm.mean.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class StandIns:
+    """``data[i]`` is [D | y] for stand-in i, a row for each slot, and zero where not observed.
+
+    ``counts`` has the number of subjects, or their total weight, in each pattern.
+    """
+
+    stratum: int
+    slots: Slots
+    counts: Array
+    pattern: Array
+    data: Array
+
+    @cached_property
+    def _firsts(self) -> Array:
+        return np.searchsorted(self.pattern, np.arange(len(self.counts)))
+
+    def pattern_sums(self, M: Array) -> Array:
+        return M if len(M) == len(self.counts) else np.add.reduceat(M, self._firsts)
+
+
+def long_data(design: Design, batch: Batch, y: Array) -> Array:
+    """[D | y] for each subject of a batch."""
+    data = np.concatenate([design.long(batch.subjects, batch.rows), y[batch.rows, None]], axis=-1)
+    data *= batch.observed[..., None]
+    return data
+
+
+def compress(design: Design, batch: Batch, y: Array, weights: Array | None = None) -> StandIns:
+    """``weights`` says how many times each subject counts."""
+    own, (n, size) = None if weights is None else weights[batch.subjects], batch.rows.shape
+    counts = np.bincount(batch.pattern, own)
+    if not design.panel.schedule.common:
+        features, pattern = _reduce(long_data(design, batch, y).reshape(n, -1), batch.pattern, own)
+        data = features.reshape(len(features), size, -1)
+        return StandIns(batch.stratum, batch.slots, counts, pattern, data)
+    # Where times are common, D follows from X, and X's few columns are all that count.
+    observed, m = batch.observed, len(design.columns)
+    varying = (design.varying[batch.rows] * observed[..., None]).reshape(n, -1)
+    columns = [design.X.take(batch.subjects, axis=0), varying, y.take(batch.rows) * observed]
+    features, pattern = _reduce(np.hstack(columns), batch.pattern, own)
+    x = features[:, None, :m] * batch.slots.observed[pattern][..., None]
+    x[..., design.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)
+    data = np.empty((len(x), size, design.size + 1))
+    basis = spread(design.visit_basis[batch.slots.visit], pattern)
+    np.multiply(x[..., design.column_of], basis, out=data[..., :-1])
+    data[..., -1] = features[:, -size:]
+    return StandIns(batch.stratum, batch.slots, counts, pattern, data)
+
+
+def _reduce(features: Array, pattern: Array, weights: Array | None) -> tuple[Array, Array]:
+    if weights is not None:
+        features *= np.sqrt(weights)[:, None]
+    counts = np.bincount(pattern)
+    keep, stops = np.ones(len(features), bool), counts.cumsum()
+    for g in np.flatnonzero(counts > features.shape[1]):
+        start = stops[g] - counts[g]
+        R = qr_factor(features[start : stops[g]])
+        features[start : start + len(R)] = R
+        keep[start + len(R) : stops[g]] = False
+    return features[keep], pattern[keep]
+
+
+def least_squares_triangle(data: list[StandIns]) -> Array:
+    """R in the QR factorisation of the long matrix [D | y]."""
+    triangles = [triangle(part.data.reshape(-1, part.data.shape[-1])) for part in data]
+    return triangle(np.vstack(triangles)) if len(data) > 1 else triangles[0]

@@ -1,0 +1,72 @@
+"""Visits whose response X reproduces exactly, and which so say nothing about the errors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.covariance.presets import PRESETS
+from agcm.errors import AGCMWarning, DataError
+from agcm.linalg import Array, triangle
+from agcm.mean.design import Design
+from agcm.wording import listing, show
+
+
+def check_visits_vary(design: Design, y: Array, cov_struct: str) -> list[AGCMWarning]:
+    """Find visits at which X reproduces the response, such as the baseline that X holds.
+
+    A variance of their own would be zero, which is an error. A shared one is only suspect.
+    """
+    panel = design.panel
+    found = {} if panel.schedule.irregular else _exact_visits(design, y)
+    if not found:
+        return []
+    labels = panel.schedule.labels[list(found)]
+    covariates = list(dict.fromkeys(term for terms in found.values() for term in terms))
+    cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
+    cause = f"The response at {panel.visit_name} = {listing(labels, 30)} {cause}"
+    column = f"data[{show(panel.visit_name)}]"
+    those, advice = "those visits say", f"Leave them out: data[~{column}.isin({labels.tolist()})]."
+    if len(labels) == 1:
+        those, advice = "that visit says", f"Leave it out: data[{column} != {show(labels[0])}]."
+    if cov_struct == "auto" or PRESETS[cov_struct].heterogeneous:
+        raise DataError(
+            f"{cause}, so {those} nothing about the errors.",
+            f"{advice} Or name a cov_struct without a variance for each visit, such as 'cs'.",
+        )
+    return [
+        AGCMWarning(
+            f"{cause}, but cov_struct={cov_struct!r} shares a variance with the other visits, "
+            "whose standard errors are then too small.",
+            advice,
+        )
+    ]
+
+
+def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:
+    """The visits that X fits exactly, each with the covariates that it takes."""
+    panel, found = design.panel, {}
+    for visit in _suspect_visits(design, response):
+        rows = np.flatnonzero(panel.visit == visit)
+        y, x = response[rows], design.x_at(panel.subject[rows], rows[:, None])[:, 0]
+        x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
+        weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
+        # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
+        if len(y) - rank < (1 if panel.complete else 4):
+            continue
+        if np.abs(y - x @ weights).max() <= max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
+            needed = np.flatnonzero((np.abs(weights) > 1e-4 * np.ptp(y)) & (np.ptp(y) > 0))
+            found[visit] = [term for j in needed if (term := design.columns[j].term)]
+    return found
+
+
+def _suspect_visits(design: Design, response: Array) -> Array:
+    """Visits that X fits exactly in a sample of subjects, as it must if it fits them in all."""
+    panel, m = design.panel, len(design.columns)
+    n = min(panel.n_subjects, 2 * m + 100)
+    rows = np.arange(panel.starts[n])
+    subject, visit = np.repeat(np.arange(n), panel.lengths[:n]), panel.visit[rows]
+    sample = np.zeros((panel.n_visits, n, m + 1))
+    sample[visit, subject, :m] = design.x_at(subject, rows[:, None])[:, 0]
+    sample[visit, subject, m] = response[rows]
+    size = np.abs(sample[..., m]).max(axis=1)
+    return np.flatnonzero(np.abs(triangle(sample)[:, m, m]) <= 1e-5 * np.sqrt(n) * size)

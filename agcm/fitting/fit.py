@@ -1,0 +1,130 @@
+"""An estimate and the distribution of its coefficients: all that any question needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from agcm.covariance.structure import Covariance
+from agcm.errors import AGCMError, AGCMWarning, outcome, warn
+from agcm.estimation import criteria
+from agcm.estimation.estimate import Estimate
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from agcm.estimation.whitening import normalize
+from agcm.fitting import defaults
+from agcm.fitting.doubts import doubts
+from agcm.fitting.exact_visits import check_visits_vary
+from agcm.inference.tests import TTest, t_test
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.vcov.asymptotic import Asymptotic
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """``asked`` is what the user specified, and ``estimate.spec`` what then ran."""
+
+    estimate: Estimate
+    distribution: Asymptotic
+    asked: FitSpec
+    notes: tuple[str, ...] = ()
+
+    @property
+    def design(self) -> Design:
+        return self.estimate.design
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.estimate.covariance
+
+    @cached_property
+    def coef(self) -> Array:
+        """In design coordinates."""
+        return self.estimate.to_design @ self.estimate.coef
+
+    @cached_property
+    def coefficients(self) -> TTest:
+        return t_test(self.distribution, self.design.to_raw)
+
+    def cov_params(self) -> Array:
+        to_raw = self.design.to_raw @ self.estimate.to_design
+        cov = to_raw @ self.distribution.cov @ to_raw.T
+        return (cov + cov.T) / 2
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.design.mean(self.coef)
+
+    @property
+    def residuals(self) -> Array:
+        return self.estimate.y - self.fitted
+
+    @property
+    def normalized_residuals(self) -> Array:
+        return normalize(self.design, self.covariance, self.residuals)
+
+    @property
+    def df_resid(self) -> int:
+        return self.design.panel.n_subjects - self.design.rank
+
+    @cached_property
+    def rmss(self) -> float:
+        return float(self.estimate.rmss)
+
+    @property
+    def aic_rmss(self) -> float:
+        return float(criteria.aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.size))
+
+    @cached_property
+    def ml(self) -> float | AGCMError:
+        """ℓ at the ML fit of the same model, or the reason that there is none."""
+        return outcome(ml_log_likelihood, self.estimate)
+
+    @property
+    def llf(self) -> float:
+        if isinstance(self.ml, AGCMError):
+            warn("llf, aic and bic are NaN, because they need a fit by ML.", f"{self.ml}")
+            return np.nan
+        return self.ml
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.estimate.coef) + self.covariance.structure.size
+
+    def criterion(self, name: str, llf: float) -> float:
+        return criteria.penalised(name, llf, self.design.panel.n_subjects, self.n_parameters)
+
+    @property
+    def aic_reml(self) -> float:
+        return -2 * self.estimate.llf_reml + 2 * self.covariance.structure.size
+
+
+def ml_log_likelihood(estimate: Estimate) -> float:
+    """ℓ at the ML fit of the same model. Raises the reason if there is none."""
+    known = estimate.llf_ml
+    if known is not None:
+        return known
+    spec = replace(estimate.spec, method="ml")
+    return ml_log_likelihood(Problem(estimate.design).fit(estimate.y, spec, estimate.covariance))
+
+
+def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
+    """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
+    cautions = check_visits_vary(problem.design, y, spec.cov_struct)
+    if spec.cov_by_group and len(problem.design.groups) == 1:
+        cautions.append(
+            AGCMWarning(
+                "cov_by_group=True changes nothing, because the model has only one group.",
+                "Put the grouping column in the formula, as in 'y ~ C(group)'.",
+            )
+        )
+    estimate = defaults.choose_estimate(problem, y, spec)
+    distribution = defaults.choose_type(estimate.result, spec)
+    cautions += [*estimate.cautions, *doubts(estimate.result), *distribution.cautions]
+    for caution in cautions:
+        warn(caution.cause, caution.advice)
+    notes = (*estimate.notes, *distribution.notes, *map(str, cautions))
+    return Fit(estimate.result, distribution.result, spec, notes)

@@ -1,0 +1,1 @@
+"""Formulas: parsing, evaluating and coding their terms. All use of patsy."""

@@ -1,0 +1,138 @@
+"""A formula's terms as columns, with the contrasts that patsy would choose."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import patsy
+import patsy.builtins
+
+from agcm.data.columns import Labels, Values
+from agcm.errors import ModelError
+from agcm.formula.courses import Course
+from agcm.formula.factors import Evaluator, Factor
+from agcm.formula.parsing import Term, reason
+from agcm.linalg import Array
+from agcm.wording import show
+
+
+class Part(NamedTuple):
+    """One factor's share of a base: a column of its values, or a score for each of its levels."""
+
+    code: str
+    column: int
+    scores: Array | None
+
+
+Base = tuple[Part, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """A formula's factors, each built on one row per subject unless it is ``varying``.
+
+    Attributes
+    ----------
+    courses
+        For each varying factor, the course in time of its value (under None) and of its columns,
+        where they have one.
+    drifting
+        The varying factors that still vary within subjects once time is set.
+    """
+
+    formula: str
+    response: Factor
+    transform: Evaluator | None
+    group_term: Term
+    evaluators: dict[str, Evaluator]
+    varying: frozenset[str]
+    terms: list[Term]
+    courses: dict[str, dict[Any, Course]] = field(default_factory=dict)
+    drifting: frozenset[str] = frozenset()
+
+
+def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
+    product: Any = 1.0
+    for code, column, scores in base:
+        value: Any = values[code]
+        product = product * (value[:, column] if scores is None else scores[value.codes])
+    return product
+
+
+def term_label(term: Term, coding: Coding) -> str:
+    return ":".join(coding.evaluators[code].factor.label for code in term)
+
+
+def width_of(value: Values) -> int:
+    return max(1, len(value.levels) - 1) if isinstance(value, Labels) else value.shape[1]
+
+
+def code_terms(
+    terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
+) -> list[tuple[Term, str, Base]]:
+    """The columns of ``terms``, given that the constant and ``spanned`` are in the model."""
+    contrasts = _contrasts(terms, spanned, values, coding)
+    coded = []
+    for term in terms:
+        for subterm in contrasts[term]:
+            choices = []
+            for code, contrast in subterm.items():
+                label = coding.evaluators[code].factor.label
+                if contrast is None:
+                    names = column_names(label, width_of(values[code]))
+                    choices.append([(name, Part(code, j, None)) for j, name in enumerate(names)])
+                else:
+                    scores = zip(contrast.column_suffixes, contrast.matrix.T, strict=True)
+                    choices.append([(label + end, Part(code, 0, s)) for end, s in scores])
+            for choice in itertools.product(*reversed(choices)):  # the first factor runs fastest
+                names, parts = zip(*reversed(choice), strict=True)  # type: ignore[assignment]
+                coded.append((term, ":".join(names), parts))
+    return coded
+
+
+def _contrasts(
+    terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
+) -> dict[Term, list[dict[str, Any]]]:
+    """patsy's choice of contrasts for each term, which depends on levels and not on data."""
+    if not any(isinstance(values[code], Labels) for term in terms for code in term):
+        return {term: [dict.fromkeys(term)] for term in terms}
+    factors = {code: patsy.LookupFactor(code) for term in (*terms, *spanned) for code in term}
+    row = {}
+    for code in factors:
+        value, evaluator = values[code], coding.evaluators[code]
+        if not isinstance(value, Labels):
+            row[code] = value[:1]
+            continue
+        levels = value.levels.tolist()
+        if len(levels) == 1 and code not in coding.group_term:
+            raise ModelError(
+                f"The covariate {show(evaluator.factor.label)} is {show(levels[0])} in every row "
+                "that is used, so it has no effect to estimate.",
+                "Remove it from the formula.",
+            )
+        row[code] = patsy.builtins.C(levels, evaluator.contrast, levels)
+    wrapped = {term: patsy.Term(factors[code] for code in term) for term in [(), *spanned, *terms]}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [list(dict.fromkeys(wrapped.values()))], lambda: iter([row]), patsy.EvalEnvironment([])
+        )
+    except Exception as error:  # a contrast is arbitrary Python
+        raise ModelError(
+            f"Cannot code the categories of {term_label(terms[0], coding)} or a later term: "
+            f"{reason(error)}.",
+            "Check the arguments of C().",
+        ) from None
+    return {
+        term: [
+            {factor.name(): subterm.contrast_matrices.get(factor) for factor in subterm.factors}
+            for subterm in info.term_codings[wrapped[term]]
+        ]
+        for term in terms
+    }
+
+
+def column_names(label: str, width: int) -> list[str]:
+    return [label] if width == 1 else [f"{label}[{j}]" for j in range(width)]

@@ -1,0 +1,352 @@
+"""One factor of a formula: the columns that it reads, and its value on tidy rows.
+
+A factor's code is rewritten so that each column is a plain identifier. That lets a column be
+called ``C`` or ``µg``, and keeps the caller's variables out of reach.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import importlib
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from agcm.data.columns import Labels, Values, as_labels, objects
+from agcm.data.labels import match_levels
+from agcm.data.table import Table
+from agcm.errors import AGCMError, DataError, ModelError
+from agcm.formula.arithmetic import names_in_arithmetic
+from agcm.formula.parsing import reason
+from agcm.linalg import Array
+from agcm.wording import listing, nearest, show
+
+
+class Variable(NamedTuple):
+    """A column as a formula reads it: as it comes, or as labels because it is inside C()."""
+
+    name: Any
+    labelled: bool = False
+    arithmetic: bool = False
+
+
+class _Categorical(NamedTuple):
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class _Module(NamedTuple):
+    """Stands for a module in ``eval_env``, which pickle would refuse."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """``code`` reads ``variables[i]`` as ``_i``. A plain factor is one column, perhaps in C()."""
+
+    label: str
+    code: str
+    variables: tuple[Variable, ...]
+    names: dict[str, Any]
+    plain: bool
+
+    def as_categorical(self) -> Factor:
+        return replace(self, variables=(Variable(self.variables[0].name, True),))
+
+
+def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
+    if code in table.names:
+        return Factor(code, "_0", (Variable(code),), {}, True)
+    tree = _parse(code)
+    if tree is None:
+        if not table.matches(code):
+            raise ModelError(
+                f"Cannot read {show(code)} in the formula.",
+                "Join terms with +, and put a column "
+                'whose name has spaces or symbols in Q(), as in Q("my col").',
+            )
+        return Factor(code, "_0", (Variable(code),), {}, True)
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
+        raise ModelError(
+            f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
+        )
+    resolver = _Resolver(code, table, env)
+    body = resolver.visit(tree)
+    if not resolver.variables:
+        raise ModelError(f"The term {show(code)} uses no column of the data.", "Remove it.")
+    inner = body.args[0] if _calls(body, "C") and body.args else body
+    plain = isinstance(inner, ast.Name)
+    label = str(resolver.variables[0].name) if plain else resolver.label
+    computed = names_in_arithmetic(body)
+    read = (v._replace(arithmetic=f"_{i}" in computed) for i, v in enumerate(resolver.variables))
+    return Factor(label, ast.unparse(body), tuple(read), resolver.names, plain)
+
+
+def names_used(code: str) -> list[str]:
+    """What in ``code`` could be a column."""
+    tree = _parse(code)
+    if tree is None:
+        return [code]
+    nodes = list(ast.walk(tree))
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = [n.id for n in nodes if isinstance(n, ast.Name) and n not in functions and n.id != "np"]
+    return list(dict.fromkeys(names + [name for name in map(_quoted, nodes) if name is not None]))
+
+
+def _parse(code: str) -> Any:
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        return None
+    if isinstance(tree, ast.Name):
+        tree.id = code  # Python's parser turns the micro sign into a Greek mu
+    return tree
+
+
+def _calls(node: ast.AST, function: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
+
+
+def _is_coding(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and node.id in ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+
+
+def _quoted(node: Any) -> Any:
+    """The name in Q("name")."""
+    if _calls(node, "Q") and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+        return node.args[0].value
+    return None
+
+
+class _Resolver(ast.NodeTransformer):
+    """Replaces columns by ``_0``, ``_1``, ... and collects the other names that the code needs."""
+
+    def __init__(self, code: str, table: Table, env: Mapping[str, Any]) -> None:
+        self.label, self.table, self.env = code, table, env
+        self.variables: list[Variable] = []
+        self.names: dict[str, Any] = {}
+
+    def _column(self, name: Any, labelled: bool = False) -> ast.Name:
+        self.table.find(name)
+        variable = Variable(name, labelled)
+        if variable not in self.variables:
+            self.variables.append(variable)
+        return ast.Name(f"_{self.variables.index(variable)}", ast.Load())
+
+    def _is_provided(self, name: str) -> bool:
+        if name in self.env:
+            value = self.env[name]
+            if isinstance(value, types.ModuleType):
+                self.names[name] = _Module(value.__name__)
+            else:
+                self.names[name] = value if callable(value) else copy.copy(value)
+        return name in self.env or name == "np" or name in patsy.builtins.__all__
+
+    def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
+        name = node.id
+        is_column = name in self.table.names or (name not in self.env and self.table.matches(name))
+        if not is_column and (name in ("int", "float", "str", "bool") or self._is_provided(name)):
+            return node
+        return self._column(name, labelled)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        return node if getattr(node.value, "id", None) == "np" else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call, labelled: bool = False) -> ast.AST:
+        name = _quoted(node)
+        if name is not None:
+            for written in (f'Q("{name}")', f"Q('{name}')"):
+                self.label = self.label.replace(written, str(name))
+            return self._column(name, labelled)
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        elif not self._is_provided(node.func.id) and not hasattr(builtins, node.func.id):
+            function = node.func.id
+            advice = f"Write np.{function}" if hasattr(np, function) else "Check its spelling"
+            raise ModelError(
+                f"The formula calls {function}(), which it does not know.",
+                f"{advice}, or pass eval_env={{{function!r}: {function}}}.",
+            )
+        for i, argument in enumerate(node.args):
+            in_c = i == 0 and _calls(node, "C")
+            if i == 1 and _calls(node, "C") and _is_coding(argument):
+                continue
+            if isinstance(argument, ast.Name):
+                node.args[i] = self.visit_Name(argument, in_c)  # type: ignore[call-overload]
+            elif isinstance(argument, ast.Call):
+                node.args[i] = self.visit_Call(argument, in_c)  # type: ignore[call-overload]
+            else:
+                node.args[i] = self.visit(argument)
+        node.keywords = [
+            keyword
+            if keyword.arg == "contrast" and _is_coding(keyword.value)
+            else self.visit(keyword)
+            for keyword in node.keywords
+        ]
+        return node
+
+
+class Evaluator:
+    """A factor, with whatever it learnt from the rows that it was built on: means, knots, levels.
+
+    patsy's memory of those cannot be pickled, so a pickle holds the rows and learns them again.
+
+    Attributes
+    ----------
+    value : Labels or array of shape (rows, columns)
+        The factor on those rows.
+    contrast
+        The coding given to C(), which is needed only while a model is built.
+    """
+
+    def __init__(self, factor: Factor, inputs: list[Values]) -> None:
+        self.factor, self.inputs = factor, inputs
+        self.contrast: Any = None
+        self._memory: dict[str, Any] | None = None
+        value = self._evaluate(inputs)
+        self.value = value.without_unused() if isinstance(value, Labels) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_memory": None, "contrast": None}
+
+    def __call__(self, inputs: list[Values]) -> Values:
+        """The factor on new rows. Labels are coded by the levels of ``value``."""
+        new = self._evaluate(inputs) if self.factor.plain else self._evaluate_beside_own(inputs)
+        if isinstance(self.value, Labels):
+            new = new if isinstance(new, Labels) else as_labels(pd.Series(new[:, 0]))
+            return conform(new, self.value.levels, self.factor.label)
+        return new
+
+    def reference_level(self) -> Any:
+        """The level that C(x, Treatment(...)) names, or None."""
+        wanted = getattr(self.contrast, "reference", None)
+        if wanted is None or not isinstance(self.value, Labels):
+            return None
+        levels = self.value.levels.tolist()
+        (position,) = match_levels([wanted], levels)
+        if position >= 0:
+            return levels[position]
+        if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
+            return levels[wanted]  # a position, as patsy allows
+        raise ModelError(
+            f"The reference {show(wanted)} is not a level of {show(self.factor.label)}.",
+            nearest(wanted, levels),
+        )
+
+    @property
+    def has_other_coding(self) -> bool:
+        """Whether C() was given a coding other than the usual one."""
+        usual = patsy.builtins.Treatment
+        return not (self.contrast is None or self.contrast is usual or type(self.contrast) is usual)
+
+    def _evaluate_beside_own(self, inputs: list[Values]) -> Values:
+        """Code such as ``x - x.mean()`` would silently take a new mean from new rows.
+
+        Evaluating them together with the original rows shows that, because those change too.
+        """
+        n = len(self.value)
+        both = self._evaluate([_join(*pair) for pair in zip(self.inputs, inputs, strict=True)])
+        if isinstance(both, Labels) and isinstance(self.value, Labels):
+            before, after = self.value.levels[self.value.codes], both.levels[both.codes[:n]]
+            unchanged = np.array_equal(before, after)
+        elif isinstance(both, Labels) or isinstance(self.value, Labels):
+            return both[n:]
+        else:
+            noise = 1e-10 * np.abs(self.value).max()
+            unchanged = np.allclose(both[:n], self.value, rtol=0, atol=noise)
+        if not unchanged:
+            raise ModelError(
+                f"The term {show(self.factor.label)} depends on all rows at once, so it has no "
+                "value for new ones.",
+                "Use center() or standardize(), or make it a column first.",
+            )
+        return both[n:]
+
+    def _evaluate(self, inputs: list[Values]) -> Values:
+        if self.factor.code in ("_0", "C(_0)"):
+            return inputs[0] if isinstance(inputs[0], Labels) else inputs[0][:, None]
+        try:
+            with np.errstate(all="ignore"):
+                code = patsy.EvalFactor(self.factor.code)
+                if self._memory is None:
+                    self._memory = self._learn(code, _as_data(self.inputs))
+                return self._tidy(code.eval(self._memory, _as_data(inputs)), inputs[0])
+        except AGCMError:
+            raise
+        except Exception as error:  # a formula is arbitrary Python
+            raise ModelError(
+                f"Cannot compute {show(self.factor.label)}: {reason(error)}.",
+                "Check the term, and that its columns hold values that it accepts.",
+            ) from None
+
+    def _learn(self, code: Any, data: dict[str, pd.Series]) -> dict[str, Any]:
+        names = {
+            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
+            for name, value in self.factor.names.items()
+        }
+        memory: dict[str, Any] = {}
+        namespace = patsy.EvalEnvironment([names, {"np": np, "C": _Categorical}])
+        for step in range(code.memorize_passes_needed(memory, namespace)):
+            code.memorize_chunk(memory, step, data)
+            code.memorize_finish(memory, step)
+        return memory
+
+    def _tidy(self, result: Any, given: Values) -> Values:
+        box, n = result if isinstance(result, _Categorical) else None, len(given)
+        result = box.data if box else result
+        if np.ndim(result) not in (1, 2) or len(result) != n:
+            raise ValueError("it does not give one value for each row")
+        is_number = np.asarray(result).dtype.kind in "iuf" and not hasattr(result, "cat")
+        if box is None and is_number and not isinstance(result, pd.Categorical):
+            return np.asarray(result, float).reshape(n, -1)
+        if np.asarray(result).dtype.kind == "c":
+            raise ValueError("its values are complex")
+        keeps_order = self.factor.plain and isinstance(given, Labels)
+        labels: Any = given if keeps_order else as_labels(pd.Series(result))
+        if box and box.levels is not None:
+            labels = conform(labels, objects(list(box.levels)), self.factor.label)
+        self.contrast = box.contrast if box else None
+        return labels
+
+
+def conform(labels: Labels, levels: Array, name: object) -> Labels:
+    """``labels`` coded by a model's ``levels``, among which they must all be."""
+    labels = labels.without_unused()
+    positions = np.array(match_levels(labels.levels.tolist(), levels.tolist()), int)
+    if (positions < 0).any():
+        raise DataError(
+            f"{show(name)} has {listing(labels.levels[positions < 0])}, which the model has not "
+            "seen.",
+            f"Its levels are {listing(levels, 12)}.",
+        )
+    return labels.recode(positions, levels)
+
+
+def _as_data(inputs: list[Values]) -> dict[str, pd.Series]:
+    return {f"_{i}": _as_series(values) for i, values in enumerate(inputs)}
+
+
+def _as_series(values: Values) -> pd.Series:
+    if isinstance(values, Labels):
+        return pd.Series(values.levels.tolist()).take(values.codes).reset_index(drop=True)
+    return pd.Series(values, copy=True)
+
+
+def _join(first: Any, second: Any) -> Values:
+    if isinstance(first, Labels):
+        return Labels(np.concatenate([first.codes, second.codes]), first.levels)
+    return np.concatenate([first, second])
+
+
+def finite_rows(value: Values) -> Array:
+    return value.codes >= 0 if isinstance(value, Labels) else np.isfinite(value.sum(axis=1))

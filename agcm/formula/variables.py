@@ -1,0 +1,84 @@
+"""The tidy columns behind a formula's factors, each read once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_numbers, is_missing
+from agcm.data.table import Table, name_rows
+from agcm.errors import DataError, ModelError
+from agcm.formula.factors import Evaluator, Factor, Variable, finite_rows
+from agcm.linalg import Array
+from agcm.wording import show
+
+
+class Variables(dict[Variable, Values]):
+    """Each variable's value on every input row."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __missing__(self, variable: Variable) -> Values:
+        column = self.table.column(variable.name)
+        self[variable] = (
+            as_labels(column) if variable.labelled else as_covariate(column, variable.arithmetic)
+        )
+        return self[variable]
+
+    def gaps(self, factors: Iterable[Factor]) -> dict[Any, Array]:
+        """Where each column that ``factors`` read is missing."""
+        gaps: dict[Any, Array] = {}
+        for variable in dict.fromkeys(v for factor in factors for v in factor.variables):
+            gaps[variable.name] = is_missing(self[variable]) | gaps.get(variable.name, False)
+        return gaps
+
+    def present(self, factor: Factor) -> Array:
+        return ~np.any(list(self.gaps([factor]).values()), axis=0)
+
+    def evaluate(self, factor: Factor, rows: Array) -> Evaluator:
+        """Build ``factor`` on the input rows at these positions."""
+        if len(rows) == 0:
+            raise DataError(f"No row can be used: {show(factor.label)} is missing in all of them.")
+        evaluator = Evaluator(factor, [self[variable][rows] for variable in factor.variables])
+        refuse_undefined(factor, evaluator.value, self.table.frame.index, rows)
+        return evaluator
+
+
+def refuse_undefined(factor: Factor, value: Values, index: pd.Index, rows: Array) -> None:
+    undefined = ~finite_rows(value)
+    if undefined.any():
+        raise DataError(
+            f"{show(factor.label)} is infinite or undefined in "
+            f"{name_rows(index, np.sort(rows[undefined]))}.",
+            "Change the transform (np.log(x + 1), say), or set those values to NaN to leave them "
+            "out.",
+        )
+
+
+def read_response(
+    factor: Factor, table: Table, known: Evaluator | None = None
+) -> tuple[Array, Evaluator | None]:
+    """The response on every row, NaN where missing, and the transform that made it, if any."""
+    if factor.code == "_0":
+        return as_numbers(table.column(factor.variables[0].name)), None
+    variables = Variables(table)
+    variables.update({v: as_numbers(table.column(v.name)) for v in factor.variables})
+    rows = np.flatnonzero(variables.present(factor))
+    y = np.full(len(table), np.nan)
+    if known is None:
+        known = variables.evaluate(factor, rows)
+        value = known.value
+    else:
+        value = known([variables[variable][rows] for variable in factor.variables])
+        refuse_undefined(factor, value, table.frame.index, rows)
+    if isinstance(value, Labels) or value.shape[1] != 1:
+        raise ModelError(
+            f"The response {show(factor.label)} must be one number for each row.",
+            "agcm models continuous measurements, not categories.",
+        )
+    y[rows] = value[:, 0]
+    return y, known

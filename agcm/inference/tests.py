@@ -1,0 +1,145 @@
+"""t and F tests of linear hypotheses, for every estimator and every type of covariance.
+
+Both take a distribution with batch axes, so simulated studies run this same code.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agcm import limits
+from agcm.arguments import check_alpha
+from agcm.errors import warn
+from agcm.linalg import Array, transpose, whitener
+from agcm.mean.hypothesis import Hypothesis
+from agcm.vcov.distribution import CoefDistribution
+
+F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
+
+
+class TTest(NamedTuple):
+    """One entry for each row. A row of zeros is exactly zero: it has no test."""
+
+    estimate: Array
+    se: Array
+    df: Array
+    tvalue: Array
+    pvalue: Array
+
+    def columns(self, alpha: float, critical: Array | None = None) -> dict[str, Array]:
+        """The estimate columns, with intervals of ``critical`` standard errors if that is given."""
+        warn_of_few_df(self.df)
+        critical = t_quantile(self.df, alpha) if critical is None else critical
+        margin = np.where(self.se > 0, critical * self.se, 0)
+        return {
+            "estimate": self.estimate, "se": self.se, "df": self.df,
+            "lower": self.estimate - margin, "upper": self.estimate + margin,
+            "tvalue": self.tvalue, "pvalue": self.pvalue,
+        }  # fmt: skip
+
+
+class FTest(NamedTuple):
+    fvalue: Any
+    df_num: int
+    df_denom: Any
+    pvalue: Any
+    wald: Any
+
+    def row(self) -> list[float]:
+        return [float(self.fvalue), self.df_num, float(self.df_denom), float(self.pvalue)]
+
+
+def t_quantile(df: Array, alpha: float) -> Array:
+    """The two-sided critical value."""
+    tail = check_alpha(alpha) / 2
+    finite = special.stdtrit(np.where(np.isinf(df), 1, df), tail)
+    return -np.where(np.isinf(df), special.ndtri(tail), finite)
+
+
+def t_pvalue(t: Array, df: Array) -> Array:
+    finite = special.stdtr(np.where(np.isinf(df), 1, df), -np.abs(t))
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), finite)
+
+
+def f_pvalue(f: Any, df_num: Any, df_denom: Any) -> Array:
+    finite = special.fdtrc(df_num, np.where(np.isinf(df_denom), 1, df_denom), f)
+    return np.where(np.isinf(df_denom), special.chdtrc(df_num, f * df_num), finite)
+
+
+def _degrees_of_freedom(A1: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return _whole_if_exact(2 / A1)
+
+
+def _whole_if_exact(df: Array) -> Array:
+    """Exact tests have whole degrees of freedom, which rounding would show as 22.99999999."""
+    return np.where(
+        np.abs(df - np.round(np.minimum(df, 1e15))) < 1e-10 * np.minimum(df, 1e15), np.round(df), df
+    )
+
+
+def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 0.0) -> TTest:
+    """Test each of ``rows``, which are in design coordinates."""
+    L = rows @ distribution.to_design
+    estimate = distribution.coef @ L.T
+    size = np.abs(L).max(axis=1)
+    live = np.flatnonzero(size > 0)
+    se, (df, t) = np.zeros(estimate.shape), np.full((2, *estimate.shape), np.nan)
+    step = max(1, limits.CHUNK_CELLS // distribution.cells_per_row)
+    for some in (live[start : start + step] for start in range(0, len(live), step)):
+        own = L[some] / size[some, None]
+        se[..., some] = size[some] * np.sqrt((own @ distribution.cov * own).sum(axis=-1))
+        own = own / np.sqrt((own @ distribution.reference * own).sum(axis=-1))[..., None]
+        df[..., some] = _degrees_of_freedom(distribution.row_variances(own))
+    t[..., live] = (estimate - values)[..., live] / se[..., live]
+    return TTest(estimate, se, df, t, t_pvalue(t, df))
+
+
+def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
+    rank = len(hypothesis.rows)
+    basis, R = np.linalg.qr((hypothesis.rows @ distribution.to_design).T)
+    departure = distribution.coef @ basis
+    if hypothesis.values.any():
+        departure = departure - np.linalg.solve(R.T, hypothesis.values)
+    T = whitener(basis.T @ distribution.reference @ basis)
+    L, z = T @ basis.T, T @ departure[..., None]
+    if distribution.cov is not distribution.reference:
+        values, vectors = np.linalg.eigh(L @ distribution.cov @ transpose(L))
+        singular = values[..., :1] <= 1e-12 * values[..., -1:]  # a sandwich from too few subjects
+        z = transpose(vectors) @ z / np.sqrt(np.where(singular, np.nan, values))[..., None]
+    wald = (transpose(z) @ z)[..., 0, 0]
+    if rank == 1:
+        scale, m = np.array(1.0), _degrees_of_freedom(distribution.row_variances(L)[..., 0])
+    else:
+        scale, m = distribution.f_reference(L, hypothesis.stated @ distribution.to_design)
+    f, m = scale * wald / rank, _whole_if_exact(m)
+    return FTest(f, rank, m, f_pvalue(f, rank, m), wald)
+
+
+def warn_of_few_df(df: Array) -> None:
+    """Below 2 degrees of freedom t has no variance, and an approximate one means little."""
+    if (df < 2).any():
+        warn(
+            f"A test has only {np.nanmin(df):.2g} degrees of freedom, so its p-value and interval "
+            "say next to nothing.",
+            "Use a simpler cov_struct or mean, or more subjects.",
+        )
+
+
+def warn_if_undefined(row: list[float]) -> list[float]:
+    warn_of_few_df(np.array(row[2:3]))
+    if np.isnan(row[0]):
+        warn(
+            f"There are too few subjects to test {row[1]} constraints at once, so that test is "
+            "NaN.",
+            "Test fewer at a time, or use a simpler cov_struct or another cov_type.",
+        )
+    return row
+
+
+def f_table(rows: list[list[float]], index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(list(map(warn_if_undefined, rows)), index, F_COLUMNS)

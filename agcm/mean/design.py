@@ -1,0 +1,249 @@
+"""The mean of a model: Y = Σ X_i Θ_i Z_i′, kept as columns of X, each with its profile.
+
+Coefficients run column by column, and within a column through its profile's basis. Functions of
+them are in *design coordinates*: X as it is, and each profile's well-conditioned basis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.data.panel import Panel
+from agcm.errors import ModelError
+from agcm.formula.coding import Coding
+from agcm.linalg import Array, block_diagonal, first_dependent, triangle
+from agcm.mean.groups import Groups
+from agcm.mean.profiles import SATURATED, Polynomial, Profile, ProfileFamily
+from agcm.mean.x_columns import Column
+from agcm.wording import listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One term X_i Θ_i Z_i′ of a model: the columns of X that share a profile.
+
+    Attributes
+    ----------
+    X : DataFrame
+        A row for each subject; for each observation if one of its covariates varies in time.
+    Z : DataFrame
+        A row for each of the model's ``times``.
+    """
+
+    X: pd.DataFrame
+    Z: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A panel and the mean that is to be fitted to it.
+
+    Attributes
+    ----------
+    X
+        A row for each subject. Columns that vary in time are zero here, and are in ``varying``,
+        which has a row for each observation.
+    averages
+        X's row for each group's curve: the covariates averaged over everyone.
+    group_profiles
+        Each group's profile; empty for a model from matrices that has no groups.
+    coding
+        How a formula made X, for new data; None for a model from matrices.
+    """
+
+    panel: Panel
+    groups: Groups
+    columns: tuple[Column, ...]
+    profiles: tuple[Profile, ...]
+    X: Array
+    varying: Array
+    averages: Array
+    group_profiles: tuple[Profile, ...]
+    family: ProfileFamily
+    coding: Coding | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def response_name(self) -> str:
+        return self.coding.response.label if self.coding else "y"
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Column j's coefficients are ``offsets[j]:offsets[j + 1]``."""
+        return np.cumsum([0, *(profile.size for profile in self.profiles)])
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @cached_property
+    def column_of(self) -> Array:
+        return np.repeat(np.arange(len(self.columns)), np.diff(self.offsets))
+
+    @cached_property
+    def is_varying(self) -> Array:
+        return np.array([column.varying for column in self.columns])
+
+    @cached_property
+    def blocks(self) -> dict[Profile, list[int]]:
+        blocks: dict[Profile, list[int]] = {}
+        for j, profile in enumerate(self.profiles):
+            blocks.setdefault(profile, []).append(j)
+        return blocks
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            coefficient_name(column.name, term)
+            for column, profile in zip(self.columns, self.profiles, strict=True)
+            for term in profile.terms
+        ]
+
+    @cached_property
+    def to_raw(self) -> Array:
+        """Maps design coordinates to the reported coefficients."""
+        return block_diagonal([profile.to_raw for profile in self.profiles])
+
+    @cached_property
+    def rank(self) -> int:
+        """The rank of X. Only matrices given by hand can repeat a column in several blocks."""
+        if self.coding is not None:
+            return len(self.columns)
+        return int(np.linalg.matrix_rank(self.X / np.abs(self.X).max(axis=0)))
+
+    def basis(self, time: Array, visit: Array | None = None) -> Array:
+        """Each coefficient's function of time, along a new last axis."""
+        values = {profile: profile.values(time, visit) for profile in self.blocks}
+        return np.concatenate([values[profile] for profile in self.profiles], axis=-1)
+
+    @cached_property
+    def visit_basis(self) -> Array:
+        times = self.panel.schedule.times
+        return self.basis(times, np.arange(len(times)))
+
+    def x_at(self, subjects: Array, rows: Array) -> Array:
+        """X for observations ``rows``, which has an axis more than their ``subjects``."""
+        x = self.X[subjects][..., None, :]
+        if self.varying.size:
+            x = np.repeat(x, rows.shape[-1], axis=-2)
+            x[..., self.is_varying] = self.varying[rows]
+        return x
+
+    def long(self, subjects: Array, rows: Array) -> Array:
+        """Those observations' rows of the long design matrix D."""
+        panel = self.panel
+        if panel.own_time is None:
+            basis = self.visit_basis[panel.visit[rows]]
+        else:
+            basis = self.basis(panel.own_time[rows], panel.visit[rows])
+        basis *= self.x_at(subjects, rows)[..., self.column_of]
+        return basis
+
+    def mean(self, coef: Array) -> Array:
+        """The mean of every observation."""
+        n, step = self.panel.nobs, max(1, limits.CHUNK_CELLS // self.size)
+        chunks = (np.arange(start, min(start + step, n)) for start in range(0, n, step))
+        parts = [self.long(self.panel.subject[rows], rows[:, None])[:, 0] @ coef for rows in chunks]
+        return np.concatenate(parts)
+
+    def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
+        """The same model with other curves. Covariates that follow the groups' change too."""
+        profiles = column_profiles(self.columns, group_profiles, self.family)
+        return replace(self, profiles=profiles, group_profiles=tuple(group_profiles))
+
+    def restricted(self, keep: Array) -> Design:
+        """The same coefficients on some of the observations. Estimands keep their averages."""
+        panel, staying = self.panel.restricted(keep)
+        groups = replace(self.groups, codes=self.groups.codes[staying])
+        design = replace(
+            self, panel=panel, groups=groups, X=self.X[staying], varying=self.varying[keep]
+        )
+        shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis")
+        vars(design).update({name: getattr(self, name) for name in shared})
+        return design
+
+    @cached_property
+    def attendance(self) -> Array:
+        """Whether each group was seen at each visit; for irregular data, at each distinct time."""
+        panel, shape = self.panel, (len(self.groups), self.panel.n_visits)
+        if panel.complete and not panel.schedule.irregular:
+            return np.ones(shape, bool)
+        slot = panel.visit
+        if panel.schedule.irregular:
+            slot = np.searchsorted(panel.schedule.distinct, panel.time)
+            shape = (len(self.groups), len(panel.schedule.distinct))
+        seen = np.zeros(shape, bool)
+        seen[self.groups.codes[panel.lengths == shape[1]]] = True  # by one subject who missed none
+        if not seen.all():
+            seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
+        return seen
+
+    def check_support(self, group: int, profile: Profile) -> None:
+        """Refuse a profile that a group's visits cannot pin down."""
+        seen, schedule = self.attendance[group], self.panel.schedule
+        if seen.all():
+            return
+        times = (schedule.distinct if schedule.irregular else schedule.times)[seen]
+        lost: int | None = len(times) if len(times) < profile.size else None
+        if not isinstance(profile, Polynomial):
+            lost = first_dependent(triangle(profile.values(times)))
+        if lost is not None:
+            name = coefficient_name(self.groups.names[group], profile.terms[lost])
+            raise ModelError(
+                f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} "
+                f"= {listing(times, 12)}, so {name} cannot be estimated.",
+                f"Give that group a degree of {min(len(times) - 1, limits.DEGREE)} or lower, or a "
+                "profile with fewer terms.",
+            )
+
+    def labelled_blocks(self) -> list[Block]:
+        panel, blocks = self.panel, []
+        times = pd.Index(panel.schedule.times, name=panel.names.time)
+        for profile, members in self.blocks.items():
+            x, index = self.X, panel.subject_index()
+            if self.is_varying[members].any():
+                x = self.x_at(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
+                index = panel.index[panel.rows]
+            X = pd.DataFrame(x[:, members], index, [self.columns[j].name for j in members])
+            Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, term_labels(profile))
+            blocks.append(Block(X, Z))
+        return blocks
+
+
+def coefficient_name(column: str, term: str) -> str:
+    if not term:
+        return column
+    return term if column == "Intercept" else f"{column}:{term}"
+
+
+def term_labels(profile: Profile) -> list[str]:
+    return [term or "Intercept" for term in profile.terms]
+
+
+def column_profiles(
+    columns: Sequence[Column], group_profiles: Sequence[Profile], family: ProfileFamily
+) -> tuple[Profile, ...]:
+    def profile_of(column: Column) -> Profile:
+        if column.degree is not None:
+            return family.of_degree(column.degree, f"the covariate {show(column.term)}")
+        if column.group is not None:
+            return group_profiles[column.group]
+        return _shared_profile(group_profiles, family)
+
+    profiles = tuple(map(profile_of, columns))
+    limits.check_coefficients(sum(profile.size for profile in profiles))
+    return profiles
+
+
+def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) -> Profile:
+    """The largest profile inside all the groups', so that centring a covariate changes nothing."""
+    binding = {p for p in group_profiles if p.degree != SATURATED} or set(group_profiles)
+    if len(binding) == 1 or all(isinstance(profile, Polynomial) for profile in binding):
+        return min(binding, key=lambda profile: profile.size)
+    return family.of_degree(0, "covariates")

@@ -1,0 +1,173 @@
+"""New rows, read the way that a model read its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values, as_labels, as_numbers, combine, is_missing
+from agcm.data.keys import Keys, order_rows, read_subjects
+from agcm.data.labels import by_subject, match_levels
+from agcm.data.table import Table, name_rows
+from agcm.data.times import read_times, time_values
+from agcm.errors import DataError, ModelError, warn
+from agcm.formula.coding import Coding, base_values
+from agcm.formula.factors import conform
+from agcm.formula.variables import Variables, read_response, refuse_undefined
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.groups import as_group_labels
+from agcm.wording import listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The rows at ``positions`` of ``index``, which are those that have all that a mean needs.
+
+    ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix.
+    """
+
+    index: pd.Index
+    positions: Array
+    group: Array
+    time: Array
+    visit: Array
+    D: Array
+
+
+def own_rows(design: Design) -> NewRows:
+    panel = design.panel
+    D = design.long(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
+    visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
+    return NewRows(
+        panel.index, panel.rows, design.groups.codes[panel.subject], panel.time, visit, D
+    )
+
+
+def require_formula(design: Design, purpose: str) -> Coding:
+    if design.coding is None:
+        raise ModelError(
+            f"A model from matrices has no formula, which {purpose} needs.",
+            "Build it with AGCM.from_formula or AGCM.from_wide.",
+        )
+    return design.coding
+
+
+def read_new_rows(design: Design, table: Table) -> NewRows:
+    coding, panel = require_formula(design, "reading new data"), design.panel
+    time = time_values(read_times(table.column(panel.names.time), panel.scale)[0])
+    variables = _read_variables(design, coding, table)
+    gaps = {panel.names.time: np.isnan(time)}
+    gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
+    usable = np.ones(len(table), bool)
+    for name, gap in gaps.items():
+        if (gap & usable).any():
+            where = name_rows(table.frame.index, gap & usable)
+            if not (usable & ~gap).any():
+                raise DataError(f"No row can be used: {show(name)} is missing in {where}.")
+            warn(f"{show(name)} is missing in {where}, which cannot be used.")
+        usable &= ~gap
+    rows = np.flatnonzero(usable)
+    values = {}
+    for code, evaluator in coding.evaluators.items():
+        values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
+        refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
+    group = np.zeros(len(rows), int)
+    if coding.group_term:
+        parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
+        group = conform(combine(parts), design.groups.keys, design.groups.label).codes
+    x = np.empty((len(rows), len(design.columns)))
+    for j, column in enumerate(design.columns):
+        x[:, j] = base_values(column.base, values) * column.weight(group)
+    time, visit = time[rows], _visits(design, table, rows, time[rows])
+    D = np.zeros((len(rows), design.size))
+    for profile, members in design.blocks.items():
+        needs = x[:, members].any(axis=1)  # another group's saturated curve must not object
+        if needs.any():
+            basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
+            coefficients = np.isin(design.column_of, members)
+            D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
+    warn_of_extrapolation(design, time, group)
+    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of])
+
+
+def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
+    name, schedule = design.panel.names.visit, design.panel.schedule
+    visit = schedule.locate(time)
+    if schedule.common or name is None or not table.matches(name):
+        return visit
+    labels = as_labels(table.column(name))[rows]
+    known = match_levels(labels.levels.tolist(), schedule.labels.tolist())
+    return np.where(is_missing(labels), visit, np.array([*known, -1])[labels.codes])
+
+
+def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
+    variables, names = Variables(table), design.panel.names.subject
+    for code, evaluator in coding.evaluators.items():
+        for variable, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
+            value = like(own, table.column(variable.name), variable.name)
+            merged_cells = code in coding.group_term and is_missing(value).any()
+            if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
+                subject = read_subjects(table, names)
+                filled = np.append(by_subject(value, subject, variable.name, names).codes, -1)
+                codes = np.where(is_missing(value), filled[subject.codes], value.codes)
+                value = Labels(codes, value.levels)
+            variables[variable] = value
+    return variables
+
+
+def like(own: Values, column: pd.Series, name: object) -> Values:
+    if isinstance(own, Labels):
+        return conform(as_labels(column), own.levels, name)
+    return as_numbers(column)
+
+
+def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:
+    """New rows to forecast from: the rows, and their order by subject and time, subjects and y."""
+    coding, panel = require_formula(design, "a forecast"), design.panel
+    new = read_new_rows(design, table)
+    subject = read_subjects(table, panel.names.subject)
+    if is_missing(subject).any():
+        raise DataError(
+            f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so there is "
+            "no telling whose past they belong to.",
+            "Fill it in, or drop those rows.",
+        )
+    group = Labels(new.group, design.groups.keys)
+    by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
+    time = read_times(table.column(panel.names.time), panel.scale)[0]
+    keys = Keys(panel.names, new.index, subject, time, None, panel.scale)
+    ordered = order_rows(keys, new.positions, time, panel.names.time)
+    y = read_response(coding.response, table, coding.transform)[0]
+    return new, np.searchsorted(new.positions, ordered), subject.codes, y
+
+
+def observed_ranges(design: Design) -> tuple[Array, Array]:
+    """The first and the last time at which each group was seen."""
+    schedule, seen = design.panel.schedule, design.attendance
+    visits = np.sort(schedule.times)
+    if not schedule.irregular:
+        seen = seen[:, np.argsort(schedule.times)]
+    first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    times = schedule.distinct
+    if not schedule.common and not schedule.irregular:
+        # Subjects' own times spread around a visit's, by up to half the way to the next.
+        edges = np.concatenate([times[:1], (visits[1:] + visits[:-1]) / 2, times[-1:]])
+        return edges[first], edges[last + 1]
+    reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0
+    return np.maximum(times[first] - reach, times[0]), np.minimum(times[last] + reach, times[-1])
+
+
+def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
+    low, high = observed_ranges(design)
+    tolerance = 1e-6 * (high.max() - low.min())
+    outside = (time < low[group] - tolerance) | (time > high[group] + tolerance)
+    if outside.any():
+        g, beyond = group[outside][0], np.unique(time[outside])
+        warn(
+            f"Extrapolating to {design.panel.names.time} = {listing(beyond)}: group "
+            f"{show(design.groups.keys[g])} was observed only from {show(low[g])} to "
+            f"{show(high[g])}, and its curve may not hold outside that range."
+        )

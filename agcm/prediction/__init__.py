@@ -1,0 +1,1 @@
+"""Predictions for new rows, forecasts, and simulated responses."""

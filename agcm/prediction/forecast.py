@@ -1,0 +1,87 @@
+"""Forecasts of a subject's future.
+
+A forecast's error is v′y, where v is 1 at the future row and −Σ_oo⁻¹Σ_om at the observed ones. Its
+variance has three parts: v′Σv, the uncertainty of the mean v′Dβ̂, and what estimating Σ adds, which
+is counted twice because v′Σ̂v is too small by as much (Prasad and Rao, 1990).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.data.table import Table, name_rows
+from agcm.errors import DataError, ModelError
+from agcm.fitting.fit import Fit
+from agcm.linalg import Array, transpose, whitener
+from agcm.mean.newdata import NewRows, read_histories
+from agcm.prediction.intervals import critical_value, on_input_rows
+from agcm.wording import listing
+
+
+def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
+    new, order, subject, response = read_histories(fit.design, table)
+    if not np.isnan(response).any():
+        raise DataError(
+            f"There is nothing to forecast: no {fit.design.response_name} is missing.",
+            "Add a row for each subject and time to forecast, with NaN as its response.",
+        )
+    _check_covariance_exists(fit, new)
+    y, subject = response[new.positions], subject[new.positions]
+    past, future = order[~np.isnan(y[order])], np.flatnonzero(np.isnan(y))
+    first = np.searchsorted(subject[past], subject[future])
+    lengths = np.searchsorted(subject[past], subject[future], side="right") - first
+    if lengths.max(initial=0) > limits.OBSERVATIONS_PER_SUBJECT:
+        raise DataError(
+            f"A subject has {lengths.max():,} observed rows, and the limit is "
+            f"{limits.OBSERVATIONS_PER_SUBJECT:,}.",
+            "Keep the most recent ones.",
+        )
+    covariance, out = fit.covariance, np.full((3, len(y)), np.nan)
+    strata = covariance.strata_of(new.group[future])
+    for length, stratum in np.unique(np.column_stack([lengths, strata]), axis=0):
+        alike = np.flatnonzero((lengths == length) & (strata == stratum))
+        cells = (
+            len(alike) * (length + 1) * (fit.design.size + (length + 1) * covariance.params.size)
+        )
+        for chunk in np.array_split(alike, min(len(alike), 1 + cells // limits.CHUNK_CELLS)):
+            rows = np.column_stack([past[first[chunk, None] + np.arange(length)], future[chunk]])
+            out[:, future[chunk]] = _forecast_last_slot(fit, new, y, rows, stratum)
+    mean, se, relative = out
+    margin = critical_value(fit, relative, alpha) * se
+    columns = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
+    return on_input_rows(columns, new)[np.isnan(response)]
+
+
+def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
+    structure, panel = fit.covariance.structure, fit.design.panel
+    if structure.needs_visits and (new.visit < 0).any():
+        raise ModelError(
+            f"{structure.label} has correlations only between the visits "
+            f"({listing(panel.schedule.labels, 12)}), and the {panel.visit_name} in "
+            f"{name_rows(new.index, new.positions[new.visit < 0])} is none of them.",
+            "To forecast at any time, fit with cov_struct='random_slope' or 'exp'.",
+        )
+
+
+def _forecast_last_slot(fit: Fit, new: NewRows, y: Array, rows: Array, stratum: int) -> Array:
+    observed = ~np.isnan(y[rows])
+    occasions = fit.covariance.structure.occasions(new.visit[rows].ravel(), new.time[rows].ravel())
+    slots = occasions.slots(np.arange(rows.size).reshape(rows.shape), observed)
+    sigma = fit.covariance.on(slots, stratum)
+    try:
+        T = whitener(sigma)
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "The fitted covariance is singular for the subjects of "
+            f"{name_rows(new.index, new.positions[rows[:, -1]])}.",
+            "Check that none has two rows at one visit, or more rows than any subject in the fit.",
+        ) from None
+    v, past = T[:, -1] / T[:, -1, -1:], T[:, :-1]
+    relative, added = fit.estimate.plug_in_error(slots, stratum, v, transpose(past) @ past)
+    row = np.einsum("gs,gsk->gk", v, new.D[rows])
+    mean = row @ fit.coef - (v * np.nan_to_num(y[rows])).sum(axis=1)
+    L = row @ fit.estimate.to_design
+    variance = T[:, -1, -1] ** -2 + (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
+    return np.array([mean, np.sqrt(variance), relative])

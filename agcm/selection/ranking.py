@@ -1,0 +1,150 @@
+"""The table of candidate degrees, and the choice of the best."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_count, check_option
+from agcm.checks.lack_of_fit import lack_of_fit
+from agcm.errors import AGCMError, ModelError, warn
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import CovStruct, FitSpec
+from agcm.fitting.defaults import choose_structure
+from agcm.fitting.exact_visits import check_visits_vary
+from agcm.fitting.fit import Fit, fit_model
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.selection import search
+from agcm.selection.candidates import (
+    Candidates,
+    chosen_design,
+    read_candidates,
+)
+from agcm.selection.scores import Scores, make_scores
+from agcm.wording import listing, show
+
+CRITERIA = ("aic_rmss", "aic", "bic")
+# How many of the best candidates select_degree compares with its choice by the likelihood's aic.
+RUNNERS_UP = 100
+
+
+def aic_table(
+    problem: Problem, y: Array, degrees: Any, criterion: str, top: int | None, spec: FitSpec
+) -> pd.DataFrame:
+    design = problem.design
+    candidates = read_candidates(design, degrees)
+    choices, columns, _ = _rank(problem, y, candidates, criterion, top, spec)
+    levels = [pd.Index([profile.degree for profile in own]) for own in candidates]
+    names = design.groups.keys.tolist()
+    index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
+    return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
+
+
+def select_degree(problem: Problem, y: Array, degrees: Any, criterion: str, spec: FitSpec) -> Fit:
+    design = problem.design
+    candidates = read_candidates(design, degrees)
+    choices, _, used = _rank(problem, y, candidates, criterion, RUNNERS_UP, spec)
+    best = chosen_design(design, candidates, choices[0])
+    fit = fit_model(Problem(best), y, spec if used.cov_struct == "us" else used)
+    try:
+        test = lack_of_fit(fit)
+    except AGCMError as failure:
+        warn("The chosen degrees could not be tested for lack of fit.", f"{failure}")
+        return fit
+    if test.failing():
+        warn(
+            f"The chosen degrees ({_describe(design, candidates, choices[0])}) show lack of fit "
+            f"for {listing(design.groups.keys[test.groups][test.failing()])}.",
+            "Offer higher degrees or 'saturated' in degrees=, try criterion='aic', or use a "
+            "spline profile.",
+        )
+    return fit
+
+
+def _describe(design: Design, candidates: Candidates, chosen: Array) -> str:
+    pairs = zip(design.groups.keys, candidates, chosen, strict=True)
+    text = [f"{show(key)}: {show(own[i].degree)}" for key, own, i in pairs]
+    return ", ".join(text[:6]) + (", ..." if len(text) > 6 else "")
+
+
+def _rank(
+    problem: Problem,
+    y: Array,
+    candidates: Candidates,
+    criterion: str,
+    top: int | None,
+    spec: FitSpec,
+) -> tuple[Array, dict[str, Array], FitSpec]:
+    """Choices and their scores, best first, and the one structure that all were fitted with."""
+    check_option("criterion", criterion, CRITERIA)
+    design = problem.design
+    total = math.prod(map(len, candidates))
+    wanted = total if top is None else min(total, check_count("top", top))
+    if wanted > limits.AIC_TABLE_ROWS:
+        raise ModelError(
+            f"The table would have 10^{math.log10(wanted):.1f} rows, and the limit is "
+            f"{limits.AIC_TABLE_ROWS:,}.",
+            "Pass top=10 for the best ten, or fewer degrees.",
+        )
+
+    def attempt(name: CovStruct) -> tuple[Scores, Array, dict[str, Array]]:
+        strict = spec.cov_struct == "auto" and name == "us"
+        scores = make_scores(problem, y, candidates, replace(spec, cov_struct=name), strict)
+        choices = _search(scores, criterion, wanted, total)
+        return scores, choices, scores.table(choices)
+
+    cautions = check_visits_vary(design, y, spec.cov_struct)
+    chosen = choose_structure(design, spec.cov_struct, attempt)
+    scores, choices, columns = chosen.result
+    for caution in [*cautions, *chosen.cautions]:
+        warn(caution.cause, caution.advice)
+    if np.isnan(columns[criterion]).all() and scores.failures:
+        raise scores.failures[0]
+    if scores.failures:
+        warn(
+            f"{len(scores.failures)} candidates have no fit, and are NaN.",
+            f"{scores.failures[0]}",
+        )
+    order = np.argsort(columns[criterion], kind="stable")[:wanted]
+    choices, columns = choices[order], {name: column[order] for name, column in columns.items()}
+    columns["delta"] = columns[criterion] - columns[criterion][0]
+    aic = np.nan_to_num(columns["aic"], nan=np.inf)
+    if criterion == "aic_rmss" and aic[0] > aic.min() + 10:
+        warn(
+            "The paper's criterion ignores the correlation between visits, and its choice trails "
+            f"({_describe(design, candidates, choices[aic.argmin()])}) by "
+            f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
+            "Consider criterion='aic'.",
+        )
+    return choices, columns, scores.spec
+
+
+def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:
+    counts = [len(own) for own in scores.candidates]
+    exact = scores.best(criterion, wanted) if wanted < total else None
+    if exact is not None:
+        return exact
+    if total <= max(wanted, scores.most_listed):
+        radix = np.cumprod([1, *counts[::-1]])[::-1]
+        return np.arange(total)[:, None] % radix[:-1] // radix[1:]
+    from tqdm import tqdm
+
+    with tqdm(desc="Searching stepwise", unit=" fits", leave=False) as progress:
+
+        def score(chosen: search.Choice) -> float:
+            progress.update()
+            return scores.table(np.array([chosen]))[criterion][0]
+
+        starts = [tuple(min(level, n - 1) for n in counts) for level in range(max(counts))]
+        seen = search.stepwise(counts, starts, score)
+    warn(
+        "There are too many candidates to fit them all, so the search was stepwise.",
+        f"It tried {len(seen):,}, and may have missed the best.",
+    )
+    return np.array(list(seen))

@@ -1,0 +1,159 @@
+"""The scores of candidate models: in closed form where two-stage applies, else by refitting."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from agcm import limits
+from agcm.covariance.structure import Covariance, Structure
+from agcm.errors import AGCMError, ConvergenceError, UnsupportedError
+from agcm.estimation import criteria
+from agcm.estimation.nested import NestedLikelihood
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
+from agcm.fitting.defaults import two_stage_obstacle
+from agcm.fitting.fit import ml_log_likelihood
+from agcm.linalg import Array, whitener
+from agcm.mean.design import Design
+from agcm.mean.profiles import Custom, Polynomial, representative_times
+from agcm.selection import search
+from agcm.selection.candidates import Candidates, chosen_design, smallest_first
+from agcm.selection.search import Choice
+
+# Chains of subsets cost 2 ** groups.
+MOST_GROUPS_IN_A_CHAIN = 12
+
+
+class Scores:
+    """Each candidate's coefficients, RMSS and ℓ, by fitting it: two-stage if it can be, else ML."""
+
+    # Up to this many candidates are all evaluated, even when only the best few are wanted.
+    most_listed = 300
+
+    def __init__(
+        self, design: Design, y: Array, candidates: Candidates, spec: FitSpec, strict: bool = False
+    ) -> None:
+        """If ``strict``, a candidate that cannot be fitted is an error, and otherwise NaN."""
+        self.design, self.candidates, self.spec = design, candidates, spec
+        self.failures: list[AGCMError] = []
+        self._y, self._strict = y, strict
+        self._known: dict[Choice, tuple[float, float, float]] = {}
+        self._near: Covariance | None = None
+
+    def table(self, choices: Array) -> dict[str, Array]:
+        size, rmss, llf = self._scores(choices)
+        n = self.design.panel.n_subjects
+        parameters = size + Structure(self.design, self.spec.cov_struct).size
+        return {
+            "n_params": size.astype(int), "rmss": rmss,
+            "aic_rmss": criteria.aic_rmss(rmss, n, size), "llf": llf,
+            "aic": criteria.penalised("aic", llf, n, parameters),
+            "bic": criteria.penalised("bic", llf, n, parameters),
+        }  # fmt: skip
+
+    def best(self, criterion: str, top: int) -> Array | None:
+        """The best choices, if they can be found exactly without listing all."""
+        return None
+
+    def _scores(self, choices: Array) -> Array:
+        from tqdm import tqdm
+
+        alone = len(choices) == 1  # a step of the stepwise search, which has its own bar
+        each = tqdm(choices.tolist(), "Fitting candidates", delay=2, leave=False, disable=alone)
+        return np.array([self._fitted(tuple(chosen)) for chosen in each]).T
+
+    def _fitted(self, chosen: Choice) -> tuple[float, float, float]:
+        if chosen not in self._known:
+            design = chosen_design(self.design, self.candidates, chosen)
+            try:
+                self._known[chosen] = (design.size, *self._fit(design))
+            except (UnsupportedError, ConvergenceError) as failure:
+                if self._strict:
+                    raise
+                self.failures.append(failure)
+                self._known[chosen] = (design.size, np.nan, np.nan)
+        return self._known[chosen]
+
+    def _fit(self, design: Design) -> tuple[float, float]:
+        problem = Problem(design)
+        spec = replace(
+            self.spec, method="ml" if two_stage_obstacle(problem, self.spec) else "two-stage"
+        )
+        estimate = problem.fit(self._y, spec, self._near)
+        self._near = estimate.covariance
+        return float(estimate.rmss), ml_log_likelihood(estimate)
+
+
+class ClosedForm(Scores):
+    """The same scores from one first stage, where every candidate has a two-stage fit."""
+
+    most_listed = limits.AIC_TABLE_ROWS
+
+    def __init__(self, candidates: Candidates, fit: TwoStageEstimate) -> None:
+        design = fit.design
+        super().__init__(design, fit.y, candidates, fit.spec)
+        columns = [design.columns[j] for block in fit.estimator.blocks for j in block.columns]
+        self._owner = np.array([column.group for column in columns])
+        self._widths = np.bincount(self._owner)
+        self._sizes = [np.array([profile.size for profile in own]) for own in candidates]
+        self._within = fit.S.trace()
+        schedule, T, losses = design.panel.schedule, whitener(fit.S), {}
+        for profile in {profile for own in candidates for profile in own}:
+            Z = profile.values(schedule.times)
+            losses[profile] = np.bincount(
+                self._owner, misfit_squares(fit.B, second_stage(fit.B, T, Z), Z)
+            )
+        self._losses = [np.array([losses[p][g] for p in own]) for g, own in enumerate(candidates)]
+        degree = max((p.size - 1 for p in losses if p.continuous), default=0)
+        basis = Polynomial(degree, representative_times(schedule), design.family.origin, "")
+        self._likelihood = NestedLikelihood(
+            fit.B, fit.S, design.panel.n_subjects, basis.values(schedule.times)
+        )
+
+    def _scores(self, choices: Array) -> Array:
+        sizes = np.column_stack([own[choices[:, g]] for g, own in enumerate(self._sizes)])
+        rmss = self._within + sum(own[choices[:, g]] for g, own in enumerate(self._losses))
+        cells = len(choices) * len(self._owner) * self._likelihood.p
+        parts = np.array_split(sizes, min(len(sizes), 1 + cells // limits.CHUNK_CELLS))
+        deviance = np.concatenate(
+            [self._likelihood.deviance(part[:, self._owner]) for part in parts]
+        )
+        return np.array([sizes @ self._widths, rmss, -deviance / 2])
+
+    def best(self, criterion: str, top: int) -> Array | None:
+        n = self.design.panel.n_subjects
+        if criterion == "aic_rmss":
+            sizes = [own * width for own, width in zip(self._sizes, self._widths, strict=True)]
+            return search.best_additive(
+                self._losses,
+                sizes,
+                lambda loss, k: criteria.aic_rmss(self._within + loss, n, k),
+                top,
+            )
+        if len(self.candidates) > MOST_GROUPS_IN_A_CHAIN:
+            return None
+        every = {profile for own in self.candidates for profile in own}
+        ladder = smallest_first(every)
+        edges = [*(profile.size for profile in ladder), self._likelihood.p]
+
+        def cost(stopped: Array, level: int) -> Array:
+            start, stop = edges[level : level + 2]
+            charge = criteria.penalty(criterion, n) * (stop - start) * (~stopped @ self._widths)
+            return charge + self._likelihood.cost(stopped[:, self._owner], start, stop)
+
+        levels = [np.array([ladder.index(profile) for profile in own]) for own in self.candidates]
+        return search.best_chain(levels, cost, top)
+
+
+def make_scores(
+    problem: Problem, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
+) -> Scores:
+    separable = all(c.group is not None and c.degree is None for c in problem.design.columns)
+    nested = not any(isinstance(profile, Custom) for own in candidates for profile in own)
+    if separable and nested and not two_stage_obstacle(problem, spec):
+        return ClosedForm(candidates, cast(TwoStage, problem.two_stage).fit(y))
+    return Scores(problem.design, y, candidates, spec, strict)

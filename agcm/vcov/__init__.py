@@ -1,0 +1,1 @@
+"""The covariance of the coefficients: a module for each ``cov_type``."""

@@ -1,0 +1,28 @@
+"""``cov_type="as-printed"``: R_i ⊗ (Z_i′ΣZ_i)⁻¹ / n, Theorem 4.2 with its misprint."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.errors import AGCMWarning
+from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.linalg import block_diagonal, kron
+from agcm.vcov.asymptotic import Asymptotic
+
+
+class AsPrinted(Asymptotic):
+    name, methods = "as-printed", ("two-stage",)
+    formula = "R (x) (Z' Sigma Z)^-1 / n, Theorem 4.2 as misprinted; NOT VALID"
+    caution = AGCMWarning(
+        "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink as "
+        "the noise grows, and its tests are not valid.",
+        "'asymptotic' is the corrected form.",
+    )
+
+    def __init__(self, estimate: TwoStageEstimate) -> None:
+        super().__init__(estimate)
+        n, sigma, blocks = len(estimate.estimator.Q), estimate.S / estimate.estimator.r, []
+        for block in estimate.estimator.blocks:
+            left = block.R @ block.R.T @ block.R @ block.R.T / n**2
+            blocks.append(kron(left, np.linalg.inv(block.Z.T @ sigma @ block.Z)))
+        self.cov = self.reference = block_diagonal(blocks)

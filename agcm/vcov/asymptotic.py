@@ -1,0 +1,34 @@
+"""``cov_type="asymptotic"``: Φ = (Σ D′WD)⁻¹, which is Theorem 4.2 corrected."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from agcm.errors import AGCMWarning
+from agcm.estimation.estimate import Estimate
+from agcm.estimation.spec import Method
+from agcm.vcov.distribution import CoefDistribution
+
+
+class Asymptotic(CoefDistribution):
+    """Every other ``cov_type`` starts from this one, and changes what it must.
+
+    Attributes
+    ----------
+    methods
+        Those that it goes with. Asked for under ``method="auto"``, it selects the first, unless
+        that is "auto" too.
+    caution
+        A warning that every use of it gets.
+    trusts_covariance
+        Whether it is valid only if the covariance structure is right.
+    """
+
+    name: ClassVar[str] = "asymptotic"
+    formula: ClassVar[str] = "(sum of D'WD)^-1, which is Theorem 4.2 corrected; normal tests"
+    methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "reml", "ml")
+    caution: ClassVar[AGCMWarning | None] = None
+    trusts_covariance: ClassVar[bool] = True
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate.coef, estimate.cov, estimate.to_design)

@@ -1,0 +1,25 @@
+"""``cov_type="kenward-roger"``: V = Φ + 2Φ[Σ_ab w_ab (Q_ab − P_a Φ P_b)]Φ, the linear variant.
+
+w is the inverse observed information of θ. Degrees of freedom come from the unadjusted Φ.
+"""
+
+from __future__ import annotations
+
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.linalg import Array
+from agcm.vcov.f_approximations import kenward_roger_f
+from agcm.vcov.satterthwaite import Satterthwaite
+
+
+class KenwardRoger(Satterthwaite):
+    name, methods = "kenward-roger", ("reml",)
+    formula = "Phi + 2 Phi [sum of w (Q - P Phi P)] Phi, the linear variant"
+
+    def __init__(self, estimate: LikelihoodEstimate) -> None:
+        super().__init__(estimate)
+        self.cov = estimate.cov + 2 * estimate.bias(estimate.root)
+
+    def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
+        omega = L @ (self._changes.reshape(-1, L.shape[1]) @ L.T).reshape(-1, *L.T.shape)
+        A1 = (omega.trace(axis1=1, axis2=2) ** 2).sum()
+        return kenward_roger_f(A1, (omega**2).sum(), len(L))

@@ -1,0 +1,60 @@
+"""``cov_type="robust"``: the bias-reduced sandwich (CR2), with Bell and McCaffrey's df.
+
+In whitened coordinates, subject i adds z_i z_i′ to Ω, where z_i = g_i′ r_i and
+g_i = (I − H_i)^(−1/2) D_i L′. Under the working model, with h_i = D_i′ g_i,
+
+    Cov(z_i, z_j) = δ_ij g_i′g_i − h_i′h_j
+
+The sums over pairs of subjects that A1 and A2 need then collapse to sums over subjects.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.errors import ModelError
+from agcm.estimation.estimate import Estimate
+from agcm.estimation.whitening import leverage
+from agcm.linalg import Array, transpose
+from agcm.vcov.asymptotic import Asymptotic
+from agcm.vcov.f_approximations import gram_norm, hotelling_f, twisted_norm
+from agcm.wording import listing
+
+
+class Robust(Asymptotic):
+    name, is_known, trusts_covariance = "robust", False, False
+    formula = "bias-reduced sandwich by subject (CR2), Bell-McCaffrey degrees of freedom"
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate)
+        subjects = leverage(estimate)
+        if subjects.indispensable.any():
+            lone = estimate.design.panel.subjects[subjects.indispensable]
+            raise ModelError(
+                "cov_type='robust' needs every coefficient to rest on two subjects or more, but "
+                f"some rest on {listing(lone)} alone.",
+                "Use the default cov_type, or merge the groups or visits that have one subject.",
+            )
+        self._root, self._D = subjects.root, subjects.D
+        self._adjusted = subjects.D / np.sqrt(1 - subjects.hat)[..., None]
+        scores = np.einsum("ndk,nd->nk", self._adjusted, subjects.residuals) @ self._root.T
+        self.cov = scores.T @ scores
+        self.cells_per_row = subjects.D[:, 0].size
+
+    def _factors(self, L: Array) -> tuple[Array, Array]:
+        """g_i and h_i, with a column for each row of L."""
+        n, d, k = self._D.shape
+        g = (self._adjusted.reshape(-1, k) @ (L @ self._root).T).reshape(n, d, -1)
+        return g, transpose(self._D) @ g
+
+    def row_variances(self, L: Array) -> Array:
+        g, h = self._factors(L)
+        gg, hh = np.einsum("nda,nda->na", g, g), np.einsum("nka,nka->na", h, h)
+        return 2 * ((gg * (gg - 2 * hh)).sum(axis=0) + gram_norm(np.moveaxis(h, -1, 0).copy()))
+
+    def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
+        g, h = self._factors(L)
+        gg, hh = transpose(g) @ g, transpose(h) @ h
+        rest = gg - 2 * hh
+        own = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
+        return hotelling_f(own + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h), len(L))
