@@ -66,6 +66,19 @@ def whitener(V: Array) -> Array:
     return invert_lower(cholesky(V))
 
 
+def root_of_pseudoinverse(M: Array) -> Array:
+    """R with R′R a generalised inverse of one positive semidefinite M, whatever its scales."""
+    scale = np.sqrt(np.maximum(M.diagonal(), 0))
+    scale = np.where(scale > 1e-7 * scale.max(), scale, np.inf)
+    scaled = M / np.outer(scale, scale)
+    factor, failed = lapack.dpotrf(scaled, lower=True)
+    if not failed and factor.diagonal().min() > 1e-5:
+        return invert_lower(factor) / scale
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > 1e-10 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+
+
 def qr_factor(A: Array) -> Array:
     """R of the QR factorisation."""
     if A.ndim > 2 or not 0 < A.size < 20_000:

@@ -312,14 +312,15 @@ class AGCM:
             unstructured covariance. "auto" takes it where it applies, and otherwise REML.
         cov_struct : str
             One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp and random_slope. "auto"
-            is us where the data support it, and otherwise random_slope (cs below three visits),
-            with a warning.
+            is us where the subjects are enough for it, and otherwise random_slope (cs below three
+            visits), with a warning.
         cov_by_group : bool
             Give each group a covariance of its own.
         cov_type : str, optional
-            The standard errors. Two-stage: "rao-khatri" (default) or "as-printed". REML:
-            "kenward-roger" (default) or "satterthwaite". ML: "satterthwaite". Any method:
-            "asymptotic" or "robust".
+            The standard errors. Two-stage: "rao-khatri" or "as-printed". REML: "kenward-roger",
+            "conditional" or "satterthwaite". ML: "satterthwaite". Any method: "asymptotic" or
+            "robust". By default the first for the method, unless its tests would reject too often:
+            then "conditional" or "robust". The summary says which, and why.
 
         Returns
         -------
@@ -392,7 +393,8 @@ class AGCM:
     ) -> AGCMResults:
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
-        Its p-values and intervals ignore the search, and so are too optimistic.
+        Its p-values and intervals ignore the search, and so are too optimistic. Its summary
+        names the largest candidate, which is the one to test in.
 
         Parameters
         ----------

@@ -7,11 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import agcm
 
 ROOT = Path(__file__).parents[1]
+# For a test that names a fit which the defaults would avoid, and is about something else.
+as_named = pytest.mark.filterwarnings("ignore:.*(tend to be|may be much) too small")
 
 
 def load(name):

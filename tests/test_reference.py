@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import ROOT, load
+from tests.helpers import ROOT, as_named, load
 
+pytestmark = as_named
 CASES = json.loads((ROOT / "tests/reference/cases.json").read_text())["cases"]
 
 

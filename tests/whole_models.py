@@ -17,9 +17,9 @@ STRUCTURES = [
     "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp", "random_slope",
 ]  # fmt: skip
 TYPES = {
-    "auto": [None, "robust", "asymptotic", "kenward-roger", "satterthwaite"],
+    "auto": [None, "robust", "asymptotic", "kenward-roger", "satterthwaite", "conditional"],
     "two-stage": [None, "rao-khatri", "robust", "asymptotic"],
-    "reml": [None, "kenward-roger", "satterthwaite", "robust", "asymptotic"],
+    "reml": [None, "kenward-roger", "satterthwaite", "conditional", "robust", "asymptotic"],
     "ml": [None, "satterthwaite", "robust", "asymptotic"],
 }
 # x and sex belong to subjects, w changes between visits, and late is a function of the visit.

@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 
 from agcm import limits
-from agcm.errors import AGCMError, ModelError
+from agcm.errors import AGCMError, AGCMWarning, ModelError, warn
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
-from agcm.fitting.defaults import choose_type
+from agcm.fitting.defaults import Chosen, choose_type
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import f_table, f_test
 from agcm.linalg import Array, first_dependent, triangle
@@ -27,21 +26,28 @@ from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.hypothesis import zero_hypothesis
 from agcm.mean.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
-from agcm.vcov.distribution import CoefDistribution
+from agcm.mean.spans import curve_span
+from agcm.vcov.asymptotic import Asymptotic
+
+# With fewer degrees of freedom, a robust test of every visit has next to no power.
+FEWEST_DF = 2
 
 Extension = Callable[[ReferenceGrid, int, Profile], Profile]
 
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    """For the ``groups`` that were tested: the F columns, and the largest miss and its time.
+    """For the ``groups`` that were tested: the F columns.
 
+    ``gaps`` has the larger model's curves less the fit's, by group and visit.
     ``fallback`` says why the test is of the next power; it is empty if it is of the visit means.
     """
 
     groups: list[int]
     rows: list[list[float]]
-    miss: list[tuple[float, float]]
+    gaps: Array
+    trusts_covariance: bool = True
+    cautions: tuple[AGCMWarning, ...] = ()
     fallback: str = ""
 
     def failing(self) -> list[int]:
@@ -55,6 +61,8 @@ class LackOfFit:
         return [i for i, row in enumerate(self.rows) if np.isnan(row[-1])]
 
     def table(self, design: Design) -> pd.DataFrame:
+        for caution in self.cautions:
+            warn(caution.cause, caution.advice)
         table = f_table(self.rows, design.groups.index()[self.groups])
         return table.rename_axis(columns="against the next power") if self.fallback else table
 
@@ -69,7 +77,10 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
     fallback = "times differ between subjects"
     if _has_shared_visits(design):
         try:
-            return _test(fit, _to_visit_means)
+            test = _test(fit, _to_visit_means)
+            if test.trusts_covariance or all(row[2] >= FEWEST_DF for row in test.rows):
+                return test
+            fallback = "the subjects are too few for a robust test of every visit"
         except AGCMError as failure:
             fallback = f"the visit means cannot be fitted ({failure.clause})"
     return replace(_test(fit, _by_next_power), fallback=fallback)
@@ -88,20 +99,9 @@ def _has_shared_visits(design: Design) -> bool:
     return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
 
 
-def _span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) -> Array:
-    """An orthonormal basis of what a group's curve can be, with the covariates that follow time."""
-    design, functions = grid.design, [profile.values(times)]
-    if len(grid.columns_of_time):
-        x = grid.x(times)[group]
-        functions += [x[:, [j]] * design.profiles[j].values(times) for j in grid.columns_of_time]
-    Z = np.hstack(functions)
-    Z = Z[:, Z.any(axis=0)]
-    return orth(Z / np.abs(Z).max(axis=0), 1e-9)
-
-
 def _to_visit_means(grid: ReferenceGrid, group: int, profile: Profile) -> Profile:
     schedule, seen = grid.design.panel.schedule, grid.design.attendance[group]
-    Z = _span(grid, group, profile, schedule.times[seen])
+    Z = curve_span(grid, group, profile, schedule.times[seen])
     if Z.shape[1] == len(Z):
         return profile
     if not len(grid.columns_of_time):
@@ -118,7 +118,7 @@ def _by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Profile
     panel = grid.design.panel
     smooth = profile.continuous and grid.is_continuous
     times = representative_times(panel.schedule) if smooth else np.sort(panel.schedule.times)
-    Z = _span(grid, group, profile, times)
+    Z = curve_span(grid, group, profile, times)
     if Z.shape[1] == len(Z):
         return profile
     powers = Polynomial(Z.shape[1], times, float(times.mean()), panel.names.time)
@@ -144,14 +144,13 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
             if key not in made:
                 made[key] = extend(grid, group, profiles[j])
             profiles[j] = made[key]
-    wide = replace(design, profiles=tuple(profiles))
     own = [j for j, column in enumerate(design.columns) if column.term is None]
+    wide = replace(design, profiles=tuple(profiles), group_profiles=tuple(profiles[j] for j in own))
     tested = [g for g, j in enumerate(own) if profiles[j] is not design.profiles[j]]
-    rows, miss = [], []
-    if tested:
-        distribution = _refit(fit, wide)
-        coef = distribution.to_design @ distribution.coef
-        gaps = _curves(wide, coef) - _curves(design, fit.coef)
+    if not tested:
+        return LackOfFit([], [], np.zeros(design.attendance.shape))
+    chosen = _refit(fit, wide)
+    distribution, rows = chosen.result, []
     for g in tested:
         extended, size = profiles[own[g]], design.profiles[own[g]].size
         L = np.zeros((extended.size - size, wide.size))
@@ -159,9 +158,8 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
             added = slice(wide.offsets[j] + size, wide.offsets[j + 1])
             L[:, added] = design.averages[g, j] * np.eye(len(L))
         rows.append(f_test(distribution, zero_hypothesis(L, independent=True)).row())
-        gap = np.abs(gaps[g]) * (design.panel.schedule.irregular or design.attendance[g])
-        miss.append((float(gap.max()), float(design.panel.schedule.times[gap.argmax()])))
-    return LackOfFit(tested, rows, miss)
+    gaps = _curves(wide, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
+    return LackOfFit(tested, rows, gaps, distribution.trusts_covariance, tuple(chosen.cautions))
 
 
 def _curves(design: Design, coef: Array) -> Array:
@@ -170,8 +168,14 @@ def _curves(design: Design, coef: Array) -> Array:
     return (x * by_column).sum(axis=-1)
 
 
-def _refit(fit: Fit, wide: Design) -> CoefDistribution:
+def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
     limits.check_coefficients(wide.size)
     estimate = Problem(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
     # A type that is itself in doubt must not decide whether the mean is.
-    return choose_type(estimate, FitSpec() if fit.distribution.caution else fit.asked).result
+    asked = FitSpec() if fit.distribution.caution else fit.asked
+    if fit.covariance.structure.has_rigid_subjects:  # the larger model bends, even if the fit's not
+        asked = replace(asked, cov_struct="auto")
+    chosen = choose_type(estimate, asked)
+    if chosen.cautions and not all(profile.continuous for profile in wide.blocks):
+        raise ModelError("a robust test needs two subjects of each group at each visit.")
+    return chosen

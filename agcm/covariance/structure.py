@@ -116,6 +116,11 @@ class Structure:
         fades = self.correlation is not None and self.correlation.fades
         return self.heterogeneous or bool(self.random) or not fades
 
+    @property
+    def has_rigid_subjects(self) -> bool:
+        """Whether a subject differs from its group by a line and independent noise, and no more."""
+        return self.curve is not None
+
     def occasions(self, visit: Array, time: Array) -> Occasions:
         effects = self.curve.values(time) if self.curve else np.zeros((len(time), 0))
         return Occasions(visit, time, effects)

@@ -203,6 +203,15 @@ class Deviance:
             hessian -= flat @ flat.T
         return Expansion(gradient, hessian, information, curvature, P[:, :-1, :-1], u)
 
+    def reml_information(self) -> Array:
+        """REML's expected information, ½ [Σ_g n_g tr(W Σ_a W Σ_b) − 2 tr Q_ab + tr(P_a P_b)]."""
+        flat = self.expansion.P.reshape(len(self.params), -1)
+        total = self.expansion.information + flat @ flat.T
+        for terms in self.terms():
+            design = terms.products(slice(-1))
+            total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(design, terms.W)
+        return (total + total.T) / 4
+
     def weighted_q(self, w: Array) -> Array:
         """Σ_ab w_ab Q_ab, with Q_ab = Σ D′W Σ_a W Σ_b W D, in the coordinates in which Φ = I."""
         k = self.likelihood.k

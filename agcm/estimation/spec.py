@@ -11,8 +11,9 @@ CovStruct = Literal[
     "random_slope",
 ]  # fmt: skip
 CovType = Literal[
-    "rao-khatri", "kenward-roger", "satterthwaite", "asymptotic", "robust", "as-printed"
-]
+    "rao-khatri", "kenward-roger", "satterthwaite", "conditional", "asymptotic", "robust",
+    "as-printed",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -24,15 +24,17 @@ def _factored(design: Design, covariance: Covariance) -> Iterator[tuple[Batch, A
 
 
 def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array:
-    """Each residual given the subject's earlier ones, over its standard deviation."""
-    normalized = np.empty(len(residuals))
+    """Each residual given the subject's earlier ones, over its standard deviation.
+
+    ``residuals`` may have several columns.
+    """
+    columns = residuals.reshape(len(residuals), -1)
+    normalized = np.empty(columns.shape)
     for batch, C in _factored(design, covariance):
         seen = batch.observed
-        whitened = (
-            spread(invert_lower(C), batch.pattern) @ (residuals[batch.rows] * seen)[..., None]
-        )
-        normalized[batch.rows[seen]] = whitened[seen, 0]
-    return normalized
+        whitened = spread(invert_lower(C), batch.pattern) @ (columns[batch.rows] * seen[..., None])
+        normalized[batch.rows[seen]] = whitened[seen]
+    return normalized.reshape(residuals.shape)
 
 
 def draw_responses(

@@ -1,21 +1,44 @@
-"""The rules for whatever a FitSpec leaves open. They stand here once, for every kind of fit."""
+"""The rules for whatever a FitSpec leaves open. They stand here once, for every kind of fit.
+
+For a likelihood fit, s = (p − q) / (N / p − rank X) is the share of the degrees of freedom that an
+unstructured Σ spends on the dimensions which the curves omit.
+
+    Left open                     Case                            Fit
+    method, structure and type    s ≤ 0.1                         us, Kenward–Roger
+                                  s ≤ 0.5                         us, conditional
+                                  otherwise, or us fails          fall back
+    structure and type            fell back; lines only           random_slope, Kenward–Roger
+                                  fell back; some curve bends     random_slope, robust
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
 
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovStruct, FitSpec
+from agcm.estimation.support import rank_in
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.mean.groups import Groups
+from agcm.mean.spans import bends, omitted_dimensions
 from agcm.vcov.asymptotic import Asymptotic
+from agcm.vcov.conditional import Conditional
 from agcm.vcov.registry import COV_TYPES, types_for
+from agcm.vcov.robust import Robust
+from agcm.wording import count
 
 _Result = TypeVar("_Result")
+
+# The largest s at which 5% tests reject about 5%, by Kenward and Roger's errors and by conditional.
+FIRST_ORDER_SHARE = 0.1
+MOST_SHARE = 0.5
 
 
 @dataclass
@@ -39,7 +62,10 @@ def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
         return Chosen(spec)
     obstacle = two_stage_obstacle(problem, spec)
     if obstacle is None:
-        note = "Two-stage was chosen: the data are complete and the blocks orthogonal."
+        note = (
+            "Two-stage was chosen: the data are complete and the blocks orthogonal. For R's "
+            "numbers, use method='reml'."
+        )
         return Chosen(replace(spec, method="two-stage"), [note] * (spec.method == "auto"))
     if spec.method == "two-stage":
         raise type(obstacle)(
@@ -89,23 +115,91 @@ def _fallback(design: Design, failure: AGCMError) -> tuple[CovStruct, AGCMWarnin
     return name, AGCMWarning(f"Using cov_struct={name!r}, because {failure.clause}.")
 
 
-def choose_estimate(problem: Problem, y: Array, asked: FitSpec) -> Chosen[Estimate]:
+def spent_share(design: Design, strata: Groups | None = None) -> float:
+    """s, in the stratum where it is largest."""
+    panel, omitted = design.panel, omitted_dimensions(design)
+    codes = np.zeros(panel.n_subjects, int) if strata is None else strata.codes
+    shares = [0.0]
+    for stratum, nobs in enumerate(np.bincount(codes, panel.lengths)):
+        own = omitted[design.groups.codes[codes == stratum]].max()
+        if own:
+            residual = nobs / panel.n_visits - rank_in(design, strata, stratum)
+            shares.append(own / residual if residual > 0 else np.inf)
+    return max(shares)
+
+
+def check_room(problem: Problem, spec: FitSpec) -> None:
+    """Refuse an unstructured Σ that would leave too little to test the curves with."""
+    design, strata = problem.design, problem.structure(spec).strata
+    if spent_share(design, strata) > MOST_SHARE:
+        raise UnsupportedError(f"cov_struct='us' has too {few_subjects(design)}.")
+
+
+def few_subjects(design: Design) -> str:
+    omitted = count(int(omitted_dimensions(design).max()), "dimension")
+    return f"few subjects for {design.panel.n_visits} visits and a curve that omits {omitted}"
+
+
+def _leaves_all_open(spec: FitSpec) -> bool:
+    return (spec.method, spec.cov_struct, spec.cov_type) == ("auto", "auto", None)
+
+
+def choose_fit(problem: Problem, y: Array, asked: FitSpec) -> Chosen[tuple[Estimate, Asymptotic]]:
+    """The estimate, and the distribution of its coefficients."""
     method = choose_method(problem, asked)
     spec = method.result
-    reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
-    if spec.method == "two-stage" and not reml_would_do:
-        return Chosen(problem.fit(y, spec), method.notes)
 
-    def attempt(name: CovStruct) -> Estimate:
+    def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
+        own = replace(spec, cov_struct=name)
         if spec.method == "two-stage" and name != "us":  # S was singular
             method.notes[:] = ["Fitted by REML."]
-            return problem.fit(y, replace(spec, method="reml", cov_struct=name))
-        return problem.fit(y, replace(spec, cov_struct=name))
+            own = replace(own, method="reml")
+        if (own.method, name) == ("reml", "us") and _leaves_all_open(asked):
+            check_room(problem, own)
+        estimate = problem.fit(y, own)
+        return estimate, choose_type(estimate, asked)
 
-    chosen = choose_structure(problem.design, spec.cov_struct, attempt)
-    return replace(chosen, notes=method.notes)
+    reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
+    fixed = spec.method == "two-stage" and not reml_would_do
+    structure = choose_structure(problem.design, "us" if fixed else spec.cov_struct, attempt)
+    estimate, kind = structure.result
+    cautions = [*structure.cautions, *kind.cautions]
+    return Chosen((estimate, kind.result), [*method.notes, *kind.notes], cautions)
 
 
 def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
-    kind: Any = COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]]
-    return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
+    """The type that was named, or else the one whose tests keep their size."""
+    method, design = estimate.spec.method, estimate.design
+    kind: Any = COV_TYPES[asked.cov_type or types_for(method)[0]]
+    if asked.cov_type or method == "two-stage" or asked.cov_struct != "auto":
+        return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
+    structure = estimate.covariance.structure
+    if structure.has_rigid_subjects and bends(design):
+        return _robust_if_possible(estimate, kind)
+    if not (structure.unstructured and _leaves_all_open(asked)):
+        return Chosen(kind(estimate))
+    if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
+        note = "Kenward-Roger standard errors were chosen, as in R: there are enough subjects."
+        return Chosen(kind(estimate), [note])
+    note = (
+        f"Conditional standard errors were chosen, because there are {few_subjects(design)}. "
+        "Kenward-Roger tests then reject too often. For R's numbers, use method='reml'."
+    )
+    return Chosen(Conditional(cast(Any, estimate)), [note])
+
+
+def _robust_if_possible(estimate: Estimate, otherwise: Any) -> Chosen[Asymptotic]:
+    reason = "the curves bend and subjects' own lines cannot"
+    try:
+        distribution = Robust(estimate)
+    except ModelError as failure:
+        caution = AGCMWarning(
+            f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
+            "Merge or leave out the groups or visits that have one subject, or use degree=1.",
+        )
+        return Chosen(otherwise(estimate), cautions=[caution])
+    note = (
+        f"Robust standard errors were chosen, because {reason}. For lme4's numbers, name "
+        "cov_struct='random_slope'; for mmrm's, method='reml' and cov_struct='us'."
+    )
+    return Chosen(distribution, [note])

@@ -7,7 +7,12 @@ from functools import singledispatch
 from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.fitting import defaults
+from agcm.mean.spans import bends
+from agcm.vcov.asymptotic import Asymptotic
+from agcm.vcov.conditional import Conditional
 
 
 @singledispatch
@@ -66,27 +71,34 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 "Give them as the column labels, in rising order: pd.DataFrame(Y, columns=times).",
             )
         )
-    return [*found, *_overconfidence(estimate)]
+    return found
 
 
-def _overconfidence(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
-    """An unstructured Σ̂ in effect regresses a curve's terms on the p − q that its profile omits.
-
-    Kenward and Roger allow for that to first order only. Once those are a third of the residual
-    degrees of freedom, 5% tests reject over 10% of true hypotheses.
-    """
-    design, structure, panel = estimate.design, estimate.covariance.structure, estimate.design.panel
-    sizes = [profile.size for profile in design.group_profiles]
-    omitted = panel.n_visits - min(sizes, default=max(p.size for p in design.profiles))
-    share = structure.strata.sizes.min() / panel.n_subjects if structure.strata else 1
-    residual = share * (panel.nobs / panel.n_visits - design.rank)
-    if not structure.unstructured or omitted <= max(residual / 3, 0):
+def better_choices(estimate: Estimate, kind: Asymptotic, asked: FitSpec) -> list[AGCMWarning]:
+    """Where the user named what the defaults would have avoided, the choice that they make."""
+    if estimate.spec.method == "two-stage":
+        return []
+    design, structure = estimate.design, estimate.covariance.structure
+    named = asked.cov_type or asked.cov_struct != "auto"
+    if named and structure.has_rigid_subjects and kind.trusts_covariance and bends(design):
+        return [
+            AGCMWarning(
+                f"The curves bend, and under {structure.label} subjects' own cannot, so standard "
+                "errors and p-values may be much too small.",
+                "Use cov_type='robust'.",
+            )
+        ]
+    share = defaults.spent_share(design, structure.strata) if structure.unstructured else 0
+    if share > defaults.MOST_SHARE:
+        advice = "cov_struct='random_slope'" + " with cov_type='robust'" * bends(design)
+    elif share > defaults.FIRST_ORDER_SHARE and not isinstance(kind, Conditional):
+        advice = "method='reml' with cov_type='conditional'"
+    else:
         return []
     return [
         AGCMWarning(
-            f"With so few subjects for {panel.n_visits} visits, a likelihood fit with "
-            "cov_struct='us' tends to give standard errors and p-values that are too small.",
-            "Use a structured covariance such as 'random_slope', degree='saturated', or for "
-            "complete data method='two-stage'.",
+            f"Standard errors and p-values tend to be too small, because cov_struct='us' has "
+            f"{defaults.few_subjects(design)}.",
+            f"Use {advice}, or leave the choice to fit().",
         )
     ]

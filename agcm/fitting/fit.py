@@ -15,7 +15,7 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
-from agcm.fitting.doubts import doubts
+from agcm.fitting.doubts import better_choices, doubts
 from agcm.fitting.exact_visits import check_visits_vary
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
@@ -25,12 +25,16 @@ from agcm.vcov.asymptotic import Asymptotic
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``asked`` is what the user specified, and ``estimate.spec`` what then ran."""
+    """``asked`` is what the user specified, and ``estimate.spec`` what then ran.
+
+    ``notes`` explain the fit, and ``caveats`` are what a reader must know before using it.
+    """
 
     estimate: Estimate
     distribution: Asymptotic
     asked: FitSpec
     notes: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
 
     @property
     def design(self) -> Design:
@@ -121,10 +125,9 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
                 "Put the grouping column in the formula, as in 'y ~ C(group)'.",
             )
         )
-    estimate = defaults.choose_estimate(problem, y, spec)
-    distribution = defaults.choose_type(estimate.result, spec)
-    cautions += [*estimate.cautions, *doubts(estimate.result), *distribution.cautions]
+    chosen = defaults.choose_fit(problem, y, spec)
+    estimate, distribution = chosen.result
+    cautions += [*chosen.cautions, *doubts(estimate), *better_choices(estimate, distribution, spec)]
     for caution in cautions:
         warn(caution.cause, caution.advice)
-    notes = (*estimate.notes, *distribution.notes, *map(str, cautions))
-    return Fit(estimate.result, distribution.result, spec, notes)
+    return Fit(estimate, distribution, spec, (*chosen.notes, *map(str, cautions)))

@@ -136,7 +136,8 @@ def warn_if_undefined(row: list[float]) -> list[float]:
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "
             "NaN.",
-            "Test fewer at a time, or use a simpler cov_struct or another cov_type.",
+            "Test one quantity instead, such as contrast('auc') or contrast('change'), or fit a "
+            "lower degree.",
         )
     return row
 

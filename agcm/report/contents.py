@@ -1,4 +1,4 @@
-"""What a summary says: the overview, the tables, the verdict on lack of fit, and the notes."""
+"""What a summary says: the overview, the tables, the verdicts and the notes."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from agcm.checks.lack_of_fit import LackOfFit
+from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Fit
@@ -15,14 +16,15 @@ from agcm.mean.grid import ReferenceGrid
 from agcm.mean.profiles import Custom
 from agcm.report.frames import text_of
 from agcm.report.summary import Rows, Summary
+from agcm.report.verdicts import verdicts
 from agcm.wording import listing, show
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Summary:
-    tables = [_coefficients(fit, alpha)]
+    tables, misses = [_coefficients(fit, alpha)], Misses(fit)
     if fit.design.group_profiles:
-        tables.append(_groups(fit.design, test))
-    return Summary(_model(fit), _statistics(fit), tables, _verdict(fit.design, test), _notes(fit))
+        tables.append(_groups(fit.design, test, misses))
+    return Summary(_model(fit), _statistics(fit), tables, verdicts(fit, test, misses), _notes(fit))
 
 
 def _number(value: float, decimals: int) -> str:
@@ -90,10 +92,11 @@ def _coefficients(fit: Fit, alpha: float) -> Rows:
     return rows
 
 
-def _groups(design: Design, test: LackOfFit | AGCMError) -> Rows:
+def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows:
     tests = {}
     if isinstance(test, LackOfFit):
-        for g, (f, df_num, df, p), (miss, _) in zip(test.groups, test.rows, test.miss, strict=True):
+        for g, (f, df_num, df, p) in zip(test.groups, test.rows, strict=True):
+            miss = abs(misses.largest(g)[0])
             tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
     groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] * bool(tests)
     rows = [[text_of(groups.label), "subjects", "degree", *extra]]
@@ -102,36 +105,6 @@ def _groups(design: Design, test: LackOfFit | AGCMError) -> Rows:
         tested = tests.get(g, ["-"] * len(extra))
         rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
     return rows
-
-
-def _verdict(design: Design, test: LackOfFit | AGCMError) -> str:
-    if isinstance(test, AGCMError):
-        return f"Lack of fit: not tested. {test}"
-    if not test.groups:
-        return "Lack of fit: nothing to test, because every curve passes through its visit means."
-    keys, untested = design.groups.keys[test.groups], test.untested()
-    against = (
-        f"the next power of time, because {test.fallback}"
-        if test.fallback
-        else "a mean for each visit"
-    )
-    gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
-    if len(untested) == len(keys):
-        return f"Lack of fit: not tested.{gap} Check the curves with plot()."
-    failing = test.failing()
-    if len(failing) == 0:
-        tested = np.delete(keys, untested)
-        level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
-        only = f" for {listing(tested)} alone" if untested else ""
-        return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
-    worst = max(failing, key=lambda i: test.miss[i][0])
-    size, time = test.miss[worst]
-    return (
-        f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
-        f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by {size:.3g} "
-        f"at {design.panel.names.time} = {time:g}. Estimates and standard errors from a curve that "
-        f'does not fit can mislead. Try a higher degree, a spline profile or "saturated".{gap}'
-    )
 
 
 def _lags(panel: Panel) -> str:

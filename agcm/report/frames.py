@@ -13,7 +13,7 @@ import pandas as pd
 
 from agcm.arguments import check_option
 from agcm.checks.diagnostics import empirical_covariance, influence_table
-from agcm.data.panel import Panel
+from agcm.checks.misses import occasions
 from agcm.errors import held_warnings
 from agcm.fitting.fit import Fit
 from agcm.inference.estimands import comparisons
@@ -79,22 +79,6 @@ def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
         codes = np.divmod(np.arange(len(matrices) * len(visits)), len(visits))
         index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
     return pd.DataFrame(matrices.reshape(len(index), -1), index, visits, copy=True)
-
-
-def occasions(panel: Panel) -> Array:
-    """Each observation's visit, pooled with any that are far closer than a subject's own are.
-
-    Apart, the few subjects who came a day late would give means of their own, which zigzag.
-    """
-    if not panel.schedule.common or panel.lengths.max() == 1:
-        return panel.closest_visit
-    gaps = np.delete(np.diff(panel.schedule.times[panel.visit]), panel.starts[1:-1] - 1)
-    apart = np.diff(panel.schedule.times) > gaps.min() / 4
-    pooled = np.append(0, apart.cumsum())
-    by_attendance = np.argsort(np.bincount(panel.visit), kind="stable")
-    busiest = np.zeros(pooled[-1] + 1, int)
-    busiest[pooled[by_attendance]] = by_attendance
-    return busiest[pooled][panel.visit]
 
 
 def paths(design: Design, y: Array) -> pd.DataFrame:

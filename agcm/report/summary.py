@@ -58,7 +58,7 @@ class Summary:
     _left: list[tuple[str, str]]
     _right: list[tuple[str, str]]
     _tables: list[Rows]
-    _verdict: str
+    _verdicts: list[str]
     _notes: list[str]
 
     @property
@@ -75,8 +75,12 @@ class Summary:
         return [[*a, *b] for a, b in zip_longest(self._left, self._right, fillvalue=("", ""))]
 
     @property
+    def _numbered_notes(self) -> list[str]:
+        return [f"[{i}] {note}" for i, note in enumerate(self._notes, 1)]
+
+    @property
     def _paragraphs(self) -> list[str]:
-        return [self._verdict, *(f"[{i}] {note}" for i, note in enumerate(self._notes, 1))]
+        return [*self._verdicts, *self._numbered_notes]
 
     def as_text(self) -> str:
         """Plain text, 80 columns wide.
@@ -94,9 +98,8 @@ class Summary:
         lines += [f"{a:{half}}    {b}" for a, b in zip_longest(*sides, fillvalue="")]
         for rows in self._tables:
             lines += [rule, *_text_table(rows)]
-        verdict, *notes = self._paragraphs
-        lines += [rule, *_wrap(verdict), "", "Notes:"]
-        lines += [line for note in notes for line in _wrap(note, indent="    ")]
+        lines += [rule, *(line for text in self._verdicts for line in [*_wrap(text), ""]), "Notes:"]
+        lines += [line for note in self._numbered_notes for line in _wrap(note, indent="    ")]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
@@ -112,12 +115,13 @@ class Summary:
         # Jupyter aligns cells to the right unless they say otherwise.
         body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
         body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
-        verdict, *notes = (html.escape(text, quote=False) for text in self._paragraphs)
+        verdicts = "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in self._verdicts)
+        notes = (html.escape(text, quote=False) for text in self._numbered_notes)
         return (
             # These classes stop MathJax from reading a label such as $x$ as mathematics.
             '<div class="agcm-summary tex2jax_ignore mathjax_ignore" style="max-width: 48em">\n'
             f'<p style="text-align: center"><strong>{TITLE}</strong></p>\n{body}\n'
-            f'<p>{verdict}</p>\n<p style="font-size: 90%">{"<br>".join(notes)}</p>\n</div>'
+            f'{verdicts}<p style="font-size: 90%">{"<br>".join(notes)}</p>\n</div>'
         )
 
     def as_latex(self) -> str:

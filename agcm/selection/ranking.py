@@ -39,7 +39,7 @@ def aic_table(
 ) -> pd.DataFrame:
     design = problem.design
     candidates = read_candidates(design, degrees)
-    choices, columns, _ = _rank(problem, y, candidates, criterion, top, spec)
+    choices, columns = _rank(problem, y, candidates, criterion, top, spec)
     levels = [pd.Index([profile.degree for profile in own]) for own in candidates]
     names = design.groups.keys.tolist()
     index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
@@ -49,9 +49,16 @@ def aic_table(
 def select_degree(problem: Problem, y: Array, degrees: Any, criterion: str, spec: FitSpec) -> Fit:
     design = problem.design
     candidates = read_candidates(design, degrees)
-    choices, _, used = _rank(problem, y, candidates, criterion, RUNNERS_UP, spec)
+    choices, _ = _rank(problem, y, candidates, criterion, RUNNERS_UP, spec)
     best = chosen_design(design, candidates, choices[0])
-    fit = fit_model(Problem(best), y, spec if used.cov_struct == "us" else used)
+    fit = fit_model(Problem(best), y, spec)
+    if max(map(len, candidates)) > 1:
+        largest = _describe(design, candidates, np.array([len(own) - 1 for own in candidates]))
+        caveat = (
+            "The degrees were chosen by a search, which these intervals and p-values ignore, so "
+            f"they are too small. Test in the largest candidate ({largest})."
+        )
+        fit = replace(fit, caveats=(caveat,))
     try:
         test = lack_of_fit(fit)
     except AGCMError as failure:
@@ -80,8 +87,8 @@ def _rank(
     criterion: str,
     top: int | None,
     spec: FitSpec,
-) -> tuple[Array, dict[str, Array], FitSpec]:
-    """Choices and their scores, best first, and the one structure that all were fitted with."""
+) -> tuple[Array, dict[str, Array]]:
+    """Choices and their scores, best first. All are fitted with one structure."""
     check_option("criterion", criterion, CRITERIA)
     design = problem.design
     total = math.prod(map(len, candidates))
@@ -122,7 +129,7 @@ def _rank(
             f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
             "Consider criterion='aic'.",
         )
-    return choices, columns, scores.spec
+    return choices, columns
 
 
 def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:

@@ -15,7 +15,7 @@ from agcm.estimation.nested import NestedLikelihood
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
-from agcm.fitting.defaults import two_stage_obstacle
+from agcm.fitting.defaults import check_room, two_stage_obstacle
 from agcm.fitting.fit import ml_log_likelihood
 from agcm.linalg import Array, whitener
 from agcm.mean.design import Design
@@ -83,6 +83,8 @@ class Scores:
         spec = replace(
             self.spec, method="ml" if two_stage_obstacle(problem, self.spec) else "two-stage"
         )
+        if self._strict and spec.method == "ml":
+            check_room(problem, spec)
         estimate = problem.fit(self._y, spec, self._near)
         self._near = estimate.covariance
         return float(estimate.rmss), ml_log_likelihood(estimate)

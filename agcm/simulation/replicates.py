@@ -19,7 +19,7 @@ from agcm.estimation import criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
-from agcm.fitting.defaults import choose_estimate, choose_type, two_stage_obstacle
+from agcm.fitting.defaults import choose_fit, choose_type, two_stage_obstacle
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
 from agcm.inference.tests import f_test
 from agcm.linalg import Array
@@ -27,12 +27,13 @@ from agcm.mean.design import Design
 from agcm.mean.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
+from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import nearest, show
 
 FITS_PER_TASK = 25
 
 
-Statistic = Callable[[Estimate], Array]
+Statistic = Callable[[Estimate, CoefDistribution], Array]
 
 
 class Measure(Protocol):
@@ -70,8 +71,8 @@ class PValue:
         return partial(_pvalue, self.read(design))
 
 
-def _pvalue(hypothesis: Hypothesis, estimate: Estimate) -> Array:
-    return f_test(choose_type(estimate, FitSpec()).result, hypothesis).pvalue
+def _pvalue(hypothesis: Hypothesis, estimate: Estimate, distribution: CoefDistribution) -> Array:
+    return f_test(distribution, hypothesis).pvalue
 
 
 class PaperAIC:
@@ -81,7 +82,7 @@ class PaperAIC:
         return _paper_aic
 
 
-def _paper_aic(estimate: Estimate) -> Array:
+def _paper_aic(estimate: Estimate, distribution: CoefDistribution) -> Array:
     return criteria.aic_rmss(estimate.rmss, estimate.design.panel.n_subjects, estimate.design.size)
 
 
@@ -102,11 +103,12 @@ class Analysis:
         if not problem.design.attendance.all():  # the visits, and so the coefficients, may differ
             design, y = self.population.read(Y, self.degree)
             problem, statistic = Problem(design), self.measure.prepare(design)
-        estimate = choose_estimate(problem, y, self.measure.spec).result
-        return float(statistic(estimate)), estimate.spec.cov_struct != "us"
+        estimate, distribution = choose_fit(problem, y, self.measure.spec).result
+        return float(statistic(estimate, distribution)), estimate.spec.cov_struct != "us"
 
     def of_complete_studies(self, Y: Array) -> Array:
-        return self.statistic(self.problem.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us")))
+        estimate = self.problem.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us"))
+        return self.statistic(estimate, choose_type(estimate, FitSpec()).result)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,4 @@ class KenwardRoger(Satterthwaite):
         self.cov = estimate.cov + 2 * estimate.bias(estimate.root)
 
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
-        omega = L @ (self._changes.reshape(-1, L.shape[1]) @ L.T).reshape(-1, *L.T.shape)
-        A1 = (omega.trace(axis1=1, axis2=2) ** 2).sum()
-        return kenward_roger_f(A1, (omega**2).sum(), len(L))
+        return kenward_roger_f(*self.moments(L), len(L))

@@ -29,6 +29,11 @@ class Satterthwaite(Asymptotic):
         changed = (self._changes.reshape(-1, L.shape[-1]) @ L.T).reshape(-1, *L.T.shape)
         return (np.einsum("cki,ik->ci", changed, L) ** 2).sum(axis=0)
 
+    def moments(self, L: Array) -> tuple[Array, Array]:
+        """A1 and A2 for standardised rows."""
+        omega = L @ (self._changes.reshape(-1, L.shape[1]) @ L.T).reshape(-1, *L.T.shape)
+        return (omega.trace(axis1=1, axis2=2) ** 2).sum(), (omega**2).sum()
+
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
         rotation = np.linalg.svd(stated @ L.T, full_matrices=False)[2]
         A1 = self.row_variances(rotation @ L)

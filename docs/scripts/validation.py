@@ -4,11 +4,15 @@ It uses agcm's public interface alone, and draws its own data.
 """
 
 import argparse
+import textwrap
 import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import relabelling
 from joblib import Parallel, delayed
 from scipy import special
 from tabulate import tabulate
@@ -16,24 +20,29 @@ from tqdm import tqdm
 
 import agcm
 
-SIZES = (5, 10, 20, 50, 100)
+SIZES = (5, 10, 20, 50)
 INTERCEPT, SLOPE = 17, 0.5
 DEGREE = {"a": 1, "b": 2}
-EQUAL_CURVES = "group[a] = group[b], group[a]:time = group[b]:time, group[b]:time^2 = 0"
-CONDITIONS = ("normal", "heavy", "skewed", "unequal", "dropout", "visits")
-FITS = {
-    "rao-khatri": {"method": "two-stage"},
-    "asymptotic": {"method": "two-stage", "cov_type": "asymptotic"},
-    "as-printed": {"method": "two-stage", "cov_type": "as-printed"},
-    "robust": {"method": "two-stage", "cov_type": "robust"},
-    "kenward-roger": {"method": "reml"},
-    "satterthwaite, REML": {"method": "reml", "cov_type": "satterthwaite"},
-    "robust, REML": {"method": "reml", "cov_type": "robust"},
-    "satterthwaite, ML": {"method": "ml"},
+# The lines are equal at age 8, and their slopes differ by the amount that is filled in.
+EQUAL_CURVES = (
+    "group[a] = group[b] - 8 * {0}, group[a]:time = group[b]:time + {0}, group[b]:time^2 = 0"
+)
+# Over √n, the difference in slopes at which power is measured.
+EFFECT = 1.5
+DEFAULT, KENWARD_ROGER = {}, {"method": "reml"}
+MAIN = ("normal", "dropout", "8 visits", "8 visits, dropout")
+OTHERS = {
+    "Heavy tails": ("heavy", DEFAULT),
+    "Skewed errors": ("skewed", DEFAULT),
+    "Unequal covariances": ("unequal", DEFAULT),
+    "The same, ``cov_by_group=True``": ("unequal", {"cov_by_group": True}),
+    "The same, ``robust``": ("unequal", {"cov_type": "robust"}),
+    "Dropout, complete subjects only": ("dropout, completers", DEFAULT),
+    "Normal, ``asymptotic``": ("normal", {"cov_type": "asymptotic"}),
+    "Normal, ``as-printed``": ("normal", {"cov_type": "as-printed"}),
 }
-BY_GROUP = {"kenward-roger, by group": {"method": "reml", "cov_by_group": True}}
-DEFAULTS = ("rao-khatri", "kenward-roger")
 CRITERIA = ("aic_rmss", "aic", "bic")
+MILD_CUBIC, TIMES = [3, 2, 1, -1], [-1, -0.5, 0.5, 1]
 
 
 def errors(condition, n, p, rng):
@@ -51,118 +60,136 @@ def errors(condition, n, p, rng):
 
 
 def draw(condition, n, rng):
-    times = np.linspace(8, 14, 8 if condition == "visits" else 4)
+    times = np.linspace(8, 14, 8 if "8 visits" in condition else 4)
     E = errors(condition, n, len(times), rng)
     Y = INTERCEPT + SLOPE * times + E
-    for visit in (1, 2) if condition == "dropout" else ():
-        leaves = rng.random(2 * n) < special.expit(-2 - 0.75 * (E[:, visit] - E[:, 0]))
-        Y[leaves, visit + 1 :] = np.nan
+    for visit in range(1, len(times) - 1) if "dropout" in condition else ():
+        hazard = special.expit(-2 - 0.75 * (E[:, visit] - E[:, 0])) * 2 / (len(times) - 2)
+        Y[rng.random(2 * n) < hazard, visit + 1 :] = np.nan
     subject, visit = np.divmod(np.arange(Y.size), len(times))
     group = pd.Categorical.from_codes(subject // n, list(DEGREE))
     return pd.DataFrame({"subject": subject, "group": group, "time": times[visit], "y": Y.ravel()})
 
 
-def outcome(data, models, options):
-    """Whether the interval covers the slope, and whether the test rejects. NaN if refused."""
-    missing = "drop-subjects" if options["method"] == "two-stage" else "drop"
-    try:
-        if missing not in models:
-            models[missing] = agcm.AGCM.from_formula(
-                "y ~ group", data, degree=DEGREE, missing=missing
-            )
-        res = models[missing].fit(**options)
+def measures(model, options, n, checked):
+    """One study's outcomes, NaN where it has none.
+
+    Testing a true difference of zero against δ is testing a true difference of −δ against zero,
+    so power needs no second fit.
+    """
+    found = dict.fromkeys(["size", "power", "coverage", "width", "lack of fit"], np.nan)
+    with suppress(agcm.AGCMError):
+        res = model().fit(**options)
         lower, upper = res.conf_int().loc["group[a]:time"]
-        pvalue = res.f_test(EQUAL_CURVES).pvalue
-    except agcm.AGCMError:
-        return np.nan, np.nan
-    return float(lower < SLOPE < upper), np.nan if np.isnan(pvalue) else float(pvalue < 0.05)
+        found |= {"coverage": 100.0 * (lower < SLOPE < upper), "width": upper - lower}
+        for name, gap in {"size": 0, "power": EFFECT / np.sqrt(n)}.items():
+            found[name] = rejects(res.f_test(EQUAL_CURVES.format(gap)).pvalue)
+        if checked:
+            pvalues = res.lack_of_fit()["pvalue"].dropna()
+            found["lack of fit"] = rejects(pvalues.min() * len(pvalues))  # the summary's verdict
+    return found
 
 
-def error_rates(condition, n, reps):
+def rejects(pvalue):
+    return np.nan if np.isnan(pvalue) else 100.0 * (pvalue < 0.05)
+
+
+def simulate(label, condition, options, n, reps):
     warnings.simplefilter("ignore", agcm.AGCMWarning)
-    rng = np.random.default_rng([CONDITIONS.index(condition), n])
-    fits, rows = FITS | (BY_GROUP if condition == "unequal" else {}), []
+    rng, rows = np.random.default_rng([n, *condition.encode()]), []
+    missing = "drop-subjects" if "completers" in condition else "drop"
     for _ in range(reps):
-        data, models = draw(condition, n, rng), {}
-        rows += [(condition, n, name, *outcome(data, models, fit)) for name, fit in fits.items()]
-    return pd.DataFrame(rows, columns=["condition", "n", "fit", "coverage", "size"])
+        data = draw(condition, n, rng)
+        model = partial(agcm.AGCM.from_formula, "y ~ group", data, degree=DEGREE, missing=missing)
+        rows.append(measures(model, options, n, label == "default"))
+    table = pd.DataFrame(rows)
+    summary = {**table.mean(), "width": table["width"].median()}
+    summary["no test"] = 100 * table["size"].isna().mean()
+    return pd.DataFrame([{"fit": label, "condition": condition, "n": n} | summary])
 
 
-def choices(cubic, rho, n, reps):
+def search(n, reps):
+    """How often each criterion finds the true degrees, and the worst coverage of a visit's mean."""
     warnings.simplefilter("ignore", agcm.AGCMWarning)
-    lags = np.abs(np.arange(4)[:, None] - np.arange(4))
-    plan = agcm.Scenario({"placebo": [4, 2], "drug": cubic}, [-1, -0.5, 0.5, 1], rho**lags)
-    rng, rows = np.random.default_rng(n), []
+    curves, lags = {"placebo": [4, 2], "drug": MILD_CUBIC}, np.arange(4)[:, None] - np.arange(4)
+    plan, rng = agcm.Scenario(curves, TIMES, 0.2 ** np.abs(lags)), np.random.default_rng(n)
+    truth = np.concatenate([np.polynomial.polynomial.polyval(TIMES, c) for c in curves.values()])
+    found, covered = np.zeros(len(CRITERIA) + 1), np.zeros((len(CRITERIA) + 1, len(truth)))
     for _ in range(reps):
-        table = agcm.AGCM.from_formula("y ~ group", plan.sample(n, rng)).aic_table()
-        rows += [(f"{cubic}, {rho}", c, n, table[c].idxmin() == (1, 3)) for c in CRITERIA]
-    return pd.DataFrame(rows, columns=["cubic, ρ", "criterion", "n", "found"])
+        data = plan.sample(n, rng)
+        table = agcm.AGCM.from_formula("y ~ group", data).aic_table()
+        choices = [*(table[criterion].idxmin() for criterion in CRITERIA), (3, 3)]
+        found += [chosen == (1, 3) for chosen in choices]
+        for chosen in set(choices):
+            degree = dict(zip(curves, chosen, strict=True))
+            means = agcm.AGCM.from_formula("y ~ group", data, degree=degree).fit().estimate()
+            inside = (means["lower"] < truth) & (truth < means["upper"])
+            covered[[chosen == other for other in choices]] += inside.to_numpy()
+    shares = 100 / reps * np.column_stack([found, covered.min(axis=1)])
+    cells = [f"{hits:.0f} / {coverage:.0f}" for hits, coverage in shares[:-1]]
+    labels = [*(f"``{criterion}``" for criterion in CRITERIA), "The largest candidate"]
+    return pd.DataFrame({"Choice": labels, "n": n, "cell": [*cells, f"– / {shares[-1, 1]:.0f}"]})
 
 
-def percent(flags):
-    """A rate and its Monte Carlo standard error, marked if over 1% of the studies were refused."""
-    rate, used = flags.mean(), flags.count()
-    if used == 0:
-        return "n/a"
-    mark = " †" * int(used < 0.99 * len(flags))
-    return f"{100 * rate:.1f} ({100 * np.sqrt(rate * (1 - rate) / used):.1f}){mark}"
+def main_table(rates):
+    default, other = (rates[rates["fit"] == fit].reset_index() for fit in ("default", "KR"))
+    columns = {"Condition": default["condition"], "n": default["n"]}
+    for name, digits in {"size": 1, "power": 0, "width": 2}.items():
+        cells = zip(default[name], other[name], strict=True)
+        columns[name.capitalize()] = [f"{a:.{digits}f} ({b:.{digits}f})" for a, b in cells]
+    for name in ("coverage", "lack of fit", "no test"):
+        columns[name.capitalize()] = default[name].map("{:.1f}".format)
+    return pd.DataFrame(columns)
 
 
-def by_size(rows, keys, column):
-    cells = rows.groupby([*keys, "n"], sort=False)[column].agg(percent)
-    return cells.unstack(sort=False).rename(columns="n = {}".format).reset_index()
+def others_table(rates):
+    own = rates[rates["fit"].isin(OTHERS)]
+    cells = [f"{a:.1f} / {b:.0f}" for a, b in zip(own["size"], own["coverage"], strict=True)]
+    return by_size(pd.DataFrame({"Case": own["fit"], "n": own["n"], "cell": cells}), "Case")
+
+
+def by_size(rows, key):
+    cells = rows.set_index([key, "n"])["cell"].unstack().loc[rows[key].unique()]
+    return cells.rename(columns="n = {}".format).reset_index()
 
 
 def as_rst(table):
     return tabulate(table, "keys", "rst", disable_numparse=True, showindex=False)
 
 
-def condition_text(rows):
-    titles = {"coverage": "Coverage, %", "size": "Size, %"}
-    parts = [
-        as_rst(by_size(rows, ["fit"], column).rename(columns={"fit": title}))
-        for column, title in titles.items()
-    ]
-    refused = rows["size"].isna().groupby([rows["n"], rows["fit"]], sort=False).sum()
-    counts = [
-        f"At n = {n}: " + "; ".join(f"{fit} {number:,}" for (_, fit), number in own.items()) + "."
-        for n, own in refused[refused > 0].groupby("n")
-    ]
-    return "\n\n".join([*parts, f"Studies with no test. {' '.join(counts)}" if counts else ""])
-
-
-def misses_table(rows):
-    """Where a default's test is outside 3% to 6.5%, or its interval outside 93.5% to 97%."""
-    keys = ["condition", "fit", "n"]
-    groups = rows[rows["fit"].isin(DEFAULTS)].groupby(keys, sort=False)[["coverage", "size"]]
-    rates = groups.mean()
-    held = rates["size"].between(0.03, 0.065) & rates["coverage"].between(0.935, 0.97)
-    return as_rst(groups.agg(percent)[~held].sort_index(level=[0, 1]).reset_index())
-
-
-def run(tasks, title):
-    results = Parallel(-1, return_as="generator")(tasks)
+def run(tasks, title, jobs):
+    results = Parallel(jobs, return_as="generator")(tasks)
     return pd.concat(tqdm(results, title, len(tasks)), ignore_index=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=4000, help="studies for each cell")
+    parser.add_argument("--reps", type=int, default=1000, help="splits, and half the studies")
+    parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "measured")
     arguments = parser.parse_args()
-    reps = arguments.reps
+    splits, reps, jobs = arguments.reps, 2 * arguments.reps, arguments.jobs
 
-    rates = run([delayed(error_rates)(c, n, reps) for c in CONDITIONS for n in SIZES], "Tests")
-    truths = [(cubic, rho) for cubic in [(3, 2, 1, -1), (3, 2, -3, 2)] for rho in (0.2, 0.8)]
-    found = run([delayed(choices)(*truth, n, reps) for truth in truths for n in SIZES], "Criteria")
-
-    texts = {name: condition_text(own) for name, own in rates.groupby("condition")}
-    texts["misses"] = misses_table(rates)
-    texts["criteria"] = as_rst(by_size(found, ["cubic, ρ", "criterion"], "found"))
-    texts["studies"] = f"Each cell comes from {reps:,} simulated studies."
-    for name, text in texts.items():
+    def save(name, text):
         path = arguments.output / f"validation-{name}.inc"
         path.write_text(text.strip() + "\n", encoding="utf-8")
+
+    both = {"default": DEFAULT, "KR": KENWARD_ROGER}.items()
+    cases = [(label, condition, options) for label, options in both for condition in MAIN]
+    cases += [(label, *case) for label, case in OTHERS.items()]
+    tasks = [delayed(simulate)(*case, n, reps) for case in cases for n in SIZES]
+    rates = run(tasks, "Simulations", jobs)
+    save("simulated", f"Each row is from {reps:,} studies.\n\n{as_rst(main_table(rates))}")
+    save("others", as_rst(others_table(rates)))
+
+    found = run([delayed(search)(n, splits) for n in SIZES], "Searches", jobs)
+    save("search", f"Each cell is from {splits:,} studies.\n\n{as_rst(by_size(found, 'Choice'))}")
+
+    tasks = [delayed(relabelling.relabel)(*cell, splits) for cell in relabelling.cells()]
+    rates = run(tasks, "Relabelling", jobs)
+    headline = textwrap.fill(f"A cell has {splits:,} splits. {relabelling.headline(rates)}", 100)
+    save("relabelling", f"{headline}\n\n{as_rst(relabelling.worst_cells(rates))}")
+    relabelling.draw(rates, arguments.output / "validation-relabelling.png")
 
 
 if __name__ == "__main__":

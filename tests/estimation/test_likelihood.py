@@ -10,6 +10,7 @@ from agcm import limits
 from agcm.estimation import newton, restarts
 from tests.helpers import (
     ar1,
+    as_named,
     assert_same_fit,
     chick_model,
     dense,
@@ -18,7 +19,6 @@ from tests.helpers import (
     oxboys_model,
     quietly,
     random_study,
-    words,
 )
 
 
@@ -191,17 +191,7 @@ def test_500_small_designs_give_sound_numbers_or_one_of_our_errors():
     assert outcomes["us"] + outcomes["random_slope"] >= 490
 
 
-def test_an_unstructured_fit_warns_where_its_tests_reject_too_often():
-    data = agcm.Scenario({"a": [0], "b": [0]}, range(8), 1 + np.eye(8)).sample(7, rng=1)
-    with pytest.warns(agcm.AGCMWarning, match="p-values that are too small"):
-        res = agcm.AGCM.from_formula("y ~ group", data).fit("reml")
-    assert "too small" in words(res.summary())
-    # The remedies that the warning names fit without it.
-    assert agcm.AGCM.from_formula("y ~ group", data).fit("two-stage").df_denom.min() == 6
-    saturated = agcm.AGCM.from_formula("y ~ group", data, degree="saturated").fit("reml")
-    assert_allclose(saturated.df_denom, 12)
-
-
+@as_named
 def test_the_higher_of_two_maxima_is_found(monkeypatch):
     model = chick_model(degree={1: 3, 2: 1, 3: 3, 4: 3})
     with pytest.warns(agcm.AGCMWarning, match="several maxima"):

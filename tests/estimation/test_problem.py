@@ -13,7 +13,7 @@ from agcm.estimation.spec import CovType, FitSpec
 from agcm.inference.estimands import contrast_table
 from agcm.mean.grid import ReferenceGrid
 from agcm.vcov.registry import COV_TYPES
-from tests.helpers import random_study
+from tests.helpers import as_named, random_study
 
 DATA = random_study(np.random.default_rng(0), n=45, gaps=0.1)
 
@@ -26,6 +26,7 @@ def coefficients(estimate):
     return estimate.design.to_raw @ estimate.to_design @ estimate.coef
 
 
+@as_named
 @pytest.mark.parametrize("name", ["us", "ar1h", "random_slope"])
 def test_weights_responses_and_starts(name):
     rng, model, spec = np.random.default_rng(1), model_of(DATA), FitSpec("reml", name)

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 import agcm
 from agcm.estimation.two_stage import TwoStage
-from tests.helpers import ar1, chick_model, dental_model, fev_model, load, oxboys_model
+from tests.helpers import ar1, as_named, chick_model, dental_model, fev_model, load, oxboys_model
 
 
 def random_blocks(seed):
@@ -81,6 +81,7 @@ def test_as_printed_follows_theorem_4_2_to_the_letter_and_warns():
     assert_allclose(res.cov_params(), block_diag(*blocks) / n, atol=1e-10)
 
 
+@as_named
 @pytest.mark.parametrize("degree", [1, {"girls": 0, "boys": 2}, {"girls": "saturated", "boys": 1}])
 def test_the_closed_form_likelihood_equals_newtons(degree):
     model = dental_model(degree=degree)

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 import agcm
-from tests.helpers import dense, dental_model, load, random_study
+from tests.helpers import as_named, dense, dental_model, load, random_study
 
 SLOPES = "group[boys]:age = group[girls]:age"
 
@@ -117,6 +117,7 @@ def test_a_hypothesis_on_powers_of_calendar_years_keeps_its_rank():
         assert f(2000, h) == pytest.approx(f(0, h), rel=1e-7)
 
 
+@as_named
 @pytest.mark.parametrize("gaps", [0, 0.15])
 def test_the_sandwich_equals_a_dense_one(gaps):
     data = random_study(np.random.default_rng(1), gaps=gaps)

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import agcm
 from tests.helpers import (
+    as_named,
     chick_model,
     dental_model,
     fev_model,
@@ -63,9 +64,10 @@ def test_a_group_is_tested_on_the_visits_that_it_attended():
     )
 
 
+@as_named
 def test_where_times_differ_the_next_power_is_tested_and_that_is_said():
     res = oxboys_model().fit(cov_struct="random_slope")
-    cubic = oxboys_model(degree=3).fit(cov_struct="random_slope")
+    cubic = oxboys_model(degree=3).fit(cov_struct="random_slope", cov_type="robust")
     assert res.lack_of_fit()["pvalue"].item() == pytest.approx(cubic.pvalues["age^3"], rel=1e-6)
     assert "next power" in words(res.summary()) and "next power" in str(res.lack_of_fit())
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import ar1, chick_model, dental_model, fev_model, load, oxboys_model
+from tests.helpers import ar1, as_named, chick_model, dental_model, fev_model, load, oxboys_model
 
 
 @pytest.mark.parametrize("profile", [None, "bs(VISITN, df=3)"])
@@ -85,6 +85,7 @@ def test_without_a_past_a_forecast_is_a_prediction():
     assert_allclose(res.forecast(new)[["mean", "lower", "upper"]], expected)
 
 
+@as_named
 def test_forecasts_between_visits_need_a_covariance_in_time():
     new = {"Subject": 0, "age": [-1, 0.11, 0.4], "height": [140, 148, None]}
     table = oxboys_model().fit(cov_struct="random_slope").forecast(new)

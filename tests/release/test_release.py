@@ -18,6 +18,13 @@ CORRECTED = {
     ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
     ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
 }
+# Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
+NAMED = {
+    "gaps, random_slope": {"cov_type": "kenward-roger"},
+    "oxboys, fallback": {"cov_type": "kenward-roger"},
+    "pigs, cells": {"method": "reml"},
+    "irregular": {"cov_type": "kenward-roger"},
+}
 
 
 def assert_same(actual, expected, where):
@@ -36,7 +43,7 @@ def assert_same(actual, expected, where):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_fit_gives_the_recorded_answers(name):
-    res, data = fitted(name)
+    res, data = fitted(name, **NAMED.get(name, {}))
     assert len(RECORDED[name]) > 40
     for member, expected in RECORDED[name].items():
         if (name, member) not in CORRECTED:

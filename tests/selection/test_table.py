@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm.selection.scores import Scores
-from tests.helpers import chick_model, dental_model, load, quietly, random_study
+from tests.helpers import as_named, chick_model, dental_model, load, quietly, random_study
 
 # Table 2 of Hu, Yan and You (2011): girls' degree by boys'.
 TABLE_2 = [[90.4011, 92.2497, 94.1817], [92.4009, 94.2495, 96.1815], [94.3972, 96.2458, 98.1777]]
@@ -17,6 +17,7 @@ def test_the_papers_table_2():
     assert table["aic_rmss"].round(4).unstack().to_numpy().tolist() == TABLE_2
 
 
+@as_named
 @pytest.mark.parametrize(
     ("formula", "gaps", "cov_struct"),
     [
@@ -96,6 +97,7 @@ def test_all_candidates_share_one_fallback():
     assert_allclose(table, model.aic_table(criterion="aic", cov_struct="random_slope"))
 
 
+@as_named
 def test_a_candidates_likelihood_is_that_of_its_own_fit_where_there_are_two_maxima():
     table = chick_model().aic_table({1: [1, 2], 2: [2], 3: [2], 4: [2, 3]}, criterion="aic")
     for degrees, llf in table["llf"].items():

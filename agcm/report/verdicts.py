@@ -1,0 +1,87 @@
+"""What a summary says about whether the fit can be trusted, each with advice."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.checks.lack_of_fit import LackOfFit
+from agcm.checks.misses import Misses
+from agcm.checks.spreads import unequal_spread
+from agcm.errors import AGCMError
+from agcm.fitting.fit import Fit
+from agcm.mean.design import Design
+from agcm.wording import listing, show
+
+
+def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]:
+    distant = _distant_curves(fit, test, misses)
+    found = [_lack_of_fit(fit.design, test, misses), distant, _unequal_covariances(fit, misses)]
+    return [text for text in [*found, *fit.caveats] if text]
+
+
+def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> str:
+    if isinstance(test, AGCMError):
+        return f"Lack of fit: not tested. {test}"
+    if not test.groups:
+        return "Lack of fit: nothing to test, because every curve has a mean for each visit."
+    keys, untested = design.groups.keys[test.groups], test.untested()
+    against = "a mean for each visit"
+    if test.fallback:
+        against = f"the next power of time, because {test.fallback}"
+    gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
+    if len(untested) == len(keys):
+        return f"Lack of fit: not tested.{gap} Check the curves with plot()."
+    failing = test.failing()
+    if len(failing) == 0:
+        tested = np.delete(keys, untested)
+        level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
+        only = f" for {listing(tested)} alone" if untested else ""
+        return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
+    worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
+    size, time = misses.largest(test.groups[worst])
+    doubt = " With a group of one subject, this test rejects too often." * bool(test.cautions)
+    return (
+        f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
+        f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by "
+        f"{abs(size):.3g} at {design.panel.names.time} = {time:g}. Estimates and standard errors "
+        "from a curve that does not fit can mislead. Try a higher degree, a spline profile or "
+        f'"saturated".{gap}{doubt}'
+    )
+
+
+def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:
+    """For curves that the F test passed, or could not test."""
+    design, schedule, gaps = fit.design, fit.design.panel.schedule, None
+    suspect = np.full(len(design.groups), bool(design.group_profiles))
+    if isinstance(test, LackOfFit):
+        passed = np.delete(np.array(test.groups, int), test.failing())
+        suspect = np.isin(np.arange(len(suspect)), passed)
+        gaps = None if test.fallback else test.gaps
+    z = misses.far(gaps) * suspect[:, None]
+    if not z.any():
+        return ""
+    g, visit = np.unravel_index(np.abs(z).argmax(), z.shape)
+    advice = "degree='saturated'" if schedule.common else "a higher degree"
+    if fit.covariance.structure.unstructured:
+        advice = "cov_struct='random_slope' with cov_type='robust'"
+        advice = "degree='saturated', or " * schedule.common + advice
+    return (
+        f"Distant curve: FOUND for {design.groups.label} "
+        f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "
+        f"{show(design.groups.keys[g])} lies {abs(misses.mean[g, visit]):.3g} "
+        f"{'below' if z[g, visit] > 0 else 'above'} its mean at {design.panel.names.time} = "
+        f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors. Look at "
+        f"plot(), and use {advice}."
+    )
+
+
+def _unequal_covariances(fit: Fit, misses: Misses) -> str:
+    spread, groups = unequal_spread(fit, misses), fit.design.groups
+    if spread is None:
+        return ""
+    noisiest, quietest = (show(groups.keys[g]) for g in spread[:2])
+    return (
+        f"Unequal covariances: FOUND. Subjects of {groups.label} {noisiest} vary "
+        f"{spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all gives "
+        "them intervals that are too short. Use cov_by_group=True."
+    )
