@@ -7,6 +7,8 @@ VISITS = 3_000
 UNSTRUCTURED_VISITS = 50
 DEGREE = 20
 COEFFICIENTS = 5_000
+# Terms of random, cluster_random or variance.
+REGRESSORS = 50
 # Covariance parameters × coefficients², or × visits²: the largest arrays of a likelihood fit.
 LIKELIHOOD_CELLS = 50_000_000
 AIC_TABLE_ROWS = 100_000

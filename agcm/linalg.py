@@ -30,6 +30,13 @@ def sum_of_squares(A: Array) -> Array:
     return np.einsum("...ij,...ij->...", A, A)
 
 
+def add_by(total: Array, owner: Array, values: Array) -> None:
+    """Add each of ``values`` to its owner's place in ``total``."""
+    order = np.argsort(owner, kind="stable")
+    owners, starts = np.unique(owner[order], return_index=True)
+    total[owners] += np.add.reduceat(values[order], starts)
+
+
 def invert_lower(C: Array) -> Array:
     """The inverse of lower-triangular matrices.
 

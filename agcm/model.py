@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,9 +45,12 @@ class _DefaultNumber(_Default, int):
 _SUBJECT, _TIME, _DROP = map(_DefaultText, ("subject", "time", "drop"))
 _ZERO, _ONE = map(_DefaultNumber, (0, 1))
 
+Effects = int | str | Sequence[int | str]
 
-def _options(*given: Any) -> Options:
-    return Options(*(None if isinstance(value, _Default) else value for value in given))
+
+def _options(arguments: Mapping[str, Any]) -> Options:
+    given = {field.name: arguments[field.name] for field in fields(Options)}
+    return Options(**{name: v for name, v in given.items() if not isinstance(v, _Default)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +100,11 @@ class AGCM:
         time_origin: Any = _ZERO,
         missing: str = _DROP,
         eval_env: Mapping[str, Any] | None = None,
+        random: Effects | None = None,
+        cluster: Any = None,
+        cluster_random: Effects = _ZERO,
+        variance: str | None = None,
+        weights: Any = None,
     ) -> AGCM:
         """Build a model from long data, with a row for each subject and visit.
 
@@ -130,6 +138,17 @@ class AGCM:
             Leave out incomplete rows, leave out incomplete subjects, or refuse missing values.
         eval_env : dict, optional
             Names that the formula may use besides columns, ``np`` and patsy's functions.
+        random : int, str or list, optional
+            Each subject's own curve: its degree (0 is an intercept), "profile" for every term of
+            the largest group profile, or a patsy right side. A list gives independent blocks.
+        cluster : column, optional
+            What holds whole subjects, such as a litter or site. Its subjects share random effects.
+        cluster_random : int, str or list
+            Those effects, in the forms of ``random``.
+        variance : str, optional
+            A patsy right side for the logarithm of the residual's standard deviation.
+        weights : column, optional
+            Positive numbers, by which each row's residual variance is divided.
 
         Returns
         -------
@@ -142,9 +161,7 @@ class AGCM:
         >>> agcm.AGCM.from_formula("distance ~ group", dental, time="age").exog_names
         ['group[girls]', 'group[girls]:age', 'group[boys]', 'group[boys]:age']
         """
-        options = _options(
-            subject, time, degree, group, profile, covariate_degree, visit, time_origin, missing
-        )
+        options = _options(locals())
         return cls(*read_long(formula, data, options, eval_env))
 
     @classmethod
@@ -165,6 +182,11 @@ class AGCM:
         time_origin: Any = _ZERO,
         missing: str = _DROP,
         eval_env: Mapping[str, Any] | None = None,
+        random: Effects | None = None,
+        cluster: Any = None,
+        cluster_random: Effects = _ZERO,
+        variance: str | None = None,
+        weights: Any = None,
     ) -> AGCM:
         """Build a model from wide data, with a column for each time.
 
@@ -185,6 +207,8 @@ class AGCM:
             What to call time.
         degree, group, profile, covariate_degree, visit, time_origin, missing, eval_env : optional
             As in `from_formula`.
+        random, cluster, cluster_random, variance, weights : optional
+            As in `from_formula`.
 
         Returns
         -------
@@ -198,9 +222,7 @@ class AGCM:
         >>> agcm.AGCM.from_wide("distance ~ group", wide, ages, time="age").times
         array([ 8., 10., 12., 14.])
         """
-        options = _options(
-            subject, time, degree, group, profile, covariate_degree, visit, time_origin, missing
-        )
+        options = _options(locals())
         return cls(*read_wide(formula, data, times, options, eval_env))
 
     @classmethod
@@ -300,8 +322,9 @@ class AGCM:
         method: Method = "auto",
         *,
         cov_struct: CovStruct = "auto",
-        cov_by_group: bool = False,
+        cov_by_group: bool | str = False,
         cov_type: CovType | None = None,
+        nugget: bool = False,
     ) -> AGCMResults:
         """Estimate the curves and the covariance.
 
@@ -311,16 +334,18 @@ class AGCM:
             "two-stage" is the paper's estimator, for complete data, orthogonal blocks and an
             unstructured covariance. "auto" takes it where it applies, and otherwise REML.
         cov_struct : str
-            One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp and random_slope. "auto"
-            is us where the subjects are enough for it, and otherwise random_slope (cs below three
-            visits), with a warning.
-        cov_by_group : bool
-            Give each group a covariance of its own.
+            One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp, gau and random_slope.
+            "auto" is ind if the model has ``random``. Otherwise it is us where the subjects are
+            enough for it, and else random_slope (cs below three visits), with a warning.
+        cov_by_group : bool or column
+            Give each group, or the subjects of each level of a column, a covariance of their own.
         cov_type : str, optional
             The standard errors. Two-stage: "rao-khatri" or "as-printed". REML: "kenward-roger",
-            "conditional" or "satterthwaite". ML: "satterthwaite". Any method: "asymptotic" or
-            "robust". By default the first for the method, unless its tests would reject too often:
-            then "conditional" or "robust". The summary says which, and why.
+            "conditional" or "satterthwaite". ML: "satterthwaite". Any method: "asymptotic",
+            "robust" or "empirical". By default the first for the method, unless its tests would
+            reject too often: then "conditional" or "robust". The summary says which, and why.
+        nugget : bool
+            Add independent measurement error to ar1, exp or gau.
 
         Returns
         -------
@@ -340,7 +365,7 @@ class AGCM:
         >>> agcm.AGCM.from_formula("distance ~ group", data, time="age").fit(cov_struct="ar1")
         <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
         """
-        spec = read_spec(method, cov_struct, cov_by_group, cov_type)
+        spec = read_spec(method, cov_struct, cov_by_group, cov_type, nugget)
         return AGCMResults(self, fit_model(Problem(self._design), self._source.y, spec))
 
     @spellchecked

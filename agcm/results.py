@@ -22,12 +22,13 @@ from agcm.inference.tests import warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import own_rows, read_new_rows
+from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.forecast import forecast
-from agcm.prediction.intervals import Prediction
-from agcm.report import frames
+from agcm.prediction.intervals import Prediction, predict
+from agcm.report import components, frames
 from agcm.report.contents import summarise
 from agcm.report.summary import Summary
-from agcm.selection.compare import comparison_table, likelihood_ratio_test
+from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,13 +147,68 @@ class AGCMResults:
 
     @property
     def sigma(self) -> pd.DataFrame:
-        """The covariance by visit. Under ``cov_by_group``, rows are indexed by group first."""
+        """One subject's whole covariance by visit, at average covariates and weight 1.
+
+        Under ``cov_by_group``, rows are indexed by group first.
+        """
         return frames.by_visit(self._fit, self._fit.covariance.by_visit())
 
     @property
     def sigma_bse(self) -> pd.DataFrame:
         """The standard errors of `sigma`: Theorem 4.3's for two-stage, else the delta method's."""
         return frames.by_visit(self._fit, self._fit.estimate.sigma_bse())
+
+    @spellchecked
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The covariance's standard deviations, correlations and ranges, in the data's units.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals. They are Wald's, on the scale of logarithms or Fisher's z, and
+            NaN for a parameter on a boundary.
+
+        Returns
+        -------
+        DataFrame
+            ``component``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age", random=0).fit()
+        >>> res.variance_components().round(2)
+          component           term  estimate    se  lower  upper
+        0   subject  sd(Intercept)      1.82  0.29   1.32   2.50
+        1  residual             sd      1.39  0.11   1.19   1.62
+        """
+        return components.variance_components(self._fit, alpha)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """G, the covariance of a subject's random effects, by term."""
+        return components.effects_covariance(self._fit)
+
+    @cached_property
+    def _effects(self) -> PredictedEffects:
+        return PredictedEffects(self._fit)
+
+    @spellchecked
+    def random_effects(self, level: str = "subject") -> pd.DataFrame:
+        """The predicted random effects (BLUPs).
+
+        Parameters
+        ----------
+        level : {"subject", "cluster"}
+            Whose.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject or cluster, and a column for each term.
+        """
+        return self._effects.table(level)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -455,7 +511,7 @@ class AGCMResults:
         return estimands.contrast_table(grid, distribution, what, at, reference, adjust, alpha)
 
     @spellchecked
-    def predict(self, exog: Any = None) -> pd.Series:
+    def predict(self, exog: Any = None, *, level: str = "population") -> pd.Series:
         """The mean for each row of ``exog``, which needs time and the formula's right side.
 
         Without ``exog``, `fittedvalues`. The scale is that of the formula's left side.
@@ -464,31 +520,36 @@ class AGCMResults:
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
+        level : {"population", "cluster", "subject"}
+            The latter add those units' predicted effects, which are zero for an unseen one.
 
         Returns
         -------
         Series
             On the index of ``exog``; NaN where a row lacks something that its mean needs.
         """
-        return self.fittedvalues if exog is None else self.get_prediction(exog).predicted_mean
+        if exog is None and level == "population":
+            return self.fittedvalues
+        return self.get_prediction(exog, level=level).predicted_mean
 
     @spellchecked
-    def get_prediction(self, exog: Any = None) -> Prediction:
+    def get_prediction(self, exog: Any = None, *, level: str = "population") -> Prediction:
         """As `predict`, with intervals for the mean and a new subject in ``summary_frame()``.
 
         Parameters
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
+        level : {"population", "cluster", "subject"}
+            The latter add those units' predicted effects, which are zero for an unseen one.
 
         Returns
         -------
         Prediction
         """
-        design = self._fit.design
-        if exog is None:
-            return Prediction(self._fit, own_rows(design))
-        return Prediction(self._fit, read_new_rows(design, self.model._source.table_of(exog)))
+        design, source = self._fit.design, self.model._source
+        rows = own_rows(design) if exog is None else read_new_rows(design, source.table_of(exog))
+        return predict(self._fit, rows, level, lambda: self._effects)
 
     @spellchecked
     def forecast(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
@@ -520,7 +581,7 @@ class AGCMResults:
         return forecast(self._fit, self.model._source.table_of(data), alpha)
 
     def influence(self) -> pd.DataFrame:
-        """For each subject, how unusual it is and how much it moves the fit.
+        """For each subject, or each cluster, how unusual it is and how much it moves the fit.
 
         ``mahalanobis`` is the squared distance of its residuals, and ``pvalue`` the χ² tail of
         that. ``cooks_d`` is Cook's distance, with Σ held fixed.
@@ -528,7 +589,7 @@ class AGCMResults:
         Returns
         -------
         DataFrame
-            A row for each subject.
+            A row for each cluster if the model has any, and otherwise for each subject.
         """
         return diagnostics.influence_table(self._fit)
 
@@ -542,20 +603,23 @@ class AGCMResults:
         """
         return diagnostics.diagnose_table(self._fit)
 
-    def compare_lr_test(self, restricted: AGCMResults) -> tuple[float, float, int]:
-        """The likelihood-ratio test, by ML, of a nested model: statistic, p-value and df.
+    @spellchecked
+    def compare_lr_test(self, restricted: AGCMResults, method: str = "ml") -> LikelihoodRatioTest:
+        """The likelihood-ratio test of a nested model.
 
         Parameters
         ----------
         restricted : AGCMResults
             A fit to the same rows, whose mean and covariance are special cases of this one's.
+        method : {"ml", "reml"}
+            "reml" compares covariances, where the means are the same.
 
         Returns
         -------
-        tuple
-            The statistic, its p-value and its degrees of freedom.
+        named tuple
+            ``statistic``, ``pvalue`` and ``df``.
         """
-        return likelihood_ratio_test(self._fit, fit_of(restricted, "compare_lr_test"))
+        return likelihood_ratio_test(self._fit, fit_of(restricted, "compare_lr_test"), method)
 
     @spellchecked
     def simulate(self, rng: Any = None) -> pd.DataFrame:
@@ -630,6 +694,23 @@ class AGCMResults:
 
         bands, base = frames.differences(self._fit, what, reference, alpha)
         return plots.differences(bands, what, base, frames.titles(self._fit.design), alpha, ax)
+
+    @spellchecked
+    def plot_subjects(self, subjects: Any = None) -> Figure:
+        """Draw small panels, each with a subject's data, its own curve and its group's curve.
+
+        Parameters
+        ----------
+        subjects : list, optional
+            Up to 60 of them; by default 12, spread over the groups.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from agcm.report.subject_plots import subject_panels
+
+        return subject_panels(self._fit, subjects, lambda: self._effects)
 
     def plot_diagnostics(self) -> Figure:
         """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances.

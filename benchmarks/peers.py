@@ -4,9 +4,6 @@ Each is timed from a DataFrame in memory to p-values. The peers are handed the d
 ready made, with time scaled, while agcm starts from its formula.
 """
 
-import shutil
-import subprocess
-import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,6 +14,7 @@ import statsmodels.formula.api as smf
 
 import agcm
 from benchmarks.clock import seconds
+from benchmarks.rscript import rscript
 
 HERE = Path(__file__).parent
 GLS_PATIENCE = 60
@@ -80,21 +78,7 @@ CASES = [
 
 def in_r(frame, cov_struct):
     """Each R peer's seconds, then its estimates and standard errors unless it failed."""
-    if shutil.which("Rscript") is None:
-        return {}
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(Path(folder, "data.csv"), index=False)
-        command = [
-            "Rscript",
-            HERE / "peers.R",
-            Path(folder, "data.csv"),
-            cov_struct,
-            str(GLS_PATIENCE),
-        ]
-        run = subprocess.run(command, capture_output=True, text=True, check=False)
-    if run.returncode:
-        print(f"Skipping R, which needs mmrm and nlme: {run.stderr.strip()}")
-    lines = [line.split(",") for line in run.stdout.splitlines()]
+    lines = rscript("peers.R", frame, cov_struct, GLS_PATIENCE)
     return {name: (float(time), np.array(rest, float)) for name, time, *rest in lines}
 
 

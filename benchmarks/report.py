@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import peers, scale
+from benchmarks import mixed, peers, scale
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -83,6 +83,15 @@ def growth_table_and_plot():
     write("growth", table)
 
 
+def mixed_tables():
+    for name, rows in {
+        "lmer": mixed.speed,
+        "maxima": mixed.maxima,
+        "clusters": mixed.cluster_growth,
+    }.items():
+        write(name, list(rows()) or "R was not found.")
+
+
 def other_costs():
     summaries = sorted(peers.summary_cost(case) for case in peers.CASES)
     costs = {
@@ -102,7 +111,9 @@ def machine():
     software = [f"Python {platform.python_version()}"]
     software += [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels")]
     if shutil.which("Rscript"):
-        script = 'for (p in c("base", "mmrm", "nlme")) cat(p, format(packageVersion(p)), "\\n")'
+        script = (
+            'for (p in c("base", "mmrm", "nlme", "lme4")) cat(p, format(packageVersion(p)), "\\n")'
+        )
         found = subprocess.run(
             ["Rscript", "-e", script], capture_output=True, text=True, check=False
         )
@@ -120,5 +131,12 @@ def main():
     OUTPUT.mkdir(exist_ok=True)
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
-    for step in (machine, peer_tables, pivot_table, growth_table_and_plot, other_costs):
+    for step in (
+        machine,
+        peer_tables,
+        mixed_tables,
+        pivot_table,
+        growth_table_and_plot,
+        other_costs,
+    ):
         step()

@@ -97,3 +97,9 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", agcm.AGCMWarning)
         yield
+
+
+def fit_case(case, **options):
+    """A case of tests/reference."""
+    model = agcm.AGCM.from_formula(data=load(case["data"].removesuffix(".csv")), **case["model"])
+    return model.fit(**case["fit"] | options)

@@ -6,16 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import agcm
-from tests.helpers import ROOT, as_named, load
+from tests.helpers import ROOT, as_named, fit_case
 
 pytestmark = as_named
 CASES = json.loads((ROOT / "tests/reference/cases.json").read_text())["cases"]
-
-
-def fit(case, **options):
-    model = agcm.AGCM.from_formula(data=load(case["data"].removesuffix(".csv")), **case["model"])
-    return model.fit(**case["fit"] | options)
 
 
 def cases_with(key):
@@ -51,7 +45,7 @@ def test_every_expected_value_has_a_test():
 
 @cases_with("params")
 def test_coefficients_and_their_standard_errors(case):
-    res, expected = fit(case), case["expected"]
+    res, expected = fit_case(case), case["expected"]
     assert sorted(res.params.index) == sorted(expected["params"])
     assert res.n_subjects == expected["n_subjects"]
     for name, value in expected["params"].items():
@@ -63,12 +57,12 @@ def test_coefficients_and_their_standard_errors(case):
         )
         if member in ("bse", "df_denom"):
             rtol = 1e-7 if is_exact(case) else 1e-3 if member == "bse" else 1e-6
-            assert_named(getattr(fit(case, cov_type=cov_type), member), values, rtol)
+            assert_named(getattr(fit_case(case, cov_type=cov_type), member), values, rtol)
 
 
 @cases_with("params")
 def test_measures_of_fit(case):
-    res, expected = fit(case), case["expected"]
+    res, expected = fit_case(case), case["expected"]
     keys = [key for key in ("rmss", "aic_rmss", "llf", "llf_reml") if key in expected]
     assert keys
     for key in keys:
@@ -78,7 +72,7 @@ def test_measures_of_fit(case):
 
 @cases_with("sigma")
 def test_covariance(case):
-    res, expected = fit(case), np.array(case["expected"]["sigma"])
+    res, expected = fit_case(case), np.array(case["expected"]["sigma"])
     if is_exact(case):
         assert_allclose(res.sigma, expected, rtol=1e-7)
     else:
@@ -89,14 +83,14 @@ def test_covariance(case):
 @cases_with("mv_test")
 def test_multivariate_tests(case):
     expected = case["expected"]["mv_test"]
-    table = fit(case).mv_test(expected["C"], expected["V"]).table
+    table = fit_case(case).mv_test(expected["C"], expected["V"]).table
     for name, row in expected["table"].items():
         assert_named(table.loc[name], row, 1e-7)
 
 
 @cases_with("lack_of_fit")
 def test_lack_of_fit(case):
-    table = fit(case).lack_of_fit().rename(index=str)
+    table = fit_case(case).lack_of_fit().rename(index=str)
     assert list(table.index) == list(case["expected"]["lack_of_fit"])
     for group, row in case["expected"]["lack_of_fit"].items():
         assert_named(table.loc[group], row, 1e-7)
@@ -104,7 +98,7 @@ def test_lack_of_fit(case):
 
 @cases_with("estimate")
 def test_estimates_and_contrasts(case):
-    res, expected = fit(case), case["expected"]["estimate"]
+    res, expected = fit_case(case), case["expected"]["estimate"]
     assert_row(res.estimate(expected["what"], expected["at"]), expected)
     for expected in case["expected"]["contrasts"]:
         table = res.contrast(expected["what"], expected.get("at"), reference=expected["reference"])
@@ -113,6 +107,6 @@ def test_estimates_and_contrasts(case):
 
 @cases_with("anova")
 def test_anova(case):
-    table = fit(case).anova()
+    table = fit_case(case).anova()
     for name, row in case["expected"]["anova"].items():
         assert_named(table.loc[name], row, 1e-6)

@@ -14,12 +14,21 @@ from tests.helpers import random_study
 
 GROUPS = ["g00", "g01", "g02"]
 STRUCTURES = [
-    "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp", "random_slope",
+    "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp", "gau",
+    "random_slope",
 ]  # fmt: skip
 TYPES = {
     "auto": [None, "robust", "asymptotic", "kenward-roger", "satterthwaite", "conditional"],
     "two-stage": [None, "rao-khatri", "robust", "asymptotic"],
-    "reml": [None, "kenward-roger", "satterthwaite", "conditional", "robust", "asymptotic"],
+    "reml": [
+        None,
+        "empirical",
+        "kenward-roger",
+        "satterthwaite",
+        "conditional",
+        "robust",
+        "asymptotic",
+    ],
     "ml": [None, "satterthwaite", "robust", "asymptotic"],
 }
 # x and sex belong to subjects, w changes between visits, and late is a function of the visit.
@@ -57,10 +66,13 @@ def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
     data = data.assign(
         sex=np.where(data.subject // groups % 2, "f", "m"),
         x2=rng.normal(size=n * groups)[data.subject],
+        litter=data.subject // 4,
+        size=rng.uniform(0.5, 2, len(data)),
         late=1.0 * (data.visit == p - 1),
         visit=[f"v{visit}" for visit in data.visit],
     )
-    return data.assign(y=data.y.mask(rng.random(len(data)) < blanks))
+    litters = rng.normal(size=n * groups)[data.litter]
+    return data.assign(y=(data.y + litters).mask(rng.random(len(data)) < blanks))
 
 
 @st.composite
@@ -97,13 +109,27 @@ def models(draw):
         "degree": 1,
         "profile": None,
     } | draw(curves)
+    extras = {
+        "random": st.sampled_from([0, 1, "w", ["1", "0 + w"]]),
+        "cluster": st.just("litter"),
+        "variance": st.sampled_from(["sex", "w"]),
+        "weights": st.just("size"),
+    }
+    wanted = method != "two-stage" and draw(st.booleans())
+    options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
+    options["cluster_random"] = draw(sometimes("w", usually=0)) if options["cluster"] else 0
     structures = ["ind", "cs", "exp", "random_slope"] if irregular else STRUCTURES
+    if options["random"] is not None:
+        structures = ["ind", "exp"] if irregular else ["ind", "ar1", "ar1h"]
     fit_options = {
         "method": method,
         "cov_struct": draw(
             st.just("auto") | st.sampled_from(["us"] if method == "two-stage" else structures)
         ),
-        "cov_by_group": method != "two-stage" and draw(sometimes(True, usually=False)),
+        "cov_by_group": method != "two-stage" and draw(sometimes(True, "sex", usually=False)),
         "cov_type": draw(st.sampled_from(TYPES[method])),
     }
+    fit_options["nugget"] = fit_options["cov_struct"] in ("ar1", "exp", "gau") and draw(
+        st.booleans()
+    )
     return Model(data, ["group", *terms], options, fit_options)

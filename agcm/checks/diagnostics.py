@@ -8,29 +8,39 @@ from scipy import special
 
 from agcm.covariance.structure import Structure
 from agcm.errors import warn
+from agcm.estimation.leverage import leverage
 from agcm.estimation.patterns import batches
-from agcm.estimation.whitening import leverage
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.wording import listing
 
 
 def influence_table(fit: Fit) -> pd.DataFrame:
-    panel, subjects = fit.design.panel, leverage(fit.estimate)
-    # How far the coefficients move without the subject, with Σ held fixed.
-    inflated = subjects.residuals / np.maximum(1 - subjects.hat, 1e-8)
-    cooks = (subjects.hat * inflated**2).sum(axis=1) / fit.design.size
-    if subjects.indispensable.any():
+    panel, clusters, units = fit.design.panel, fit.design.clusters, leverage(fit.estimate)
+    index, lengths = panel.subject_index(), panel.lengths
+    if clusters:
+        index, lengths = clusters.index(), np.bincount(clusters.codes, lengths)
+    # How far the coefficients move without the unit, with Σ held fixed.
+    inflated = units.residuals / np.maximum(1 - units.hat, 1e-8)
+    cooks = (units.hat * inflated**2).sum(axis=1) / len(fit.estimate.coef)
+    if units.indispensable.any():
         warn(
-            f"cooks_d is NaN for {listing(panel.subjects[subjects.indispensable])}: without such "
-            "a subject, some coefficient could not be estimated.",
+            f"cooks_d is NaN for {listing(index[units.indispensable])}: without such a "
+            f"{'cluster' if clusters else 'subject'}, some coefficient could not be estimated.",
             "Take that as the greatest influence. A simpler mean or cov_struct would lessen it.",
         )
     columns = {
-        "mahalanobis": subjects.distance,
-        "pvalue": special.chdtrc(panel.lengths, subjects.distance),
-        "cooks_d": np.where(subjects.indispensable, np.nan, cooks),
+        "mahalanobis": units.distance,
+        "pvalue": special.chdtrc(lengths, units.distance),
+        "cooks_d": np.where(units.indispensable, np.nan, cooks),
     }
+    return pd.DataFrame(columns, index)
+
+
+def subject_distances(fit: Fit) -> pd.DataFrame:
+    panel = fit.design.panel
+    distance = np.add.reduceat(fit.normalized_residuals**2, panel.starts[:-1])
+    columns = {"mahalanobis": distance, "pvalue": special.chdtrc(panel.lengths, distance)}
     return pd.DataFrame(columns, panel.subject_index())
 
 
@@ -45,11 +55,11 @@ def diagnose_table(fit: Fit) -> pd.DataFrame:
     elif len(z) >= 3:
         test = stats.shapiro(z)
         rows["normality"] = ("Shapiro-Wilk", test.statistic, np.nan, test.pvalue)
-    groups, panel = fit.design.groups, fit.design.panel
-    if len(groups) > 1 and fit.covariance.structure.strata is None:
+    groups = fit.design.groups
+    if len(groups) > 1 and fit.covariance.structure.strata is not groups:
         box = _box_m(fit)
         if box is None:
-            tails = special.chdtrc(panel.lengths, np.add.reduceat(z**2, panel.starts[:-1]))
+            tails = subject_distances(fit)["pvalue"].to_numpy()
             statistic = stats.kruskal(*(tails[groups.codes == g] for g in range(len(groups))))[0]
             box = ("Kruskal-Wallis on distances", statistic, len(groups) - 1)
         rows["equal covariance"] = (*box, special.chdtrc(box[2], box[1]))
@@ -59,7 +69,9 @@ def diagnose_table(fit: Fit) -> pd.DataFrame:
 def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     """Box's M, if the data are complete and each group can estimate a Σ of its own."""
     design, panel = fit.design, fit.design.panel
-    if not (panel.complete and panel.schedule.common) or design.varying.size:
+    structure = fit.covariance.structure
+    alike = not (structure.is_individual or structure.strata or "weights" in design.variation.given)
+    if not (panel.complete and panel.schedule.common and alike) or design.varying.size:
         return None
     p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
     covariances, df = [], []
@@ -85,7 +97,7 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     ``visit`` says which visit each observation counts towards.
     """
     design, panel = fit.design, fit.design.panel
-    plain = Structure(design, "ind", fit.covariance.structure.strata)
+    plain = Structure.plain(design, fit.covariance.structure.strata)
     p, group = visit.max() + 1, design.groups.codes[panel.subject]
     cell = group.astype(int) * p + visit
     counts = np.bincount(cell)

@@ -18,7 +18,7 @@ from agcm.errors import AGCMError, AGCMWarning, ModelError, warn
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
-from agcm.fitting.defaults import Chosen, choose_type
+from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import f_table, f_test
 from agcm.linalg import Array, first_dependent, triangle
@@ -173,9 +173,9 @@ def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
     estimate = Problem(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
     # A type that is itself in doubt must not decide whether the mean is.
     asked = FitSpec() if fit.distribution.caution else fit.asked
-    if fit.covariance.structure.has_rigid_subjects:  # the larger model bends, even if the fit's not
-        asked = replace(asked, cov_struct="auto")
-    chosen = choose_type(estimate, asked)
+    # The larger model has a bend that subjects' own curves lack, even if the fit has none.
+    lacking = fit.covariance.structure.has_rigid_subjects and asked.cov_type is None
+    chosen = robust_if_possible(estimate) if lacking else choose_type(estimate, asked)
     if chosen.cautions and not all(profile.continuous for profile in wide.blocks):
         raise ModelError("a robust test needs two subjects of each group at each visit.")
     return chosen

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import reduce
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from agcm.covariance.slots import Slots
 from agcm.linalg import Array
 
 Dependence = Literal["nothing", "times", "visits"]
+
+
+class Quantity(NamedTuple):
+    """A parameter as it is reported. An "sd" is in units of the likelihood's scale."""
+
+    component: str
+    term: str
+    kind: Literal["sd", "correlation", "positive", "free"]
+    value: float
 
 
 class Component:
@@ -63,6 +72,10 @@ class Component:
         """What lies on the edge of the family. ``unit`` is a typical residual's size."""
         return []
 
+    def quantities(self, params: Array) -> list[Quantity]:
+        """What a reader is shown of the parameters."""
+        raise NotImplementedError
+
 
 class Composite(Component):
     """Components that each take a run of the parameters."""
@@ -91,6 +104,9 @@ class Composite(Component):
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
         return [text for part, own in self.split(params) for text in part.boundaries(own, unit)]
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        return [quantity for part, own in self.split(params) for quantity in part.quantities(own)]
 
 
 class Sum(Composite):

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from agcm.covariance.component import Component, Dependence
+from agcm.covariance.component import Component, Dependence, Quantity
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
@@ -41,6 +41,13 @@ class Correlation(Component):
     def lags(self, slots: Slots) -> Array:
         position = self.schedule.positions[slots.visit]
         return np.abs(position[:, :, None] - position[:, None, :])
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        """The parameters, unless those are no correlations."""
+        terms = [name.replace("the correlation", "cor") for name in self.names]
+        return [
+            Quantity("residual", t, "correlation", v) for t, v in zip(terms, params, strict=True)
+        ]
 
 
 class Independent(Correlation):
@@ -138,6 +145,9 @@ class CompoundSymmetry(Correlation):
     def start(self, moments: Moments) -> Array:
         return np.sqrt([moments.correlation() - self._lowest])
 
+    def quantities(self, params: Array) -> list[Quantity]:
+        return super().quantities(self._lowest + params**2)
+
     def boundaries(self, params: Array, unit: float) -> list[str]:
         return ["the correlation is at its lower bound"] if abs(params[0]) < 1e-4 else []
 
@@ -166,11 +176,23 @@ class Autoregressive(Correlation):
 class Exponential(Correlation):
     """R = exp(−x), with x = e^θ |s − t| and time in units of a typical gap between visits."""
 
-    uses, within, fades, reaches_zero = "times", (Antedependence,), True, False
+    uses, fades, reaches_zero = "times", True, False
+    within: ClassVar[tuple[type[Correlation], ...]] = (Antedependence,)
+
+    power: ClassVar[int] = 1
+
+    @property
+    def _gap(self) -> float:
+        return float(np.ptp(self.schedule.distinct)) / max(self.p - 1, 1) or 1.0
 
     def _decay(self, params: Array, slots: Slots) -> Array:
-        gap = np.ptp(self.schedule.distinct) / max(self.p - 1, 1) or 1.0
-        return np.exp(params[0]) / gap * np.abs(slots.time[:, :, None] - slots.time[:, None, :])
+        gaps = np.abs(slots.time[:, :, None] - slots.time[:, None, :]) / self._gap
+        return np.exp(params[0]) * gaps**self.power
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        return [
+            Quantity("residual", "range", "positive", self._gap * np.exp(-params[0] / self.power))
+        ]
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return np.exp(-self._decay(params, slots))
@@ -189,4 +211,18 @@ class Exponential(Correlation):
     def boundaries(self, params: Array, unit: float) -> list[str]:
         times = np.unique(self.schedule.times)
         closest = np.diff(times).min() / np.diff(times).mean() if len(times) > 1 else 1.0
-        return ["the correlation is zero"] if params[0] + np.log(closest) > np.log(12) else []
+        return (
+            ["the correlation is zero"]
+            if params[0] + self.power * np.log(closest) > np.log(12)
+            else []
+        )
+
+
+class Gaussian(Exponential):
+    """The same with x = e^θ |s − t|²."""
+
+    within, power = (), 2
+
+    def start(self, moments: Moments) -> Array:
+        """A strong correlation would make R singular to rounding."""
+        return np.log([-np.log(min(moments.correlation(1), 0.6))])

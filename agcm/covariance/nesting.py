@@ -6,9 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from agcm.covariance.correlation import CompoundSymmetry, Correlation
+from agcm.covariance.correlation import CompoundSymmetry, Correlation, Independent
+from agcm.covariance.random_effects import RandomEffects
 from agcm.covariance.structure import Structure
 from agcm.linalg import Array
+from agcm.mean.groups import Groups
 
 Nesting = Literal["inside", "edge"] | None
 
@@ -18,40 +20,112 @@ def nesting(inner: Structure, outer: Structure, rows: Array) -> Nesting:
 
     ``rows`` has the position in inner's panel of each of outer's observations.
     """
-    if not (_same_axis(inner, outer, rows) and _strata_nest(inner, outer, rows)):
+    pair = _Pair(inner, outer, rows)
+    if not (pair.same_weights() and pair.strata_nest() and pair.variances_nest()):
         return None
-    if outer.correlation is None:
-        return "inside"
-    if inner.correlation is None or inner.heterogeneous > outer.heterogeneous:
-        return None
-    if len(inner.random) > len(outer.random):
-        return None
-    more_effects = len(outer.random) > len(inner.random)
-    if not _contains(type(outer.correlation), type(inner.correlation)) and inner.correlation.size:
+    parts = [pair.clusters(), pair.subjects()]
+    return None if None in parts else "edge" if "edge" in parts else "inside"
+
+
+class _Pair:
+    def __init__(self, inner: Structure, outer: Structure, rows: Array) -> None:
+        self.inner, self.outer, self.rows = inner, outer, rows
+
+    def _divides(self, coarse: Groups, fine: Groups) -> bool:
+        """Whether inner's ``coarse`` is a union of outer's ``fine``."""
+        own = (
+            fine.codes[self.outer.panel.subject],
+            coarse.codes[self.inner.panel.subject][self.rows],
+        )
+        return np.unique(own, axis=1).shape[1] == len(fine)
+
+    def same_weights(self) -> bool:
+        one, two = self.outer.design.root_weights, self.inner.design.root_weights
+        ratio = np.divide(1 if one is None else one, 1 if two is None else two[self.rows])
+        return bool(np.ptp(ratio) <= 1e-9 * np.max(ratio))
+
+    def strata_nest(self) -> bool:
+        if self.inner.strata is None or self.outer.strata is None:
+            return self.inner.n_strata == 1
+        return self._divides(self.inner.strata, self.outer.strata)
+
+    def variances_nest(self) -> bool:
+        """Whether outer's log standard deviations can be any that inner's can."""
+        inner, outer = self.inner, self.outer
+        if inner.heterogeneous and outer.heterogeneous and not inner.variance:
+            return True
+        own = [_log_sd_design(structure) for structure in (inner, outer)]
+        codes = (
+            outer.strata.codes[outer.panel.subject] if outer.strata else np.zeros(len(self.rows))
+        )
+        return all(_spans(own[1][codes == s], own[0][self.rows][codes == s]) for s in set(codes))
+
+    def clusters(self) -> Nesting:
+        one, two = self.inner.design.clusters, self.outer.design.clusters
+        if one and not (two and len(one) == len(two) and self._divides(one, two)):
+            return None
+        return self._effects(self.inner.cluster, self.outer.cluster)
+
+    def _effects(self, inner: RandomEffects | None, outer: RandomEffects | None) -> Nesting:
+        if inner is None or outer is None:
+            return None if inner else "edge" if outer else "inside"
+        wide = [block.own(self.outer.panel) for block in outer.blocks]
+        for block in inner.blocks:
+            if not any(_spans(Z, block.own(self.inner.panel)[self.rows]) for Z in wide):
+                return None
+        return "inside" if len(inner.terms) == len(outer.terms) else "edge"
+
+    def subjects(self) -> Nesting:
+        inner, outer = self.inner, self.outer
+        if outer.correlation is None:
+            by_visit = not (inner.is_individual and inner.random) and not (
+                inner.random and inner.variance
+            )
+            return "inside" if by_visit and self._same_axis() else None
+        if inner.correlation is None or inner.nugget > outer.nugget:
+            return None
+        own, wider = type(inner.correlation), type(outer.correlation)
+        effects = self._effects(inner.random, outer.random)
+        plain = not (inner.heterogeneous or inner.variance or inner.design.root_weights is not None)
         # A random intercept is compound symmetry with a correlation that is not negative.
-        as_intercept = isinstance(inner.correlation, CompoundSymmetry) and not inner.heterogeneous
-        return "edge" if as_intercept and more_effects else None
-    at_zero = inner.correlation.size == 0 and not outer.correlation.reaches_zero
-    return "edge" if more_effects or at_zero else "inside"
+        if plain and own is Independent and not outer.random and _is_intercept(inner):
+            own, effects = CompoundSymmetry, "inside"
+        if own is CompoundSymmetry and not _contains(wider, own):
+            one = np.ones((len(self.rows), 1))
+            blocks = outer.random.blocks if outer.random else ()
+            has_intercept = any(_spans(block.own(outer.panel), one) for block in blocks)
+            return "edge" if plain and has_intercept and not inner.random else None
+        if not effects or not (own is Independent or (_contains(wider, own) and self._same_axis())):
+            return None
+        at_zero = own is Independent and not outer.correlation.reaches_zero
+        return "edge" if at_zero or inner.nugget < outer.nugget else effects
+
+    def _same_axis(self) -> bool:
+        """Whether outer can tell apart all the occasions that inner's pattern can."""
+        inner, one, two = self.inner, self.outer.panel, self.inner.panel
+        in_time = inner.correlation is not None and inner.correlation.uses == "times"
+        if in_time and not self.outer.needs_visits:
+            return bool(abs(np.corrcoef(one.time, two.time[self.rows])[0, 1]) > 1 - 1e-12)
+        if not (inner.needs_times or inner.needs_visits):
+            return True
+        same_visits = np.array_equal(one.visit, two.visit[self.rows])
+        return same_visits and (two.schedule.common or not in_time)
 
 
 def _contains(outer: type[Correlation], inner: type[Correlation]) -> bool:
     return outer is inner or any(_contains(outer, wider) for wider in inner.within)
 
 
-def _same_axis(inner: Structure, outer: Structure, rows: Array) -> bool:
-    """Whether outer can tell apart all the occasions that inner can."""
-    one, two = outer.panel, inner.panel
-    if inner.needs_times and outer.needs_times:
-        return bool(abs(np.corrcoef(one.time, two.time[rows])[0, 1]) > 1 - 1e-12)
-    if not (inner.needs_times or inner.needs_visits):
-        return True
-    same_visits = np.array_equal(one.visit, two.visit[rows])
-    return same_visits and (two.schedule.common or not inner.needs_times)
+def _is_intercept(structure: Structure) -> bool:
+    return structure.random is not None and structure.random.terms == ["Intercept"]
 
 
-def _strata_nest(inner: Structure, outer: Structure, rows: Array) -> bool:
-    if inner.strata is None or outer.strata is None:
-        return inner.n_strata == 1
-    own = outer.strata.codes[outer.panel.subject], inner.strata.codes[inner.panel.subject][rows]
-    return np.unique(own, axis=1).shape[1] == outer.n_strata
+def _log_sd_design(structure: Structure) -> Array:
+    panel = structure.panel
+    base = np.eye(panel.n_visits)[panel.visit] if structure.heterogeneous else np.ones(panel.nobs)
+    return np.column_stack([base, structure.observations.scales])
+
+
+def _spans(wide: Array, narrow: Array) -> bool:
+    rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=1e-10)[0]
+    return bool(np.abs(rest).max() <= 1e-8 * np.abs(narrow).max())

@@ -37,5 +37,9 @@ PRESETS = {
     "ad": Preset("antedependence", patterns.Antedependence),
     "adh": Preset("heterogeneous antedependence", patterns.Antedependence, True),
     "exp": Preset("exponential in time", patterns.Exponential),
+    "gau": Preset("Gaussian in time", patterns.Gaussian),
     "random_slope": Preset("random intercept and slope", patterns.Independent, random_degree=1),
 }
+
+
+WITH_NUGGET = ("ar1", "exp", "gau")

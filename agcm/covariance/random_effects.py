@@ -7,24 +7,33 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.covariance.component import Component
+from agcm.covariance.component import Component, Quantity
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
-from agcm.linalg import Array, transpose
+from agcm.linalg import Array, block_diagonal, transpose
+from agcm.mean.variation import Blocks
 
 
 class RandomEffects(Component):
-    """Correlated effects on the ``columns`` of ``Slots.effects``, which are called ``terms``."""
+    """A ``level``'s effects, which correlate within each of the ``blocks``.
+
+    They act on the columns of ``Slots.effects`` from ``first`` on, which are the blocks' own times
+    ``unit``.
+    """
 
     uses = "times"
 
-    def __init__(self, terms: list[str], columns: slice) -> None:
-        self.terms, self.columns = terms, columns
-        self._row, self._column = np.tril_indices(len(terms))
+    def __init__(self, level: str, blocks: Blocks, first: int = 0, unit: float = 1.0) -> None:
+        self.level, self.blocks = level, blocks
+        self.terms = terms = [term for block in blocks for term in block.terms]
+        self.columns = slice(first, first + len(terms))
+        self.to_raw = unit * block_diagonal([block.to_raw for block in blocks])
+        self._together = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
+        self._row, self._column = np.nonzero(np.tril(self._together))
         self.names = [
-            f"the variance of the random {terms[a]}"
+            f"the variance of the {level}s' {terms[a]}"
             if a == b
-            else f"the correlation of the random {terms[b]} and {terms[a]}"
+            else f"the correlation of the {level}s' {terms[b]} and {terms[a]}"
             for a, b in zip(self._row, self._column, strict=True)
         ]
 
@@ -48,15 +57,15 @@ class RandomEffects(Component):
         return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
 
     def _parameters(self, G: Array) -> Array:
-        return np.linalg.cholesky(G)[self._row, self._column]
+        return np.linalg.cholesky(G * self._together)[self._row, self._column]
 
     def start(self, moments: Moments) -> Array:
-        G = moments.effects[self.columns, self.columns]
+        G = moments.effects
         return self._parameters(G + np.diag(0.02 * G.diagonal() + 0.01 * moments.variance))
 
     def restarts(self, moments: Moments) -> list[Array]:
         """Well inside the boundary: curves that cross, fan out, fan in or are nearly alike."""
-        q, G = len(self.terms), moments.effects[self.columns, self.columns]
+        q, G = len(self.terms), moments.effects
         fans = [np.ones(q), (-1.0) ** np.arange(q)][: 1 + (q > 1)]
         shapes = [np.eye(q), *(4 * np.outer(fan, fan) + np.eye(q) / 4 for fan in fans)]
         starts = [self._parameters((G.trace() + moments.variance) * shape) for shape in shapes]
@@ -66,4 +75,14 @@ class RandomEffects(Component):
         if np.abs(self.root(params).diagonal()).min() >= 1e-5 * unit:
             return []
         others = ", or the effects correlate perfectly" * (len(self.terms) > 1)
-        return [f"a random-effect variance is zero{others}"]
+        return [f"a variance of the {self.level}s' random effects is zero{others}"]
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        L, terms = self.to_raw @ self.root(params), self.terms
+        G = L @ L.T
+        sd = np.sqrt(G.diagonal())
+        found = [Quantity(self.level, f"sd({t})", "sd", s) for t, s in zip(terms, sd, strict=True)]
+        for a, b in np.argwhere(np.triu(self._together, 1)):
+            value = G[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
+            found.append(Quantity(self.level, f"cor({terms[a]}, {terms[b]})", "correlation", value))
+        return found

@@ -18,12 +18,14 @@ from agcm.linalg import Array
 class Slots:
     """The slots of some patterns. All but ``observed`` have one row if the patterns share them.
 
-    ``effects`` is the design of the random effects, with a last axis for their terms.
+    ``effects`` is the design of the random effects, the subject's and then the cluster's, and
+    ``scales`` that of the residual's log standard deviation. Both have a last axis for terms.
     """
 
     visit: Array
     time: Array
     effects: Array
+    scales: Array
     observed: Array
 
     @property
@@ -65,15 +67,24 @@ class Slots:
 
 @dataclass(frozen=True, eq=False)
 class Occasions:
-    """All that a covariance needs to know of some observations, or of the visits."""
+    """All that a covariance needs to know of some observations, or of the visits.
+
+    Weights are applied to the data, so ``effects`` holds them too: each row is times √weight.
+    """
 
     visit: Array
     time: Array
     effects: Array
+    scales: Array
 
     def slots(self, rows: Array, observed: Array) -> Slots:
         """``rows`` says which occasion fills each slot."""
-        return Slots(self.visit[rows], self.time[rows], self.effects[rows], observed)
+        return Slots(
+            self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows], observed
+        )
+
+    def take(self, rows: Array) -> Occasions:
+        return Occasions(self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows])
 
     def together(self) -> Slots:
         """One pattern that has them all."""

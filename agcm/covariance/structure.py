@@ -1,27 +1,34 @@
-"""A subject's covariance, Z G Z′ + S R S, put together for one design, and its fitted values.
+"""A subject's covariance, Z G Z′ + S R S, and its cluster's, put together for one design.
 
-A *stratum* is a set of subjects who share the parameters: everyone, or one group.
+A *stratum* is a set of subjects who share the parameters: everyone, or one group. The parameters
+run stratum by stratum, and end with the cluster's, which all strata share.
 """
 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from agcm import limits
 from agcm.covariance.component import Component, Product, Sum
+from agcm.covariance.correlation import Independent
 from agcm.covariance.moments import Moments
 from agcm.covariance.presets import PRESETS
 from agcm.covariance.random_effects import RandomEffects
-from agcm.covariance.slots import Occasions, Slots
+from agcm.covariance.slots import Occasions
 from agcm.covariance.unstructured import Unstructured
-from agcm.covariance.variance import CommonVariance, VisitVariances
+from agcm.covariance.variance import CommonVariance, VarianceModel, VisitVariances
 from agcm.linalg import Array, diagonal
-from agcm.mean.design import Design, term_labels
+from agcm.mean.design import Design
 from agcm.mean.groups import Groups
 from agcm.mean.profiles import Polynomial, representative_times
+from agcm.mean.regressors import CurveRegressors, Regressors
+from agcm.mean.variation import Blocks, Variation
 from agcm.wording import show
 
 
@@ -32,31 +39,49 @@ class Structure:
     ----------
     unstructured, correlation
         One of the two is the residual's pattern, and the other is None.
-    residual, random
-        The components S R S and Z G Z′.
+    residual, random, cluster
+        The components S R S and Z G Z′, and the effects that a cluster's subjects share.
     subject
-        Their sum. Its parameters are repeated for each stratum.
+        The sum of the first two.
     """
 
-    def __init__(self, design: Design, name: str, strata: Groups | None = None) -> None:
-        preset, schedule = PRESETS[name], design.panel.schedule
+    def __init__(
+        self, design: Design, name: str, strata: Groups | None = None, nugget: bool = False
+    ) -> None:
+        preset, schedule, variation = PRESETS[name], design.panel.schedule, design.variation
         self.name, self.title, self.heterogeneous = name, preset.title, preset.heterogeneous
-        self.panel, self.strata = design.panel, strata
+        self.design, self.panel, self.strata, self.nugget = design, design.panel, strata, nugget
         self.correlation = preset.correlation(schedule) if preset.correlation else None
         self.unstructured = None if self.correlation else Unstructured(schedule)
-        self.curve, self.random = None, []
+        self.variance = VarianceModel(variation.variance) if variation.variance else None
+        own, shared = variation.random, variation.cluster_random
         if preset.random_degree is not None:
-            degree, name = preset.random_degree, design.panel.names.time
             times = representative_times(schedule)
-            degree = min(degree, len(times) - 1)
-            self.curve = Polynomial(degree, times, design.family.origin, name)
-            self.random = [RandomEffects(term_labels(self.curve), slice(0, self.curve.size))]
+            degree = min(preset.random_degree, len(times) - 1)
+            curve = Polynomial(degree, times, design.family.origin, design.panel.names.time)
+            own = (CurveRegressors(curve),)
+        roots = design.root_weights
+        self._blocks, self._unit = own + shared, 1.0 if roots is None else 1 / roots.mean()
+        self.random = RandomEffects("subject", own, 0, self._unit) if own else None
+        first = len(self.random.terms) if self.random else 0
+        self.cluster = RandomEffects("cluster", shared, first, self._unit) if shared else None
         self._compose()
 
+    @staticmethod
+    def plain(design: Design, strata: Groups | None = None) -> Structure:
+        """Independent errors and nothing else, for work that needs only the patterns of visits."""
+        if design.variation.given:
+            design = replace(design, variation=Variation())
+        return Structure(design, "ind", strata)
+
     def _compose(self) -> None:
-        scale = VisitVariances(self.panel.schedule) if self.heterogeneous else CommonVariance()
-        self.residual: Component = self.unstructured or Product(scale, self.correlation)  # type: ignore[arg-type]
-        self.subject = Sum(self.residual, *self.random) if self.random else self.residual
+        schedule = self.panel.schedule
+        scale = VisitVariances(schedule) if self.heterogeneous else CommonVariance()
+        residual: Component = self.unstructured or Product(scale, self.correlation)  # type: ignore[arg-type]
+        if self.nugget:
+            residual = Sum(residual, Product(CommonVariance("nugget", 0.1), Independent(schedule)))
+        self.residual = Product(residual, self.variance) if self.variance else residual
+        self.subject = Sum(self.residual, self.random) if self.random else self.residual
 
     def in_basis(self, basis: Array | None) -> Structure:
         """The same unstructured family, in other parameters."""
@@ -81,10 +106,23 @@ class Structure:
             )
         return params
 
+    @cached_property
+    def arguments(self) -> list[str]:
+        """For each parameter of a stratum, and then of the cluster, the argument that made it."""
+        variation, own = self.design.variation, f"cov_struct={self.name!r}"
+        others = {"variance": self.variance, "random": self.random, "cluster": self.cluster}
+        first = self.residual.size - self.nugget - (self.variance.size if self.variance else 0)
+        return [own] * first + ["nugget=True"] * self.nugget + [
+            variation.label(name) if name in variation.given else own
+            for name, part in others.items()
+            for _ in range(part.size if part else 0)
+        ]  # fmt: skip
+
     @property
     def label(self) -> str:
         """As an error would name it."""
-        return f"cov_struct={self.name!r}"
+        named = list(dict.fromkeys(self.arguments))
+        return " with ".join(named[self.name == "ind" and len(named) > 1 :])
 
     @property
     def n_strata(self) -> int:
@@ -93,11 +131,15 @@ class Structure:
     @property
     def size(self) -> int:
         """The number of parameters in all."""
-        return self.n_strata * self.subject.size
+        return self.n_strata * self.subject.size + (self.cluster.size if self.cluster else 0)
 
     def span(self, stratum: int) -> slice:
         """Where a stratum's parameters are."""
         return slice(stratum * self.subject.size, (stratum + 1) * self.subject.size)
+
+    @property
+    def cluster_span(self) -> slice:
+        return slice(self.n_strata * self.subject.size, None)
 
     def name_stratum(self, stratum: int) -> str:
         return "" if self.strata is None else f" in group {show(self.strata.keys[stratum])}"
@@ -108,7 +150,7 @@ class Structure:
 
     @property
     def needs_times(self) -> bool:
-        return bool(self.random) or (self.correlation or self.subject).uses == "times"
+        return bool(self._regressors) or (self.correlation or self.subject).uses == "times"
 
     @property
     def needs_replicates(self) -> bool:
@@ -118,61 +160,112 @@ class Structure:
 
     @property
     def has_rigid_subjects(self) -> bool:
-        """Whether a subject differs from its group by a line and independent noise, and no more."""
-        return self.curve is not None
+        """Whether a subject differs from its group by its effects and independent noise alone."""
+        return self.random is not None and isinstance(self.correlation, Independent)
 
-    def occasions(self, visit: Array, time: Array) -> Occasions:
-        effects = self.curve.values(time) if self.curve else np.zeros((len(time), 0))
-        return Occasions(visit, time, effects)
+    @property
+    def is_plain_unstructured(self) -> bool:
+        return self.subject is self.unstructured and not self.cluster
+
+    @property
+    def _regressors(self) -> Blocks:
+        variance = self.design.variation.variance
+        return (*self._blocks, variance) if variance else self._blocks
+
+    @property
+    def covariates(self) -> list[str]:
+        """What it depends on besides time."""
+        return list(dict.fromkeys(name for own in self._regressors for name in own.covariates))
+
+    def is_settled(self, among: Array) -> bool:
+        """Whether those are the same in these observations."""
+        return all(own.is_settled(among) for own in self._regressors)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the random effects act on functions of time alone, which exist at any time."""
+        return all(block.is_smooth for block in self._blocks)
+
+    @property
+    def is_individual(self) -> bool:
+        """Whether subjects who attended the same visits can still differ in their covariance."""
+        weighted = bool(self._blocks) and self.design.root_weights is not None
+        return (
+            weighted
+            or bool(self.covariates)
+            or (self.needs_times and not self.panel.schedule.common)
+        )
+
+    @cached_property
+    def is_low_rank(self) -> bool:
+        """Whether it is σ²I plus random effects, and patterns of visits would not make it cheap."""
+        panel = self.panel
+        if not (self._blocks and isinstance(self.correlation, Independent)):
+            return False
+        if self.variance:
+            scales = self.observations.scales
+            if not np.array_equal(scales[panel.starts[:-1]][panel.subject], scales):
+                return False
+        return self.is_individual or panel.n_visits > limits.UNSTRUCTURED_VISITS
+
+    def occasions(
+        self, visit: Array, time: Array, read: Callable[[Regressors], Array], roots: Array | None
+    ) -> Occasions:
+        """``read`` gives the rows of any regressors, and ``roots`` those of the weights."""
+        nothing, variance = np.zeros((len(time), 0)), self.design.variation.variance
+        effects = np.hstack([nothing, *map(read, self._blocks)])
+        if self.design.root_weights is not None:
+            effects *= self._unit if roots is None else self._unit * roots[:, None]
+        return Occasions(visit, time, effects, read(variance) if variance else nothing)
+
+    def typical(self, visit: Array, time: Array, among: Any = slice(None)) -> Occasions:
+        """At weight 1, with covariates averaged ``among`` some observations."""
+        return self.occasions(visit, time, lambda own: own.at(time, visit, among), None)
 
     @cached_property
     def visits(self) -> Occasions:
         """The model's ``times``."""
         times = self.panel.schedule.times
-        return self.occasions(np.arange(len(times)), times)
+        return self.typical(np.arange(len(times)), times)
 
     @cached_property
     def observations(self) -> Occasions:
-        return self.occasions(self.panel.visit, self.panel.time)
+        panel, roots = self.panel, self.design.root_weights
+        return self.occasions(panel.visit, panel.time, lambda own: own.own(panel), roots)
 
     def start(self, moments: list[Moments]) -> Array:
         """From each stratum's moments."""
-        return np.concatenate([self.subject.start(own) for own in moments])
+        shared = [self.cluster.start(self._between(moments))] if self.cluster else []
+        return np.concatenate([*(self.subject.start(own) for own in moments), *shared])
+
+    def _between(self, moments: list[Moments]) -> Moments:
+        """A guess at the clusters' share, which subjects' residuals do not show."""
+        assert self.cluster
+        total, q = moments[0].variance + moments[0].effects.trace(), len(self.cluster.terms)
+        return replace(moments[0], effects=0.2 * total / q * np.eye(q))
 
     def restarts(self, moments: list[Moments]) -> list[Array]:
         """Weak and strong correlations; flat, rising and falling variances; the components' own."""
         tilts = [1, 30, 1 / 30] if self.heterogeneous else [1]
         shapes = [(tilt, rho) for tilt in tilts for rho in (0.1, 0.98) if self.residual.size > 1]
         starts = [self.start([own.like(*shape) for own in moments]) for shape in shapes]
-        return starts + list(
-            map(np.concatenate, zip(*map(self.subject.restarts, moments), strict=True))
-        )
+        subject, shared = np.split(self.start(moments), [self.cluster_span.start])
+        each = zip(*map(self.subject.restarts, moments), strict=True)
+        starts += [np.concatenate([*own, shared]) for own in each]
+        if self.cluster:
+            starts += [
+                np.append(subject, own) for own in self.cluster.restarts(self._between(moments))
+            ]
+        return starts
 
     def boundaries(self, params: Array) -> list[str]:
         """What lies on the edge of the family, in any stratum."""
         found, alone = [], self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
-        for own in params.reshape(self.n_strata, -1):
+        for stratum in range(self.n_strata):
+            own = params[self.span(stratum)]
             residual = self.residual.matrix(own[: self.residual.size], alone)
-            found += self.subject.boundaries(own, float(np.sqrt(diagonal(residual).mean())))
+            unit = float(np.sqrt(diagonal(residual).mean()))
+            found += self.subject.boundaries(own, unit)
+        if self.cluster:
+            found += self.cluster.boundaries(params[self.cluster_span], unit)
         return list(dict.fromkeys(found))
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """A fitted Σ = scale² Σ(θ), with θ in ``params``."""
-
-    structure: Structure
-    params: Array
-    scale: float = 1.0
-
-    def on(self, slots: Slots, stratum: int) -> Array:
-        own = self.params[self.structure.span(stratum)]
-        return self.scale**2 * self.structure.subject.matrix(own, slots)
-
-    def by_visit(self) -> Array:
-        """Σ at the model's ``times``, for each stratum."""
-        slots = self.structure.visits.together()
-        return np.concatenate([self.on(slots, s) for s in range(self.structure.n_strata)])
-
-    def strata_of(self, group: Array) -> Array:
-        return np.zeros(len(group), int) if self.structure.strata is None else group

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.covariance.component import Component
+from agcm.covariance.component import Component, Quantity
 from agcm.covariance.derivatives import Derivatives, Elementwise, Rotated
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array
+from agcm.wording import show
 
 
 class Unstructured(Component):
@@ -60,6 +61,28 @@ class Unstructured(Component):
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return slots.from_visits(self.by_visit(params))
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        each = np.array([self.by_visit(unit) for unit in np.eye(self.size)])
+        return slots.from_visits(each).swapaxes(0, 1)
+
+    @cached_property
+    def _terms(self) -> list[str]:
+        labels = [show(label) for label in self.labels]
+        pairs = zip(*np.triu_indices(self.p, 1), strict=True)
+        return [
+            *map("sd({})".format, labels),
+            *(f"cor({labels[a]}, {labels[b]})" for a, b in pairs),
+        ]
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        sigma = self.by_visit(params)
+        sd = np.sqrt(sigma.diagonal())
+        values = np.append(sd, (sigma / np.outer(sd, sd))[np.triu_indices(self.p, 1)])
+        return [
+            Quantity("residual", term, "sd" if i < self.p else "correlation", value)
+            for i, (term, value) in enumerate(zip(self._terms, values.tolist(), strict=True))
+        ]
 
     def derivatives(self, params: Array, slots: Slots) -> Derivatives:
         return Elementwise(slots, self.p) if self.basis is None else Rotated(slots, self.basis)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.covariance.component import Component
+from agcm.covariance.component import Component, Quantity
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array, transpose
+from agcm.mean.regressors import FormulaRegressors
+from agcm.wording import show
 
 
 class CommonVariance(Component):
     """θ is the standard deviation itself, so that a variance of zero is an ordinary maximum."""
 
-    def __init__(self, name: str = "the residual variance") -> None:
-        self.names = [name]
+    def __init__(self, component: str = "residual", share: float = 1.0) -> None:
+        """It starts from a ``share`` of the residuals' variance."""
+        self.names, self._component, self._share = [f"the {component} variance"], component, share
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return np.reshape(params**2, (1, 1, 1))
@@ -27,10 +30,16 @@ class CommonVariance(Component):
         return 2 * M.sum()
 
     def start(self, moments: Moments) -> Array:
-        return np.sqrt([moments.variance])
+        return np.sqrt([self._share * moments.variance])
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
         return [f"{self.names[0]} is zero"] if abs(params[0]) < 1e-6 else []
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        return [np.sqrt([share * moments.variance]) for share in (0.01, 1) if self._share < 1]
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        return [Quantity(self._component, "sd", "sd", abs(params[0]))]
 
 
 class LogLinear(Component):
@@ -60,9 +69,48 @@ class VisitVariances(LogLinear):
 
     def __init__(self, schedule: Schedule) -> None:
         self.names = [f"the variance at visit {label}" for label in schedule.labels]
+        self._terms = [f"sd({show(label)})" for label in schedule.labels]
 
     def design(self, slots: Slots) -> Array:
         return (slots.visit[:, None, :] == np.arange(self.size)[:, None]).astype(float)
 
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        sd = np.exp(params)[slots.visit]
+        return sd[:, :, None] * sd[:, None, :]
+
     def start(self, moments: Moments) -> Array:
         return np.log(moments.variances) / 2
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        pairs = zip(self._terms, np.exp(params), strict=True)
+        return [Quantity("residual", term, "sd", sd) for term, sd in pairs]
+
+
+class VarianceModel(LogLinear):
+    """The argument ``variance``: a factor on the residual's SD, which is 1 on average."""
+
+    def __init__(self, regressors: FormulaRegressors) -> None:
+        self._regressors = regressors
+        self.names = [f"the effect of {term} on the variance" for term in regressors.terms]
+
+    def design(self, slots: Slots) -> Array:
+        return transpose(slots.scales)
+
+    def start(self, moments: Moments) -> Array:
+        return np.zeros(self.size)
+
+    def at_zero(self, params: Array) -> float:
+        """The factor where all terms are zero, which is where standard deviations are reported."""
+        return np.exp(-self._regressors.centre @ self._regressors.to_raw @ params)
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        """As nlme has them: a ratio for a category, and a coefficient for a number."""
+        own = self._regressors
+        return [
+            Quantity("variance", f"sd ratio({term})", "positive", np.exp(value))
+            if is_label
+            else Quantity("variance", f"log sd slope({term})", "free", value)
+            for term, is_label, value in zip(
+                own.terms, own.is_label, own.to_raw @ params, strict=True
+            )
+        ]

@@ -97,5 +97,7 @@ def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Arra
         f"{name_rows(keys.index, twins)}.{others} Keep one row for each subject and {slot_name}, "
         "or average them.",
         "If IDs restart in each group or site, add that column: "
-        f"subject={['group', *keys.names.subject]!r}.",
+        f"subject={['group', *keys.names.subject]!r}. If the rows are parts of one subject, such "
+        "as left and right, they are not independent: pass "
+        f"subject={[*keys.names.subject, 'side']!r} with cluster={show(keys.names.subject[-1])}.",
     )

@@ -103,7 +103,9 @@ def by_subject(labels: Labels, subject: Labels, column: object, subject_names: l
         raise DataError(
             f"A subject is in more than one group of {show(column)}: "
             f"{listing(subject.levels[torn])} (the first has {listing(found)}).",
-            f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. Otherwise "
+            f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. If "
+            "the groups are parts of one subject, such as left and right, also pass "
+            f"cluster={show(subject_names[-1])}. Otherwise "
             "correct those rows, or choose another term of the formula with group=.",
         )
     return Labels(own, labels.levels)

@@ -113,6 +113,13 @@ class Panel:
     def subject(self) -> Array:
         return np.repeat(np.arange(self.n_subjects, dtype=np.int32), self.lengths)
 
+    @cached_property
+    def examples(self) -> Array:
+        """An observation at each visit."""
+        examples = np.zeros(self.n_visits, int)
+        examples[self.visit] = np.arange(self.nobs)
+        return examples
+
     @property
     def time(self) -> Array:
         return self.schedule.times[self.visit] if self.own_time is None else self.own_time

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance
 from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -56,6 +56,9 @@ class Estimate(Protocol):
 
     def sigma_bse(self) -> Array:
         """Standard errors of ``covariance.by_visit()``."""
+
+    def quantities_bse(self) -> Array:
+        """Standard errors of ``covariance.quantities()``."""
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """What estimating Σ does to predictions whose errors are v′y, given the inverse W of the

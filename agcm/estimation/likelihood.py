@@ -11,7 +11,8 @@ Write U_g = W_g (R_g + C_g) W_g, P_a = Σ D′W Σ_a W D and u_a = Σ D′W Σ_a
     ∂²f/∂θ_a∂θ_b = Σ_g tr((2U_g − n_g W_g) Σ_a W_g Σ_b) + Σ_g tr((n_g W_g − U_g) Σ_ab)
                    − 2 u_a′Φu_b − tr(ΦP_aΦP_b)                  the last term for REML only
 
-Every sum runs over a pattern's few stand-ins, never over subjects.
+Every sum runs over a pattern's few stand-ins, never over subjects. Clusters add terms of their
+own, which are in ``clusters``.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from agcm.covariance.moments import Moments
 from agcm.covariance.slots import spread
 from agcm.covariance.structure import Structure
 from agcm.errors import DataError, ModelError
+from agcm.estimation.clusters import ClusterEffects, ClusterTerms
 from agcm.estimation.stand_ins import StandIns, least_squares_triangle
 from agcm.estimation.starts import residual_moments
 from agcm.linalg import (
@@ -69,8 +71,12 @@ class Likelihood:
     @cached_property
     def moments(self) -> list[Moments]:
         """For each stratum."""
-        strata, p = range(self.structure.n_strata), self.design.panel.n_visits
-        return [residual_moments([d for d in self.data if d.stratum == s], p) for s in strata]
+        structure, p = self.structure, self.design.panel.n_visits
+        q = len(structure.random.terms) if structure.random else 0
+        if structure.is_low_rank:
+            p = self.data[0].slots.visit.shape[1] + 1
+        strata = range(structure.n_strata)
+        return [residual_moments([d for d in self.data if d.stratum == s], p, q) for s in strata]
 
     def at(self, params: Array) -> Deviance | None:
         """None unless Σ is positive definite at these parameters."""
@@ -98,13 +104,17 @@ def _check_estimable(design: Design, R: Array) -> None:
 
 
 class Terms(NamedTuple):
-    """A batch, its stratum's place in θ, its Σ_a and W_g, and W [D Φ^(1/2) | r] by stand-in."""
+    """A batch, its stratum's place in θ, its Σ_a and W_g, and W [D Φ^(1/2) | r] by stand-in.
+
+    ``B`` is W U, for the clusters' effects.
+    """
 
     part: StandIns
     span: slice
     derivatives: Derivatives
     W: Array
     E: Array
+    B: Array | None
 
     def products(self, columns: slice) -> Array:
         """For each pattern, the sum of E E′ over some of E's columns."""
@@ -139,16 +149,19 @@ class Deviance:
     def __init__(self, likelihood: Likelihood, params: Array) -> None:
         self.likelihood, self.params = likelihood, params
         structure, k, log_det = likelihood.structure, likelihood.k, 0.0
-        gram = np.zeros((k + 1, k + 1))
         self._whitened: list[tuple[Array, Array]] = []
         for part in likelihood.data:
             sigma = structure.subject.matrix(params[structure.span(part.stratum)], part.slots)
             T = whitener(part.slots.restrict(sigma))
-            data = spread(T, part.pattern) @ part.data
+            log_det -= 2 * part.counts @ np.log(diagonal(T)).sum(axis=1)
+            self._whitened.append((T, spread(T, part.pattern) @ part.data))
+        gram, self._clusters = np.zeros((k + 1, k + 1)), None
+        if structure.cluster:
+            self._clusters = ClusterEffects(structure, params, likelihood.data, self._whitened)
+            gram, log_det = self._clusters.gram.copy(), log_det + self._clusters.log_det
+        for _, data in self._whitened:
             flat = data.reshape(-1, k + 1)
             gram += flat.T @ flat
-            log_det -= 2 * part.counts @ np.log(diagonal(T)).sum(axis=1)
-            self._whitened.append((T, data))
         self.C = cholesky(gram)
         pivots = self.C.diagonal()
         log_det_information = 2 * np.log(pivots[:-1]).sum()
@@ -178,26 +191,44 @@ class Deviance:
             T_prime, span = np.ascontiguousarray(transpose(T)), structure.span(part.stratum)
             E = spread(T_prime, part.pattern) @ times(data, self.transform)
             derivatives = structure.subject.derivatives(self.params[span], part.slots)
-            yield Terms(part, span, derivatives, T_prime @ T * part.slots.pairs, E)
+            B = self._clusters.B(part, T_prime) if self._clusters else None
+            yield Terms(part, span, derivatives, T_prime @ T * part.slots.pairs, E, B)
+
+    @cached_property
+    def _across(self) -> ClusterTerms | None:
+        if self._clusters is None:
+            return None
+        own = ((t.part, t.span, t.derivatives, t.B, t.E) for t in self.terms() if t.B is not None)
+        return ClusterTerms(self._clusters, self.transform, own)
 
     @cached_property
     def expansion(self) -> Expansion:
         likelihood, size = self.likelihood, len(self.params)
         gradient, P = np.zeros(size), np.zeros((size, *self.C.shape))
-        information, hessian, curvature = np.zeros((3, size, size))
+        information, q_traces, curvature = np.zeros((3, size, size))
+        columns, structure = slice(0 if likelihood.reml else -1, None), likelihood.structure
         for terms in self.terms():
-            part, span, derivatives, W, E = terms
-            U = terms.products(slice(0 if likelihood.reml else -1, None))
-            nW = part.counts[:, None, None] * W
-            excess = part.slots.pooled(nW - U)
+            part, span, derivatives, W, E, B = terms
+            U, nW = terms.products(columns), part.counts[:, None, None] * W
+            excess = nW - U
+            if self._clusters:
+                shared = self._clusters.shared(part, B)
+                excess, nW = excess - shared, nW - 2 * shared
+            excess = part.slots.pooled(excess)
             gradient[span] += derivatives.trace(excess)
             information[span, span] += derivatives.trace_pairs(nW, W)
-            hessian[span, span] += derivatives.trace_pairs(2 * U - nW, W)
-            subject = likelihood.structure.subject
-            curvature[span, span] += subject.curvature(self.params[span], part.slots, excess)
+            q_traces[span, span] += derivatives.trace_pairs(U, W)
+            curvature[span, span] += structure.subject.curvature(
+                self.params[span], part.slots, excess
+            )
             P[span] += derivatives.quadratic(E, part.pattern)
+        if self._across:
+            span = structure.cluster_span
+            gradient[span], curvature[span, span], P[span] = self._across.own(columns)
+            information += self._across.information()
+            q_traces += self._across.q_traces(columns)
         u = P[:, :-1, -1]
-        hessian += curvature - 2 * u @ u.T
+        hessian = 2 * q_traces - information + curvature - 2 * u @ u.T
         if likelihood.reml:
             flat = P[:, :-1, :-1].reshape(size, -1)
             hessian -= flat @ flat.T
@@ -210,13 +241,15 @@ class Deviance:
         for terms in self.terms():
             design = terms.products(slice(-1))
             total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(design, terms.W)
+        if self._across:
+            total -= 2 * self._across.q_traces(slice(-1))
         return (total + total.T) / 4
 
     def weighted_q(self, w: Array) -> Array:
         """Σ_ab w_ab Q_ab, with Q_ab = Σ D′W Σ_a W Σ_b W D, in the coordinates in which Φ = I."""
         k = self.likelihood.k
-        total = np.zeros((k, k))
-        for part, span, derivatives, W, E in self.terms():
+        total = self._across.weighted_q(w) if self._across else np.zeros((k, k))
+        for part, span, derivatives, W, E, _ in self.terms():
             D = np.ascontiguousarray(E[..., :-1])
             middle = spread(derivatives.sandwich(W, w[span, span]), part.pattern)
             total += D.reshape(-1, k).T @ (middle @ D).reshape(-1, k)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance
 from agcm.estimation.likelihood import Deviance
 from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array
@@ -65,6 +65,8 @@ class LikelihoodEstimate:
     def _log_likelihood(self) -> float:
         likelihood = self.deviance.likelihood
         constant = likelihood.nobs * np.log(2 * np.pi * likelihood.scale**2)
+        if self.design.root_weights is not None:
+            constant -= 2 * np.log(self.design.root_weights).sum()
         return float(-(self.deviance.value + constant) / 2)
 
     @property
@@ -80,6 +82,12 @@ class LikelihoodEstimate:
         pivots = np.abs([likelihood.to_design.diagonal(), self.design.to_raw.diagonal()])
         jacobian = likelihood.k * np.log(2 * np.pi) / 2 + np.log(pivots).sum()
         return self._log_likelihood + float(jacobian)
+
+    @property
+    def llf_of_residuals(self) -> float:
+        """REML's, up to a constant that is the same for every way to write one mean."""
+        likelihood = self.deviance.likelihood
+        return self._log_likelihood + likelihood.k * float(np.log(likelihood.scale))
 
     @cached_property
     def sensitivities(self) -> Array:
@@ -98,7 +106,12 @@ class LikelihoodEstimate:
         structure = self.covariance.structure
         span = structure.span(stratum)
         derivatives = structure.subject.derivatives(self.covariance.params[span], slots)
-        return self.root[:, span] @ derivatives.apply(v)
+        changes = self.root[:, span] @ derivatives.apply(v)
+        if structure.cluster:
+            span = structure.cluster_span
+            derivatives = structure.cluster.derivatives(self.covariance.params[span], slots)
+            changes += self.root[:, span] @ derivatives.apply(v)
+        return changes
 
     def sigma_bse(self) -> Array:
         structure = self.covariance.structure
@@ -106,6 +119,17 @@ class LikelihoodEstimate:
         units = np.eye(slots.visit.size)
         changes = [self._changes(slots, stratum, units) for stratum in range(structure.n_strata)]
         return self.covariance.scale**2 * np.linalg.norm(changes, axis=2)
+
+    def quantities_bse(self) -> Array:
+        """By the delta method, with central differences along the directions of ``root``."""
+
+        def values(step: Array) -> Array:
+            moved = replace(self.covariance, params=self.covariance.params + step)
+            return np.array([quantity.value for quantity in moved.quantities()])
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            changes = [(values(step) - values(-step)) / 2e-5 for step in 1e-5 * self.root]
+            return np.linalg.norm(changes, axis=0)
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """By the delta method, as in Kackar and Harville (1984)."""

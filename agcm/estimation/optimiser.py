@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.errors import ConvergenceError
 from agcm.estimation import support
 from agcm.estimation.likelihood import Deviance, Likelihood
@@ -75,7 +75,9 @@ def _climb(start: Deviance, rough: bool) -> tuple[Deviance, Array]:
     fullest = min(part.slots.observed.sum(axis=1).max() for part in likelihood.data)
     # A pattern checks only its own visits.
     if likelihood.structure.needs_visits and fullest < likelihood.design.panel.n_visits:
-        sigma = Covariance(likelihood.structure, end.params).by_visit()
+        structure = likelihood.structure
+        slots, strata = structure.visits.together(), range(structure.n_strata)
+        sigma = np.concatenate([Covariance(structure, end.params).within(slots, s) for s in strata])
         sd = np.sqrt(diagonal(sigma))
         if np.linalg.eigvalsh(sigma / sd[:, None] / sd[:, :, None]).min() < -1e-9:
             raise _failure(likelihood, "the matrix that fits best is not positive definite")
@@ -122,8 +124,11 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     structure = likelihood.structure
     simpler = [other for other in ("random_slope", "ar1", "cs") if other != structure.name]
     advice = f"Try cov_struct={simpler[0]!r} or {simpler[-1]!r}"
+    if structure.name in ("cs", "ind"):
+        advice = "Use a simpler mean"
+    if structure.design.variation.random or structure.cluster or structure.nugget:
+        advice = "Use fewer random effects or a simpler cov_struct"
     return ConvergenceError(
         f"{'REML' if likelihood.reml else 'ML'} with {structure.label} did not converge: {cause}.",
-        f"{'Use a simpler mean' if structure.name in ('cs', 'ind') else advice}, or leave out "
-        "visits that few subjects attended.",
+        f"{advice}, or leave out visits that few subjects attended.",
     )

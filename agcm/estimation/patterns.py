@@ -41,11 +41,12 @@ def batches(structure: Structure, width: int, depth: int = 1) -> Iterator[Batch]
     """All subjects, in batches of bounded size.
 
     The caller will hold ``width`` numbers for each slot of a subject, and ``depth`` matrices for
-    each pattern.
+    each pattern. A depth of 0 is for work that forms no matrix over a subject's observations.
     """
     panel, strata, schedule = structure.panel, structure.strata, structure.panel.schedule
-    alone = structure.needs_times and not schedule.common
-    aligned = not (alone or schedule.irregular) and panel.n_visits <= limits.UNSTRUCTURED_VISITS
+    few = not schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS
+    alone = structure.is_individual or depth == 0 or (structure.cluster is not None and not few)
+    aligned = few and not alone
     every = np.arange(panel.n_subjects)
     attendance = _attendance_bits(panel) if aligned else every
     for stratum in range(structure.n_strata):
@@ -104,6 +105,8 @@ def _chunks(first: Array, size: int, width: int, depth: int) -> list[tuple[int, 
     each of its subjects.
     """
     n, budget = len(first), limits.CHUNK_CELLS
+    if depth == 0:
+        return list(pairwise([*range(0, n, max(1, budget // (size * width))), n]))
     if n * size * (width + size * (1 + depth)) <= budget:
         return [(0, n)]
     edges = np.append(np.flatnonzero(first), n)
@@ -118,7 +121,7 @@ def pair_counts(design: Design) -> Array:
     """How many subjects attended each pair of visits."""
     p = design.panel.n_visits
     counts = np.zeros((p, p))
-    for batch in batches(Structure(design, "ind"), 1):
+    for batch in batches(Structure.plain(design), 1):
         counts += batch.slots.by_visit(
             np.bincount(batch.pattern)[:, None, None] * batch.slots.pairs, p
         )

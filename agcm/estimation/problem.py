@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.errors import AGCMError, outcome
 from agcm.estimation import support
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.likelihood import Likelihood
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.low_rank import compress_low_rank
 from agcm.estimation.optimiser import maximise
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.spec import FitSpec
@@ -46,10 +48,10 @@ class Problem:
 
     def structure(self, spec: FitSpec) -> Structure:
         """The covariance structure, if the design can support it."""
-        key = (spec.cov_struct, spec.cov_by_group)
+        key = (spec.cov_struct, spec.cov_by_group, spec.nugget)
         if key not in self._structures:
-            strata = self.design.groups if spec.cov_by_group else None
-            structure = Structure(self.design, spec.cov_struct, strata)
+            strata = self.design.strata(spec.cov_by_group)
+            structure = Structure(self.design, spec.cov_struct, strata, spec.nugget)
             support.check_structure(self.design, structure)
             self._structures[key] = structure
         return self._structures[key]
@@ -57,7 +59,8 @@ class Problem:
     def _patterns(self, structure: Structure) -> Iterable[Batch]:
         # Each Σ_a is in several products at once. Batches that fit the cache are also the fastest.
         depth = 1 if structure.subject is structure.unstructured else 5 * structure.subject.size
-        fresh = batches(structure, self.design.size + 1, depth)
+        width = self.design.size + 1 + (structure.subject.size if structure.cluster else 0)
+        fresh = batches(structure, width, 0 if structure.is_low_rank else depth)
         if self.design.panel.nobs > limits.CHUNK_CELLS:  # they would be as large as the data
             return fresh
         if structure not in self._batches:
@@ -69,7 +72,10 @@ class Problem:
     ) -> Likelihood:
         """In the units and parameters of ``like``, if that is given."""
         structure = self.structure(spec)
-        data = [compress(self.design, batch, y, weights) for batch in self._patterns(structure)]
+        if structure.is_low_rank:
+            data = compress_low_rank(structure, self._patterns(structure), y, weights)
+        else:
+            data = [compress(self.design, batch, y, weights) for batch in self._patterns(structure)]
         if like and like.structure.unstructured and like.structure.unstructured.basis is not None:
             structure = structure.in_basis(like.structure.unstructured.basis)
         scale = like.scale if like else None
@@ -83,6 +89,8 @@ class Problem:
         ``weights`` says how many times each subject counts, as in a bootstrap sample. ``start`` is
         a similar fit's covariance, of the same structure.
         """
+        if start and start.structure.size != self.structure(spec).size:
+            start = None
         likelihood = self.likelihood(y, spec, weights, start)
         support.check_attendance(likelihood)
         return maximise(likelihood, y, spec, start.params if start else None)

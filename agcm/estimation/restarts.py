@@ -73,21 +73,25 @@ def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     likelihood, structure = deviance.likelihood, deviance.likelihood.structure
     changes = estimate.root @ deviance.expansion.u
     # Given β, an unstructured Σ has one best value, so a second maximum needs β to move.
-    if structure.subject.size == 1 or (structure.unstructured and (changes**2).sum() < 1):
+    plain = structure.is_plain_unstructured
+    if structure.size == structure.n_strata or (plain and (changes**2).sum() < 1):
         return
     # What freeing θ adds to β's variance, in units of Φ, and in which directions; most first.
     _, lengths, directions = np.linalg.svd(changes, full_matrices=False)
     values = lengths**2
-    if structure.unstructured and values[0] < 1:
+    if plain and values[0] < 1:
         return
     means = VisitMeans(estimate)
-    if not (values[0] > RIDGE or means.miss > MISS or structure.boundaries(deviance.params)):
+    # Serial correlation can stand in for random effects or a nugget, and the other way round.
+    rivals = structure.nugget or (structure.random and not structure.has_rigid_subjects)
+    suspect = rivals or values[0] > RIDGE or means.miss > MISS
+    if not (suspect or structure.boundaries(deviance.params)):
         return
     starts = structure.restarts(likelihood.moments)
-    if not structure.random:
+    if not (structure.random or structure.is_low_rank):
         about_means = means.moments(likelihood.moments[0], likelihood.scale)
         starts.insert(0, structure.start([about_means] * structure.n_strata))
-    if structure.unstructured:
+    if plain:
         shifts = STRIDE * directions[values > RIDGE][:2]
         starts += [_following(deviance, shift) for shift in [*shifts, *-shifts]]
     yield from filter(None, map(likelihood.at, starts))
@@ -98,7 +102,7 @@ def _following(deviance: Deviance, shift: Array) -> Array:
     structure = deviance.likelihood.structure
     sigma = structure.unstructured_matrices(deviance.params)
     excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
-    for part, _, _, W, E in deviance.terms():
+    for part, _, _, W, E, _ in deviance.terms():
         weighted = E @ np.append(-shift, 1)
         products = part.pattern_sums(weighted[:, None] * weighted[..., None])
         own = products - part.counts[:, None, None] * W

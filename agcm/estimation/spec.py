@@ -8,11 +8,11 @@ from typing import Literal
 Method = Literal["auto", "two-stage", "reml", "ml"]
 CovStruct = Literal[
     "auto", "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp",
-    "random_slope",
+    "gau", "random_slope",
 ]  # fmt: skip
 CovType = Literal[
     "rao-khatri", "kenward-roger", "satterthwaite", "conditional", "asymptotic", "robust",
-    "as-printed",
+    "empirical", "as-printed",
 ]  # fmt: skip
 
 
@@ -25,6 +25,7 @@ class FitSpec:
 
     method: Method = "auto"
     cov_struct: CovStruct = "auto"
-    cov_by_group: bool = False
+    cov_by_group: bool | str = False
     cov_type: CovType | None = None
+    nugget: bool = False
     rough: bool = False

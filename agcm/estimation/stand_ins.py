@@ -22,7 +22,8 @@ from agcm.mean.design import Design
 class StandIns:
     """``data[i]`` is [D | y] for stand-in i, a row for each slot, and zero where not observed.
 
-    ``counts`` has the number of subjects, or their total weight, in each pattern.
+    ``counts`` has the number of subjects, or their total weight, in each pattern. Where there are
+    clusters, the stand-ins are the subjects, and ``cluster`` has each one's.
     """
 
     stratum: int
@@ -30,6 +31,7 @@ class StandIns:
     counts: Array
     pattern: Array
     data: Array
+    cluster: Array | None = None
 
     @cached_property
     def _firsts(self) -> Array:
@@ -40,9 +42,10 @@ class StandIns:
 
 
 def long_data(design: Design, batch: Batch, y: Array) -> Array:
-    """[D | y] for each subject of a batch."""
+    """[D | y] for each subject of a batch, with each row times the root of its weight."""
     data = np.concatenate([design.long(batch.subjects, batch.rows), y[batch.rows, None]], axis=-1)
-    data *= batch.observed[..., None]
+    roots = design.root_weights
+    data *= (batch.observed if roots is None else batch.observed * roots[batch.rows])[..., None]
     return data
 
 
@@ -50,15 +53,20 @@ def compress(design: Design, batch: Batch, y: Array, weights: Array | None = Non
     """``weights`` says how many times each subject counts."""
     own, (n, size) = None if weights is None else weights[batch.subjects], batch.rows.shape
     counts = np.bincount(batch.pattern, own)
-    if not design.panel.schedule.common:
-        features, pattern = _reduce(long_data(design, batch, y).reshape(n, -1), batch.pattern, own)
+    if design.clusters:
+        data, cluster = long_data(design, batch, y), design.clusters.codes[batch.subjects]
+        return StandIns(batch.stratum, batch.slots, counts, batch.pattern, data, cluster)
+    if not design.panel.schedule.common or design.root_weights is not None:
+        features, pattern = reduce_rows(
+            long_data(design, batch, y).reshape(n, -1), batch.pattern, own
+        )
         data = features.reshape(len(features), size, -1)
         return StandIns(batch.stratum, batch.slots, counts, pattern, data)
     # Where times are common, D follows from X, and X's few columns are all that count.
     observed, m = batch.observed, len(design.columns)
     varying = (design.varying[batch.rows] * observed[..., None]).reshape(n, -1)
     columns = [design.X.take(batch.subjects, axis=0), varying, y.take(batch.rows) * observed]
-    features, pattern = _reduce(np.hstack(columns), batch.pattern, own)
+    features, pattern = reduce_rows(np.hstack(columns), batch.pattern, own)
     x = features[:, None, :m] * batch.slots.observed[pattern][..., None]
     x[..., design.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)
     data = np.empty((len(x), size, design.size + 1))
@@ -68,7 +76,8 @@ def compress(design: Design, batch: Batch, y: Array, weights: Array | None = Non
     return StandIns(batch.stratum, batch.slots, counts, pattern, data)
 
 
-def _reduce(features: Array, pattern: Array, weights: Array | None) -> tuple[Array, Array]:
+def reduce_rows(features: Array, pattern: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Each pattern's rows, which are adjacent, replaced by no more than there are columns."""
     if weights is not None:
         features *= np.sqrt(weights)[:, None]
     counts = np.bincount(pattern)

@@ -9,6 +9,7 @@ from agcm.covariance.presets import PRESETS
 from agcm.covariance.structure import Structure
 from agcm.errors import ModelError, UnsupportedError
 from agcm.estimation.likelihood import Deviance, Likelihood
+from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.groups import Groups
 from agcm.wording import count, listing
@@ -18,7 +19,13 @@ SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 
 def check_structure(design: Design, structure: Structure) -> None:
     """Refuse one that does not apply to these times, or is past a limit."""
-    panel, label = design.panel, structure.label
+    panel, label, variation = design.panel, structure.label, design.variation
+    if variation.random and (structure.unstructured or structure.name == "random_slope"):
+        raise ModelError(
+            f"The covariance cannot be identified: {variation.label('random')} and "
+            f"cov_struct={structure.name!r} compete for the same variation.",
+            "Keep one, or give the residual a pattern such as cov_struct='ar1'.",
+        )
     if panel.schedule.irregular and structure.needs_visits:
         usable = [
             name
@@ -37,7 +44,16 @@ def check_structure(design: Design, structure: Structure) -> None:
             f"the data have {panel.n_visits:,}.",
             SIMPLER,
         )
-    size, visits = structure.size, 0 if structure.unstructured else panel.n_visits
+    cheap = structure.subject is structure.unstructured or structure.is_low_rank
+    size, visits = structure.size, 0 if cheap else panel.n_visits
+    if structure.cluster and design.clusters:
+        cells = len(design.clusters) * size * design.size * len(structure.cluster.terms)
+        if cells > limits.LIKELIHOOD_CELLS:
+            raise UnsupportedError(
+                f"{label} is too large here: clusters times their effects, covariance parameters "
+                f"and coefficients is {cells:,}, and the limit is {limits.LIKELIHOOD_CELLS:,}.",
+                SIMPLER,
+            )
     for what, number in [("coefficient", design.size), ("visit", visits)]:
         if size * number**2 > limits.LIKELIHOOD_CELLS:
             raise UnsupportedError(
@@ -90,26 +106,46 @@ def rank_in(design: Design, strata: Groups | None, stratum: int) -> int:
 
 
 def check_identified(start: Deviance) -> None:
-    """Refuse a structure with a parameter that no observed pair of visits depends on."""
+    """Refuse a parameter that no data bear on, or that others or the mean can stand in for."""
     structure = start.likelihood.structure
-    if structure.subject is structure.unstructured:  # check_attendance has seen to it
+    if structure.is_plain_unstructured:  # check_attendance has seen to it
         return
-    information = start.expansion.information
-    scale = np.sqrt(np.maximum(information.diagonal(), 0))
-    lost = int(scale.argmin())
-    if scale[lost] > 0:
+    information, variation = start.expansion.information, structure.design.variation
+    _refuse_flat(structure, information, information.diagonal())
+    if variation.random or structure.cluster:
+        _refuse_flat(structure, 2 * start.reml_information(), information.diagonal(), "the mean")
+
+
+def _refuse_flat(structure: Structure, information: Array, sizes: Array, rival: str = "") -> None:
+    scale = np.sqrt(np.maximum(sizes, 0))
+    weights = (scale == 0) * 1.0
+    if scale.min() > 0:
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         if values[0] > 1e-10:
             return
-        lost = int(np.abs(vectors[:, 0]).argmax())
-    stratum, parameter = divmod(lost, structure.subject.size)
-    what = structure.subject.names[parameter]
-    if structure.random:
+        weights = np.abs(vectors[:, 0])
+    # Each parameter's place among a stratum's, which the cluster's follow.
+    size, shared = structure.subject.size, structure.cluster_span.start
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-4)]
+    places = np.where(order < shared, order % size, order - shared + size)
+    parts = list(dict.fromkeys(structure.arguments[place] for place in places))
+    where = structure.name_stratum(order[0] // size) if order[0] < shared else ""
+    if rival or len(parts) > 1:
+        raise UnsupportedError(
+            f"The covariance cannot be identified: {parts[0]} and {rival or parts[1]} compete for "
+            f"the same variation{where}.",
+            "Leave one of them out, or make it simpler.",
+        )
+    names = structure.subject.names + (structure.cluster.names if structure.cluster else [])
+    what, advice = names[places[0]], "Make it simpler."
+    if structure.name == "random_slope":
         what = "its four parameters, which takes subjects seen at three or more times"
+    if parts[0].startswith("cov_struct"):
+        advice = f"Use a simpler cov_struct, such as {'ind' if structure.name == 'cs' else 'cs'!r}."
     raise UnsupportedError(
-        f"{structure.label} cannot be identified: the visits that were "
-        f"observed{structure.name_stratum(stratum)} do not determine {what}.",
-        f"Use a simpler cov_struct, such as {'ind' if structure.name == 'cs' else 'cs'!r}.",
+        f"{parts[0]} cannot be identified: the visits that were observed{where} do not determine "
+        f"{what}.",
+        advice,
     )
 
 

@@ -26,8 +26,9 @@ from functools import cached_property
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.structure import Structure
 from agcm.errors import DataError, ModelError, UnsupportedError
 from agcm.estimation.nested import nested_deviance
 from agcm.estimation.spec import FitSpec
@@ -143,7 +144,9 @@ class TwoStage:
 
 
 def _check_balanced(design: Design) -> None:
-    panel = design.panel
+    panel, variation = design.panel, design.variation
+    if variation.given:
+        raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
     if not panel.schedule.common:
         raise DataError("subjects were measured at different times")
     if not panel.complete:
@@ -231,6 +234,16 @@ class TwoStageEstimate:
         squares = ((self.Y - self.estimator.Q @ self.B) / sd) ** 2
         variance = squares.T @ squares / n - (self.S / np.outer(sd, sd) / n) ** 2
         return (np.sqrt(np.maximum(variance, 0) / n) * np.outer(sd, sd))[None]
+
+    def quantities_bse(self) -> Array:
+        """By the delta method, from the same moments."""
+        n, sd = len(self.estimator.Q), np.sqrt(self.S.diagonal())
+        z = (self.Y - self.estimator.Q @ self.B) / sd * np.sqrt(n)
+        R, even, odd = z.T @ z / n, (z**2).T @ z**2 / n, (z**3).T @ z / n
+        fourth = even.diagonal()
+        variance = even - R * (odd + odd.T) + R**2 / 4 * (fourth + fourth[:, None] + 2 * even)
+        of_sd = self.sigma_bse()[0].diagonal() / (2 * sd / np.sqrt(self.estimator.r))
+        return np.append(of_sd, np.sqrt(np.maximum(variance[np.triu_indices(len(R), 1)], 0) / n))
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """S is a Wishart matrix on r degrees of freedom."""

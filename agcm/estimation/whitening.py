@@ -1,26 +1,27 @@
-"""The fit subject by subject: whitened residuals, leverage, and simulated responses."""
+"""The fit subject by subject: whitened data, and simulated responses."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from agcm.covariance.slots import spread
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.slots import Slots, spread
 from agcm.estimation.estimate import Estimate
+from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.stand_ins import long_data
-from agcm.linalg import Array, invert_lower, qr_factor, times, transpose
+from agcm.linalg import Array, invert_lower, times, whitener
 from agcm.mean.design import Design
 
 
-def _factored(design: Design, covariance: Covariance) -> Iterator[tuple[Batch, Array]]:
+def _factored(
+    design: Design, covariance: Covariance, sigma: Callable[[Slots, int], Array]
+) -> Iterator[tuple[Batch, Array]]:
     """Batches of all subjects, with the Cholesky factor of each pattern's Σ."""
     for batch in batches(covariance.structure, design.size + 1):
-        sigma = covariance.on(batch.slots, batch.stratum)
-        yield batch, np.linalg.cholesky(batch.slots.restrict(sigma))
+        yield batch, np.linalg.cholesky(batch.slots.restrict(sigma(batch.slots, batch.stratum)))
 
 
 def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array:
@@ -29,64 +30,59 @@ def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array
     ``residuals`` may have several columns.
     """
     columns = residuals.reshape(len(residuals), -1)
+    if design.root_weights is not None:
+        columns = columns * design.root_weights[:, None]
     normalized = np.empty(columns.shape)
-    for batch, C in _factored(design, covariance):
+    for batch, C in _factored(design, covariance, covariance.on):
         seen = batch.observed
         whitened = spread(invert_lower(C), batch.pattern) @ (columns[batch.rows] * seen[..., None])
         normalized[batch.rows[seen]] = whitened[seen]
     return normalized.reshape(residuals.shape)
 
 
+def marginal_sds(design: Design, covariance: Covariance) -> Array:
+    """Each observation's standard deviation."""
+    structure, sds = covariance.structure, np.empty(design.panel.nobs)
+    strata = (
+        structure.strata.codes[design.panel.subject] if structure.strata else np.zeros(len(sds))
+    )
+    for stratum in range(structure.n_strata):
+        rows = np.flatnonzero(strata == stratum)[:, None]
+        slots = structure.observations.slots(rows, rows >= 0)
+        sds[rows[:, 0]] = np.sqrt(covariance.on(slots, stratum)[:, 0, 0])
+    return sds if design.root_weights is None else sds / design.root_weights
+
+
 def draw_responses(
     design: Design, covariance: Covariance, mean: Array, rng: np.random.Generator
 ) -> Array:
-    y, noise = mean.copy(), rng.standard_normal(len(mean))
-    for batch, C in _factored(design, covariance):
+    errors, noise = np.empty(len(mean)), rng.standard_normal(len(mean))
+    for batch, C in _factored(design, covariance, covariance.within):
         seen = batch.observed
-        y[batch.rows[seen]] += (spread(C, batch.pattern) @ noise[batch.rows, None])[seen, 0]
-    return y
+        errors[batch.rows[seen]] = (spread(C, batch.pattern) @ noise[batch.rows, None])[seen, 0]
+    if design.clusters:
+        L, cluster = covariance.cluster_root, design.clusters.codes[design.panel.subject]
+        effects = rng.standard_normal((len(design.clusters), len(L))) @ L.T
+        errors += (covariance.structure.observations.effects[:, -len(L) :] * effects[cluster]).sum(
+            1
+        )
+    return mean + (errors if design.root_weights is None else errors / design.root_weights)
 
 
-@dataclass(frozen=True, eq=False)
-class Leverage:
-    """Each subject's whitened data, rotated so that its hat matrix H = DΦD′ is diagonal.
+def whitened_subjects(estimate: Estimate, transform: Array) -> Iterator[tuple[Batch, Array, Array]]:
+    """Each subject's effects' design, and its [D | y] times ``transform``, both whitened.
 
-    Attributes
-    ----------
-    root
-        The Cholesky factor of Φ. ``D`` is in the coordinates in which Φ = I.
-    D, residuals, hat
-        Shapes (subjects, directions, coefficients) and twice (subjects, directions).
-    distance
-        The squared length of all of a subject's whitened residuals.
+    That is within its cluster. Only their cross-products mean anything: the rows may be rotated.
     """
-
-    root: Array
-    D: Array
-    residuals: Array
-    hat: Array
-    distance: Array
-
-    @property
-    def indispensable(self) -> Array:
-        """Subjects without whom some coefficient could not be estimated."""
-        return self.hat.max(axis=1) > 1 - 1e-8
-
-
-def leverage(estimate: Estimate) -> Leverage:
-    design, panel, k = estimate.design, estimate.design.panel, len(estimate.coef)
-    root = np.linalg.cholesky(estimate.cov)
-    transform = np.eye(k + 1)
-    transform[:k] = estimate.to_design @ np.column_stack([root, -estimate.coef])
-    rotated = np.zeros((panel.n_subjects, min(k, panel.n_visits), k + 1))
-    hat, distance = np.zeros(rotated.shape[:2]), np.zeros(panel.n_subjects)
-    for batch, C in _factored(design, estimate.covariance):
-        data = long_data(design, batch, estimate.y)
-        data = spread(invert_lower(C), batch.pattern) @ times(data, transform)
-        distance[batch.subjects] = (data[..., -1] ** 2).sum(axis=1)
-        if data.shape[1] > k:
-            data = qr_factor(data)[:, :k]
-        values, vectors = np.linalg.eigh(data[..., :k] @ transpose(data[..., :k]))
-        hat[batch.subjects, : data.shape[1]] = values
-        rotated[batch.subjects, : data.shape[1]] = transpose(vectors) @ data
-    return Leverage(root, rotated[..., :k], rotated[..., k], hat, distance)
+    design, covariance = estimate.design, estimate.covariance
+    structure, width = covariance.structure, design.size + 1
+    depth = 0 if structure.is_low_rank else 1
+    for batch in batches(structure, width * (1 + width // 10), depth):
+        if structure.is_low_rank:
+            slots, data = rotated(structure, batch, estimate.y)
+        else:
+            slots, data = batch.slots, long_data(design, batch, estimate.y)
+        T = whitener(slots.restrict(covariance.within(slots, batch.stratum)))
+        effects = spread(T @ (slots.effects * slots.observed[..., None]), batch.pattern)
+        effects = np.broadcast_to(effects, (len(data), *effects.shape[1:]))
+        yield batch, effects, spread(T, batch.pattern) @ times(data, transform)

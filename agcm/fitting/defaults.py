@@ -50,6 +50,12 @@ class Chosen(Generic[_Result]):
     cautions: list[AGCMWarning] = field(default_factory=list)
 
 
+def implied(design: Design, spec: FitSpec) -> FitSpec:
+    """With random effects, a residual is independent unless the user says otherwise."""
+    is_implied = design.variation.random and spec.cov_struct == "auto"
+    return replace(spec, cov_struct="ind") if is_implied else spec
+
+
 def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
     """Two-stage where it applies, and otherwise REML."""
     if spec.method == "auto" and spec.cov_type:
@@ -78,8 +84,10 @@ def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
 
 def two_stage_obstacle(problem: Problem, spec: FitSpec) -> AGCMError | None:
     if spec.cov_by_group:
-        return ModelError("it has one covariance for all groups, and cov_by_group=True")
-    if spec.cov_struct not in ("auto", "us"):
+        return ModelError(
+            f"it has one covariance for all groups, and cov_by_group={spec.cov_by_group!r}"
+        )
+    if spec.cov_struct not in ("auto", "us") and not problem.design.variation.given:
         return ModelError(f"its covariance is unstructured, and cov_struct={spec.cov_struct!r}")
     return problem.two_stage if isinstance(problem.two_stage, AGCMError) else None
 
@@ -175,7 +183,7 @@ def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
         return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
     structure = estimate.covariance.structure
     if structure.has_rigid_subjects and bends(design):
-        return _robust_if_possible(estimate, kind)
+        return robust_if_possible(estimate)
     if not (structure.unstructured and _leaves_all_open(asked)):
         return Chosen(kind(estimate))
     if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
@@ -188,7 +196,7 @@ def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
     return Chosen(Conditional(cast(Any, estimate)), [note])
 
 
-def _robust_if_possible(estimate: Estimate, otherwise: Any) -> Chosen[Asymptotic]:
+def robust_if_possible(estimate: Estimate) -> Chosen[Asymptotic]:
     reason = "the curves bend and subjects' own lines cannot"
     try:
         distribution = Robust(estimate)
@@ -197,7 +205,8 @@ def _robust_if_possible(estimate: Estimate, otherwise: Any) -> Chosen[Asymptotic
             f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
             "Merge or leave out the groups or visits that have one subject, or use degree=1.",
         )
-        return Chosen(otherwise(estimate), cautions=[caution])
+        usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
+        return Chosen(usual(estimate), cautions=[caution])
     note = (
         f"Robust standard errors were chosen, because {reason}. For lme4's numbers, name "
         "cov_struct='random_slope'; for mmrm's, method='reml' and cov_struct='us'."

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from functools import singledispatch
 
+from agcm.covariance.structure import Structure
 from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting import defaults
-from agcm.mean.spans import bends
+from agcm.mean.spans import bends, is_straight
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 
@@ -80,7 +81,7 @@ def better_choices(estimate: Estimate, kind: Asymptotic, asked: FitSpec) -> list
         return []
     design, structure = estimate.design, estimate.covariance.structure
     named = asked.cov_type or asked.cov_struct != "auto"
-    if named and structure.has_rigid_subjects and kind.trusts_covariance and bends(design):
+    if named and kind.trusts_covariance and _has_straight_subjects(structure) and bends(design):
         return [
             AGCMWarning(
                 f"The curves bend, and under {structure.label} subjects' own cannot, so standard "
@@ -102,3 +103,10 @@ def better_choices(estimate: Estimate, kind: Asymptotic, asked: FitSpec) -> list
             f"Use {advice}, or leave the choice to fit().",
         )
     ]
+
+
+def _has_straight_subjects(structure: Structure) -> bool:
+    if not (structure.random and structure.has_rigid_subjects):
+        return False
+    times = structure.panel.schedule.times
+    return is_straight(times, structure.visits.effects[:, structure.random.columns])

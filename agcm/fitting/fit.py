@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.errors import AGCMError, AGCMWarning, outcome, warn
 from agcm.estimation import criteria
 from agcm.estimation.estimate import Estimate
@@ -117,8 +117,9 @@ def ml_log_likelihood(estimate: Estimate) -> float:
 
 def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
     """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
+    spec = defaults.implied(problem.design, spec)
     cautions = check_visits_vary(problem.design, y, spec.cov_struct)
-    if spec.cov_by_group and len(problem.design.groups) == 1:
+    if spec.cov_by_group is True and len(problem.design.groups) == 1:
         cautions.append(
             AGCMWarning(
                 "cov_by_group=True changes nothing, because the model has only one group.",
@@ -127,6 +128,8 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
         )
     chosen = defaults.choose_fit(problem, y, spec)
     estimate, distribution = chosen.result
+    if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
+        cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
     cautions += [*chosen.cautions, *doubts(estimate), *better_choices(estimate, distribution, spec)]
     for caution in cautions:
         warn(caution.cause, caution.advice)

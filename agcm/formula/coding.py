@@ -73,7 +73,7 @@ def width_of(value: Values) -> int:
 def code_terms(
     terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
 ) -> list[tuple[Term, str, Base]]:
-    """The columns of ``terms``, given that the constant and ``spanned`` are in the model."""
+    """The columns of ``terms``, given that ``spanned`` are in the model; () is the constant."""
     contrasts = _contrasts(terms, spanned, values, coding)
     coded = []
     for term in terms:
@@ -114,7 +114,7 @@ def _contrasts(
                 "Remove it from the formula.",
             )
         row[code] = patsy.builtins.C(levels, evaluator.contrast, levels)
-    wrapped = {term: patsy.Term(factors[code] for code in term) for term in [(), *spanned, *terms]}
+    wrapped = {term: patsy.Term(factors[code] for code in term) for term in [*spanned, *terms]}
     try:
         (info,) = patsy.design_matrix_builders(
             [list(dict.fromkeys(wrapped.values()))], lambda: iter([row]), patsy.EvalEnvironment([])

@@ -15,7 +15,7 @@ from agcm.wording import nearest, show
 
 KEYWORDS = (
     "subject", "time", "degree", "group", "profile", "covariate_degree", "visit", "time_origin",
-    "missing",
+    "missing", "random", "cluster", "cluster_random", "variance", "weights",
 )  # fmt: skip
 
 _STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")
@@ -51,10 +51,10 @@ def parse_formula(text: Any) -> Formula:
 
 
 def parse_right_side(text: str) -> tuple[list[Term], bool]:
-    """The terms of a profile less the constant, and whether it has that."""
+    """The terms of a right side less the constant, and whether it has that."""
     left, right = _parse_terms(text)
     if left:
-        raise ModelError(f"The profile {show(text)} must be a right side only, with no response.")
+        raise ModelError(f"{show(text)} must be a right side only, with no response.")
     return [term for term in right if term], () in right
 
 

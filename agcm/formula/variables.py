@@ -10,8 +10,9 @@ import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_numbers, is_missing
 from agcm.data.table import Table, name_rows
+from agcm.data.times import TimeScale
 from agcm.errors import DataError, ModelError
-from agcm.formula.factors import Evaluator, Factor, Variable, finite_rows
+from agcm.formula.factors import Evaluator, Factor, Variable, conform, finite_rows
 from agcm.linalg import Array
 from agcm.wording import show
 
@@ -28,6 +29,20 @@ class Variables(dict[Variable, Values]):
             as_labels(column) if variable.labelled else as_covariate(column, variable.arithmetic)
         )
         return self[variable]
+
+    def read_time(
+        self, factors: Iterable[Factor], name: Any, time: Array, scale: TimeScale
+    ) -> None:
+        """Let ``factors`` see the model's numbers for time, unless they take its labels."""
+        for factor in factors:
+            for variable in factor.variables:
+                if (
+                    self.table.find(variable.name) == self.table.find(name)
+                    and not variable.labelled
+                ):
+                    is_category = hasattr(self.table.column(name), "cat") and not scale.labels
+                    if not (factor.plain and (scale.words or is_category)):
+                        self[variable] = time
 
     def gaps(self, factors: Iterable[Factor]) -> dict[Any, Array]:
         """Where each column that ``factors`` read is missing."""
@@ -82,3 +97,9 @@ def read_response(
         )
     y[rows] = value[:, 0]
     return y, known
+
+
+def like(own: Values, column: pd.Series, name: object) -> Values:
+    if isinstance(own, Labels):
+        return conform(as_labels(column), own.levels, name)
+    return as_numbers(column)

@@ -36,6 +36,7 @@ from agcm.mean.groups import (
     with_reference,
 )
 from agcm.mean.profiles import Profile, ProfileFamily
+from agcm.mean.variation_arguments import VariationReader
 from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.wording import listing, show
 
@@ -53,6 +54,11 @@ class Options:
     visit: Any = None
     time_origin: Any = None
     missing: Any = None
+    random: Any = None
+    cluster: Any = None
+    cluster_random: Any = None
+    variance: Any = None
+    weights: Any = None
 
     def joined_with(self, formula: Formula) -> Options:
         for name in formula.keywords:
@@ -115,7 +121,10 @@ def build_design(
     _settle_labels(factors, group_term, variables, keys, named)
     y, transform = read_response(response, table)
     missing = "drop" if options.missing is None else options.missing
-    gaps = variables.gaps(factors.values())
+    reader = VariationReader(options, table, keys, env)
+    gaps = reader.gaps()
+    for name, gap in variables.gaps(factors.values()).items():
+        gaps[name] = gap | gaps.get(name, False)
     panel = build_panel(keys, np.isnan(y), response.label, gaps, missing)
     y = panel.from_input_order(y)
     check_magnitude(y, response.label)
@@ -138,7 +147,7 @@ def build_design(
     notes = _notes(columns, evaluators, table)
     design = Design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
-        notes,
+        notes, reader.build(coding, family, group_profiles),
     )  # fmt: skip
     for group, profile in enumerate(group_profiles):
         design.check_support(group, profile)

@@ -7,7 +7,7 @@ them are in *design coordinates*: X as it is, and each profile's well-conditione
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from agcm.formula.coding import Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, triangle
 from agcm.mean.groups import Groups
 from agcm.mean.profiles import SATURATED, Polynomial, Profile, ProfileFamily
+from agcm.mean.variation import Variation
 from agcm.mean.x_columns import Column
 from agcm.wording import listing, show
 
@@ -68,10 +69,29 @@ class Design:
     family: ProfileFamily
     coding: Coding | None = None
     notes: tuple[str, ...] = ()
+    variation: Variation = field(default_factory=Variation)
 
     @property
     def response_name(self) -> str:
         return self.coding.response.label if self.coding else "y"
+
+    @cached_property
+    def clusters(self) -> Groups | None:
+        return self.variation.clusters(self.panel)
+
+    def strata(self, cov_by_group: bool | str) -> Groups | None:
+        """The sets of subjects that have a covariance each."""
+        if not isinstance(cov_by_group, str):
+            return self.groups if cov_by_group else None
+        strata = self.variation.strata(cov_by_group, self.panel)
+        same = strata.label == self.groups.label and np.array_equal(strata.codes, self.groups.codes)
+        return self.groups if same else strata
+
+    @cached_property
+    def root_weights(self) -> Array | None:
+        """The square root of each observation's weight."""
+        weights = self.variation.weights
+        return None if weights is None else np.sqrt(weights[self.panel.rows])
 
     @cached_property
     def offsets(self) -> Array:
@@ -155,7 +175,10 @@ class Design:
     def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
         """The same model with other curves. Covariates that follow the groups' change too."""
         profiles = column_profiles(self.columns, group_profiles, self.family)
-        return replace(self, profiles=profiles, group_profiles=tuple(group_profiles))
+        variation = self.variation.following(group_profiles)
+        return replace(
+            self, profiles=profiles, group_profiles=tuple(group_profiles), variation=variation
+        )
 
     def restricted(self, keep: Array) -> Design:
         """The same coefficients on some of the observations. Estimands keep their averages."""

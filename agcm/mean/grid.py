@@ -16,9 +16,10 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
+from agcm.formula.variables import like
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.newdata import like, require_formula
+from agcm.mean.newdata import require_formula
 from agcm.mean.x_columns import group_averages, panel_bases
 from agcm.wording import listing, nearest, show
 

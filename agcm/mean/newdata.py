@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, Values, as_labels, as_numbers, combine, is_missing
+from agcm.data.columns import Labels, as_labels, combine, is_missing
 from agcm.data.keys import Keys, order_rows, read_subjects
 from agcm.data.labels import by_subject, match_levels
 from agcm.data.table import Table, name_rows
@@ -15,7 +15,7 @@ from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import Coding, base_values
 from agcm.formula.factors import conform
-from agcm.formula.variables import Variables, read_response, refuse_undefined
+from agcm.formula.variables import Variables, like, read_response, refuse_undefined
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.groups import as_group_labels
@@ -26,7 +26,8 @@ from agcm.wording import listing, show
 class NewRows:
     """The rows at ``positions`` of ``index``, which are those that have all that a mean needs.
 
-    ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix.
+    ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix. ``table`` has
+    all the rows' columns, unless the model is from matrices.
     """
 
     index: pd.Index
@@ -35,15 +36,15 @@ class NewRows:
     time: Array
     visit: Array
     D: Array
+    table: Table | None
 
 
 def own_rows(design: Design) -> NewRows:
     panel = design.panel
     D = design.long(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
     visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
-    return NewRows(
-        panel.index, panel.rows, design.groups.codes[panel.subject], panel.time, visit, D
-    )
+    group = design.groups.codes[panel.subject]
+    return NewRows(panel.index, panel.rows, group, panel.time, visit, D, design.variation.table)
 
 
 def require_formula(design: Design, purpose: str) -> Coding:
@@ -90,7 +91,7 @@ def read_new_rows(design: Design, table: Table) -> NewRows:
             coefficients = np.isin(design.column_of, members)
             D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
     warn_of_extrapolation(design, time, group)
-    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of])
+    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of], table)
 
 
 def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
@@ -116,12 +117,6 @@ def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
                 value = Labels(codes, value.levels)
             variables[variable] = value
     return variables
-
-
-def like(own: Values, column: pd.Series, name: object) -> Values:
-    if isinstance(own, Labels):
-        return conform(as_labels(column), own.levels, name)
-    return as_numbers(column)
 
 
 def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:

@@ -44,7 +44,12 @@ def bends(design: Design) -> bool:
         return any(profile.size > 2 for profile in design.blocks)
     smooth = grid.is_continuous and all(profile.continuous for profile in design.blocks)
     times = representative_times(schedule) if smooth else schedule.times
-    line = np.linalg.qr(np.column_stack([np.ones(len(times)), times - times.mean()]))[0]
     groups = range(len(design.groups) if len(grid.columns_of_time) else 1)
     spans = (curve_span(grid, g, profile, times) for g in groups for profile in design.blocks)
-    return any(np.abs(Z - line @ (line.T @ Z)).max() > 1e-6 for Z in spans)
+    return not all(is_straight(times, Z) for Z in spans)
+
+
+def is_straight(times: Array, Z: Array) -> bool:
+    """Whether every column is a line in time."""
+    line = np.linalg.qr(np.column_stack([np.ones(len(times)), times - times.mean()]))[0]
+    return bool(np.abs(Z - line @ (line.T @ Z)).max() <= 1e-6 * np.abs(Z).max())

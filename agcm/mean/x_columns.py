@@ -108,7 +108,7 @@ def make_columns(
         factors = frozenset(term).difference(group_parts)
         return Column(name, term_label(term, coding), None, base, weights, varying, own, factors)
 
-    within = [column(*coded) for coded in code_terms(crossed, [], values, coding)]
+    within = [column(*coded) for coded in code_terms(crossed, [()], values, coding)]
     limits.check_coefficients(len(groups) * (1 + len(within)), f" for the groups of {groups.label}")
     columns = []
     for g, name in enumerate(groups.names):

@@ -7,16 +7,20 @@ is counted twice because v′Σ̂v is too small by as much (Prasad and Rao, 1990
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.covariance.slots import Occasions
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
 from agcm.prediction.intervals import critical_value, on_input_rows
+from agcm.prediction.new_covariance import new_occasions
 from agcm.wording import listing
 
 
@@ -39,7 +43,8 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
             "Keep the most recent ones.",
         )
     covariance, out = fit.covariance, np.full((3, len(y)), np.nan)
-    strata = covariance.strata_of(new.group[future])
+    occasions, strata, roots = new_occasions(covariance.structure, new)
+    new, y, strata = replace(new, D=new.D * roots[:, None]), y * roots, strata[future]
     for length, stratum in np.unique(np.column_stack([lengths, strata]), axis=0):
         alike = np.flatnonzero((lengths == length) & (strata == stratum))
         cells = (
@@ -47,8 +52,8 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
         )
         for chunk in np.array_split(alike, min(len(alike), 1 + cells // limits.CHUNK_CELLS)):
             rows = np.column_stack([past[first[chunk, None] + np.arange(length)], future[chunk]])
-            out[:, future[chunk]] = _forecast_last_slot(fit, new, y, rows, stratum)
-    mean, se, relative = out
+            out[:, future[chunk]] = _forecast_last_slot(fit, new, occasions, y, rows, stratum)
+    mean, se, relative = out[0] / roots, out[1] / roots, out[2]
     margin = critical_value(fit, relative, alpha) * se
     columns = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
     return on_input_rows(columns, new)[np.isnan(response)]
@@ -65,10 +70,10 @@ def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
         )
 
 
-def _forecast_last_slot(fit: Fit, new: NewRows, y: Array, rows: Array, stratum: int) -> Array:
-    observed = ~np.isnan(y[rows])
-    occasions = fit.covariance.structure.occasions(new.visit[rows].ravel(), new.time[rows].ravel())
-    slots = occasions.slots(np.arange(rows.size).reshape(rows.shape), observed)
+def _forecast_last_slot(
+    fit: Fit, new: NewRows, occasions: Occasions, y: Array, rows: Array, stratum: int
+) -> Array:
+    slots = occasions.slots(rows, ~np.isnan(y[rows]))
     sigma = fit.covariance.on(slots, stratum)
     try:
         T = whitener(sigma)

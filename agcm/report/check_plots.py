@@ -84,7 +84,7 @@ def covariance(strata: list[Covariances], titles: Titles) -> Figure:
     figure, axes = style.panels(len(strata), 3, (11, 0.3 + 3.2 * len(strata)))
     for (by_time, fitted, empirical), own in zip(axes, strata, strict=True):
         colour = style.GREY if own.group is None else style.colour(own.group, titles)
-        whose = "" if own.group is None else f": {titles.groups[own.group]}"
+        whose = f": {own.label}" if own.label else ""
         times, variances = own.variances.index.to_numpy(), own.variances.to_numpy().T
         by_time.plot(times, variances[0], color=colour, label="fitted")
         by_time.plot(times, variances[1], "o", color=colour, label="empirical")

@@ -14,6 +14,7 @@ from agcm.fitting.fit import Fit
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.profiles import Custom
+from agcm.report.components import variance_components
 from agcm.report.frames import text_of
 from agcm.report.summary import Rows, Summary
 from agcm.report.verdicts import verdicts
@@ -24,6 +25,8 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Summary:
     tables, misses = [_coefficients(fit, alpha)], Misses(fit)
     if fit.design.group_profiles:
         tables.append(_groups(fit.design, test, misses))
+    if not fit.covariance.structure.is_plain_unstructured:
+        tables.append(_components(fit, alpha))
     return Summary(_model(fit), _statistics(fit), tables, verdicts(fit, test, misses), _notes(fit))
 
 
@@ -45,7 +48,7 @@ def _df(value: float) -> str:
 
 
 def _model(fit: Fit) -> list[tuple[str, str]]:
-    design, panel, covariance = fit.design, fit.design.panel, fit.covariance
+    design, panel = fit.design, fit.design.panel
     groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
     method = fit.estimate.spec.method
     return [
@@ -54,10 +57,7 @@ def _model(fit: Fit) -> list[tuple[str, str]]:
         ("Time:", text_of(panel.names.time)),
         ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
         ("Method:", method if method == "two-stage" else method.upper()),
-        (
-            "Covariance:",
-            covariance.structure.name + ", by group" * bool(covariance.structure.strata),
-        ),
+        ("Covariance:", _covariance(fit)),
         ("Std. Errors:", fit.distribution.name),
         ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
     ]
@@ -75,6 +75,7 @@ def _statistics(fit: Fit) -> list[tuple[str, str]]:
     return [
         ("No. Observations:", f"{panel.nobs:,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
+        *([("No. Clusters:", f"{len(clusters):,}")] if (clusters := fit.design.clusters) else []),
         ("Df Residuals:", f"{fit.df_resid:,}"),
         ("RMSS:", _number(fit.rmss, 4)),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
@@ -105,6 +106,31 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
         tested = tests.get(g, ["-"] * len(extra))
         rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
     return rows
+
+
+def _components(fit: Fit, alpha: float) -> Rows:
+    table = variance_components(fit, alpha)
+    if fit.covariance.structure.unstructured:
+        table = table[~table["component"].str.startswith("residual")]
+    rows = [
+        ["variance components", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    ]
+    for component, term, *numbers in table.itertuples(index=False):
+        cells = ["-" if math.isnan(number) else _number(number, 3) for number in numbers]
+        rows.append([text_of(f"{component} {term}"), *cells])
+    return rows
+
+
+def _covariance(fit: Fit) -> str:
+    structure = fit.covariance.structure
+    parts = {"random": fit.design.variation.random, "nugget": structure.nugget}
+    names = [structure.name, *(name for name, present in parts.items() if present)]
+    by = (
+        "group"
+        if structure.strata is fit.design.groups
+        else structure.strata and structure.strata.label
+    )
+    return " + ".join(names) + (f", by {text_of(by)}" if by else "")
 
 
 def _lags(panel: Panel) -> str:
@@ -145,6 +171,10 @@ def _notes(fit: Fit) -> list[str]:
     if panel.scale.unit:
         notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
     notes += _covariates(design)
+    if design.variation.given:
+        notes.append(
+            f"The model has {', '.join(map(design.variation.label, design.variation.given))}."
+        )
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]
     absent = panel.n_subjects * panel.n_visits - panel.nobs

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
-from agcm.checks.diagnostics import empirical_covariance, influence_table
+from agcm.checks.diagnostics import empirical_covariance, subject_distances
 from agcm.checks.misses import occasions
-from agcm.errors import held_warnings
 from agcm.fitting.fit import Fit
 from agcm.inference.estimands import comparisons
 from agcm.inference.tests import t_test
@@ -22,6 +21,7 @@ from agcm.linalg import Array
 from agcm.mean.curves import curve_rows, is_continuous
 from agcm.mean.design import Design, term_labels
 from agcm.mean.grid import ReferenceGrid
+from agcm.mean.groups import Groups
 from agcm.mean.newdata import observed_ranges
 
 MOST_PATHS = 1_000
@@ -39,9 +39,10 @@ class Titles:
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Fitted and empirical values for one group, or for all if ``group`` is None."""
+    """Fitted and empirical values for one stratum, which may be a ``group``."""
 
     group: int | None
+    label: str
     variances: pd.DataFrame
     fitted: pd.DataFrame
     empirical: pd.DataFrame
@@ -71,14 +72,27 @@ def theta(fit: Fit) -> pd.DataFrame:
 
 
 def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
-    """A matrix for each stratum of the covariance, stacked."""
-    panel = fit.design.panel
-    index = visits = pd.Index(panel.schedule.labels.tolist(), name=panel.visit_name)
-    if fit.covariance.structure.strata is not None:
-        levels = [fit.covariance.structure.strata.index(), visits]
-        codes = np.divmod(np.arange(len(matrices) * len(visits)), len(visits))
+    panel, structure = fit.design.panel, fit.covariance.structure
+    visits = pd.Index(panel.schedule.labels.tolist(), name=panel.visit_name)
+    table, held = stacked(matrices, visits, structure.strata), held_in_covariance(fit)
+    return table.rename_axis(columns=f"{panel.visit_name}, {held}") if held else table
+
+
+def held_in_covariance(fit: Fit) -> str:
+    covariates = ", ".join(fit.covariance.structure.covariates)
+    held = [f"average {covariates}"] * bool(covariates)
+    held += ["weight 1"] * (fit.design.root_weights is not None)
+    return f"at {' and '.join(held)}" if held else ""
+
+
+def stacked(matrices: Array, labels: pd.Index, strata: Groups | None) -> pd.DataFrame:
+    """A matrix for each stratum of the covariance."""
+    index = labels
+    if strata is not None:
+        levels = [strata.index(), labels]
+        codes = np.divmod(np.arange(len(matrices) * len(labels)), len(labels))
         index = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
-    return pd.DataFrame(matrices.reshape(len(index), -1), index, visits, copy=True)
+    return pd.DataFrame(matrices.reshape(len(index), -1), index, labels, copy=True)
 
 
 def paths(design: Design, y: Array) -> pd.DataFrame:
@@ -164,18 +178,19 @@ def residuals(fit: Fit) -> pd.DataFrame:
 
 
 def distances(fit: Fit) -> pd.DataFrame:
-    with held_warnings():  # of cooks_d, which is not drawn
-        return influence_table(fit).assign(group=fit.design.groups.codes)
+    return subject_distances(fit).assign(group=fit.design.groups.codes)
 
 
 def covariances(fit: Fit) -> list[Covariances]:
     shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
     covariance, times = fit.covariance, fit.design.panel.schedule.times[shown]
     fitted = covariance.by_visit()[:, shown[:, None], shown]
+    own = covariance.structure.strata
     strata = zip(fitted, *empirical_covariance(fit, slot), strict=True)
     return [
         Covariances(
-            g if covariance.structure.strata else None,
+            g if own is fit.design.groups else None,
+            ", ".join(filter(None, [text_of(own.keys[g]) if own else "", held_in_covariance(fit)])),
             pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
             pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
             pd.DataFrame(correlations, times, times),

@@ -35,9 +35,11 @@ class _ShownOnce(Figure):
         return str(super().__repr__()).replace(type(self).__name__, "Figure")
 
 
-def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **shared: bool
+) -> tuple[Figure, Any]:
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
-    axes = figure.subplots(rows, columns, squeeze=False)
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -63,7 +63,7 @@ class Summary:
 
     @property
     def tables(self) -> list[pd.DataFrame]:
-        """The overview, the coefficients and the groups, each as a DataFrame of text."""
+        """The overview, coefficients, groups and variance components, as DataFrames of text."""
         labelled = [
             pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
             for header, *rows in self._tables

@@ -81,7 +81,8 @@ def _unequal_covariances(fit: Fit, misses: Misses) -> str:
         return ""
     noisiest, quietest = (show(groups.keys[g]) for g in spread[:2])
     return (
-        f"Unequal covariances: FOUND. Subjects of {groups.label} {noisiest} vary "
-        f"{spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all gives "
+        f"Unequal covariances: FOUND. Subjects of {groups.label} {noisiest} vary up "
+        f"to {spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all "
+        f"gives "
         "them intervals that are too short. Use cov_by_group=True."
     )

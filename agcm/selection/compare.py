@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from agcm.arguments import check_option
 from agcm.covariance.nesting import nesting
 from agcm.covariance.structure import Structure
 from agcm.errors import ConvergenceError, ModelError, warn
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.patterns import batches
+from agcm.estimation.problem import Problem
 from agcm.estimation.stand_ins import compress, least_squares_triangle
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
@@ -71,7 +74,14 @@ def _by_content(estimate: Estimate) -> Array:
     return np.argsort(signature[panel.subject], kind="stable")
 
 
-def likelihood_ratio_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
+class LikelihoodRatioTest(NamedTuple):
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> LikelihoodRatioTest:
+    check_option("method", method, ("ml", "reml"))
     rows = _matching_rows(full.estimate, restricted.estimate, "The two models")
     sizes = [fit.n_parameters for fit in (full, restricted)]
     if sizes[0] <= sizes[1]:
@@ -86,21 +96,34 @@ def likelihood_ratio_test(full: Fit, restricted: Fit) -> tuple[float, float, int
             "one lacks.",
             "Use agcm.compare, which compares them by AIC.",
         )
+    if method == "reml" and len(full.estimate.coef) != len(restricted.estimate.coef):
+        raise ModelError(
+            "REML likelihoods compare only where the means are the same.", "Use method='ml'."
+        )
     _check_covariance_is_nested(full, restricted, rows)
     if not (full.distribution.trusts_covariance and restricted.distribution.trusts_covariance):
         warn(
             "A likelihood-ratio test trusts the covariance, whatever a robust cov_type says.",
             "For a robust test of the mean, use f_test or anova().",
         )
-    statistic = 2 * (full.llf - restricted.llf)
+    larger, smaller = (fit.llf if method == "ml" else _by_reml(fit) for fit in (full, restricted))
+    statistic = 2 * (larger - smaller)
     if not statistic > -1e-6:
         raise ConvergenceError(
-            "There is no likelihood-ratio test, because the ML fit of one of the models failed "
-            "or ended at a local maximum.",
+            f"There is no likelihood-ratio test, because the {method.upper()} fit of one of the "
+            "models failed or ended at a local maximum.",
             "Use a simpler cov_struct, or f_test.",
         )
     statistic, df = max(statistic, 0.0), sizes[0] - sizes[1]
-    return statistic, float(special.chdtrc(df, statistic)), df
+    return LikelihoodRatioTest(statistic, float(special.chdtrc(df, statistic)), df)
+
+
+def _by_reml(fit: Fit) -> float:
+    estimate: Any = fit.estimate
+    if estimate.spec.method != "reml":
+        spec = replace(estimate.spec, method="reml")
+        estimate = Problem(fit.design).maximise(estimate.y, spec, None, fit.covariance)
+    return estimate.llf_of_residuals
 
 
 def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
@@ -108,8 +131,9 @@ def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
     x = np.abs(restricted.X).max(axis=0)
     x[restricted.is_varying] = np.abs(restricted.varying).max(axis=0)
     coef = np.random.default_rng(0).uniform(1, 2, restricted.size) / x[restricted.column_of]
-    y, parts = restricted.mean(coef)[rows], batches(Structure(full, "ind"), full.size + 1)
-    R = least_squares_triangle([compress(full, batch, y) for batch in parts])
+    plain = Structure.plain(full)
+    y, parts = restricted.mean(coef)[rows], batches(plain, full.size + 1)
+    R = least_squares_triangle([compress(plain.design, batch, y) for batch in parts])
     return bool(abs(R[-1, -1]) < 1e-9 * np.linalg.norm(R[:, -1]))
 
 
@@ -117,7 +141,7 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
     outer, inner = full.covariance.structure, restricted.covariance.structure
     relation = nesting(inner, outer, rows)
     if relation is None:
-        names = [f"{s.name!r}{' by group' * bool(s.strata)}" for s in (inner, outer)]
+        names = [f"{s.label}{' by group' * bool(s.strata)}" for s in (inner, outer)]
         raise ModelError(
             f"The models are not nested: here the covariance {names[0]} is no special case of "
             f"{names[1]}.",
@@ -125,6 +149,6 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
         )
     if relation == "edge":
         warn(
-            f"{inner.label} lies on the boundary of {outer.name!r}, so the chi-squared p-value is "
+            f"{inner.label} lies on the boundary of {outer.label}, so the chi-squared p-value is "
             "only approximate, and tends to be too large."
         )

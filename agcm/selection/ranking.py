@@ -15,7 +15,7 @@ from agcm.checks.lack_of_fit import lack_of_fit
 from agcm.errors import AGCMError, ModelError, warn
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovStruct, FitSpec
-from agcm.fitting.defaults import choose_structure
+from agcm.fitting.defaults import choose_structure, implied
 from agcm.fitting.exact_visits import check_visits_vary
 from agcm.fitting.fit import Fit, fit_model
 from agcm.linalg import Array
@@ -90,7 +90,7 @@ def _rank(
 ) -> tuple[Array, dict[str, Array]]:
     """Choices and their scores, best first. All are fitted with one structure."""
     check_option("criterion", criterion, CRITERIA)
-    design = problem.design
+    design, spec = problem.design, implied(problem.design, spec)
     total = math.prod(map(len, candidates))
     wanted = total if top is None else min(total, check_count("top", top))
     if wanted > limits.AIC_TABLE_ROWS:
@@ -109,8 +109,10 @@ def _rank(
     cautions = check_visits_vary(design, y, spec.cov_struct)
     chosen = choose_structure(design, spec.cov_struct, attempt)
     scores, choices, columns = chosen.result
-    for caution in [*cautions, *chosen.cautions]:
+    for caution in cautions:
         warn(caution.cause, caution.advice)
+    for caution in chosen.cautions:
+        warn(caution.cause, caution.advice or "That holds for ranking all the candidates.")
     if np.isnan(columns[criterion]).all() and scores.failures:
         raise scores.failures[0]
     if scores.failures:

@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.errors import AGCMError, ConvergenceError, UnsupportedError
 from agcm.estimation import criteria
 from agcm.estimation.nested import NestedLikelihood
@@ -47,7 +48,11 @@ class Scores:
     def table(self, choices: Array) -> dict[str, Array]:
         size, rmss, llf = self._scores(choices)
         n = self.design.panel.n_subjects
-        parameters = size + Structure(self.design, self.spec.cov_struct).size
+        variation = self.design.variation
+        designs = [self.design]
+        if variation.random or variation.cluster_random:  # they may follow the groups' curves
+            designs = [chosen_design(self.design, self.candidates, chosen) for chosen in choices]
+        parameters = size + [Structure(design, self.spec.cov_struct).size for design in designs]
         return {
             "n_params": size.astype(int), "rmss": rmss,
             "aic_rmss": criteria.aic_rmss(rmss, n, size), "llf": llf,

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.data.panel import Panel
-from agcm.errors import warn
+from agcm.errors import ModelError, warn
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.mean.curves import curve_rows
@@ -19,8 +20,7 @@ def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
     """Scenario's arguments."""
     design, covariance = fit.design, fit.covariance
     visits, times, dropout = _planned_visits(design.panel)
-    slots = covariance.structure.occasions(visits, times).together()
-    sigmas = [covariance.on(slots, stratum)[0] for stratum in range(covariance.structure.n_strata)]
+    sigmas = _planned_covariances(covariance, visits, times)
     means = curve_rows(ReferenceGrid(design), "mean", times) @ fit.coef
     degrees = [profile.degree for profile in design.group_profiles] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
@@ -28,8 +28,35 @@ def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
         key: _as_curve(times, own, degree, tolerance)
         for key, own, degree in zip(design.groups.keys, means, degrees, strict=True)
     }
-    sigma = dict(zip(curves, sigmas, strict=True)) if covariance.structure.strata else sigmas[0]
+    sigma = dict(zip(curves, sigmas, strict=True)) if len(sigmas) > 1 else sigmas[0]
     return curves, times.tolist(), sigma, dropout
+
+
+def _planned_covariances(covariance: Covariance, visits: Array, times: Array) -> list[Array]:
+    """One for all groups, or one for each."""
+    structure, design = covariance.structure, covariance.structure.design
+    members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
+    unplanned = [
+        design.variation.label(n) for n in ("cluster", "weights") if n in design.variation.given
+    ]
+    if structure.strata not in (None, design.groups):
+        unplanned.append(f"a covariance for each {structure.strata.label}")  # type: ignore[union-attr]
+    if not all(map(structure.is_settled, members)):
+        unplanned.append(f"a covariance that depends on {listing(structure.covariates)}")
+    if unplanned:
+        raise ModelError(
+            "A plan has independent subjects, who are alike within a group, and the pilot has "
+            f"{unplanned[0]}.",
+            "Draw studies of the pilot's design with res.simulate(), or fit it without that.",
+        )
+    if not (structure.strata or structure.covariates):
+        members = members[:1]
+    return [
+        covariance.on(structure.typical(visits, times, own).together(), g * bool(structure.strata))[
+            0
+        ]
+        for g, own in enumerate(members)
+    ]
 
 
 def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:

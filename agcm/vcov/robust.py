@@ -1,45 +1,46 @@
 """``cov_type="robust"``: the bias-reduced sandwich (CR2), with Bell and McCaffrey's df.
 
-In whitened coordinates, subject i adds z_i z_i′ to Ω, where z_i = g_i′ r_i and
-g_i = (I − H_i)^(−1/2) D_i L′. Under the working model, with h_i = D_i′ g_i,
+In whitened coordinates, unit i (a subject, or a cluster) adds z_i z_i′ to Ω, where z_i = g_i′ r_i
+and g_i = (I − H_i)^(−1/2) D_i L′. Under the working model, with h_i = D_i′ g_i,
 
     Cov(z_i, z_j) = δ_ij g_i′g_i − h_i′h_j
 
-The sums over pairs of subjects that A1 and A2 need then collapse to sums over subjects.
+The sums over pairs of units that A1 and A2 need then collapse to sums over units.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
-from agcm.estimation.whitening import leverage
+from agcm.estimation.leverage import leverage
 from agcm.linalg import Array, transpose
+from agcm.mean.design import Design
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.f_approximations import gram_norm, hotelling_f, twisted_norm
 from agcm.wording import listing
 
+FEWEST_CLUSTERS = 4
+
 
 class Robust(Asymptotic):
     name, is_known, trusts_covariance = "robust", False, False
-    formula = "bias-reduced sandwich by subject (CR2), Bell-McCaffrey degrees of freedom"
+    formula = "bias-reduced sandwich (CR2), Bell-McCaffrey degrees of freedom"
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        subjects = leverage(estimate)
-        if subjects.indispensable.any():
-            lone = estimate.design.panel.subjects[subjects.indispensable]
-            raise ModelError(
-                "cov_type='robust' needs every coefficient to rest on two subjects or more, but "
-                f"some rest on {listing(lone)} alone.",
-                "Use the default cov_type, or merge the groups or visits that have one subject.",
-            )
-        self._root, self._D = subjects.root, subjects.D
-        self._adjusted = subjects.D / np.sqrt(1 - subjects.hat)[..., None]
-        scores = np.einsum("ndk,nd->nk", self._adjusted, subjects.residuals) @ self._root.T
+        units = leverage(estimate)
+        _check_units(estimate.design, units.indispensable, self.name)
+        self._root, self._D = units.root, units.D
+        self._adjusted = units.D * self._inflation(units.hat)[..., None]
+        scores = np.einsum("ndk,nd->nk", self._adjusted, units.residuals) @ self._root.T
         self.cov = scores.T @ scores
-        self.cells_per_row = subjects.D[:, 0].size
+        self.cells_per_row = units.D[:, 0].size
+
+    def _inflation(self, hat: Array) -> Array:
+        return 1 / np.sqrt(1 - hat)
 
     def _factors(self, L: Array) -> tuple[Array, Array]:
         """g_i and h_i, with a column for each row of L."""
@@ -58,3 +59,23 @@ class Robust(Asymptotic):
         rest = gg - 2 * hh
         own = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
         return hotelling_f(own + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h), len(L))
+
+
+def _check_units(design: Design, indispensable: Array, name: str) -> None:
+    panel, clusters = design.panel, design.clusters
+    if clusters is None and indispensable.any():
+        raise ModelError(
+            f"cov_type={name!r} needs every coefficient to rest on two subjects or more, but some "
+            f"rest on {listing(panel.subjects[indispensable])} alone.",
+            "Use the default cov_type, or merge the groups or visits that have one subject.",
+        )
+    if clusters and (indispensable.any() or len(clusters) < FEWEST_CLUSTERS):
+        few = indispensable if indispensable.any() else ~indispensable
+        rows = name_rows(panel.index, np.sort(panel.rows[few[clusters.codes[panel.subject]]]))
+        raise ModelError(
+            f"cov_type={name!r} has too few clusters: it needs {FEWEST_CLUSTERS}, and two for "
+            f"every "
+            f"coefficient, but some rest on {clusters.label} {listing(clusters.keys[few])} alone "
+            f"({rows}).",
+            "Use cov_type='kenward-roger'.",
+        )

@@ -61,7 +61,7 @@ def test_gradient_and_hessian_match_finite_differences(name, reml, by_group, jit
 # The structures that contain each one. A star marks those that do so only on their boundary.
 WITHIN = {
     "us": "",
-    "ind": "cs csh ar1 ar1h toep toeph ad adh us exp* random_slope*",
+    "ind": "cs csh ar1 ar1h toep toeph ad adh us exp* gau* random_slope*",
     "cs": "csh toep toeph us random_slope*",
     "csh": "toeph us",
     "ar1": "ar1h toep toeph ad adh us",
@@ -71,6 +71,7 @@ WITHIN = {
     "ad": "adh us",
     "adh": "us",
     "exp": "ad adh us",
+    "gau": "us",
     "random_slope": "us",
 }
 

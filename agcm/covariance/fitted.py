@@ -1,0 +1,74 @@
+"""A structure with its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agcm.covariance.component import Quantity
+from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Structure
+from agcm.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A fitted Σ = scale² Σ(θ), with θ in ``params``."""
+
+    structure: Structure
+    params: Array
+    scale: float = 1.0
+
+    def within(self, slots: Slots, stratum: int) -> Array:
+        """A subject's covariance, given its cluster's effects."""
+        own = self.params[self.structure.span(stratum)]
+        return self.scale**2 * self.structure.subject.matrix(own, slots)
+
+    def on(self, slots: Slots, stratum: int) -> Array:
+        """A subject's whole covariance."""
+        cluster, sigma = self.structure.cluster, self.within(slots, stratum)
+        if cluster is None:
+            return sigma
+        return sigma + self.scale**2 * cluster.matrix(
+            self.params[self.structure.cluster_span], slots
+        )
+
+    def by_visit(self) -> Array:
+        """Σ at the model's ``times``, for each stratum."""
+        slots = self.structure.visits.together()
+        return np.concatenate([self.on(slots, s) for s in range(self.structure.n_strata)])
+
+    def subject_root(self, stratum: int) -> Array:
+        """L in G = L L′, for the subject's columns of ``Slots.effects``."""
+        structure = self.structure
+        own = self.params[structure.span(stratum)][structure.residual.size :]
+        return self.scale * structure.random.root(own) if structure.random else np.zeros((0, 0))
+
+    @property
+    def cluster_root(self) -> Array:
+        cluster, own = self.structure.cluster, self.params[self.structure.cluster_span]
+        return self.scale * cluster.root(own) if cluster else np.zeros((0, 0))
+
+    def quantities(self) -> list[Quantity]:
+        """The parameters in the data's units, from the cluster's down to the residual's."""
+        structure, found = self.structure, []
+
+        def add(own: list[Quantity], unit: float, suffix: str = "") -> None:
+            for component, term, kind, value in own:
+                factor = unit if kind == "sd" else 1
+                found.append(Quantity(component + suffix, term, kind, value * factor))
+
+        if structure.cluster:
+            add(structure.cluster.quantities(self.params[structure.cluster_span]), self.scale)
+        for stratum in range(structure.n_strata):
+            suffix = f"[{structure.strata.keys[stratum]}]" if structure.strata else ""
+            residual, random = np.split(
+                self.params[structure.span(stratum)], [structure.residual.size]
+            )
+            if structure.random:
+                add(structure.random.quantities(random), self.scale, suffix)
+            variance = structure.variance
+            factor = variance.at_zero(residual[-variance.size :]) if variance else 1
+            add(structure.residual.quantities(residual), self.scale * factor, suffix)
+        return found

@@ -1,0 +1,143 @@
+"""Predicted random effects (BLUPs), and the error of a mean that includes them.
+
+Given its cluster's effects c, a subject's are A (r − U c), with A = G Z′Σ⁻¹, and their covariance
+is P = G − A Z G. The cluster's are N U′Σ⁻¹ r, with covariance N. Both are linear in r = y − Dβ, so
+each is kept as a map from [D | y].
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from agcm.arguments import check_option
+from agcm.covariance.random_effects import RandomEffects
+from agcm.data.columns import Labels, as_labels
+from agcm.data.keys import read_subjects
+from agcm.data.labels import match_levels
+from agcm.errors import DataError, ModelError, warn
+from agcm.estimation.clusters import shrinkage
+from agcm.estimation.whitening import whitened_subjects
+from agcm.fitting.fit import Fit
+from agcm.linalg import Array, add_by, transpose
+from agcm.mean.newdata import NewRows
+from agcm.prediction.new_covariance import NewOccasions
+from agcm.wording import listing, show
+
+LEVELS = ("population", "cluster", "subject")
+
+
+def effects_of(fit: Fit, level: str) -> RandomEffects:
+    """A level's component, or the reason that there is none."""
+    structure = fit.covariance.structure
+    component = structure.cluster if level == "cluster" else structure.random
+    if component is None:
+        argument = "cluster='litter'" if level == "cluster" else "random=1"
+        raise ModelError(
+            f"The model has no random effects for {level}s.",
+            f"Build it with an argument such as {argument}. With any covariance, forecast() "
+            "predicts a subject's values.",
+        )
+    return component
+
+
+class Adjustment(NamedTuple):
+    """The mean of rows is ``D`` β + ``offset``. Its error has that of β̂, and ``variance``."""
+
+    D: Array
+    offset: Array
+    variance: Array
+
+
+class PredictedEffects:
+    """Each array ends with an entry for a unit that the model has not seen."""
+
+    def __init__(self, fit: Fit) -> None:
+        design, covariance, self._fit = fit.design, fit.covariance, fit
+        L, width, n = covariance.cluster_root, design.size + 1, design.panel.n_subjects
+        q, c = len(covariance.subject_root(0)), len(L)
+        self._cluster_of = design.clusters.codes if design.clusters else np.zeros(n, int)
+        self._A, self._P = np.zeros((n + 1, q, c + width)), np.zeros((n + 1, q, q))
+        cross = np.zeros((self._cluster_of.max() + 2, c, c + width))
+        for batch, effects, data in whitened_subjects(fit.estimate, np.eye(width)):
+            root = covariance.subject_root(batch.stratum)
+            products = transpose(effects) @ np.concatenate([effects, data], axis=-1)
+            G = root @ root.T
+            self._A[batch.subjects] = G @ products[:, :q, q:]
+            self._P[batch.subjects] = G - G @ products[:, :q, :q] @ G
+            add_by(cross, self._cluster_of[batch.subjects], products[:, q:, q:])
+        self._N = shrinkage(L, cross[..., :c])[1] if c else cross[..., :0]
+        self._shared = self._N @ cross[..., c:]
+
+    def table(self, level: str) -> pd.DataFrame:
+        design = self._fit.design
+        component = effects_of(self._fit, check_option("level", level, LEVELS[1:]))
+        maps, c = self._shared[:-1], self._N.shape[-1]
+        index = design.clusters.index() if design.clusters else None
+        if level == "subject":
+            maps = self._A[:-1, :, c:] - self._A[:-1, :, :c] @ maps[self._cluster_of]
+            index = design.panel.subject_index()
+        effects = maps @ np.append(-self._fit.coef, 1)
+        return pd.DataFrame(effects @ component.to_raw.T, index, component.terms)
+
+    def adjustment(self, rows: NewRows, new: NewOccasions, level: str) -> Adjustment:
+        subject, cluster = self._units(rows, level)
+        return self.for_units(rows.D, new, subject, cluster)
+
+    def for_units(
+        self, D: Array, new: NewOccasions, subject: Array | None, cluster: Array
+    ) -> Adjustment:
+        """``subject`` is None for the means of clusters. -1 is a unit that was not seen."""
+        c, covariance = self._N.shape[-1], self._fit.covariance
+        z, u = np.split(new.occasions.effects / new.roots[:, None], [self._P.shape[-1]], axis=1)
+        own, variance = np.zeros((len(z), self._A.shape[-1])), np.zeros(len(z))
+        if subject is not None:
+            own = np.einsum("nq,nqk->nk", z, self._A[subject])
+            variance = np.einsum("nq,nqr,nr->n", z, self._P[subject], z)
+            for stratum in np.unique(new.strata[subject < 0]):
+                unseen = (subject < 0) & (new.strata == stratum)
+                variance[unseen] = ((z[unseen] @ covariance.subject_root(stratum)) ** 2).sum(axis=1)
+        u = u - own[:, :c]
+        total = own[:, c:] + np.einsum("nc,nck->nk", u, self._shared[cluster])
+        variance += np.einsum("nc,ncd,nd->n", u, self._N[cluster], u)
+        return Adjustment(D - total[:, :-1], total[:, -1], np.maximum(variance, 0))
+
+    def _units(self, rows: NewRows, level: str) -> tuple[Array | None, Array]:
+        design, table = self._fit.design, rows.table
+        panel, clusters = design.panel, design.clusters
+        if table is design.variation.table:
+            return panel.subject if level == "subject" else None, self._cluster_of[panel.subject]
+        assert table is not None
+        subject, cluster = None, np.full(len(rows.time), -1)
+        if level == "subject":
+            labels = read_subjects(table, panel.names.subject)[rows.positions]
+            subject = _find(labels, panel.subjects, "subject")
+            cluster = np.append(self._cluster_of, -1)[subject]
+        if clusters and (subject is None or table.matches(clusters.label)):
+            labels = as_labels(table.column(clusters.label))[rows.positions]
+            unknown = cluster < 0
+            cluster[unknown] = _find(labels[unknown], clusters.keys, "cluster")
+            moved = ~unknown & (labels.codes >= 0) & (_positions(labels, clusters.keys) != cluster)
+            if subject is not None and moved.any():
+                raise DataError(
+                    f"Subject {show(panel.subjects[subject[moved][0]])} is in another "
+                    f"{clusters.label} than it was in the model's data."
+                )
+        return subject, cluster
+
+
+def _positions(labels: Labels, known: Array) -> Array:
+    return np.array([*match_levels(labels.levels.tolist(), known.tolist()), -1])[labels.codes]
+
+
+def _find(labels: Labels, known: Array, level: str) -> Array:
+    found = _positions(labels, known)
+    if (found < 0).any():
+        unseen = [[*labels.levels, None][code] for code in np.unique(labels.codes[found < 0])]
+        warn(
+            f"The model has not seen the {level} {listing(unseen)}, whose effects are taken as "
+            f"zero."
+        )
+    return found

@@ -1,0 +1,89 @@
+"""Small panels, each with a subject's data, its own curve and its group's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from agcm.data.labels import match_levels
+from agcm.errors import ModelError
+from agcm.fitting.fit import Fit
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.prediction.effects import PredictedEffects
+from agcm.prediction.new_covariance import NewOccasions
+from agcm.report import frames, style
+from agcm.wording import listing
+
+USUAL, MOST = 12, 60
+
+
+def subject_panels(fit: Fit, subjects: Any, effects: Callable[[], PredictedEffects]) -> Figure:
+    design, panel, titles = fit.design, fit.design.panel, frames.titles(fit.design)
+    chosen, structure = _chosen(design, subjects), fit.covariance.structure
+    predicted = effects() if structure.random or structure.cluster else None
+    columns = min(len(chosen), 4 if len(chosen) <= 20 else 6)
+    rows = math.ceil(len(chosen) / columns)
+    size = (1.5 + 2.1 * columns, 1.1 + 1.8 * rows)
+    figure, axes = style.panels(rows, columns, size, sharex=True, sharey=True)
+    for ax, i in zip(axes.flat, chosen, strict=False):
+        own, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
+        colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, own)
+        ax.plot(time, D @ fit.coef, "--", color=style.GREY, linewidth=1)
+        if predicted:
+            cluster = design.clusters.codes[i] if design.clusters else 0
+            mean = predicted.for_units(D, new, np.full(len(D), i), np.full(len(D), cluster))
+            ax.plot(time, mean.D @ fit.coef + mean.offset, color=colour)
+        ax.plot(panel.time[own], fit.estimate.y[own], "o", color=colour, markersize=3.5)
+        group = f" ({titles.groups[g]})" * (len(titles.groups) > 1)
+        style.label(ax, "", "", frames.text_of(panel.subjects[i]) + group)
+    for position in range(len(chosen), rows * columns):
+        axes.flat[position].remove()
+        axes.flat[position - columns].tick_params(labelbottom=True)
+    figure.supxlabel(titles.time, fontsize="medium", parse_math=False)
+    figure.supylabel(titles.response, fontsize="medium", parse_math=False)
+    lines = {"observed": {"marker": "o", "linestyle": "none"}, "group's curve": {"linestyle": "--"}}
+    lines |= {"own curve": {}} if predicted else {}
+    handles = [Line2D([], [], color=style.GREY, **line) for line in lines.values()]
+    figure.legend(handles, list(lines), loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
+def _chosen(design: Design, subjects: Any) -> Array:
+    panel = design.panel
+    if subjects is None:
+        spaced = np.linspace(0, panel.n_subjects - 1, min(USUAL, panel.n_subjects)).round()
+        return np.argsort(design.groups.codes, kind="stable")[spaced.astype(int)]
+    several = pd.api.types.is_list_like(subjects)
+    several &= not (isinstance(subjects, tuple) and len(panel.names.subject) > 1)
+    named = list(subjects) if several else [subjects]
+    found = np.array(match_levels(named, panel.subjects.tolist()), int)
+    if (found < 0).any():
+        raise ModelError(
+            f"The fit has no subject {listing([named[i] for i in np.flatnonzero(found < 0)])}.",
+            f"Choose from {listing(panel.subjects)}.",
+        )
+    if not 0 < len(found) <= MOST:
+        raise ModelError(f"subjects must name 1 to {MOST} subjects, not {len(found):,}.")
+    return found
+
+
+def _curve_rows(fit: Fit, subject: int, own: Array) -> tuple[Array, Array, NewOccasions]:
+    """At many times if the subject's curve exists between its observations, else at those."""
+    design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
+    smooth = all(profile.continuous for profile in design.blocks) and not design.varying.size
+    if smooth and structure.is_smooth:
+        time = np.linspace(panel.time[own].min(), panel.time[own].max(), 50)
+        D, roots = design.basis(time) * design.X[subject, design.column_of], np.ones(len(time))
+        occasions = structure.typical(np.zeros(len(time), int), time)
+    else:
+        time, D = panel.time[own], design.long(np.array([subject]), own[None])[0]
+        roots = np.ones(len(own)) if design.root_weights is None else design.root_weights[own]
+        occasions = structure.observations.take(own)
+    return time, D, NewOccasions(occasions, np.zeros(len(time), int), roots)

@@ -1,0 +1,211 @@
+"""Random effects, clusters, variance models and weights, against dense matrices built here."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import agcm
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from tests.covariance.test_structures import differences
+from tests.helpers import quietly, random_study
+
+# The jitter of the times, the model's arguments and the fit's.
+CASES = {
+    "line": (0, {"random": 1}, {}),
+    "low rank": (0.3, {"random": 1}, {}),
+    "low rank, blocks": (0.3, {"random": ["time", "0 + w"], "weights": "size"}, {}),
+    "low rank, variance": (0.3, {"random": 1, "variance": "sex"}, {}),
+    "low rank, by sex": (0.3, {"random": 0}, {"cov_by_group": "sex"}),
+    "low rank, clusters": (0.3, {"random": 1, "cluster": "site", "cluster_random": "w"}, {}),
+    "clusters": (0, {"random": 1, "cluster": "site", "cluster_random": 1}, {}),
+    "clusters alone": (0.3, {"cluster": "site"}, {"cov_struct": "ind"}),
+    "clusters, serial": (0, {"cluster": "site", "weights": "size"}, {"cov_struct": "ar1"}),
+    "clusters, by sex": (0, {"cluster": "site", "random": 0}, {"cov_by_group": "sex"}),
+    "clusters, us": (0, {"cluster": "site"}, {"cov_struct": "us"}),
+    "variance, us": (0, {"variance": "w"}, {"cov_struct": "us"}),
+    "variance, serial": (0.3, {"random": 0, "variance": "time"}, {"cov_struct": "exp"}),
+    "nugget": (0.3, {"variance": "sex"}, {"cov_struct": "gau", "nugget": True}),
+}
+every_case = pytest.mark.parametrize("name", CASES)
+
+
+@cache
+def study(jitter):
+    rng = np.random.default_rng(2)
+    data = random_study(rng, 48, 5, 2, gaps=0.1, dropout=0.2, jitter=jitter)
+    data = data.assign(site=data.subject % 9, size=rng.uniform(0.5, 3, len(data)))
+    data["sex"] = np.where(data.subject // 2 % 2, "f", "m")
+    Z = np.column_stack([np.ones(len(data)), data.time / 2, data.w])
+    for unit in (data.subject, data.site):
+        data["y"] += (Z * rng.normal(size=(48, 3))[unit]).sum(axis=1) * 0.7
+    return data
+
+
+@cache
+def fitted(name, cov_type="kenward-roger", method="reml"):
+    jitter, options, fit = CASES[name]
+    with quietly():
+        model = agcm.AGCM.from_formula("y ~ group + w", study(jitter), **options)
+        return model.fit(method, **fit, cov_type=cov_type)
+
+
+def design(data):
+    groups = pd.get_dummies(data.group).to_numpy(float)
+    lines = [groups[:, [g]] * np.column_stack([data.time**0, data.time]) for g in range(2)]
+    return np.column_stack([*lines, data.w])
+
+
+def parts(name, values):
+    """The cluster's, the subject's and the residual's covariance, from the reported components."""
+    data, (_, options, fit) = study(CASES[name][0]).assign(Intercept=1.0), CASES[name]
+    same = {unit: np.equal.outer(*[data[unit].to_numpy()] * 2) for unit in ("site", "subject")}
+
+    def effects(own):
+        terms = [term[3:-1] for term in own if term.startswith("sd(")]
+        Z = data[terms].to_numpy() * [own[f"sd({term})"] for term in terms]
+        R = np.array([[own.get(f"cor({a}, {b})", 0) for b in terms] for a in terms])
+        return Z @ (R + R.T + np.eye(len(terms))) @ Z.T if terms else 0
+
+    def residual(own, others):
+        lag, gap = (np.abs(np.subtract.outer(*[data[c].to_numpy()] * 2)) for c in ("visit", "time"))
+        if fit.get("cov_struct") == "us":
+            R = np.eye(5)
+            R[np.triu_indices(5, 1)] = R.T[np.triu_indices(5, 1)] = list(own.values())[5:]
+            sd = np.array(list(own.values())[:5])
+            sigma = (R * np.outer(sd, sd))[np.ix_(data.visit, data.visit)]
+        elif "range" in own:
+            power = 1 + (fit["cov_struct"] == "gau")
+            sigma = own["sd"] ** 2 * np.exp(-((gap / own["range"]) ** power))
+        else:
+            sigma = own["sd"] ** 2 * own.get("cor", 0) ** lag
+        sigma = sigma + others.get("nugget", {"sd": 0})["sd"] ** 2 * (lag == 0)
+        scale = data["size"].to_numpy() ** (-0.5 * ("weights" in options))
+        for term, value in others.get("variance", {}).items():
+            column = term[term.index("(") + 1 : -1]
+            scale *= value ** (data.sex == "m") if "ratio" in term else np.exp(value * data[column])
+        return sigma * np.outer(scale, scale)
+
+    table = fitted(name).variance_components().assign(estimate=values)
+    found = {
+        c: dict(zip(own.term, own.estimate, strict=True)) for c, own in table.groupby("component")
+    }
+    strata = (
+        {f"[{s}]": data.sex == s for s in "fm"} if fit.get("cov_by_group") else {"": data.w < 99}
+    )
+    subject = noise = 0
+    for suffix, members in strata.items():
+        inside = same["subject"] * np.outer(members, members)
+        subject = subject + inside * effects(found.get(f"subject{suffix}", {}))
+        noise = noise + inside * residual(found[f"residual{suffix}"], found)
+    return same["site"] * effects(found.get("cluster", {})), subject, noise
+
+
+def dense(name):
+    data, values = study(CASES[name][0]), fitted(name).variance_components().estimate.to_numpy()
+    D, W = design(data), np.linalg.inv(sum(parts(name, values)))
+    return data, values, D, W, np.linalg.inv(D.T @ W @ D)
+
+
+@every_case
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_gradient_and_hessian_match_finite_differences(name, method):
+    model, fit = fitted(name).model, {"cov_struct": "ind"} | CASES[name][2]
+    likelihood = Problem(model._design).likelihood(model._source.y, FitSpec(method, **fit))
+    assert likelihood.structure.is_low_rank == (name.startswith("low") or "alone" in name)
+    params = likelihood.structure.start(likelihood.moments)
+    params += 0.003 * np.random.default_rng(0).normal(size=len(params))
+    expansion = likelihood.at(params).expansion
+    gradient = differences(lambda t: likelihood.at(t).value, params, 1e-6)
+    hessian = differences(lambda t: likelihood.at(t).expansion.gradient, params, 1e-6)
+    assert_allclose(expansion.gradient, gradient, atol=1e-6 * np.abs(gradient).max())
+    assert_allclose(expansion.hessian, hessian, atol=1e-6 * np.abs(hessian).max())
+
+
+@every_case
+def test_likelihood_coefficients_and_subjects_means_equal_dense_ones(name):
+    res, (data, values, D, W, phi) = fitted(name), dense(name)
+    coef = phi @ D.T @ W @ data.y
+    r = data.y.to_numpy() - D @ coef
+    deviance = r @ W @ r - np.linalg.slogdet(W)[1] - np.linalg.slogdet(phi)[1]
+    assert -2 * res.llf_reml == pytest.approx(deviance + (len(D) - 5) * np.log(2 * np.pi), abs=1e-7)
+    assert_allclose(res.params, coef, rtol=1e-7)
+    shared, own, _ = parts(name, values)
+    plain = fitted(name, "satterthwaite")
+    for level, C in {"cluster": shared, "subject": shared + own}.items():
+        if np.any(shared if level == "cluster" else C):
+            table = plain.get_prediction(data, level=level).summary_frame()
+            assert_allclose(table["mean"], D @ coef + C @ W @ r, atol=1e-8)
+            left = D - C @ W @ D
+            assert_allclose(
+                table.mean_se**2, (C - C @ W @ C + left @ phi @ left.T).diagonal(), 1e-6
+            )
+            assert_allclose(plain.predict(level=level), table["mean"])
+
+
+@every_case
+def test_kenward_roger_and_components_errors_equal_dense_ones(name):
+    res, (data, values, D, W, phi) = fitted(name), dense(name)
+    components = res.variance_components()
+    if components.se.isna().any():
+        assert "boundary" in str(res.summary())
+        return
+    S, M = differences(lambda v: sum(parts(name, v)), values), W - W @ D @ phi @ D.T @ W
+
+    def gradient(v):
+        W = np.linalg.inv(sum(parts(name, v)))
+        M = W - W @ D @ np.linalg.solve(D.T @ W @ D, D.T @ W)
+        excess = M - np.outer(M @ data.y, M @ data.y)
+        return differences(lambda v: (sum(parts(name, v)) * excess).sum() / 2, v)
+
+    if len(values) < 8:
+        w = np.linalg.inv(differences(gradient, values, 1e-4))
+        assert_allclose(w.diagonal(), components.se**2, 2e-3)
+        bias = np.einsum("ab,aik,bil->kl", w, S @ W @ D, M @ S @ W @ D)
+        assert_allclose(res.bse**2 - phi.diagonal(), 2 * (phi @ bias @ phi).diagonal(), rtol=2e-3)
+        changes = np.einsum("ki,aij,jk->ak", phi @ D.T @ W, S, W @ D @ phi)
+        assert_allclose(
+            res.df_denom, 2 * phi.diagonal() ** 2 / (changes * (w @ changes)).sum(0), 2e-3
+        )
+    assert (components.lower < components.estimate).all()
+
+
+@every_case
+@pytest.mark.parametrize("cov_type", ["robust", "empirical"])
+def test_sandwiches_and_influence_go_by_the_largest_unit(name, cov_type):
+    res, (data, _, D, W, phi) = fitted(name, cov_type), dense(name)
+    unit, r = data[CASES[name][1].get("cluster", "subject")], res.resid.to_numpy()
+    scores, distances = [], []
+    for own in (np.flatnonzero(unit == key) for key in np.unique(unit)):
+        T = np.linalg.cholesky(W[np.ix_(own, own)]).T
+        values, vectors = np.linalg.eigh(np.eye(len(own)) - T @ D[own] @ phi @ D[own].T @ T.T)
+        inflation = vectors * values ** (-0.5 * (cov_type == "robust")) @ vectors.T
+        scores.append(phi @ D[own].T @ T.T @ inflation @ T @ r[own])
+        distances.append(((T @ r[own]) ** 2).sum())
+    assert_allclose(res.bse, np.linalg.norm(scores, axis=0), rtol=1e-6)
+    assert_allclose(res.influence().mahalanobis, distances, rtol=1e-6)
+
+
+@every_case
+def test_forecasts_condition_on_the_subjects_past(name):
+    res, (data, values, *_) = fitted(name), dense(name)
+    own = np.flatnonzero(data.subject == data.groupby("subject").size().idxmax())
+    V, r = sum(parts(name, values))[np.ix_(own, own)], res.resid.to_numpy()[own]
+    new = data.iloc[own].assign(y=lambda d: d.y.where(d.index < d.index[-1]))
+    pull = np.linalg.solve(V[:-1, :-1], V[:-1, -1])
+    table = res.forecast(new)
+    assert table["mean"].item() == pytest.approx(res.fittedvalues.iloc[own[-1]] + pull @ r[:-1])
+    assert 1 < table.se.item() ** 2 / (V[-1, -1] - pull @ V[:-1, -1]) < 1.5
+    z = np.linalg.solve(np.linalg.cholesky(V), r)
+    assert_allclose(res.resid_normalized.iloc[own], z, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["clusters, serial", "low rank, clusters", "low rank, blocks"])
+def test_simulated_responses_have_the_fitted_covariance(name):
+    res, (_, _, _, W, _) = fitted(name), dense(name)
+    draws = np.array([res.simulate(seed).y - res.fittedvalues for seed in range(150)])
+    assert np.mean((draws @ W * draws).sum(axis=1)) / len(W) == pytest.approx(1, abs=0.03)
+    assert np.mean(draws.sum(axis=1) ** 2) / np.linalg.inv(W).sum() == pytest.approx(1, abs=0.3)
