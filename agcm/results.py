@@ -180,7 +180,7 @@ class AGCMResults:
         >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age", random=0).fit()
         >>> res.variance_components().round(2)
           component           term  estimate    se  lower  upper
-        0   subject  sd(Intercept)      1.82  0.29   1.32   2.50
+        0   subject  sd(Intercept)      1.82  0.30   1.32   2.50
         1  residual             sd      1.39  0.11   1.19   1.62
         """
         return components.variance_components(self._fit, alpha)
@@ -528,7 +528,7 @@ class AGCMResults:
         Series
             On the index of ``exog``; NaN where a row lacks something that its mean needs.
         """
-        if exog is None and level == "population":
+        if exog is None and str(level) == "population":
             return self.fittedvalues
         return self.get_prediction(exog, level=level).predicted_mean
 

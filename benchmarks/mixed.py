@@ -1,4 +1,4 @@
-"""agcm's random effects beside lme4's: their speed, their scaling, and the maxima that they reach."""
+"""agcm's random effects beside lme4's: speed, scaling, and the maxima that they reach."""
 
 import warnings
 from functools import partial
