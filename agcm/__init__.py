@@ -9,6 +9,7 @@
 """
 
 from agcm import datasets
+from agcm.answers import plot_forest
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
 from agcm.io.files import read_table
 from agcm.model import AGCM
@@ -28,5 +29,6 @@ __all__ = [
     "Scenario",
     "compare",
     "datasets",
+    "plot_forest",
     "read_table",
 ]

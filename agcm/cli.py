@@ -29,13 +29,28 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("file", metavar="FILE", help="text, xlsx, SAS, Stata, SPSS or Parquet, in long form")
-    add("formula", metavar="FORMULA", help='such as "y ~ group + baseline", without time')
+    add(
+        "formula",
+        metavar="FORMULA",
+        help='such as "y ~ group + baseline", or with time in it, the whole mean',
+    )
     add("--subject", metavar="COL", help="the column of subjects (default: subject)")
     add("--time", metavar="COL", help="the column of times (default: time)")
     add("--degree", help="2, saturated, or by group: girls=1,boys=3 (default: 1)")
     add("--method", metavar="M", default="auto", help=", ".join(get_args(Method)))
     add("--cov-struct", metavar="S", default="auto", help=", ".join(get_args(CovStruct)))
     add("--aic-table", action="store_true", help="rank degrees 1 to 3 instead")
+    add(
+        "--table",
+        action="store_true",
+        help="print a report's table of means and differences instead",
+    )
+    add(
+        "--reference",
+        metavar="GROUP",
+        help="the group that the table subtracts (default: the first)",
+    )
+    add("--margins", help="the table's means: subjects (default), equal (LS means) or observed")
     add("--decimal", metavar="MARK", help="the file's decimal mark, . or , where it is ambiguous")
     either = argparse.BooleanOptionalAction
     add("--dayfirst", action=either, help="whether 01/02/2024 in the file is the first of February")
@@ -67,8 +82,12 @@ def _run(arguments: argparse.Namespace) -> str:
     given = {name: value for name, value in options.items() if value is not None}
     reading = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
     model = AGCM.from_formula(arguments.formula, read_table(arguments.file, **reading), **given)
+    asked = {name: own for name in ("reference", "margins") if (own := getattr(arguments, name))}
+    if (asked and not arguments.table) or (arguments.table and arguments.aic_table):
+        raise ModelError("--reference and --margins go with --table, and --aic-table does not.")
     if not arguments.aic_table:
-        return model.fit(arguments.method, cov_struct=arguments.cov_struct).summary().as_text()
+        res = model.fit(arguments.method, cov_struct=arguments.cov_struct)
+        return (res.table(**asked) if arguments.table else res.summary()).as_text()
     if arguments.method != "auto":
         raise ModelError(
             "--aic-table chooses its own method, two-stage or ML.", "Leave out --method."

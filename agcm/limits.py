@@ -12,6 +12,9 @@ REGRESSORS = 50
 # Covariance parameters × coefficients², or × visits²: the largest arrays of a likelihood fit.
 LIKELIHOOD_CELLS = 50_000_000
 AIC_TABLE_ROWS = 100_000
+# Rows of estimates or contrasts, and those times the coefficients.
+TABLE_ROWS = 1_000_000
+GRID_CELLS = 200_000_000
 # Squares of anything larger, or of its reciprocal, leave the range of a double.
 MAGNITUDE = 1e140
 
@@ -26,4 +29,13 @@ def check_coefficients(size: int, cause: str = "") -> None:
             f"{COEFFICIENTS:,}.",
             "Use fewer groups or categories, or a lower degree, and check that no ID column is "
             "in the formula.",
+        )
+
+
+def check_grid(rows: int, coefficients: int) -> None:
+    if rows > TABLE_ROWS or rows * coefficients > GRID_CELLS:
+        raise ModelError(
+            f"The answer would have {rows:,} rows of {coefficients:,} coefficients each, and the "
+            f"limits are {TABLE_ROWS:,} rows and {GRID_CELLS:,} numbers.",
+            "Ask for fewer times with at=, name a reference=, or use fewer factors in by=.",
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,9 @@ Effects = int | str | Sequence[int | str]
 
 def _options(arguments: Mapping[str, Any]) -> Options:
     given = {field.name: arguments[field.name] for field in fields(Options)}
+    given["common_baseline"] = (
+        None if given["common_baseline"] is False else given["common_baseline"]
+    )
     return Options(**{name: v for name, v in given.items() if not isinstance(v, _Default)})
 
 
@@ -93,7 +96,7 @@ class AGCM:
         subject: Any = _SUBJECT,
         time: Any = _TIME,
         degree: int | str | Mapping[Any, int | str] = _ONE,
-        group: str | None = None,
+        group: str | Literal[False] | None = None,
         profile: str | Mapping[Any, str] | None = None,
         covariate_degree: int | Mapping[str, int] | None = None,
         visit: Any = None,
@@ -105,15 +108,16 @@ class AGCM:
         cluster_random: Effects = _ZERO,
         variance: str | None = None,
         weights: Any = None,
+        common_baseline: bool = False,
     ) -> AGCM:
         """Build a model from long data, with a row for each subject and visit.
 
         Parameters
         ----------
         formula : str
-            A patsy formula without the time column, such as ``"y ~ arm + baseline"``. Keywords
-            with literal values may follow a comma: ``"y ~ arm, degree=2"``. A formula is Python
-            code, so never take one from a stranger.
+            A patsy formula such as ``"y ~ arm + baseline"``. With the time column in it, it is the
+            whole mean, as in R. Keywords with literal values may follow a comma:
+            ``"y ~ arm, degree=2"``. A formula is Python code, so never take one from a stranger.
         data : DataFrame
             Or anything with ``to_pandas()``. The model keeps its own copy.
         subject : column or list of columns
@@ -122,9 +126,10 @@ class AGCM:
             Numbers, labels such as ``Week 4``, durations or dates.
         degree : int, "saturated" or dict
             The degree of each group's polynomial. "saturated" is a mean for each visit.
-        group : str, optional
+        group : str or False, optional
             The term that forms the groups; ``"a:b"`` makes one of each cell. By default, the term
-            whose values are the keys of ``degree``, or else the first categorical term.
+            whose values are the keys of ``degree``, or else the first categorical term. False is
+            for no groups, as in a crossover.
         profile : str or dict, optional
             Another basis than powers, such as ``"bs(age, df=4)"``. A constant is added.
         covariate_degree : int or dict, optional
@@ -149,6 +154,8 @@ class AGCM:
             A patsy right side for the logarithm of the residual's standard deviation.
         weights : column, optional
             Positive numbers, by which each row's residual variance is divided.
+        common_baseline : bool
+            All groups share their mean at the first time, as in a randomised trial.
 
         Returns
         -------
@@ -175,7 +182,7 @@ class AGCM:
         subject: Any = None,
         time: Any = _TIME,
         degree: int | str | Mapping[Any, int | str] = _ONE,
-        group: str | None = None,
+        group: str | Literal[False] | None = None,
         profile: str | Mapping[Any, str] | None = None,
         covariate_degree: int | Mapping[str, int] | None = None,
         visit: Any = None,
@@ -187,6 +194,7 @@ class AGCM:
         cluster_random: Effects = _ZERO,
         variance: str | None = None,
         weights: Any = None,
+        common_baseline: bool = False,
     ) -> AGCM:
         """Build a model from wide data, with a column for each time.
 
@@ -207,7 +215,7 @@ class AGCM:
             What to call time.
         degree, group, profile, covariate_degree, visit, time_origin, missing, eval_env : optional
             As in `from_formula`.
-        random, cluster, cluster_random, variance, weights : optional
+        random, cluster, cluster_random, variance, weights, common_baseline : optional
             As in `from_formula`.
 
         Returns
@@ -376,6 +384,8 @@ class AGCM:
         criterion: str = "aic_rmss",
         top: int | None = None,
         cov_struct: CovStruct = "auto",
+        cov_by_group: bool | str = False,
+        nugget: bool = False,
     ) -> pd.DataFrame:
         """Rank the combinations of degrees, best first.
 
@@ -387,7 +397,7 @@ class AGCM:
             "aic_rmss" is the paper's, which ignores the correlation between visits.
         top : int, optional
             Return only this many, found without listing the rest.
-        cov_struct : str
+        cov_struct, cov_by_group, nugget : optional
             As in `fit`. Candidates without a two-stage fit are fitted by ML.
 
         Returns
@@ -407,14 +417,20 @@ class AGCM:
         1     1            4   90.4011
               2            5   92.2497
         """
-        spec = read_spec(cov_struct=cov_struct)
+        spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         return ranking.aic_table(
             Problem(self._design), self._source.y, degrees, criterion, top, spec
         )
 
     @spellchecked
     def select_degree(
-        self, degrees: Any = None, *, criterion: str = "aic_rmss", cov_struct: CovStruct = "auto"
+        self,
+        degrees: Any = None,
+        *,
+        criterion: str = "aic_rmss",
+        cov_struct: CovStruct = "auto",
+        cov_by_group: bool | str = False,
+        nugget: bool = False,
     ) -> AGCMResults:
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
@@ -423,7 +439,7 @@ class AGCM:
 
         Parameters
         ----------
-        degrees, criterion, cov_struct : optional
+        degrees, criterion, cov_struct, cov_by_group, nugget : optional
             As in `aic_table`.
 
         Returns
@@ -439,7 +455,7 @@ class AGCM:
         >>> model.select_degree().model.degree
         {'girls': 1, 'boys': 1}
         """
-        spec = read_spec(cov_struct=cov_struct)
+        spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         fit = ranking.select_degree(Problem(self._design), self._source.y, degrees, criterion, spec)
         return AGCMResults(AGCM(fit.design, self._source), fit)
 

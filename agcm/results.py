@@ -9,26 +9,30 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from agcm.answers import Answers
 from agcm.arguments import check_rng, spellchecked
 from agcm.checks import diagnostics
 from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome
 from agcm.estimation.whitening import draw_responses
 from agcm.fitting.fit import Fit
-from agcm.inference import coefficient_tests, estimands
-from agcm.inference.anova import anova_table
+from agcm.inference import coefficient_tests
+from agcm.inference.anova import anova_table, anova_tests
 from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import warn_of_few_df
 from agcm.linalg import Array
-from agcm.mean.grid import ReferenceGrid
+from agcm.mean.design import Design
 from agcm.mean.newdata import own_rows, read_new_rows
 from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
 from agcm.report import components, frames
-from agcm.report.contents import summarise
-from agcm.report.summary import Summary
+from agcm.report.descriptions import footnotes
+from agcm.report.document import Document
+from agcm.report.summary import summarise
+from agcm.report.trial_table import Context
 from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
+from agcm.vcov.distribution import CoefDistribution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +42,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AGCMResults:
+class AGCMResults(Answers):
     """What `AGCM.fit` returns, whatever the method.
 
     It cannot be changed, works in statsmodels' ``summary_col``, and can be pickled for another
@@ -71,6 +75,18 @@ class AGCMResults:
 
     def _by_coefficient(self, values: Array) -> pd.Series:
         return pd.Series(values, self._fit.design.names, copy=True)
+
+    @property
+    def _design(self) -> Design:
+        return self._fit.design
+
+    @property
+    def _distribution(self) -> CoefDistribution:
+        return self._fit.distribution
+
+    def _context(self) -> Context:
+        tests = anova_tests(self._design, self._distribution, 3) if self._design.coding else {}
+        return Context([*footnotes(self._fit), *self._fit.caveats], tests)
 
     @property
     def params(self) -> pd.Series:
@@ -238,8 +254,8 @@ class AGCMResults:
 
     @property
     def df_model(self) -> int:
-        """The number of coefficients."""
-        return self._fit.design.size
+        """The number of coefficients that are estimated."""
+        return self._fit.design.n_free
 
     @property
     def df_resid(self) -> int:
@@ -297,8 +313,8 @@ class AGCMResults:
         return self._fit.aic_reml
 
     @spellchecked
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit at a glance, with a verdict on lack of fit, as text, HTML, LaTeX or Markdown.
+    def summary(self, alpha: float = 0.05) -> Document:
+        """The fit at a glance, with its verdicts, as text, HTML, LaTeX, Markdown or Word.
 
         Parameters
         ----------
@@ -307,7 +323,7 @@ class AGCMResults:
 
         Returns
         -------
-        Summary
+        Document
             It shows itself as text, and in Jupyter as HTML.
         """
         return summarise(self._fit, self._lack_of_fit, alpha)
@@ -386,8 +402,14 @@ class AGCMResults:
             self._fit.estimate, C, V, block, not self._fit.distribution.trusts_covariance
         )
 
-    def anova(self) -> pd.DataFrame:
+    @spellchecked
+    def anova(self, typ: int | None = None) -> pd.DataFrame:
         """F tests of equal curves, parallel curves, flat curves, and each covariate.
+
+        Parameters
+        ----------
+        typ : 3, optional
+            Instead, SAS's type III test of each term, time and its interactions included.
 
         Returns
         -------
@@ -402,7 +424,7 @@ class AGCMResults:
         >>> res.anova().loc["parallel curves", "pvalue"].round(3).item()
         0.018
         """
-        return anova_table(self._fit.design, self._fit.distribution)
+        return anova_table(self._fit.design, self._fit.distribution, typ)
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
@@ -422,93 +444,6 @@ class AGCMResults:
         if isinstance(self._lack_of_fit, AGCMError):
             raise self._lack_of_fit
         return self._lack_of_fit.table(self._fit.design)
-
-    @spellchecked
-    def estimate(
-        self,
-        what: str = "mean",
-        at: Any = None,
-        *,
-        covariates: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Each group's mean, slope, change or area under the curve.
-
-        Parameters
-        ----------
-        what : {"mean", "slope", "change", "auc"}
-            A saturated curve has no slope, and its area is by trapezoids.
-        at : time or list of times, optional
-            For "mean" and "slope", by default the visits. For "change" and "auc", a pair, by
-            default the first and last visit.
-        covariates : dict, optional
-            Values at which to fix covariates. The others are averaged over all subjects.
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            ``group`` and ``time``, then the columns of a table of estimates.
-
-        Examples
-        --------
-        >>> import agcm
-        >>> dental = agcm.datasets.load_dental()
-        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
-        >>> res.estimate("change").iloc[:, :5].round(2)
-           group  time  estimate    se    df
-        0  girls  14.0      2.86  0.62  23.0
-        1   boys  14.0      4.96  0.54  23.0
-        """
-        grid = ReferenceGrid(self._fit.design, covariates)
-        return estimands.estimate_table(grid, self._fit.distribution, what, at, alpha)
-
-    @spellchecked
-    def contrast(
-        self,
-        what: str = "mean",
-        at: Any = None,
-        *,
-        reference: Any = None,
-        adjust: str | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Differences between groups in what `estimate` gives.
-
-        Parameters
-        ----------
-        what : {"mean", "slope", "change", "auc"}
-            The quantity, as in `estimate`.
-        at : time or list of times, optional
-            As in `estimate`.
-        reference : group, optional
-            Subtract this group from each other one. By default all pairs, later minus earlier.
-        adjust : str, optional
-            "tukey", "dunnett" or a method of statsmodels' ``multipletests``, for the family of
-            comparisons at one time. Intervals widen too, by Bonferroni for stepwise methods.
-        covariates : dict, optional
-            Values at which to fix covariates.
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            ``group``, ``reference`` and ``time``, then the columns of a table of estimates.
-
-        Examples
-        --------
-        >>> import agcm
-        >>> dental = agcm.datasets.load_dental()
-        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
-        >>> res.contrast("slope", at=11)[["group", "reference", "estimate", "pvalue"]].round(3)
-          group reference  estimate  pvalue
-        0  boys     girls      0.35   0.018
-        """
-        grid, distribution = ReferenceGrid(self._fit.design, covariates), self._fit.distribution
-        return estimands.contrast_table(grid, distribution, what, at, reference, adjust, alpha)
 
     @spellchecked
     def predict(self, exog: Any = None, *, level: str = "population") -> pd.Series:

@@ -95,7 +95,7 @@ def test_labels_change_nothing(model, labels, dtype):
 @often
 @given(models(), *[st.sampled_from([1e-5, 0.3, 7.0, 1e6])] * 3, st.sampled_from([0, 2000]))
 def test_units_change_nothing(model, scale, unit, size, later):
-    data, later = model.data, 0 if model.options["profile"] else later
+    data, later = model.data, 0 if model.options["profile"] or "time" in str(model.terms) else later
     data = data.assign(
         y=(data.y + 50) * scale, time=(data.time + later) * unit, x=data.x * size, w=data.w / size
     )

@@ -14,7 +14,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "formula",
     "mean", "covariance", "estimation", "vcov", "inference", "fitting", "checks", "prediction",
-    "report", "selection", "results", "model", "simulation", "datasets", "cli",
+    "report", "selection", "answers", "results", "model", "simulation", "datasets", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "formula", "tabulate": "report", "matplotlib": "report"}
@@ -26,7 +26,7 @@ PUBLIC = {
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test
         wald_test mv_test anova lack_of_fit estimate contrast predict get_prediction forecast
         influence diagnose compare_lr_test simulate plot plot_contrast plot_diagnostics
-        plot_covariance variance_components cov_re random_effects plot_subjects""",
+        plot_covariance variance_components cov_re random_effects plot_subjects table""",
     agcm.Scenario: "curves times sigma dropout from_results sample power aic_study",
 }
 

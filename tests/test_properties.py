@@ -159,6 +159,7 @@ CALLS = {
     },
     agcm.AGCM.from_matrices: {"Y": np.eye(9, 2), "X": [np.ones(9)], "Z": [np.eye(2)]},
     RES.mv_test: {"C": [1], "V": [0, 1], "block": "girls"},
+    RES.compare_lr_test: {"restricted": RES},
     RES.forecast: {"data": DATA["dental"].assign(distance=np.nan)},
     PLAN.power: {"hypothesis": "equal curves", "n": 9, "reps": 3},
     PLAN.aic_study: {"models": {"a": 1}, "n": 9, "reps": 3},
@@ -178,7 +179,8 @@ CALLS = {
         RES.contrast,
         RES.predict,
         RES.simulate,
-        RES.compare_lr_test,
+        RES.table,
+        RES.anova,
         agcm.compare,
     )
 }

@@ -34,7 +34,7 @@ TYPES = {
 # x and sex belong to subjects, w changes between visits, and late is a function of the visit.
 TERMS = ["x", "w", "sex", "late", "group:x", "squash(x2)"]
 # The span of each is the same in any unit of time.
-PROFILES = ["np.log(time)", "time + np.sqrt(time)", "bs(time, df=3)"]
+PROFILES = ["np.log(time)", "time + np.sqrt(time)", "bs(time, df=3)", "ns(time, df=2)"]
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,9 @@ def models(draw):
         "degree": 1,
         "profile": None,
     } | draw(curves)
+    if method != "two-stage" and draw(sometimes(True, usually=False)):  # time in the formula
+        terms = [*terms, draw(st.sampled_from(["group:time + time", "time * x2"]))]
+        options |= {"degree": None, "profile": None, "covariate_degree": None, "time_origin": 0}
     extras = {
         "random": st.sampled_from([0, 1, "w", ["1", "0 + w"]]),
         "cluster": st.just("litter"),
@@ -117,6 +120,7 @@ def models(draw):
     }
     wanted = method != "two-stage" and draw(st.booleans())
     options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
+    options["common_baseline"] = method != "two-stage" and draw(sometimes(True, usually=False))
     options["cluster_random"] = draw(sometimes("w", usually=0)) if options["cluster"] else 0
     structures = ["ind", "cs", "exp", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:

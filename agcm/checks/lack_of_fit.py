@@ -25,14 +25,16 @@ from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.hypothesis import zero_hypothesis
-from agcm.mean.profiles import Extended, Polynomial, Profile, Tabulated, representative_times
+from agcm.mean.profiles import Joined, Polynomial, Profile, Tabulated, representative_times
 from agcm.mean.spans import curve_span
+from agcm.mean.x_columns import Column
 from agcm.vcov.asymptotic import Asymptotic
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
 FEWEST_DF = 2
 
-Extension = Callable[[ReferenceGrid, int, Profile], Profile]
+# The columns to add to a group's profile, if it lacks any.
+Extension = Callable[[ReferenceGrid, int, Profile], tuple[Profile, list[int]] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,67 +101,112 @@ def _has_shared_visits(design: Design) -> bool:
     return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
 
 
-def _to_visit_means(grid: ReferenceGrid, group: int, profile: Profile) -> Profile:
+def _to_visit_means(
+    grid: ReferenceGrid, group: int, profile: Profile
+) -> tuple[Profile, list[int]] | None:
     schedule, seen = grid.design.panel.schedule, grid.design.attendance[group]
     Z = curve_span(grid, group, profile, schedule.times[seen])
     if Z.shape[1] == len(Z):
-        return profile
-    if not len(grid.columns_of_time):
+        return None
+    if not (len(grid.columns_of_time) or grid.design.is_written):
         Z = profile.values(schedule.times[seen])
     rest = np.zeros((len(seen), len(Z) - Z.shape[1]))
     rest[seen] = np.linalg.qr(Z, mode="complete")[0][:, Z.shape[1] :]
     terms = [f"departure {j + 1}" for j in range(rest.shape[1])]
     complement = Tabulated("saturated", terms, schedule, rest, np.eye(len(terms)))
-    return Extended(profile, complement, list(range(len(terms))))
+    return complement, list(range(len(terms)))
 
 
-def _by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Profile:
+def _by_next_power(
+    grid: ReferenceGrid, group: int, profile: Profile
+) -> tuple[Profile, list[int]] | None:
     """Add the lowest power that the curve lacks."""
     panel = grid.design.panel
     smooth = profile.continuous and grid.is_continuous
     times = representative_times(panel.schedule) if smooth else np.sort(panel.schedule.times)
     Z = curve_span(grid, group, profile, times)
     if Z.shape[1] == len(Z):
-        return profile
+        return None
     powers = Polynomial(Z.shape[1], times, float(times.mean()), panel.names.time)
     lacking = (
         j
         for j, power in enumerate(powers.values(times).T)
         if first_dependent(triangle(np.column_stack([Z, power])), 1e-7) is None
     )
-    return Extended(profile, powers, [next(lacking)])
+    return powers, [next(lacking)]
 
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
-    design, exact = fit.design, fit.estimate.needs_whole_blocks
-    grid = ReferenceGrid(design)
-    made: dict[tuple[Profile, bytes | int], Profile] = {}
-    profiles = list(design.profiles)
-    for j, column in enumerate(design.columns):
-        group = column.group or 0
-        seen = design.attendance[group]
-        # Two-stage stays exact only if a whole block is extended, covariates and all.
-        if (exact or column.term is None) and profiles[j].size < seen.sum():
-            key = (profiles[j], group if grid.following else seen.tobytes())
-            if key not in made:
-                made[key] = extend(grid, group, profiles[j])
-            profiles[j] = made[key]
-    own = [j for j, column in enumerate(design.columns) if column.term is None]
-    wide = replace(design, profiles=tuple(profiles), group_profiles=tuple(profiles[j] for j in own))
-    tested = [g for g, j in enumerate(own) if profiles[j] is not design.profiles[j]]
-    if not tested:
+    design = fit.design
+    widen = _with_new_columns if design.is_written else _with_longer_profiles
+    wide, added = widen(fit, extend)
+    if not added:
         return LackOfFit([], [], np.zeros(design.attendance.shape))
     chosen = _refit(fit, wide)
     distribution, rows = chosen.result, []
-    for g in tested:
-        extended, size = profiles[own[g]], design.profiles[own[g]].size
-        L = np.zeros((extended.size - size, wide.size))
-        for j in wide.blocks[extended]:
-            added = slice(wide.offsets[j] + size, wide.offsets[j + 1])
-            L[:, added] = design.averages[g, j] * np.eye(len(L))
+    for L in added.values():
         rows.append(f_test(distribution, zero_hypothesis(L, independent=True)).row())
     gaps = _curves(wide, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
-    return LackOfFit(tested, rows, gaps, distribution.trusts_covariance, tuple(chosen.cautions))
+    return LackOfFit(
+        list(added), rows, gaps, distribution.trusts_covariance, tuple(chosen.cautions)
+    )
+
+
+def _with_longer_profiles(fit: Fit, extend: Extension) -> tuple[Design, dict[int, Array]]:
+    """The larger design, and for each group the rows of its added coefficients."""
+    design, exact = fit.design, fit.estimate.needs_whole_blocks
+    grid, profiles = ReferenceGrid(design), list(design.profiles)
+    made: dict[tuple[Profile, bytes | int], Profile] = {}
+    for j, column in enumerate(design.columns):
+        group, profile = column.group or 0, profiles[j]
+        seen = design.attendance[group]
+        # Two-stage stays exact only if a whole block is extended, covariates and all.
+        if (exact or column.term is None) and profile.size < seen.sum():
+            key = (profile, group if grid.following else seen.tobytes())
+            if key not in made:
+                more, own = extend(grid, group, profile), (profile, list(range(profile.size)))
+                made[key] = Joined(f"extended {profile.degree}", [own, more]) if more else profile
+            profiles[j] = made[key]
+    first = [j for j, column in enumerate(design.columns) if column.term is None]
+    wide = replace(
+        design, profiles=tuple(profiles), group_profiles=tuple(profiles[j] for j in first)
+    )
+    limits.check_coefficients(wide.size)
+    added = {}
+    for g, own_column in enumerate(first):
+        extended, size = profiles[own_column], design.profiles[own_column].size
+        if extended.size > size:
+            added[g] = L = np.zeros((extended.size - size, wide.size))
+            members = np.array(wide.blocks[extended])
+            for j in members[design.averages[g, members] != 0]:
+                L[:, wide.offsets[j] + size : wide.offsets[j + 1]] = design.averages[g, j] * np.eye(
+                    len(L)
+                )
+    return wide, added
+
+
+def _with_new_columns(fit: Fit, extend: Extension) -> tuple[Design, dict[int, Array]]:
+    """Where time is in the formula, no column is a group's own."""
+    design, groups = fit.design, fit.design.groups
+    grid, more, curves = ReferenceGrid(design), {}, list(design.group_profiles)
+    for g, profile in enumerate(design.group_profiles):
+        if own := extend(grid, g, profile):
+            more[g] = Joined("added", [own])
+            curves[g] = Joined("extended", [(profile, list(range(profile.size))), own])
+    wide = replace(
+        design,
+        columns=(
+            *design.columns,
+            *(Column(f"departure of {groups.names[g]}", None, g) for g in more),
+        ),
+        profiles=(*design.profiles, *more.values()),
+        X=np.hstack([design.X, groups.codes[:, None] == list(more)]),
+        averages=np.hstack([design.averages, np.eye(len(groups))[:, list(more)]]),
+        group_profiles=tuple(curves),
+    )
+    limits.check_coefficients(wide.size)
+    rows = np.split(np.eye(wide.size), wide.offsets[len(design.columns) : -1])[1:]
+    return wide, dict(zip(more, rows, strict=True))
 
 
 def _curves(design: Design, coef: Array) -> Array:
@@ -169,7 +216,6 @@ def _curves(design: Design, coef: Array) -> Array:
 
 
 def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
-    limits.check_coefficients(wide.size)
     estimate = Problem(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
     # A type that is itself in doubt must not decide whether the mean is.
     asked = FitSpec() if fit.distribution.caution else fit.asked

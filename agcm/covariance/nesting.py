@@ -78,9 +78,7 @@ class _Pair:
     def subjects(self) -> Nesting:
         inner, outer = self.inner, self.outer
         if outer.correlation is None:
-            by_visit = not (inner.is_individual and inner.random) and not (
-                inner.random and inner.variance
-            )
+            by_visit = not (inner.random and inner.is_individual)
             return "inside" if by_visit and self._same_axis() else None
         if inner.correlation is None or inner.nugget > outer.nugget:
             return None

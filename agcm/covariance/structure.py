@@ -153,6 +153,11 @@ class Structure:
         return bool(self._regressors) or (self.correlation or self.subject).uses == "times"
 
     @property
+    def depends_on_spacing(self) -> bool:
+        in_time = self.correlation is not None and self.correlation.uses == "times"
+        return in_time or self.name == "random_slope"
+
+    @property
     def needs_replicates(self) -> bool:
         """Whether part of it is lost if each subject has a curve of its own."""
         fades = self.correlation is not None and self.correlation.fades

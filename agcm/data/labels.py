@@ -106,7 +106,8 @@ def by_subject(labels: Labels, subject: Labels, column: object, subject_names: l
             f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. If "
             "the groups are parts of one subject, such as left and right, also pass "
             f"cluster={show(subject_names[-1])}. Otherwise "
-            "correct those rows, or choose another term of the formula with group=.",
+            "correct those rows, or choose another term of the formula with group=. For a "
+            "crossover, pass group=False.",
         )
     return Labels(own, labels.levels)
 

@@ -210,6 +210,7 @@ def build_panel(
         labels = slots.levels[positions]
         schedule = Schedule(times, labels, positions, time.levels, common, False, slots.levels)
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
+    schedule = replace(schedule, assumed=keys.scale.ordinal)
     own_time = None if schedule.common else time.levels[time.codes]
     return Panel(
         visit, own_time, starts, subjects, schedule, rows, keys.index, keys.names, keys.scale,

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, to_number
+from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError
 from agcm.limits import MAGNITUDE
 from agcm.linalg import Array
-from agcm.wording import listing, show
+from agcm.wording import listing, nearest, show
 
 _DAY = pd.Timedelta(days=1)
 _DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
@@ -24,12 +25,21 @@ _DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
 
 @dataclass(frozen=True)
 class TimeScale:
-    """How a model read its times, so that new data are read the same way."""
+    """How a model read its times, so that new data are read the same way.
+
+    ``names`` has the label of each time that came from one. ``ordinal`` times are only the
+    positions of their labels.
+    """
 
     words: str = ""
     duration: bool = False
     first_date: pd.Timestamp | None = None
     labels: tuple[ValueLabel, ...] = field(default=(), compare=False)
+    names: dict[float, str] = field(default_factory=dict, compare=False)
+    ordinal: bool = False
+
+    def label(self, time: float) -> str:
+        return self.names.get(time) or f"{time:.6g}"
 
     @property
     def unit(self) -> str:
@@ -37,6 +47,8 @@ class TimeScale:
             return f"days since {self.first_date}".removesuffix(" 00:00:00")
         if self.duration:
             return "days"
+        if self.ordinal:
+            return f"the order of its labels, from 1 for {show(self.names[1])}"
         if self.labels:
             first = self.labels[0]
             return f"its stored numbers, such as {show(first.number)} for {show(first)}"
@@ -46,7 +58,17 @@ class TimeScale:
 def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Labels, TimeScale]:
     """Each row's position among the sorted distinct times, which are the levels."""
     codes, found = distinct(column)
-    values, scale = _to_numbers(column, codes, found, known)
+    if known is not None and known.ordinal:
+        return _known_positions(column, codes, found, known), known
+    try:
+        values, scale = _to_numbers(column, codes, found, known)
+    except DataError:
+        if known is not None or not getattr(column.dtype, "ordered", False):
+            raise
+        values, scale = np.arange(1.0, len(found) + 1), TimeScale(ordinal=True)
+    if known is None and (scale.words or scale.ordinal or scale.labels):
+        texts = {v: str(text).strip() for v, text in zip(values.tolist(), found, strict=True)}
+        scale = replace(scale, names=texts)
     if known is not None and scale not in (known, TimeScale()):
         raise DataError(
             f"Times in {show(column.name)} are given as {scale.unit}, but the model's are "
@@ -57,6 +79,17 @@ def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Label
     if too_large.any():
         refuse_infinite(column, np.append(too_large, False)[codes])
     return Labels(codes, values).recode(*_merge_rounding(values)), scale
+
+
+def _known_positions(column: pd.Series, codes: Array, found: Any, known: TimeScale) -> Labels:
+    positions = match_levels(list(found), list(known.names.values()))
+    values = [p + 1.0 if p >= 0 else to_number(v) for p, v in zip(positions, found, strict=True)]
+    if None in values:
+        raise DataError(
+            f"{show(column.name)} has {show(found[values.index(None)])}, which is no visit.",
+            nearest(found[values.index(None)], known.names.values()),
+        )
+    return Labels(codes, np.array(values)).recode(*_merge_rounding(np.array(values, float)))
 
 
 def _merge_rounding(values: Array) -> tuple[Array, Array]:
@@ -129,7 +162,8 @@ def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tupl
             f"The times in {show(name)} have no clear order or spacing: {listing(texts)}.",
             "Give a numeric column as time=, made for example by "
             f"data[{show(name)}].map({{...}}). Labels work only if each has one number with the "
-            "same words around it, as in 'Week 4'.",
+            "same words around it, as in 'Week 4', or if they are an ordered Categorical and the "
+            "means are saturated.",
         )
     numbers, words = labelled
     if known is not None and known.words.casefold() == words.casefold():

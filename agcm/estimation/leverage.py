@@ -40,8 +40,8 @@ class Leverage:
 
 def leverage(estimate: Estimate) -> Leverage:
     k, root = len(estimate.coef), np.linalg.cholesky(estimate.cov)
-    transform = np.eye(k + 1)
-    transform[:k] = estimate.to_design @ np.column_stack([root, -estimate.coef])
+    transform = estimate.to_design @ np.column_stack([root, -estimate.coef])
+    transform = np.vstack([transform, np.eye(k + 1)[-1]])
     by_unit = _by_cluster if estimate.design.clusters else _by_subject
     return Leverage(root, *by_unit(estimate, transform))
 
@@ -65,7 +65,7 @@ def _by_cluster(estimate: Estimate, transform: Array) -> tuple[Array, Array, Arr
     clusters, L = estimate.design.clusters, estimate.covariance.cluster_root
     assert clusters
     c = len(L)
-    cross = np.zeros((len(clusters), c + len(transform), c + len(transform)))
+    cross = np.zeros((len(clusters), c + transform.shape[1], c + transform.shape[1]))
     for batch, effects, data in whitened_subjects(estimate, transform):
         both = np.concatenate([effects[..., -c:], data], axis=-1)
         add_by(cross, clusters.codes[batch.subjects], transpose(both) @ both)

@@ -23,6 +23,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from agcm.covariance.derivatives import Derivatives
 from agcm.covariance.moments import Moments
@@ -59,6 +60,9 @@ class Likelihood:
     ) -> None:
         self.design, self.structure, self.reml = design, structure, reml
         self.nobs = sum(part.counts @ part.slots.observed.sum(axis=1) for part in data)
+        if design.restrictions:
+            free = block_diag(design.restrictions.basis, 1)
+            data = [replace(part, data=times(part.data, free)) for part in data]
         R = least_squares_triangle(data)
         _check_estimable(design, R)
         self.k, self.scale = len(R) - 1, scale or abs(R[-1, -1]) / np.sqrt(self.nobs)
@@ -66,6 +70,8 @@ class Likelihood:
         R[-1, -1] = self.scale
         transform = invert_lower(R.T).T
         self.to_design = transform[:-1, :-1] * self.scale
+        if design.restrictions:
+            self.to_design = design.restrictions.basis @ self.to_design
         self.data = [replace(part, data=times(part.data, transform)) for part in data]
 
     @cached_property
@@ -90,6 +96,7 @@ class Likelihood:
 def _check_estimable(design: Design, R: Array) -> None:
     lost = first_dependent(R[:-1, :-1])
     if lost is not None:
+        lost = design.restrictions.kept[lost] if design.restrictions else lost
         raise ModelError(
             f"The coefficient {show(design.names[lost])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",

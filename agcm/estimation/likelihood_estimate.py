@@ -79,7 +79,10 @@ class LikelihoodEstimate:
         likelihood = self.deviance.likelihood
         if not likelihood.reml:
             return np.nan
-        pivots = np.abs([likelihood.to_design.diagonal(), self.design.to_raw.diagonal()])
+        kept = self.design.restrictions.kept if self.design.restrictions else slice(None)
+        pivots = np.abs(
+            [likelihood.to_design[kept].diagonal(), self.design.to_raw.diagonal()[kept]]
+        )
         jacobian = likelihood.k * np.log(2 * np.pi) / 2 + np.log(pivots).sum()
         return self._log_likelihood + float(jacobian)
 

@@ -8,7 +8,7 @@ number of observations, and the slots are those, padded at the end.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -46,14 +46,20 @@ def batches(structure: Structure, width: int, depth: int = 1) -> Iterator[Batch]
     panel, strata, schedule = structure.panel, structure.strata, structure.panel.schedule
     few = not schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS
     alone = structure.is_individual or depth == 0 or (structure.cluster is not None and not few)
-    aligned = few and not alone
+    aligned = few and (structure.subject is structure.unstructured or not alone)
     every = np.arange(panel.n_subjects)
     attendance = _attendance_bits(panel) if aligned else every
     for stratum in range(structure.n_strata):
         members = every if strata is None else np.flatnonzero(strata.codes == stratum)
         for subjects in [members] if aligned else _by_length(members, panel.lengths):
             size = panel.n_visits if aligned else int(panel.lengths[subjects].max())
-            key = attendance[subjects] if aligned or alone else _visit_key(panel, subjects, size)
+            key = (
+                subjects
+                if alone
+                else attendance[subjects]
+                if aligned
+                else _visit_key(panel, subjects, size)
+            )
             order = np.argsort(key, kind="stable")
             subjects, key = subjects[order], key[order]
             first = np.append(True, key[1:] != key[:-1])
@@ -61,14 +67,24 @@ def batches(structure: Structure, width: int, depth: int = 1) -> Iterator[Batch]
                 first[start] = True
                 leads = start + np.flatnonzero(first[start:stop])
                 if aligned:
-                    observed = key[leads, None] >> np.arange(size) & 1 == 1
-                    slots = structure.visits.slots(np.arange(size)[None], observed)
+                    slots = _by_visit(structure, subjects[leads], attendance, alone)
                 else:
                     slots = structure.observations.slots(*_own_rows(panel, subjects[leads], size))
                 pattern = first[start:stop].cumsum() - 1
                 rows = np.maximum(slots.observed.cumsum(axis=1) - 1, 0).take(pattern, axis=0)
                 rows += panel.starts[subjects[start:stop], None]
                 yield Batch(stratum, slots, subjects[start:stop], pattern, rows)
+
+
+def _by_visit(structure: Structure, leads: Array, attendance: Array, alone: bool) -> Slots:
+    """A slot for each visit. Subjects who are ``alone`` have their own observations there."""
+    visits = np.arange(structure.panel.n_visits)
+    observed = attendance[leads, None] >> visits & 1 == 1
+    if not alone:
+        return structure.visits.slots(visits[None], observed)
+    rows = structure.panel.starts[leads, None] + np.maximum(observed.cumsum(axis=1) - 1, 0)
+    slots = structure.observations.slots(rows, observed)
+    return replace(slots, visit=np.broadcast_to(visits, observed.shape))
 
 
 def _attendance_bits(panel: Panel) -> Array:

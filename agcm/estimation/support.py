@@ -100,9 +100,7 @@ def rank_in(design: Design, strata: Groups | None, stratum: int) -> int:
     """The rank of X among one stratum's subjects."""
     if strata is None:
         return design.rank
-    X = design.X[strata.codes == stratum]
-    X = X[:, X.any(axis=0)]
-    return int(np.linalg.matrix_rank(X / np.abs(X).max(axis=0)) + design.is_varying.sum())
+    return design.rank_among(strata.codes == stratum)
 
 
 def check_identified(start: Deviance) -> None:
@@ -153,7 +151,7 @@ def _check_replication(design: Design, structure: Structure) -> None:
     """Variation between subjects cannot be told from the curves if each subject has its own."""
     if not structure.needs_replicates:
         return
-    fixed = int((~design.is_varying).sum()) if design.coding else design.rank
+    fixed = design.rank - design.varying_rank
     strata = structure.strata
     if design.panel.n_subjects <= fixed or (strata and strata.sizes.min() < 2):
         groups = strata or design.groups

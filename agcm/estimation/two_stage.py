@@ -145,6 +145,8 @@ class TwoStage:
 
 def _check_balanced(design: Design) -> None:
     panel, variation = design.panel, design.variation
+    if design.is_written or design.common_baseline:
+        raise ModelError("time is in the formula" if design.is_written else "common_baseline=True")
     if variation.given:
         raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
     if not panel.schedule.common:

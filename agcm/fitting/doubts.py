@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import singledispatch
 
+import numpy as np
+
 from agcm.covariance.structure import Structure
 from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate
@@ -11,9 +13,11 @@ from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting import defaults
+from agcm.mean.design import Design
 from agcm.mean.spans import bends, is_straight
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
+from agcm.wording import show
 
 
 @singledispatch
@@ -65,11 +69,13 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 "one's first value. For complete data, method='two-stage' stays accurate.",
             )
         )
-    if structure.needs_times and structure.panel.schedule.assumed:
+    if structure.depends_on_spacing and structure.panel.schedule.assumed:
         found.append(
             AGCMWarning(
-                f"{name} depends on the times, and Y gives none, so 1, 2, ... are assumed.",
-                "Give them as the column labels, in rising order: pd.DataFrame(Y, columns=times).",
+                f"{name} depends on the times, and the data give none, so 1, 2, ... are assumed.",
+                "Give a numeric column as time=."
+                if structure.panel.scale.ordinal
+                else "Give them as Y's column labels, rising: pd.DataFrame(Y, columns=times).",
             )
         )
     return found
@@ -110,3 +116,19 @@ def _has_straight_subjects(structure: Structure) -> bool:
         return False
     times = structure.panel.schedule.times
     return is_straight(times, structure.visits.effects[:, structure.random.columns])
+
+
+def empty_cells(design: Design) -> list[AGCMWarning]:
+    if design.lost is None or not design.lost.size:
+        return []
+    keys, panel = design.groups.keys, design.panel
+    cells = [
+        f"{show(keys[g])} at {panel.name_visit(v)}" for g, v in np.argwhere(~design.attendance)
+    ]
+    more = f" and {len(cells) - 3} more" * (len(cells) > 3)
+    return [
+        AGCMWarning(
+            f"Nobody was seen in group {', '.join(cells[:3])}{more}, so means that need those "
+            "cells are NaN."
+        )
+    ]

@@ -15,7 +15,7 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
-from agcm.fitting.doubts import better_choices, doubts
+from agcm.fitting.doubts import better_choices, doubts, empty_cells
 from agcm.fitting.exact_visits import check_visits_vary
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
@@ -56,7 +56,8 @@ class Fit:
     def cov_params(self) -> Array:
         to_raw = self.design.to_raw @ self.estimate.to_design
         cov = to_raw @ self.distribution.cov @ to_raw.T
-        return (cov + cov.T) / 2
+        known = np.where(np.isnan(self.coefficients.estimate), np.nan, 1)
+        return (cov + cov.T) / 2 * np.outer(known, known)
 
     @cached_property
     def fitted(self) -> Array:
@@ -80,7 +81,7 @@ class Fit:
 
     @property
     def aic_rmss(self) -> float:
-        return float(criteria.aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.size))
+        return float(criteria.aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.n_free))
 
     @cached_property
     def ml(self) -> float | AGCMError:
@@ -130,7 +131,12 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
     estimate, distribution = chosen.result
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
         cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
-    cautions += [*chosen.cautions, *doubts(estimate), *better_choices(estimate, distribution, spec)]
+    cautions += [
+        *empty_cells(problem.design),
+        *chosen.cautions,
+        *doubts(estimate),
+        *better_choices(estimate, distribution, spec),
+    ]
     for caution in cautions:
         warn(caution.cause, caution.advice)
     return Fit(estimate, distribution, spec, (*chosen.notes, *map(str, cautions)))

@@ -41,6 +41,9 @@ class Coding:
         where they have one.
     drifting
         The varying factors that still vary within subjects once time is set.
+    written
+        Where time is in the formula, the terms as written, with () for a constant. ``terms`` and
+        ``evaluators`` then lack the factors of time alone.
     """
 
     formula: str
@@ -52,6 +55,7 @@ class Coding:
     terms: list[Term]
     courses: dict[str, dict[Any, Course]] = field(default_factory=dict)
     drifting: frozenset[str] = frozenset()
+    written: tuple[Term, ...] = ()
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
@@ -71,9 +75,16 @@ def width_of(value: Values) -> int:
 
 
 def code_terms(
-    terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
+    terms: list[Term],
+    spanned: list[Term],
+    values: Mapping[str, Values],
+    coding: Coding,
+    as_written: bool = False,
 ) -> list[tuple[Term, str, Base]]:
-    """The columns of ``terms``, given that ``spanned`` are in the model; () is the constant."""
+    """The columns of ``terms``, given that ``spanned`` are in the model; () is the constant.
+
+    Names start with each factor's label, or with its code ``as_written``.
+    """
     contrasts = _contrasts(terms, spanned, values, coding)
     coded = []
     for term in terms:
@@ -81,6 +92,7 @@ def code_terms(
             choices = []
             for code, contrast in subterm.items():
                 label = coding.evaluators[code].factor.label
+                label = code if as_written and "Q(" not in code else label
                 if contrast is None:
                     names = column_names(label, width_of(values[code]))
                     choices.append([(name, Part(code, j, None)) for j, name in enumerate(names)])

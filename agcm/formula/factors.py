@@ -26,6 +26,7 @@ from agcm.data.table import Table
 from agcm.errors import AGCMError, DataError, ModelError
 from agcm.formula.arithmetic import names_in_arithmetic
 from agcm.formula.parsing import reason
+from agcm.formula.splines import ns
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
 
@@ -150,7 +151,7 @@ class _Resolver(ast.NodeTransformer):
                 self.names[name] = _Module(value.__name__)
             else:
                 self.names[name] = value if callable(value) else copy.copy(value)
-        return name in self.env or name == "np" or name in patsy.builtins.__all__
+        return name in self.env or name in ("np", "ns") or name in patsy.builtins.__all__
 
     def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
         name = node.id
@@ -206,7 +207,7 @@ class Evaluator:
     value : Labels or array of shape (rows, columns)
         The factor on those rows.
     contrast
-        The coding given to C(), which is needed only while a model is built.
+        The coding given to C(). A pickle keeps only its reference.
     """
 
     def __init__(self, factor: Factor, inputs: list[Values]) -> None:
@@ -217,7 +218,8 @@ class Evaluator:
         self.value = value.without_unused() if isinstance(value, Labels) else value
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_memory": None, "contrast": None}
+        contrast = types.SimpleNamespace(reference=getattr(self.contrast, "reference", None))
+        return self.__dict__ | {"_memory": None, "contrast": contrast}
 
     def __call__(self, inputs: list[Values]) -> Values:
         """The factor on new rows. Labels are coded by the levels of ``value``."""
@@ -295,7 +297,7 @@ class Evaluator:
             for name, value in self.factor.names.items()
         }
         memory: dict[str, Any] = {}
-        namespace = patsy.EvalEnvironment([names, {"np": np, "C": _Categorical}])
+        namespace = patsy.EvalEnvironment([names, {"np": np, "ns": ns, "C": _Categorical}])
         for step in range(code.memorize_passes_needed(memory, namespace)):
             code.memorize_chunk(memory, step, data)
             code.memorize_finish(memory, step)

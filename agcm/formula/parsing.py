@@ -15,7 +15,7 @@ from agcm.wording import nearest, show
 
 KEYWORDS = (
     "subject", "time", "degree", "group", "profile", "covariate_degree", "visit", "time_origin",
-    "missing", "random", "cluster", "cluster_random", "variance", "weights",
+    "missing", "random", "cluster", "cluster_random", "variance", "weights", "common_baseline",
 )  # fmt: skip
 
 _STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")

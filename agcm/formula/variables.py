@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,13 +37,23 @@ class Variables(dict[Variable, Values]):
         """Let ``factors`` see the model's numbers for time, unless they take its labels."""
         for factor in factors:
             for variable in factor.variables:
-                if (
-                    self.table.find(variable.name) == self.table.find(name)
-                    and not variable.labelled
-                ):
-                    is_category = hasattr(self.table.column(name), "cat") and not scale.labels
-                    if not (factor.plain and (scale.words or is_category)):
-                        self[variable] = time
+                is_time = self.table.find(variable.name) == self.table.find(name)
+                if is_time and not (variable.labelled or self.takes_labels(factor, name, scale)):
+                    self[variable] = time
+
+    def takes_labels(self, factor: Factor, name: Any, scale: TimeScale) -> bool:
+        """Whether a factor that reads the time column has it as a category."""
+        if factor.plain:
+            is_category = hasattr(self.table.column(name), "cat") and not scale.labels
+            return is_category or bool(scale.words)
+        compares_text = re.search(r"[=!]= '|\.isin\(\['", factor.code) is not None
+        if scale.ordinal and not compares_text:
+            raise ModelError(
+                f"{show(factor.label)} needs times, and the labels of {show(name)} give only an "
+                f"order.",
+                "Give a numeric column as time=.",
+            )
+        return compares_text and bool(scale.names)
 
     def gaps(self, factors: Iterable[Factor]) -> dict[Any, Array]:
         """Where each column that ``factors`` read is missing."""

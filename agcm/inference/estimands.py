@@ -1,23 +1,27 @@
-"""Questions about the groups' curves. Each is a linear function of the coefficients.
+"""Questions about the curves. Each is a linear function of the coefficients.
 
-An estimate is a row made from the reference grid, and a contrast is the difference of two. With a
-batch of distributions, a table has one set of rows for each, in order.
+An estimate is a row made from the reference grid, and a contrast is the difference of two. Both are
+prepared from a design, and answered from any distribution of its coefficients. With a batch of
+distributions, a table has one set of rows for each, in order.
 """
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agcm.arguments import check_alpha, check_option
+from agcm import limits
+from agcm.arguments import check_option
+from agcm.data.labels import match_levels
 from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, warn
-from agcm.inference.multiplicity import adjusted, check_adjustment
-from agcm.inference.tests import t_test
+from agcm.inference.alternatives import read_alternative, read_scale, untransformed
+from agcm.inference.multiplicity import Families, adjusted, check_adjustment
+from agcm.inference.tests import TTest, t_quantile, t_test, warn_of_unknown
 from agcm.linalg import Array
+from agcm.mean.classifiers import Classifier
 from agcm.mean.curves import curve_rows
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
@@ -25,27 +29,153 @@ from agcm.mean.newdata import warn_of_extrapolation
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import listing
 
-QUESTIONS = ("mean", "slope", "change", "auc")
+QUESTIONS = ("mean", "slope", "change", "auc", "average")
 
 
-def _question(grid: ReferenceGrid, what: str, at: Any) -> tuple[Array, Array]:
-    """Every group's rows, and the times to show beside them."""
-    check_option("what", what, QUESTIONS)
-    design = grid.design
-    times, is_span = design.panel.schedule.times, what in ("change", "auc")
+class Estimates:
+    """``rows`` has an axis for the grid's cells, and one for the ``times`` that a table shows."""
+
+    is_contrast = False
+
+    def __init__(
+        self,
+        design: Design,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        covariates: Any = None,
+        scale: str = "model",
+    ) -> None:
+        self.what = check_option("what", what, QUESTIONS)
+        self.transform = read_scale(design, scale, what, self.is_contrast)
+        self.grid, self.at = (
+            ReferenceGrid(design, covariates, of, by, margins),
+            _times(design, what, at),
+        )
+        self.times = self.at[{"change": 1, "auc": 1, "average": -1}.get(what, 0) :]
+        limits.check_grid(len(self.grid) * len(self.at), design.size)
+        self._check_size()
+        self.rows = curve_rows(self.grid, what, self.at)
+        n = len(design.groups)
+        if design.lost is None or not design.lost.size:
+            warn_of_extrapolation(
+                design, np.tile(self.at, n), np.repeat(np.arange(n), len(self.at))
+            )
+
+    def _check_size(self) -> None:
+        pass
+
+    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
+        test = t_test(distribution, self.rows.reshape(-1, self.rows.shape[-1]))
+        return self._table({"group": np.arange(len(self.grid))}, test.columns(alpha))
+
+    def _table(self, cells: dict[str, Array], columns: dict[str, Array]) -> pd.DataFrame:
+        """``cells`` has the columns that name a level of ``of``."""
+        warn_of_unknown(columns["estimate"])
+        grid, n = self.grid, len(self.times)
+        levels = {name: grid.cells[own].repeat(n, axis=0) for name, own in cells.items()}
+        labels = {name: grid.of.levels[own[:, -1]].tolist() for name, own in levels.items()}
+        rows = pd.DataFrame(labels | {"time": np.tile(self.times, len(cells["group"]))})
+        each = np.tile(np.arange(len(rows)), columns["se"][..., 0].size)
+        columns = {
+            name: own.ravel() for name, own in untransformed(columns, self.transform).items()
+        }
+        table = rows.take(each).reset_index(drop=True).assign(**columns)
+        for j, factor in enumerate(grid.by):
+            name = f"{factor.label} (by)" if factor.label in table else factor.label
+            table[name] = factor.levels[levels["group"][each, j]].tolist()
+        if self.transform and (self.is_contrast or self.what == "change"):
+            table.attrs["ratios"] = True
+        if names := grid.design.panel.scale.names:
+            table.attrs["times"] = dict(names)
+        return table
+
+
+class Contrasts(Estimates):
+    """Each of the ``cells`` less the one in ``bases``."""
+
+    is_contrast = True
+
+    def __init__(
+        self,
+        design: Design,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        reference: Any = None,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
+        family: str = "time",
+        **keywords: Any,
+    ) -> None:
+        self._reference, self.adjust = reference, adjust
+        self.family = check_option("family", family, ("time", "all"))
+        super().__init__(design, what, at, **keywords)
+        self.alternative = read_alternative(alternative, margin, self.transform)
+        check_adjustment(adjust, self._reference is not None, alternative, family)
+
+    def _check_size(self) -> None:
+        of, n = self.grid.of, len(self.grid.of.levels)
+        self._reference = of.reference if self._reference is None else self._reference
+        pairs = n * (n - 1) // 2 if self._reference is None else n - 1
+        limits.check_grid(pairs * len(self.grid) // n * len(self.times), self.grid.design.size)
+        starts = np.arange(0, len(self.grid), n)[:, None]
+        self.cells, self.bases = (
+            (starts + own).ravel() for own in comparisons(of, self._reference)
+        )
+
+    def differences(self, rows: Array) -> Array:
+        """The table's rows at these positions."""
+        pair, time = np.divmod(rows, len(self.times))
+        return self.rows[self.cells[pair], time] - self.rows[self.bases[pair], time]
+
+    def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
+        """The tests, and the intervals' half-widths in standard errors."""
+        every = np.arange(len(self.cells) * len(self.times))
+        chunks = np.array_split(
+            every, min(len(every), 1 + len(every) * self.rows.shape[-1] // limits.CHUNK_CELLS)
+        )
+        parts = [t_test(distribution, self.differences(rows)) for rows in chunks]
+        test = TTest(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
+        (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
+        if self.adjust is None:
+            return test, t_quantile(test.df, 2 * tail)
+        pair, time = np.divmod(every, len(self.times))
+        n = len(self.grid.of.levels)
+        own = self.cells[pair] // n * len(self.times) + time
+        families = Families(own, self.family == "all", n, self.differences, self.alternative.sides)
+        return adjusted(distribution, test, evidence, families, self.adjust, alpha)
+
+    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
+        test, critical = self.test(distribution, alpha)
+        columns = self.alternative.opened(test.columns(alpha, critical))
+        return self._table({"group": self.cells, "reference": self.bases}, columns)
+
+
+def _times(design: Design, what: str, at: Any) -> Array:
+    schedule, is_span = design.panel.schedule, what in ("change", "auc")
+    times = schedule.times
     if at is None:
         at = _whole_span(times) if is_span else times
     else:
-        at = read_time_argument(at, "at", design.panel.scale)
-    if is_span and (len(at) != 2 or at[0] == at[1]):
+        given = list(at) if pd.api.types.is_list_like(at) else [at]
+        are_visits = design.panel.names.visit is not None and all(type(own) is str for own in given)
+        visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
+        at = (
+            times[visits]
+            if min(visits) >= 0
+            else read_time_argument(given, "at", design.panel.scale)
+        )
+    if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what == "auc" and len(at) > 2)):
         raise ModelError(
             f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
             f"not {listing(at)}."
         )
-    rows = curve_rows(grid, what, at)
-    n = len(design.groups)
-    warn_of_extrapolation(design, np.tile(at, n), np.repeat(np.arange(n), len(at)))
-    return rows, at[1:] if is_span else at
+    return at
 
 
 def _whole_span(times: Array) -> Array:
@@ -59,64 +189,17 @@ def _whole_span(times: Array) -> Array:
     return ends
 
 
-def _keys(design: Design, groups: Array, repeats: int) -> list[Any]:
-    return np.repeat(design.groups.keys[groups], repeats).tolist()
-
-
-def _table(labels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFrame:
-    rows, repeats = pd.DataFrame(labels), columns["se"][..., 0].size
-    rows = rows.take(np.tile(np.arange(len(rows)), repeats)).reset_index(drop=True)
-    return rows.assign(**{name: column.ravel() for name, column in columns.items()})
-
-
-def estimate_table(
-    grid: ReferenceGrid, distribution: CoefDistribution, what: str, at: Any, alpha: float
-) -> pd.DataFrame:
-    rows, times = _question(grid, what, at)
-    test = t_test(distribution, rows.reshape(-1, grid.design.size))
-    groups = _keys(grid.design, np.arange(len(rows)), len(times))
-    return _table({"group": groups, "time": np.tile(times, len(rows))}, test.columns(alpha))
-
-
-def comparisons(design: Design, reference: Any) -> tuple[Array, Array]:
-    """The groups to compare, and those to subtract from them."""
-    n = len(design.groups)
+def comparisons(of: Classifier, reference: Any) -> tuple[Array, Array]:
+    """The levels to compare, and those to subtract from them."""
+    n = len(of.levels)
     if n < 2:
         raise ModelError(
             "There is only one group, so nothing to contrast.",
-            "Put the grouping column in the formula, as in 'y ~ C(group)', or use estimate().",
+            "Put the grouping column in the formula, as in 'y ~ C(group)', name a factor with of=, "
+            "or use estimate().",
         )
     if reference is None:
-        earlier, later = np.array(list(combinations(range(n), 2))).T
+        earlier, later = np.triu_indices(n, 1)
         return later, earlier
-    base = design.groups.position(reference, "reference")
+    base = of.position(reference, "reference")
     return np.delete(np.arange(n), base), np.full(n - 1, base)
-
-
-def contrast_table(
-    grid: ReferenceGrid,
-    distribution: CoefDistribution,
-    what: str,
-    at: Any,
-    reference: Any,
-    adjust: str | None,
-    alpha: float,
-) -> pd.DataFrame:
-    design = grid.design
-    reference = design.groups.reference if reference is None else reference
-    group, base = comparisons(design, reference)
-    check_adjustment(adjust, reference is not None)
-    curves, times = _question(grid, what, at)
-    rows = (curves[group] - curves[base]).reshape(-1, design.size)
-    test, critical = t_test(distribution, rows), None
-    if adjust is not None:
-        families = np.tile(np.arange(len(times)), len(group))
-        test, critical = adjusted(
-            distribution, rows, test, families, adjust, len(curves), check_alpha(alpha)
-        )
-    labels = {
-        "group": _keys(design, group, len(times)),
-        "reference": _keys(design, base, len(times)),
-        "time": np.tile(times, len(group)),
-    }
-    return _table(labels, test.columns(alpha, critical))

@@ -10,19 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.linalg import null_space
 
 from agcm import limits
 from agcm.arguments import check_alpha
-from agcm.errors import warn
-from agcm.linalg import Array, transpose, whitener
-from agcm.mean.hypothesis import Hypothesis
+from agcm.errors import ModelError, warn
+from agcm.linalg import Array, independent_rows, transpose, whitener
+from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
+from agcm.mean.restrictions import is_unknown
 from agcm.vcov.distribution import CoefDistribution
 
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 
 
 class TTest(NamedTuple):
-    """One entry for each row. A row of zeros is exactly zero: it has no test."""
+    """One entry for each row. A row of zeros is exactly zero: it has no test. One that the data
+    cannot estimate is NaN.
+    """
 
     estimate: Array
     se: Array
@@ -84,7 +88,8 @@ def _whole_if_exact(df: Array) -> Array:
 
 def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 0.0) -> TTest:
     """Test each of ``rows``, which are in design coordinates."""
-    L = rows @ distribution.to_design
+    L, unknown = _working_rows(distribution, rows), is_unknown(rows, distribution.lost)
+    L[unknown] = 0
     estimate = distribution.coef @ L.T
     size = np.abs(L).max(axis=1)
     live = np.flatnonzero(size > 0)
@@ -96,11 +101,52 @@ def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 
         own = own / np.sqrt((own @ distribution.reference * own).sum(axis=-1))[..., None]
         df[..., some] = _degrees_of_freedom(distribution.row_variances(own))
     t[..., live] = (estimate - values)[..., live] / se[..., live]
+    estimate[..., unknown] = se[..., unknown] = np.nan
     return TTest(estimate, se, df, t, t_pvalue(t, df))
 
 
+def _working_rows(distribution: CoefDistribution, rows: Array) -> Array:
+    """Exactly zero where a common baseline ties them to that."""
+    to_design = distribution.to_design
+    L = rows @ to_design
+    if to_design.shape[0] > to_design.shape[1]:
+        L *= np.abs(L) > 1e-11 * (np.abs(rows) @ np.abs(to_design))
+    return L
+
+
+def estimable_part(hypothesis: Hypothesis, lost: Array | None) -> Hypothesis:
+    """Of a hypothesis that rows are zero."""
+    if lost is None or not is_unknown(hypothesis.rows, lost).any():
+        return hypothesis
+    rows = null_space((hypothesis.rows @ lost).T, 1e-9).T @ hypothesis.rows
+    return zero_hypothesis(
+        rows * (np.abs(rows) > 1e-11 * np.abs(hypothesis.rows).max(axis=0)), True
+    )
+
+
+def _untied(distribution: CoefDistribution, hypothesis: Hypothesis) -> Hypothesis:
+    """Less the constraints that the model has already."""
+    if distribution.to_design.shape[0] == distribution.to_design.shape[1]:
+        return hypothesis
+    L = _working_rows(distribution, hypothesis.rows)
+    keep = independent_rows(L, 1e-9) if len(L) else np.zeros(0, int)
+    if hypothesis.values.any() and len(independent_rows(np.c_[L, hypothesis.values], 1e-9)) > len(
+        keep
+    ):
+        raise ModelError(
+            "The constraints contradict the common baseline.", "Remove or correct one."
+        )
+    return Hypothesis(hypothesis.rows[keep], hypothesis.values[keep], hypothesis.stated)
+
+
 def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
+    """NaN if the data cannot estimate it, or on 0 degrees of freedom if the model implies it."""
+    if is_unknown(hypothesis.rows, distribution.lost).any():
+        return FTest(np.nan, len(hypothesis.rows), np.inf, np.nan, np.nan)
+    hypothesis = _untied(distribution, hypothesis)
     rank = len(hypothesis.rows)
+    if rank == 0:
+        return FTest(np.nan, 0, np.inf, np.nan, np.nan)
     basis, R = np.linalg.qr((hypothesis.rows @ distribution.to_design).T)
     departure = distribution.coef @ basis
     if hypothesis.values.any():
@@ -130,9 +176,17 @@ def warn_of_few_df(df: Array) -> None:
         )
 
 
+def warn_of_unknown(estimates: Array) -> None:
+    if np.isnan(estimates).any():
+        warn("Some estimates need a cell that has no data, and so are NaN.")
+
+
 def warn_if_undefined(row: list[float]) -> list[float]:
     warn_of_few_df(np.array(row[2:3]))
-    if np.isnan(row[0]):
+    if np.isnan(row[0]) and row[2:3] == [np.inf]:
+        cause = "needs a cell that has no data" if row[1] else "has nothing left to test"
+        warn(f"A hypothesis {cause}, so its test is NaN.")
+    elif np.isnan(row[0]):
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "
             "NaN.",
@@ -143,4 +197,6 @@ def warn_if_undefined(row: list[float]) -> list[float]:
 
 
 def f_table(rows: list[list[float]], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(list(map(warn_if_undefined, rows)), index, F_COLUMNS)
+    return pd.DataFrame(
+        list(map(warn_if_undefined, rows)), index, F_COLUMNS, None if rows else float
+    )

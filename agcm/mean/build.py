@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.arguments import check_flag
 from agcm.data.columns import Labels, Values
 from agcm.data.keys import KeyNames, Keys, read_keys
 from agcm.data.labels import by_subject, merge_case, warn_of_labels
 from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
 from agcm.data.text import clean
-from agcm.data.times import read_time_argument
+from agcm.data.times import read_time_argument, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.codes import warn_of_codes
 from agcm.formula.coding import Coding
@@ -26,6 +27,7 @@ from agcm.formula.parsing import Formula, Term
 from agcm.formula.variables import Variables, read_response
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
+from agcm.mean.family import ProfileFamily
 from agcm.mean.groups import (
     Groups,
     as_group_labels,
@@ -35,8 +37,9 @@ from agcm.mean.groups import (
     settle_group_columns,
     with_reference,
 )
-from agcm.mean.profiles import Profile, ProfileFamily
+from agcm.mean.profiles import Profile
 from agcm.mean.variation_arguments import VariationReader
+from agcm.mean.written import spanned_by_groups, written_columns
 from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.wording import listing, show
 
@@ -59,6 +62,7 @@ class Options:
     cluster_random: Any = None
     variance: Any = None
     weights: Any = None
+    common_baseline: Any = None
 
     def joined_with(self, formula: Formula) -> Options:
         for name in formula.keywords:
@@ -107,12 +111,16 @@ def build_design(
     response = read_factor(formula.response, table, env)
     codes = dict.fromkeys(code for term in formula.terms for code in term)
     factors = {code: read_factor(code, table, env) for code in codes}
-    _check_roles(response, factors, table, keys)
-
     variables = Variables(table)
+    of_time, written = _check_roles(response, factors, table, keys, options)
+    factors = {code: factor for code, factor in factors.items() if code not in of_time}
+    timeless = (tuple(code for code in term if code not in of_time) for term in formula.terms)
+    terms = [term for term in dict.fromkeys(timeless) if term]
+    if written:
+        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
     named = options.named_groups
-    group_term = choose_group_term(formula.terms, factors, variables, options.group, named)
-    if not group_term and not formula.has_intercept:
+    group_term = choose_group_term(terms, factors, variables, options.group, named)
+    if not (group_term or formula.has_intercept or written):
         raise ModelError(
             "Every model has a curve for its group, so the intercept cannot be removed.",
             "Drop the 0 or -1 from the formula, or build the matrices yourself for "
@@ -130,9 +138,9 @@ def build_design(
     check_magnitude(y, response.label)
 
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
-    coding = Coding(
-        formula.text, response, transform, group_term, evaluators, varying, formula.terms
-    )
+    coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
+    if written:
+        coding = replace(coding, written=(*[()] * formula.has_intercept, *formula.terms))
     groups, group_parts = _groups(coding, panel, variables)
     coding = _with_courses(coding, panel, groups)
     warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
@@ -140,16 +148,20 @@ def build_design(
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
     family = ProfileFamily(panel, origin)
-    group_profiles = _group_profiles(groups, family, options, env)
-    columns = make_columns(coding, groups, group_parts, options.covariate_degree)
-    profiles = column_profiles(columns, group_profiles, family)
+    if written:
+        columns, profiles = written_columns(coding, of_time, variables, panel, group_parts)
+        group_profiles = spanned_by_groups(columns, profiles, len(groups), panel)
+    else:
+        group_profiles = _group_profiles(groups, family, options, env)
+        columns = make_columns(coding, groups, group_parts, options.covariate_degree)
+        profiles = column_profiles(columns, group_profiles, family)
     X, X_varying, averages = _matrices(columns, coding, groups, panel)
     notes = _notes(columns, evaluators, table)
     design = Design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
-        notes, reader.build(coding, family, group_profiles),
+        notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
     )  # fmt: skip
-    for group, profile in enumerate(group_profiles):
+    for group, profile in enumerate(() if written else group_profiles):
         design.check_support(group, profile)
     check_names(design)
     return design, y
@@ -163,25 +175,51 @@ def _key_names(table: Table, options: Options) -> KeyNames:
     )
 
 
-def _check_roles(response: Factor, factors: dict[str, Factor], table: Table, keys: Keys) -> None:
+def _check_roles(
+    response: Factor, factors: dict[str, Factor], table: Table, keys: Keys, options: Options
+) -> tuple[dict[str, Factor], bool]:
+    """The factors that read time alone, and whether any reads it."""
     time = table.find(keys.names.time)
     if time in map(table.find, keys.names.subject):
         raise ModelError(f"{show(time)} cannot be both subject= and time=.", "Name two columns.")
     outcome = {table.find(variable.name) for variable in response.variables}
-    for factor in factors.values():
-        read = {table.find(variable.name) for variable in factor.variables}
-        if time in read:
+    read = {
+        code: {table.find(v.name) for v in factor.variables} for code, factor in factors.items()
+    }
+    for code, names in read.items():
+        if outcome <= names:
             raise ModelError(
-                f"The time column {show(time)} does not go in the formula: every group already "
-                "has a curve in it.",
-                f"Remove {show(factor.label)}, and set the curves' shape with degree= (or "
-                "profile=).",
-            )
-        if outcome <= read:
-            raise ModelError(
-                f"The response is also on the right side, in {show(factor.label)}.",
+                f"The response is also on the right side, in {show(factors[code].label)}.",
                 "Remove it there.",
             )
+    written = any(time in names for names in read.values())
+    for argument in ("degree", "profile", "covariate_degree") if written else ():
+        if getattr(options, argument) is not None:
+            raise ModelError(
+                f"The time column {show(time)} is in the formula, which is then the whole mean, so "
+                f"{argument}= does not apply.",
+                f"Remove {argument}=, or remove {show(time)} from the formula.",
+            )
+    if written and options.time_origin and not any(str(e).isdigit() for e in _effects(options)):
+        raise ModelError(
+            f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
+            f"Write I({time} - {show(options.time_origin)}) there instead.",
+        )
+    return {code: factors[code] for code, names in read.items() if names == {time}}, written
+
+
+def _effects(options: Options) -> list[Any]:
+    forms = [options.random, options.cluster_random]
+    return [own for form in forms for own in (form if isinstance(form, list | tuple) else [form])]
+
+
+def _common_baseline(options: Options, groups: Groups) -> bool:
+    given = options.common_baseline
+    if given is None or not check_flag("common_baseline", given):
+        return False
+    if len(groups) == 1:
+        raise ModelError("common_baseline=True needs two groups or more.", "Leave it out.")
+    return True
 
 
 def _settle_labels(
@@ -325,7 +363,7 @@ def _matrices(
         else:
             X[:, j] = base * column.weight(groups.codes)
     fixed = [j for j, column in enumerate(columns) if not column.varying]
-    if len(fixed) > len(groups):
+    if len(fixed) > len(groups) and not coding.written:
         order = sorted(fixed, key=lambda j: columns[j].term is not None)
         refuse_aliased(X[:, order], [columns[j].name for j in order])
     X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))

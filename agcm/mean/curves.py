@@ -1,4 +1,4 @@
-"""A group's mean, slope, change or area, as a row that multiplies the coefficients."""
+"""A cell's mean, slope, change, average or area, as a row that multiplies the coefficients."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from agcm.mean.grid import ReferenceGrid
 def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Any = slice(None)) -> Array:
     """Rows in design coordinates, of shape (groups, times, coefficients)."""
     if what == "change":
-        return np.diff(curve_rows(grid, "mean", at, groups), axis=1)
+        means = curve_rows(grid, "mean", at, groups)
+        return means[:, 1:] - means[:, :1]
+    if what == "average":
+        return curve_rows(grid, "mean", at, groups).mean(axis=1, keepdims=True)
     if what == "auc":
-        return _area_rows(grid, at, np.arange(len(grid.design.groups))[groups])
+        return _area_rows(grid, at, np.arange(len(grid))[groups])
     if what == "slope":
         grid.refuse_slope()
     design, x = grid.design, grid.x(at)[groups]
@@ -32,7 +35,7 @@ def is_continuous(grid: ReferenceGrid) -> Array:
     design = grid.design
     at_visits = [not profile.continuous for profile in design.profiles]
     weights = np.abs(grid.x(design.panel.schedule.times)).max(axis=1)
-    return (weights @ at_visits == 0) & grid.is_continuous
+    return (np.nan_to_num(weights) @ at_visits == 0) & grid.is_continuous
 
 
 def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:

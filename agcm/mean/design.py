@@ -18,10 +18,12 @@ from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, triangle
+from agcm.mean.family import ProfileFamily
 from agcm.mean.groups import Groups
-from agcm.mean.profiles import SATURATED, Polynomial, Profile, ProfileFamily
+from agcm.mean.profiles import SATURATED, Polynomial, Profile
+from agcm.mean.restrictions import Restrictions, find_restrictions
 from agcm.mean.variation import Variation
-from agcm.mean.x_columns import Column
+from agcm.mean.x_columns import Column, base_key
 from agcm.wording import listing, show
 
 
@@ -70,6 +72,7 @@ class Design:
     coding: Coding | None = None
     notes: tuple[str, ...] = ()
     variation: Variation = field(default_factory=Variation)
+    common_baseline: bool = False
 
     @property
     def response_name(self) -> str:
@@ -102,6 +105,24 @@ class Design:
     def size(self) -> int:
         return int(self.offsets[-1])
 
+    @property
+    def is_written(self) -> bool:
+        """Whether time is in the formula, which is then the whole mean."""
+        return self.coding is not None and bool(self.coding.written)
+
+    @cached_property
+    def restrictions(self) -> Restrictions | None:
+        return find_restrictions(self)
+
+    @property
+    def lost(self) -> Array | None:
+        return self.restrictions.lost if self.restrictions else None
+
+    @property
+    def n_free(self) -> int:
+        """The number of coefficients that are estimated."""
+        return len(self.restrictions.kept) if self.restrictions else self.size
+
     @cached_property
     def column_of(self) -> Array:
         return np.repeat(np.arange(len(self.columns)), np.diff(self.offsets))
@@ -119,6 +140,10 @@ class Design:
 
     @cached_property
     def names(self) -> list[str]:
+        if self.is_written:
+            return [
+                c.name for c, p in zip(self.columns, self.profiles, strict=True) for _ in p.terms
+            ]
         return [
             coefficient_name(column.name, term)
             for column, profile in zip(self.columns, self.profiles, strict=True)
@@ -132,10 +157,21 @@ class Design:
 
     @cached_property
     def rank(self) -> int:
-        """The rank of X. Only matrices given by hand can repeat a column in several blocks."""
-        if self.coding is not None:
+        """The rank of X. Matrices given by hand, and time in the formula, can repeat a column."""
+        if self.coding is not None and not self.is_written:
             return len(self.columns)
-        return int(np.linalg.matrix_rank(self.X / np.abs(self.X).max(axis=0)))
+        return self.rank_among(slice(None))
+
+    def rank_among(self, subjects: Array | slice) -> int:
+        X = self.X[subjects]
+        X = X[:, X.any(axis=0)]
+        fixed = np.linalg.matrix_rank(X / np.abs(X).max(axis=0)) if X.size else 0
+        return int(fixed) + self.varying_rank
+
+    @property
+    def varying_rank(self) -> int:
+        columns = (column for column in self.columns if column.varying)
+        return len({(base_key(c.base), c.group, str(c.weights)) for c in columns})
 
     def basis(self, time: Array, visit: Array | None = None) -> Array:
         """Each coefficient's function of time, along a new last axis."""
@@ -210,7 +246,7 @@ class Design:
     def check_support(self, group: int, profile: Profile) -> None:
         """Refuse a profile that a group's visits cannot pin down."""
         seen, schedule = self.attendance[group], self.panel.schedule
-        if seen.all():
+        if seen.all() or profile.degree == SATURATED:
             return
         times = (schedule.distinct if schedule.irregular else schedule.times)[seen]
         lost: int | None = len(times) if len(times) < profile.size else None

@@ -115,6 +115,8 @@ def choose_group_term(
 
     The empty term stands for one group.
     """
+    if group is False:
+        return ()
     if group is not None:
         return _term_named(group, terms, factors)
     if named and named != [ONE_GROUP] and terms:

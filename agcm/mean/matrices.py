@@ -17,8 +17,9 @@ from agcm.errors import DataError, ModelError
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.mean.build import check_magnitude, check_names, refuse_aliased
 from agcm.mean.design import Design
+from agcm.mean.family import ProfileFamily
 from agcm.mean.groups import Groups, one_group
-from agcm.mean.profiles import Profile, ProfileFamily, Tabulated
+from agcm.mean.profiles import Profile, Tabulated
 from agcm.mean.x_columns import Column
 from agcm.wording import show
 

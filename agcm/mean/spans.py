@@ -19,7 +19,7 @@ def curve_span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) 
         functions += [x[:, [j]] * design.profiles[j].values(times) for j in grid.columns_of_time]
     Z = np.hstack(functions)
     Z = Z[:, Z.any(axis=0)]
-    return orth(Z / np.abs(Z).max(axis=0), 1e-9)
+    return orth(Z / np.abs(Z).max(axis=0), 1e-9) if Z.size else Z
 
 
 def omitted_dimensions(design: Design) -> Array:
@@ -28,7 +28,7 @@ def omitted_dimensions(design: Design) -> Array:
     if not design.group_profiles:
         return np.array([len(times) - np.linalg.matrix_rank(design.visit_basis)])
     sizes = [profile.size for profile in design.group_profiles]
-    if design.coding and design.coding.courses:
+    if design.coding and (design.coding.courses or design.is_written):
         grid = ReferenceGrid(design)
         sizes = [
             curve_span(grid, g, profile, times[attended[g]]).shape[1]
@@ -52,4 +52,4 @@ def bends(design: Design) -> bool:
 def is_straight(times: Array, Z: Array) -> bool:
     """Whether every column is a line in time."""
     line = np.linalg.qr(np.column_stack([np.ones(len(times)), times - times.mean()]))[0]
-    return bool(np.abs(Z - line @ (line.T @ Z)).max() <= 1e-6 * np.abs(Z).max())
+    return bool(np.abs(Z - line @ (line.T @ Z)).max(initial=0) <= 1e-6 * np.abs(Z).max(initial=0))

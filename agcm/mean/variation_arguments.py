@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from agcm import limits
 from agcm.data.columns import as_numbers, is_missing
@@ -20,7 +21,8 @@ from agcm.formula.factors import Factor, read_factor
 from agcm.formula.parsing import parse_right_side
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, first_dependent, triangle
-from agcm.mean.profiles import Profile, ProfileFamily
+from agcm.mean.family import ProfileFamily
+from agcm.mean.profiles import Profile
 from agcm.mean.regressors import CurveRegressors, FormulaRegressors, Regressors
 from agcm.mean.variation import Blocks, Variation, largest_curve, read_weights, subject_column
 from agcm.wording import show
@@ -75,6 +77,10 @@ class VariationReader:
 
         def block(form: Any, argument: str) -> Regressors:
             if not isinstance(form, str):
+                if not pd.api.types.is_integer(form) or form < 0:
+                    raise ModelError(
+                        f"{argument} must be a degree, 'profile' or a right side, not {form!r}."
+                    )
                 return CurveRegressors(family.of_degree(form, argument))
             if form == "profile":
                 return largest_curve(group_profiles)

@@ -22,8 +22,9 @@ from agcm.errors import ModelError, warn
 from agcm.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
 from agcm.formula.parsing import Term
 from agcm.linalg import Array
+from agcm.mean.family import check_degree
 from agcm.mean.groups import Groups
-from agcm.mean.profiles import Degree, check_degree
+from agcm.mean.profiles import Degree
 from agcm.wording import nearest, show
 
 
@@ -41,6 +42,8 @@ class Column:
         Its own degree; None if it follows the groups' profiles.
     factors
         The factors of its term, less those that form the groups.
+    in_time
+        Where time is in the formula, the parts that make its profile.
     """
 
     name: str
@@ -51,11 +54,25 @@ class Column:
     varying: bool = False
     degree: Degree | None = None
     factors: frozenset[str] = frozenset()
+    in_time: Base = ()
 
     def weight(self, group: Array) -> Array | float:
         if self.group is not None:
             return group == self.group
         return 1.0 if self.weights is None else self.weights[group]
+
+
+def base_key(base: Base) -> frozenset[tuple[str, int, bytes]]:
+    """Equal for equal bases."""
+    return frozenset(
+        (p.code, p.column, b"" if p.scores is None else p.scores.tobytes()) for p in base
+    )
+
+
+def group_weights(columns: tuple[Column, ...], n_groups: int) -> Array:
+    """A row for each group."""
+    every = np.arange(n_groups)
+    return np.column_stack([column.weight(every) * np.ones(n_groups) for column in columns])
 
 
 def panel_bases(

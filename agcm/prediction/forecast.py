@@ -17,8 +17,10 @@ from agcm.covariance.slots import Occasions
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.fitting.fit import Fit
+from agcm.inference.tests import warn_of_unknown
 from agcm.linalg import Array, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
+from agcm.mean.restrictions import is_unknown
 from agcm.prediction.intervals import critical_value, on_input_rows
 from agcm.prediction.new_covariance import new_occasions
 from agcm.wording import listing
@@ -89,4 +91,6 @@ def _forecast_last_slot(
     mean = row @ fit.coef - (v * np.nan_to_num(y[rows])).sum(axis=1)
     L = row @ fit.estimate.to_design
     variance = T[:, -1, -1] ** -2 + (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
-    return np.array([mean, np.sqrt(variance), relative])
+    unknown = np.where(is_unknown(row, fit.design.lost), np.nan, 0)
+    warn_of_unknown(unknown)
+    return np.array([mean, np.sqrt(variance), relative]) + unknown

@@ -12,9 +12,10 @@ from agcm import limits
 from agcm.arguments import check_option
 from agcm.errors import DataError, warn
 from agcm.fitting.fit import Fit
-from agcm.inference.tests import t_quantile, t_test
+from agcm.inference.tests import t_quantile, t_test, warn_of_unknown
 from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
+from agcm.mean.restrictions import is_unknown
 from agcm.prediction.effects import LEVELS, Adjustment, PredictedEffects, effects_of
 from agcm.prediction.new_covariance import new_occasions
 
@@ -33,6 +34,7 @@ class Prediction:
         """The mean of each row; NaN where a row lacks something that its mean needs."""
         own, coef = self._own, self._fit.coef
         mean = own.D @ coef + own.offset if own else self._rows.D @ coef
+        mean[is_unknown(self._rows.D, self._fit.design.lost)] = np.nan
         return on_input_rows({"mean": mean}, self._rows)["mean"]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -56,9 +58,12 @@ class Prediction:
         test = t_test(self._fit.distribution, D).columns(alpha)
         mean, se, df = (test[name][same.ravel()] for name in ("estimate", "se", "df"))
         if self._own:
-            mean = self._own.D @ self._fit.coef + self._own.offset
+            mean = self._own.D @ self._fit.coef + self._own.offset + 0 * mean
             L = self._own.D @ self._fit.distribution.to_design
-            se = np.sqrt((L @ self._fit.distribution.cov * L).sum(axis=1) + self._own.variance)
+            se = (
+                np.sqrt((L @ self._fit.distribution.cov * L).sum(axis=1) + self._own.variance)
+                + 0 * mean
+            )
         half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
         lower, upper = mean - half, mean + half
         variance, relative = _variances(self._fit, self._rows, self._level)
@@ -86,6 +91,7 @@ def critical_value(fit: Fit, relative: Array, alpha: float) -> Array:
 def predict(
     fit: Fit, rows: NewRows, level: str, effects: Callable[[], PredictedEffects]
 ) -> Prediction:
+    warn_of_unknown(np.where(is_unknown(rows.D, fit.design.lost), np.nan, 0))
     if check_option("level", level, LEVELS) == "population":
         return Prediction(fit, rows)
     if level == "cluster" or not fit.design.clusters:

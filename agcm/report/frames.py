@@ -18,6 +18,7 @@ from agcm.fitting.fit import Fit
 from agcm.inference.estimands import comparisons
 from agcm.inference.tests import t_test
 from agcm.linalg import Array
+from agcm.mean.classifiers import whole_groups
 from agcm.mean.curves import curve_rows, is_continuous
 from agcm.mean.design import Design, term_labels
 from agcm.mean.grid import ReferenceGrid
@@ -144,7 +145,7 @@ def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.D
     check_option("what", what, ("mean", "slope"))
     design = fit.design
     known = [reference, design.groups.reference, design.groups.keys[0]]
-    groups, bases = comparisons(design, next(key for key in known if key is not None))
+    groups, bases = comparisons(whole_groups(design), next(key for key in known if key is not None))
     bands = [_band(fit, what, [g, bases[0]], [1, -1], alpha) for g in groups]
     return pd.concat(bands, ignore_index=True), int(bases[0])
 

@@ -15,7 +15,7 @@ from agcm.errors import ModelError
 from agcm.report.frames import Titles
 
 # Okabe and Ito's colours for colour-blind readers, less the yellow, then five of Paul Tol's.
-_COLOURS = (
+COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000",
     "#882255", "#999933", "#332288", "#44AA99", "#888888",
 )  # fmt: skip
@@ -45,9 +45,9 @@ def panels(
     return figure, axes
 
 
-def one_panel(ax: Any) -> tuple[Figure, Axes]:
+def one_panel(ax: Any, size: tuple[float, float] = (6.8, 4.4)) -> tuple[Figure, Axes]:
     if ax is None:
-        figure, axes = panels(1, 1, (6.8, 4.4))
+        figure, axes = panels(1, 1, size)
         return figure, axes[0, 0]
     if not isinstance(ax, Axes):
         raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
@@ -56,7 +56,7 @@ def one_panel(ax: Any) -> tuple[Figure, Axes]:
 
 def colour(group: int, titles: Titles) -> Any:
     n = len(titles.groups)
-    return _COLOURS[group] if n <= len(_COLOURS) else matplotlib.colormaps["viridis"](group / n)
+    return COLOURS[group] if n <= len(COLOURS) else matplotlib.colormaps["viridis"](group / n)
 
 
 def marker(group: int) -> str:

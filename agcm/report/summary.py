@@ -1,186 +1,192 @@
-"""A summary's tables and notes as text, HTML, LaTeX and Markdown. Labels stay text in all four."""
+"""What a summary says: the overview, the tables, the verdicts and the notes."""
 
 from __future__ import annotations
 
-import html
-import re
-import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
 from itertools import zip_longest
-from typing import Any
 
-import pandas as pd
+import numpy as np
+
+from agcm.checks.lack_of_fit import LackOfFit
+from agcm.checks.misses import Misses
+from agcm.data.panel import Panel
+from agcm.errors import AGCMError
+from agcm.fitting.fit import Fit
+from agcm.mean.custom import Custom
+from agcm.mean.design import Design
+from agcm.mean.grid import ReferenceGrid
+from agcm.report.components import variance_components
+from agcm.report.descriptions import covariance_in_words, mean_in_r
+from agcm.report.document import Block, Document, Rows
+from agcm.report.frames import text_of
+from agcm.report.verdicts import verdicts
+from agcm.wording import listing, show
 
 TITLE = "Additive Growth Curve Model Results"
-WIDTH = 80
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}",
-    "<": r"\textless{}", ">": r"\textgreater{}",
-}  # fmt: skip
-_MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
-
-Rows = list[list[str]]
 
 
-def _tabulate(rows: Rows, style: str, alignment: list[str], **options: Any) -> str:
-    from tabulate import tabulate
-
-    return str(tabulate(rows, tablefmt=style, colalign=alignment, disable_numparse=True, **options))
-
-
-def _alignment(rows: Rows) -> list[str]:
-    return ["left"] + ["right"] * (len(rows[0]) - 1)
-
-
-def _escaped(rows: Rows, escape: Callable[[str], str]) -> Rows:
-    return [[escape(cell) for cell in row] for row in rows]
-
-
-def _latex(text: str) -> str:
-    text = "".join(_LATEX.get(character, character) for character in text).replace("--", "-{}-")
-    return "{}" + text if text.startswith(("[", "*")) else text  # or the line break would take it
+def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
+    tables, misses = [_coefficients(fit, alpha)], Misses(fit)
+    if fit.design.group_profiles:
+        tables.append(_groups(fit.design, test, misses))
+    if not fit.covariance.structure.is_plain_unstructured:
+        tables.append(_components(fit, alpha))
+    sides = zip_longest(_model(fit), _statistics(fit), fillvalue=("", ""))
+    blocks = [
+        Block([[*left, *right] for left, right in sides], has_header=False),
+        *map(Block, tables),
+    ]
+    return Document(TITLE, blocks, verdicts(fit, test, misses), _notes(fit))
 
 
-def _markdown(text: str) -> str:
-    return _MARKDOWN.sub(r"\\\g<0>", text)
+def _number(value: float, decimals: int) -> str:
+    """Fixed decimals, unless those would show fewer than two digits or take too much room."""
+    if value == 0 or not math.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
+        return f"{value:.{decimals}f}"
+    if 1e-4 <= abs(value) < 1:
+        return f"{value:#.2g}"
+    return f"{value:.{decimals - 1}e}"
 
 
-def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
-    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False)
+def _statistic(value: float) -> str:
+    return f"{value:.3g}" if abs(value) >= 1e4 else f"{value:.3f}"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Summary:
-    """The result of ``AGCMResults.summary``. It shows itself as text, and in Jupyter as HTML."""
+def _df(value: float) -> str:
+    return f"{value:.0f}" if value >= 1000 or value.is_integer() else f"{value:.1f}"
 
-    _left: list[tuple[str, str]]
-    _right: list[tuple[str, str]]
-    _tables: list[Rows]
-    _verdicts: list[str]
-    _notes: list[str]
 
-    @property
-    def tables(self) -> list[pd.DataFrame]:
-        """The overview, coefficients, groups and variance components, as DataFrames of text."""
-        labelled = [
-            pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
-            for header, *rows in self._tables
-        ]
-        return [pd.DataFrame(self._overview), *labelled]
+def _model(fit: Fit) -> list[tuple[str, str]]:
+    design, panel = fit.design, fit.design.panel
+    groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
+    method = fit.estimate.spec.method
+    return [
+        ("Dep. Variable:", text_of(design.response_name)),
+        ("Groups:", groups),
+        ("Time:", text_of(panel.names.time)),
+        ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
+        ("Method:", method if method == "two-stage" else method.upper()),
+        ("Covariance:", _covariance(fit)),
+        ("Std. Errors:", fit.distribution.name),
+        ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
+    ]
 
-    @property
-    def _overview(self) -> Rows:
-        return [[*a, *b] for a, b in zip_longest(self._left, self._right, fillvalue=("", ""))]
 
-    @property
-    def _numbered_notes(self) -> list[str]:
-        return [f"[{i}] {note}" for i, note in enumerate(self._notes, 1)]
+def _statistics(fit: Fit) -> list[tuple[str, str]]:
+    panel, llf = fit.design.panel, math.nan if isinstance(fit.ml, AGCMError) else fit.ml
+    reml = [("Log-Likelihood (REML):", fit.estimate.llf_reml), ("AIC (REML):", fit.aic_reml)]
+    values = [
+        ("Log-Likelihood (ML):", llf),
+        ("AIC (ML):", fit.criterion("aic", llf)),
+        ("BIC (ML):", fit.criterion("bic", llf)),
+        *(reml if fit.estimate.spec.method == "reml" else []),
+    ]
+    return [
+        ("No. Observations:", f"{panel.nobs:,}"),
+        ("No. Subjects:", f"{panel.n_subjects:,}"),
+        *([("No. Clusters:", f"{len(clusters):,}")] if (clusters := fit.design.clusters) else []),
+        ("Df Residuals:", f"{fit.df_resid:,}"),
+        ("RMSS:", _number(fit.rmss, 4)),
+        ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
+        *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in values),
+    ]
 
-    @property
-    def _paragraphs(self) -> list[str]:
-        return [*self._verdicts, *self._numbered_notes]
 
-    def as_text(self) -> str:
-        """Plain text, 80 columns wide.
+def _coefficients(fit: Fit, alpha: float) -> Rows:
+    columns = [column.tolist() for column in fit.coefficients.columns(alpha).values()]
+    z = "z" if fit.distribution.is_known else "t"
+    rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
+        numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
+        rows.append([text_of(name), *numbers, _number(lower, 3), _number(upper, 3)])
+    return rows
 
-        Returns
-        -------
-        str
-        """
-        half, rule = WIDTH // 2 - 2, "=" * WIDTH
-        sides = [
-            [line for pair in side for line in _pair(*pair, half)]
-            for side in (self._left, self._right)
-        ]
-        lines = [TITLE.center(WIDTH), rule]
-        lines += [f"{a:{half}}    {b}" for a, b in zip_longest(*sides, fillvalue="")]
-        for rows in self._tables:
-            lines += [rule, *_text_table(rows)]
-        lines += [rule, *(line for text in self._verdicts for line in [*_wrap(text), ""]), "Notes:"]
-        lines += [line for note in self._numbered_notes for line in _wrap(note, indent="    ")]
-        return "\n".join(line.rstrip() for line in lines)
 
-    def as_html(self) -> str:
-        """An HTML fragment.
+def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows:
+    tests = {}
+    if isinstance(test, LackOfFit):
+        for g, (f, df_num, df, p) in zip(test.groups, test.rows, strict=True):
+            miss = abs(misses.largest(g)[0])
+            tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
+    groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] * bool(tests)
+    rows = [[text_of(groups.label), "subjects", "degree", *extra]]
+    for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
+        degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
+        tested = tests.get(g, ["-"] * len(extra))
+        rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
+    return rows
 
-        Returns
-        -------
-        str
-        """
-        tables = [_tabulate(self._overview, "html", ["left", "right"] * 2)]
-        tables += [_tabulate(t, "html", _alignment(t), headers="firstrow") for t in self._tables]
-        body = "\n".join(tables).replace("<table>", '<table style="width: 100%; margin: 0 0 1em">')
-        # Jupyter aligns cells to the right unless they say otherwise.
-        body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
-        body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
-        verdicts = "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in self._verdicts)
-        notes = (html.escape(text, quote=False) for text in self._numbered_notes)
-        return (
-            # These classes stop MathJax from reading a label such as $x$ as mathematics.
-            '<div class="agcm-summary tex2jax_ignore mathjax_ignore" style="max-width: 48em">\n'
-            f'<p style="text-align: center"><strong>{TITLE}</strong></p>\n{body}\n'
-            f'{verdicts}<p style="font-size: 90%">{"<br>".join(notes)}</p>\n</div>'
+
+def _components(fit: Fit, alpha: float) -> Rows:
+    table = variance_components(fit, alpha)
+    if fit.covariance.structure.unstructured:
+        table = table[~table["component"].str.startswith("residual")]
+    rows = [
+        ["variance components", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    ]
+    for component, term, *numbers in table.itertuples(index=False):
+        cells = ["-" if math.isnan(number) else _number(number, 3) for number in numbers]
+        rows.append([text_of(f"{component} {term}"), *cells])
+    return rows
+
+
+def _covariance(fit: Fit) -> str:
+    structure = fit.covariance.structure
+    parts = {"random": fit.design.variation.random, "nugget": structure.nugget}
+    names = [structure.name, *(name for name, present in parts.items() if present)]
+    by = (
+        "group"
+        if structure.strata is fit.design.groups
+        else structure.strata and structure.strata.label
+    )
+    return " + ".join(names) + (f", by {text_of(by)}" if by else "")
+
+
+def _lags(panel: Panel) -> str:
+    schedule = panel.schedule
+    counted = schedule.planned[schedule.positions[0] : schedule.positions[-1] + 1]
+    empty = np.delete(counted, schedule.positions - schedule.positions[0])
+    unseen = f" Those at {listing(empty)} have rows but no values." if len(empty) else ""
+    return (
+        f"Lags count the visits {panel.visit_name} = {listing(counted, 12)} as equal steps.{unseen}"
+    )
+
+
+def _covariates(design: Design) -> list[str]:
+    grid, notes = ReferenceGrid(design), []
+    if grid.following:
+        notes.append(f"Functions of time, which the curves follow: {', '.join(grid.following)}.")
+    if design.coding and design.coding.drifting:
+        notes.append(
+            f"Curves, estimates and plots hold these fixed at their averages over all times: "
+            f"{', '.join(grid.held())}. They leave out any change that comes through those."
         )
-
-    def as_latex(self) -> str:
-        """A LaTeX fragment, which needs no package.
-
-        Returns
-        -------
-        str
-        """
-        tables = [_tabulate(_escaped(self._overview, _latex), "latex_raw", ["left", "right"] * 2)]
-        tables += [
-            _tabulate(_escaped(rows, _latex), "latex_raw", _alignment(rows), headers="firstrow")
-            for rows in self._tables
-        ]
-        body = "\n\n\\medskip\n".join([f"\\textbf{{{TITLE}}}", *tables])
-        notes = (f"\\noindent {_latex(text)}" for text in self._paragraphs)
-        return "\n\n".join([f"\\begin{{center}}\n{body}\n\\end{{center}}", *notes])
-
-    def as_markdown(self) -> str:
-        """Markdown, with pipe tables.
-
-        Returns
-        -------
-        str
-        """
-        overview = _escaped(self._overview, _markdown)
-        tables = [_tabulate(overview, "pipe", ["left", "right"] * 2, headers=[""] * 4)]
-        tables += [
-            _tabulate(_escaped(rows, _markdown), "pipe", _alignment(rows), headers="firstrow")
-            for rows in self._tables
-        ]
-        return "\n\n".join([f"**{TITLE}**", *tables, *map(_markdown, self._paragraphs)])
-
-    __str__ = __repr__ = as_text
-    _repr_html_ = as_html
+    return notes
 
 
-def _pair(label: str, value: str, width: int) -> list[str]:
-    room = width - len(label) - 1
-    first, *rest = [value] if len(value) <= room else _wrap(value, room)
-    return [f"{label} {first:>{room}}", *(line.rjust(width) for line in rest)]
-
-
-def _text_table(rows: Rows) -> list[str]:
-    """A name too long to stand beside its numbers gets a line of its own, and so stays whole."""
-    cells = [row[1:] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    spare = WIDTH - sum(widths) - max(len(row[0]) for row in rows)
-    gap = " " * min(max(spare // len(widths), 2), 6)
-    numbers = _tabulate(cells, _spaced(gap), ["right"] * len(widths)).split("\n")
-    room, lines = WIDTH - max(map(len, numbers)), []
-    for i, ((name, *_), line) in enumerate(zip(rows, numbers, strict=True)):
-        fits = len(name) < room
-        lines += [name.ljust(room) + line] if fits else [*_wrap(name), " " * room + line]
-        lines += ["-" * WIDTH] * (i == 0)
-    return lines
-
-
-def _spaced(gap: str) -> Any:
-    from tabulate import simple_separated_format
-
-    return simple_separated_format(gap)
+def _notes(fit: Fit) -> list[str]:
+    design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
+    notes = [
+        mean_in_r(design),
+        *fit.notes,
+        f"Covariance: {covariance_in_words(fit)}. Standard errors: {fit.distribution.title}.",
+        "The paper's AIC is n ln(RMSS / n) + 2(coefficients + 1), and ignores correlation."
+        + " The REML AIC compares covariances only." * (fit.estimate.spec.method == "reml"),
+    ]
+    if isinstance(fit.ml, AGCMError):
+        notes.append(f"The ML figures are not available. {fit.ml}")
+    if structure.correlation and structure.correlation.counts_lags:
+        notes.append(_lags(panel))
+    if panel.scale.unit:
+        notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
+    notes += _covariates(design)
+    custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
+    notes += [f"Custom profile: {text}." for text in custom]
+    absent = panel.n_subjects * panel.n_visits - panel.nobs
+    counts = list(panel.notes)
+    if absent and not panel.schedule.irregular:
+        planned = panel.n_subjects * panel.n_visits
+        counts.append(
+            f"{absent:,} of {planned:,} visits have no value, taken as missing at random."
+        )
+    return [text_of(note) for note in [*notes, *design.notes, " ".join(counts)] if note]

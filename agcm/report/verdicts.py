@@ -39,13 +39,14 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
         return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
+    advice = 'a higher degree, a spline profile or "saturated"'
+    advice = "more terms in time, or time as a factor" if design.is_written else advice
     doubt = " With a group of one subject, this test rejects too often." * bool(test.cautions)
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
         f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by "
         f"{abs(size):.3g} at {design.panel.names.time} = {time:g}. Estimates and standard errors "
-        "from a curve that does not fit can mislead. Try a higher degree, a spline profile or "
-        f'"saturated".{gap}{doubt}'
+        f"from a curve that does not fit can mislead. Try {advice}.{gap}{doubt}"
     )
 
 
@@ -55,7 +56,9 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     suspect = np.full(len(design.groups), bool(design.group_profiles))
     if isinstance(test, LackOfFit):
         passed = np.delete(np.array(test.groups, int), test.failing())
-        suspect = np.isin(np.arange(len(suspect)), passed)
+        is_tied = design.is_written or design.common_baseline  # so even a saturated curve can miss
+        untested = ~np.isin(np.arange(len(suspect)), test.groups)
+        suspect = np.isin(np.arange(len(suspect)), passed) | (untested & is_tied)
         gaps = None if test.fallback else test.gaps
     z = misses.far(gaps) * suspect[:, None]
     if not z.any():
@@ -65,6 +68,8 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     if fit.covariance.structure.unstructured:
         advice = "cov_struct='random_slope' with cov_type='robust'"
         advice = "degree='saturated', or " * schedule.common + advice
+    if design.is_written or design.common_baseline:
+        advice = "a mean in which each group has more terms of its own"
     return (
         f"Distant curve: FOUND for {design.groups.label} "
         f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "

@@ -8,8 +8,9 @@ from typing import Any
 from pandas.api.types import is_list_like
 
 from agcm.errors import ModelError
+from agcm.mean.custom import Custom
 from agcm.mean.design import Design
-from agcm.mean.profiles import Custom, Profile
+from agcm.mean.profiles import Profile
 from agcm.wording import show
 
 Candidates = list[list[Profile]]
@@ -21,6 +22,11 @@ def read_candidates(design: Design, degrees: Any) -> Candidates:
         raise ModelError(
             "A model from matrices has no degrees to choose.",
             "Build it with from_formula, or fit each Z and use agcm.compare.",
+        )
+    if design.is_written:
+        raise ModelError(
+            "With time in the formula there are no degrees to choose.",
+            "Leave time out of it, or fit each formula and use agcm.compare.",
         )
     groups = design.groups
     fixed = {g for g, profile in enumerate(design.group_profiles) if isinstance(profile, Custom)}

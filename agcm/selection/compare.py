@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.linalg import block_diag
 
 from agcm.arguments import check_option
 from agcm.covariance.nesting import nesting
@@ -18,8 +19,9 @@ from agcm.estimation.patterns import batches
 from agcm.estimation.problem import Problem
 from agcm.estimation.stand_ins import compress, least_squares_triangle
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array
+from agcm.linalg import Array, triangle
 from agcm.mean.design import Design
+from agcm.report.descriptions import covariance_in_words
 from agcm.wording import show
 
 
@@ -30,7 +32,7 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     rows = []
     for fit in fits.values():
         llf = fit.llf
-        rows.append((fit.design.size, llf, fit.criterion("aic", llf), fit.criterion("bic", llf)))
+        rows.append((fit.design.n_free, llf, fit.criterion("aic", llf), fit.criterion("bic", llf)))
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index, ["n_params", "llf", "aic", "bic"])
     table["delta"] = table["aic"] - table["aic"].min()
@@ -131,9 +133,13 @@ def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
     x = np.abs(restricted.X).max(axis=0)
     x[restricted.is_varying] = np.abs(restricted.varying).max(axis=0)
     coef = np.random.default_rng(0).uniform(1, 2, restricted.size) / x[restricted.column_of]
+    if restricted.restrictions:
+        coef = restricted.restrictions.basis @ coef[restricted.restrictions.kept]
     plain = Structure.plain(full)
     y, parts = restricted.mean(coef)[rows], batches(plain, full.size + 1)
     R = least_squares_triangle([compress(plain.design, batch, y) for batch in parts])
+    if full.restrictions:
+        R = triangle(R @ block_diag(full.restrictions.basis, 1))
     return bool(abs(R[-1, -1]) < 1e-9 * np.linalg.norm(R[:, -1]))
 
 
@@ -141,7 +147,7 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
     outer, inner = full.covariance.structure, restricted.covariance.structure
     relation = nesting(inner, outer, rows)
     if relation is None:
-        names = [f"{s.label}{' by group' * bool(s.strata)}" for s in (inner, outer)]
+        names = [f"({covariance_in_words(fit)})" for fit in (restricted, full)]
         raise ModelError(
             f"The models are not nested: here the covariance {names[0]} is no special case of "
             f"{names[1]}.",

@@ -19,8 +19,9 @@ from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares
 from agcm.fitting.defaults import check_room, two_stage_obstacle
 from agcm.fitting.fit import ml_log_likelihood
 from agcm.linalg import Array, whitener
+from agcm.mean.custom import Custom
 from agcm.mean.design import Design
-from agcm.mean.profiles import Custom, Polynomial, representative_times
+from agcm.mean.profiles import Polynomial, representative_times
 from agcm.selection import search
 from agcm.selection.candidates import Candidates, chosen_design, smallest_first
 from agcm.selection.search import Choice
@@ -52,7 +53,10 @@ class Scores:
         designs = [self.design]
         if variation.random or variation.cluster_random:  # they may follow the groups' curves
             designs = [chosen_design(self.design, self.candidates, chosen) for chosen in choices]
-        parameters = size + [Structure(design, self.spec.cov_struct).size for design in designs]
+        spec, strata = self.spec, self.design.strata(self.spec.cov_by_group)
+        parameters = size + [
+            Structure(d, spec.cov_struct, strata, spec.nugget).size for d in designs
+        ]
         return {
             "n_params": size.astype(int), "rmss": rmss,
             "aic_rmss": criteria.aic_rmss(rmss, n, size), "llf": llf,
@@ -75,12 +79,12 @@ class Scores:
         if chosen not in self._known:
             design = chosen_design(self.design, self.candidates, chosen)
             try:
-                self._known[chosen] = (design.size, *self._fit(design))
+                self._known[chosen] = (design.n_free, *self._fit(design))
             except (UnsupportedError, ConvergenceError) as failure:
                 if self._strict:
                     raise
                 self.failures.append(failure)
-                self._known[chosen] = (design.size, np.nan, np.nan)
+                self._known[chosen] = (design.n_free, np.nan, np.nan)
         return self._known[chosen]
 
     def _fit(self, design: Design) -> tuple[float, float]:

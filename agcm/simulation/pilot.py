@@ -13,6 +13,7 @@ from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.mean.curves import curve_rows
 from agcm.mean.grid import ReferenceGrid
+from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing
 
 
@@ -21,7 +22,12 @@ def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
     design, covariance = fit.design, fit.covariance
     visits, times, dropout = _planned_visits(design.panel)
     sigmas = _planned_covariances(covariance, visits, times)
-    means = curve_rows(ReferenceGrid(design), "mean", times) @ fit.coef
+    rows = curve_rows(ReferenceGrid(design), "mean", times)
+    if is_unknown(rows.reshape(-1, design.size), design.lost).any():
+        raise ModelError(
+            "The pilot has an empty cell, and so no mean there.", "Fit it with a degree."
+        )
+    means = rows @ fit.coef
     degrees = [profile.degree for profile in design.group_profiles] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
     curves = {

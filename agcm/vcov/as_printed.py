@@ -12,7 +12,7 @@ from agcm.vcov.asymptotic import Asymptotic
 
 class AsPrinted(Asymptotic):
     name, methods = "as-printed", ("two-stage",)
-    formula = "R (x) (Z' Sigma Z)^-1 / n, Theorem 4.2 as misprinted; NOT VALID"
+    title = "Theorem 4.2 as misprinted, which are NOT VALID"
     caution = AGCMWarning(
         "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink as "
         "the noise grows, and its tests are not valid.",

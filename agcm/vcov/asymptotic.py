@@ -25,10 +25,11 @@ class Asymptotic(CoefDistribution):
     """
 
     name: ClassVar[str] = "asymptotic"
-    formula: ClassVar[str] = "(sum of D'WD)^-1, which is Theorem 4.2 corrected; normal tests"
+    title: ClassVar[str] = "large-sample (Theorem 4.2 corrected), with normal tests"
     methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "reml", "ml")
     caution: ClassVar[AGCMWarning | None] = None
     trusts_covariance: ClassVar[bool] = True
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)
+        self.lost = estimate.design.lost

@@ -25,7 +25,7 @@ MOST_SPENT = 0.95
 
 class Conditional(Satterthwaite):
     name, methods = "conditional", ("reml",)
-    formula = "which allow for the dimensions that the curves omit"
+    title = "conditional on the dimensions that the curves omit"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         super().__init__(estimate)

@@ -30,11 +30,14 @@ class CoefDistribution:
         The covariance by which hypotheses are standardised; V before any adjustment.
     is_known
         Whether V is taken as known, so that tests are normal and χ².
+    lost
+        Directions in design coordinates that the data say nothing about, as columns.
     cells_per_row
         How many numbers ``row_variances`` holds for each row.
     """
 
     is_known = True
+    lost: Array | None = None
 
     def __init__(self, coef: Array, cov: Array, to_design: Array) -> None:
         self.coef, self.to_design = coef, to_design

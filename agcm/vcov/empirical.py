@@ -11,7 +11,7 @@ from agcm.vcov.robust import Robust
 
 class Empirical(Robust):
     name = "empirical"
-    formula = "the plain sandwich (CR0), which is too small in small studies"
+    title = "empirical (plain sandwich), which are too small in small studies"
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)

@@ -13,7 +13,7 @@ from agcm.vcov.satterthwaite import Satterthwaite
 
 class KenwardRoger(Satterthwaite):
     name, methods = "kenward-roger", ("reml",)
-    formula = "Phi + 2 Phi [sum of w (Q - P Phi P)] Phi, the linear variant"
+    title = "Kenward-Roger (linear)"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         super().__init__(estimate)

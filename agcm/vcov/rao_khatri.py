@@ -16,7 +16,7 @@ from agcm.vcov.f_approximations import gram_norm, kenward_roger_f, twisted_norm
 
 class RaoKhatri(Asymptotic):
     name, methods, is_known = "rao-khatri", ("two-stage",), False
-    formula = "K (x) (Z' S^-1 Z)^-1 / nu; t tests are exact under normality"
+    title = "Rao and Khatri's, whose t tests are exact under normality"
 
     def __init__(self, estimate: TwoStageEstimate) -> None:
         self.coef, self.to_design = estimate.coef, estimate.to_design

@@ -27,7 +27,7 @@ FEWEST_CLUSTERS = 4
 
 class Robust(Asymptotic):
     name, is_known, trusts_covariance = "robust", False, False
-    formula = "bias-reduced sandwich (CR2), Bell-McCaffrey degrees of freedom"
+    title = "robust (bias-reduced sandwich, Bell-McCaffrey degrees of freedom)"
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)

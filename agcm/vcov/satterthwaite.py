@@ -18,7 +18,7 @@ from agcm.vcov.asymptotic import Asymptotic
 class Satterthwaite(Asymptotic):
     name, is_known = "satterthwaite", False
     methods: ClassVar[tuple[Method, ...]] = ("reml", "ml")
-    formula = "(sum of D'WD)^-1, with Satterthwaite's degrees of freedom"
+    title = "model-based, with Satterthwaite's degrees of freedom"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         super().__init__(estimate)

@@ -26,6 +26,8 @@ CASES = {
     "clusters, serial": (0, {"cluster": "site", "weights": "size"}, {"cov_struct": "ar1"}),
     "clusters, by sex": (0, {"cluster": "site", "random": 0}, {"cov_by_group": "sex"}),
     "clusters, us": (0, {"cluster": "site"}, {"cov_struct": "us"}),
+    "clusters, us, weights": (0, {"cluster": "site", "weights": "size"}, {"cov_struct": "us"}),
+    "clusters, us, times": (0.3, {"cluster": "site", "visit": "visit"}, {"cov_struct": "us"}),
     "variance, us": (0, {"variance": "w"}, {"cov_struct": "us"}),
     "variance, serial": (0.3, {"random": 0, "variance": "time"}, {"cov_struct": "exp"}),
     "nugget": (0.3, {"variance": "sex"}, {"cov_struct": "gau", "nugget": True}),

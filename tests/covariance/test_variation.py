@@ -176,3 +176,10 @@ def test_each_panel_has_a_subjects_data_and_its_two_curves():
     assert_allclose(points, DENTAL.distance[rows])
     assert_allclose(group[[0, -1]], res.fittedvalues[rows].iloc[[0, -1]])
     assert_allclose(own[[0, -1]], res.predict(level="subject")[rows].iloc[[0, -1]])
+
+
+def test_a_search_takes_the_covariance_of_a_fit():
+    options = {"cov_struct": "ar1", "cov_by_group": True, "nugget": True}
+    with quietly():
+        table, res = dental_model().aic_table([1], **options), dental_model().fit(**options)
+    assert table.aic.item() == pytest.approx(res.aic)

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 import agcm
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovType, FitSpec
-from agcm.inference.estimands import contrast_table
-from agcm.mean.grid import ReferenceGrid
+from agcm.inference.estimands import Contrasts
 from agcm.vcov.registry import COV_TYPES
 from tests.helpers import as_named, random_study
 
@@ -57,7 +56,7 @@ def test_contrasts_take_batch_axes(name, adjust):
     options = {"degree": {"g00": 1, "g01": 2, "g02": 2}}
     design = agcm.AGCM.from_formula("y ~ group", data, **options)._design
     batch = COV_TYPES[name](Problem(design).fit(y, FitSpec("two-stage", "us")))
-    table = contrast_table(ReferenceGrid(design), batch, "mean", None, "g00", adjust, 0.05)
+    table = Contrasts(design, reference="g00", adjust=adjust).table(batch, 0.05)
     models = [
         agcm.AGCM.from_formula("y ~ group", data.assign(y=own), **options)
         for own in y.reshape(6, -1)

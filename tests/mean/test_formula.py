@@ -137,7 +137,7 @@ def test_names_resolve_to_eval_env_and_never_to_the_caller():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "distance ~ group * age"}, "degree="),
+        ({"formula": "distance ~ group + age", "degree": 1}, "degree="),
         ({"formula": "distance ~ group, degree=2", "degree": 1}, "both inside the formula and"),
         ({"formula": "distance ~ group, degree=int('2')"}, "literal values"),
         ({"formula": "~ group"}, "one response"),

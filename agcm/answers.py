@@ -1,0 +1,224 @@
+"""The questions that a fit and an imputation answer alike. It labels and delegates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from agcm.arguments import spellchecked
+from agcm.errors import held_warnings
+from agcm.inference.estimands import Contrasts, Estimates
+from agcm.mean.classifiers import find_classifier, whole_groups
+from agcm.mean.design import Design
+from agcm.report.document import Document
+from agcm.report.trial_table import Context, trial_table
+from agcm.vcov.distribution import CoefDistribution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+COMPARING = ("reference", "adjust", "alternative", "margin", "family")
+
+
+def keywords(arguments: Mapping[str, Any], *others: str) -> dict[str, Any]:
+    """A method's arguments, less ``self``, ``alpha`` and the ``others``."""
+    return {name: own for name, own in arguments.items() if name not in ("self", "alpha", *others)}
+
+
+class Answers:
+    """A design, and a distribution of its coefficients."""
+
+    @property
+    def _design(self) -> Design:
+        raise NotImplementedError
+
+    @property
+    def _distribution(self) -> CoefDistribution:
+        raise NotImplementedError
+
+    def _context(self) -> Context:
+        raise NotImplementedError
+
+    @spellchecked
+    def estimate(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        scale: str = "model",
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each group's mean, slope, change, average or area under the curve.
+
+        Parameters
+        ----------
+        what : {"mean", "slope", "change", "average", "auc"}
+            A saturated curve has no slope, and its area is by trapezoids.
+        at : time or list of times, optional
+            By default the visits; for "change" and "auc", the first and the last. A change is from
+            the first time to each later one. Times that came from labels may be given as those.
+        of : factor, optional
+            Whose levels go in the column ``group``; by default the groups.
+        by : factor or list of factors, optional
+            One set of rows for each of their levels, in last columns of their own names.
+        margins : {"subjects", "equal", "observed"}
+            How the rest is averaged: over all subjects; as SAS's LS means, with the levels of
+            factors equal; or with those in proportion to the rows used.
+        scale : {"model", "response"}
+            "response" undoes a logarithm, for geometric means and ratios. Means also undo
+            ``np.log1p`` and ``np.sqrt``. Tests are the same on both.
+        covariates : dict, optional
+            Values at which to fix covariates.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``group`` and ``time``, then the columns of a table of estimates.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.estimate("change").iloc[:, :5].round(2)
+           group  time  estimate    se    df
+        0  girls  14.0      2.86  0.62  23.0
+        1   boys  14.0      4.96  0.54  23.0
+        """
+        return Estimates(self._design, **keywords(locals())).table(self._distribution, alpha)
+
+    @spellchecked
+    def contrast(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        reference: Any = None,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
+        family: str = "time",
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        scale: str = "model",
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Differences between groups in what `estimate` gives.
+
+        Parameters
+        ----------
+        what, at, of, by, margins, scale, covariates, alpha : optional
+            As in `estimate`.
+        reference : group, optional
+            Subtract this group from each other one. By default all pairs, later minus earlier.
+        adjust : str, optional
+            "tukey", "dunnett" or a method of statsmodels' ``multipletests``. Intervals widen too,
+            by Bonferroni for stepwise methods.
+        alternative : {"two-sided", "greater", "less", "equivalence"}
+            "greater" and "less" have one-sided intervals. "equivalence" is two one-sided tests,
+            with a 1 − 2 ``alpha`` interval.
+        margin : float or pair, optional
+            What to test against, on the chosen scale; by default no difference. For equivalence,
+            a pair, or one number that holds both ways.
+        family : {"time", "all"}
+            Adjust within each time and level of ``by``, or over all rows.
+
+        Returns
+        -------
+        DataFrame
+            ``group``, ``reference`` and ``time``, then the columns of a table of estimates.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.contrast("slope", at=11)[["group", "reference", "estimate", "pvalue"]].round(3)
+          group reference  estimate  pvalue
+        0  boys     girls      0.35   0.018
+        """
+        return Contrasts(self._design, **keywords(locals())).table(self._distribution, alpha)
+
+    @spellchecked
+    def table(
+        self,
+        at: Any = None,
+        *,
+        what: str = "mean",
+        reference: Any = None,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
+        family: str = "time",
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        scale: str = "model",
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> Document:
+        """The table of a trial's report: n, the mean and the difference, by visit and group.
+
+        Parameters
+        ----------
+        reference : group, optional
+            By default the formula's, or else the first.
+        at, what, of, by, margins, scale, covariates, alpha : optional
+            As in `estimate`. ``margins="equal"`` gives LS means.
+        adjust, alternative, margin, family : optional
+            As in `contrast`.
+
+        Returns
+        -------
+        Document
+            With footnotes that name the model, and a fit's type III tests.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.table(at=14).tables[0]
+          age  group   n     Mean (SE) Difference from girls (95% CI) p-value
+        0  14  girls  11  24.09 (0.72)
+        1       boys  16  27.42 (0.60)              3.32 (1.39, 5.26)  0.0017
+        """
+        asked, design = keywords(locals()), self._design
+        factor = whole_groups(design) if of is None else find_classifier(design, of, "of")
+        if reference is None:
+            asked["reference"] = factor.levels[0] if factor.reference is None else factor.reference
+        contrasts = Contrasts(design, **asked)
+        with held_warnings():  # the contrasts have given them
+            means = Estimates(design, **keywords(asked, *COMPARING))
+        return trial_table(means, contrasts, self._distribution, alpha, self._context())
+
+
+@spellchecked
+def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Draw each row of a table of estimates as a point with its interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        With the columns ``estimate``, ``lower`` and ``upper``. The others label the rows.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    from agcm.report.forest import forest
+
+    return forest(table, ax)

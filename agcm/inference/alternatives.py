@@ -1,0 +1,115 @@
+"""What an estimate is tested against, and the scale on which it is shown."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agcm.arguments import check_alpha, check_option
+from agcm.errors import ModelError
+from agcm.formula.transforms import Transform, transform_of
+from agcm.inference.tests import TTest, t_pvalue
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.wording import show
+
+ALTERNATIVES = ("two-sided", "greater", "less", "equivalence")
+
+
+def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Transform | None:
+    """The transform to undo, if there is one."""
+    if check_option("scale", scale, ("model", "response")) == "model":
+        return None
+    response, name = design.coding.response if design.coding else None, design.response_name
+    transform = transform_of(response) if response else None
+    is_mean = what in ("mean", "average") and not is_contrast
+    if is_mean and not transform and (response is None or response.code == "_0"):
+        return None
+    if what == "auc" or (what == "slope" and not is_contrast):
+        raise ModelError(
+            f"what={what!r} has no meaning once a transform is undone.",
+            "Use scale='model', or ask for 'change' or 'average'.",
+        )
+    if is_mean and not transform:
+        raise ModelError(
+            f"scale='response' cannot undo {show(name)}.", "It undoes np.log, np.log1p and np.sqrt."
+        )
+    if not (is_mean or (transform and transform.is_log)):
+        raise ModelError(
+            f"scale='response' gives ratios, which need a logarithm, and the response is "
+            f"{show(name)}.",
+            "Use scale='model', or fit np.log of the response.",
+        )
+    return transform
+
+
+def untransformed(columns: dict[str, Array], transform: Transform | None) -> dict[str, Array]:
+    if transform is None:
+        return columns
+    with np.errstate(over="ignore"):
+        se = columns["se"] * transform.slope(columns["estimate"])
+        ends = {name: transform.inverse(columns[name]) for name in ("estimate", "lower", "upper")}
+    return columns | ends | {"se": se}
+
+
+class Alternative(NamedTuple):
+    """``low`` and ``high`` are margins on the model's scale, which differ for equivalence only."""
+
+    name: str = "two-sided"
+    low: float = 0.0
+    high: float = 0.0
+
+    @property
+    def sides(self) -> int:
+        return 2 if self.name == "two-sided" else 1
+
+    def test(self, test: TTest) -> tuple[TTest, Array]:
+        """The test against the margin, and the statistic of which large values reject."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            se = np.where(test.se > 0, test.se, np.nan)
+            above, below = (test.estimate - self.low) / se, (self.high - test.estimate) / se
+        by_name = {"two-sided": np.abs(above), "greater": above, "less": below}
+        evidence = by_name.get(self.name, np.minimum(above, below))
+        tail = t_pvalue(evidence, test.df) / 2
+        pvalue = self.sides * np.where(evidence < 0, 1 - tail, tail)
+        t = np.where((self.name == "equivalence") & (below < above), -below, above)
+        return test._replace(tvalue=t, pvalue=pvalue), evidence
+
+    def tail(self, alpha: float) -> float:
+        """The probability beyond one end of an interval."""
+        if self.sides == 1 and check_alpha(alpha) >= 0.5:
+            raise ModelError(f"A one-sided test needs an alpha below 0.5, not {show(alpha)}.")
+        return check_alpha(alpha) / self.sides
+
+    def opened(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """With one end of each interval at infinity, if the test is one-sided."""
+        ends = {"greater": ("upper", np.inf), "less": ("lower", -np.inf)}
+        if self.name not in ends:
+            return columns
+        end, value = ends[self.name]
+        return columns | {end: np.where(columns["se"] > 0, value, columns[end])}
+
+
+def read_alternative(name: str, margin: Any, transform: Transform | None) -> Alternative:
+    is_pair = check_option("alternative", name, ALTERNATIVES) == "equivalence"
+    if margin is None and not is_pair:
+        return Alternative(name)
+    try:
+        values = np.array(margin, float).reshape(-1)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not (1 <= len(values) <= 1 + is_pair and np.isfinite(values).all()):
+        expected = "a number or a pair" if is_pair else "a number"
+        raise ModelError(f"alternative={name!r} needs {expected} as margin, not {show(margin)}.")
+    if transform and (values <= 0).any():
+        raise ModelError(f"On this scale margin is a ratio, such as 1.25, not {show(margin)}.")
+    values = transform.forward(values) if transform else values
+    if not is_pair:
+        return Alternative(name, values[0], values[0])
+    low, high = values if len(values) == 2 else (-abs(values[0]), abs(values[0]))
+    if not low < high:
+        raise ModelError(
+            f"margin={show(margin)} leaves no range of equivalence.", "Give (low, high)."
+        )
+    return Alternative(name, low, high)

@@ -1,0 +1,60 @@
+"""A model in words, for notes and footnotes."""
+
+from __future__ import annotations
+
+from agcm.fitting.fit import Fit
+from agcm.mean.design import Design
+from agcm.mean.profiles import SATURATED, Profile
+from agcm.wording import show
+
+METHODS = {"two-stage": "the two-stage estimator", "reml": "REML", "ml": "maximum likelihood"}
+
+
+def mean_in_r(design: Design) -> str:
+    """With each term's course in time spelt out."""
+    coding, groups = design.coding, design.groups
+    if coding is None:
+        return ""
+    text, tie = coding.formula, f" All groups share their mean at {design.panel.name_visit(0)}."
+    if not design.is_written:
+        terms: dict[str, None] = {}
+        for column, profile in zip(design.columns, design.profiles, strict=True):
+            own = column.term or (groups.label if coding.group_term else "")
+            if column.group is not None and len(set(design.group_profiles)) > 1:
+                own = own.replace(groups.label, groups.names[column.group], 1)
+            own = (
+                own
+                if column.group is None
+                else own.replace(f"{groups.label}:", f"{groups.label} * ", 1)
+            )
+            terms[" * ".join(filter(None, [own, _in_time(design, profile)])) or "1"] = None
+        listed = [*terms] if len(terms) <= 20 else [*[*terms][:20], "..."]
+        text = f"{design.response_name} ~ {' + '.join(listed)}"
+    return f"The mean, as R would write it: {text}.{tie * design.common_baseline}"
+
+
+def _in_time(design: Design, profile: Profile) -> str:
+    panel, origin = design.panel, design.family.origin
+    name = f"I({panel.names.time} - {show(origin)})" if origin else str(panel.names.time)
+    if profile.degree == SATURATED:
+        return f"factor({panel.names.time if panel.schedule.common else panel.names.visit})"
+    if isinstance(profile.degree, str):
+        return f"({profile.degree})"
+    return ["", name][profile.degree] if profile.degree < 2 else f"poly({name}, {profile.degree})"
+
+
+def covariance_in_words(fit: Fit) -> str:
+    structure, variation = fit.covariance.structure, fit.design.variation
+    parts = [structure.title + " with a nugget" * structure.nugget]
+    parts += [f"by {structure.strata.label}"] if structure.strata else []
+    return ", ".join([*parts, *map(variation.label, variation.given)])
+
+
+def footnotes(fit: Fit) -> list[str]:
+    panel = fit.design.panel
+    return [
+        mean_in_r(fit.design),
+        f"Fitted by {METHODS[fit.estimate.spec.method]} to {panel.nobs:,} values of "
+        f"{panel.n_subjects:,} subjects. Covariance: {covariance_in_words(fit)}. Standard errors: "
+        f"{fit.distribution.title}.",
+    ]

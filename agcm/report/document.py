@@ -1,0 +1,214 @@
+"""Tables and notes as text, HTML, LaTeX, Markdown and Word. Labels stay text in all five."""
+
+from __future__ import annotations
+
+import html
+import os
+import re
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+WIDTH = 80
+
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}",
+    "<": r"\textless{}", ">": r"\textgreater{}",
+}  # fmt: skip
+_MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
+
+Rows = list[list[str]]
+
+
+def _tabulate(rows: Rows, style: str, alignment: list[str], **options: Any) -> str:
+    from tabulate import tabulate
+
+    return str(tabulate(rows, tablefmt=style, colalign=alignment, disable_numparse=True, **options))
+
+
+def _escaped(rows: Rows, escape: Callable[[str], str]) -> Rows:
+    return [[escape(cell) for cell in row] for row in rows]
+
+
+def _latex(text: str) -> str:
+    text = "".join(_LATEX.get(character, character) for character in text).replace("--", "-{}-")
+    return "{}" + text if text.startswith(("[", "*")) else text  # or the line break would take it
+
+
+def _markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", text)
+
+
+def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _text_table(rows: Rows) -> list[str]:
+    """A name too long to stand beside its numbers gets a line of its own, and so stays whole."""
+    cells = [row[1:] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    spare = WIDTH - sum(widths) - max(len(row[0]) for row in rows)
+    gap = " " * min(max(spare // len(widths), 2), 6)
+    numbers = _tabulate(cells, _spaced(gap), ["right"] * len(widths)).split("\n")
+    room, lines = WIDTH - max(map(len, numbers)), []
+    for i, ((name, *_), line) in enumerate(zip(rows, numbers, strict=True)):
+        fits = len(name) < room
+        lines += [name.ljust(room) + line] if fits else [*_wrap(name), " " * room + line]
+        lines += ["-" * WIDTH] * (i == 0)
+    return lines
+
+
+def _spaced(gap: str) -> Any:
+    from tabulate import simple_separated_format
+
+    return simple_separated_format(gap)
+
+
+class Block(NamedTuple):
+    """A table whose first row is its header, and whose first few columns are ``labels``."""
+
+    rows: Rows
+    labels: int = 1
+    has_header: bool = True
+
+    @property
+    def alignment(self) -> list[str]:
+        if not self.has_header:
+            return ["left", "right"] * (len(self.rows[0]) // 2)
+        return ["left"] * self.labels + ["right"] * (len(self.rows[0]) - self.labels)
+
+    def rendered(self, style: str, escape: Callable[[str], str] = str) -> str:
+        blank = [""] * len(self.rows[0]) if style == "pipe" else ()
+        headers = "firstrow" if self.has_header else blank
+        return _tabulate(_escaped(self.rows, escape), style, self.alignment, headers=headers)
+
+    def frame(self) -> pd.DataFrame:
+        header, *rows = self.rows
+        if not self.has_header:
+            return pd.DataFrame(self.rows)
+        if self.labels > 1:
+            return pd.DataFrame(rows, columns=header)
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
+
+    def lines(self) -> list[str]:
+        if not self.has_header:
+            return _text_pairs(self.rows)
+        if self.labels == 1:
+            return _text_table(self.rows)
+        header, *lines = _tabulate(self.rows, _spaced("  "), self.alignment).split("\n")
+        return [header, "-" * max(WIDTH, len(header)), *lines]
+
+
+def _pair(label: str, value: str, width: int) -> list[str]:
+    room = width - len(label) - 1
+    first, *rest = [value] if len(value) <= room else _wrap(value, room)
+    return [f"{label} {first:>{room}}", *(line.rjust(width) for line in rest)]
+
+
+def _text_pairs(rows: Rows) -> list[str]:
+    half = WIDTH // 2 - 2
+    sides = [[line for row in rows for line in _pair(row[j], row[j + 1], half)] for j in (0, 2)]
+    pairs = zip_longest(*([line for line in side if line.strip()] for side in sides), fillvalue="")
+    return [f"{a:{half}}    {b}" for a, b in pairs]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Document:
+    """A summary, or a report's table. It shows itself as text, and in Jupyter as HTML."""
+
+    _title: str
+    _blocks: list[Block]
+    _verdicts: list[str]
+    _notes: list[str]
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """Its tables in order, each as a DataFrame of text."""
+        return [block.frame() for block in self._blocks]
+
+    @property
+    def _numbered_notes(self) -> list[str]:
+        return [f"[{i}] {note}" for i, note in enumerate(self._notes, 1)]
+
+    def as_text(self) -> str:
+        """Plain text, 80 columns wide unless labels need more.
+
+        Returns
+        -------
+        str
+        """
+        tables = [block.lines() for block in self._blocks]
+        rule = "=" * max(WIDTH, *(len(line.rstrip()) for table in tables for line in table))
+        lines = [line.center(len(rule)) for line in _wrap(self._title)]
+        lines += [line for table in tables for line in [rule, *table]]
+        lines += [rule, *(line for text in self._verdicts for line in [*_wrap(text), ""]), "Notes:"]
+        lines += [line for note in self._numbered_notes for line in _wrap(note, indent="    ")]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """An HTML fragment.
+
+        Returns
+        -------
+        str
+        """
+        body = "\n".join(block.rendered("html") for block in self._blocks)
+        body = body.replace("<table>", '<table style="width: 100%; margin: 0 0 1em">')
+        # Jupyter aligns cells to the right unless they say otherwise.
+        body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
+        body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
+        verdicts = "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in self._verdicts)
+        notes = (html.escape(text, quote=False) for text in self._numbered_notes)
+        title = html.escape(self._title, quote=False)
+        return (
+            # These classes stop MathJax from reading a label such as $x$ as mathematics.
+            '<div class="agcm-summary tex2jax_ignore mathjax_ignore" style="max-width: 48em">\n'
+            f'<p style="text-align: center"><strong>{title}</strong></p>\n{body}\n'
+            f'{verdicts}<p style="font-size: 90%">{"<br>".join(notes)}</p>\n</div>'
+        )
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment, which needs no package.
+
+        Returns
+        -------
+        str
+        """
+        tables = [block.rendered("latex_raw", _latex) for block in self._blocks]
+        body = "\n\n\\medskip\n".join([f"\\textbf{{{_latex(self._title)}}}", *tables])
+        notes = (f"\\noindent {_latex(text)}" for text in [*self._verdicts, *self._numbered_notes])
+        return "\n\n".join([f"\\begin{{center}}\n{body}\n\\end{{center}}", *notes])
+
+    def as_markdown(self) -> str:
+        """Markdown, with pipe tables.
+
+        Returns
+        -------
+        str
+        """
+        tables = [block.rendered("pipe", _markdown) for block in self._blocks]
+        paragraphs = map(_markdown, [*self._verdicts, *self._numbered_notes])
+        return "\n\n".join([f"**{_markdown(self._title)}**", *tables, *paragraphs])
+
+    def as_docx(self, path: str | os.PathLike[str]) -> None:
+        """Write a Word document. It needs the ``docx`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Returns
+        -------
+        None
+        """
+        from agcm.report.word import write_docx
+
+        write_docx(path, self._title, self._blocks, [*self._verdicts, *self._numbered_notes])
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html

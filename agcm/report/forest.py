@@ -1,0 +1,71 @@
+"""A forest plot of any table of estimates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from agcm.errors import ModelError
+from agcm.report import style
+from agcm.report.frames import text_of
+from agcm.wording import show
+
+NUMBERS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue", "qvalue"]
+MOST_ROWS = 200
+
+
+def forest(table: Any, ax: Any) -> Figure:
+    if not isinstance(table, pd.DataFrame) or not {"estimate", "lower", "upper"} <= set(table):
+        raise ModelError(
+            "plot_forest needs a table with the columns estimate, lower and upper.",
+            "Pass what estimate(), contrast() or summary_frame() returns.",
+        )
+    if not 0 < len(table) <= MOST_ROWS:
+        raise ModelError(f"plot_forest draws 1 to {MOST_ROWS} rows, not {len(table):,}.")
+    figure, ax = style.one_panel(ax, (6.8, 1.2 + 0.3 * len(table)))
+    ratios, y = bool(table.attrs.get("ratios")), np.arange(len(table))
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
+    open_left, open_right = np.isneginf(lower) | (ratios & (lower == 0)), np.isposinf(upper)
+    if ratios:
+        ax.set_xscale("log")
+    if ratios or "reference" in table:
+        ax.axvline(int(ratios), color=style.GREY, linewidth=0.8, linestyle="--")
+    ax.plot(estimate, y, "s", color=style.COLOURS[0], zorder=3)
+    ax.update_datalim([(x, 0) for x in [*lower[~open_left], *upper[~open_right]] if np.isfinite(x)])
+    ax.autoscale_view()
+    left, right = ax.set_xlim(ax.get_xlim())
+    ax.hlines(
+        y, np.where(open_left, left, lower), np.where(open_right, right, upper), style.COLOURS[0]
+    )
+    for edge, marker, rows in [(left, "<", open_left), (right, ">", open_right)]:
+        if rows.any():
+            ax.plot(
+                np.full(rows.sum(), edge), y[rows], marker, color=style.COLOURS[0], clip_on=False
+            )
+    if ratios:
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if right > 8 * left else MaxNLocator(6)
+        )
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    ax.set_yticks(y, _labels(table), parse_math=False)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    quantity = "ratio" if ratios else "difference" if "reference" in table else "estimate"
+    style.label(ax, f"{quantity}, with its confidence interval", "", "")
+    return figure
+
+
+def _labels(table: pd.DataFrame) -> list[str]:
+    keys, names = table.drop(columns=NUMBERS, errors="ignore"), table.attrs.get("times", {})
+    if keys.columns.empty:
+        return [text_of(label) for label in table.index]
+    if "time" in keys:
+        keys = keys.assign(time=[names.get(time) or f"time {show(time)}" for time in keys["time"]])
+    keys = keys.map(text_of)
+    if {"group", "reference"} <= set(keys):
+        sign = " / " if table.attrs.get("ratios") else " − "
+        keys = keys.assign(group=keys["group"] + sign + keys["reference"]).drop(columns="reference")
+    return [", ".join(row) for row in keys.itertuples(index=False)]

@@ -1,0 +1,79 @@
+"""A Word document, with tables ruled as journals have them. All use of python-docx."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from agcm.errors import AGCMError, DataError
+from agcm.report.document import Block
+from agcm.wording import show
+
+INCHES = 6.5
+
+
+def write_docx(path: Any, title: str, blocks: list[Block], notes: list[str]) -> None:
+    try:
+        from docx import Document
+        from docx.shared import Inches, Pt
+    except ImportError:
+        raise AGCMError(
+            "Word documents need python-docx.", "Run: pip install python-docx"
+        ) from None
+    document = Document()
+    document.core_properties.author = document.core_properties.comments = ""
+    document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
+    normal = document.styles["Normal"]
+    normal.font.name, normal.font.size = "Arial", Pt(9)
+    normal.paragraph_format.space_before = normal.paragraph_format.space_after = Pt(1.5)
+    normal.paragraph_format.line_spacing = 1
+    heading = document.add_paragraph()
+    heading.paragraph_format.space_after = Pt(8)
+    run = heading.add_run(_printable(title))
+    run.bold, run.font.size = True, Pt(11)
+    for block in blocks:
+        _add_table(document, block)
+        document.add_paragraph()
+    for note in notes:
+        document.add_paragraph().add_run(_printable(note)).font.size = Pt(8)
+    try:
+        document.save(path if hasattr(path, "write") else str(path))
+    except OSError as error:
+        raise DataError(f"Cannot write {show(str(path))}: {error.strerror}.") from None
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f]", " ", text)
+
+
+def _add_table(document: Any, block: Block) -> None:
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.shared import Inches
+
+    table = document.add_table(0, len(block.rows[0]))
+    table.autofit = False
+    lengths = [3 + min(max(map(len, column)), 36) for column in zip(*block.rows, strict=True)]
+    for column, length in zip(table.columns, lengths, strict=True):
+        column.width = Inches(INCHES * length / sum(lengths))
+    for i, texts in enumerate(block.rows):
+        row, is_header = table.add_row(), block.has_header and i == 0
+        starts_section = block.labels > 1 and i > 1 and bool(texts[0])
+        edges = {"top": 8 if i == 0 else 2 * starts_section}
+        edges["bottom"] = 8 if i == len(block.rows) - 1 else 4 * is_header
+        if is_header:  # it is repeated on each page
+            row._tr.get_or_add_trPr().append(_element("tblHeader"))
+        for cell, text, side in zip(row.cells, texts, block.alignment, strict=True):
+            cell.paragraphs[0].add_run(_printable(text)).bold = is_header
+            cell.paragraphs[0].alignment = getattr(WD_ALIGN_PARAGRAPH, side.upper())
+            borders = _element("tcBorders")
+            borders.extend(
+                _element(e, val="single", sz=str(size)) for e, size in edges.items() if size
+            )
+            cell._tc.get_or_add_tcPr().append(borders)
+
+
+def _element(tag: str, **attributes: str) -> Any:
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    return OxmlElement(f"w:{tag}", {qn(f"w:{name}"): value for name, value in attributes.items()})

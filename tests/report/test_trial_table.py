@@ -1,0 +1,74 @@
+"""The report's table in every format, and the forest plot."""
+
+import docx
+import numpy as np
+import pytest
+from markdown_it import MarkdownIt
+from numpy.testing import assert_allclose
+
+import agcm
+from agcm.cli import main
+from tests.helpers import dental_model, fev_model, load, words
+
+
+def test_the_table_holds_the_counts_means_and_differences():
+    fev, options = load("fev"), {"margins": "equal", "by": "SEX"}
+    res = agcm.AGCM.from_formula(
+        "FEV1 ~ ARMCD * AVISIT * SEX", fev, subject="USUBJID", time="AVISIT"
+    ).fit()
+    rows, tests = res.table(**options).tables
+    assert list(rows.n.astype(int)) == list(fev.groupby(["SEX", "AVISIT", "ARMCD"]).FEV1.count())
+    mean, gap = res.estimate(**options).iloc[-1], res.contrast(**options).iloc[-1]
+    assert rows.iloc[-2, :3].tolist() == ["Male", "VIS4", "PBO"]
+    assert rows.iloc[-1, 4:].tolist() == [
+        f"{mean.estimate:.2f} ({mean.se:.2f})",
+        f"{gap.estimate:.2f} ({gap.lower:.2f}, {gap.upper:.2f})",
+        f"{gap.pvalue:.4f}",
+    ]
+    assert tests.loc["ARMCD:AVISIT", "F"] == f"{res.anova(3).fvalue['ARMCD:AVISIT']:.2f}"
+
+
+def test_footnotes_say_what_was_tested():
+    res = fev_model("np.log(FEV1) ~ ARMCD").fit()
+    text = words(
+        res.table(scale="response", alternative="equivalence", margin=1.25, reference="TRT")
+    )
+    assert "Ratio to TRT (90% CI)" in text and "between 0.8 and 1.25" in text
+    assert "Geometric mean" in text and "Kenward-Roger" in text
+
+
+@pytest.mark.parametrize("label", ["<b>x</b>", "a_b & 50%", "a|b", "007", "$x$"])
+def test_labels_stay_text(label, tmp_path):
+    res = dental_model(load("dental").replace({"girls": label})).fit()
+    for document in (res.table(reference="boys"), res.summary()):
+        document.as_docx(tmp_path / "table.docx")
+        tables = docx.Document(tmp_path / "table.docx").tables
+        assert label in [cell.text for table in tables for row in table.rows for cell in row.cells]
+        rendered = MarkdownIt().enable("table").render(document.as_markdown())
+        escaped = label.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        assert f">{escaped}" in rendered and f">{escaped}" in document.as_html()
+        assert "& 50%" not in document.as_latex() and "<b>" not in document.as_latex()
+
+
+def test_the_command_line_prints_the_table(capsys):
+    assert (
+        main(["data/dental.csv", "distance ~ group", "--time=age", "--table", "--reference=girls"])
+        == 0
+    )
+    assert (
+        capsys.readouterr().out.strip()
+        == str(dental_model().fit().table(reference="girls")).strip()
+    )
+
+
+def test_a_forest_has_a_point_and_an_interval_for_each_row():
+    res = dental_model(formula="np.log(distance) ~ group").fit()
+    table = res.contrast(scale="response", alternative="greater")
+    (ax,) = agcm.plot_forest(table).axes
+    assert ax.get_xscale() == "log" and ax.get_yticklabels()[0].get_text() == "girls / boys, time 8"
+    assert_allclose(ax.lines[1].get_xdata(), table.estimate)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, 0, 0], table.lower)
+    assert (
+        agcm.plot_forest(res.summary_frame()).axes[0].get_yticklabels()[0].get_text()
+        == "group[boys]"
+    )
