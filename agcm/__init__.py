@@ -11,7 +11,9 @@
 from agcm import datasets
 from agcm.answers import plot_forest
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
+from agcm.imputed import ImputedResults
 from agcm.io.files import read_table
+from agcm.many import ManyResults, fit_many
 from agcm.model import AGCM
 from agcm.results import AGCMResults, compare
 from agcm.simulation.scenario import Scenario
@@ -25,10 +27,13 @@ __all__ = [
     "AGCMWarning",
     "ConvergenceError",
     "DataError",
+    "ImputedResults",
+    "ManyResults",
     "ModelError",
     "Scenario",
     "compare",
     "datasets",
+    "fit_many",
     "plot_forest",
     "read_table",
 ]

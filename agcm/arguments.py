@@ -36,6 +36,14 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs
+    ):
+        raise ModelError(f"n_jobs must be a number of workers, or -1, not {show(n_jobs)}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
 def check_alpha(alpha: Any) -> float:
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise ModelError(

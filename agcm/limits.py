@@ -15,6 +15,8 @@ AIC_TABLE_ROWS = 100_000
 # Rows of estimates or contrasts, and those times the coefficients.
 TABLE_ROWS = 1_000_000
 GRID_CELLS = 200_000_000
+# Of one simulated study, or of all imputations.
+DRAWN_VALUES = 20_000_000
 # Squares of anything larger, or of its reciprocal, leave the range of a double.
 MAGNITUDE = 1e140
 
@@ -38,4 +40,11 @@ def check_grid(rows: int, coefficients: int) -> None:
             f"The answer would have {rows:,} rows of {coefficients:,} coefficients each, and the "
             f"limits are {TABLE_ROWS:,} rows and {GRID_CELLS:,} numbers.",
             "Ask for fewer times with at=, name a reference=, or use fewer factors in by=.",
+        )
+
+
+def check_values(values: int, advice: str) -> None:
+    if values > DRAWN_VALUES:
+        raise ModelError(
+            f"That would draw {values:,} values, and the limit is {DRAWN_VALUES:,}.", advice
         )

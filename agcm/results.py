@@ -16,8 +16,10 @@ from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome
 from agcm.estimation.whitening import draw_responses
 from agcm.fitting.fit import Fit
+from agcm.imputation.sensitivity import impute
+from agcm.imputed import ImputedResults
 from agcm.inference import coefficient_tests
-from agcm.inference.anova import anova_table, anova_tests
+from agcm.inference.anova import anova_table, anova_tests, read_anova
 from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import warn_of_few_df
 from agcm.linalg import Array
@@ -85,7 +87,9 @@ class AGCMResults(Answers):
         return self._fit.distribution
 
     def _context(self) -> Context:
-        tests = anova_tests(self._design, self._distribution, 3) if self._design.coding else {}
+        tests = anova_tests(
+            self._distribution, read_anova(self._design, 3) if self._design.coding else {}
+        )
         return Context([*footnotes(self._fit), *self._fit.caveats], tests)
 
     @property
@@ -514,6 +518,57 @@ class AGCMResults(Answers):
         2  26.5  1.7   23.0   29.9
         """
         return forecast(self._fit, self.model._source.table_of(data), alpha)
+
+    @spellchecked
+    def impute(
+        self,
+        strategy: str = "mar",
+        *,
+        reference: Any = None,
+        delta: float | Mapping[Any, float] = 0,
+        events: pd.DataFrame | None = None,
+        inference: str = "jackknife",
+        reps: int = 200,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+    ) -> ImputedResults:
+        """Impute the missed visits under an assumption about dropout, and analyse every subject.
+
+        Parameters
+        ----------
+        strategy : {"mar", "jump-to-reference", "copy-reference", "copy-increments"}
+            What a subject's mean is after its event.
+        reference : group, optional
+            The group that those strategies and ``delta`` refer to, and that contrasts subtract.
+        delta : float or dict by group
+            Added to values imputed from the event on. One number applies outside the reference
+            group.
+        events : DataFrame, optional
+            Indexed by subject, with ``time``, the first visit affected, and perhaps ``strategy``.
+            Other subjects then have no event. By default it follows each one's last observed visit.
+        inference : {"jackknife", "rubin"}
+            Conditional means with normal tests, or multiple imputation.
+        reps : int
+            The number of imputations for Rubin's rules.
+        rng : int or numpy.random.Generator, optional
+            Their seed. It gives the same answer for any ``n_jobs``.
+        n_jobs : int
+            joblib's workers for the refits; -1 is every core.
+
+        Returns
+        -------
+        ImputedResults
+
+        Examples
+        --------
+        >>> import agcm
+        >>> data = agcm.read_table("data/dental_missing.csv")
+        >>> res = agcm.AGCM.from_formula("distance ~ group", data, time="age").fit()
+        >>> res.impute("jump-to-reference", reference="girls")
+        <ImputedResults: 9 values, jackknife; see summary()>
+        """
+        arguments = (strategy, reference, delta, events, inference, reps, rng, n_jobs)
+        return ImputedResults(impute(self._fit, *arguments))
 
     def influence(self) -> pd.DataFrame:
         """For each subject, or each cluster, how unusual it is and how much it moves the fit.

@@ -18,13 +18,14 @@ peers <- list(
       weights = if (struct == "us") varIdent(form = ~ 1 | visit)))$tTable
   })
 
+if (patience == 0) peers$gls <- NULL
 for (name in names(peers)) {
   times <- c()
   repeat {
     start <- Sys.time()
     table <- tryCatch(suppressWarnings(suppressMessages(peers[[name]]())), error = function(e) NULL)
     times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
-    if (is.null(table) || sum(times) > 20 || (sum(times) > 1.5 && length(times) >= 3)) break
+    if (is.null(table) || sum(times) > 5 || (sum(times) > 1.5 && length(times) >= 3)) break
   }
   cat(name, format(c(min(times), table[, 1], table[, 2]), digits = 12), sep = ","); cat("\n")
 }

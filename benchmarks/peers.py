@@ -17,7 +17,7 @@ from benchmarks.clock import seconds
 from benchmarks.rscript import rscript
 
 HERE = Path(__file__).parent
-GLS_PATIENCE = 60
+GLS_PATIENCE = 20
 
 
 @dataclass
@@ -76,9 +76,9 @@ CASES = [
 ]  # fmt: skip
 
 
-def in_r(frame, cov_struct):
+def in_r(frame, cov_struct, patience=GLS_PATIENCE):
     """Each R peer's seconds, then its estimates and standard errors unless it failed."""
-    lines = rscript("peers.R", frame, cov_struct, GLS_PATIENCE)
+    lines = rscript("peers.R", frame, cov_struct, patience)
     return {name: (float(time), np.array(rest, float)) for name, time, *rest in lines}
 
 

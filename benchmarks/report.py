@@ -1,10 +1,14 @@
-"""Run every benchmark, and write the tables and the plot that docs/performance.rst shows."""
+"""Run every benchmark, and write the tables and the plot that docs/performance.rst shows.
+
+The names of some of this module's functions, as arguments, run those alone.
+"""
 
 import os
 import platform
 import re
 import shutil
 import subprocess
+import sys
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -13,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import mixed, peers, scale
+from benchmarks import bulk, mixed, peers, scale
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -92,6 +96,17 @@ def mixed_tables():
         write(name, list(rows()) or "R was not found.")
 
 
+def bulk_table():
+    rows = [*bulk.many_outcomes(), *bulk.jackknife(), *bulk.hard_cases()]
+    write("bulk", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
+
+
+def bcva_range():
+    leads = [f"{times(low)} to {times(high)}" for low, high in bulk.bcva_by_turns()]
+    text = "agcm was {} times as fast as mmrm, and {} times with Kenward–Roger."
+    write("bcva", text.format(*leads) if leads else "R was not found.")
+
+
 def other_costs():
     summaries = sorted(peers.summary_cost(case) for case in peers.CASES)
     costs = {
@@ -131,12 +146,7 @@ def main():
     OUTPUT.mkdir(exist_ok=True)
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
-    for step in (
-        machine,
-        peer_tables,
-        mixed_tables,
-        pivot_table,
-        growth_table_and_plot,
-        other_costs,
-    ):
+    steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, pivot_table]
+    steps += [growth_table_and_plot, other_costs]
+    for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):
         step()

@@ -14,7 +14,8 @@ from tests.helpers import ROOT
 LAYERS = [
     "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "formula",
     "mean", "covariance", "estimation", "vcov", "inference", "fitting", "checks", "prediction",
-    "report", "selection", "answers", "results", "model", "simulation", "datasets", "cli",
+    "report", "selection", "imputation", "screening", "answers", "imputed", "results",
+    "model", "many", "simulation", "datasets", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "formula", "tabulate": "report", "matplotlib": "report"}
@@ -26,8 +27,11 @@ PUBLIC = {
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test
         wald_test mv_test anova lack_of_fit estimate contrast predict get_prediction forecast
         influence diagnose compare_lr_test simulate plot plot_contrast plot_diagnostics
-        plot_covariance variance_components cov_re random_effects plot_subjects table""",
-    agcm.Scenario: "curves times sigma dropout from_results sample power aic_study",
+        plot_covariance variance_components cov_re random_effects plot_subjects table impute""",
+    agcm.Scenario: "curves times sigma dropout from_results sample power aic_study sample_size",
+    agcm.ManyResults: """anova estimate contrast lack_of_fit params bse pvalues failed best_degrees
+        plot""",
+    agcm.ImputedResults: "estimate contrast table summary data tipping_point plot_tipping",
 }
 
 

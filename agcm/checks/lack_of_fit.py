@@ -20,7 +20,7 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
 from agcm.fitting.fit import Fit
-from agcm.inference.tests import f_table, f_test
+from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
@@ -88,6 +88,14 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
     return replace(_test(fit, _by_next_power), fallback=fallback)
 
 
+def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FTest]:
+    """By group, for responses along the first axis of ``y``."""
+    wide, added = _with_longer_profiles(design, _to_visit_means, True)
+    estimate = Problem(wide).fit(y, FitSpec("two-stage", "us"))
+    distribution = choose_type(estimate, asked).result
+    return {g: f_test(distribution, zero_hypothesis(L, independent=True)) for g, L in added.items()}
+
+
 def _has_shared_visits(design: Design) -> bool:
     """Whether, in each group, every two visits were attended together by someone."""
     panel = design.panel
@@ -138,8 +146,10 @@ def _by_next_power(
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
     design = fit.design
-    widen = _with_new_columns if design.is_written else _with_longer_profiles
-    wide, added = widen(fit, extend)
+    if design.is_written:
+        wide, added = _with_new_columns(design, extend)
+    else:
+        wide, added = _with_longer_profiles(design, extend, fit.estimate.needs_whole_blocks)
     if not added:
         return LackOfFit([], [], np.zeros(design.attendance.shape))
     chosen = _refit(fit, wide)
@@ -152,9 +162,10 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
     )
 
 
-def _with_longer_profiles(fit: Fit, extend: Extension) -> tuple[Design, dict[int, Array]]:
+def _with_longer_profiles(
+    design: Design, extend: Extension, exact: bool
+) -> tuple[Design, dict[int, Array]]:
     """The larger design, and for each group the rows of its added coefficients."""
-    design, exact = fit.design, fit.estimate.needs_whole_blocks
     grid, profiles = ReferenceGrid(design), list(design.profiles)
     made: dict[tuple[Profile, bytes | int], Profile] = {}
     for j, column in enumerate(design.columns):
@@ -185,9 +196,9 @@ def _with_longer_profiles(fit: Fit, extend: Extension) -> tuple[Design, dict[int
     return wide, added
 
 
-def _with_new_columns(fit: Fit, extend: Extension) -> tuple[Design, dict[int, Array]]:
+def _with_new_columns(design: Design, extend: Extension) -> tuple[Design, dict[int, Array]]:
     """Where time is in the formula, no column is a group's own."""
-    design, groups = fit.design, fit.design.groups
+    groups = design.groups
     grid, more, curves = ReferenceGrid(design), {}, list(design.group_profiles)
     for g, profile in enumerate(design.group_profiles):
         if own := extend(grid, g, profile):

@@ -11,7 +11,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from agcm.covariance.derivatives import Derivatives
+from agcm import limits
+from agcm.covariance.derivatives import Chained, Derivatives
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.linalg import Array
@@ -26,6 +27,16 @@ class Quantity(NamedTuple):
     term: str
     kind: Literal["sd", "correlation", "positive", "free"]
     value: float
+
+
+def is_worth_chaining(size: int, slots: Slots) -> bool:
+    patterns, p = slots.observed.shape
+    return (
+        slots.shared
+        and p <= limits.UNSTRUCTURED_VISITS
+        and size > 3
+        and 4 * patterns * size > p * p + 200
+    )
 
 
 class Component:
@@ -55,7 +66,8 @@ class Component:
 
     def derivatives(self, params: Array, slots: Slots) -> Derivatives:
         """The Jacobian as an operator, which a component may make cheaper than its array."""
-        return Derivatives(self.jacobian(params, slots))
+        first = self.jacobian(params, slots)
+        return Chained(first, slots) if is_worth_chaining(self.size, slots) else Derivatives(first)
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
         """Σ_g tr(M_g ∂²Σ/∂θ_a∂θ_b), which is zero if Σ is linear in θ."""
@@ -143,7 +155,10 @@ class Product(Composite):
         out[a, a] = left.curvature(params[a], slots, M * right.matrix(params[b], slots))
         if right.size:
             out[b, b] = right.curvature(params[b], slots, M * left.matrix(params[a], slots))
-            dA, dB = left.jacobian(params[a], slots) * M[:, None], right.jacobian(params[b], slots)
-            out[a, b] = np.tensordot(dA, dB, ([0, 2, 3], [0, 2, 3]))
+            out[a, b] = self._crossed(params, slots, M)
             out[b, a] = out[a, b].T
         return out
+
+    def _crossed(self, params: Array, slots: Slots, M: Array) -> Array:
+        dA, dB = (part.jacobian(own, slots) for part, own in self.split(params))
+        return np.tensordot(dA * M[:, None], dB, ([0, 2, 3], [0, 2, 3]))

@@ -6,6 +6,7 @@ Matrices over slots have a leading axis for a batch's patterns, and are symmetri
 from __future__ import annotations
 
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -136,3 +137,70 @@ class Rotated(Elementwise):
 
     def apply(self, v: Array) -> Array:
         return super().apply((v[:, None] @ self._B)[:, 0]) @ transpose(self._B)
+
+
+class Chained(Derivatives):
+    """For slots that are the visits: the chain rule, through the elements of Σ.
+
+    With many patterns and parameters, that is far cheaper than a product for each of both.
+    """
+
+    def __init__(self, first: Array, slots: Slots) -> None:
+        super().__init__(first)
+        s, t = _indices(first.shape[-1])[:2]
+        self._elements, self._J = (
+            Elementwise(slots, first.shape[-1]),
+            first[0][:, s, t] / (1 + (s == t)),
+        )
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        return self._J @ self._elements.trace_pairs(A, B) @ self._J.T
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        return np.tensordot(self._J, self._elements.quadratic(E, pattern), 1)
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        return self._elements.sandwich(W, self._J.T @ w @ self._J)
+
+
+class Paired(Derivatives):
+    """First x_a y_a′ + y_a x_a′ for each row of ``x`` and ``y``, and then the few in ``first``."""
+
+    def __init__(self, x: Array, y: Array, first: Array) -> None:
+        super().__init__(first)
+        self._x, self._y, self._n = x, y, x.shape[1]
+
+    def _both_ways(self, M: Array) -> Array:
+        """x_a′ (M + M′) y_a, for matrices with an axis after the patterns'."""
+        return (self._x[:, None] @ (M + transpose(M)) * self._y[:, None]).sum(axis=(0, -1))
+
+    def trace(self, M: Array) -> Array:
+        return np.append(self._both_ways(M[:, None])[0], super().trace(M))
+
+    def trace_pairs(self, A: Array, B: Array) -> Array:
+        x, y = self._x, self._y
+        (xAx, xAy, yAy), (xBx, xBy, yBy) = (
+            (x @ M @ transpose(x), x @ M @ transpose(y), y @ M @ transpose(y)) for M in (A, B)
+        )
+        own = (xAx * yBy + yAy * xBx + xAy * transpose(xBy) + transpose(xAy) * xBy).sum(axis=0)
+        crossed = self._both_ways(A[:, None] @ self._first @ B[:, None])
+        return np.block([[own, crossed.T], [crossed, super().trace_pairs(A, B)]])
+
+    def quadratic(self, E: Array, pattern: Array) -> Array:
+        left, right = (spread(own, pattern) @ E for own in (self._x, self._y))
+        half = left.transpose(1, 2, 0) @ right.swapaxes(0, 1)
+        return np.concatenate([half + transpose(half), super().quadratic(E, pattern)])
+
+    def sandwich(self, W: Array, w: Array) -> Array:
+        n, pairs = self._n, [(self._x, self._y), (self._y, self._x)]
+        total = super().sandwich(W, w[n:, n:])
+        for (a, b), (c, d) in product(pairs, pairs):
+            total += transpose(a) @ (w[:n, :n] * (b @ W @ transpose(c))) @ d
+        half = transpose(self._x[:, None] * w[n:, :n, None]) @ self._y[:, None]
+        crossed = ((half + transpose(half)) @ W[:, None] @ self._first).sum(axis=1)
+        return total + crossed + transpose(crossed)
+
+    def apply(self, v: Array) -> Array:
+        x, y = self._x, self._y
+        own = x * (y @ v[..., None]) + y * (x @ v[..., None])
+        return np.concatenate([own, super().apply(v)], axis=1)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.component import Component, Product, Sum
+from agcm.covariance.component import Product, Sum
 from agcm.covariance.correlation import Independent
 from agcm.covariance.moments import Moments
 from agcm.covariance.presets import PRESETS
 from agcm.covariance.random_effects import RandomEffects
 from agcm.covariance.slots import Occasions
 from agcm.covariance.unstructured import Unstructured
-from agcm.covariance.variance import CommonVariance, VarianceModel, VisitVariances
+from agcm.covariance.variance import CommonVariance, Heterogeneous, VarianceModel, VisitVariances
 from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
 from agcm.mean.groups import Groups
@@ -76,8 +76,11 @@ class Structure:
 
     def _compose(self) -> None:
         schedule = self.panel.schedule
-        scale = VisitVariances(schedule) if self.heterogeneous else CommonVariance()
-        residual: Component = self.unstructured or Product(scale, self.correlation)  # type: ignore[arg-type]
+        residual: Any = self.unstructured
+        if self.correlation and self.heterogeneous:
+            residual = Heterogeneous(VisitVariances(schedule), self.correlation)
+        elif self.correlation:
+            residual = Product(CommonVariance(), self.correlation)
         if self.nugget:
             residual = Sum(residual, Product(CommonVariance("nugget", 0.1), Independent(schedule)))
         self.residual = Product(residual, self.variance) if self.variance else residual
@@ -213,6 +216,19 @@ class Structure:
                 return False
         return self.is_individual or panel.n_visits > limits.UNSTRUCTURED_VISITS
 
+    @property
+    def depth(self) -> int:
+        """About how many matrices a pattern's derivatives hold at once."""
+        if self.is_low_rank:
+            return 0
+        few = (
+            self.panel.n_visits <= limits.UNSTRUCTURED_VISITS and not self.panel.schedule.irregular
+        )
+        if self.subject is self.unstructured or (few and not self.is_individual and self.size > 3):
+            return 1
+        paired = isinstance(self.subject, Heterogeneous) and self.correlation is not None
+        return 5 * (2 + self.correlation.size if paired and self.correlation else self.subject.size)
+
     def occasions(
         self, visit: Array, time: Array, read: Callable[[Regressors], Array], roots: Array | None
     ) -> Occasions:
@@ -265,7 +281,8 @@ class Structure:
 
     def boundaries(self, params: Array) -> list[str]:
         """What lies on the edge of the family, in any stratum."""
-        found, alone = [], self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
+        found: list[str] = []
+        alone = self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
         for stratum in range(self.n_strata):
             own = params[self.span(stratum)]
             residual = self.residual.matrix(own[: self.residual.size], alone)

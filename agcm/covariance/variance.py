@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.covariance.component import Component, Quantity
+from agcm import limits
+from agcm.covariance.component import Component, Product, Quantity
+from agcm.covariance.derivatives import Derivatives, Paired
 from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
@@ -114,3 +116,31 @@ class VarianceModel(LogLinear):
                 own.terms, own.is_label, own.to_raw @ params, strict=True
             )
         ]
+
+
+class Heterogeneous(Product):
+    """A variance for each visit times a correlation. Those variances' derivatives have rank two."""
+
+    def derivatives(self, params: Array, slots: Slots) -> Derivatives:
+        (variances, sds), (correlation, own) = self.split(params)
+        if slots.visit.shape[1] <= limits.UNSTRUCTURED_VISITS and slots.shared:
+            return super().derivatives(params, slots)
+        x, scale = variances.design(slots), variances.matrix(sds, slots)  # type: ignore[attr-defined]
+        x = x * _first_of_visit(slots)[:, None]
+        return Paired(
+            x,
+            x @ (scale * correlation.matrix(own, slots)),
+            scale[:, None] * correlation.jacobian(own, slots),
+        )
+
+    def _crossed(self, params: Array, slots: Slots, M: Array) -> Array:
+        (variances, sds), (correlation, own) = self.split(params)
+        rows = np.einsum(
+            "gst,gbst->gsb", M * variances.matrix(sds, slots), correlation.jacobian(own, slots)
+        )
+        return 2 * (variances.design(slots) @ rows).sum(axis=0)  # type: ignore[attr-defined]
+
+
+def _first_of_visit(slots: Slots) -> Array:
+    """False for padding, which repeats the last visit."""
+    return np.diff(slots.visit, prepend=-1) != 0

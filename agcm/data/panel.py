@@ -136,6 +136,11 @@ class Panel:
     def name_visit(self, visit: int) -> str:
         return f"{self.visit_name} = {show(self.schedule.labels[visit])}"
 
+    def label_time(self, time: float) -> str:
+        """A time as the data have it: by its visit's label, or else its own."""
+        visit = -1 if self.names.visit is None else self.schedule.locate(np.array([time]))[0]
+        return self.scale.label(time) if visit < 0 else str(self.schedule.labels[visit])
+
     def subject_index(self) -> pd.Index:
         if len(self.names.subject) > 1:
             return pd.MultiIndex.from_tuples(self.subjects.tolist(), names=self.names.subject)

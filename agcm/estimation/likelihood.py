@@ -100,7 +100,8 @@ def _check_estimable(design: Design, R: Array) -> None:
         raise ModelError(
             f"The coefficient {show(design.names[lost])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",
-            "Lower that degree or remove that term.",
+            "Lower that degree or remove that term. If the cause is an empty cell, make groups of "
+            "its factors, as in group='arm:sex', and only that mean is lost.",
         )
     if abs(R[-1, -1]) <= 1e-14 * np.abs(R[:, -1]).max() * np.sqrt(len(R)):
         raise DataError(

@@ -10,21 +10,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.linalg import Array, qr_factor, transpose, whitener
+from agcm.linalg import Array, diagonal, qr_factor, transpose, whitener
 
 
 class NestedLikelihood:
     """−2ℓ for every way to give the columns of X the leading columns of ``Z`` as profiles.
 
-    ``B`` and ``S`` are the first stage's, for ``n`` subjects.
+    ``B`` and ``S`` are the first stage's, for ``n`` subjects, and may carry batch axes. Results
+    then have those before the axis for the models.
     """
 
     def __init__(self, B: Array, S: Array, n: int, Z: Array) -> None:
         self.n, self.p = n, len(Z)
         highest_first = np.linalg.qr(Z, mode="complete")[0][:, ::-1]
         T = whitener(highest_first.T @ S @ highest_first)
-        self._scores = B @ highest_first @ T.T
-        log_det = -2 * np.log(T.diagonal()).sum()
+        self._scores = (B @ highest_first @ transpose(T))[..., None, :, :]
+        log_det = -2 * np.log(diagonal(T)).sum(axis=-1, keepdims=True)
         self.saturated = self.n * (log_det + self.p * (1 + np.log(2 * np.pi / self.n)))
 
     def cost(self, excluded: Array, start: int, stop: int) -> Array:
@@ -32,16 +33,16 @@ class NestedLikelihood:
         return self.n * (self._log_det(excluded, start) - self._log_det(excluded, stop))
 
     def _log_det(self, excluded: Array, start: int) -> Array:
-        scores = self._scores[:, : self.p - start]
-        if scores.shape[1] > len(scores):
-            scores = qr_factor(scores.T).T
+        scores = self._scores[..., : self.p - start]
+        if scores.shape[-1] > scores.shape[-2]:
+            scores = transpose(qr_factor(transpose(scores)))
         kept = excluded[..., None] * scores
-        return np.linalg.slogdet(np.eye(scores.shape[1]) + transpose(kept) @ kept)[1]
+        return np.linalg.slogdet(np.eye(scores.shape[-1]) + transpose(kept) @ kept)[1]
 
     def deviance(self, sizes: Array) -> Array:
         """−2ℓ of models, one to a row of ``sizes``, which gives each column's profile's size."""
         levels = np.unique(sizes).tolist()
-        total = np.full(len(sizes), self.saturated)
+        total = self.saturated + np.zeros(len(sizes))
         for start, stop in zip(levels, [*levels[1:], self.p], strict=True):
             if start < stop:
                 total += self.cost(sizes <= start, start, stop)

@@ -27,12 +27,13 @@ class Stalled(Exception):
         self.current = current
 
 
-def minimise(current: Deviance, rough: bool = False) -> Deviance:
+def minimise(current: Deviance, rough: bool = False, near: bool = False) -> Deviance:
     """The minimum, reached by one more Newton step after the decrement falls below TOLERANCE.
 
-    A ``rough`` search stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂.
+    A ``rough`` search stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂. One that
+    starts ``near`` the minimum needs no scoring.
     """
-    previous = np.inf
+    previous = NEAR / 2 if near else np.inf
     for iteration in range(MAX_ITERATIONS):
         step, is_newton = _direction(current, iteration >= SCORING_STEPS or previous < NEAR)
         decrement = -float(current.expansion.gradient @ step)

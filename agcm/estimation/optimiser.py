@@ -26,14 +26,16 @@ def maximise(
 ) -> LikelihoodEstimate:
     """``start`` holds the parameters of a similar fit."""
 
-    def reachable(starts: Iterable[Deviance | None]) -> list[LikelihoodEstimate]:
+    def reachable(
+        starts: Iterable[Deviance | None], near: bool = False
+    ) -> list[LikelihoodEstimate]:
         found = []
         for own in filter(None, starts):
             with suppress(ConvergenceError):
-                found.append(LikelihoodEstimate(y, spec, *_climb(own, spec.rough)))
+                found.append(LikelihoodEstimate(y, spec, *_climb(own, spec.rough, near)))
         return found
 
-    found = [] if start is None else reachable([likelihood.at(start)])
+    found = [] if start is None else reachable([likelihood.at(start)], spec.rough)
     first = (
         found[0]
         if found
@@ -60,9 +62,9 @@ def _own_start(likelihood: Likelihood) -> Deviance:
     return start
 
 
-def _climb(start: Deviance, rough: bool) -> tuple[Deviance, Array]:
+def _climb(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, Array]:
     """A proper maximum, and a root of the inverse information there."""
-    end, converged = _search(start, rough)
+    end, converged = _search(start, rough, near)
     if start.likelihood.structure.unstructured and COLLAPSED < end.smallest_variance < 1e-5:
         rebased = _in_own_basis(end)
         end, converged = _search(rebased, rough) if rebased else (end, converged)
@@ -84,10 +86,10 @@ def _climb(start: Deviance, rough: bool) -> tuple[Deviance, Array]:
     return end, _root_of_inverse(end)
 
 
-def _search(start: Deviance, rough: bool) -> tuple[Deviance, bool]:
+def _search(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, bool]:
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            return minimise(start, rough), True
+            return minimise(start, rough, near), True
     except Stalled as stalled:
         return stalled.current, False
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -57,10 +58,8 @@ class Problem:
         return self._structures[key]
 
     def _patterns(self, structure: Structure) -> Iterable[Batch]:
-        # Each Σ_a is in several products at once. Batches that fit the cache are also the fastest.
-        depth = 1 if structure.subject is structure.unstructured else 5 * structure.subject.size
         width = self.design.size + 1 + (structure.subject.size if structure.cluster else 0)
-        fresh = batches(structure, width, 0 if structure.is_low_rank else depth)
+        fresh = batches(structure, width, structure.depth)
         if self.design.panel.nobs > limits.CHUNK_CELLS:  # they would be as large as the data
             return fresh
         if structure not in self._batches:
@@ -94,6 +93,10 @@ class Problem:
         likelihood = self.likelihood(y, spec, weights, start)
         support.check_attendance(likelihood)
         return maximise(likelihood, y, spec, start.params if start else None)
+
+    def refit(self, whole: LikelihoodEstimate, weights: Array) -> LikelihoodEstimate:
+        """``whole`` again, with other weights for the subjects, and to fewer digits."""
+        return self.maximise(whole.y, replace(whole.spec, rough=True), weights, whole.covariance)
 
     def fit(self, y: Array, spec: FitSpec, start: Covariance | None = None) -> Estimate:
         """By either estimator. Two-stage takes a ``y`` with leading batch axes."""

@@ -20,7 +20,8 @@ CovType = Literal[
 class FitSpec:
     """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``fitting.defaults``.
 
-    A ``rough`` fit spares the last Newton steps, whose digits a simulation would not show.
+    A ``rough`` fit spares the last Newton steps, whose digits no simulation or resampling would
+    show.
     """
 
     method: Method = "auto"

@@ -15,7 +15,7 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
-from agcm.fitting.doubts import better_choices, doubts, empty_cells
+from agcm.fitting.doubts import better_choices, check_baseline, doubts, empty_cells
 from agcm.fitting.exact_visits import check_visits_vary
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
@@ -127,6 +127,7 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
                 "Put the grouping column in the formula, as in 'y ~ C(group)'.",
             )
         )
+    cautions += check_baseline(problem.design)
     chosen = defaults.choose_fit(problem, y, spec)
     estimate, distribution = chosen.result
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:

@@ -20,6 +20,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from agcm import limits
 from agcm.data.columns import Labels, Values, as_labels, objects
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
@@ -129,6 +130,18 @@ def _quoted(node: Any) -> Any:
     return None
 
 
+def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
+    """A spline's columns are counted before they are made."""
+    if any(_calls(call, name) for name in ("bs", "cr", "cc", "ns")):
+        for node in [
+            *call.args[1:2],
+            *(k.value for k in call.keywords if k.arg in ("df", "degree")),
+        ]:
+            size = env.get(node.id) if isinstance(node, ast.Name) else getattr(node, "value", None)
+            if isinstance(size, int):
+                limits.check_coefficients(size, f" for {ast.unparse(call.func)}()")
+
+
 class _Resolver(ast.NodeTransformer):
     """Replaces columns by ``_0``, ``_1``, ... and collects the other names that the code needs."""
 
@@ -178,6 +191,7 @@ class _Resolver(ast.NodeTransformer):
                 f"The formula calls {function}(), which it does not know.",
                 f"{advice}, or pass eval_env={{{function!r}: {function}}}.",
             )
+        _check_size(node, self.env)
         for i, argument in enumerate(node.args):
             in_c = i == 0 and _calls(node, "C")
             if i == 1 and _calls(node, "C") and _is_coding(argument):

@@ -45,3 +45,11 @@ def transform_of(response: Factor) -> Transform | None:
 
 def _unwrapped(code: str) -> str:
     return code[2:-1] if code.startswith("I(") else code
+
+
+def inverse_of(response: Factor) -> Callable[[Array], Array] | None:
+    """What turns values on the model's scale back into the response's own column, if anything."""
+    transform = transform_of(response)
+    if transform and re.fullmatch(r"np\.log\w*\(_0\)", response.code):
+        return transform.inverse
+    return np.asarray if response.code == "_0" else None

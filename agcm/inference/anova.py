@@ -54,34 +54,38 @@ def _written_terms(design: Design) -> dict[str, Hypothesis]:
     return found
 
 
-def _type_three(design: Design, distribution: CoefDistribution) -> dict[str, FTest]:
+def _type_three(design: Design) -> dict[str, Hypothesis]:
     """With an empty cell, a term inside another has no test, and the outermost a smaller one."""
-    every, tests = effects(design), {}
+    every, found = effects(design), {}
     for effect in every:
         hypothesis = effect.hypothesis(design)
         if not any(set(effect.term) < set(other.term) for other in every):
-            tests[effect.label] = f_test(distribution, estimable_part(hypothesis, design.lost))
+            hypothesis = estimable_part(hypothesis, design.lost)
         elif effect.empty.any():
-            rank = len(independent_rows(effect.rows, 1e-9))
-            tests[effect.label] = FTest(np.nan, rank, np.inf, np.nan, np.nan)
-        else:
-            tests[effect.label] = f_test(distribution, hypothesis)
-    return tests
+            unknown = np.nan * effect.rows[independent_rows(effect.rows, 1e-9)]
+            hypothesis = zero_hypothesis(unknown, independent=True)
+        found[effect.label] = hypothesis
+    return found
+
+
+def read_anova(design: Design, typ: Any) -> dict[str, Hypothesis]:
+    if typ is not None and str(typ) not in ("3", "III"):
+        raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
+    return anova_hypotheses(design) if typ is None else _type_three(design)
+
+
+def index_name(design: Design, typ: Any) -> str:
+    return "term" if typ else design.groups.label if len(design.groups) > 1 else "all"
 
 
 def anova_tests(
-    design: Design, distribution: CoefDistribution, typ: Any = None
+    distribution: CoefDistribution, hypotheses: dict[str, Hypothesis]
 ) -> dict[str, FTest]:
-    if typ is None:
-        tests = {name: f_test(distribution, own) for name, own in anova_hypotheses(design).items()}
-    elif str(typ) in ("3", "III"):
-        tests = _type_three(design, distribution)
-    else:
-        raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
+    tests = {name: f_test(distribution, own) for name, own in hypotheses.items()}
     return {name: test for name, test in tests.items() if test.df_num}
 
 
 def anova_table(design: Design, distribution: CoefDistribution, typ: Any = None) -> pd.DataFrame:
-    tests = anova_tests(design, distribution, typ)
-    name = "term" if typ else design.groups.label if len(design.groups) > 1 else "all"
-    return f_table([test.row() for test in tests.values()], pd.Index(list(tests), name=name))
+    tests = anova_tests(distribution, read_anova(design, typ))
+    index = pd.Index(list(tests), name=index_name(design, typ))
+    return f_table([test.row() for test in tests.values()], index)

@@ -7,6 +7,7 @@ distributions, a table has one set of rows for each, in order.
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.data.labels import match_levels
-from agcm.data.times import read_time_argument
+from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
 from agcm.inference.alternatives import read_alternative, read_scale, untransformed
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
@@ -27,7 +28,7 @@ from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.vcov.distribution import CoefDistribution
-from agcm.wording import listing
+from agcm.wording import listing, show
 
 QUESTIONS = ("mean", "slope", "change", "auc", "average")
 
@@ -68,29 +69,46 @@ class Estimates:
     def _check_size(self) -> None:
         pass
 
-    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
-        test = t_test(distribution, self.rows.reshape(-1, self.rows.shape[-1]))
-        return self._table({"group": np.arange(len(self.grid))}, test.columns(alpha))
+    @property
+    def time_labels(self) -> list[str]:
+        """What each of ``times`` stands for."""
+        labels = [self.grid.design.panel.label_time(time) for time in self.at.tolist()]
+        if self.what == "average":
+            return [f"average of {', '.join(labels)}"]
+        spans = self.what in ("change", "auc")
+        return [f"{labels[0]} to {label}" for label in labels[1:]] if spans else labels
 
-    def _table(self, cells: dict[str, Array], columns: dict[str, Array]) -> pd.DataFrame:
-        """``cells`` has the columns that name a level of ``of``."""
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        """The columns that name a level of ``of``."""
+        return {"group": np.arange(len(self.grid))}
+
+    def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
+        return t_test(distribution, self.rows.reshape(-1, self.rows.shape[-1])).columns(alpha)
+
+    def shown(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
+        """``columns``, on the chosen scale."""
+        columns = self.columns(distribution, alpha)
         warn_of_unknown(columns["estimate"])
-        grid, n = self.grid, len(self.times)
+        return untransformed(columns, self.transform)
+
+    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
+        return self.labelled(self.shown(distribution, alpha))
+
+    def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
+        grid, n, cells = self.grid, len(self.times), self.cells_shown
         levels = {name: grid.cells[own].repeat(n, axis=0) for name, own in cells.items()}
         labels = {name: grid.of.levels[own[:, -1]].tolist() for name, own in levels.items()}
         rows = pd.DataFrame(labels | {"time": np.tile(self.times, len(cells["group"]))})
         each = np.tile(np.arange(len(rows)), columns["se"][..., 0].size)
-        columns = {
-            name: own.ravel() for name, own in untransformed(columns, self.transform).items()
-        }
+        columns = {name: own.ravel() for name, own in columns.items()}
         table = rows.take(each).reset_index(drop=True).assign(**columns)
         for j, factor in enumerate(grid.by):
             name = f"{factor.label} (by)" if factor.label in table else factor.label
             table[name] = factor.levels[levels["group"][each, j]].tolist()
         if self.transform and (self.is_contrast or self.what == "change"):
             table.attrs["ratios"] = True
-        if names := grid.design.panel.scale.names:
-            table.attrs["times"] = dict(names)
+        table.attrs["times"] = dict(zip(self.times.tolist(), self.time_labels, strict=True))
         return table
 
 
@@ -150,10 +168,13 @@ class Contrasts(Estimates):
         families = Families(own, self.family == "all", n, self.differences, self.alternative.sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
 
-    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        return {"group": self.cells, "reference": self.bases}
+
+    def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         test, critical = self.test(distribution, alpha)
-        columns = self.alternative.opened(test.columns(alpha, critical))
-        return self._table({"group": self.cells, "reference": self.bases}, columns)
+        return self.alternative.opened(test.columns(alpha, critical))
 
 
 def _times(design: Design, what: str, at: Any) -> Array:
@@ -163,6 +184,7 @@ def _times(design: Design, what: str, at: Any) -> Array:
         at = _whole_span(times) if is_span else times
     else:
         given = list(at) if pd.api.types.is_list_like(at) else [at]
+        _warn_of_positions(design.panel.scale, given)
         are_visits = design.panel.names.visit is not None and all(type(own) is str for own in given)
         visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
         at = (
@@ -170,12 +192,30 @@ def _times(design: Design, what: str, at: Any) -> Array:
             if min(visits) >= 0
             else read_time_argument(given, "at", design.panel.scale)
         )
+    scale = design.panel.scale
+    if scale.ordinal and what == "auc":
+        raise ModelError(
+            f"An area needs times, and the labels of {show(design.panel.names.time)} give only an "
+            f"order.",
+            "Ask for 'average', or give a numeric column as time=.",
+        )
     if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what == "auc" and len(at) > 2)):
         raise ModelError(
             f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
             f"not {listing(at)}."
         )
     return at
+
+
+def _warn_of_positions(scale: TimeScale, given: list[Any]) -> None:
+    """Where a number is one visit's position, and another visit's label."""
+    for number in filter(pd.api.types.is_number, given if scale.ordinal else []):
+        for position, label in scale.names.items():
+            if position != number and show(number) in re.findall(r"\d+", label):
+                warn(
+                    f"at={show(number)} counts the visits, and so does not mean {show(label)}.",
+                    "Give at= the label.",
+                )
 
 
 def _whole_span(times: Array) -> Array:

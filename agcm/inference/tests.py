@@ -20,6 +20,7 @@ from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
 from agcm.mean.restrictions import is_unknown
 from agcm.vcov.distribution import CoefDistribution
 
+ESTIMATE_COLUMNS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue"]
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from agcm.data.columns import as_labels
@@ -15,18 +14,11 @@ from agcm.data.wide import WideLayout, read_layout
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, parse_formula
+from agcm.formula.transforms import inverse_of
 from agcm.linalg import Array
 from agcm.mean.build import Options, build_design, read_environment
 from agcm.mean.design import Design
 from agcm.wording import listing, show
-
-_INVERSES = {
-    "_0": np.asarray,
-    "np.log(_0)": np.exp,
-    "np.log1p(_0)": np.expm1,
-    "np.log2(_0)": np.exp2,
-    "np.log10(_0)": lambda y: 10.0**y,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +49,7 @@ class Source:
         if design.coding is None:
             return pd.DataFrame(values.reshape(frame.shape), frame.index, frame.columns)
         response = design.coding.response
-        inverse: Any = _INVERSES.get(response.code)
+        inverse = inverse_of(response)
         if inverse and self.layout:
             return self.layout.with_response(frame, inverse(values))
         if inverse:

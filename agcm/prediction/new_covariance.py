@@ -49,10 +49,10 @@ def new_occasions(structure: Structure, rows: NewRows, effects_only: bool = Fals
         return np.zeros((len(roots), 0)) if spared else own.new(table, rows.positions, rows.time)
 
     occasions = structure.occasions(rows.visit, rows.time, read, roots)
-    return NewOccasions(occasions, _strata(structure, rows), roots)
+    return NewOccasions(occasions, strata_of(structure, rows), roots)
 
 
-def _strata(structure: Structure, rows: NewRows) -> Array:
+def strata_of(structure: Structure, rows: NewRows) -> Array:
     strata = structure.strata
     if strata is None or strata is structure.design.groups:
         return rows.group * (strata is not None)

@@ -15,7 +15,7 @@ def mean_in_r(design: Design) -> str:
     coding, groups = design.coding, design.groups
     if coding is None:
         return ""
-    text, tie = coding.formula, f" All groups share their mean at {design.panel.name_visit(0)}."
+    text, tie = coding.formula, f" The groups of {groups.label} share their mean at the first time."
     if not design.is_written:
         terms: dict[str, None] = {}
         for column, profile in zip(design.columns, design.profiles, strict=True):
@@ -50,11 +50,12 @@ def covariance_in_words(fit: Fit) -> str:
     return ", ".join([*parts, *map(variation.label, variation.given)])
 
 
-def footnotes(fit: Fit) -> list[str]:
+def footnotes(fit: Fit, errors: bool = True) -> list[str]:
     panel = fit.design.panel
     return [
         mean_in_r(fit.design),
         f"Fitted by {METHODS[fit.estimate.spec.method]} to {panel.nobs:,} values of "
-        f"{panel.n_subjects:,} subjects. Covariance: {covariance_in_words(fit)}. Standard errors: "
-        f"{fit.distribution.title}.",
+        f"{panel.n_subjects:,} subjects. Covariance: {covariance_in_words(fit)}."
+        + f" Standard errors: {fit.distribution.title}."
+        * errors,
     ]

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from agcm.errors import ModelError
+from agcm.inference.tests import ESTIMATE_COLUMNS
 from agcm.report import style
 from agcm.report.frames import text_of
 from agcm.wording import show
 
-NUMBERS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue", "qvalue"]
 MOST_ROWS = 200
 
 
@@ -59,13 +59,20 @@ def forest(table: Any, ax: Any) -> Figure:
 
 
 def _labels(table: pd.DataFrame) -> list[str]:
-    keys, names = table.drop(columns=NUMBERS, errors="ignore"), table.attrs.get("times", {})
+    keys, names = (
+        table.drop(columns=[*ESTIMATE_COLUMNS, "qvalue"], errors="ignore"),
+        table.attrs.get("times", {}),
+    )
     if keys.columns.empty:
         return [text_of(label) for label in table.index]
     if "time" in keys:
-        keys = keys.assign(time=[names.get(time) or f"time {show(time)}" for time in keys["time"]])
+        keys = keys.assign(time=[_time(names.get(time) or show(time)) for time in keys["time"]])
     keys = keys.map(text_of)
     if {"group", "reference"} <= set(keys):
         sign = " / " if table.attrs.get("ratios") else " − "
         keys = keys.assign(group=keys["group"] + sign + keys["reference"]).drop(columns="reference")
     return [", ".join(row) for row in keys.itertuples(index=False)]
+
+
+def _time(label: str) -> str:
+    return label if label[0].isalpha() else f"time {label}"

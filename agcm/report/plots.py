@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from agcm.report import style
+from agcm.errors import ModelError
+from agcm.fitting.fit import Fit
+from agcm.report import frames, style
 from agcm.report.frames import Titles
+
+MOST_PANELS = 36
 
 
 def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) -> Figure:
@@ -85,3 +90,43 @@ def _draw_means(ax: Axes, means: pd.DataFrame, titles: Titles, **line: Any) -> N
             marker=style.marker(g), markersize=size, markeredgecolor="white", markeredgewidth=0.5,
             zorder=3, **line,
         )  # fmt: skip
+
+
+def tipping(
+    bands: pd.DataFrame,
+    points: Any,
+    reference: int,
+    when: str,
+    titles: Titles,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    figure, ax = style.one_panel(ax)
+    _draw_bands(ax, bands, titles)
+    ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+    groups = bands["group"].unique()
+    for g, point in zip(groups, points, strict=True):
+        if np.isfinite(point):
+            ax.axvline(point, color=style.colour(g, titles), linestyle=":")
+    tips = ", ".join(f"{point:.3g}" for point in points)
+    title = f"At {titles.time} = {when}, with {100 * (1 - alpha):g}% intervals; tips at {tips}"
+    style.label(
+        ax, "delta added to the group's imputed values", f"difference in {titles.response}", title
+    )
+    style.group_legend(ax, groups, titles, f" − {titles.groups[reference]}", marker="")
+    return figure
+
+
+def outcome_panels(names: list[Any], fit_of: Callable[[Any], Fit]) -> Figure:
+    if not 0 < len(names) <= MOST_PANELS:
+        raise ModelError(f"plot draws 1 to {MOST_PANELS} outcomes, not {len(names):,}.")
+    fits = list(map(fit_of, names))
+    figure, axes = style.small_multiples(len(names))
+    for ax, name, fit in zip(axes, names, fits, strict=True):
+        titles = frames.titles(fit.design)
+        _draw_bands(ax, frames.curves(fit, 0.05), titles)
+        _draw_means(ax, frames.adjusted_means(fit), titles, linestyle="none")
+        style.label(ax, "", "", frames.text_of(name))
+    style.label_all(figure, titles.time, titles.response)
+    style.group_legend(figure, range(len(titles.groups)), titles)
+    return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,6 +44,21 @@ def panels(
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def small_multiples(n: int, **shared: bool) -> tuple[Figure, list[Axes]]:
+    columns = math.ceil(math.sqrt(n)) if n <= 9 else 4 if n <= 20 else 6
+    rows = math.ceil(n / columns)
+    figure, axes = panels(rows, columns, (2 + 2.4 * columns, 1.1 + 2 * rows), **shared)
+    for position in range(n, rows * columns):
+        axes.flat[position].remove()
+        axes.flat[position - columns].tick_params(labelbottom=True)
+    return figure, list(axes.flat[:n])
+
+
+def label_all(figure: Figure, x: str, y: str) -> None:
+    figure.supxlabel(x, fontsize="medium", parse_math=False)
+    figure.supylabel(y, fontsize="medium", parse_math=False)
 
 
 def one_panel(ax: Any, size: tuple[float, float] = (6.8, 4.4)) -> tuple[Figure, Axes]:

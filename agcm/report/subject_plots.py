@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,11 +27,8 @@ def subject_panels(fit: Fit, subjects: Any, effects: Callable[[], PredictedEffec
     design, panel, titles = fit.design, fit.design.panel, frames.titles(fit.design)
     chosen, structure = _chosen(design, subjects), fit.covariance.structure
     predicted = effects() if structure.random or structure.cluster else None
-    columns = min(len(chosen), 4 if len(chosen) <= 20 else 6)
-    rows = math.ceil(len(chosen) / columns)
-    size = (1.5 + 2.1 * columns, 1.1 + 1.8 * rows)
-    figure, axes = style.panels(rows, columns, size, sharex=True, sharey=True)
-    for ax, i in zip(axes.flat, chosen, strict=False):
+    figure, axes = style.small_multiples(len(chosen), sharex=True, sharey=True)
+    for ax, i in zip(axes, chosen, strict=True):
         own, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
         colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, own)
         ax.plot(time, D @ fit.coef, "--", color=style.GREY, linewidth=1)
@@ -43,11 +39,7 @@ def subject_panels(fit: Fit, subjects: Any, effects: Callable[[], PredictedEffec
         ax.plot(panel.time[own], fit.estimate.y[own], "o", color=colour, markersize=3.5)
         group = f" ({titles.groups[g]})" * (len(titles.groups) > 1)
         style.label(ax, "", "", frames.text_of(panel.subjects[i]) + group)
-    for position in range(len(chosen), rows * columns):
-        axes.flat[position].remove()
-        axes.flat[position - columns].tick_params(labelbottom=True)
-    figure.supxlabel(titles.time, fontsize="medium", parse_math=False)
-    figure.supylabel(titles.response, fontsize="medium", parse_math=False)
+    style.label_all(figure, titles.time, titles.response)
     lines = {"observed": {"marker": "o", "linestyle": "none"}, "group's curve": {"linestyle": "--"}}
     lines |= {"own curve": {}} if predicted else {}
     handles = [Line2D([], [], color=style.GREY, **line) for line in lines.values()]

@@ -10,7 +10,6 @@ import pandas as pd
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
 from agcm.linalg import Array
-from agcm.mean.design import Design
 from agcm.report.document import Block, Document
 from agcm.report.frames import text_of
 from agcm.vcov.distribution import CoefDistribution
@@ -56,7 +55,9 @@ def trial_table(
                 text_of(f.levels[i])
                 for f, i in zip([*grid.by, grid.of], grid.cells[cell], strict=True)
             )
-            where = [text if cell == cells[0] else "" for text in [*by, _time_label(means, t)]]
+            where = [
+                text if cell == cells[0] else "" for text in [*by, text_of(means.time_labels[t])]
+            ]
             mean = estimates.iloc[cell * n_times + t]
             row = [*where, own, f"{counts[cell, t]:,}", _with(mean, ["se"], digits[0]), "", ""]
             if cell in versus:
@@ -110,37 +111,23 @@ def _name(means: Estimates) -> str:
     return NAMES.get(means.what, plain if means.grid.margins == "subjects" else "LS mean")
 
 
-def time_label(design: Design, time: float) -> str:
-    panel = design.panel
-    visit = -1 if panel.names.visit is None else panel.schedule.locate(np.array([time]))[0]
-    return panel.scale.label(time) if visit < 0 else text_of(panel.schedule.labels[visit])
-
-
-def _time_label(means: Estimates, t: int) -> str:
-    design = means.grid.design
-    if means.what == "average":
-        return f"Average of {', '.join(time_label(design, time) for time in means.at)}"
-    start = f"{time_label(design, means.at[0])} to " * (means.what in ("change", "auc"))
-    return start + time_label(design, means.times[t])
-
-
 def _counts(means: Estimates, seen: Array | None) -> Array:
-    """Subjects with a value at each visit; between visits or over several, with any value."""
+    """Subjects with a value at each visit, or else at that time or later."""
     panel = means.grid.design.panel
     visits = panel.schedule.locate(means.times) if means.what != "average" else [-1]
+    starts = means.times if means.what != "average" else [means.at.min()]
     counts = np.zeros((len(means.grid), len(visits)), int)
     for cell in range(len(means.grid)):
         members = means.grid.members(cell) & (True if seen is None else seen)
         for t, visit in enumerate(visits):
-            counts[cell, t] = len(
-                np.unique(panel.subject[members & ((panel.visit == visit) | (visit < 0))])
-            )
+            there = panel.visit == visit if visit >= 0 else panel.time >= starts[t]
+            counts[cell, t] = len(np.unique(panel.subject[members & there]))
     return counts
 
 
 def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
     found, alternative, transform = (
-        ["n: subjects with a value."],
+        [_meaning_of_n(means)],
         contrasts.alternative,
         contrasts.transform,
     )
@@ -166,3 +153,10 @@ def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
         adjusted if contrasts.adjust else "They are not adjusted for multiplicity.",
     ]
     return found
+
+
+def _meaning_of_n(means: Estimates) -> str:
+    if means.what == "average":
+        return "n: subjects with a value at the first of those times or later."
+    at_visits = (means.grid.design.panel.schedule.locate(means.times) >= 0).all()
+    return "n: subjects with a value" + ("." if at_visits else "; between visits, then or later.")

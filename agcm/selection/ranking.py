@@ -140,8 +140,7 @@ def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:
     if exact is not None:
         return exact
     if total <= max(wanted, scores.most_listed):
-        radix = np.cumprod([1, *counts[::-1]])[::-1]
-        return np.arange(total)[:, None] % radix[:-1] // radix[1:]
+        return search.every_choice(counts)
     from tqdm import tqdm
 
     with tqdm(desc="Searching stepwise", unit=" fits", leave=False) as progress:

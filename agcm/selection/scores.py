@@ -100,7 +100,10 @@ class Scores:
 
 
 class ClosedForm(Scores):
-    """The same scores from one first stage, where every candidate has a two-stage fit."""
+    """The same scores from one first stage, where every candidate has a two-stage fit.
+
+    For a batch of fits, ``table`` has their axes first.
+    """
 
     most_listed = limits.AIC_TABLE_ROWS
 
@@ -111,14 +114,15 @@ class ClosedForm(Scores):
         self._owner = np.array([column.group for column in columns])
         self._widths = np.bincount(self._owner)
         self._sizes = [np.array([profile.size for profile in own]) for own in candidates]
-        self._within = fit.S.trace()
+        self._within = fit.S.trace(axis1=-2, axis2=-1)[..., None]
         schedule, T, losses = design.panel.schedule, whitener(fit.S), {}
         for profile in {profile for own in candidates for profile in own}:
             Z = profile.values(schedule.times)
-            losses[profile] = np.bincount(
-                self._owner, misfit_squares(fit.B, second_stage(fit.B, T, Z), Z)
-            )
-        self._losses = [np.array([losses[p][g] for p in own]) for g, own in enumerate(candidates)]
+            losses[profile] = misfit_squares(fit.B, second_stage(fit.B, T, Z), Z)
+        self._losses = [
+            np.stack([losses[p][..., self._owner == g].sum(axis=-1) for p in own], axis=-1)
+            for g, own in enumerate(candidates)
+        ]
         degree = max((p.size - 1 for p in losses if p.continuous), default=0)
         basis = Polynomial(degree, representative_times(schedule), design.family.origin, "")
         self._likelihood = NestedLikelihood(
@@ -127,13 +131,13 @@ class ClosedForm(Scores):
 
     def _scores(self, choices: Array) -> Array:
         sizes = np.column_stack([own[choices[:, g]] for g, own in enumerate(self._sizes)])
-        rmss = self._within + sum(own[choices[:, g]] for g, own in enumerate(self._losses))
-        cells = len(choices) * len(self._owner) * self._likelihood.p
+        rmss = self._within + sum(own[..., choices[:, g]] for g, own in enumerate(self._losses))
+        cells = rmss.size * len(self._owner) * self._likelihood.p
         parts = np.array_split(sizes, min(len(sizes), 1 + cells // limits.CHUNK_CELLS))
         deviance = np.concatenate(
-            [self._likelihood.deviance(part[:, self._owner]) for part in parts]
+            [self._likelihood.deviance(part[:, self._owner]) for part in parts], axis=-1
         )
-        return np.array([sizes @ self._widths, rmss, -deviance / 2])
+        return np.array(np.broadcast_arrays(sizes @ self._widths, rmss, -deviance / 2))
 
     def best(self, criterion: str, top: int) -> Array | None:
         n = self.design.panel.n_subjects
@@ -160,11 +164,15 @@ class ClosedForm(Scores):
         return search.best_chain(levels, cost, top)
 
 
+def has_closed_form(problem: Problem, candidates: Candidates, spec: FitSpec) -> bool:
+    separable = all(c.group is not None and c.degree is None for c in problem.design.columns)
+    nested = not any(isinstance(profile, Custom) for own in candidates for profile in own)
+    return separable and nested and not two_stage_obstacle(problem, spec)
+
+
 def make_scores(
     problem: Problem, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
 ) -> Scores:
-    separable = all(c.group is not None and c.degree is None for c in problem.design.columns)
-    nested = not any(isinstance(profile, Custom) for own in candidates for profile in own)
-    if separable and nested and not two_stage_obstacle(problem, spec):
+    if has_closed_form(problem, candidates, spec):
         return ClosedForm(candidates, cast(TwoStage, problem.two_stage).fit(y))
     return Scores(problem.design, y, candidates, spec, strict)

@@ -14,6 +14,11 @@ from agcm.linalg import Array
 Choice = tuple[int, ...]
 
 
+def every_choice(counts: list[int]) -> Array:
+    radix = np.cumprod([1, *counts[::-1]])[::-1]
+    return np.arange(radix[0])[:, None] % radix[:-1] // radix[1:]
+
+
 def best_additive(
     losses: list[Array], sizes: list[Array], score: Callable[[Array, Array], Array], top: int
 ) -> Array:

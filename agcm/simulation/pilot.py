@@ -8,19 +8,23 @@ import numpy as np
 
 from agcm.covariance.fitted import Covariance
 from agcm.data.panel import Panel
-from agcm.errors import ModelError, warn
+from agcm.data.times import read_time_argument
+from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.mean.curves import curve_rows
 from agcm.mean.grid import ReferenceGrid
+from agcm.mean.newdata import warn_of_extrapolation
 from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing
 
 
-def read_pilot(fit: Fit) -> tuple[dict[Any, Any], list[float], Any, float]:
+def read_pilot(fit: Fit, chosen: Any = None) -> tuple[dict[Any, Any], list[float], Any, float]:
     """Scenario's arguments."""
     design, covariance = fit.design, fit.covariance
-    visits, times, dropout = _planned_visits(design.panel)
+    visits, times, dropout = (
+        _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
+    )
     sigmas = _planned_covariances(covariance, visits, times)
     rows = curve_rows(ReferenceGrid(design), "mean", times)
     if is_unknown(rows.reshape(-1, design.size), design.lost).any():
@@ -92,6 +96,22 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
         "For others, build a Scenario with its own times.",
     )
     return visits, times, 0.0
+
+
+def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array, float]:
+    design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
+    times, n = read_time_argument(chosen, "times", panel.scale), len(design.groups)
+    visits = panel.schedule.locate(times)
+    if structure.needs_visits and (visits < 0).any():
+        raise ModelError(
+            f"{structure.label} exists only at the pilot's visits, not at "
+            f"{listing(times[visits < 0])}.",
+            "Choose among those, or fit the pilot with random= or cov_struct='exp'.",
+        )
+    warn_of_extrapolation(design, np.tile(times, n), np.arange(n).repeat(len(times)))
+    with held_warnings():  # of visits that the plan will not have
+        dropout = _planned_visits(panel)[2]
+    return panel.schedule.closest(times), times, dropout * (len(times) > 1)
 
 
 def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm import limits
+from agcm.arguments import check_count
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError
 from agcm.linalg import Array, transpose
@@ -21,39 +23,54 @@ from agcm.wording import listing, show
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Each group's true degree, its mean at each time, and the Cholesky factor of its Σ."""
+    """Each group's true degree, means, Cholesky factor of Σ, and share ``staying`` at each time.
+
+    A study's ``sizes`` are the subjects in each group.
+    """
 
     degrees: dict[Any, Degree]
     times: Array
     means: Array
     roots: Array
-    dropout: float
+    staying: Array
 
-    def draw(self, n: int, reps: int, rng: np.random.Generator) -> Array:
-        """Y for ``reps`` studies with ``n`` subjects a group; NaN once a subject has left."""
-        groups, p = self.means.shape
+    @property
+    def has_dropout(self) -> bool:
+        return bool((self.staying < 1).any())
+
+    def sizes(self, n: Any) -> Array:
+        """From one number for all groups, or a dict."""
+        sizes = [check_count("n", own) for own in by_group(n, self.degrees, "n")]
+        limits.check_values(
+            max(sizes) * self.means.size, "For a study this large, use sample_size()."
+        )
+        return np.array(sizes)
+
+    def draw(self, sizes: Array, reps: int, rng: np.random.Generator) -> Array:
+        """Y for ``reps`` studies; NaN once a subject has left."""
+        (groups, p), n = self.means.shape, sizes.max()
         Y = rng.standard_normal((groups, reps * n, p)) @ transpose(self.roots)
         Y += self.means[:, None]
-        if self.dropout:
-            staying = (1 - self.dropout) ** np.linspace(0, 1, p)
-            Y[rng.random((groups, reps * n, 1)) >= staying] = np.nan
-        return Y.reshape(groups, reps, n, p).swapaxes(0, 1).reshape(reps, groups * n, p)
+        if self.has_dropout:
+            Y[rng.random((groups, reps * n, 1)) >= self.staying[:, None]] = np.nan
+        Y = Y.reshape(groups, reps, n, p).swapaxes(0, 1).reshape(reps, groups * n, p)
+        return Y if sizes.min() == n else Y[:, (np.arange(n) < sizes[:, None]).ravel()]
 
-    def frame(self, Y: Array) -> pd.DataFrame:
+    def frame(self, Y: Array, sizes: Array) -> pd.DataFrame:
         """One study as long data, without the visits that were missed."""
         subject, visit = np.nonzero(~np.isnan(Y))
         keys = pd.Index(list(self.degrees), tupleize_cols=False)
-        group = pd.Categorical.from_codes(subject // (len(Y) // len(keys)), keys)
+        group = pd.Categorical.from_codes(np.arange(len(keys)).repeat(sizes)[subject], keys)
         columns = {"subject": subject + 1, "group": group, "time": self.times[visit]}
         return pd.DataFrame(columns | {"y": Y[subject, visit]})
 
-    def design(self, n: int, degree: Any) -> Design:
+    def design(self, sizes: Array, degree: Any) -> Design:
         """The design of a study that nobody leaves."""
-        return self.read(np.zeros((n * len(self.degrees), len(self.times))), degree)[0]
+        return self.read(np.zeros((sizes.sum(), len(self.times))), sizes, degree)[0]
 
-    def read(self, Y: Array, degree: Any) -> tuple[Design, Array]:
+    def read(self, Y: Array, sizes: Array, degree: Any) -> tuple[Design, Array]:
         """The design and response that ``from_formula`` makes of one study."""
-        design, source = read_long("y ~ group", self.frame(Y), Options(degree=degree), None)
+        design, source = read_long("y ~ group", self.frame(Y, sizes), Options(degree=degree), None)
         return design, source.y
 
 
@@ -67,21 +84,39 @@ def read_population(curves: Any, times: Any, sigma: Any, dropout: Any) -> Popula
             "{'placebo': [4, 2], 'drug': [3, 2, 1]}."
         )
     degrees, means = zip(*(_curve(key, curve, times) for key, curve in curves.items()), strict=True)
-    if not isinstance(sigma, Mapping):
-        sigma = dict.fromkeys(curves, sigma)
-    positions = match_levels(curves, list(sigma))
-    if -1 in positions or len(sigma) != len(curves):
-        raise ModelError(f"A dict for sigma must name the groups of curves: {listing(curves)}.")
-    roots = [_root(list(sigma.values())[i], len(times)) for i in positions]
-    share = float(_numbers(dropout, "dropout", "a share of subjects, such as 0.2", 0))
-    if not 0 <= share < 1 or (share and len(times) == 1):
+    roots = [_root(own, len(times)) for own in by_group(sigma, curves, "sigma")]
+    staying = [_staying(own, len(times)) for own in by_group(dropout, curves, "dropout")]
+    return Population(
+        dict(zip(curves, degrees, strict=True)), times, *map(np.array, (means, roots, staying))
+    )
+
+
+def by_group(given: Any, groups: Mapping[Any, Any], name: str) -> list[Any]:
+    """A value for each group, from one for all or from a dict."""
+    if not isinstance(given, Mapping):
+        return [given] * len(groups)
+    positions = match_levels(groups, list(given))
+    if -1 in positions or len(given) != len(groups):
+        raise ModelError(f"A dict for {name} must name the groups of curves: {listing(groups)}.")
+    return [list(given.values())[i] for i in positions]
+
+
+def _staying(dropout: Any, p: int) -> Array:
+    by_visit = pd.api.types.is_list_like(dropout)
+    expected = "a share of subjects, such as 0.2, or a list of cumulative shares by visit"
+    lost = _numbers(dropout, "dropout", expected, int(by_visit))
+    if by_visit and (len(lost) != p or (np.diff(lost, prepend=0) < 0).any() or lost[-1] >= 1):
+        raise ModelError(
+            f"A list for dropout has the share lost by each of the {p} visits, which rises from 0 "
+            f"or "
+            f"more to less than 1, not {show(dropout)}."
+        )
+    if not by_visit and (not 0 <= lost < 1 or (lost and p == 1)):
         raise ModelError(
             f"dropout is the share of subjects lost by the last of two or more visits: at least 0 "
             f"and below 1, not {show(dropout)}."
         )
-    return Population(
-        dict(zip(curves, degrees, strict=True)), times, np.array(means), np.array(roots), share
-    )
+    return 1 - lost if by_visit else (1 - lost) ** np.linspace(0, 1, p)
 
 
 def _numbers(given: Any, name: str, expected: str, ndim: int) -> Array:

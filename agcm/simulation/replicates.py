@@ -8,27 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from agcm import limits
-from agcm.errors import AGCMError, ModelError, held_warnings, warn
+from agcm.errors import AGCMError, held_warnings, warn
 from agcm.estimation import criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.fitting.defaults import choose_fit, choose_type, two_stage_obstacle
-from agcm.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
-from agcm.inference.tests import f_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
 from agcm.vcov.distribution import CoefDistribution
-from agcm.wording import nearest, show
 
 FITS_PER_TASK = 25
 
@@ -43,36 +38,6 @@ class Measure(Protocol):
 
     def prepare(self, design: Design) -> Statistic:
         """For estimates of this design's coefficients, which may carry batch axes."""
-
-
-@dataclass(frozen=True)
-class PValue:
-    hypothesis: Any
-    spec: ClassVar[FitSpec] = FitSpec(rough=True)  # all that counts is which side of alpha
-
-    def read(self, design: Design) -> Hypothesis:
-        if not isinstance(self.hypothesis, str) or "[" in self.hypothesis:
-            return joint_hypothesis(design, *read_constraints(design, self.hypothesis))
-        named = anova_hypotheses(design)
-        if self.hypothesis not in named:
-            cause = (
-                "has nothing to test here"
-                if self.hypothesis in CURVE_HYPOTHESES
-                else "is no row of anova()"
-            )
-            raise ModelError(
-                f"The hypothesis {show(self.hypothesis)} {cause}.",
-                f"{nearest(self.hypothesis, named)} Or give a constraint such as "
-                f"'{design.names[-1]} = 0'.",
-            )
-        return named[self.hypothesis]
-
-    def prepare(self, design: Design) -> Statistic:
-        return partial(_pvalue, self.read(design))
-
-
-def _pvalue(hypothesis: Hypothesis, estimate: Estimate, distribution: CoefDistribution) -> Array:
-    return f_test(distribution, hypothesis).pvalue
 
 
 class PaperAIC:
@@ -91,6 +56,7 @@ class Analysis:
     """One model for every study of one size."""
 
     population: Population
+    sizes: Array
     degree: Any
     measure: Measure
     problem: Problem
@@ -101,7 +67,7 @@ class Analysis:
         problem, y = self.problem.observed_in(Y.ravel())
         statistic = self.statistic
         if not problem.design.attendance.all():  # the visits, and so the coefficients, may differ
-            design, y = self.population.read(Y, self.degree)
+            design, y = self.population.read(Y, self.sizes, self.degree)
             problem, statistic = Problem(design), self.measure.prepare(design)
         estimate, distribution = choose_fit(problem, y, self.measure.spec).result
         return float(statistic(estimate, distribution)), estimate.spec.cov_struct != "us"
@@ -124,18 +90,19 @@ def replicate(
     population: Population,
     degrees: list[Any],
     measure: Measure,
-    n: int,
+    n: Any,
     reps: int,
     seed: np.random.SeedSequence,
     n_jobs: int | None,
 ) -> Array:
     """The measure for each study that every model could be fitted to. Warns of the others."""
-    designs = [population.design(n, degree) for degree in degrees]
+    sizes = population.sizes(n)
+    designs = [population.design(sizes, degree) for degree in degrees]
     analyses = [
-        Analysis(population, degree, measure, Problem(design), measure.prepare(design))
+        Analysis(population, sizes, degree, measure, Problem(design), measure.prepare(design))
         for degree, design in zip(degrees, designs, strict=True)
     ]
-    batched = not population.dropout
+    batched = not population.has_dropout
     batched &= not any(two_stage_obstacle(own.problem, FitSpec()) for own in analyses)
     size = FITS_PER_TASK
     if batched:
@@ -143,7 +110,7 @@ def replicate(
         size = max(1, limits.CHUNK_CELLS // (4 * (designs[0].panel.nobs + k * max(k, m * p))))
     counts = np.diff([*range(0, reps, size), reps]).tolist()
     tasks = list(zip(counts, seed.spawn(len(counts)), strict=True))
-    arguments = (analyses, batched, n)
+    arguments = (analyses, batched)
     if batched:
         parts = [_chunk(*arguments, *task) for task in tasks]
     else:
@@ -168,9 +135,9 @@ def replicate(
 
 
 def _chunk(
-    analyses: list[Analysis], batched: bool, n: int, count: int, seed: np.random.SeedSequence
+    analyses: list[Analysis], batched: bool, count: int, seed: np.random.SeedSequence
 ) -> Outcomes:
-    rng, population = np.random.default_rng(seed), analyses[0].population
+    rng, population, n = np.random.default_rng(seed), analyses[0].population, analyses[0].sizes
     if not batched:
         return _one_by_one(analyses, (population.draw(n, 1, rng)[0] for _ in range(count)))
     Y = population.draw(n, count, rng)

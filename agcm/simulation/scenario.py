@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcm.arguments import check_alpha, check_count, check_rng, spellchecked
+from agcm.arguments import check_alpha, check_count, check_jobs, check_rng, spellchecked
 from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.results import AGCMResults, fit_of
+from agcm.simulation.expected import sample_size
 from agcm.simulation.pilot import read_pilot
+from agcm.simulation.planned_test import PValue
 from agcm.simulation.population import Population, read_population
-from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
-from agcm.wording import show
+from agcm.simulation.replicates import Measure, PaperAIC, replicate
+
+Size = int | Mapping[Any, int]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -33,9 +36,9 @@ class Scenario:
         The visits, in increasing order.
     sigma : matrix, or dict of matrices by group
         The covariance of a subject's responses.
-    dropout : float
-        The share of subjects lost by the last visit. Each has the same chance of leaving after
-        every visit, whatever its responses.
+    dropout : float or list, or a dict of them by group
+        The share of subjects lost by the last visit, at a constant hazard, or the cumulative share
+        lost by each visit. Leaving does not depend on the responses.
 
     Examples
     --------
@@ -51,12 +54,12 @@ class Scenario:
     curves: Mapping[Any, Any]
     times: Any
     sigma: Any
-    dropout: float
+    dropout: Any
     _population: Population = field(repr=False)
 
     @spellchecked
     def __init__(
-        self, curves: Mapping[Any, Any], times: Any, sigma: Any, dropout: float = 0.0
+        self, curves: Mapping[Any, Any], times: Any, sigma: Any, dropout: Any = 0.0
     ) -> None:
         population = read_population(curves, times, sigma, dropout)
         given = {"curves": dict(curves), "times": times, "sigma": sigma, "dropout": dropout}
@@ -64,7 +67,7 @@ class Scenario:
 
     @classmethod
     @spellchecked
-    def from_results(cls, res: AGCMResults, dropout: float | None = None) -> Scenario:
+    def from_results(cls, res: AGCMResults, dropout: Any = None, *, times: Any = None) -> Scenario:
         """Plan the next study from a pilot's fitted curves and covariance.
 
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
@@ -77,25 +80,28 @@ class Scenario:
         ----------
         res : AGCMResults
             The pilot's fit.
-        dropout : float, optional
-            By default, the share that missed the pilot's last visit.
+        dropout : optional
+            As in `Scenario`. By default, the share that missed the pilot's last visit.
+        times : list of times, optional
+            The plan's visits, by default the pilot's. Other times need curves and a covariance that
+            exist between its visits.
 
         Returns
         -------
         Scenario
         """
-        curves, times, sigma, lost = read_pilot(fit_of(res, "from_results"))
+        curves, times, sigma, lost = read_pilot(fit_of(res, "from_results"), times)
         return cls(curves, times, sigma, lost if dropout is None else dropout)
 
     @spellchecked
-    def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
+    def sample(self, n: Size, rng: Any = None) -> pd.DataFrame:
         """One study with ``n`` subjects a group: ``subject``, ``group``, ``time`` and ``y``.
 
         Missed visits have no row.
 
         Parameters
         ----------
-        n : int
+        n : int or dict
             Subjects in each group.
         rng : int or numpy.random.Generator, optional
             The seed, or the source of the draws.
@@ -104,15 +110,14 @@ class Scenario:
         -------
         DataFrame
         """
-        return self._population.frame(
-            self._population.draw(check_count("n", n), 1, check_rng(rng))[0]
-        )
+        population, sizes = self._population, self._population.sizes(_as_size(n))
+        return population.frame(population.draw(sizes, 1, check_rng(rng))[0], sizes)
 
     @spellchecked
     def power(
         self,
         hypothesis: Any,
-        n: int | Sequence[int],
+        n: Size | Sequence[Size],
         reps: int = 2000,
         *,
         degree: Any = None,
@@ -124,9 +129,11 @@ class Scenario:
 
         Parameters
         ----------
-        hypothesis : str
-            A row of `AGCMResults.anova`, or constraints such as ``"group[drug]:time^2 = 0"``.
-        n : int or list of int
+        hypothesis : str or dict
+            A row of `AGCMResults.anova`, constraints such as ``"group[drug]:time^2 = 0"``, or the
+            arguments of one contrast, such as ``{"at": 4, "alternative": "greater"}``. With
+            several groups, ``"group"`` picks its row.
+        n : int or dict, or a list of them
             Subjects in each group.
         reps : int
             Studies for each ``n``.
@@ -145,9 +152,9 @@ class Scenario:
             ``n``, ``power`` among the studies that could be fitted, its Monte Carlo ``se``, and
             the number that ``failed``.
         """
-        alpha, measure = check_alpha(alpha), PValue(hypothesis)
+        measure = PValue(hypothesis, check_alpha(alpha))
         degree = self._population.degrees if degree is None else degree
-        measure.read(self._population.design(1, degree))
+        measure.read(self._population.design(self._population.sizes(1), degree))
         rows = []
         for size, pvalues in self._run([degree], measure, n, reps, rng, n_jobs):
             power = _mean(pvalues[:, 0] < alpha)
@@ -156,10 +163,42 @@ class Scenario:
         return pd.DataFrame(rows, columns=["n", "power", "se", "failed"])
 
     @spellchecked
+    def sample_size(
+        self,
+        hypothesis: Any,
+        power: float = 0.8,
+        alpha: float = 0.05,
+        ratio: Any = None,
+        *,
+        degree: Any = None,
+    ) -> pd.Series:
+        """The fewest subjects that give a test this power, from the expected information.
+
+        Parameters
+        ----------
+        hypothesis, alpha, degree : optional
+            As in `power`.
+        power : float
+            The chance of rejecting.
+        ratio : dict or list, optional
+            The groups' relative sizes; by default equal. One number is the second's over the
+            first's.
+
+        Returns
+        -------
+        Series
+            The subjects to enrol in each group, which `power` and `sample` take as ``n``.
+        """
+        measure, degrees = PValue(hypothesis, check_alpha(alpha)), self._population.degrees
+        return sample_size(
+            self._population, measure, power, ratio, degrees if degree is None else degree
+        )
+
+    @spellchecked
     def aic_study(
         self,
         models: Mapping[Any, Any],
-        n: int | Sequence[int],
+        n: Size | Sequence[Size],
         reps: int = 2000,
         *,
         rng: Any = None,
@@ -193,17 +232,25 @@ class Scenario:
 
     def _run(
         self, degrees: list[Any], measure: Measure, n: Any, reps: int, rng: Any, n_jobs: Any
-    ) -> Iterator[tuple[int, Array]]:
-        sizes = [check_count("n", size) for size in (n if pd.api.types.is_list_like(n) else [n])]
-        if not sizes:
+    ) -> Iterator[tuple[Any, Array]]:
+        n = _as_size(n)
+        several = pd.api.types.is_list_like(n) and not isinstance(n, Mapping)
+        studies = [
+            (size, self._population.sizes(size)) for size in map(_as_size, n if several else [n])
+        ]
+        if not studies:
             raise ModelError("n is empty.", "Give subjects per group, such as n=[10, 20, 40].")
-        if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
-            raise ModelError(f"n_jobs must be a number of workers, or -1, not {show(n_jobs)}.")
         reps, entropy = check_count("reps", reps), check_rng(rng).integers(2**62, size=2).tolist()
-        for size in sizes:
-            seed = np.random.SeedSequence([*entropy, size])
+        n_jobs = check_jobs(n_jobs)
+        for size, own in studies:
+            seed = np.random.SeedSequence([*entropy, *(own if np.ptp(own) else own[:1]).tolist()])
             yield size, replicate(self._population, degrees, measure, size, reps, seed, n_jobs)
 
 
 def _mean(values: Array) -> float:
     return float(values.mean()) if len(values) else np.nan
+
+
+def _as_size(n: Any) -> Any:
+    """What `sample_size` returns is by group, and any other Series is a list of sizes."""
+    return n.to_dict() if isinstance(n, pd.Series) and n.index.name == "group" else n

@@ -11,7 +11,7 @@ from agcm.vcov.asymptotic import Asymptotic
 
 
 class AsPrinted(Asymptotic):
-    name, methods = "as-printed", ("two-stage",)
+    name, methods, takes_batches = "as-printed", ("two-stage",), False
     title = "Theorem 4.2 as misprinted, which are NOT VALID"
     caution = AGCMWarning(
         "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink as "

@@ -22,6 +22,8 @@ class Asymptotic(CoefDistribution):
         A warning that every use of it gets.
     trusts_covariance
         Whether it is valid only if the covariance structure is right.
+    takes_batches
+        Whether a two-stage estimate may carry batch axes.
     """
 
     name: ClassVar[str] = "asymptotic"
@@ -29,6 +31,7 @@ class Asymptotic(CoefDistribution):
     methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "reml", "ml")
     caution: ClassVar[AGCMWarning | None] = None
     trusts_covariance: ClassVar[bool] = True
+    takes_batches: ClassVar[bool] = True
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)

@@ -26,7 +26,7 @@ FEWEST_CLUSTERS = 4
 
 
 class Robust(Asymptotic):
-    name, is_known, trusts_covariance = "robust", False, False
+    name, is_known, trusts_covariance, takes_batches = "robust", False, False, False
     title = "robust (bias-reduced sandwich, Bell-McCaffrey degrees of freedom)"
 
     def __init__(self, estimate: Estimate) -> None:

@@ -1,22 +1,22 @@
-A cell has 3 splits. Over 86 cells, the default rejects at most 33.3%, and at most 7.5% in 79 of
-them. Kenward–Roger rejects up to 100%. In those cells 0.0% of the splits have no test. In 10 other
+A cell has 1,000 splits. Over 86 cells, the default rejects at most 6.8%, and at most 7.5% in 86 of
+them. Kenward–Roger rejects up to 46%. In those cells 0.1% of the splits have no test. In 10 other
 cells most have none, because the visits do not allow that degree or the subjects are too few to
 test every visit.
 
 ================  =======  =========  =====================  ===============  =========
 Data              Cells    Default    at                     Kenward–Roger    No test
 ================  =======  =========  =====================  ===============  =========
-bcva              8        0.0        12 subjects, degree 1  33.3             0.0
-chickweight       7        33.3       12 subjects, degree 1  100.0            0.0
-crossover         4        0.0        12 subjects, degree 1  0.0              0.0
-dental            8        0.0        12 subjects, degree 1  0.0              0.0
-dental_missing    8        33.3       24 subjects, degree 2  33.3             0.0
-dietox            7        0.0        12 subjects, degree 1  33.3             0.0
-far_subject       3        0.0        12 subjects, degree 1  0.0              0.0
-fev               8        33.3       12 subjects, degree 1  33.3             0.0
-loblolly          8        0.0        12 subjects, degree 1  0.0              0.0
-ovary             3        0.0        11 subjects, degree 1  0.0              0.0
-oxboys            6        33.3       12 subjects, degree 3  33.3             0.0
-oxboys, by visit  8        0.0        12 subjects, degree 1  33.3             0.0
-sitka             8        0.0        12 subjects, degree 1  0.0              0.0
+bcva              8        5.1        24 subjects, degree 1  8.2              0.4
+chickweight       7        5.6        12 subjects, degree 3  46.1             0.0
+crossover         4        6.1        22 subjects, degree 1  6.1              0.0
+dental            8        6.3        12 subjects, degree 1  7.7              0.0
+dental_missing    8        5.5        24 subjects, degree 1  5.6              0.9
+dietox            7        5.3        24 subjects, degree 2  24.0             0.0
+far_subject       3        3.9        12 subjects, degree 2  6.4              0.0
+fev               8        6.8        24 subjects, degree 2  7.9              0.2
+loblolly          8        5.5        12 subjects, degree 2  4.2              0.0
+ovary             3        6.7        11 subjects, degree 2  38.3             0.0
+oxboys            6        5.9        12 subjects, degree 3  21.2             0.0
+oxboys, by visit  8        5.6        12 subjects, degree 2  31.9             0.0
+sitka             8        4.9        12 subjects, degree 3  5.8              0.0
 ================  =======  =========  =====================  ===============  =========

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.covariance.derivatives import Chained, Derivatives, Paired
 from agcm.covariance.presets import PRESETS
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovStruct, FitSpec
@@ -122,3 +123,31 @@ def test_a_lag_that_was_never_seen_is_refused(name, cause):
     odd = data.subject.str[1:].astype(int) % 2 == 1
     with pytest.raises(agcm.ModelError, match=f"cannot be identified.*{cause}"):
         dental_model(data[data.age != np.where(odd, 8, 14)]).fit(cov_struct=name)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "p"), [("adh", 90, 8), ("toeph", 90, 8), ("ar1h", 12, 60), ("csh", 12, 60)]
+)
+def test_cheap_derivatives_equal_the_arrays(name, n, p):
+    rng = np.random.default_rng(0)
+    model = agcm.AGCM.from_formula("y ~ group", random_study(rng, n, p, gaps=0.2))
+    likelihood = Problem(model._design).likelihood(model._source.y, FitSpec("reml", name))
+    subject, params = likelihood.structure.subject, likelihood.structure.start(likelihood.moments)
+    terms = next(likelihood.at(params).terms())
+    cheap, plain = terms.derivatives, Derivatives(subject.jacobian(params, terms.part.slots))
+    assert type(cheap) is (Chained if p == 8 else Paired)
+    W, U, w, seen = (
+        terms.W,
+        terms.products(slice(None)),
+        np.cov(rng.normal(size=(len(params), 200))),
+        terms.part.slots,
+    )
+    assert_allclose(cheap.trace(U), plain.trace(U), atol=1e-9)
+    assert_allclose(cheap.trace_pairs(U, W), plain.trace_pairs(U, W), atol=1e-8)
+    assert_allclose(
+        *(own.quadratic(terms.E, terms.part.pattern) for own in (cheap, plain)), atol=1e-9
+    )
+    assert_allclose(*(own.sandwich(W, w) * seen.pairs for own in (cheap, plain)), atol=1e-8)
+    assert_allclose(
+        *(own.apply(U[:, 0]) * seen.observed[:, None] for own in (cheap, plain)), atol=1e-9
+    )

@@ -128,3 +128,20 @@ def test_ns_has_rs_basis():
     model = dental_model(profile="ns(age, df=2)")
     r = [[0, 0], [0.4505112, -0.2509581], [0.5652102, 0.0059092], [0.3440969, 0.7706021]]
     assert_allclose(model.blocks[0].Z.iloc[:, 1:], r, atol=1e-6)
+
+
+def test_a_common_baseline_that_leaves_no_difference_is_refused():
+    with pytest.raises(agcm.ModelError, match="could never differ"):
+        dental_model(formula="distance ~ group + C(age)", common_baseline=True).fit()
+
+
+def test_positions_are_not_quietly_taken_for_weeks():
+    labels = ["Baseline", "Week 2", "Week 4", "Week 12"]
+    data = load("dental").assign(
+        age=lambda d: pd.Categorical.from_codes(d.age // 2 - 4, labels, True)
+    )
+    res = dental_model(data, degree="saturated").fit()
+    with pytest.warns(agcm.AGCMWarning, match="does not mean 'Week 4'"):
+        res.contrast(at=4)
+    with pytest.raises(agcm.ModelError, match="only an order"):
+        res.contrast("auc")

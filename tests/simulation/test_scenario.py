@@ -9,7 +9,8 @@ import agcm
 from agcm import limits
 from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage
-from agcm.simulation.replicates import Analysis, PaperAIC, PValue
+from agcm.simulation.planned_test import PValue
+from agcm.simulation.replicates import Analysis, PaperAIC
 from tests.helpers import ar1, chick_model, dental_model, load, quietly
 
 TIMES = [-1, -0.5, 0.5, 1]
@@ -56,20 +57,29 @@ def test_kenward_roger_keeps_its_size_at_10_subjects_a_group():
 @pytest.mark.parametrize(
     ("measure", "publicly"),
     [
-        (PValue("equal curves"), lambda res: res.anova()["pvalue"].iloc[0]),
-        (PValue("group[drug]:time = 2"), lambda res: res.f_test("group[drug]:time = 2").pvalue),
+        (PValue("equal curves", 0.05), lambda res: res.anova()["pvalue"].iloc[0]),
+        (
+            PValue("group[drug]:time = 2", 0.05),
+            lambda res: res.f_test("group[drug]:time = 2").pvalue,
+        ),
         (PaperAIC(), lambda res: res.aic_rmss),
     ],
 )
 def test_a_prepared_analysis_gives_what_fits_from_the_formula_give(measure, publicly, dropout):
     population, degree = scenario((3, 2), dropout=dropout)._population, {"placebo": 1, "drug": 2}
-    design, Y = population.design(9, degree), population.draw(9, 12, np.random.default_rng(0))
-    analysis = Analysis(population, degree, measure, Problem(design), measure.prepare(design))
+    sizes = population.sizes(9)
+    design, Y = (
+        population.design(sizes, degree),
+        population.draw(sizes, 12, np.random.default_rng(0)),
+    )
+    analysis = Analysis(
+        population, sizes, degree, measure, Problem(design), measure.prepare(design)
+    )
     for position, study in enumerate(Y):
         with quietly():
             try:
                 res = agcm.AGCM.from_formula(
-                    "y ~ group", population.frame(study), degree=degree
+                    "y ~ group", population.frame(study, sizes), degree=degree
                 ).fit()
             except agcm.AGCMError as error:
                 with pytest.raises(type(error)):

@@ -1,0 +1,1 @@
+"""Sensitivity to dropout: reference-based imputation, and its tipping points."""

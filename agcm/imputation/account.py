@@ -1,0 +1,70 @@
+"""What an imputation did and assumed, in words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.imputation.events import STRATEGIES
+from agcm.imputation.sensitivity import Imputation
+from agcm.report.descriptions import footnotes
+from agcm.report.document import Block
+from agcm.report.frames import text_of
+from agcm.wording import count, show
+
+ASSUMPTIONS = {
+    "mar": "subjects go on like similar ones who stayed in their group (missing at random)",
+    "jump-to-reference": "subjects take the mean of {} at once",
+    "copy-reference": "subjects follow {}, as if they had always been in it",
+    "copy-increments": "subjects keep what they had gained, and then change as {} does",
+}
+INFERENCE = {
+    "jackknife": "Gaps hold their conditional means. Standard errors are by the jackknife, "
+    "with normal tests.",
+    "rubin": "Missing values are drawn {:,} times, each from a fit to a bootstrap sample. Standard "
+    "errors are by Rubin's rules, with Barnard and Rubin's degrees of freedom.",
+}
+WHY_THEY_DIFFER = (
+    "Under a reference-based strategy the jackknife gives smaller standard errors than Rubin's "
+    "rules. It measures the estimate's true variance, which shrinks as the groups are made alike. "
+    "Rubin's rules keep about as much uncertainty as under missing at random, and are conservative."
+)
+
+
+def notes(imputation: Imputation) -> list[str]:
+    groups, events, pooling = imputation.design.groups, imputation.events, imputation.pooling
+    used = set(events.strategy[events.after.any(axis=1)]) or {"mar"}
+    reference = show(groups.reference)
+    assumed = [
+        f"Under {name}, {ASSUMPTIONS[name].format(reference)}."
+        for name in STRATEGIES
+        if name in used
+    ]
+    shifts = [
+        f"{d:+g} in {show(key)}" for key, d in zip(groups.keys, imputation.deltas, strict=True) if d
+    ]
+    assumed += [f"From the event on, imputed values are shifted by {', '.join(shifts)}."] * bool(
+        shifts
+    )
+    inference = INFERENCE[imputation.inference].format(len(pooling.completed(imputation.deltas)))
+    if pooling.redrawn:
+        inference += f" {count(pooling.redrawn, 'sample')} had no fit, and had to be drawn again."
+    terms = [term for term in dict.fromkeys(c.term for c in imputation.design.columns) if term]
+    mean, fitted = footnotes(imputation.fit, errors=False)
+    return [
+        f"{imputation.imputed.sum():,} of {imputation.imputed.size:,} values of "
+        f"{len(events.after):,} "
+        f"subjects were imputed. {' '.join(assumed)}",
+        f"Each visit has an ANCOVA on {', '.join([groups.label, *terms])}. {inference}",
+        f"Imputation model. {mean} {fitted}",
+    ]
+
+
+def counts(imputation: Imputation) -> Block:
+    groups, imputed = imputation.design.groups, imputation.imputed
+    each = [np.ones(len(imputed)), imputation.events.after.any(axis=1), imputed.sum(axis=1)]
+    totals = np.transpose([np.bincount(groups.codes, own) for own in each])
+    rows = [
+        [text_of(key), *(f"{n:,.0f}" for n in own)]
+        for key, own in zip(groups.keys, totals, strict=True)
+    ]
+    return Block([[text_of(groups.label), "subjects", "with an event", "values imputed"], *rows])

@@ -1,0 +1,123 @@
+"""Missing values given the observed ones, under each subject's strategy.
+
+With m a subject's own curve, r its curve in the reference group and k the last visit before its
+event:
+
+    strategy             mean up to k    mean after k
+    mar                  m               m
+    jump-to-reference    m               r
+    copy-reference       r               r
+    copy-increments      m               r + m_k − r_k
+
+The covariance is its own group's, A, where it follows m. The rest follows the reference's, R, given
+those visits: R + B (A − R) B′, where B regresses on them under R (Carpenter, Roger and Kenward
+2013).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from agcm.covariance.fitted import Covariance
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.problem import Problem
+from agcm.fitting.fit import Fit
+from agcm.imputation.events import Events
+from agcm.imputation.roster import Roster
+from agcm.linalg import Array, transpose
+from agcm.prediction.new_covariance import strata_of
+
+
+class Imputer:
+    """The imputation model, prepared once for any weights of the subjects."""
+
+    def __init__(self, fit: Fit, roster: Roster, events: Events, reference: int | None) -> None:
+        design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
+        self.Y, self.seen, (n, p) = roster.Y, ~np.isnan(roster.Y), roster.Y.shape
+        if structure.strata not in (None, design.groups):
+            roster.with_column(structure.strata.label)  # type: ignore[union-attr]
+        own = roster.rows()
+        other = own if reference is None else roster.rows(reference)
+        self.group = own.group[::p]
+        departs = events.after & (events.strategy != "mar")[:, None]
+        follows_own = ~departs & (events.strategy != "copy-reference")[:, None]
+        self._D = _mean_rows(
+            own.D.reshape(n, p, -1), other.D.reshape(n, p, -1), follows_own, events
+        )
+
+        by_group = bool(structure.covariates)
+        labels = [
+            np.column_stack([strata_of(structure, rows), rows.group * by_group])[::p]
+            for rows in (own, other)
+        ]
+        kinds, kind = np.unique(np.vstack(labels), axis=0, return_inverse=True)
+        members, times = design.groups.codes[panel.subject], panel.schedule.times
+        self._kinds = [
+            (s, structure.typical(np.arange(p), times, members == g).together()) for s, g in kinds
+        ]
+        mixed = follows_own | (len(kinds) == 1)
+        classes, index = np.unique(
+            np.column_stack([*kind.reshape(2, n), mixed, self.seen]), axis=0, return_inverse=True
+        )
+        self._class, (self._own, self._other) = index.ravel(), classes[:, :2].T
+        self._mixed, self._observed = np.split(classes[:, 2:], 2, axis=1)
+
+        keep = ~departs[roster.in_fit[panel.subject], panel.visit]
+        self._problem, self._y = Problem(design).observed_in(np.where(keep, fit.estimate.y, np.nan))
+        self._in_model = roster.in_fit[np.logical_or.reduceat(keep, panel.starts[:-1])]
+        spec = fit.estimate.spec
+        self._spec = replace(spec, method="reml") if spec.method == "two-stage" else spec
+        self._start = fit.covariance if keep.all() and spec.method != "two-stage" else None
+        self._whole = (
+            None
+            if self.seen.all()
+            else self._problem.maximise(self._y, self._spec, None, self._start)
+        )
+
+    def refit(self, weights: Array) -> LikelihoodEstimate | None:
+        """None if there is nothing to impute."""
+        own = weights[self._in_model]
+        if self._whole is None or (own == 1).all():
+            return self._whole
+        return self._problem.refit(self._whole, own)
+
+    def complete(self, weights: Array, rng: np.random.Generator | None = None) -> Array:
+        """Y with conditional means in its gaps, or with draws if there is an ``rng``."""
+        estimate = self.refit(weights)
+        if estimate is None:
+            return self.Y
+        sigma, centre = (
+            self._covariances(estimate.covariance),
+            self._D @ (estimate.to_design @ estimate.coef),
+        )
+        if rng is not None:
+            noise = rng.standard_normal((*centre.shape, 1))
+            centre = centre + (np.linalg.cholesky(sigma)[self._class] @ noise)[..., 0]
+        residuals = np.where(self.seen, self.Y - centre, 0)[..., None]
+        pull = (_regression(sigma, self._observed)[self._class] @ residuals)[..., 0]
+        return np.where(self.seen, self.Y, centre + pull)
+
+    def _covariances(self, covariance: Covariance) -> Array:
+        each = np.concatenate([covariance.on(slots, stratum) for stratum, slots in self._kinds])
+        A, R = each[self._own], each[self._other]
+        if len(each) == 1:
+            return A
+        B = _regression(R, self._mixed)
+        return R + B @ (A - R) @ transpose(B)
+
+
+def _mean_rows(own: Array, other: Array, follows_own: Array, events: Events) -> Array:
+    """By subject and visit, the row that gives the mean."""
+    before = (~events.after).sum(axis=1)
+    carries = (events.strategy == "copy-increments") & (before > 0)
+    lead = (own - other)[np.arange(len(own)), before - 1] * carries[:, None]
+    return np.where(follows_own[..., None], own, other + lead[:, None])
+
+
+def _regression(sigma: Array, given: Array) -> Array:
+    """The coefficients of every visit on the ``given`` ones."""
+    rows = given[..., None] * sigma
+    padded = rows * given[:, None] + np.eye(given.shape[1]) * (1 - given[:, None])
+    return transpose(np.linalg.solve(padded, rows))

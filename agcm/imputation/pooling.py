@@ -1,0 +1,140 @@
+"""The ANCOVA of completed data, and its variance by the jackknife or by Rubin's rules.
+
+Estimates are linear in the deltas, so either gives the distribution for any delta with no refit.
+``shifted`` is 1 for the values that take their group's delta.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.errors import AGCMError, ModelError, held_warnings
+from agcm.imputation.imputer import Imputer
+from agcm.linalg import Array, kron
+from agcm.parallel import run_tasks
+from agcm.vcov.distribution import CoefDistribution
+from agcm.wording import show
+
+REFITS_PER_TASK = 50
+MOST_ATTEMPTS = 50
+
+
+class Ancova:
+    def __init__(self, X: Array) -> None:
+        self.Q, R = np.linalg.qr(X)
+        self.solver, self.df = np.linalg.solve(R, self.Q.T), len(X) - X.shape[1]
+        self.leverage = (self.Q**2).sum(axis=1)
+
+    def without(self, Y: Array, subjects: Array | int) -> Array:
+        """The coefficients without each of some subjects, by X's column and visit."""
+        residuals = Y[subjects] - self.Q[subjects] @ (self.Q.T @ Y)
+        pull = residuals / (1 - self.leverage[subjects])[..., None]
+        return self.solver @ Y - self.solver.T[subjects][..., None] * pull[..., None, :]
+
+
+class Jackknife:
+    def __init__(
+        self, imputer: Imputer, ancova: Ancova, shifted: Array, subjects: Array, n_jobs: int | None
+    ) -> None:
+        n, self._ancova, self._shifted, self._group = len(subjects), ancova, shifted, imputer.group
+        self._completed, self.redrawn = imputer.complete(np.ones(n)), 0
+        chunks = np.array_split(np.arange(n), -(-n // REFITS_PER_TASK))
+        tasks = [(imputer, ancova, own, subjects[own]) for own in chunks]
+        parts = run_tasks(_leave_out, tasks, list(map(len, chunks)), n_jobs, "Jackknife", "fits")
+        self._replicates = np.concatenate(parts)
+
+    def completed(self, deltas: Array) -> Array:
+        return (self._completed + self._shifted * deltas[self._group, None])[None]
+
+    def distribution(self, deltas: Array) -> CoefDistribution:
+        n, shift = len(self._group), self._shifted * deltas[self._group, None]
+        replicates = (self._replicates + self._ancova.without(shift, np.arange(n))).reshape(n, -1)
+        spread = replicates - replicates.mean(axis=0)
+        coef = (self._ancova.solver @ self.completed(deltas)).ravel()
+        return CoefDistribution(coef, (n - 1) / n * spread.T @ spread, np.eye(len(coef)))
+
+
+def _leave_out(imputer: Imputer, ancova: Ancova, positions: Array, names: Array) -> Array:
+    found = []
+    for i, name in zip(positions, names, strict=True):
+        try:
+            if ancova.leverage[i] > 1 - 1e-8:
+                raise ModelError("A coefficient of the ANCOVA rests on that subject alone.")
+            with held_warnings():
+                Y = imputer.complete(1.0 * (np.arange(len(imputer.Y)) != i))
+        except AGCMError as failure:
+            raise type(failure)(
+                f"The jackknife stops, because there is no fit without subject {show(name)}. "
+                f"{failure.cause}",
+                "Use a simpler cov_struct, or merge rare categories.",
+            ) from None
+        found.append(ancova.without(Y, i))
+    return np.array(found)
+
+
+class Rubin:
+    def __init__(
+        self,
+        imputer: Imputer,
+        ancova: Ancova,
+        shifted: Array,
+        seeds: list[np.random.SeedSequence],
+        n_jobs: int | None,
+    ) -> None:
+        self._ancova, self._shifted, self._group = ancova, shifted, imputer.group
+        chunks = [seeds[i : i + REFITS_PER_TASK] for i in range(0, len(seeds), REFITS_PER_TASK)]
+        tasks = [(imputer, own) for own in chunks]
+        parts = run_tasks(_draw, tasks, list(map(len, chunks)), n_jobs, "Imputing", "fits")
+        self._completed = np.concatenate([Y for Y, _ in parts])
+        self.redrawn = sum(failures for _, failures in parts)
+
+    def completed(self, deltas: Array) -> Array:
+        return self._completed + self._shifted * deltas[self._group, None]
+
+    def distribution(self, deltas: Array) -> CoefDistribution:
+        Y, ancova = self.completed(deltas), self._ancova
+        residuals = (Y - ancova.Q @ (ancova.Q.T @ Y)).reshape(-1, Y.shape[-1])
+        within = kron(
+            ancova.solver @ ancova.solver.T, residuals.T @ residuals / (len(Y) * ancova.df)
+        )
+        return Pooled((ancova.solver @ Y).reshape(len(Y), -1), within, ancova.df)
+
+
+def _draw(imputer: Imputer, seeds: list[np.random.SeedSequence]) -> tuple[Array, int]:
+    """Completed tables, and how many bootstrap samples had no fit."""
+    groups, found, failures = (
+        [np.flatnonzero(imputer.group == g) for g in set(imputer.group)],
+        [],
+        0,
+    )
+    for rng in map(np.random.default_rng, seeds):
+        for attempt in range(1, MOST_ATTEMPTS + 1):
+            sample = np.concatenate([rng.choice(own, len(own)) for own in groups])
+            try:
+                with held_warnings():
+                    found.append(
+                        imputer.complete(1.0 * np.bincount(sample, minlength=len(imputer.Y)), rng)
+                    )
+                break
+            except AGCMError as failure:
+                failures += 1
+                if attempt == MOST_ATTEMPTS:
+                    cause = f"{attempt} bootstrap samples in a row had no fit. {failure.cause}"
+                    raise type(failure)(cause, failure.advice) from None
+    return np.array(found), failures
+
+
+class Pooled(CoefDistribution):
+    """Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
+
+    is_known = False
+
+    def __init__(self, coefs: Array, within: Array, df: int) -> None:
+        self._m, self._df, spread = len(coefs), df, coefs - coefs.mean(axis=0)
+        self._between = (1 + 1 / self._m) * spread.T @ spread / (self._m - 1)
+        super().__init__(coefs.mean(axis=0), within + self._between, np.eye(len(within)))
+
+    def row_variances(self, L: Array) -> Array:
+        missing, df = (L @ self._between * L).sum(axis=-1), self._df
+        observed = (df + 1) / (df + 3) * df * (1 - missing)
+        return np.where(missing > 1e-12, 2 * (missing**2 / (self._m - 1) + 1 / observed), 2 / df)

@@ -1,0 +1,186 @@
+"""Every subject in the data at every visit, attended or not, and the ANCOVA of that table."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import is_missing
+from agcm.data.keys import read_keys
+from agcm.data.table import Table
+from agcm.data.times import time_values
+from agcm.errors import DataError, ModelError, held_warnings
+from agcm.fitting.fit import Fit
+from agcm.formula.parsing import Formula
+from agcm.formula.variables import Variables, read_response
+from agcm.linalg import Array
+from agcm.mean.build import Options, build_design
+from agcm.mean.design import Design
+from agcm.mean.newdata import NewRows, read_new_rows, require_formula
+from agcm.mean.profiles import SATURATED
+from agcm.wording import listing, show
+
+
+class Roster:
+    """``frame`` has a row for each subject and visit, in that order, with the covariates filled in.
+
+    Attributes
+    ----------
+    Y
+        The responses, by subject and visit; NaN where there is none.
+    in_fit
+        The position among ``subjects`` of each of the fit's.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.design = design = fit.design
+        self._coding, panel = require_formula(design, "imputation"), design.panel
+        _check_suits(fit)
+        assert design.variation.table is not None
+        self._table = table = design.variation.table
+        with held_warnings():  # the model has given them
+            keys, y = (
+                read_keys(table, panel.names),
+                read_response(self._coding.response, table, self._coding.transform)[0],
+            )
+        self.subjects, self._subject = keys.subject.levels, keys.subject.codes
+        self.in_fit = self._subject[panel.rows[panel.starts[:-1]]]
+        visit = panel.schedule.locate(np.nan_to_num(time_values(keys.time), nan=np.inf))
+        placed = np.flatnonzero((self._subject >= 0) & (visit >= 0))
+        placed = placed[np.argsort(~np.isnan(y[placed]), kind="stable")]  # of twins, the observed
+        self._rows = np.full((len(self.subjects), panel.n_visits), -1)
+        self._rows[self._subject[placed], visit[placed]] = placed
+        self.Y = np.append(y, np.nan)[self._rows]
+        self._variables = Variables(table)
+        self.frame = self._filled()
+        left_out = np.setdiff1d(np.flatnonzero(~np.isnan(self.Y).all(axis=1)), self.in_fit)
+        if len(left_out):
+            raise ModelError(
+                f"The fit left out subjects who have values ({listing(self.subjects[left_out])}), "
+                "and imputation needs all of them.",
+                "Fit with missing='drop'.",
+            )
+
+    def _take(self, name: Any, rows: Array) -> Any:
+        return self._table.column(name).reset_index(drop=True).reindex(rows.ravel()).array
+
+    def _filled(self) -> pd.DataFrame:
+        panel, table = self.design.panel, self._table
+        frame = pd.DataFrame(
+            {name: self._take(name, self._rows) for name in dict.fromkeys(table.names)}
+        )
+        by_visit = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
+        for name in [panel.names.time, *[panel.names.visit] * (panel.names.visit is not None)]:
+            frame[table.find(name)] = self._take(name, by_visit)
+        for name in panel.names.subject:
+            frame[table.find(name)] = self._take(name, self._by_subject(self._subject >= 0))
+        for code, factor in self._coding.evaluators.items():
+            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True):
+                if table.find(variable.name) != table.find(panel.names.time):
+                    rows = self._sources(code, variable, own)
+                    frame[table.find(variable.name)] = self._take(variable.name, rows)
+        return frame
+
+    def _by_subject(self, known: Array) -> Array:
+        """For each subject and visit, one of that subject's ``known`` rows, or -1."""
+        rows, found = np.flatnonzero(known & (self._subject >= 0)), np.full(len(self.subjects), -1)
+        found[self._subject[rows]] = rows
+        found[self.in_fit] = self.design.panel.rows[self.design.panel.starts[:-1]]
+        return np.broadcast_to(found[:, None], self._rows.shape)
+
+    def _sources(self, code: str, variable: Any, own: Any) -> Array:
+        """For each subject and visit, the row that has a covariate's value."""
+        panel = self.design.panel
+        with held_warnings():
+            known = ~is_missing(self._variables[variable])
+        x = getattr(own, "codes", own)
+        if code not in self._coding.varying or np.array_equal(
+            x[panel.starts[:-1]][panel.subject], x
+        ):
+            rows = self._by_subject(known)
+        elif np.array_equal(x[panel.examples][panel.visit], x):
+            rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
+        elif variable in self._coding.courses.get(code, {}):
+            raise ModelError(
+                f"{show(variable.name)} follows time in a way of its own in each group, so there "
+                f"is "
+                "no telling what it would be in the reference group.",
+                "Write that effect with the groups and time, as in 'arm * visit'.",
+            )
+        else:
+            rows = np.where(np.append(known, False)[self._rows], self._rows, -1)
+        if (rows < 0).any():
+            who = self.subjects[(rows < 0).any(axis=1)]
+            raise DataError(
+                f"{show(variable.name)} is unknown at some visits of {listing(who)}, so their "
+                f"values "
+                "cannot be imputed.",
+                "Fill it in at every visit, or leave it out of the formula.",
+            )
+        return rows
+
+    def with_column(self, name: str) -> None:
+        """Fill in another of the subjects' own columns."""
+        known = self._table.column(name).notna().to_numpy()
+        self.frame[self._table.find(name)] = self._take(name, self._by_subject(known))
+
+    def rows(self, group: int | None = None) -> NewRows:
+        """The frame as the model reads it; with everyone in one ``group``, if that is given."""
+        frame, design = self.frame.copy(), self.design
+        if group is not None:
+            example = design.panel.rows[
+                design.panel.starts[np.argmax(design.groups.codes == group)]
+            ]
+            position = self._subject[example] * design.panel.n_visits
+            for code in self._coding.group_term:
+                for variable in self._coding.evaluators[code].factor.variables:
+                    name = self._table.find(variable.name)
+                    frame[name] = frame[name].take(np.full(len(frame), position)).array
+        with held_warnings():  # of extrapolation, which is what imputation is for
+            return read_new_rows(design, Table(frame))
+
+    def ancova(self) -> Design:
+        """At each visit, on the groups and the subjects' covariates."""
+        coding, names = self._coding, self.design.panel.names
+        terms = [
+            term
+            for term in coding.terms
+            if (coding.varying - set(coding.group_term)).isdisjoint(term)
+        ]
+        env = {
+            name: value
+            for own in coding.evaluators.values()
+            for name, value in own.factor.names.items()
+        }
+        group = ":".join(coding.evaluators[code].factor.label for code in coding.group_term)
+        options = Options(names.subject, names.time, SATURATED, group or False, visit=names.visit)
+        frame = self.frame.assign(_completed=0.0)
+        with held_warnings():
+            design = build_design(
+                Formula("", "_completed", terms, True, {}), Table(frame), options, env
+            )[0]
+        assert design.coding is not None
+        panel = replace(design.panel, scale=self.design.panel.scale)
+        return replace(design, panel=panel, coding=replace(design.coding, response=coding.response))
+
+
+def _check_suits(fit: Fit) -> None:
+    design, structure = fit.design, fit.covariance.structure
+    members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
+    is_settled = all(map(structure.is_settled, members))
+    reasons = {
+        "times differ between subjects, so a gap has no time": not design.panel.schedule.common,
+        "subjects in clusters are not independent, as its inference needs": design.clusters,
+        "a missed visit has no weight": design.root_weights is not None,
+        f"the covariance depends on {listing(structure.covariates)}": not is_settled,
+        "the mean of an empty cell is unknown": design.lost is not None and design.lost.size,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ModelError(
+                f"Imputation does not suit this model: {reason}.",
+                "Fit one with planned visits as time=, and independent subjects.",
+            )

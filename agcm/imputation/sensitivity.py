@@ -1,0 +1,111 @@
+"""A whole imputation, from ``impute``'s arguments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_count, check_jobs, check_option, check_rng
+from agcm.data.table import Table
+from agcm.errors import ModelError, warn
+from agcm.fitting.fit import Fit
+from agcm.formula.transforms import inverse_of
+from agcm.imputation.events import Events, read_delta, read_events
+from agcm.imputation.imputer import Imputer
+from agcm.imputation.pooling import Ancova, Jackknife, Rubin
+from agcm.imputation.roster import Roster
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.vcov.distribution import CoefDistribution
+from agcm.wording import count, listing
+
+USUAL_REPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """``design`` is the ANCOVA's, and ``deltas`` has one for each group."""
+
+    fit: Fit
+    roster: Roster
+    events: Events
+    design: Design
+    inference: str
+    pooling: Jackknife | Rubin
+    deltas: Array
+
+    @cached_property
+    def distribution(self) -> CoefDistribution:
+        return self.pooling.distribution(self.deltas)
+
+    @property
+    def imputed(self) -> Array:
+        return np.isnan(self.roster.Y)
+
+    def data(self) -> pd.DataFrame:
+        completed, frame, coding = (
+            self.pooling.completed(self.deltas),
+            self.roster.frame,
+            self.design.coding,
+        )
+        assert coding is not None
+        frame = frame.take(np.tile(np.arange(len(frame)), len(completed))).reset_index(drop=True)
+        imputed, inverse = (
+            np.tile(self.imputed.ravel(), len(completed)),
+            inverse_of(coding.response),
+        )
+        taken = [name for name in ("imputed", "imputation") if name in frame]
+        if taken:
+            raise ModelError(f"The data already have a column {listing(taken)}.", "Rename it.")
+        if inverse:
+            frame[Table(frame).find(coding.response.variables[0].name)] = inverse(completed.ravel())
+        else:
+            frame[coding.response.label] = completed.ravel()
+        numbers = np.arange(1, len(completed) + 1).repeat(self.imputed.size)
+        frame = frame.assign(imputed=imputed)
+        return frame.assign(imputation=numbers) if self.inference == "rubin" else frame
+
+
+def impute(
+    fit: Fit,
+    strategy: str,
+    reference: Any,
+    delta: Any,
+    events: Any,
+    inference: str,
+    reps: int,
+    rng: Any,
+    n_jobs: Any,
+) -> Imputation:
+    check_option("inference", inference, ("jackknife", "rubin"))
+    reps, n_jobs, generator = check_count("reps", reps, 2), check_jobs(n_jobs), check_rng(rng)
+    roster, groups = Roster(fit), fit.design.groups
+    read = read_events(roster, strategy, events)
+    reference = groups.reference if reference is None else reference
+    base = None if reference is None else groups.position(reference, "reference")
+    if base is None and {strategy, *read.strategy} != {"mar"}:
+        raise ModelError(
+            "A reference-based strategy needs the group to refer to.",
+            f"Name one of {listing(groups.keys)} with reference=.",
+        )
+    deltas, design = read_delta(delta, groups, base), roster.ancova()
+    design = replace(design, groups=replace(design.groups, reference=reference))
+    imputer, ancova = Imputer(fit, roster, read, base), Ancova(design.X)
+    shifted = read.after & np.isnan(roster.Y)
+    pooling: Jackknife | Rubin
+    if inference == "jackknife":
+        if rng is not None or reps != USUAL_REPS:
+            warn("The jackknife draws nothing, so reps and rng are for inference='rubin' only.")
+        pooling = Jackknife(imputer, ancova, shifted, roster.subjects, n_jobs)
+    else:
+        limits.check_values(reps * roster.Y.size, "Use fewer reps.")
+        seeds = np.random.SeedSequence(generator.integers(2**62, size=2).tolist()).spawn(reps)
+        pooling = Rubin(imputer, ancova, shifted, seeds, n_jobs)
+    if pooling.redrawn:
+        warn(f"{count(pooling.redrawn, 'bootstrap sample')} had no fit, and had to be drawn again.")
+    return Imputation(fit, roster, read, design, inference, pooling, deltas)

@@ -1,0 +1,113 @@
+"""ImputedResults, a sensitivity analysis. It labels and delegates, and computes nothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from agcm.answers import Answers
+from agcm.arguments import spellchecked
+from agcm.imputation import account
+from agcm.imputation.sensitivity import Imputation
+from agcm.imputation.tipping import Tipping
+from agcm.mean.design import Design
+from agcm.report import frames
+from agcm.report.document import Document
+from agcm.report.trial_table import Context
+from agcm.vcov.distribution import CoefDistribution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImputedResults(Answers):
+    """What `AGCMResults.impute` returns: an ANCOVA at each visit of the completed data."""
+
+    _imputation: Imputation
+
+    @property
+    def _design(self) -> Design:
+        return self._imputation.design
+
+    @property
+    def _distribution(self) -> CoefDistribution:
+        return self._imputation.distribution
+
+    def _context(self) -> Context:
+        return Context(account.notes(self._imputation), {}, ~self._imputation.imputed.ravel())
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The completed long data, with ``imputed``, and under Rubin's rules ``imputation``."""
+        return self._imputation.data()
+
+    @spellchecked
+    def summary(self, alpha: float = 0.05) -> Document:
+        """Who was imputed, under which assumptions, and the means and differences that follow.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Document
+        """
+        own = self._imputation
+        blocks = self.table(alpha=alpha)._blocks if len(own.design.groups) > 1 else []
+        notes = [*account.notes(own), account.WHY_THEY_DIFFER]
+        title = f"Sensitivity of {own.design.response_name} to dropout"
+        return Document(title, [account.counts(own), *blocks], [], notes)
+
+    @spellchecked
+    def tipping_point(self, at: Any = None, alpha: float = 0.05) -> pd.Series:
+        """For each group, the delta nearest zero at which its contrast's p-value crosses ``alpha``.
+
+        That delta takes the place of the group's own. The other groups keep theirs.
+
+        Parameters
+        ----------
+        at : time, optional
+            By default the last visit.
+        alpha : float
+            The level of the two-sided test against the reference group.
+
+        Returns
+        -------
+        Series
+            NaN, with a warning, where no delta changes the conclusion.
+        """
+        return Tipping(self._imputation, at, alpha).points()
+
+    @spellchecked
+    def plot_tipping(
+        self, at: Any = None, alpha: float = 0.05, *, ax: Axes | None = None
+    ) -> Figure:
+        """Draw each contrast and its interval against delta, and mark the tipping point.
+
+        Parameters
+        ----------
+        at, alpha : optional
+            As in `tipping_point`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from agcm.report import plots
+
+        tipping = Tipping(self._imputation, at, alpha)
+        points, contrasts = tipping.points().to_numpy(), tipping.contrasts
+        where = contrasts.bases[0], contrasts.time_labels[0], frames.titles(self._design)
+        return plots.tipping(tipping.curves(points), points, *where, alpha, ax)
+
+    def __repr__(self) -> str:
+        own = self._imputation
+        return f"<ImputedResults: {own.imputed.sum():,} values, {own.inference}; see summary()>"

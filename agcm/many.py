@@ -1,0 +1,250 @@
+"""fit_many and ManyResults, for many outcomes of one design. They label and delegate."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.answers import keywords
+from agcm.arguments import check_jobs, spellchecked
+from agcm.data.labels import match_levels
+from agcm.errors import KeywordError, ModelError
+from agcm.estimation.problem import Problem
+from agcm.fitting.fit import fit_model
+from agcm.fitting.options import read_spec
+from agcm.inference.estimands import Contrasts, Estimates
+from agcm.mean.build import Options
+from agcm.model import AGCM
+from agcm.results import AGCMResults
+from agcm.screening.best_degrees import best_degrees
+from agcm.screening.outcomes import read_outcomes
+from agcm.screening.stacking import Screen
+from agcm.wording import nearest, show
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def fit_many(
+    formula: str, data: Any, outcomes: Any, *, n_jobs: int | None = 1, **options: Any
+) -> ManyResults:
+    """Fit one model to each of many outcomes.
+
+    Parameters
+    ----------
+    formula : str
+        As in `AGCM.from_formula`. The name on its left side stands for each outcome in turn.
+    data : DataFrame
+        Long data.
+    outcomes : list of columns, DataFrame or column
+        A frame has the data's index, and a column for each outcome. One column's name labels the
+        outcomes in stacked data, and the left side is then the column of values.
+    n_jobs : int
+        joblib's workers, for outcomes that are fitted one by one; -1 is every core.
+    options : optional
+        The keywords of `AGCM.from_formula` and of `AGCM.fit`.
+
+    Returns
+    -------
+    ManyResults
+
+    Examples
+    --------
+    >>> import agcm
+    >>> pigs = agcm.read_table("data/dietox.csv")
+    >>> agcm.fit_many("y ~ Evit", pigs, ["Weight", "Feed"], subject="Pig", time="Time",
+    ...               degree="saturated")
+    <ManyResults: 2 outcomes, of which 0 failed>
+    """
+    of_model, of_fit = (
+        [field.name for field in fields(Options)],
+        inspect.signature(read_spec).parameters,
+    )
+    for name in options:
+        if name not in (valid := [*of_model, *of_fit, "eval_env", "n_jobs"]):
+            raise KeywordError(f"fit_many() has no keyword {name!r}.", nearest(name, valid))
+    spec = read_spec(**{name: own for name, own in options.items() if name in of_fit})
+    model = Options(**{name: own for name, own in options.items() if name in of_model})
+    read = read_outcomes(formula, data, outcomes, model, options.get("eval_env"), spec.cov_by_group)
+    return ManyResults(Screen(*read, spec, check_jobs(n_jobs)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ManyResults:
+    """What `fit_many` returns. ``many[name]`` is one outcome's `AGCMResults`.
+
+    Its tables are those of the single fits, stacked under ``outcome``. A last column, ``qvalue``,
+    adjusts each test over the outcomes by Benjamini and Hochberg's method. A failed outcome's rows
+    are NaN.
+    """
+
+    _screen: Screen
+
+    def __len__(self) -> int:
+        return len(self._screen.names)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._screen.names)
+
+    def __getitem__(self, name: Any) -> AGCMResults:
+        screen = self._screen
+        (position,) = match_levels([name], screen.names.tolist())
+        if position < 0:
+            raise ModelError(f"There is no outcome {show(name)}.", nearest(name, screen.names))
+        if position in screen.failures:
+            raise screen.failures[position]
+        sheet = next(sheet for sheet in screen.sheets if position in sheet.positions)
+        design, source = sheet.read(sheet.values[np.argmax(sheet.positions == position)])
+        return AGCMResults(AGCM(design, source), fit_model(Problem(design), source.y, screen.spec))
+
+    @property
+    def failed(self) -> pd.Series:
+        """The reason for each outcome that has no fit."""
+        failures = dict(sorted(self._screen.failures.items()))
+        return pd.Series(
+            map(str, failures.values()), self._screen.names[list(failures)], object, "reason"
+        )
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a row for each outcome."""
+        return self._screen.coefficients("estimate")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._screen.coefficients("se")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Their two-sided p-values, not adjusted."""
+        return self._screen.coefficients("pvalue")
+
+    @spellchecked
+    def anova(self, typ: int | None = None) -> pd.DataFrame:
+        """Each outcome's `AGCMResults.anova`.
+
+        Parameters
+        ----------
+        typ : 3, optional
+            For type III tests.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by outcome and test.
+        """
+        return self._screen.anova(typ)
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        """Each outcome's `AGCMResults.lack_of_fit`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by outcome and group.
+        """
+        return self._screen.lack_of_fit()
+
+    @spellchecked
+    def estimate(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        scale: str = "model",
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each outcome's `AGCMResults.estimate`.
+
+        Parameters
+        ----------
+        what, at, of, by, margins, scale, covariates, alpha : optional
+            As for a single fit.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._screen.estimates(Estimates, alpha, keywords(locals()))
+
+    @spellchecked
+    def contrast(
+        self,
+        what: str = "mean",
+        at: Any = None,
+        *,
+        reference: Any = None,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
+        family: str = "time",
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        scale: str = "model",
+        covariates: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each outcome's `AGCMResults.contrast`.
+
+        Parameters
+        ----------
+        what, at, of, by, margins, scale, covariates, alpha : optional
+            As for a single fit.
+        reference, adjust, alternative, margin, family : optional
+            Likewise. ``adjust`` works within each outcome.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._screen.estimates(Contrasts, alpha, keywords(locals()))
+
+    @spellchecked
+    def best_degrees(self, degrees: Any = None, *, criterion: str = "aic_rmss") -> pd.DataFrame:
+        """Each outcome's best degree for each group. It changes no test.
+
+        Parameters
+        ----------
+        degrees, criterion : optional
+            As in `AGCM.aic_table`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each outcome, and a column for each group.
+        """
+        return best_degrees(self._screen, degrees, criterion)
+
+    @spellchecked
+    def plot(self, outcomes: Any) -> Figure:
+        """Draw a small panel for each of some outcomes, with its curves over the observed means.
+
+        Parameters
+        ----------
+        outcomes : list
+            Up to 36 of their names.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from agcm.report.plots import outcome_panels
+
+        names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
+        return outcome_panels(names, lambda name: self[name]._fit)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ManyResults: {len(self):,} outcomes, of which {len(self._screen.failures):,} failed>"
+        )

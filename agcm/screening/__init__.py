@@ -1,0 +1,1 @@
+"""One design with many outcomes: fitting them together, and stacking their answers."""

@@ -1,0 +1,86 @@
+"""Each outcome's best degrees: for a batch in closed form, and otherwise by its own search."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_option
+from agcm.errors import AGCMError, AGCMWarning, held_warnings
+from agcm.estimation.spec import FitSpec
+from agcm.linalg import Array
+from agcm.screening.parts import Prepared
+from agcm.screening.stacking import Screen
+from agcm.screening.tally import warn_once
+from agcm.selection.candidates import Candidates, read_candidates
+from agcm.selection.ranking import CRITERIA, aic_table
+from agcm.selection.scores import ClosedForm, has_closed_form
+from agcm.selection.search import every_choice
+
+# With more combinations than this, searching for each outcome's best is cheaper than listing all.
+MOST_LISTED = 2_000
+
+
+def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
+    check_option("criterion", criterion, CRITERIA)
+    keys = list(dict.fromkeys(key for own, _ in screen.fits for key in own.design.groups.keys))
+    best, cautions = np.full((len(screen.names), len(keys)), np.nan, object), []
+    spec = replace(screen.spec, method="auto", cov_type=None)
+    for prepared, parts in screen.fits:
+        candidates, positions = read_candidates(prepared.design, degrees), prepared.sheet.positions
+        listed = math.prod(map(len, candidates)) <= MOST_LISTED
+        listed = listed and has_closed_form(prepared.problem, candidates, spec)
+        columns, left = [keys.index(key) for key in prepared.design.groups.keys], []
+        for part in parts:
+            if part.is_batch and listed:
+                best[positions[part.rows, None], columns] = _of_batch(
+                    prepared, part.rows, candidates, criterion
+                )
+            else:
+                left += part.rows.tolist()
+        search = partial(_of_one, degrees, criterion, spec)
+        for row, (chosen, own) in zip(
+            left,
+            prepared.each(search, np.array(left, int), screen.n_jobs, "Searching"),
+            strict=True,
+        ):
+            best[positions[row], [keys.index(key) for key in chosen]] = list(chosen.values())
+            cautions.append((positions[[row]], own))
+    warn_once(screen.names, cautions)
+    labels = pd.Index(keys, name=screen.fits[0][0].design.groups.label, tupleize_cols=False)
+    return pd.DataFrame(best, screen.names, labels).infer_objects()
+
+
+def _of_batch(prepared: Prepared, rows: Array, candidates: Candidates, criterion: str) -> Array:
+    choices, winners = every_choice([len(own) for own in candidates]), []
+    for some in np.array_split(
+        rows, min(len(rows), 1 + len(rows) * len(choices) * 10 // limits.CHUNK_CELLS)
+    ):
+        estimate: Any = prepared.problem.fit(prepared.Y[some], FitSpec("two-stage", "us"))
+        winners.append(ClosedForm(candidates, estimate).table(choices)[criterion].argmin(axis=-1))
+    chosen = choices[np.concatenate(winners)].T
+    return np.transpose(
+        [
+            np.array([p.degree for p in own], object)[i]
+            for own, i in zip(candidates, chosen, strict=True)
+        ]
+    )
+
+
+def _of_one(
+    degrees: Any, criterion: str, spec: FitSpec, prepared: Prepared, row: int
+) -> tuple[dict[Any, Any], list[AGCMWarning]]:
+    with held_warnings() as cautions:
+        try:
+            problem, y, _ = prepared.alone(row)
+            (best,) = aic_table(problem, y, degrees, criterion, 1, spec).index
+        except AGCMError as failure:
+            return {}, [AGCMWarning(f"There is no choice. {failure.cause}")]
+    keys = problem.design.groups.keys
+    return dict(zip(keys, best if len(keys) > 1 else [best], strict=True)), cautions

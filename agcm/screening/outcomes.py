@@ -1,0 +1,157 @@
+"""Outcomes as they were given, sorted into sheets that share their rows and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import as_labels, as_numbers
+from agcm.data.table import Table, copy_frame, name_rows
+from agcm.errors import AGCMError, DataError, ModelError, outcome
+from agcm.formula.factors import names_used, read_factor
+from agcm.formula.parsing import Formula, parse_formula
+from agcm.formula.transforms import transform_of
+from agcm.formula.variables import read_response
+from agcm.linalg import Array
+from agcm.mean.build import Options
+from agcm.mean.design import Design
+from agcm.mean.source import Source, read_long
+from agcm.wording import listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """``values`` has a row for each outcome, and a column for each of ``frame``'s rows.
+
+    The formula's left side calls an outcome ``name``. ``positions`` are theirs among all outcomes.
+    """
+
+    formula: str
+    options: Options
+    env: Any
+    frame: pd.DataFrame
+    name: str
+    values: Array
+    positions: Array
+    cov_by_group: bool | str = False
+
+    def read(self, values: Array) -> tuple[Design, Source]:
+        """As ``from_formula`` reads one outcome."""
+        return read_long(
+            self.formula, self.frame.assign(**{self.name: values}), self.options, self.env
+        )
+
+    def on_model_scale(self) -> tuple[Array, dict[int, AGCMError]]:
+        """The left side for each outcome, and the errors of those that have none."""
+        frame, code = self.frame.assign(**{self.name: 0.0}), parse_formula(self.formula).response
+        factor = read_factor(code, Table(frame), self.env or {})
+        transform, failures = transform_of(factor), {}
+        if factor.code == "_0":
+            return self.values, {}
+        Y = np.full(self.values.shape, np.nan)
+        if transform and len(factor.variables) == 1:
+            with np.errstate(all="ignore"):
+                Y = transform.forward(self.values)
+        for i in np.flatnonzero((np.isfinite(Y) != np.isfinite(self.values)).any(axis=1)).tolist():
+            frame[self.name] = self.values[i]
+            own = outcome(read_response, factor, Table(frame))
+            if isinstance(own, AGCMError):
+                failures[i] = own
+            Y[i] = np.nan if i in failures else own[0]  # type: ignore[index]
+        return Y, failures
+
+
+def read_outcomes(
+    formula: Any, data: Any, outcomes: Any, options: Options, env: Any, cov_by_group: bool | str
+) -> tuple[pd.Index, list[Sheet], dict[int, AGCMError]]:
+    """The outcomes' names, their sheets, and the errors of those that are not numbers."""
+    parsed, frame = parse_formula(formula), copy_frame(data)
+    if env is not None and not isinstance(env, Mapping):
+        raise ModelError(f"eval_env must be a dict of names, not {show(env)}.")
+    table = Table(frame)
+    name = _stand_in(parsed, table, env or {})
+    blank = Sheet(formula, options, env, frame, name, np.zeros(0), np.zeros(0), cov_by_group)
+    if isinstance(outcomes, Hashable) and not isinstance(outcomes, tuple | range):
+        return (*_stacked(blank, table, outcomes), {})
+    wide = _wide(table, outcomes)
+    if not wide.columns.is_unique or wide.columns.empty:
+        twice = wide.columns[wide.columns.duplicated()]
+        raise DataError(
+            f"outcomes must name one or more, each once, and has {listing(twice) or 'none'} twice."
+        )
+    values, failures = np.full(wide.shape[::-1], np.nan), {}
+    plain = np.array([isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in wide.dtypes])
+    values[plain] = (wide if plain.all() else wide.loc[:, plain]).to_numpy(float).T
+    for i in np.flatnonzero(~plain | np.isinf(values).any(axis=1)).tolist():
+        own = outcome(as_numbers, wide.iloc[:, i])
+        if isinstance(own, AGCMError):
+            failures[i] = own
+        values[i] = np.nan if i in failures else own
+    sheet = replace(
+        blank, frame=frame[_used_columns(blank)], values=values, positions=np.arange(len(values))
+    )
+    return wide.columns.to_flat_index().rename("outcome"), [sheet], failures
+
+
+def _stand_in(formula: Formula, table: Table, env: Mapping[str, Any]) -> str:
+    names = [name for name in names_used(formula.response) if name not in env]
+    new = [name for name in names if not table.matches(name)]
+    if not names or len(new) > 1:
+        raise ModelError(
+            f"The left side {show(formula.response)} must hold one name that stands for each "
+            f"outcome, "
+            "as in 'np.log(y) ~ group'."
+        )
+    return new[0] if new else str(table.find(names[0]))
+
+
+def _wide(table: Table, outcomes: Any) -> pd.DataFrame:
+    if hasattr(outcomes, "to_pandas") and len(outcomes) == len(table):
+        return pd.DataFrame(outcomes.to_pandas()).set_axis(table.frame.index)
+    if isinstance(outcomes, pd.DataFrame):
+        if not outcomes.index.equals(table.frame.index):
+            raise DataError(
+                "The index of outcomes is not the data's, so their rows cannot be paired.",
+                "Reorder it with outcomes.loc[data.index], or give it the data's index.",
+            )
+        return outcomes
+    if not pd.api.types.is_list_like(outcomes) or np.ndim(outcomes) > 1:
+        raise ModelError("outcomes must be a list of columns, a DataFrame, or one column's name.")
+    known = set(table.frame.columns)
+    return table.frame[[name if name in known else table.find(name) for name in outcomes]]
+
+
+def _used_columns(sheet: Sheet) -> list[Any]:
+    """Those whose names occur in the model's arguments: all that it reads, and a few more."""
+    text = f"{sheet.formula} {sheet.options} {sheet.cov_by_group} subject time".casefold()
+    return [
+        name for name in sheet.frame if name != sheet.name and str(name).strip().casefold() in text
+    ]
+
+
+def _stacked(blank: Sheet, table: Table, column: Any) -> tuple[pd.Index, list[Sheet]]:
+    labels, y = as_labels(table.column(column, "outcomes")), as_numbers(table.column(blank.name))
+    if (labels.codes < 0).any():
+        raise DataError(
+            f"{show(column)} is missing in {name_rows(table.frame.index, labels.codes < 0)}."
+        )
+    frame = table.frame[[name for name in _used_columns(blank) if name != table.find(column)]]
+    named = any(name is not None for name in frame.index.names)
+    contents = pd.util.hash_pandas_object(frame, index=named).to_numpy()
+    order = np.lexsort((contents, labels.codes))
+    alike: dict[bytes, dict[int, Array]] = {}
+    for i, rows in enumerate(np.split(order, np.bincount(labels.codes).cumsum()[:-1])):
+        alike.setdefault(contents[rows].tobytes(), {})[i] = rows
+    sheets = []
+    for own in alike.values():
+        every = np.array(list(own.values()))
+        sheets.append(
+            replace(
+                blank, frame=frame.take(every[0]), values=y[every], positions=np.array(list(own))
+            )
+        )
+    return pd.Index(labels.levels.tolist(), name="outcome"), sheets

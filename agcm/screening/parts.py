@@ -1,0 +1,187 @@
+"""Fit a sheet's outcomes: complete ones a chunk at a time by two-stage, and the rest one by one."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from agcm import limits
+from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from agcm.estimation.two_stage import TwoStage, first_stage
+from agcm.fitting.defaults import choose_method, choose_type, implied
+from agcm.fitting.doubts import doubts
+from agcm.fitting.fit import fit_model
+from agcm.formula.parsing import parse_formula
+from agcm.linalg import Array, diagonal
+from agcm.mean.build import check_magnitude
+from agcm.mean.design import Design
+from agcm.parallel import run_tasks
+from agcm.screening.outcomes import Sheet
+from agcm.vcov.distribution import CoefDistribution
+from agcm.vcov.registry import COV_TYPES
+
+_Result = TypeVar("_Result")
+FITS_PER_TASK = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some of a sheet's outcomes, at ``rows`` of its values, and what their fit gave.
+
+    ``design`` has their coefficients, and is None while that is the sheet's own.
+    """
+
+    rows: Array
+    result: CoefDistribution | AGCMError
+    design: Design | None = None
+    cautions: list[AGCMWarning] = field(default_factory=list)
+    is_batch: bool = False
+
+
+class Prepared:
+    """A sheet's design on the rows where any outcome has a value, and its outcomes' responses."""
+
+    def __init__(self, sheet: Sheet, spec: FitSpec) -> None:
+        self.sheet, self.spec = sheet, spec
+        Y, self.failures = sheet.on_model_scale()
+        present = ~np.isnan(Y)
+        examples = sheet.values[present.argmax(axis=0), np.arange(Y.shape[1])]
+        seen = present.any(axis=0) | ~present.any()
+        # The values are of no account, so long as the left side can take them.
+        with held_warnings() as self.cautions:
+            self.design = sheet.read(np.where(seen, examples if present.any() else 1.0, np.nan))[0]
+        self.Y = np.ascontiguousarray(Y[:, self.design.panel.rows])
+        self.problem = Problem(self.design)
+        self._by_gaps: dict[bytes, tuple[Problem, bool]] = {}
+
+    def only(self, rows: Array) -> Prepared:
+        """With nothing but these outcomes, to send to a worker."""
+        other = copy.copy(self)
+        other._by_gaps = {}
+        other.sheet, other.Y = replace(self.sheet, values=self.sheet.values[rows]), self.Y[rows]
+        return other
+
+    def alone(self, row: int) -> tuple[Problem, Array, bool]:
+        """An outcome's own problem and response, and whether it has the sheet's coefficients."""
+        y = self.Y[row]
+        gaps = np.isnan(y)
+        if not gaps.any():
+            return self.problem, y, True
+        if gaps.tobytes() not in self._by_gaps:
+            shared = self._restricted(y)
+            own = shared or Problem(self.sheet.read(self.sheet.values[row])[0])
+            self._by_gaps[gaps.tobytes()] = own, shared is not None
+        problem, is_shared = self._by_gaps[gaps.tobytes()]
+        by_input_row = np.full(len(self.sheet.frame), np.nan)
+        by_input_row[self.design.panel.rows] = y
+        return problem, by_input_row[problem.design.panel.rows], is_shared
+
+    def _restricted(self, y: Array) -> Problem | None:
+        """The sheet's problem on fewer rows, if reading those alone would give the same design."""
+        if not self._keeps_its_coding or np.isnan(y).all():
+            return None
+        problem, design = self.problem.observed_in(y)[0], self.design
+        panel = problem.design.panel
+        alike = (
+            panel.n_subjects == design.panel.n_subjects
+            and panel.n_visits <= 3 * panel.lengths.max()
+        )
+        return problem if alike and (problem.design.attendance == design.attendance).all() else None
+
+    @cached_property
+    def _keeps_its_coding(self) -> bool:
+        """Whether nothing that the design learnt depends on which of its rows have values."""
+        design, options = (
+            self.design,
+            self.sheet.options.joined_with(parse_formula(self.sheet.formula)),
+        )
+        learns = design.varying.size or "ns(" in str(options.profile) or design.variation.given
+        by_visit = design.panel.schedule.common and not design.is_written
+        return by_visit and not learns and options.missing in (None, "drop")
+
+    def each(
+        self, function: Callable[[Prepared, int], _Result], rows: Array, n_jobs: Any, title: str
+    ) -> list[_Result]:
+        """``function(prepared, row)`` for some outcomes."""
+        if not len(rows):
+            return []
+        gaps = np.packbits(np.isnan(self.Y[rows]), axis=1)
+        order = np.lexsort(gaps.T)  # so that a task's outcomes share their problems
+        chunks = np.array_split(rows[order], -(-len(rows) // FITS_PER_TASK))
+        tasks = [(function, self.only(own)) for own in chunks]
+        found = run_tasks(_apply, tasks, list(map(len, chunks)), n_jobs, title, "outcomes")
+        results = [result for own in found for result in own]
+        return [results[i] for i in np.argsort(order)]
+
+
+def _apply(function: Callable[[Prepared, int], _Result], prepared: Prepared) -> list[_Result]:
+    return [function(prepared, row) for row in range(len(prepared.Y))]
+
+
+def fit_sheet(prepared: Prepared, skipped: Array, n_jobs: Any) -> list[Part]:
+    """All but the ``skipped`` outcomes, whose errors are known."""
+    parts = [Part(np.array([row]), error) for row, error in prepared.failures.items()]
+    left = np.delete(np.arange(len(prepared.Y)), [*skipped, *prepared.failures])
+    batches = list(_batches(prepared, left))
+    left = np.setdiff1d(left, np.concatenate([left[:0], *(part.rows for part in batches)]))
+    singles = prepared.each(_fit_one, left, n_jobs, "Fitting")
+    return [*parts, *batches, *(replace(part, rows=left[[i]]) for i, part in enumerate(singles))]
+
+
+def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
+    design, estimator, asked = prepared.design, prepared.problem.two_stage, prepared.spec
+    chosen = outcome(choose_method, prepared.problem, implied(design, asked))
+    if isinstance(chosen, AGCMError) or isinstance(estimator, AGCMError):
+        return
+    if (
+        chosen.result.method != "two-stage"
+        or not COV_TYPES[asked.cov_type or "rao-khatri"].takes_batches
+    ):
+        return
+    k, m, p = design.size, len(design.columns), design.panel.n_visits
+    step = max(1, limits.CHUNK_CELLS // (2 * (design.panel.nobs + k * max(k, m * p))))
+    for start in range(0, len(rows), step):
+        own = rows[start : start + step]
+        own = own[_is_sound(estimator, prepared.Y[own])]
+        if len(own):
+            estimate = estimator.fit(prepared.Y[own])
+            yield Part(own, choose_type(estimate, asked).result, None, doubts(estimate), True)
+
+
+def _is_sound(estimator: TwoStage, y: Array) -> Array:
+    """Complete, and so far from singular that no check of a single fit could object."""
+    size = np.abs(y).max(axis=1)
+    sound = (size < limits.MAGNITUDE) & (size > 1 / limits.MAGNITUDE)
+    Y = np.where(sound[:, None], y, 0).reshape(len(y), len(estimator.Q), -1)
+    S = first_stage(estimator.Q, Y)[1]
+    sd = np.sqrt(diagonal(S))
+    sound &= (
+        sd > 1e-5 * np.sqrt(Y.shape[1]) * np.ptp(Y, axis=(1, 2))[:, None] + 1e-12 * size[:, None]
+    ).all(axis=1)
+    sound[sound] = np.linalg.eigvalsh(S[sound] / sd[sound, None] / sd[sound, :, None])[:, 0] > 1e-9
+    return sound
+
+
+def _fit_one(prepared: Prepared, row: int) -> Part:
+    rows = np.array([row])
+    with held_warnings() as cautions:
+        try:
+            problem, y, is_shared = prepared.alone(row)
+            check_magnitude(y, prepared.sheet.name)
+            fit = fit_model(problem, y, prepared.spec)
+            if (
+                choose_method(problem, prepared.spec).result.method
+                == "two-stage"
+                != fit.estimate.spec.method
+            ):
+                problem.fit(y, FitSpec("two-stage", "us"))  # raises why it is singular
+        except AGCMError as failure:
+            return Part(rows, type(failure)(failure.cause, failure.advice))
+    return Part(rows, fit.distribution, None if is_shared else problem.design, cautions)

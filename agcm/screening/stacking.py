@@ -1,0 +1,222 @@
+"""Every outcome's fit, and the answers of all of them in one table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
+from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome, warn
+from agcm.estimation.spec import FitSpec
+from agcm.fitting.fit import fit_model
+from agcm.inference.anova import index_name, read_anova
+from agcm.inference.estimands import Estimates
+from agcm.inference.tests import (
+    ESTIMATE_COLUMNS,
+    F_COLUMNS,
+    FTest,
+    f_test,
+    t_test,
+    warn_if_undefined,
+)
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.spans import omitted_dimensions
+from agcm.screening.outcomes import Sheet
+from agcm.screening.parts import Part, Prepared, fit_sheet
+from agcm.screening.tally import warn_once
+from agcm.wording import listing
+
+# For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
+Question = Callable[[Design], tuple[pd.DataFrame, Callable[[Any], dict[str, Array]]]]
+
+
+class Screen:
+    """``fits`` has each sheet that could be read, with its parts."""
+
+    def __init__(
+        self,
+        names: pd.Index,
+        sheets: list[Sheet],
+        failures: dict[int, AGCMError],
+        spec: FitSpec,
+        n_jobs: Any,
+    ) -> None:
+        self.names, self.sheets, self.spec, self.n_jobs = names, sheets, spec, n_jobs
+        self.failures, self.fits, cautions = dict(failures), [], []
+        for sheet in sheets:
+            prepared = outcome(Prepared, sheet, spec)
+            if isinstance(prepared, AGCMError):
+                self.failures |= dict.fromkeys(sheet.positions.tolist(), prepared)
+                continue
+            parts = fit_sheet(
+                prepared, np.flatnonzero(np.isin(sheet.positions, list(failures))), n_jobs
+            )
+            cautions += [(sheet.positions, prepared.cautions)]
+            cautions += [(sheet.positions[part.rows], part.cautions) for part in parts]
+            lost = [part for part in parts if isinstance(part.result, AGCMError)]
+            self.failures |= {sheet.positions[part.rows[0]]: part.result for part in lost}  # type: ignore[misc]
+            self.fits.append((prepared, [p for p in parts if not isinstance(p.result, AGCMError)]))
+        if not self.fits:
+            raise self.failures[sheets[0].positions[0]]
+        warn_once(names, cautions)
+        if self.failures:
+            warn(
+                f"{len(self.failures):,} of {len(names):,} outcomes have no fit "
+                f"({listing(names[sorted(self.failures)], 3)}), and their rows are NaN.",
+                "The attribute failed has the reasons.",
+            )
+
+    def _by_design(self, own_rows: bool) -> Iterator[tuple[Design, Prepared, list[Part]]]:
+        """``own_rows`` is for questions that depend on which rows have values."""
+        for prepared, parts in self.fits:
+            alike: dict[Design, list[Part]] = {}
+            for part in parts:
+                design = part.design or prepared.design
+                if own_rows and not (part.design or part.is_batch):
+                    design = prepared.alone(part.rows[0])[0].design
+                alike.setdefault(design, []).append(part)
+            yield from ((design, prepared, own) for design, own in alike.items())
+
+    def ask(self, question: Question, own_rows: bool = False) -> pd.DataFrame:
+        """All outcomes' labels and numbers in order, after a column of their positions."""
+        with held_warnings():
+            usual, _ = question(self.fits[0][0].design)
+        tables, cautions = [], []
+        for design, prepared, parts in self._by_design(own_rows):
+            positions, numbers = prepared.sheet.positions, []
+            with held_warnings() as own:
+                asked = outcome(question, design)
+            whose = positions[np.concatenate([part.rows for part in parts])]
+            if isinstance(asked, AGCMError):
+                cautions.append((whose, [AGCMWarning(f"There is no answer. {asked.cause}")]))
+                continue
+            cautions.append((whose, own))
+            for part in parts:
+                with held_warnings() as own:
+                    numbers.append(asked[1](part.result))
+                cautions.append((positions[part.rows], own))
+            columns = {
+                name: np.concatenate([own[name].ravel() for own in numbers]) for name in numbers[0]
+            }
+            tables.append(_repeated(asked[0], whose).assign(**columns))
+        warn_once(self.names, cautions)
+        return self._stacked(tables, usual)
+
+    def _stacked(self, tables: list[pd.DataFrame], usual: pd.DataFrame) -> pd.DataFrame:
+        """An outcome without an answer gets the ``usual`` rows, with NaN."""
+        answered = np.concatenate([np.zeros(0, int), *(table["outcome"] for table in tables)])
+        others = np.setdiff1d(np.arange(len(self.names)), answered)
+        tables = tables + [_repeated(usual, others)] * (len(others) > 0)
+        return pd.concat(tables).sort_values("outcome", kind="stable", ignore_index=True)
+
+    def estimates(
+        self, kind: type[Estimates], alpha: float, arguments: dict[str, Any]
+    ) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            asked = kind(design, **arguments)
+            blank = np.full(len(asked.cells_shown["group"]) * len(asked.times), np.nan)
+            labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
+            return labels, partial(asked.shown, alpha=alpha)
+
+        table = self.ask(question, arguments["margins"] != "subjects")
+        keys = [name for name in table if name not in ("outcome", *ESTIMATE_COLUMNS)]
+        return _with_qvalues(table, keys).assign(outcome=self.names[table["outcome"]])
+
+    def anova(self, typ: Any) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            hypotheses = read_anova(design, typ)
+            return _blank(list(hypotheses)), lambda own: _f_columns(
+                [f_test(own, h) for h in hypotheses.values()], own.coef.shape[:-1]
+            )
+
+        table = self.ask(question)
+        return self._indexed(table[table["df_num"] != 0], index_name(self.fits[0][0].design, typ))
+
+    def _indexed(self, table: pd.DataFrame, level: str) -> pd.DataFrame:
+        index = pd.MultiIndex.from_arrays(
+            [self.names[table["outcome"]], table["test"]], names=["outcome", level]
+        )
+        return _with_qvalues(table, ["test"]).drop(columns=["outcome", "test"]).set_axis(index)
+
+    def coefficients(self, column: str) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            labels = pd.DataFrame({"name": design.names, "value": np.nan})
+            return labels, lambda own: {"value": getattr(t_test(own, design.to_raw), column)}
+
+        table = self.ask(question)
+        codes, names = pd.factorize(
+            pd.concat([pd.Series(self.fits[0][0].design.names), table["name"]])
+        )
+        values = np.full((len(self.names), len(names)), np.nan)
+        values[table["outcome"], codes[-len(table) :]] = table["value"]
+        return pd.DataFrame(values, self.names, names)
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        tables, cautions = [], []
+        for prepared, parts in self.fits:
+            positions, keys = prepared.sheet.positions, prepared.design.groups.keys
+            for part in (part for part in parts if part.is_batch):
+                tests = of_two_stage_batch(prepared.design, prepared.Y[part.rows], self.spec)
+                columns = _f_columns(list(tests.values()), part.rows.shape)
+                labels = _repeated(_blank(keys[list(tests)].tolist()), positions[part.rows])
+                tables.append(labels.assign(**{name: own.ravel() for name, own in columns.items()}))
+            rows = np.array([part.rows[0] for part in parts if not part.is_batch], int)
+            for row, (table, own) in zip(
+                rows, prepared.each(_lack_of_fit, rows, self.n_jobs, "Testing"), strict=True
+            ):
+                tables += [] if table is None else [_repeated(table, positions[[row]])]
+                cautions.append((positions[[row]], own))
+        warn_once(self.names, cautions)
+        design = self.fits[0][0].design
+        tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
+        return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+
+
+def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+    with held_warnings():  # the fit has given them
+        fit = fit_model(*prepared.alone(row)[:2], prepared.spec)
+    with held_warnings() as cautions:
+        test = outcome(lack_of_fit, fit)
+        if isinstance(test, AGCMError):
+            return None, [AGCMWarning(f"There is no test. {test.cause}")]
+        if test.fallback:
+            warn(f"The test is of the next power of time, because {test.fallback}.")
+        return test.table(fit.design).rename_axis("test", columns=None).reset_index(), cautions
+
+
+def _blank(tests: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame({"test": pd.Series(tests, dtype=object)} | dict.fromkeys(F_COLUMNS, np.nan))
+
+
+def _f_columns(tests: list[FTest], batch: tuple[int, ...]) -> dict[str, Array]:
+    values = np.empty((len(F_COLUMNS), *batch, len(tests)))
+    for j, test in enumerate(tests):
+        for i, own in enumerate(test[: len(F_COLUMNS)]):
+            values[i, ..., j] = own
+        if test.df_num:
+            warn_if_undefined([np.min(own) for own in test[: len(F_COLUMNS)]])
+    return dict(zip(F_COLUMNS, values, strict=True))
+
+
+def _repeated(labels: pd.DataFrame, positions: Array) -> pd.DataFrame:
+    table = labels.take(np.tile(np.arange(len(labels)), len(positions))).reset_index(drop=True)
+    if "outcome" in table:
+        table = table.rename(columns={"outcome": "outcome (by)"})
+    table.insert(0, "outcome", positions.repeat(len(labels)))
+    return table
+
+
+def _with_qvalues(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Benjamini and Hochberg's, over the outcomes that have each test."""
+    from scipy.stats import false_discovery_control
+
+    p, q = table["pvalue"].to_numpy(float), np.full(len(table), np.nan)
+    for rows in table.groupby(keys, sort=False).indices.values():
+        rows = rows[~np.isnan(p[rows])]
+        q[rows] = false_discovery_control(p[rows]) if len(rows) else np.nan
+    return table.assign(qvalue=q)

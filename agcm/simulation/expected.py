@@ -1,0 +1,149 @@
+"""Power without simulation, from the expected information.
+
+A few weighted subjects have exactly the expected cross-products of each group and pattern of
+dropout. Their likelihood gives the standard errors and degrees of freedom that a study would have,
+including what estimating Σ costs. The test is then a noncentral t or F.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.errors import AGCMError, ModelError, held_warnings
+from agcm.estimation.leverage import leverage
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.problem import Problem
+from agcm.estimation.spec import FitSpec
+from agcm.inference.tests import f_test
+from agcm.linalg import Array, root_of_pseudoinverse
+from agcm.mean.hypothesis import Hypothesis
+from agcm.simulation.planned_test import PValue
+from agcm.simulation.population import Population, by_group
+from agcm.vcov.conditional import Conditional
+from agcm.vcov.distribution import CoefDistribution
+from agcm.wording import show
+
+MOST = 10**8
+SPEC = FitSpec("ml", "us")
+
+
+class ExpectedStudy:
+    def __init__(self, population: Population, measure: PValue, degree: Any, ratio: Array) -> None:
+        p = len(population.times)
+        corners = np.sqrt(p) * np.vstack([np.eye(p), -np.eye(p)])
+        leaving = -np.diff(population.staying, append=0)
+        group, last = np.nonzero(leaving > 0)
+        Y = population.means[group, None] + corners @ population.roots[group].swapaxes(1, 2)
+        Y = np.where(np.arange(p) <= last[:, None, None], Y, np.nan).reshape(-1, p)
+        self._group, self._shares = (
+            group.repeat(2 * p),
+            leaving[group, last].repeat(2 * p) / (2 * p),
+        )
+        design, self._y = population.read(Y, np.bincount(self._group), degree)
+        self._problem, self._test, self._alpha = (
+            Problem(design),
+            measure.read(design),
+            measure.alpha,
+        )
+        weights = self._shares * (1e4 * ratio)[self._group]
+        large = self._problem.maximise(self._y, SPEC, weights)
+        self._covariance = large.covariance
+        # Where groups' covariances differ, the true variance is not what the pooled one implies.
+        units = leverage(large)
+        scores = np.einsum("ndk,nd->nk", units.D, units.residuals) * np.sqrt(weights)[:, None]
+        true, pooled = (
+            CoefDistribution(large.coef, V, large.to_design) for V in (scores.T @ scores, large.cov)
+        )
+        self._inflation = self._spread(true) / self._spread(pooled)
+
+    def _spread(self, distribution: CoefDistribution) -> float:
+        if isinstance(self._test, Hypothesis):
+            return float(max(f_test(distribution, self._test).wald, 1e-300) ** -0.5)
+        return float(self._test.contrasts.test(distribution, self._alpha)[0].se[self._test.row])
+
+    def power(self, sizes: Array) -> float:
+        """Zero where the subjects are too few for an unstructured covariance."""
+        weights = self._shares * sizes[self._group]
+        likelihood = self._problem.likelihood(self._y, SPEC, weights, self._covariance)
+        deviance = likelihood.at(self._covariance.params)
+        attenders = likelihood.moments[0].counts.diagonal()
+        if deviance is None or attenders.min() < len(attenders) + len(sizes):
+            return 0.0
+        root = root_of_pseudoinverse(deviance.reml_information())
+        try:
+            with held_warnings():
+                return self._noncentral(
+                    Conditional(LikelihoodEstimate(self._y, SPEC, deviance, root))
+                )
+        except AGCMError:
+            return 0.0
+
+    def _noncentral(self, distribution: CoefDistribution) -> float:
+        from scipy import stats
+
+        if isinstance(self._test, Hypothesis):
+            _, rank, df, _, wald = f_test(distribution, self._test)
+            critical, factor = stats.f.isf(self._alpha, rank, min(df, 1e7)), self._inflation**2
+            return float(
+                stats.ncf.sf(critical / factor, rank, min(df, 1e7), min(wald / factor, 1e4))
+            )
+        (contrasts, row), factor = self._test, self._inflation
+        test, critical = contrasts.test(distribution, self._alpha)
+        name, low, high = contrasts.alternative
+        distances = np.array([test.estimate[row] - low, high - test.estimate[row]]) / test.se[row]
+        above, below = stats.nct.sf(
+            critical[row] / factor, min(test.df[row], 1e7), (distances / factor).clip(-7, 30)
+        )
+        return {"greater": above, "less": below, "two-sided": above + below}.get(
+            name, above + below - 1
+        )
+
+
+def sample_size(
+    population: Population, measure: PValue, power: Any, ratio: Any, degree: Any
+) -> pd.Series:
+    if not pd.api.types.is_number(power) or not measure.alpha < power < 1:
+        raise ModelError(f"power must lie between alpha and 1, not {show(power)}.")
+    shares = _read_ratio(ratio, population)
+    study = ExpectedStudy(population, measure, degree, shares)
+
+    def sizes(n: int) -> Array:
+        return np.ceil(n * shares - 1e-9).astype(int)
+
+    low, high = 1, 2
+    while not study.power(sizes(high)) >= power:
+        low, high = high, 2 * high
+        if high > MOST:
+            raise ModelError(
+                "No study has that power, because under these curves the hypothesis is true or "
+                "nearly so.",
+                "Check the curves, and the direction and margin of the test.",
+            )
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if study.power(sizes(middle)) >= power else (middle, high)
+    index = pd.Index(list(population.degrees), name="group", tupleize_cols=False)
+    return pd.Series(sizes(high), index, name="n")
+
+
+def _read_ratio(ratio: Any, population: Population) -> Array:
+    """Each group's size over the smallest one's."""
+    groups, ratio = population.degrees, dict(ratio) if isinstance(ratio, pd.Series) else ratio
+    given = (
+        list(ratio)
+        if isinstance(ratio, list | tuple)
+        else by_group(1 if ratio is None else ratio, groups, "ratio")
+    )
+    if pd.api.types.is_number(ratio):
+        given = [1, ratio]
+    if len(given) != len(groups) or not all(
+        pd.api.types.is_number(own) and 0 < own < np.inf for own in given
+    ):
+        raise ModelError(
+            f"ratio must give each group a positive share, such as {dict.fromkeys(groups, 1)}, not "
+            f"{show(ratio)}."
+        )
+    return np.divide(given, min(given))

@@ -1,0 +1,32 @@
+===========  =============  ===  ============  ===========
+condition    fit            n    coverage      size
+===========  =============  ===  ============  ===========
+dropout      kenward-roger  5    90.4 (0.5)    11.2 (0.5)
+dropout      rao-khatri     5    94.7 (0.4) †  2.7 (0.3) †
+dropout      rao-khatri     10   91.7 (0.4)    5.2 (0.4)
+dropout      rao-khatri     20   84.9 (0.6)    8.9 (0.5)
+dropout      rao-khatri     50   64.6 (0.8)    17.4 (0.6)
+dropout      rao-khatri     100  37.0 (0.8)    31.8 (0.7)
+heavy        kenward-roger  5    93.2 (0.4)    7.4 (0.4)
+normal       kenward-roger  5    92.3 (0.4)    9.0 (0.5)
+skewed       kenward-roger  5    87.5 (0.5)    8.5 (0.4)
+skewed       kenward-roger  10   89.8 (0.5)    5.1 (0.3)
+skewed       kenward-roger  20   92.8 (0.4)    4.3 (0.3)
+skewed       rao-khatri     5    90.8 (0.5)    4.2 (0.3)
+skewed       rao-khatri     10   90.6 (0.5)    4.5 (0.3)
+skewed       rao-khatri     20   93.1 (0.4)    4.2 (0.3)
+unequal      kenward-roger  5    83.1 (0.6)    9.6 (0.5)
+unequal      kenward-roger  10   86.8 (0.5)    5.5 (0.4)
+unequal      kenward-roger  20   87.7 (0.5)    3.3 (0.3)
+unequal      kenward-roger  50   88.5 (0.5)    3.1 (0.3)
+unequal      kenward-roger  100  87.7 (0.5)    2.8 (0.3)
+unequal      rao-khatri     5    88.8 (0.5)    5.4 (0.4)
+unequal      rao-khatri     10   88.6 (0.5)    4.5 (0.3)
+unequal      rao-khatri     20   88.4 (0.5)    3.0 (0.3)
+unequal      rao-khatri     50   88.8 (0.5)    3.1 (0.3)
+unequal      rao-khatri     100  87.8 (0.5)    2.8 (0.3)
+visits       kenward-roger  5    61.3 (0.8)    63.5 (0.8)
+visits       kenward-roger  10   90.5 (0.5)    12.1 (0.5)
+visits       kenward-roger  20   94.2 (0.4)    6.5 (0.4)
+visits       rao-khatri     5    95.4 (0.3)    0.7 (0.1)
+===========  =============  ===  ============  ===========

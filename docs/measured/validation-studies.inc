@@ -1,0 +1,1 @@
+Each cell comes from 4,000 simulated studies.

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.stats.power import TTestIndPower
+
+import agcm
+from tests.helpers import ar1, dental_model, quietly
+
+CURVES, TIMES = {"placebo": [0, 0], "drug": [0, 0.25]}, [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("ratio", [1, 2])
+def test_one_visit_is_the_t_tests_sample_size(ratio):
+    plan = agcm.Scenario({"a": [0], "b": [0.8]}, [0], [[1]])
+    n = np.ceil(TTestIndPower().solve_power(0.8, alpha=0.05, power=0.9, ratio=ratio))
+    assert list(plan.sample_size({"at": 0}, 0.9, ratio=ratio)) == [n, ratio * n]
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "sigma", "dropout", "ratio"),
+    [
+        ("parallel curves", 0.3 * ar1(4), 0, None),
+        ("equal curves", ar1(4), 0, {"placebo": 1, "drug": 2}),
+        ({"at": 3}, {"placebo": 2 * ar1(4), "drug": ar1(4)}, 0, 2),
+        ({"at": 3, "alternative": "equivalence", "margin": 1.5}, ar1(4), 0, None),
+        (
+            {"at": 3, "alternative": "greater", "margin": -0.3},
+            ar1(4),
+            {"placebo": 0.4, "drug": [0, 0, 0.1, 0.3]},
+            None,
+        ),
+    ],
+)
+def test_simulated_studies_of_that_size_have_that_power(hypothesis, sigma, dropout, ratio):
+    plan = agcm.Scenario(CURVES, TIMES, sigma, dropout)
+    n = plan.sample_size(hypothesis, ratio=ratio)
+    with quietly():
+        power = plan.power(hypothesis, n, 1500 if dropout else 10_000, rng=1).power.item()
+    assert power == pytest.approx(0.81, abs=0.03)
+
+
+def test_sizes_and_dropout_by_group():
+    plan = agcm.Scenario(CURVES, TIMES, ar1(4), {"placebo": 0, "drug": [0, 0.5, 0.5, 0.8]})
+    counts = (
+        plan.sample({"placebo": 10, "drug": 4000}, 1)
+        .groupby(["group", "time"], observed=True)
+        .size()
+    )
+    assert list(counts["placebo"]) == [10] * 4
+    assert_allclose(counts["drug"] / 4000, [1, 0.5, 0.5, 0.2], atol=0.02)
+
+
+def test_a_plan_at_other_times_needs_a_covariance_in_time():
+    res = dental_model(random=1).fit()
+    plan = agcm.Scenario.from_results(res, times=[8, 11, 14])
+    assert_allclose(plan.sigma[np.ix_([0, 2], [0, 2])], res.sigma.loc[[8, 14], [8, 14]])
+    with pytest.raises(agcm.ModelError, match="only at the pilot's visits"):
+        agcm.Scenario.from_results(dental_model().fit(), times=[8, 11, 14])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda plan: plan.sample_size({"at": 0}), "hypothesis is true"),
+        (lambda plan: plan.sample_size({"at": 3, "alternative": "less"}), "hypothesis is true"),
+        (lambda plan: plan.power({"what": "mean"}, 10), "one contrast"),
+        (lambda plan: plan.power("equal curves", 10**7), "the limit is"),
+    ],
+)
+def test_what_has_no_answer_is_refused(call, message):
+    with pytest.raises(agcm.ModelError, match=message):
+        call(agcm.Scenario(CURVES, TIMES, ar1(4)))
