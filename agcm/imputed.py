@@ -47,7 +47,7 @@ class ImputedResults(Answers):
 
     @spellchecked
     def summary(self, alpha: float = 0.05) -> Document:
-        """Who was imputed, under which assumptions, and the means and differences that follow.
+        """Who was imputed, under which assumptions, and how the groups then differ.
 
         Parameters
         ----------

@@ -30,6 +30,11 @@ def sum_of_squares(A: Array) -> Array:
     return np.einsum("...ij,...ij->...", A, A)
 
 
+def quadratic_forms(M: Array, v: Array) -> Array:
+    """v′Mv for each row of v, with one M or one for each."""
+    return ((v @ M[0] if len(M) == 1 else (v[:, None] @ M)[:, 0]) * v).sum(axis=-1)
+
+
 def add_by(total: Array, owner: Array, values: Array) -> None:
     """Add each of ``values`` to its owner's place in ``total``."""
     order = np.argsort(owner, kind="stable")

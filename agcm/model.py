@@ -305,13 +305,15 @@ class AGCM:
         return describe(self._design.panel, self._source.y, groups.codes, groups.keys, groups.label)
 
     @spellchecked
-    def plot(self, ax: Axes | None = None) -> Figure:
+    def plot(self, ax: Axes | None = None, *, scale: str = "model") -> Figure:
         """Draw each subject's path, or an even sample of 1,000 of them, and the groups' means.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        scale : {"model", "response"}
+            "response" undoes a transform, as in `AGCMResults.estimate`.
 
         Returns
         -------
@@ -320,9 +322,9 @@ class AGCM:
         from agcm.report import plots
 
         design, y = self._design, self._source.y
-        return plots.paths(
-            frames.paths(design, y), frames.means(design, y), frames.titles(design), ax
-        )
+        tables = frames.paths(design, y), frames.means(design, y)
+        subjects, means, titles = frames.rescaled(design, scale, "mean", False, *tables)
+        return plots.paths(subjects, means, titles, ax)
 
     @spellchecked
     def fit(

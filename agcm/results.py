@@ -633,8 +633,10 @@ class AGCMResults(Answers):
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked
-    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, scale: str = "model") -> Figure:
         """Draw the curves, with pointwise confidence bands, over the observed means.
+
+        Where three bands or more would overlap, each group gets a panel, unless ``ax`` is given.
 
         Parameters
         ----------
@@ -642,6 +644,8 @@ class AGCMResults(Answers):
             Where to draw; by default a new figure.
         alpha : float
             0.05 gives 95% intervals.
+        scale : {"model", "response"}
+            "response" undoes a transform, as in `estimate`.
 
         Returns
         -------
@@ -649,10 +653,9 @@ class AGCMResults(Answers):
         """
         from agcm.report import plots
 
-        design, bands = self._fit.design, frames.curves(self._fit, alpha)
-        return plots.curves(
-            bands, frames.adjusted_means(self._fit), frames.titles(design), alpha, ax
-        )
+        tables = frames.curves(self._fit, alpha), frames.adjusted_means(self._fit)
+        bands, means, titles = frames.rescaled(self._design, scale, "mean", False, *tables)
+        return plots.curves(bands, means, titles, alpha, ax)
 
     @spellchecked
     def plot_contrast(
@@ -662,6 +665,7 @@ class AGCMResults(Answers):
         reference: Any = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
+        scale: str = "model",
     ) -> Figure:
         """Draw each group's "mean" or "slope" less that of ``reference``, by default the first.
 
@@ -671,6 +675,8 @@ class AGCMResults(Answers):
             The quantity.
         reference : group, optional
             The group to subtract.
+        scale : {"model", "response"}
+            "response" undoes a transform, as in `contrast`.
         alpha : float
             0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
@@ -683,16 +689,19 @@ class AGCMResults(Answers):
         from agcm.report import plots
 
         bands, base = frames.differences(self._fit, what, reference, alpha)
-        return plots.differences(bands, what, base, frames.titles(self._fit.design), alpha, ax)
+        bands, titles = frames.rescaled(self._design, scale, what, True, bands)
+        return plots.differences(bands, titles, what, base, scale == "response", alpha, ax)
 
     @spellchecked
-    def plot_subjects(self, subjects: Any = None) -> Figure:
+    def plot_subjects(self, subjects: Any = None, *, scale: str = "model") -> Figure:
         """Draw small panels, each with a subject's data, its own curve and its group's curve.
 
         Parameters
         ----------
         subjects : list, optional
             Up to 60 of them; by default 12, spread over the groups.
+        scale : {"model", "response"}
+            "response" undoes a transform, as in `estimate`.
 
         Returns
         -------
@@ -700,7 +709,7 @@ class AGCMResults(Answers):
         """
         from agcm.report.subject_plots import subject_panels
 
-        return subject_panels(self._fit, subjects, lambda: self._effects)
+        return subject_panels(self._fit, subjects, scale, lambda: self._effects)
 
     def plot_diagnostics(self) -> Figure:
         """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances.

@@ -1,4 +1,4 @@
-"""Work in bulk, and the cases that are hardest for their size. Each row is a ratio within one run."""
+"""Work in bulk, and the cases that are hardest for their size. Each row is a ratio."""
 
 import tempfile
 from functools import partial

@@ -21,7 +21,7 @@ def tables(notebook):
     return [sorted(data["text/plain"].split()) for data in shown if "text/html" in data]
 
 
-@pytest.mark.parametrize("name", ["dental", "chickweight", "trial", "simulation"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb")))
 def test_a_notebook_gives_its_stored_output(name, monkeypatch):
     monkeypatch.setenv("TQDM_DISABLE", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -18,7 +18,7 @@ LAYERS = [
     "model", "many", "simulation", "datasets", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
-HOMES = {"patsy": "formula", "tabulate": "report", "matplotlib": "report"}
+HOMES = {"patsy": "formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
         endog_names describe plot fit aic_table select_degree""",

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agcm.covariance.structure import Structure
+from agcm import limits
 from agcm.errors import warn
 from agcm.estimation.leverage import leverage
-from agcm.estimation.patterns import batches
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.wording import listing
@@ -97,21 +96,27 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     ``visit`` says which visit each observation counts towards.
     """
     design, panel = fit.design, fit.design.panel
-    plain = Structure.plain(design, fit.covariance.structure.strata)
+    strata = fit.covariance.structure.strata
     p, group = visit.max() + 1, design.groups.codes[panel.subject]
     cell = group.astype(int) * p + visit
     counts = np.bincount(cell)
     e = fit.residuals - (np.bincount(cell, fit.residuals) / np.maximum(counts, 1))[cell]
     usable = counts[cell] > 1
     e *= np.sqrt(counts[cell] / np.maximum(counts[cell] - 1, 1))
-    n, products, squares = np.zeros((3, plain.n_strata, p, p))
-    for batch in batches(plain, p):
-        wide, seen = np.zeros((2, len(batch.subjects), p))
-        subject, rows = np.nonzero(batch.observed)[0], batch.rows[batch.observed]
-        wide[subject, visit[rows]], seen[subject, visit[rows]] = e[rows], usable[rows]
-        n[batch.stratum] += seen.T @ seen
-        products[batch.stratum] += wide.T @ wide
-        squares[batch.stratum] += (wide**2).T @ seen
+    n, products, squares = np.zeros((3, fit.covariance.structure.n_strata, p, p))
+    codes = strata.codes if strata else np.zeros(panel.n_subjects)
+    step = max(p, limits.CHUNK_CELLS // p)
+    for start in range(0, panel.n_subjects, step):
+        own = codes[start : start + step]
+        rows = slice(panel.starts[start], panel.starts[start + len(own)])
+        wide, seen = np.zeros((2, len(own), p))
+        places = panel.subject[rows] - start, visit[rows]
+        wide[places], seen[places] = e[rows], usable[rows]
+        for stratum in np.unique(own).astype(int):
+            values, present = wide[own == stratum], seen[own == stratum]
+            n[stratum] += present.T @ present
+            products[stratum] += values.T @ values
+            squares[stratum] += (values**2).T @ present
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = products / np.sqrt(squares) / np.sqrt(squares.swapaxes(1, 2))
         variances = (products / n).diagonal(axis1=1, axis2=2)

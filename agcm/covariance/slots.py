@@ -95,3 +95,10 @@ class Occasions:
 def spread(M: Array, pattern: Array) -> Array:
     """Each pattern's matrix for each of its members, without copying where that can be spared."""
     return M if len(M) in (1, len(pattern)) else M[pattern]
+
+
+def multiply(M: Array, pattern: Array, data: Array) -> Array:
+    """Each member's data times its pattern's matrix: in one product, if there is one large one."""
+    if len(M) == 1 and M.shape[-1] > 20:
+        return np.tensordot(M[0], data, (1, 1)).swapaxes(0, 1)
+    return spread(M, pattern) @ data

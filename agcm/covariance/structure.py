@@ -68,11 +68,11 @@ class Structure:
         self._compose()
 
     @staticmethod
-    def plain(design: Design, strata: Groups | None = None) -> Structure:
+    def plain(design: Design) -> Structure:
         """Independent errors and nothing else, for work that needs only the patterns of visits."""
         if design.variation.given:
             design = replace(design, variation=Variation())
-        return Structure(design, "ind", strata)
+        return Structure(design, "ind")
 
     def _compose(self) -> None:
         schedule = self.panel.schedule
@@ -138,7 +138,8 @@ class Structure:
 
     def span(self, stratum: int) -> slice:
         """Where a stratum's parameters are."""
-        return slice(stratum * self.subject.size, (stratum + 1) * self.subject.size)
+        start = int(stratum) * self.subject.size
+        return slice(start, start + self.subject.size)
 
     @property
     def cluster_span(self) -> slice:

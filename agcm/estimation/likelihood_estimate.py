@@ -11,7 +11,7 @@ from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
 from agcm.estimation.likelihood import Deviance
 from agcm.estimation.spec import FitSpec
-from agcm.linalg import Array
+from agcm.linalg import Array, quadratic_forms
 from agcm.mean.design import Design
 
 
@@ -138,6 +138,6 @@ class LikelihoodEstimate:
         """By the delta method, as in Kackar and Harville (1984)."""
         unit = self.covariance.scale**2
         changes = self._changes(slots, stratum, v)
-        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(slots, stratum) / unit, v)
+        variance = quadratic_forms(self.covariance.on(slots, stratum), v) / unit
         relative = ((changes @ v[..., None])[..., 0] ** 2).sum(axis=1) / variance**2
         return relative, unit * (changes @ (W * unit) * changes).sum(axis=(1, 2))

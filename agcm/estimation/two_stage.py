@@ -39,6 +39,7 @@ from agcm.linalg import (
     first_dependent,
     invert_lower,
     kron,
+    quadratic_forms,
     transpose,
     triangle,
     whitener,
@@ -249,7 +250,7 @@ class TwoStageEstimate:
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """S is a Wishart matrix on r degrees of freedom."""
-        variance = np.einsum("gs,gst,gt->g", v, self.covariance.on(slots, stratum), v)
+        variance = quadratic_forms(self.covariance.on(slots, stratum), v)
         return np.full(len(v), 2 / self.estimator.r), variance * slots.observed.sum(
             axis=1
         ) / self.estimator.r

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
-from agcm.covariance.slots import Slots, spread
+from agcm.covariance.slots import Slots, multiply, spread
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
@@ -35,7 +35,7 @@ def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array
     normalized = np.empty(columns.shape)
     for batch, C in _factored(design, covariance, covariance.on):
         seen = batch.observed
-        whitened = spread(invert_lower(C), batch.pattern) @ (columns[batch.rows] * seen[..., None])
+        whitened = multiply(invert_lower(C), batch.pattern, columns[batch.rows] * seen[..., None])
         normalized[batch.rows[seen]] = whitened[seen]
     return normalized.reshape(residuals.shape)
 
@@ -59,7 +59,7 @@ def draw_responses(
     errors, noise = np.empty(len(mean)), rng.standard_normal(len(mean))
     for batch, C in _factored(design, covariance, covariance.within):
         seen = batch.observed
-        errors[batch.rows[seen]] = (spread(C, batch.pattern) @ noise[batch.rows, None])[seen, 0]
+        errors[batch.rows[seen]] = multiply(C, batch.pattern, noise[batch.rows, None])[seen, 0]
     if design.clusters:
         L, cluster = covariance.cluster_root, design.clusters.codes[design.panel.subject]
         effects = rng.standard_normal((len(design.clusters), len(L))) @ L.T
@@ -85,4 +85,4 @@ def whitened_subjects(estimate: Estimate, transform: Array) -> Iterator[tuple[Ba
         T = whitener(slots.restrict(covariance.within(slots, batch.stratum)))
         effects = spread(T @ (slots.effects * slots.observed[..., None]), batch.pattern)
         effects = np.broadcast_to(effects, (len(data), *effects.shape[1:]))
-        yield batch, effects, spread(T, batch.pattern) @ times(data, transform)
+        yield batch, effects, multiply(T, batch.pattern, times(data, transform))

@@ -24,7 +24,8 @@ INFERENCE = {
     "errors are by Rubin's rules, with Barnard and Rubin's degrees of freedom.",
 }
 WHY_THEY_DIFFER = (
-    "Under a reference-based strategy the jackknife gives smaller standard errors than Rubin's "
+    "Under a reference-based strategy the jackknife tends to give smaller standard errors than "
+    "Rubin's "
     "rules. It measures the estimate's true variance, which shrinks as the groups are made alike. "
     "Rubin's rules keep about as much uncertainty as under missing at random, and are conservative."
 )

@@ -12,7 +12,7 @@ from agcm.data.columns import is_missing
 from agcm.data.keys import read_keys
 from agcm.data.table import Table
 from agcm.data.times import time_values
-from agcm.errors import DataError, ModelError, held_warnings
+from agcm.errors import DataError, ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
@@ -54,6 +54,12 @@ class Roster:
         self._rows = np.full((len(self.subjects), panel.n_visits), -1)
         self._rows[self._subject[placed], visit[placed]] = placed
         self.Y = np.append(y, np.nan)[self._rows]
+        unseen = np.delete(panel.schedule.planned, panel.schedule.positions)
+        if len(unseen):
+            warn(
+                f"Nobody has a value at {panel.visit_name} = {listing(unseen)}, which is not "
+                f"imputed."
+            )
         self._variables = Variables(table)
         self.frame = self._filled()
         left_out = np.setdiff1d(np.flatnonzero(~np.isnan(self.Y).all(axis=1)), self.in_fit)
@@ -134,7 +140,7 @@ class Roster:
             example = design.panel.rows[
                 design.panel.starts[np.argmax(design.groups.codes == group)]
             ]
-            position = self._subject[example] * design.panel.n_visits
+            position = int(self._subject[example]) * design.panel.n_visits
             for code in self._coding.group_term:
                 for variable in self._coding.evaluators[code].factor.variables:
                     name = self._table.find(variable.name)

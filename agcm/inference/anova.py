@@ -25,8 +25,7 @@ from agcm.wording import show
 CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
 
 
-def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
-    """The rows of ``anova``, less those with nothing to test."""
+def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
     schedule = design.panel.schedule
     grid = ReferenceGrid(design)
     times = representative_times(schedule) if is_continuous(grid).all() else schedule.times
@@ -40,8 +39,13 @@ def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
         stated = (deviations * (np.abs(deviations) > rounding)).reshape(-1, design.size)
         if stated.any():
             hypotheses[name] = zero_hypothesis(stated)
-    hypotheses |= _written_terms(design) if design.is_written else term_hypotheses(design)
     return {name: estimable_part(own, design.lost) for name, own in hypotheses.items()}
+
+
+def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
+    """The rows of ``anova``, less those with nothing to test."""
+    terms = _written_terms(design) if design.is_written else term_hypotheses(design)
+    return curve_hypotheses(design) | {n: estimable_part(h, design.lost) for n, h in terms.items()}
 
 
 def _written_terms(design: Design) -> dict[str, Hypothesis]:

@@ -148,12 +148,18 @@ def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
     rank = len(hypothesis.rows)
     if rank == 0:
         return FTest(np.nan, 0, np.inf, np.nan, np.nan)
-    basis, R = np.linalg.qr((hypothesis.rows @ distribution.to_design).T)
-    departure = distribution.coef @ basis
+    # Among many groups, most coefficients are in no row.
+    used = hypothesis.stated.any(axis=0) | hypothesis.rows.any(axis=0)
+    to_design = distribution.to_design[used]
+    working = hypothesis.rows[:, used] @ to_design
+    live = np.flatnonzero(working.any(axis=0))
+    basis, R = np.linalg.qr(working[:, live].T)
+    departure = distribution.coef[..., live] @ basis
     if hypothesis.values.any():
         departure = departure - np.linalg.solve(R.T, hypothesis.values)
-    T = whitener(basis.T @ distribution.reference @ basis)
-    L, z = T @ basis.T, T @ departure[..., None]
+    T = whitener(basis.T @ distribution.reference[..., live[:, None], live] @ basis)
+    L, z = np.zeros((*T.shape[:-1], working.shape[1])), T @ departure[..., None]
+    L[..., live] = T @ basis.T
     if distribution.cov is not distribution.reference:
         values, vectors = np.linalg.eigh(L @ distribution.cov @ transpose(L))
         singular = values[..., :1] <= 1e-12 * values[..., -1:]  # a sandwich from too few subjects
@@ -162,7 +168,7 @@ def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
     if rank == 1:
         scale, m = np.array(1.0), _degrees_of_freedom(distribution.row_variances(L)[..., 0])
     else:
-        scale, m = distribution.f_reference(L, hypothesis.stated @ distribution.to_design)
+        scale, m = distribution.f_reference(L, hypothesis.stated[:, used] @ to_design)
     f, m = scale * wald / rank, _whole_if_exact(m)
     return FTest(f, rank, m, f_pvalue(f, rank, m), wald)
 

@@ -18,12 +18,14 @@ from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import warn_of_unknown
-from agcm.linalg import Array, transpose, whitener
+from agcm.linalg import Array, diagonal, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
 from agcm.mean.restrictions import is_unknown
 from agcm.prediction.intervals import critical_value, on_input_rows
 from agcm.prediction.new_covariance import new_occasions
 from agcm.wording import listing
+
+LONG_PAST = 40
 
 
 def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
@@ -49,12 +51,21 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
     new, y, strata = replace(new, D=new.D * roots[:, None]), y * roots, strata[future]
     for length, stratum in np.unique(np.column_stack([lengths, strata]), axis=0):
         alike = np.flatnonzero((lengths == length) & (strata == stratum))
-        cells = (
-            len(alike) * (length + 1) * (fit.design.size + (length + 1) * covariance.params.size)
-        )
-        for chunk in np.array_split(alike, min(len(alike), 1 + cells // limits.CHUNK_CELLS)):
-            rows = np.column_stack([past[first[chunk, None] + np.arange(length)], future[chunk]])
-            out[:, future[chunk]] = _forecast_last_slot(fit, new, occasions, y, rows, stratum)
+        alike = alike[np.argsort(first[alike], kind="stable")]
+        width = fit.design.size + (length + 1) * min(covariance.params.size, limits.COEFFICIENTS)
+        if length > LONG_PAST:  # it is factored once for all of a subject's forecasts
+            subjects = np.split(alike, np.flatnonzero(np.diff(first[alike])) + 1)
+            chunks = [
+                own[None, i : i + LONG_PAST]
+                for own in subjects
+                for i in range(0, len(own), LONG_PAST)
+            ]
+        else:
+            pieces = 1 + len(alike) * (length + 1) * width // limits.CHUNK_CELLS
+            chunks = np.array_split(alike[:, None], min(len(alike), pieces))
+        for chunk in chunks:
+            rows = np.hstack([past[first[chunk[:, :1]] + np.arange(length)], future[chunk]])
+            out[:, future[chunk].ravel()] = _forecast(fit, new, occasions, y, rows, length, stratum)
     mean, se, relative = out[0] / roots, out[1] / roots, out[2]
     margin = critical_value(fit, relative, alpha) * se
     columns = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
@@ -72,25 +83,31 @@ def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
         )
 
 
-def _forecast_last_slot(
-    fit: Fit, new: NewRows, occasions: Occasions, y: Array, rows: Array, stratum: int
+def _forecast(
+    fit: Fit, new: NewRows, occasions: Occasions, y: Array, rows: Array, n: int, stratum: int
 ) -> Array:
+    """``rows`` has n observed rows first, then one to forecast; or several, for one subject."""
     slots = occasions.slots(rows, ~np.isnan(y[rows]))
-    sigma = fit.covariance.on(slots, stratum)
+    sigma, ahead = fit.covariance.on(slots, stratum), rows.shape[1] - n
+    W = np.zeros(sigma.shape)
     try:
-        T = whitener(sigma)
+        T = whitener(sigma[:, :n, :n]) if n else W[:, :0, :0]
+        W[:, :n, :n] = transpose(T) @ T
+        v = np.eye(rows.shape[1])[n:] - sigma[:, n:] @ W
+        variance = (v @ sigma * v).sum(axis=-1).ravel()
+        if not (variance > 1e-14 * diagonal(sigma)[:, n:].ravel()).all():
+            raise np.linalg.LinAlgError
     except np.linalg.LinAlgError:
         raise DataError(
             "The fitted covariance is singular for the subjects of "
             f"{name_rows(new.index, new.positions[rows[:, -1]])}.",
             "Check that none has two rows at one visit, or more rows than any subject in the fit.",
         ) from None
-    v, past = T[:, -1] / T[:, -1, -1:], T[:, :-1]
-    relative, added = fit.estimate.plug_in_error(slots, stratum, v, transpose(past) @ past)
-    row = np.einsum("gs,gsk->gk", v, new.D[rows])
-    mean = row @ fit.coef - (v * np.nan_to_num(y[rows])).sum(axis=1)
+    relative, added = fit.estimate.plug_in_error(slots, stratum, v.reshape(len(v) * ahead, -1), W)
+    row = (v @ new.D[rows]).reshape(len(variance), -1)
+    mean = row @ fit.coef - (v @ np.nan_to_num(y[rows])[..., None]).ravel()
     L = row @ fit.estimate.to_design
-    variance = T[:, -1, -1] ** -2 + (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
+    variance += (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
     unknown = np.where(is_unknown(row, fit.design.lost), np.nan, 0)
     warn_of_unknown(unknown)
     return np.array([mean, np.sqrt(variance), relative]) + unknown

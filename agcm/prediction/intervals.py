@@ -54,9 +54,9 @@ class Prediction:
             statsmodels' columns: ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``,
             ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        D, same = np.unique(self._rows.D, axis=0, return_inverse=True)
-        test = t_test(self._fit.distribution, D).columns(alpha)
-        mean, se, df = (test[name][same.ravel()] for name in ("estimate", "se", "df"))
+        first, same = _distinct(self._rows.D)
+        test = t_test(self._fit.distribution, self._rows.D[first]).columns(alpha)
+        mean, se, df = (test[name][same] for name in ("estimate", "se", "df"))
         if self._own:
             mean = self._own.D @ self._fit.coef + self._own.offset + 0 * mean
             L = self._own.D @ self._fit.distribution.to_design
@@ -121,11 +121,13 @@ def _variances(fit: Fit, rows: NewRows, level: str) -> Array:
     out = np.zeros((2, len(roots)))
     for visit, share in sides:
         keys = np.column_stack([strata, visit, rows.time, occasions.effects, occasions.scales])
-        _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        first, same = _distinct(keys)
         own = np.empty((2, len(first)))
         for stratum in np.unique(strata):
             some = np.flatnonzero(strata[first] == stratum)
-            for part in np.array_split(some, 1 + len(some) * structure.size // limits.CHUNK_CELLS):
+            for part in np.array_split(
+                some, 1 + len(some) * min(structure.size, limits.COEFFICIENTS) // limits.CHUNK_CELLS
+            ):
                 each = first[part, None]
                 slots = replace(occasions, visit=visit).slots(each, each < 0)
                 v, W = np.ones(each.shape), np.zeros((len(each), 1, 1))
@@ -134,5 +136,18 @@ def _variances(fit: Fit, rows: NewRows, level: str) -> Array:
                     slots = replace(slots, effects=0 * slots.effects)
                 sigma = covariance.on if level == "population" else covariance.within
                 own[0, part] = sigma(slots, stratum)[:, 0, 0]
-        out += share * own[:, same.ravel()]
+        out += share * own[:, same]
     return np.array([out[0] / roots**2, out[1]])
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """An example of each distinct row, and which each row is. Hashing spares sorting them."""
+    same = (
+        pd.DataFrame(rows)
+        .groupby(list(range(rows.shape[1])), sort=False, dropna=False)
+        .ngroup()
+        .to_numpy()
+    )
+    examples = np.empty(same.max() + 1, int)
+    examples[same] = np.arange(len(same))
+    return examples, same

@@ -12,6 +12,7 @@ from scipy import special
 from statsmodels.graphics.gofplots import ProbPlot
 
 from agcm.report import style
+from agcm.report.axes import mark_visits
 from agcm.report.frames import Covariances, Titles, text_of
 
 MOST_POINTS = 5_000
@@ -29,6 +30,7 @@ def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles
         means = own.groupby("visit")[["time", "residual"]].mean().to_numpy()
         by_time.plot(*means.T, color=style.colour(g, titles))
     style.label(by_time, titles.time, "residual", f"Residuals and their means by time{sample}")
+    mark_visits(by_time, titles)
     _scatter(by_fitted, shown["fitted"], shown["normalized"], shown["group"], titles)
     style.label(by_fitted, f"fitted {titles.response}", "normalized residual", "By fitted value")
     for ax in (by_time, by_fitted):
@@ -89,6 +91,7 @@ def covariance(strata: list[Covariances], titles: Titles) -> Figure:
         by_time.plot(times, variances[0], color=colour, label="fitted")
         by_time.plot(times, variances[1], "o", color=colour, label="empirical")
         by_time.set_ylim(0, 1.1 * np.nanmax(variances))
+        mark_visits(by_time, titles, small=True)
         by_time.legend(frameon=False)
         style.label(by_time, titles.time, f"variance of {titles.response}", f"Variances{whose}")
         _heat_map(fitted, own.fitted, f"Fitted correlations{whose}", titles)
@@ -103,9 +106,12 @@ def _heat_map(ax: Axes, correlations: pd.DataFrame, title: str, titles: Titles) 
     ticks = np.arange(0, p, 1 + (p - 1) // 7)
     span = np.ptp(correlations.index.to_numpy()) or 1.0
     decimals = max(0, 2 - int(np.floor(np.log10(span))))
-    names = [f"{round(time, decimals) + 0.0:.10g}" for time in correlations.index[ticks]]
-    ax.set_xticks(ticks, names)
-    ax.set_yticks(ticks, names)
+    names = [
+        titles.visits.get(t) or f"{round(t, decimals) + 0.0:.10g}"
+        for t in correlations.index[ticks]
+    ]
+    ax.set_xticks(ticks, names, rotation=90 * (sum(map(len, names)) > 24), parse_math=False)
+    ax.set_yticks(ticks, names, parse_math=False)
     ax.spines[:].set_visible(False)
     for i, j in np.argwhere(np.isfinite(values)) if p <= 9 else []:
         ax.text(

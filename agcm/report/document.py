@@ -99,8 +99,22 @@ class Block(NamedTuple):
             return _text_pairs(self.rows)
         if self.labels == 1:
             return _text_table(self.rows)
-        header, *lines = _tabulate(self.rows, _spaced("  "), self.alignment).split("\n")
-        return [header, "-" * max(WIDTH, len(header)), *lines]
+        rows = self.rows
+        body = [max(map(len, column)) for column in zip(*rows[1:], strict=True)]
+        if sum(map(max, body, map(len, rows[0]))) + 2 * len(body) > WIDTH + 2:  # on two lines, then
+            halves = [_halves(text, width) for text, width in zip(rows[0], body, strict=True)]
+            rows = [*map(list, zip(*halves, strict=True)), *rows[1:]]
+        lines = _tabulate(rows, _spaced("  "), self.alignment).split("\n")
+        header = len(rows) - len(self.rows) + 1
+        return [*lines[:header], "-" * WIDTH, *lines[header:]]
+
+
+def _halves(text: str, width: int) -> list[str]:
+    spaces = [i for i, character in enumerate(text) if character == " "]
+    if len(text) <= width or not spaces:
+        return ["", text]
+    cut = min(spaces, key=lambda i: abs(2 * i - len(text)))
+    return [text[:cut], text[cut + 1 :]]
 
 
 def _pair(label: str, value: str, width: int) -> list[str]:
@@ -142,7 +156,7 @@ class Document:
         str
         """
         tables = [block.lines() for block in self._blocks]
-        rule = "=" * max(WIDTH, *(len(line.rstrip()) for table in tables for line in table))
+        rule = "=" * WIDTH
         lines = [line.center(len(rule)) for line in _wrap(self._title)]
         lines += [line for table in tables for line in [rule, *table]]
         lines += [rule, *(line for text in self._verdicts for line in [*_wrap(text), ""]), "Notes:"]

@@ -5,7 +5,7 @@ In the frames for plots, ``group`` is a position in ``Titles.groups``.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from agcm.arguments import check_option
 from agcm.checks.diagnostics import empirical_covariance, subject_distances
 from agcm.checks.misses import occasions
 from agcm.fitting.fit import Fit
+from agcm.formula.transforms import Transform, transform_of
+from agcm.inference.alternatives import read_scale
 from agcm.inference.estimands import comparisons
 from agcm.inference.tests import t_test
 from agcm.linalg import Array
@@ -27,15 +29,23 @@ from agcm.mean.newdata import observed_ranges
 
 MOST_PATHS = 1_000
 CURVE_POINTS = 101
+MOST_TICKS = 12
 
 
 @dataclass(frozen=True)
 class Titles:
+    """``visits`` has the labels of the times that get ticks, if they are few.
+
+    ``transform`` is the one between the response's own scale and what is drawn.
+    """
+
     response: str
     time: str
     group: str
     groups: list[str]
     held: list[str]
+    visits: dict[float, str]
+    transform: Transform | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +70,29 @@ def titles(design: Design) -> Titles:
     in_days = panel.scale.unit.startswith("days")
     time = f"{panel.names.time} ({panel.scale.unit})" if in_days else str(panel.names.time)
     keys = [text_of(key) for key in groups.keys]
-    return Titles(design.response_name, time, groups.label, keys, ReferenceGrid(design).held())
+    schedule, held = panel.schedule, ReferenceGrid(design).held()
+    has_ticks = schedule.common and (panel.n_visits <= MOST_TICKS or bool(panel.scale.names))
+    shown = schedule.times[:: 1 + (panel.n_visits - 1) // MOST_TICKS].tolist() if has_ticks else []
+    crowded = len(shown) > 2 and np.diff(shown).min() < np.ptp(shown) / 25
+    visits = {
+        own: text_of(panel.label_time(own)) for own in shown if panel.scale.names or not crowded
+    }
+    transform = transform_of(design.coding.response) if design.coding else None
+    return Titles(
+        design.response_name.replace("np.", ""), time, groups.label, keys, held, visits, transform
+    )
+
+
+def rescaled(
+    design: Design, scale: str, what: str, is_contrast: bool, *tables: pd.DataFrame
+) -> tuple[Any, ...]:
+    """The tables and the titles of a plot, on the chosen scale."""
+    transform, own = read_scale(design, scale, what, is_contrast), titles(design)
+    if transform is None:
+        return (*tables, own)
+    columns = ["y", "estimate", "lower", "upper"]
+    undone = (t.assign(**{c: transform.inverse(t[c]) for c in columns if c in t}) for t in tables)
+    return (*undone, replace(own, response=transform.of, transform=None))
 
 
 def theta(fit: Fit) -> pd.DataFrame:
@@ -113,7 +145,8 @@ def means(design: Design, y: Array) -> pd.DataFrame:
     """Each group's mean response, mean time and size at each visit that it attended."""
     panel = design.panel
     cells = [design.groups.codes[panel.subject], occasions(panel)]
-    table = pd.DataFrame({"time": panel.time, "y": y}).groupby(cells).mean()
+    by_cell = pd.DataFrame({"time": panel.time, "y": y, "n": panel.subject}).groupby(cells)
+    table = by_cell.agg({"time": "mean", "y": "mean", "n": "nunique"})
     group = table.index.get_level_values(0)
     return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
 

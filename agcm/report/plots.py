@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from agcm.errors import ModelError
 from agcm.fitting.fit import Fit
 from agcm.report import frames, style
+from agcm.report.axes import mark_response, mark_visits
 from agcm.report.frames import Titles
 
 MOST_PANELS = 36
@@ -32,10 +33,13 @@ def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) 
     ax.add_collection(LineCollection(lines, colors=colours, alpha=opacity, linewidths=0.8))
     for g, own in subjects[by_subject["y"].transform("size") == 1].groupby("group"):
         ax.plot(own["time"], own["y"], ".", color=style.colour(g, titles), alpha=opacity)
-    _draw_means(ax, means, titles, linewidth=2.2)
+    _draw_means(ax, means, titles, joined=True)
     ax.autoscale_view()
     who = f"{shown:,} subjects" if shown == total else f"{shown:,} of {total:,} subjects"
-    style.label(ax, titles.time, titles.response, f"{who}, and the observed means")
+    mark_visits(ax, titles)
+    style.label(
+        ax, titles.time, mark_response(ax, titles), f"{who}, and the observed means{_sizes(means)}"
+    )
     style.group_legend(ax, range(len(titles.groups)), titles)
     return figure
 
@@ -43,29 +47,77 @@ def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) 
 def curves(
     bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, alpha: float, ax: Any
 ) -> Figure:
-    figure, ax = style.one_panel(ax)
-    _draw_bands(ax, bands, titles)
-    _draw_means(ax, means, titles, linestyle="none")
-    title = f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means"
+    title = f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means{_sizes(means)}"
     if titles.held:
         held = ", ".join(titles.held[:4]) + ", ..." * (len(titles.held) > 4)
         title += "\n" + textwrap.fill(f"both adjusted to average covariates: {held}", 70)
-    style.label(ax, titles.time, titles.response, title)
+    if ax is None and len(titles.groups) <= MOST_PANELS and _are_tangled(bands):
+        return _by_group(bands, means, titles, title)
+    figure, ax = style.one_panel(ax)
+    _draw_bands(ax, bands, titles)
+    _draw_means(ax, means, titles)
+    mark_visits(ax, titles)
+    style.label(ax, titles.time, mark_response(ax, titles), title)
     style.group_legend(ax, range(len(titles.groups)), titles)
     return figure
 
 
+def _are_tangled(bands: pd.DataFrame) -> bool:
+    """Whether three bands or more overlap for over a quarter of the time."""
+    times = np.linspace(bands["time"].min(), bands["time"].max(), 40)
+    lower, upper = (
+        np.array(
+            [
+                np.interp(times, own["time"], own[end], np.nan, np.nan)
+                for _, own in bands.groupby("group")
+            ]
+        )
+        for end in ("lower", "upper")
+    )
+    depth = ((lower <= lower[:, None]) & (lower[:, None] <= upper)).sum(axis=1).max(axis=0)
+    return bool(np.mean(depth > 2) > 0.25)
+
+
+def _by_group(bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, title: str) -> Figure:
+    """A panel for each group, over the others' curves in grey."""
+    figure, axes = style.small_multiples(len(titles.groups), sharex=True, sharey=True)
+    for g, ax in enumerate(axes):
+        _draw_bands(ax, bands[bands["group"] == g], titles)
+        _draw_means(ax, means[means["group"] == g], titles, largest=means["n"].max())
+        for _, other in bands[bands["group"] != g].groupby("group"):
+            ax.plot(other["time"], other["estimate"], color="0.8", linewidth=0.8, zorder=0)
+        mark_visits(ax, titles, small=True)
+        style.label(ax, "", "", f"{titles.group} = {titles.groups[g]}")
+    style.label_all(figure, titles.time, mark_response(axes[0], titles))
+    figure.suptitle(title, fontsize="medium", parse_math=False)
+    return figure
+
+
 def differences(
-    bands: pd.DataFrame, what: str, reference: int, titles: Titles, alpha: float, ax: Any
+    bands: pd.DataFrame,
+    titles: Titles,
+    what: str,
+    reference: int,
+    ratios: bool,
+    alpha: float,
+    ax: Any,
 ) -> Figure:
     figure, ax = style.one_panel(ax)
     _draw_bands(ax, bands, titles)
-    ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+    ax.axhline(int(ratios), color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
     base = titles.groups[reference]
     quantity = titles.response if what == "mean" else f"slope of {titles.response}"
-    title = f"Differences from {titles.group} = {base}, with {100 * (1 - alpha):g}% pointwise bands"
-    style.label(ax, titles.time, f"difference in {quantity}", title)
-    style.group_legend(ax, bands["group"].unique(), titles, f" − {base}", marker="")
+    kind, name, sign = "Differences from", f"difference in {quantity}", "−"
+    if ratios:
+        kind, name, sign = (
+            "Ratios to",
+            f"ratio of {quantity.replace('slope', 'growth factor', what == 'slope')}",
+            "/",
+        )
+    title = f"{kind} {titles.group} = {base}, with {100 * (1 - alpha):g}% pointwise bands"
+    mark_visits(ax, titles)
+    style.label(ax, titles.time, name, title)
+    style.group_legend(ax, bands["group"].unique(), titles, f" {sign} {base}", marker="")
     return figure
 
 
@@ -82,14 +134,24 @@ def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
             ax.vlines(time, lower, upper, color=colour)
 
 
-def _draw_means(ax: Axes, means: pd.DataFrame, titles: Titles, **line: Any) -> None:
-    size = 6.5 if means.groupby("group").size().max() <= 20 else 4
+def _draw_means(
+    ax: Axes, means: pd.DataFrame, titles: Titles, joined: bool = False, largest: int = 0
+) -> None:
+    """A marker's area is in proportion to its subjects, down to the least that can be seen."""
+    area = (60 if means.groupby("group").size().max() <= 20 else 22) / (largest or means["n"].max())
     for g, own in means.groupby("group"):
-        ax.plot(
-            own["time"].to_numpy(), own["y"].to_numpy(), color=style.colour(g, titles),
-            marker=style.marker(g), markersize=size, markeredgecolor="white", markeredgewidth=0.5,
-            zorder=3, **line,
+        time, y, colour = own["time"].to_numpy(), own["y"].to_numpy(), style.colour(g, titles)
+        if joined:
+            ax.plot(time, y, color=colour, linewidth=2.2, zorder=3)
+        ax.scatter(
+            time, y, np.maximum(area * own["n"], 4), color=colour, marker=style.marker(g),
+            edgecolors="white", linewidths=0.4, zorder=4,
         )  # fmt: skip
+
+
+def _sizes(means: pd.DataFrame) -> str:
+    least, most = means["n"].min(), means["n"].max()
+    return f" (sized by n, {least:,} to {most:,})" if least < most else ""
 
 
 def tipping(
@@ -125,8 +187,10 @@ def outcome_panels(names: list[Any], fit_of: Callable[[Any], Fit]) -> Figure:
     for ax, name, fit in zip(axes, names, fits, strict=True):
         titles = frames.titles(fit.design)
         _draw_bands(ax, frames.curves(fit, 0.05), titles)
-        _draw_means(ax, frames.adjusted_means(fit), titles, linestyle="none")
+        _draw_means(ax, frames.adjusted_means(fit), titles)
+        mark_visits(ax, titles, small=True)
+        response = mark_response(ax, titles)
         style.label(ax, "", "", frames.text_of(name))
-    style.label_all(figure, titles.time, titles.response)
+    style.label_all(figure, titles.time, response)
     style.group_legend(figure, range(len(titles.groups)), titles)
     return figure

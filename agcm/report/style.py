@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -24,22 +25,22 @@ _MARKERS = "os^DvPhX<>pd"
 GREY = "0.35"
 
 
-class _ShownOnce(Figure):
+def _close_if_inline(figure: Figure) -> None:
+    if "inline" in matplotlib.get_backend():
+        plt.close(figure)
+
+
+def _shown_once(figure: Figure) -> Figure:
     """Jupyter would show a pyplot figure twice: as a cell's value, and when the cell ends."""
-
-    def _repr_html_(self) -> Any:
-        if "inline" in matplotlib.get_backend():
-            plt.close(self)
-        return super()._repr_html_()
-
-    def __repr__(self) -> str:
-        return str(super().__repr__()).replace(type(self).__name__, "Figure")
+    if "inline" in matplotlib.get_backend():
+        figure._repr_html_ = partial(_close_if_inline, figure)
+    return figure
 
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **shared: bool
 ) -> tuple[Figure, Any]:
-    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    figure = _shown_once(plt.figure(figsize=size, layout="constrained"))
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
@@ -47,7 +48,7 @@ def panels(
 
 
 def small_multiples(n: int, **shared: bool) -> tuple[Figure, list[Axes]]:
-    columns = math.ceil(math.sqrt(n)) if n <= 9 else 4 if n <= 20 else 6
+    columns = 2 if n == 4 else min(n, 3) if n <= 9 else 4 if n <= 20 else 6
     rows = math.ceil(n / columns)
     figure, axes = panels(rows, columns, (2 + 2.4 * columns, 1.1 + 2 * rows), **shared)
     for position in range(n, rows * columns):
@@ -67,7 +68,7 @@ def one_panel(ax: Any, size: tuple[float, float] = (6.8, 4.4)) -> tuple[Figure, 
         return figure, axes[0, 0]
     if not isinstance(ax, Axes):
         raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    return ax.figure.figure, ax  # the second step leaves a subfigure
+    return _shown_once(ax.figure.figure), ax  # the second step leaves a subfigure
 
 
 def colour(group: int, titles: Titles) -> Any:

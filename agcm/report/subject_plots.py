@@ -13,33 +13,43 @@ from matplotlib.lines import Line2D
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError
 from agcm.fitting.fit import Fit
+from agcm.inference.alternatives import read_scale
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.new_covariance import NewOccasions
 from agcm.report import frames, style
+from agcm.report.axes import mark_response, mark_visits
 from agcm.wording import listing
 
 USUAL, MOST = 12, 60
 
 
-def subject_panels(fit: Fit, subjects: Any, effects: Callable[[], PredictedEffects]) -> Figure:
-    design, panel, titles = fit.design, fit.design.panel, frames.titles(fit.design)
+def subject_panels(
+    fit: Fit, subjects: Any, scale: str, effects: Callable[[], PredictedEffects]
+) -> Figure:
+    design, panel = fit.design, fit.design.panel
+    (titles,), transform = (
+        frames.rescaled(design, scale, "mean", False),
+        read_scale(design, scale, "mean", False),
+    )
+    undo = transform.inverse if transform else np.asarray
     chosen, structure = _chosen(design, subjects), fit.covariance.structure
     predicted = effects() if structure.random or structure.cluster else None
     figure, axes = style.small_multiples(len(chosen), sharex=True, sharey=True)
     for ax, i in zip(axes, chosen, strict=True):
         own, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
         colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, own)
-        ax.plot(time, D @ fit.coef, "--", color=style.GREY, linewidth=1)
+        ax.plot(time, undo(D @ fit.coef), "--", color=style.GREY, linewidth=1)
         if predicted:
             cluster = design.clusters.codes[i] if design.clusters else 0
             mean = predicted.for_units(D, new, np.full(len(D), i), np.full(len(D), cluster))
-            ax.plot(time, mean.D @ fit.coef + mean.offset, color=colour)
-        ax.plot(panel.time[own], fit.estimate.y[own], "o", color=colour, markersize=3.5)
+            ax.plot(time, undo(mean.D @ fit.coef + mean.offset), color=colour)
+        ax.plot(panel.time[own], undo(fit.estimate.y[own]), "o", color=colour, markersize=3.5)
+        mark_visits(ax, titles, small=True)
         group = f" ({titles.groups[g]})" * (len(titles.groups) > 1)
         style.label(ax, "", "", frames.text_of(panel.subjects[i]) + group)
-    style.label_all(figure, titles.time, titles.response)
+    style.label_all(figure, titles.time, mark_response(axes[0], titles))
     lines = {"observed": {"marker": "o", "linestyle": "none"}, "group's curve": {"linestyle": "--"}}
     lines |= {"own curve": {}} if predicted else {}
     handles = [Line2D([], [], color=style.GREY, **line) for line in lines.values()]

@@ -12,6 +12,7 @@ from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Fit
+from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.mean.custom import Custom
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
@@ -23,12 +24,16 @@ from agcm.report.verdicts import verdicts
 from agcm.wording import listing, show
 
 TITLE = "Additive Growth Curve Model Results"
+# Beyond this, testing all the curves at once takes far longer than the fit.
+MOST_GROUPS = 100
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
     tables, misses = [_coefficients(fit, alpha)], Misses(fit)
     if fit.design.group_profiles:
         tables.append(_groups(fit.design, test, misses))
+    if 1 < len(fit.design.groups) <= MOST_GROUPS and (comparisons := _comparisons(fit))[1:]:
+        tables.append(comparisons)
     if not fit.covariance.structure.is_plain_unstructured:
         tables.append(_components(fit, alpha))
     sides = zip_longest(_model(fit), _statistics(fit), fillvalue=("", ""))
@@ -68,27 +73,22 @@ def _model(fit: Fit) -> list[tuple[str, str]]:
         ("Method:", method if method == "two-stage" else method.upper()),
         ("Covariance:", _covariance(fit)),
         ("Std. Errors:", fit.distribution.name),
-        ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
     ]
 
 
 def _statistics(fit: Fit) -> list[tuple[str, str]]:
-    panel, llf = fit.design.panel, math.nan if isinstance(fit.ml, AGCMError) else fit.ml
-    reml = [("Log-Likelihood (REML):", fit.estimate.llf_reml), ("AIC (REML):", fit.aic_reml)]
-    values = [
-        ("Log-Likelihood (ML):", llf),
-        ("AIC (ML):", fit.criterion("aic", llf)),
-        ("BIC (ML):", fit.criterion("bic", llf)),
-        *(reml if fit.estimate.spec.method == "reml" else []),
-    ]
+    panel, clusters = fit.design.panel, fit.design.clusters
+    aic = "n/a" if isinstance(fit.ml, AGCMError) else f"{fit.criterion('aic', fit.ml):.3f}"
+    reml = [("Log-Likelihood (REML):", f"{fit.estimate.llf_reml:.3f}")]
     return [
         ("No. Observations:", f"{panel.nobs:,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
-        *([("No. Clusters:", f"{len(clusters):,}")] if (clusters := fit.design.clusters) else []),
+        *([("No. Clusters:", f"{len(clusters):,}")] if clusters else []),
+        ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
         ("Df Residuals:", f"{fit.df_resid:,}"),
-        ("RMSS:", _number(fit.rmss, 4)),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
-        *((label, "n/a" if math.isnan(value) else f"{value:.3f}") for label, value in values),
+        ("AIC (ML):", aic),
+        *(reml if fit.estimate.spec.method == "reml" else []),
     ]
 
 
@@ -114,6 +114,22 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
         tested = tests.get(g, ["-"] * len(extra))
         rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
+    return rows
+
+
+def _comparisons(fit: Fit) -> Rows:
+    hypotheses = curve_hypotheses(fit.design)
+    wanted = {name: hypotheses[name] for name in CURVE_HYPOTHESES[:2] if name in hypotheses}
+    rows = [["do the groups differ?", "F", "df", "P>F", "at 5%"]]
+    for name, test in anova_tests(fit.distribution, wanted).items():
+        f, df_num, df, p = test.row()
+        cells = [
+            _statistic(f),
+            f"{df_num}, {_df(df)}",
+            f"{p:.3f}",
+            "rejected" if p < 0.05 else "not rejected",
+        ]
+        rows.append([name, *(["-", f"{df_num}", "-", "no test"] if math.isnan(p) else cells)])
     return rows
 
 
@@ -170,11 +186,9 @@ def _notes(fit: Fit) -> list[str]:
         mean_in_r(design),
         *fit.notes,
         f"Covariance: {covariance_in_words(fit)}. Standard errors: {fit.distribution.title}.",
-        "The paper's AIC is n ln(RMSS / n) + 2(coefficients + 1), and ignores correlation."
-        + " The REML AIC compares covariances only." * (fit.estimate.spec.method == "reml"),
     ]
     if isinstance(fit.ml, AGCMError):
-        notes.append(f"The ML figures are not available. {fit.ml}")
+        notes.append(f"The AIC by ML is not available. {fit.ml}")
     if structure.correlation and structure.correlation.counts_lags:
         notes.append(_lags(panel))
     if panel.scale.unit:

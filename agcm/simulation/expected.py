@@ -125,6 +125,7 @@ def sample_size(
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if study.power(sizes(middle)) >= power else (middle, high)
+    population.warn_if_pooling_misleads(sizes(high))
     index = pd.Index(list(population.degrees), name="group", tupleize_cols=False)
     return pd.Series(sizes(high), index, name="n")
 

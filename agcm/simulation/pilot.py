@@ -39,6 +39,8 @@ def read_pilot(fit: Fit, chosen: Any = None) -> tuple[dict[Any, Any], list[float
         for key, own, degree in zip(design.groups.keys, means, degrees, strict=True)
     }
     sigma = dict(zip(curves, sigmas, strict=True)) if len(sigmas) > 1 else sigmas[0]
+    # Contrasts subtract the first group, so the pilot's reference goes there.
+    curves = dict(sorted(curves.items(), key=lambda item: item[0] != design.groups.reference))
     return curves, times.tolist(), sigma, dropout
 
 

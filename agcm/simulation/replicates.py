@@ -97,6 +97,7 @@ def replicate(
 ) -> Array:
     """The measure for each study that every model could be fitted to. Warns of the others."""
     sizes = population.sizes(n)
+    population.warn_if_pooling_misleads(sizes)
     designs = [population.design(sizes, degree) for degree in degrees]
     analyses = [
         Analysis(population, sizes, degree, measure, Problem(design), measure.prepare(design))

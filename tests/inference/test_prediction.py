@@ -109,3 +109,18 @@ def test_intervals_cover_95_percent_at_100_subjects(dropout):
             new.y[forecast.index].between(forecast.lower, forecast.upper).mean(),
         ])  # fmt: skip
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.01)
+
+
+@pytest.mark.parametrize("cov_struct", ["auto", "ar1h"])
+def test_a_long_past_gives_each_forecast_what_it_would_get_alone(cov_struct):
+    data = agcm.Scenario({"a": [0, 1], "b": [0, 1]}, range(55), ar1(55)).sample(40, 0)
+    res = agcm.AGCM.from_formula("y ~ group", data).fit(cov_struct=cov_struct)
+    new = (
+        data[data.subject < 3]
+        .assign(y=lambda d: d.y.where(d.time < 50))
+        .sample(frac=1, random_state=0)
+    )
+    table, known = res.forecast(new), new.dropna().index
+    for row in table.index[:3]:
+        assert_allclose(res.forecast(new.loc[[*known, row]]).loc[row], table.loc[row])
+    assert res.get_prediction().summary_frame().notna().all().all()

@@ -118,3 +118,32 @@ def test_labels_stay_text():
 def test_means_pool_visits_that_are_a_few_days_apart():
     expected = load("oxboys").groupby("Occasion")[["age", "height"]].mean()
     assert_allclose(oxboys_model().plot().axes[0].lines[0].get_xydata(), expected)
+
+
+def test_a_means_marker_shows_how_many_subjects_it_holds():
+    data = load("dental").query("age < 14 or subject in ['B01', 'B02', 'G01', 'G02']")
+    (ax,) = dental_model(data).fit(cov_struct="cs").plot().axes
+    sizes = next(points for points in ax.collections if len(points.get_offsets()) == 4).get_sizes()
+    assert list(sizes / sizes[0]) == [1, 1, 1, 2 / 16] and "2 to 16" in ax.get_title("left")
+
+
+def test_tangled_bands_get_a_panel_each():
+    assert len(chick_model(degree=2).fit().plot().axes) == 4
+    assert len(dental_model().fit().plot().axes) == 1
+
+
+@pytest.mark.parametrize("transform", ["log", "log1p", "sqrt"])
+def test_axes_have_the_responses_own_units_and_the_visits_labels(transform):
+    fev = load("fev")
+    res = agcm.AGCM.from_formula(
+        f"np.{transform}(FEV1) ~ ARMCD", fev, subject="USUBJID", time="AVISIT"
+    ).fit()
+    figure = res.plot()
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["VIS1", "VIS2", "VIS3", "VIS4"]
+    values = [float(label.get_text()) for label in ax.get_yticklabels()]
+    assert ax.get_ylabel().startswith("FEV1 (") and all(value.is_integer() for value in values)
+    assert np.allclose(getattr(np, transform)(values), ax.get_yticks())
+    drawn = res.plot(scale="response").axes[0].lines[0].get_ydata()
+    assert drawn[0] == pytest.approx(res.estimate(scale="response").estimate[0])

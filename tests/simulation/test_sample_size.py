@@ -33,8 +33,8 @@ def test_one_visit_is_the_t_tests_sample_size(ratio):
 )
 def test_simulated_studies_of_that_size_have_that_power(hypothesis, sigma, dropout, ratio):
     plan = agcm.Scenario(CURVES, TIMES, sigma, dropout)
-    n = plan.sample_size(hypothesis, ratio=ratio)
     with quietly():
+        n = plan.sample_size(hypothesis, ratio=ratio)
         power = plan.power(hypothesis, n, 1500 if dropout else 10_000, rng=1).power.item()
     assert power == pytest.approx(0.81, abs=0.03)
 
@@ -70,3 +70,11 @@ def test_a_plan_at_other_times_needs_a_covariance_in_time():
 def test_what_has_no_answer_is_refused(call, message):
     with pytest.raises(agcm.ModelError, match=message):
         call(agcm.Scenario(CURVES, TIMES, ar1(4)))
+
+
+def test_a_plan_keeps_the_pilots_reference_and_warns_of_a_pooled_test():
+    res = dental_model(formula="distance ~ C(group, Treatment('girls'))").fit(cov_by_group=True)
+    plan = agcm.Scenario.from_results(res)
+    assert plan.sample_size({"at": 14, "alternative": "greater"})["boys"] < 15
+    with pytest.warns(agcm.AGCMWarning, match="does not keep its level"):
+        plan.sample_size({"at": 14}, ratio=3)
