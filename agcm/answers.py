@@ -191,8 +191,8 @@ class Answers:
         >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
         >>> res.table(at=14).tables[0]
           age  group   n     Mean (SE) Difference from girls (95% CI) p-value
-        0  14  girls  11  24.09 (0.72)
-        1       boys  16  27.42 (0.60)              3.32 (1.39, 5.26)  0.0017
+        0  14  girls  11  24.09 (0.70)
+        1       boys  16  27.42 (0.61)              3.32 (1.39, 5.26)  0.0017
         """
         asked, design = keywords(locals()), self._design
         factor = whole_groups(design) if of is None else find_classifier(design, of, "of")

@@ -138,3 +138,39 @@ def test_the_false_discovery_rate_holds():
         shares.append((~effect[table.qvalue < 0.05]).mean())
     assert_allclose(table.qvalue, multipletests(table.pvalue, method="fdr_bh")[1])
     assert 0.03 < np.mean(shares) < 0.05
+
+
+@pytest.mark.parametrize("visit", ["visit", None])
+@pytest.mark.parametrize("what", ["mean", "change"])
+def test_qvalues_span_outcomes_whose_default_times_differ(visit, what):
+    rng = np.random.default_rng(2)
+    data = DATA.assign(time=DATA.time + rng.uniform(-0.2, 0.2, 96))
+    Y = pd.DataFrame(rng.normal(size=(96, 6))).mask(rng.random((96, 6)) < 0.2)
+    with quietly():
+        table = agcm.fit_many("y ~ group", data, Y, visit=visit, cov_struct="cs").contrast(what)
+    assert table.groupby("outcome")["time"].last().nunique() > 1
+    for _, test in table.groupby(table.groupby("outcome").cumcount()):
+        assert_allclose(test["qvalue"], multipletests(test["pvalue"], method="fdr_bh")[1])
+
+
+@pytest.mark.parametrize("name", ["a", "z"])
+def test_a_short_outcome_stops_no_question_wherever_it_sorts(name):
+    last, full = DATA.time.max(), DATA.assign(test="m")
+    short = DATA.query("time < @last and group == 'g00'").assign(test=name)
+    with quietly():
+        many = agcm.fit_many("y ~ group", pd.concat([short, full]), "test", degree="saturated")
+        table = many.contrast(at=last).set_index("outcome")
+        best = many.best_degrees({"g00": [1], "g01": [1, 2]})
+        assert many.anova().index.names == ["outcome", many["m"].anova().index.name]
+    assert_allclose(table.loc["m", "estimate"], many["m"].contrast(at=last)["estimate"])
+    assert np.isnan(table.loc[name, "estimate"]) and best.loc["m"].notna().all()
+
+
+def test_an_outcome_that_is_its_own_weight():
+    Y = mixture()[["a", "b"]]
+    with quietly():
+        single = agcm.AGCM.from_formula("v ~ group", DATA.assign(v=Y.b), weights="v").fit()
+        wide = agcm.fit_many("v ~ group", DATA, Y, weights="v")
+        stacked = pd.concat(DATA.assign(v=Y[name], test=name) for name in Y)
+        long = agcm.fit_many("v ~ group", stacked, "test", weights="v")
+    assert_allclose([wide.params.loc["b"], long.params.loc["b"]], [single.params] * 2, rtol=1e-6)

@@ -14,7 +14,7 @@ from agcm import limits
 from agcm.inference.tests import t_pvalue, t_quantile
 from agcm.linalg import Array
 
-LEVELS = np.linspace(-6, 12, 181)
+LEVELS = np.linspace(-6, 12, 361)
 NODES = 10
 DRAWS = 2**14
 
@@ -144,7 +144,7 @@ def of_any(cov: Array, sides: int) -> LargestT:
     """
     from scipy.stats import qmc
 
-    sd, m, levels = np.sqrt(cov.diagonal()), len(cov), _levels(sides)[::3]
+    sd, m, levels = np.sqrt(cov.diagonal()), len(cov), _levels(sides)[::6]
     R = cov / np.outer(sd, sd)
     values, vectors = np.linalg.eigh(R)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]

@@ -110,7 +110,15 @@ def adjusted(
             from statsmodels.stats.multitest import multipletests
 
             method = _ALIASES.get(adjust, adjust)
-            p[own] = multipletests(p[own], alpha, method)[1]
+            in_batch = method == "holm" and p.ndim > 1
+            p[own] = _holm(p[own]) if in_batch else multipletests(p[own], alpha, method)[1]
             each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
             critical[own] = t_quantile(test.df[own], 2 * each / sides)
     return test._replace(pvalue=p), critical
+
+
+def _holm(p: Array) -> Array:
+    """For batches, which would pay for statsmodels' garbage collection in each study."""
+    order = np.argsort(p)
+    steps = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(steps, 1)[np.argsort(order)]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.errors import AGCMError, AGCMWarning, held_warnings
+from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
 from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array
 from agcm.screening.parts import Prepared
@@ -32,8 +32,13 @@ def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
     keys = list(dict.fromkeys(key for own, _ in screen.fits for key in own.design.groups.keys))
     best, cautions = np.full((len(screen.names), len(keys)), np.nan, object), []
     spec = replace(screen.spec, method="auto", cov_type=None)
+    screen.first_answer(lambda design: read_candidates(design, degrees))
     for prepared, parts in screen.fits:
-        candidates, positions = read_candidates(prepared.design, degrees), prepared.sheet.positions
+        candidates = outcome(read_candidates, prepared.design, degrees)
+        positions = prepared.sheet.positions
+        if isinstance(candidates, AGCMError):
+            cautions.append((positions, [AGCMWarning(f"There is no choice. {candidates.cause}")]))
+            continue
         listed = math.prod(map(len, candidates)) <= MOST_LISTED
         listed = listed and has_closed_form(prepared.problem, candidates, spec)
         columns, left = [keys.index(key) for key in prepared.design.groups.keys], []

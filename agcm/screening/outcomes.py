@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -76,13 +77,13 @@ def read_outcomes(
     name = _stand_in(parsed, table, env or {})
     blank = Sheet(formula, options, env, frame, name, np.zeros(0), np.zeros(0), cov_by_group)
     if isinstance(outcomes, Hashable) and not isinstance(outcomes, tuple | range):
-        return (*_stacked(blank, table, outcomes), {})
+        names, sheets = _stacked(blank, table, outcomes)
+        return names, _apart_if_needed(sheets), {}
     wide = _wide(table, outcomes)
-    if not wide.columns.is_unique or wide.columns.empty:
-        twice = wide.columns[wide.columns.duplicated()]
-        raise DataError(
-            f"outcomes must name one or more, each once, and has {listing(twice) or 'none'} twice."
-        )
+    if wide.columns.empty:
+        raise DataError("outcomes is empty.")
+    if not wide.columns.is_unique:
+        raise DataError(f"outcomes has {listing(wide.columns[wide.columns.duplicated()])} twice.")
     values, failures = np.full(wide.shape[::-1], np.nan), {}
     plain = np.array([isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in wide.dtypes])
     values[plain] = (wide if plain.all() else wide.loc[:, plain]).to_numpy(float).T
@@ -94,7 +95,20 @@ def read_outcomes(
     sheet = replace(
         blank, frame=frame[_used_columns(blank)], values=values, positions=np.arange(len(values))
     )
-    return wide.columns.to_flat_index().rename("outcome"), [sheet], failures
+    return wide.columns.to_flat_index().rename("outcome"), _apart_if_needed([sheet]), failures
+
+
+def _apart_if_needed(sheets: list[Sheet]) -> list[Sheet]:
+    """Outcomes share no design that reads their own values, as weights="y" does."""
+    first = sheets[0]
+    text = f"{first.formula.partition('~')[2]} {list(vars(first.options).values())}"
+    if not re.search(rf"(?<!\w){re.escape(first.name)}(?!\w)", text, re.IGNORECASE):
+        return sheets
+    return [
+        replace(sheet, values=sheet.values[[i]], positions=sheet.positions[[i]])
+        for sheet in sheets
+        for i in range(len(sheet.values))
+    ]
 
 
 def _stand_in(formula: Formula, table: Table, env: Mapping[str, Any]) -> str:
@@ -119,7 +133,8 @@ def _wide(table: Table, outcomes: Any) -> pd.DataFrame:
                 "Reorder it with outcomes.loc[data.index], or give it the data's index.",
             )
         return outcomes
-    if not pd.api.types.is_list_like(outcomes) or np.ndim(outcomes) > 1:
+    are_values = isinstance(outcomes, pd.Series) and outcomes.dtype.kind == "f"
+    if are_values or not pd.api.types.is_list_like(outcomes) or np.ndim(outcomes) > 1:
         raise ModelError("outcomes must be a list of columns, a DataFrame, or one column's name.")
     known = set(table.frame.columns)
     return table.frame[[name if name in known else table.find(name) for name in outcomes]]

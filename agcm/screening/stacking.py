@@ -33,6 +33,7 @@ from agcm.wording import listing
 
 # For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
 Question = Callable[[Design], tuple[pd.DataFrame, Callable[[Any], dict[str, Array]]]]
+OCCASION = "(occasion)"
 
 
 class Screen:
@@ -63,6 +64,8 @@ class Screen:
             self.fits.append((prepared, [p for p in parts if not isinstance(p.result, AGCMError)]))
         if not self.fits:
             raise self.failures[sheets[0].positions[0]]
+        # The fullest design comes first, and stands for all in labels.
+        self.fits.sort(key=lambda fit: (-len(fit[0].design.groups), -fit[0].design.panel.nobs))
         warn_once(names, cautions)
         if self.failures:
             warn(
@@ -82,10 +85,20 @@ class Screen:
                 alike.setdefault(design, []).append(part)
             yield from ((design, prepared, own) for design, own in alike.items())
 
+    def first_answer(self, question: Callable[[Design], Any]) -> Any:
+        """That of the fullest design that has one. A question that none can answer is an error."""
+        errors = []
+        for prepared, _ in self.fits:
+            with held_warnings():
+                answer = outcome(question, prepared.design)
+            if not isinstance(answer, AGCMError):
+                return answer
+            errors.append(answer)
+        raise errors[0]
+
     def ask(self, question: Question, own_rows: bool = False) -> pd.DataFrame:
         """All outcomes' labels and numbers in order, after a column of their positions."""
-        with held_warnings():
-            usual, _ = question(self.fits[0][0].design)
+        usual, _ = self.first_answer(question)
         tables, cautions = [], []
         for design, prepared, parts in self._by_design(own_rows):
             positions, numbers = prepared.sheet.positions, []
@@ -121,11 +134,13 @@ class Screen:
             asked = kind(design, **arguments)
             blank = np.full(len(asked.cells_shown["group"]) * len(asked.times), np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
-            return labels, partial(asked.shown, alpha=alpha)
+            occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // len(asked.times))
+            return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
 
         table = self.ask(question, arguments["margins"] != "subjects")
-        keys = [name for name in table if name not in ("outcome", *ESTIMATE_COLUMNS)]
-        return _with_qvalues(table, keys).assign(outcome=self.names[table["outcome"]])
+        keys = [name for name in table if name not in ("outcome", "time", *ESTIMATE_COLUMNS)]
+        table = _with_qvalues(table, keys).drop(columns=OCCASION)
+        return table.assign(outcome=self.names[table["outcome"]])
 
     def anova(self, typ: Any) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
@@ -175,6 +190,13 @@ class Screen:
         design = self.fits[0][0].design
         tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
         return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+
+
+def _occasions(asked: Estimates, at: Any) -> Array:
+    """What makes rows of two outcomes one test: default times move with the missing values."""
+    schedule = asked.grid.design.panel.schedule
+    by_visit = at is None and asked.what in ("mean", "slope") and not schedule.irregular
+    return np.array(schedule.labels.tolist() if by_visit else range(len(asked.times)), object)
 
 
 def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:

@@ -34,12 +34,14 @@ def test_curves_and_bands_are_the_estimates_over_the_observed_means():
     res, ax = chick_model(degree=2).fit(), plt.subplots()[1]
     assert res.plot(ax=ax, alpha=0.1) is ax.figure
     for g, diet in enumerate(res.model.groups):
-        curve, means = ax.lines[g], ax.lines[4 + g]
+        curve, means = ax.lines[g], ax.collections[4 + g]
         table = res.estimate(at=curve.get_xdata(), alpha=0.1).query(f"group == {diet}")
         assert_allclose(curve.get_ydata(), table["estimate"])
         assert_allclose(band_at(ax.collections[g], 21), table[["lower", "upper"]].iloc[-1])
-        assert_allclose(means.get_ydata(), res.model.describe().loc[diet, "mean"])
-        assert curve.get_color() == means.get_color()
+        observed = res.model.describe().loc[diet]
+        assert_allclose(means.get_offsets()[:, 1], observed["mean"])
+        assert (np.sign(np.diff(means.get_sizes())) == np.sign(np.diff(observed["count"]))).all()
+        assert to_hex(curve.get_color()) == to_hex(means.get_facecolor()[0])
 
 
 @pytest.mark.parametrize("what", ["mean", "slope"])
@@ -49,7 +51,7 @@ def test_differences_are_the_contrasts_in_their_groups_colours(what):
     table = res.contrast(what, at=21, reference=2)
     assert_allclose([line.get_ydata()[-1] for line in ax.lines[:3]], table["estimate"])
     assert_allclose([band_at(band, 21) for band in ax.collections], table[["lower", "upper"]])
-    assert ax.lines[1].get_color() == res.plot().axes[0].lines[2].get_color()
+    assert ax.lines[1].get_color() == res.plot(ax=plt.subplots()[1]).axes[0].lines[2].get_color()
 
 
 def test_diagnostics_draw_the_residuals_and_name_the_outliers():
@@ -99,9 +101,8 @@ def test_every_plot_renders_with_few_points_and_changes_no_setting(fit):
             for c in ax.collections
         )
     assert matplotlib.rcParams == settings
-    assert len({to_hex(line.get_color()) for line in res.plot().axes[0].lines}) == len(
-        res.model.groups
-    )
+    (ax,) = res.plot(ax=plt.subplots()[1]).axes
+    assert len({to_hex(line.get_color()) for line in ax.lines}) == len(res.model.groups)
 
 
 def test_labels_stay_text():

@@ -31,7 +31,7 @@ def test_the_summary_says_what_it_shows():
 
 def test_a_reml_summary_labels_both_likelihoods():
     res = dental_model(load("dental_missing")).fit()
-    assert f"AIC (REML): {res.aic_reml:.3f}" in words(res.summary())
+    assert f"Log-Likelihood (REML): {res.llf_reml:.3f}" in words(res.summary())
     assert f"AIC (ML): {res.aic:.3f}" in words(res.summary())
 
 
