@@ -108,11 +108,16 @@ def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 
 
 def _working_rows(distribution: CoefDistribution, rows: Array) -> Array:
     """Exactly zero where a common baseline ties them to that."""
-    to_design = distribution.to_design
-    L = rows @ to_design
-    if to_design.shape[0] > to_design.shape[1]:
-        L *= np.abs(L) > 1e-11 * (np.abs(rows) @ np.abs(to_design))
+    L = rows @ distribution.to_design
+    if distribution.free is not None:
+        L[~_free_part(rows, distribution.free).any(axis=1)] = 0
     return L
+
+
+def _free_part(rows: Array, free: Array) -> Array:
+    """In design coordinates: in working ones, rounding can pass for a direction of its own."""
+    part = rows @ free
+    return part * (np.abs(part) > 1e-11 * (np.abs(rows) @ np.abs(free)))
 
 
 def estimable_part(hypothesis: Hypothesis, lost: Array | None) -> Hypothesis:
@@ -127,9 +132,9 @@ def estimable_part(hypothesis: Hypothesis, lost: Array | None) -> Hypothesis:
 
 def _untied(distribution: CoefDistribution, hypothesis: Hypothesis) -> Hypothesis:
     """Less the constraints that the model has already."""
-    if distribution.to_design.shape[0] == distribution.to_design.shape[1]:
+    if distribution.free is None:
         return hypothesis
-    L = _working_rows(distribution, hypothesis.rows)
+    L = _free_part(hypothesis.rows, distribution.free)
     keep = independent_rows(L, 1e-9) if len(L) else np.zeros(0, int)
     if hypothesis.values.any() and len(independent_rows(np.c_[L, hypothesis.values], 1e-9)) > len(
         keep

@@ -41,7 +41,7 @@ def find_restrictions(design: Design) -> Restrictions | None:
     if not pivots:
         return None
     basis, kept = np.eye(design.size), np.delete(np.arange(design.size), pivots)
-    basis[pivots] = -reduced
+    basis[pivots] = -reduced * (np.abs(reduced) > 1e-13)
     return Restrictions(basis[:, kept], kept, lost)
 
 

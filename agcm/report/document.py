@@ -171,10 +171,13 @@ class Document:
         str
         """
         body = "\n".join(block.rendered("html") for block in self._blocks)
-        body = body.replace("<table>", '<table style="width: 100%; margin: 0 0 1em">')
+        body = body.replace(
+            "<table>", '<table style="width: 100%; margin: 0 0 1em; color: inherit">'
+        )
         # Jupyter aligns cells to the right unless they say otherwise.
         body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
         body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
+        body = body.replace('align: right;">', 'align: right; white-space: nowrap;">')
         verdicts = "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in self._verdicts)
         notes = (html.escape(text, quote=False) for text in self._numbered_notes)
         title = html.escape(self._title, quote=False)

@@ -35,4 +35,5 @@ class Asymptotic(CoefDistribution):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)
-        self.lost = estimate.design.lost
+        if restrictions := estimate.design.restrictions:
+            self.free, self.lost = restrictions.basis, restrictions.lost

@@ -30,6 +30,8 @@ class CoefDistribution:
         The covariance by which hypotheses are standardised; V before any adjustment.
     is_known
         Whether V is taken as known, so that tests are normal and χ².
+    free
+        Where coefficients are tied, the directions in which they can move, as columns.
     lost
         Directions in design coordinates that the data say nothing about, as columns.
     cells_per_row
@@ -37,6 +39,7 @@ class CoefDistribution:
     """
 
     is_known = True
+    free: Array | None = None
     lost: Array | None = None
 
     def __init__(self, coef: Array, cov: Array, to_design: Array) -> None:

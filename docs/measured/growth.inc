@@ -1,10 +1,10 @@
 =======================  ======  ========
 10 times the subjects    time    memory
 =======================  ======  ========
-two-stage                5.0     10.0
-REML                     4.3     7.3
-robust                   8.9     6.0
-irregular times          10.5    9.8
-summary()                4.9     5.2
-influence()              9.0     6.0
+two-stage                5.4     10.0
+REML                     4.7     7.2
+robust                   8.9     6.4
+irregular times          12.0    9.7
+summary()                6.8     9.8
+influence()              8.0     6.2
 =======================  ======  ========

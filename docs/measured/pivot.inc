@@ -1,8 +1,8 @@
 ========================  =========  ================  ================
 5 million rows            seconds    time / pivot's    memory / frame
 ========================  =========  ================  ================
-two-stage                 0.14       0.49              1.79
-REML, 20% dropout         0.25       0.91              1.72
-two-stage, text IDs       0.67       0.80              1.63
-two-stage, shuffled rows  0.45       0.38              1.64
+two-stage                 0.16       0.53              1.79
+REML, 20% dropout         0.31       1.00              1.80
+two-stage, text IDs       1.09       0.63              1.59
+two-stage, shuffled rows  0.78       0.30              1.60
 ========================  =========  ================  ================

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import as_named, dental_model, fev_model, load, quietly, words
+from tests.helpers import as_named, dental_model, fev_model, load, quietly, random_study, words
 
 pytestmark = as_named
 NUMBERS = ["estimate", "se", "df"]
@@ -145,3 +145,19 @@ def test_positions_are_not_quietly_taken_for_weeks():
         res.contrast(at=4)
     with pytest.raises(agcm.ModelError, match="only an order"):
         res.contrast("auc")
+
+
+@pytest.mark.parametrize("profile", ["np.log(time)", "time + np.sqrt(time)", "bs(time, df=3)"])
+def test_a_common_baseline_takes_its_ties_from_every_test(profile):
+    for seed in range(20):
+        data = random_study(np.random.default_rng(seed), 36, 5, 3)
+        data["late"] = 1.0 * (data.visit == 4)
+        free, tied = (
+            agcm.AGCM.from_formula(
+                "y ~ group + late + group:x", data, profile=profile, common_baseline=tie
+            )
+            .fit("reml", cov_struct="ar1")
+            .anova()["df_num"]
+            for tie in (False, True)
+        )
+        assert list((free - tied)[["equal curves", "flat curves", "group:x"]]) == [2, 0, 2]

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 from tests.release.programs import MEMBERS, MODELS, OTHERS, RECORD, answer, fitted
@@ -25,6 +26,8 @@ NAMED = {
     "pigs, cells": {"method": "reml"},
     "irregular": {"cov_type": "kenward-roger"},
 }
+# Older SciPy computes Shapiro–Wilk in single precision.
+NOT_COMPARABLE = {"diagnose"} if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" else set()
 
 
 def assert_same(actual, expected, where):
@@ -46,7 +49,7 @@ def test_a_fit_gives_the_recorded_answers(name):
     res, data = fitted(name, **NAMED.get(name, {}))
     assert len(RECORDED[name]) > 40
     for member, expected in RECORDED[name].items():
-        if (name, member) not in CORRECTED:
+        if (name, member) not in CORRECTED and member not in NOT_COMPARABLE:
             assert_same(answer(MEMBERS[member], res, data), expected, member)
 
 
