@@ -27,7 +27,7 @@ from agcm.io.header import HEAD_ROWS, could_be_total, filled_lines, find_header,
 from agcm.io.numerals import EXACT_DIGITS, IMPLIED_POINT, Marks, proven, usual_mark
 from agcm.linalg import Array
 
-_BLOCK_BYTES = 2**21
+_BLOCK_BYTES = 2**20
 _HEAD_LINES = 5 * HEAD_ROWS
 _LINE_END = re.compile(rb"\r\n?|\n")
 _MISSING = ["", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "#N/A", "<NA>", "NULL", "null", "None"]
@@ -77,7 +77,7 @@ class _Body:
             dtype=dict.fromkeys(texts, object),  # as "category", pandas 3.1 reads 007 as 7
             na_values=dict.fromkeys(numbers, _MISSING),
             keep_default_na=False,
-            skipinitialspace=True,
+            skipinitialspace=b" " in block,  # slower, even where there is none
             skip_blank_lines=False,
             low_memory=False,
         )
@@ -134,18 +134,19 @@ class _Numbers:
         self.parts.append(values)
         if values.dtype.kind == "f":
             fractions = np.flatnonzero(np.floor(values) < values)
-            spelling = _hash(block, starts[fractions], ends[fractions])
-            self.spellings.append(spelling ^ values[fractions].view(np.uint64))
+            self.spellings.append(_hash(block, starts[fractions], ends[fractions]))
         return True
 
     def values(self) -> Array | None:
         """The whole column, unless one fraction has two spellings, as the IDs 1.1 and 1.10 do."""
         values = np.concatenate(self.parts)
-        if self.spellings:
-            fractions = values[np.floor(values) < values]
-            if _count_distinct(fractions) != _count_distinct(np.concatenate(self.spellings)):
-                return None
-        return values
+        self.parts.clear()
+        if not self.spellings:
+            return values
+        spellings = np.concatenate(self.spellings)
+        self.spellings.clear()
+        fractions = values[np.floor(values) < values].view(np.uint64)
+        return None if _has_two_spellings(fractions, spellings) else values
 
 
 @dataclass
@@ -178,9 +179,24 @@ def _hash(block: bytes, starts: Array, ends: Array) -> Array:
     return ((tails ^ (tails >> np.uint64(32))) * _SPREAD + lengths.astype(np.uint64)) * _SPREAD
 
 
-def _count_distinct(values: Array) -> int:
-    values.sort()
-    return int(np.count_nonzero(values[1:] != values[:-1]))
+def _has_two_spellings(keys: Array, spellings: Array) -> bool:
+    """Each round settles one key in every slot of a table, at a fraction of a sort's cost.
+
+    ``keys`` is overwritten.
+    """
+    while len(keys):
+        keys *= _SPREAD
+        bits = len(keys).bit_length()
+        slots = (keys >> np.uint64(64 - bits)).astype(np.int32)
+        table = np.empty(2**bits, np.int32)
+        table[slots] = np.arange(len(keys), dtype=np.int32)
+        holders = table[slots]
+        del slots, table
+        settled = keys[holders] == keys
+        if (settled & (spellings[holders] != spellings)).any():
+            return True
+        keys, spellings = keys[~settled], spellings[~settled]
+    return False
 
 
 def read_regular(content: bytes, decimal: str | None, order: DateOrder) -> pd.DataFrame | None:

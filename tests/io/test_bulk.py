@@ -108,3 +108,11 @@ def test_text_that_repeats_in_some_blocks_only(monkeypatch, usual, late):
     monkeypatch.setattr(bulk, "_BLOCK_BYTES", 2000)
     cells = [*usual * 900, late, *(f"s{i}" for i in range(600)), *usual * 900, late]
     assert agree(("y,label\n" + "".join(f"1,{cell}\n" for cell in cells)).encode())
+
+
+@pytest.mark.parametrize("twin", [None, 0, 777, 4999])
+def test_one_fraction_with_two_spellings_among_many_keeps_a_column_as_text(twin):
+    cells = [f"{i}.5" for i in range(5000)] + ([] if twin is None else [f"{twin}.50"])
+    content = "\n".join(["id,y", *(f"{cell},1" for cell in cells)]).encode()
+    assert agree(content)
+    assert (bulk.read_regular(content, None, UNSTATED)["id"].dtype == float) == (twin is None)
