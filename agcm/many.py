@@ -208,7 +208,7 @@ class ManyResults:
         -------
         DataFrame
         """
-        return self._screen.estimates(Contrasts, alpha, keywords(locals()))
+        return self._screen.estimates(Contrasts, alpha, keywords(locals()) | {"repeated": True})
 
     @spellchecked
     def best_degrees(self, degrees: Any = None, *, criterion: str = "aic_rmss") -> pd.DataFrame:

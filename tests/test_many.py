@@ -174,3 +174,14 @@ def test_an_outcome_that_is_its_own_weight():
         stacked = pd.concat(DATA.assign(v=Y[name], test=name) for name in Y)
         long = agcm.fit_many("v ~ group", stacked, "test", weights="v")
     assert_allclose([wide.params.loc["b"], long.params.loc["b"]], [single.params] * 2, rtol=1e-6)
+
+
+def test_holm_on_incomplete_outcomes_equals_single_fits_and_collects_no_garbage(monkeypatch):
+    Y = mixture()[["a", "gap", "gaps"]]
+    asked = {"adjust": "holm", "family": "all", "at": DATA.time.unique()[:3]}
+    with quietly():
+        fits = [agcm.AGCM.from_formula("v ~ group", DATA.assign(v=Y[name])).fit() for name in Y]
+        singly = pd.concat([res.contrast(**asked) for res in fits])
+        many = agcm.fit_many("v ~ group", DATA, Y)
+        monkeypatch.delattr("gc.collect")
+        assert_allclose(many.contrast(**asked).pvalue, singly.pvalue, rtol=1e-6)

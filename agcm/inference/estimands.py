@@ -128,9 +128,10 @@ class Contrasts(Estimates):
         alternative: str = "two-sided",
         margin: Any = None,
         family: str = "time",
+        repeated: bool = False,
         **keywords: Any,
     ) -> None:
-        self._reference, self.adjust = reference, adjust
+        self._reference, self.adjust, self._repeated = reference, adjust, repeated
         self.family = check_option("family", family, ("time", "all"))
         super().__init__(design, what, at, **keywords)
         self.alternative = read_alternative(alternative, margin, self.transform)
@@ -165,7 +166,8 @@ class Contrasts(Estimates):
         pair, time = np.divmod(every, len(self.times))
         n = len(self.grid.of.levels)
         own = self.cells[pair] // n * len(self.times) + time
-        families = Families(own, self.family == "all", n, self.differences, self.alternative.sides)
+        pooled, sides = self.family == "all", self.alternative.sides
+        families = Families(own, pooled, n, self.differences, sides, self._repeated)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
 
     @property
