@@ -21,6 +21,8 @@ from agcm.vcov.f_approximations import kenward_roger_f
 from agcm.vcov.satterthwaite import Satterthwaite
 
 MOST_SPENT = 0.95
+# Expected over observed information below which a variance is held at zero, and spends nothing.
+ON_BOUNDARY = 1e-4
 
 
 class Conditional(Satterthwaite):
@@ -29,7 +31,9 @@ class Conditional(Satterthwaite):
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         super().__init__(estimate)
-        expected = root_of_pseudoinverse(estimate.deviance.reml_information())
+        information = estimate.deviance.reml_information()
+        free = information.diagonal() > ON_BOUNDARY * estimate.deviance.expansion.hessian.diagonal()
+        expected = root_of_pseudoinverse(information * np.outer(free, free))
         spent, directions = np.linalg.eigh(estimate.bias(expected))
         if spent[-1] > MOST_SPENT:
             raise UnsupportedError(

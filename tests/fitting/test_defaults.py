@@ -1,10 +1,13 @@
 """Conditional standard errors, and the rules that choose a structure and a type."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.vcov.conditional import Conditional
 from tests.helpers import chick_model, dense, dental_model, load, quietly, random_study, words
 
 
@@ -25,6 +28,19 @@ def test_on_complete_data_conditional_is_rao_khatri(formula, degree):
     assert (exact.cov_type, general.method) == ("rao-khatri", "reml")
     assert_allclose(general.summary_frame(), exact.summary_frame(), rtol=1e-6)
     assert_allclose(general.anova(), exact.anova(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("residue", [0, 1e-9, 1e-6])
+def test_a_variance_of_zero_spends_nothing_however_near_the_search_came(residue):
+    data = study(20, gaps=0.1)
+    data = data.assign(y=data.y - 0.9 * data.groupby("subject").y.transform("mean"))
+    options = {"cov_struct": "ar1", "cov_type": "conditional"}
+    with quietly():
+        without = model_of(data).fit(**options)._fit
+        found = agcm.AGCM.from_formula("y ~ group", data, random=0).fit(**options)._fit.estimate
+    params = np.append(found.deviance.params[:-1], residue)
+    near = Conditional(replace(found, deviance=found.deviance.likelihood.at(params)))
+    assert_allclose(*map(np.linalg.eigvalsh, [near.cov, without.distribution.cov]), rtol=1e-6)
 
 
 def test_with_gaps_it_equals_the_dense_formula():
