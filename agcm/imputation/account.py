@@ -25,9 +25,9 @@ INFERENCE = {
 }
 WHY_THEY_DIFFER = (
     "Under a reference-based strategy the jackknife tends to give smaller standard errors than "
-    "Rubin's "
-    "rules. It measures the estimate's true variance, which shrinks as the groups are made alike. "
-    "Rubin's rules keep about as much uncertainty as under missing at random, and are conservative."
+    "Rubin's rules. It measures the estimate's true variance, which shrinks as the groups are made "
+    "alike. Rubin's rules keep about as much uncertainty as under missing at random, and are "
+    "conservative."
 )
 
 
@@ -50,12 +50,14 @@ def notes(imputation: Imputation) -> list[str]:
     if pooling.redrawn:
         inference += f" {count(pooling.redrawn, 'sample')} had no fit, and had to be drawn again."
     terms = [term for term in dict.fromkeys(c.term for c in imputation.design.columns) if term]
+    terms = [groups.label] * (len(groups) > 1) + terms
+    terms += ["the first visit's value"] * imputation.design.common_baseline
     mean, fitted = footnotes(imputation.fit, errors=False)
     return [
         f"{imputation.imputed.sum():,} of {imputation.imputed.size:,} values of "
         f"{len(events.after):,} "
         f"subjects were imputed. {' '.join(assumed)}",
-        f"Each visit has an ANCOVA on {', '.join([groups.label, *terms])}. {inference}",
+        f"Each visit has an ANCOVA on {', '.join(terms) or 'a constant'}. {inference}",
         f"Imputation model. {mean} {fitted}",
     ]
 

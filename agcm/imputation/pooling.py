@@ -1,4 +1,4 @@
-"""The ANCOVA of completed data, and its variance by the jackknife or by Rubin's rules.
+"""The variance of the completed data's ANCOVA, by the jackknife or by Rubin's rules.
 
 Estimates are linear in the deltas, so either gives the distribution for any delta with no refit.
 ``shifted`` is 1 for the values that take their group's delta.
@@ -9,27 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from agcm.errors import AGCMError, ModelError, held_warnings
+from agcm.imputation.ancova import Ancova
 from agcm.imputation.imputer import Imputer
-from agcm.linalg import Array, kron
+from agcm.linalg import Array, add_by
 from agcm.parallel import run_tasks
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
 
 REFITS_PER_TASK = 50
 MOST_ATTEMPTS = 50
-
-
-class Ancova:
-    def __init__(self, X: Array) -> None:
-        self.Q, R = np.linalg.qr(X)
-        self.solver, self.df = np.linalg.solve(R, self.Q.T), len(X) - X.shape[1]
-        self.leverage = (self.Q**2).sum(axis=1)
-
-    def without(self, Y: Array, subjects: Array | int) -> Array:
-        """The coefficients without each of some subjects, by X's column and visit."""
-        residuals = Y[subjects] - self.Q[subjects] @ (self.Q.T @ Y)
-        pull = residuals / (1 - self.leverage[subjects])[..., None]
-        return self.solver @ Y - self.solver.T[subjects][..., None] * pull[..., None, :]
 
 
 class Jackknife:
@@ -39,22 +27,28 @@ class Jackknife:
         n, self._ancova, self._shifted, self._group = len(subjects), ancova, shifted, imputer.group
         self._completed, self.redrawn = imputer.complete(np.ones(n)), 0
         chunks = np.array_split(np.arange(n), -(-n // REFITS_PER_TASK))
-        tasks = [(imputer, ancova, own, subjects[own]) for own in chunks]
+        tasks = [(imputer, ancova, shifted, own, subjects[own]) for own in chunks]
         parts = run_tasks(_leave_out, tasks, list(map(len, chunks)), n_jobs, "Jackknife", "fits")
-        self._replicates = np.concatenate(parts)
+        each = zip(*(replicate for part in parts for replicate in part), strict=True)
+        self._replicates, self._adjustments, self._pulls = map(np.array, each)
 
     def completed(self, deltas: Array) -> Array:
         return (self._completed + self._shifted * deltas[self._group, None])[None]
 
     def distribution(self, deltas: Array) -> CoefDistribution:
         n, shift = len(self._group), self._shifted * deltas[self._group, None]
-        replicates = (self._replicates + self._ancova.without(shift, np.arange(n))).reshape(n, -1)
+        adjusted = self._adjustments[..., None] * (deltas @ self._pulls)[:, None]
+        moves = self._ancova.without(shift, np.arange(n)) - adjusted
+        replicates = (self._replicates + moves).reshape(n, -1)
         spread = replicates - replicates.mean(axis=0)
-        coef = (self._ancova.solver @ self.completed(deltas)).ravel()
+        coef = self._ancova.coefficients(self.completed(deltas)[0]).ravel()
         return CoefDistribution(coef, (n - 1) / n * spread.T @ spread, np.eye(len(coef)))
 
 
-def _leave_out(imputer: Imputer, ancova: Ancova, positions: Array, names: Array) -> Array:
+def _leave_out(
+    imputer: Imputer, ancova: Ancova, shifted: Array, positions: Array, names: Array
+) -> list[tuple[Array, Array, Array]]:
+    """Without each subject: the coefficients, their d, and w′ times each group's ``shifted``."""
     found = []
     for i, name in zip(positions, names, strict=True):
         try:
@@ -68,8 +62,12 @@ def _leave_out(imputer: Imputer, ancova: Ancova, positions: Array, names: Array)
                 f"{failure.cause}",
                 "Use a simpler cov_struct, or merge rare categories.",
             ) from None
-        found.append(ancova.without(Y, i))
-    return np.array(found)
+        d, w = ancova.adjustment(Y, i)
+        pulls = np.zeros((imputer.group.max() + 1, Y.shape[1]))
+        if w.any():
+            add_by(pulls, imputer.group, w[:, None] * shifted)
+        found.append((ancova.without(Y, i) - np.outer(d, w @ Y), d, pulls))
+    return found
 
 
 class Rubin:
@@ -93,11 +91,8 @@ class Rubin:
 
     def distribution(self, deltas: Array) -> CoefDistribution:
         Y, ancova = self.completed(deltas), self._ancova
-        residuals = (Y - ancova.Q @ (ancova.Q.T @ Y)).reshape(-1, Y.shape[-1])
-        within = kron(
-            ancova.solver @ ancova.solver.T, residuals.T @ residuals / (len(Y) * ancova.df)
-        )
-        return Pooled((ancova.solver @ Y).reshape(len(Y), -1), within, ancova.df)
+        coefs = np.array([ancova.coefficients(own).ravel() for own in Y])
+        return Pooled(coefs, ancova.covariance(Y), ancova.df)
 
 
 def _draw(imputer: Imputer, seeds: list[np.random.SeedSequence]) -> tuple[Array, int]:

@@ -15,9 +15,10 @@ from agcm.data.table import Table
 from agcm.errors import ModelError, warn
 from agcm.fitting.fit import Fit
 from agcm.formula.transforms import inverse_of
+from agcm.imputation.ancova import ancova_for
 from agcm.imputation.events import Events, read_delta, read_events
 from agcm.imputation.imputer import Imputer
-from agcm.imputation.pooling import Ancova, Jackknife, Rubin
+from agcm.imputation.pooling import Jackknife, Rubin
 from agcm.imputation.roster import Roster
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -41,7 +42,13 @@ class Imputation:
 
     @cached_property
     def distribution(self) -> CoefDistribution:
-        return self.pooling.distribution(self.deltas)
+        return self.distribution_at(self.deltas)
+
+    def distribution_at(self, deltas: Array) -> CoefDistribution:
+        distribution = self.pooling.distribution(deltas)
+        if self.design.restrictions:
+            distribution.free = self.design.restrictions.basis
+        return distribution
 
     @property
     def imputed(self) -> Array:
@@ -95,8 +102,9 @@ def impute(
         )
     deltas, design = read_delta(delta, groups, base), roster.ancova()
     design = replace(design, groups=replace(design.groups, reference=reference))
-    imputer, ancova = Imputer(fit, roster, read, base), Ancova(design.X)
+    imputer, ancova = Imputer(fit, roster, read, base), ancova_for(design)
     shifted = read.after & np.isnan(roster.Y)
+    shifted[:, 0] &= not design.common_baseline
     pooling: Jackknife | Rubin
     if inference == "jackknife":
         if rng is not None or reps != USUAL_REPS:

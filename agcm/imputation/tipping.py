@@ -33,7 +33,7 @@ class Tipping:
     def _columns(self, row: int, delta: float) -> dict[str, float]:
         deltas = self._imputation.deltas.copy()
         deltas[self.contrasts.cells[row]] = delta
-        columns = self.contrasts.columns(self._imputation.pooling.distribution(deltas), self._alpha)
+        columns = self.contrasts.columns(self._imputation.distribution_at(deltas), self._alpha)
         return {name: float(own[row]) for name, own in columns.items()}
 
     def _end(self, row: int, end: str, delta: float) -> float:

@@ -201,6 +201,15 @@ class Design:
         basis *= self.x_at(subjects, rows)[..., self.column_of]
         return basis
 
+    def long_factor(self) -> Array:
+        """The ``triangle`` of the whole long design matrix."""
+        n, step = self.panel.nobs, max(self.size, limits.CHUNK_CELLS // self.size)
+        R = np.zeros((0, self.size))
+        for start in range(0, n, step):
+            rows = np.arange(start, min(start + step, n))
+            R = triangle(np.vstack([R, self.long(self.panel.subject[rows], rows[:, None])[:, 0]]))
+        return R
+
     def mean(self, coef: Array) -> Array:
         """The mean of every observation."""
         n, step = self.panel.nobs, max(1, limits.CHUNK_CELLS // self.size)

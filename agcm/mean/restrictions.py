@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from agcm import limits
 from agcm.linalg import Array, triangle
 from agcm.mean.x_columns import base_key, group_weights
 
@@ -78,10 +77,7 @@ def _baseline_ties(design: Design) -> Array:
 
 def _lost(design: Design, ties: Array) -> Array:
     """What the data leave open, if filling the empty cells would settle it all."""
-    panel, step, R = design.panel, max(design.size, limits.CHUNK_CELLS // design.size), ties
-    for start in range(0, panel.nobs, step):
-        rows = np.arange(start, min(start + step, panel.nobs))
-        R = triangle(np.vstack([R, design.long(panel.subject[rows], rows[:, None])[:, 0]]))
+    R = triangle(np.vstack([ties, design.long_factor()]))
     scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
     lost = null_space(R / scale, 1e-11)
     lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
