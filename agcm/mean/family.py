@@ -83,13 +83,20 @@ class ProfileFamily:
         name, highest = self.panel.names.time, self.highest_degree
         if degree:
             self._refuse_if_ordinal(f"Degree {degree} for {owner}")
+        schedule = self.panel.schedule
+        if degree > highest and not (schedule.common or schedule.irregular):
+            raise ModelError(
+                f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
+                f"{highest + 1} in {self.panel.names.visit}.",
+                f"Use degree {highest} or lower; or leave out visit=, so that only {name} counts.",
+            )
         if degree > highest:
             raise ModelError(
                 f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
                 f"{highest + 1}, so {name}^{highest + 1} cannot be estimated.",
                 f"Use degree {highest} or lower.",
             )
-        return Polynomial(degree, representative_times(self.panel.schedule), self.origin, name)
+        return Polynomial(degree, representative_times(schedule), self.origin, name)
 
     def _saturated(self) -> Profile:
         panel, schedule = self.panel, self.panel.schedule

@@ -17,24 +17,65 @@ def curve_span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) 
     if len(grid.columns_of_time):
         x = grid.x(times)[group]
         functions += [x[:, [j]] * design.profiles[j].values(times) for j in grid.columns_of_time]
-    Z = np.hstack(functions)
+    return span_of(np.hstack(functions))
+
+
+def span_of(Z: Array) -> Array:
+    """An orthonormal basis of the columns, whatever their scales."""
     Z = Z[:, Z.any(axis=0)]
     return orth(Z / np.abs(Z).max(axis=0), 1e-9) if Z.size else Z
 
 
+def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
+    """Times on which the curves differ, and whether each group was seen at each."""
+    design, schedule = grid.design, grid.design.panel.schedule
+    smooth = grid.is_continuous and all(profile.continuous for profile in design.blocks)
+    if schedule.common or not (schedule.irregular or (smooth and not at_visits)):
+        return schedule.times, design.attendance
+    times = representative_times(schedule) if smooth else schedule.times
+    return times, np.ones((len(design.groups), len(times)), bool)
+
+
+def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:
+    """For each group at each time, its row on the terms that depend on those alone; and the group.
+
+    Rows are weighted by the root of their group's size.
+    """
+    grid = ReferenceGrid(design)
+    times, seen = _cells(grid, at_visits)
+    plain = np.array([not column.base for column in design.columns])
+    plain[grid.columns_of_time.astype(int)] = True
+    rows = (grid.x(times) * plain)[..., design.column_of] * design.basis(times)
+    return (rows * np.sqrt(design.groups.sizes)[:, None, None])[seen], np.nonzero(seen)[0]
+
+
+def own_sizes(design: Design, at_visits: bool = False) -> list[int]:
+    """The dimensions of each group's curve, if no other group had a say in it."""
+    grid = ReferenceGrid(design)
+    times, seen = _cells(grid, at_visits)
+    pairs = enumerate(design.group_profiles)
+    return [curve_span(grid, g, profile, times[seen[g]]).shape[1] for g, profile in pairs]
+
+
 def omitted_dimensions(design: Design) -> Array:
-    """For each group, the visits that it attended less the terms of its curve."""
+    """For each group, the visits that it attended less the terms that its curve has to itself."""
     times, attended = design.panel.schedule.times, design.attendance
     if not design.group_profiles:
         return np.array([len(times) - np.linalg.matrix_rank(design.visit_basis)])
     sizes = [profile.size for profile in design.group_profiles]
-    if design.coding and (design.coding.courses or design.is_written):
-        grid = ReferenceGrid(design)
-        sizes = [
-            curve_span(grid, g, profile, times[attended[g]]).shape[1]
-            for g, profile in enumerate(design.group_profiles)
-        ]
+    if design.is_written and len(sizes) > 1:
+        sizes = _unshared_sizes(design)
+    elif design.coding and (design.coding.courses or design.is_written):
+        sizes = own_sizes(design, at_visits=True)
     return np.maximum(attended.sum(axis=1) - sizes, 0)
+
+
+def _unshared_sizes(design: Design) -> list[int]:
+    """The dimensions in which a group's curve can leave the others'. Its level counts as one."""
+    rows, group = cell_rows(design, at_visits=True)
+    members = group == np.arange(len(design.groups))[:, None]
+    Q = span_of(np.hstack([rows, members.T]))
+    return [int((np.linalg.svd(Q[own], compute_uv=False) > 1 - 1e-9).sum()) for own in members]
 
 
 def bends(design: Design) -> bool:

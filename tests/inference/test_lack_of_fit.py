@@ -10,6 +10,7 @@ from tests.helpers import (
     fev_model,
     load,
     oxboys_model,
+    quietly,
     random_study,
     words,
 )
@@ -77,3 +78,56 @@ def test_a_refit_past_a_limit_tests_the_next_power():
     res = agcm.AGCM.from_formula("y ~ group", data).fit()
     assert (res.lack_of_fit()["df_num"] == 1).all()
     assert "next power" in words(res.summary())
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize("groups", [2, 3])
+def test_an_additive_formula_is_tested_for_curves_that_are_not_parallel(groups, gaps):
+    data = random_study(np.random.default_rng(0), 60, 4, groups, gaps)
+    data = data.assign(y=data.y + 3 * data.visit * (data.group == "g00"))
+    additive, crossed = (
+        agcm.AGCM.from_formula(f"y ~ group {sign} C(time)", data).fit("reml") for sign in "+*"
+    )
+    sizes, means = data.groupby("group").subject.nunique(), crossed.params.index
+    # The first group's changes equal the others' on average, by their sizes.
+    L = [
+        sum(n * (means == f"group[T.{g}]:{term}") for g, n in sizes.iloc[1:].items())
+        for term in means[means.str.startswith("C(time)")]
+    ]
+    expected = crossed.f_test(np.array(L, float))
+    assert_allclose(
+        additive.lack_of_fit().iloc[0, :3], [expected.fvalue, 3, expected.df_denom], rtol=1e-6
+    )
+    assert "Lack of fit: FOUND for group 'g00'" in words(additive.summary())
+
+
+@pytest.mark.parametrize(("jitter", "df"), [(0, 3), (0.2, 2)])
+def test_a_shared_slope_is_tested_too(jitter, df):
+    data = random_study(np.random.default_rng(1), 60, 4, 2, jitter=jitter)
+    data = data.assign(y=data.y + data.time * (data.group == "g00"))
+    with quietly():
+        table = agcm.AGCM.from_formula("y ~ group + time", data).fit().lack_of_fit()
+    assert (table.df_num == df).all() and (table.pvalue < 1e-3).all()
+
+
+def test_a_covariate_that_gives_each_group_its_slope_leaves_the_same_test():
+    data = random_study(np.random.default_rng(1), 60, 4, 2)
+    data = data.assign(dose=np.where(data.group == "g00", 2.5, 0.5))
+    formulas = ["y ~ group + time + dose:time", "y ~ group * time"]
+    fits = [agcm.AGCM.from_formula(own, data, group="group").fit("reml") for own in formulas]
+    assert_allclose(*(res.lack_of_fit() for res in fits), rtol=1e-6)
+
+
+def test_a_bend_is_found_from_two_visits_at_many_ages():
+    rng = np.random.default_rng(2)
+    data = random_study(rng, 120, 2, 2)
+    data = data.assign(time=data.visit + rng.uniform(0, 9, 120)[data.subject])
+    data = data.assign(y=data.y + (data.time - 5) ** 2 * (data.group == "g01"))
+    by_degree, written = (
+        agcm.AGCM.from_formula(formula, data, visit="visit").fit("reml").lack_of_fit()
+        for formula in ("y ~ group", "y ~ group * time")
+    )
+    assert_allclose(by_degree, written, rtol=1e-5)
+    assert by_degree.pvalue["g01"] < 1e-6
+    with pytest.raises(agcm.ModelError, match="leave out visit="):
+        agcm.AGCM.from_formula("y ~ group", data, visit="visit", degree=2)
