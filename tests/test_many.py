@@ -185,3 +185,13 @@ def test_holm_on_incomplete_outcomes_equals_single_fits_and_collects_no_garbage(
         many = agcm.fit_many("v ~ group", DATA, Y)
         monkeypatch.delattr("gc.collect")
         assert_allclose(many.contrast(**asked).pvalue, singly.pvalue, rtol=1e-6)
+
+
+@pytest.mark.parametrize("what", ["change", "auc", "average"])
+def test_a_span_over_other_visits_is_warned_of(what):
+    with quietly():
+        many = agcm.fit_many(
+            "v ~ group", DATA, DATA[["y"]].assign(late=DATA.y.mask(DATA.visit == 0))
+        )
+    with pytest.warns(agcm.AGCMWarning, match=r"1 of 2 outcomes \('late'\).*other visits"):
+        many.contrast(what)

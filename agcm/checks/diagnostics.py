@@ -90,6 +90,33 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     return "Box's M", float(test.statistic_chi2), round(test.df_chi2)
 
 
+def average_covariance(fit: Fit, visit: Array) -> Array:
+    """Each stratum's fitted Σ, averaged over its subjects with their own weights and covariates."""
+    panel, structure, roots = fit.design.panel, fit.covariance.structure, fit.design.root_weights
+    codes = structure.strata.codes if structure.strata else np.zeros(panel.n_subjects, int)
+    p, places = visit.max() + 1, np.arange(panel.lengths.max())
+    n, total = np.zeros((2, structure.n_strata, p * p))
+    for stratum in range(structure.n_strata):
+        members = np.flatnonzero(codes == stratum)
+        chunks = 1 + len(members) * len(places) ** 2 // limits.CHUNK_CELLS
+        for own in np.array_split(members, min(chunks, len(members))):
+            seen = places < panel.lengths[own, None]
+            rows = panel.starts[own, None] + places * seen
+            sigma = fit.covariance.on(structure.observations.slots(rows, seen), stratum)
+            if roots is not None:
+                sigma = sigma / roots[rows][:, None] / roots[rows][..., None]
+            # Two rows that count towards one visit are no variance.
+            apart = (visit[rows][:, None] != visit[rows][..., None]) | np.eye(
+                len(places), dtype=bool
+            )
+            pairs = seen[:, None] & seen[..., None] & apart
+            cell = (p * visit[rows][..., None] + visit[rows][:, None])[pairs]
+            n[stratum] += np.bincount(cell, minlength=p * p)
+            total[stratum] += np.bincount(cell, sigma[pairs], p * p)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(total / n).reshape(-1, p, p)
+
+
 def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     """Each stratum's variances and correlations about the groups' visit means, pair by pair.
 

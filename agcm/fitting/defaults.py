@@ -208,7 +208,7 @@ def robust_if_possible(estimate: Estimate) -> Chosen[Asymptotic]:
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
     note = (
-        f"Robust standard errors were chosen, because {reason}. For lme4's numbers, name "
-        "cov_struct='random_slope'; for mmrm's, method='reml' and cov_struct='us'."
+        f"Robust standard errors were chosen, because {reason}. For lme4's Kenward-Roger numbers, "
+        "name cov_struct='random_slope'; for mmrm's, method='reml' and cov_struct='us'."
     )
     return Chosen(distribution, [note])

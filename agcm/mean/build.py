@@ -200,6 +200,15 @@ def _check_roles(
                 f"{argument}= does not apply.",
                 f"Remove {argument}=, or remove {show(time)} from the formula.",
             )
+    visit = None if keys.names.visit is None else table.find(keys.names.visit)
+    is_default = not written and options.degree is None and options.profile is None
+    if is_default and any(visit in names for names in read.values()):
+        warn(
+            f"The formula has {show(visit)} but not the time column {show(time)}, so each group "
+            f"and covariate also gets a line in {show(time)}.",
+            f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
+            "degree=1.",
+        )
     if written and options.time_origin and not any(str(e).isdigit() for e in _effects(options)):
         raise ModelError(
             f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",

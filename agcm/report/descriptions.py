@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import numbers
+import re
+
+from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
+from agcm.formula.coding import Coding
 from agcm.mean.design import Design
 from agcm.mean.profiles import SATURATED, Profile
 from agcm.wording import show
@@ -27,10 +32,31 @@ def mean_in_r(design: Design) -> str:
                 if column.group is None
                 else own.replace(f"{groups.label}:", f"{groups.label} * ", 1)
             )
+            own = _with_factors(own, coding)
             terms[" * ".join(filter(None, [own, _in_time(design, profile)])) or "1"] = None
         listed = [*terms] if len(terms) <= 20 else [*[*terms][:20], "..."]
         text = f"{design.response_name} ~ {' + '.join(listed)}"
-    return f"The mean, as R would write it: {text}.{tie * design.common_baseline}"
+    scale = design.panel.scale
+    is_numeric = (scale.names or scale.unit.startswith("days")) and any(
+        profile.continuous and profile.size > 1 for profile in design.blocks
+    )
+    number = f", with {design.panel.names.time} as a number" * bool(is_numeric)
+    text = re.sub(r"\bC\(([^(),]+)\)", r"factor(\1)", text).replace("**", "^")
+    text = re.sub(r"\bnp\.", "", text)
+    return f"The mean, as R would write it: {text}{number}.{tie * design.common_baseline}"
+
+
+def _with_factors(term: str, coding: Coding) -> str:
+    """R takes a column of numbers as a factor only when told to."""
+    numbered = {
+        own.factor.label
+        for own in coding.evaluators.values()
+        if own.factor.plain
+        and isinstance(own.value, Labels)
+        and all(isinstance(level, numbers.Real) for level in own.value.levels)
+    }
+    parts = re.split(r"(:| \* )", term)
+    return "".join(f"factor({part})" if part in numbered else part for part in parts)
 
 
 def _in_time(design: Design, profile: Profile) -> str:
@@ -40,7 +66,9 @@ def _in_time(design: Design, profile: Profile) -> str:
         return f"factor({panel.names.time if panel.schedule.common else panel.names.visit})"
     if isinstance(profile.degree, str):
         return f"({profile.degree})"
-    return ["", name][profile.degree] if profile.degree < 2 else f"poly({name}, {profile.degree})"
+    if profile.degree < 2:
+        return ["", name][profile.degree]
+    return f"poly({name}, {profile.degree}, raw=TRUE)"
 
 
 def covariance_in_words(fit: Fit) -> str:

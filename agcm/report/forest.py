@@ -27,7 +27,7 @@ def forest(table: Any, ax: Any) -> Figure:
     if not 0 < len(table) <= MOST_ROWS:
         raise ModelError(f"plot_forest draws 1 to {MOST_ROWS} rows, not {len(table):,}.")
     figure, ax = style.one_panel(ax, (6.8, 1.2 + 0.3 * len(table)))
-    ratios, y = bool(table.attrs.get("ratios")), np.arange(len(table))
+    ratios, y = _holds_ratios(table), np.arange(len(table))
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
     open_left, open_right = np.isneginf(lower) | (ratios & (lower == 0)), np.isposinf(upper)
     if ratios:
@@ -51,14 +51,32 @@ def forest(table: Any, ax: Any) -> Figure:
             LogLocator(subs=(1, 2, 5)) if right > 8 * left else MaxNLocator(6)
         )
         ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-    ax.set_yticks(y, _labels(table), parse_math=False)
+    ax.set_yticks(y, _labels(table, ratios), parse_math=False)
     ax.set_ylim(len(table) - 0.5, -0.5)
     quantity = "ratio" if ratios else "difference" if "reference" in table else "estimate"
     style.label(ax, f"{quantity}, with its confidence interval", "", "")
     return figure
 
 
-def _labels(table: pd.DataFrame) -> list[str]:
+def _holds_ratios(table: pd.DataFrame) -> bool:
+    """By its ``attrs``, or by its numbers where joining or saving tables has lost those."""
+    if table.attrs.get("ratios") or "reference" not in table:
+        return bool(table.attrs.get("ratios"))
+    columns = table.reindex(columns=["estimate", "lower", "upper", "se", "tvalue"]).to_numpy(float)
+    x, lower, upper, se, t = columns[columns[:, 1] < columns[:, 2]].T
+    with np.errstate(all="ignore"):
+        # Intervals of ratios are even on the log scale, and their t is log x / (se / x).
+        uneven = np.abs(lower + upper - 2 * x)
+        is_even = np.abs(lower * upper / x - x) < 1e-6 * (uneven - 1e-9 * x)
+        is_tested = np.abs(t * se - x * np.log(x)) < np.abs(t * se - x) / 20
+    ratios = (x > 0) & (lower >= 0) & (is_even | is_tested)
+    differences = (lower < 0) | (uneven < 1e-12 * x)
+    if (ratios & is_even).any() and differences.any():
+        raise ModelError("The table holds both ratios and differences.", "Draw them apart.")
+    return bool((ratios.mean() > 0.5 if len(x) else False) and not differences.any())
+
+
+def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
     keys, names = (
         table.drop(columns=[*ESTIMATE_COLUMNS, "qvalue"], errors="ignore"),
         table.attrs.get("times", {}),
@@ -69,7 +87,7 @@ def _labels(table: pd.DataFrame) -> list[str]:
         keys = keys.assign(time=[_time(names.get(time) or show(time)) for time in keys["time"]])
     keys = keys.map(text_of)
     if {"group", "reference"} <= set(keys):
-        sign = " / " if table.attrs.get("ratios") else " − "
+        sign = " / " if ratios else " − "
         keys = keys.assign(group=keys["group"] + sign + keys["reference"]).drop(columns="reference")
     return [", ".join(row) for row in keys.itertuples(index=False)]
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
-from agcm.checks.diagnostics import empirical_covariance, subject_distances
+from agcm.checks.diagnostics import average_covariance, empirical_covariance, subject_distances
 from agcm.checks.misses import occasions
 from agcm.fitting.fit import Fit
 from agcm.formula.transforms import Transform, transform_of
@@ -218,13 +218,15 @@ def distances(fit: Fit) -> pd.DataFrame:
 def covariances(fit: Fit) -> list[Covariances]:
     shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
     covariance, times = fit.covariance, fit.design.panel.schedule.times[shown]
-    fitted = covariance.by_visit()[:, shown[:, None], shown]
+    fitted, held = covariance.by_visit()[:, shown[:, None], shown], ""
+    if held_in_covariance(fit):  # like the empirical values, which mix all subjects
+        fitted, held = average_covariance(fit, slot), "over all subjects"
     own = covariance.structure.strata
     strata = zip(fitted, *empirical_covariance(fit, slot), strict=True)
     return [
         Covariances(
             g if own is fit.design.groups else None,
-            ", ".join(filter(None, [text_of(own.keys[g]) if own else "", held_in_covariance(fit)])),
+            ", ".join(filter(None, [text_of(own.keys[g]) if own else "", held])),
             pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
             pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
             pd.DataFrame(correlations, times, times),

@@ -170,7 +170,7 @@ def tipping(
     for g, point in zip(groups, points, strict=True):
         if np.isfinite(point):
             ax.axvline(point, color=style.colour(g, titles), linestyle=":")
-    tips = ", ".join(f"{point:.3g}" for point in points)
+    tips = ", ".join(f"{point:.3g}" if np.isfinite(point) else "none" for point in points)
     title = f"At {titles.time} = {when}, with {100 * (1 - alpha):g}% intervals; tips at {tips}"
     style.label(
         ax, "delta added to the group's imputed values", f"difference in {titles.response}", title

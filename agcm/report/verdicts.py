@@ -10,6 +10,7 @@ from agcm.checks.spreads import unequal_spread
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Fit
 from agcm.mean.design import Design
+from agcm.mean.spans import omitted_dimensions
 from agcm.wording import listing, show
 
 
@@ -40,7 +41,8 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
     advice = 'a higher degree, a spline profile or "saturated"'
-    advice = "more terms in time, or time as a factor" if design.is_written else advice
+    if design.is_written:
+        advice = "more terms in time or time as a factor, crossed with any groups"
     doubt = " With a group of one subject, this test rejects too often." * bool(test.cautions)
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
@@ -56,7 +58,8 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     suspect = np.full(len(design.groups), bool(design.group_profiles))
     if isinstance(test, LackOfFit):
         passed = np.delete(np.array(test.groups, int), test.failing())
-        is_tied = design.is_written or design.common_baseline  # so even a saturated curve can miss
+        # Groups that share a baseline or a covariate's course can miss, even if saturated.
+        is_tied = design.common_baseline or bool(design.coding and design.coding.courses)
         untested = ~np.isin(np.arange(len(suspect)), test.groups)
         suspect = np.isin(np.arange(len(suspect)), passed) | (untested & is_tied)
         gaps = None if test.fallback else test.gaps
@@ -68,8 +71,10 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     if fit.covariance.structure.unstructured:
         advice = "cov_struct='random_slope' with cov_type='robust'"
         advice = "degree='saturated', or " * schedule.common + advice
-    if design.is_written or design.common_baseline:
+    if design.is_written or (isinstance(test, LackOfFit) and g not in test.groups):
         advice = "a mean in which each group has more terms of its own"
+    if design.common_baseline:
+        advice = "common_baseline=False" + f", or {advice}" * bool(omitted_dimensions(design).any())
     return (
         f"Distant curve: FOUND for {design.groups.label} "
         f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "
@@ -86,8 +91,7 @@ def _unequal_covariances(fit: Fit, misses: Misses) -> str:
         return ""
     noisiest, quietest = (show(groups.keys[g]) for g in spread[:2])
     return (
-        f"Unequal covariances: FOUND. Subjects of {groups.label} {noisiest} vary up "
-        f"to {spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all "
-        f"gives "
-        "them intervals that are too short. Use cov_by_group=True."
+        f"Unequal covariances: FOUND. Over all visits, subjects of {groups.label} {noisiest} vary "
+        f"about {spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all "
+        "gives them intervals that are too short. Use cov_by_group=True."
     )

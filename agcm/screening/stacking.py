@@ -132,6 +132,8 @@ class Screen:
     ) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             asked = kind(design, **arguments)
+            if arguments["at"] is None:
+                _warn_of_other_span(asked, self.fits[0][0].design)
             blank = np.full(len(asked.cells_shown["group"]) * len(asked.times), np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
             occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // len(asked.times))
@@ -190,6 +192,19 @@ class Screen:
         design = self.fits[0][0].design
         tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
         return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+
+
+def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
+    """A table shows where a span ends, and not where it starts."""
+    own, other = asked.grid.design.panel.schedule, usual.panel.schedule
+    if asked.what in ("mean", "slope") or own.irregular or other.irregular:
+        return
+    compared = slice(None) if asked.what == "average" else [0, -1]
+    if own.labels[compared].tolist() != other.labels[compared].tolist():
+        warn(
+            f"The {asked.what} is over other visits than the rest have: {asked.time_labels[0]}.",
+            "Choose the times with at=.",
+        )
 
 
 def _occasions(asked: Estimates, at: Any) -> Array:

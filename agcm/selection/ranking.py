@@ -68,8 +68,9 @@ def select_degree(problem: Problem, y: Array, degrees: Any, criterion: str, spec
         warn(
             f"The chosen degrees ({_describe(design, candidates, choices[0])}) show lack of fit "
             f"for {listing(design.groups.keys[test.groups][test.failing()])}.",
-            "Offer higher degrees or 'saturated' in degrees=, try criterion='aic', or use a "
-            "spline profile.",
+            "Offer higher degrees or 'saturated' in degrees=, "
+            + "try criterion='aic', " * (criterion == "aic_rmss")
+            + "or use a spline profile.",
         )
     return fit
 
@@ -112,7 +113,11 @@ def _rank(
     for caution in cautions:
         warn(caution.cause, caution.advice)
     for caution in chosen.cautions:
-        warn(caution.cause, caution.advice or "That holds for ranking all the candidates.")
+        warn(
+            caution.cause,
+            caution.advice
+            or "That holds for ranking the candidates. A fit of one alone may differ.",
+        )
     if np.isnan(columns[criterion]).all() and scores.failures:
         raise scores.failures[0]
     if scores.failures:

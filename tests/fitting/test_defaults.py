@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.regression.linear_model import OLS
 
 import agcm
 from agcm.vcov.conditional import Conditional
@@ -70,7 +71,13 @@ def test_with_gaps_it_equals_the_dense_formula():
         (10, 1, "random_slope", "kenward-roger", "too few subjects"),  # s = 4 / 7.8
         (10, "saturated", "us", "kenward-roger", "as in R"),
         (7, 2, "random_slope", "robust", "own lines cannot"),
-        (7, {"g00": 1, "g01": "saturated"}, "random_slope", "robust", "lme4's numbers"),
+        (
+            7,
+            {"g00": 1, "g01": "saturated"},
+            "random_slope",
+            "robust",
+            "lme4's Kenward-Roger numbers",
+        ),
     ],
 )
 def test_the_choice_follows_the_share_of_degrees_of_freedom(n, degree, structure, kind, reason):
@@ -163,3 +170,17 @@ def test_relabelled_chicks_differ_about_one_time_in_twenty():
             model = chick_model(chicks.assign(Diet=place % 2)[place < 18], degree=2)
             pvalues.append(model.fit().anova().loc["parallel curves", "pvalue"])
     assert np.mean(np.less(pvalues, 0.05)) < 0.09
+
+
+def test_an_additive_formula_omits_all_but_the_groups_level():
+    data = random_study(np.random.default_rng(3), 20, 6, 2)
+    res = agcm.AGCM.from_formula("y ~ group + C(time)", data).fit()
+    assert res.cov_type == "conditional"
+    # The exact test: an ANCOVA of one visit on the five changes from it.
+    Y = data.pivot(index="subject", columns="visit", values="y").to_numpy()
+    X = np.c_[np.ones(20), data.groupby("subject").group.first() == "g01", Y[:, 1:] - Y[:, :1]]
+    exact = OLS(Y[:, 0], X.astype(float)).fit()
+    found = res.contrast().iloc[0]
+    assert_allclose(
+        [found.estimate, found.se, found.df], [exact.params[1], exact.bse[1], 13], rtol=1e-6
+    )

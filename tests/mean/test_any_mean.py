@@ -161,3 +161,9 @@ def test_a_common_baseline_takes_its_ties_from_every_test(profile):
             for tie in (False, True)
         )
         assert list((free - tied)[["equal curves", "flat curves", "group:x"]]) == [2, 0, 2]
+
+
+def test_a_formula_with_the_visit_but_not_the_time_warns_of_the_lines_it_gains():
+    data = random_study(np.random.default_rng(0), 40, 4, 2, jitter=0.2)
+    with pytest.warns(agcm.AGCMWarning, match="also gets a line in 'time'.*use time='visit'"):
+        agcm.AGCM.from_formula("y ~ group * C(visit)", data, visit="visit")

@@ -86,3 +86,19 @@ def test_the_summary_survives_refits_that_fail(monkeypatch):
         assert str(res.aic) == "nan"
     with pytest.raises(agcm.ConvergenceError):
         res.lack_of_fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "in_r"),
+    [
+        ("weight ~ C(Diet)", {"degree": 2}, "weight ~ factor(Diet) * poly(Time, 2, raw=TRUE)."),
+        ("np.log(weight) ~ C(Diet) * I(Time**2)", {}, "log(weight) ~ factor(Diet) * I(Time^2)."),
+        ("weight ~ C(Diet)", {"time": "day"}, "weight ~ factor(Diet) * day, with day as a number."),
+    ],
+)
+def test_the_mean_in_r_is_the_same_model_there(formula, options, in_r):
+    data = (
+        load("chickweight").query("Time % 6 == 0").assign(day=lambda d: "Day " + d.Time.astype(str))
+    )
+    res = agcm.AGCM.from_formula(formula, data, **{"subject": "Chick", "time": "Time"} | options)
+    assert f"as R would write it: {in_r}" in words(res.fit(cov_struct="ind").summary())

@@ -2,6 +2,7 @@
 
 import docx
 import numpy as np
+import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 from numpy.testing import assert_allclose
@@ -72,3 +73,20 @@ def test_a_forest_has_a_point_and_an_interval_for_each_row():
         agcm.plot_forest(res.summary_frame()).axes[0].get_yticklabels()[0].get_text()
         == "group[boys]"
     )
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+@pytest.mark.parametrize("scale", ["model", "response"])
+@pytest.mark.parametrize("decimals", [3, 16])
+def test_a_forest_knows_ratios_in_a_table_that_has_lost_its_attrs(scale, alternative, decimals):
+    res = dental_model(formula="np.log(distance) ~ group").fit()
+    table = res.contrast(scale=scale, alternative=alternative, reference="girls").round(decimals)
+    table.attrs.clear()
+    (ax,) = agcm.plot_forest(table).axes
+    assert ax.lines[0].get_xdata()[0] == (scale == "response")
+
+
+def test_a_forest_refuses_ratios_among_differences():
+    res = dental_model(formula="np.log(distance) ~ group").fit()
+    with pytest.raises(agcm.ModelError, match="both ratios and differences"):
+        agcm.plot_forest(pd.concat([res.contrast(), res.contrast(scale="response")]))

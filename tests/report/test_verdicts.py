@@ -20,7 +20,7 @@ def spread_study(ratio, seed, dropout=0.0):
 @pytest.mark.parametrize("dropout", [0, 0.3])
 def test_unequal_covariances_are_found_until_the_advice_is_followed(dropout):
     data = spread_study(2, 1, dropout)
-    assert "Subjects of group 'wild' vary" in words(fit(data).summary())
+    assert "subjects of group 'wild' vary" in words(fit(data).summary())
     assert "Unequal" not in words(fit(data, cov_by_group=True).summary())
 
 
