@@ -85,7 +85,9 @@ class _Body:
     def bounds(self, block: bytes) -> tuple[Array, Array]:
         """Where each cell starts and ends, as rows × columns."""
         data = np.frombuffer(block, np.uint8)
-        parting = (data == ord(self.delimiter)) | (data == _NEWLINE)
+        parting = data == _NEWLINE
+        lines = np.count_nonzero(parting)
+        parting |= data == ord(self.delimiter)
         if _QUOTE in block:
             is_quote = data == _QUOTE
             quotes = np.flatnonzero(is_quote)
@@ -94,11 +96,11 @@ class _Body:
                 raise _Irregular
             parting &= ~np.logical_xor.accumulate(is_quote)
         ends: Array = np.flatnonzero(parting)
-        lines = block.count(b"\n")
         if len(ends) != lines * self.width:
             raise _Irregular
-        starts = np.append(0, ends[:-1] + 1).reshape(lines, -1)
-        ends = ends.reshape(lines, -1)
+        starts = np.zeros_like(ends)
+        np.add(ends[:-1], 1, out=starts[1:])
+        starts, ends = starts.reshape(lines, -1), ends.reshape(lines, -1)
         if (data[ends[:, -1]] != _NEWLINE).any() or (ends - starts).max() > csv.field_size_limit():
             raise _Irregular
         return starts, ends
@@ -125,11 +127,12 @@ class _Numbers:
         if ((values >= 10**EXACT_DIGITS) | (values <= -(10**EXACT_DIGITS))).any():
             return False
         data, first = np.frombuffer(block, np.uint8), starts.copy()
-        rows = np.flatnonzero(_LEADING[data[first]])
+        rows = np.flatnonzero(_LEADING.take(data.take(first)))
         while len(rows := rows[first[rows] < ends[rows]]):
             first[rows] += 1
             rows = rows[_LEADING[data[first[rows]]]]
-        if _DIGIT[data[first[(data[first] == _ZERO) & (first < ends)] + 1]].any():
+        zeros = np.flatnonzero(data.take(first) == _ZERO)
+        if _DIGIT[data[first[zeros[first[zeros] < ends[zeros]]] + 1]].any():
             return False
         self.parts.append(values)
         if values.dtype.kind == "f":
@@ -190,10 +193,10 @@ def _has_two_spellings(keys: Array, spellings: Array) -> bool:
         slots = (keys >> np.uint64(64 - bits)).astype(np.int32)
         table = np.empty(2**bits, np.int32)
         table[slots] = np.arange(len(keys), dtype=np.int32)
-        holders = table[slots]
+        holders = table.take(slots)
         del slots, table
-        settled = keys[holders] == keys
-        if (settled & (spellings[holders] != spellings)).any():
+        settled = keys.take(holders) == keys
+        if (settled & (spellings.take(holders) != spellings)).any():
             return True
         keys, spellings = keys[~settled], spellings[~settled]
     return False

@@ -56,7 +56,8 @@ def to_frame(
 
 def convert(name: str, cells: Cells, usual: str | None, order: DateOrder) -> pd.Series:
     """One column, typed. ``usual`` is the decimal mark of the file."""
-    return _typed(name, cells, usual, order).take(cells.codes).reset_index(drop=True)
+    typed = _typed(name, cells, usual, order)
+    return pd.Series(typed.array.take(cells.codes), dtype=typed.dtype, copy=False)
 
 
 def warn_of_other_mark(name: str, cells: Cells, typed: pd.Series, decimal: str | None) -> None:
