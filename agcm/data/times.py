@@ -14,7 +14,7 @@ from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, 
 from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
-from agcm.errors import DataError
+from agcm.errors import DataError, warn
 from agcm.limits import MAGNITUDE
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
@@ -66,6 +66,8 @@ def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Label
         if known is not None or not getattr(column.dtype, "ordered", False):
             raise
         values, scale = np.arange(1.0, len(found) + 1), TimeScale(ordinal=True)
+    if known is None and scale.words and getattr(column.dtype, "ordered", False):
+        _warn_if_backwards(column, found, values)
     if known is None and (scale.words or scale.ordinal or scale.labels):
         texts = {v: str(text).strip() for v, text in zip(values.tolist(), found, strict=True)}
         scale = replace(scale, names=texts)
@@ -79,6 +81,17 @@ def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Label
     if too_large.any():
         refuse_infinite(column, np.append(too_large, False)[codes])
     return Labels(codes, values).recode(*_merge_rounding(values)), scale
+
+
+def _warn_if_backwards(column: pd.Series, found: Any, values: Array) -> None:
+    """An order that is merely alphabetical, with Week 12 before Week 2, is no sign of that."""
+    texts = list(map(str, found))
+    if len(values) > 1 and (np.diff(values) < 0).all() and texts != sorted(texts):
+        warn(
+            f"{show(column.name)} is ordered from {show(texts[0])} to {show(texts[-1])}, but times "
+            f"are the numbers in the labels, so {show(texts[-1])} comes first.",
+            "Give a numeric column as time=, with negative numbers for times before the start.",
+        )
 
 
 def _known_positions(column: pd.Series, codes: Array, found: Any, known: TimeScale) -> Labels:

@@ -7,15 +7,13 @@ from functools import singledispatch
 import numpy as np
 
 from agcm.covariance.structure import Structure
-from agcm.errors import AGCMWarning, ModelError
+from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting import defaults
-from agcm.mean.curves import curve_rows
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
 from agcm.mean.spans import bends, is_straight
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
@@ -134,21 +132,3 @@ def empty_cells(design: Design) -> list[AGCMWarning]:
             "cells are NaN."
         )
     ]
-
-
-def check_baseline(design: Design) -> list[AGCMWarning]:
-    if not design.common_baseline:
-        return []
-    panel, times = design.panel, design.panel.schedule.times
-    gaps = np.diff(curve_rows(ReferenceGrid(design), "mean", times), axis=0)
-    basis = design.restrictions.basis if design.restrictions else np.eye(design.size)
-    if np.abs(gaps @ basis).max() <= 1e-10 * np.abs(gaps).max():
-        raise ModelError(
-            f"With common_baseline=True the groups of {design.groups.label} could never differ, "
-            "because their curves are parallel.",
-            "Cross them with time, or name the randomised factor with group=.",
-        )
-    if panel.schedule.positions[0] == 0:
-        return []
-    first = panel.label_time(times[0])
-    return [AGCMWarning(f"The first visit has no values, so the common baseline is at {first}.")]

@@ -15,10 +15,11 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
-from agcm.fitting.doubts import better_choices, check_baseline, doubts, empty_cells
+from agcm.fitting.doubts import better_choices, doubts, empty_cells
 from agcm.fitting.exact_visits import check_visits_vary
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
+from agcm.mean.baseline import check_baseline
 from agcm.mean.design import Design
 from agcm.vcov.asymptotic import Asymptotic
 

@@ -17,9 +17,9 @@ from agcm.fitting.fit import Fit
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
 from agcm.linalg import Array
+from agcm.mean.baseline import shares_baseline
 from agcm.mean.build import Options, build_design
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import NewRows, read_new_rows, require_formula
 from agcm.mean.profiles import SATURATED
 from agcm.wording import listing, show
@@ -164,7 +164,7 @@ class Roster:
         }
         group = ":".join(coding.evaluators[code].factor.label for code in coding.group_term)
         options = Options(names.subject, names.time, SATURATED, group or False, visit=names.visit)
-        options = replace(options, common_baseline=_shares_baseline(self.design))
+        options = replace(options, common_baseline=shares_baseline(self.design))
         frame = self.frame.assign(_completed=0.0)
         with held_warnings():
             design = build_design(
@@ -173,14 +173,6 @@ class Roster:
         assert design.coding is not None
         panel = replace(design.panel, scale=self.design.panel.scale)
         return replace(design, panel=panel, coding=replace(design.coding, response=coding.response))
-
-
-def _shares_baseline(design: Design) -> bool:
-    """By the argument, or by a formula such as ``week + arm:week``."""
-    if design.common_baseline or not design.is_written or len(design.groups) == 1:
-        return design.common_baseline
-    x = ReferenceGrid(design).x(design.panel.schedule.times[:1])[:, 0]
-    return not np.ptp(x[:, design.column_of] * design.visit_basis[0], axis=0).any()
 
 
 def _check_suits(fit: Fit) -> None:

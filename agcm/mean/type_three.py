@@ -70,7 +70,8 @@ def effects(design: Design) -> list[Effect]:
     cells: Any = np.ravel_multi_index(positions, sizes) if sizes else [0]
     table = np.zeros((int(np.prod(sizes)), design.size))
     table[cells] = group_weights(design.columns, len(design.groups))[:, design.column_of]
-    covered, found = set(), []
+    covered: set[frozenset[str]] = {frozenset()}  # the constant, even after 0 +
+    found = []
     for term in sorted(terms, key=len):
         factors = [code for code in term if code in grouping or axes[code].is_factor]
         numbers = frozenset(term).difference(factors)

@@ -8,6 +8,7 @@ import re
 from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
 from agcm.formula.coding import Coding
+from agcm.mean.baseline import first_time
 from agcm.mean.design import Design
 from agcm.mean.profiles import SATURATED, Profile
 from agcm.wording import show
@@ -20,7 +21,8 @@ def mean_in_r(design: Design) -> str:
     coding, groups = design.coding, design.groups
     if coding is None:
         return ""
-    text, tie = coding.formula, f" The groups of {groups.label} share their mean at the first time."
+    text = coding.formula
+    tie = f" The groups of {groups.label} share their mean at {first_time(design)}."
     if not design.is_written:
         terms: dict[str, None] = {}
         for column, profile in zip(design.columns, design.profiles, strict=True):

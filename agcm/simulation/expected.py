@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcm.errors import AGCMError, ModelError, held_warnings
+from agcm.errors import AGCMError, ModelError, held_warnings, warn
 from agcm.estimation.leverage import leverage
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
@@ -125,6 +125,12 @@ def sample_size(
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if study.power(sizes(middle)) >= power else (middle, high)
+    if population.has_dropout and study.power(sizes(low)) == 0:
+        warn(
+            "This size is set by the subjects that an unstructured covariance needs at the last "
+            "visit, and not by the effect.",
+            "A simpler covariance may need far fewer: try power() at smaller sizes.",
+        )
     population.warn_if_pooling_misleads(sizes(high))
     index = pd.Index(list(population.degrees), name="group", tupleize_cols=False)
     return pd.Series(sizes(high), index, name="n")

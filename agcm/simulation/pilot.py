@@ -12,19 +12,27 @@ from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
+from agcm.mean.baseline import shares_baseline
 from agcm.mean.curves import curve_rows
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing
 
+MOST_LOST = 2 / 3
 
-def read_pilot(fit: Fit, chosen: Any = None) -> tuple[dict[Any, Any], list[float], Any, float]:
+
+def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
     """Scenario's arguments."""
     design, covariance = fit.design, fit.covariance
-    visits, times, dropout = (
+    visits, times, lost = (
         _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
     )
+    if dropout is None and lost > MOST_LOST:
+        warn(
+            f"{lost:.0%} of the pilot's subjects missed its last visit, so the plan loses as many.",
+            "Give dropout= the share that you expect, and times= the planned visits.",
+        )
     sigmas = _planned_covariances(covariance, visits, times)
     rows = curve_rows(ReferenceGrid(design), "mean", times)
     if is_unknown(rows.reshape(-1, design.size), design.lost).any():
@@ -32,7 +40,10 @@ def read_pilot(fit: Fit, chosen: Any = None) -> tuple[dict[Any, Any], list[float
             "The pilot has an empty cell, and so no mean there.", "Fit it with a degree."
         )
     means = rows @ fit.coef
-    degrees = [profile.degree for profile in design.group_profiles] or [""]
+    degrees = [
+        own.size - 1 if design.is_written and own.continuous else own.degree
+        for own in design.group_profiles
+    ] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
     curves = {
         key: _as_curve(times, own, degree, tolerance)
@@ -41,7 +52,13 @@ def read_pilot(fit: Fit, chosen: Any = None) -> tuple[dict[Any, Any], list[float
     sigma = dict(zip(curves, sigmas, strict=True)) if len(sigmas) > 1 else sigmas[0]
     # Contrasts subtract the first group, so the pilot's reference goes there.
     curves = dict(sorted(curves.items(), key=lambda item: item[0] != design.groups.reference))
-    return curves, times.tolist(), sigma, dropout
+    return {
+        "curves": curves,
+        "times": times.tolist(),
+        "sigma": sigma,
+        "dropout": lost if dropout is None else dropout,
+        "common_baseline": shares_baseline(design) and bool(np.ptp(means[:, 0]) < tolerance),
+    }
 
 
 def _planned_covariances(covariance: Covariance, visits: Array, times: Array) -> list[Array]:
@@ -118,7 +135,7 @@ def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array, float]:
 
 def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:
     """Coefficients on the powers of time if they reproduce the means, and otherwise the means."""
-    if isinstance(degree, int) and degree < len(times) > 1:
+    if isinstance(degree, int) and 0 <= degree < len(times) > 1:
         coefficients = np.polynomial.Polynomial.fit(times, means, degree).convert().coef
         if np.abs(np.polynomial.polynomial.polyval(times, coefficients) - means).max() < tolerance:
             return np.pad(coefficients, (0, degree + 1 - len(coefficients))).tolist()

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.arguments import check_count
+from agcm.arguments import check_count, check_flag
 from agcm.data.labels import match_levels
+from agcm.data.times import TimeScale
 from agcm.errors import ModelError, warn
 from agcm.linalg import Array, transpose
 from agcm.mean.build import Options
@@ -25,7 +26,8 @@ from agcm.wording import listing, show
 class Population:
     """Each group's true degree, means, Cholesky factor of Σ, and share ``staying`` at each time.
 
-    A study's ``sizes`` are the subjects in each group.
+    A study's ``sizes`` are the subjects in each group. Its analysis has a ``common_baseline`` or
+    not, and reads times by a pilot's ``origin`` and ``scale``.
     """
 
     degrees: dict[Any, Degree]
@@ -33,6 +35,9 @@ class Population:
     means: Array
     roots: Array
     staying: Array
+    common_baseline: bool = False
+    origin: float = 0.0
+    scale: TimeScale = field(default_factory=TimeScale)
 
     @property
     def has_dropout(self) -> bool:
@@ -78,11 +83,21 @@ class Population:
 
     def read(self, Y: Array, sizes: Array, degree: Any) -> tuple[Design, Array]:
         """The design and response that ``from_formula`` makes of one study."""
-        design, source = read_long("y ~ group", self.frame(Y, sizes), Options(degree=degree), None)
+        options = Options(
+            degree=degree, time_origin=self.origin, common_baseline=self.common_baseline
+        )
+        design, source = read_long("y ~ group", self.frame(Y, sizes), options, None)
+        if self.scale.ordinal and any(p.continuous and p.size > 1 for p in design.blocks):
+            raise ModelError(
+                "A degree needs times, and the pilot's labels give only an order.",
+                "Use degree='saturated', or fit the pilot with a numeric time.",
+            )
+        if self.scale != design.panel.scale or self.scale.names:
+            design = replace(design, panel=replace(design.panel, scale=self.scale))
         return design, source.y
 
 
-def read_population(curves: Any, times: Any, sigma: Any, dropout: Any) -> Population:
+def read_population(curves: Any, times: Any, sigma: Any, dropout: Any, tied: bool) -> Population:
     times = _numbers(times, "times", "a list of numbers in increasing order", 1)
     if (np.diff(times) <= 0).any():
         raise ModelError(f"times must increase, and {listing(times, 12)} do not.")
@@ -94,9 +109,13 @@ def read_population(curves: Any, times: Any, sigma: Any, dropout: Any) -> Popula
     degrees, means = zip(*(_curve(key, curve, times) for key, curve in curves.items()), strict=True)
     roots = [_root(own, len(times)) for own in by_group(sigma, curves, "sigma")]
     staying = [_staying(own, len(times)) for own in by_group(dropout, curves, "dropout")]
-    return Population(
-        dict(zip(curves, degrees, strict=True)), times, *map(np.array, (means, roots, staying))
-    )
+    firsts = [own[0] for own in means]
+    if check_flag("common_baseline", tied) and np.ptp(firsts) > 1e-5 * roots[0][0, 0]:
+        raise ModelError(
+            f"With common_baseline=True the curves must start at one mean, not {listing(firsts)}."
+        )
+    by_key = dict(zip(curves, degrees, strict=True))
+    return Population(by_key, times, np.array(means), np.array(roots), np.array(staying), tied)
 
 
 def by_group(given: Any, groups: Mapping[Any, Any], name: str) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Scenario:
     dropout : float or list, or a dict of them by group
         The share of subjects lost by the last visit, at a constant hazard, or the cumulative share
         lost by each visit. Leaving does not depend on the responses.
+    common_baseline : bool
+        Whether the planned analysis gives the groups one mean at the first time.
 
     Examples
     --------
@@ -55,15 +57,24 @@ class Scenario:
     times: Any
     sigma: Any
     dropout: Any
+    common_baseline: bool
     _population: Population = field(repr=False)
 
     @spellchecked
     def __init__(
-        self, curves: Mapping[Any, Any], times: Any, sigma: Any, dropout: Any = 0.0
+        self,
+        curves: Mapping[Any, Any],
+        times: Any,
+        sigma: Any,
+        dropout: Any = 0.0,
+        *,
+        common_baseline: bool = False,
     ) -> None:
-        population = read_population(curves, times, sigma, dropout)
+        population = read_population(curves, times, sigma, dropout, common_baseline)
         given = {"curves": dict(curves), "times": times, "sigma": sigma, "dropout": dropout}
-        vars(self).update(copy.deepcopy(given), _population=population)
+        vars(self).update(
+            copy.deepcopy(given), common_baseline=common_baseline, _population=population
+        )
 
     @classmethod
     @spellchecked
@@ -72,9 +83,9 @@ class Scenario:
 
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
         plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
-        by its visit means.
-        Where the pilot's subjects had times of their own, the plan has as many visits as a typical
-        one had, at their mean times.
+        by its visit means. The analysis keeps a common baseline, the time's origin and the visits'
+        labels, and otherwise gives each group a curve of its own. Where the pilot's subjects had
+        times of their own, the plan has as many visits as a typical one had, at their mean times.
 
         Parameters
         ----------
@@ -90,8 +101,11 @@ class Scenario:
         -------
         Scenario
         """
-        curves, times, sigma, lost = read_pilot(fit_of(res, "from_results"), times)
-        return cls(curves, times, sigma, lost if dropout is None else dropout)
+        fit = fit_of(res, "from_results")
+        plan = cls(**read_pilot(fit, times, dropout))
+        origin, scale = fit.design.family.origin, fit.design.panel.scale
+        vars(plan)["_population"] = replace(plan._population, origin=origin, scale=scale)
+        return plan
 
     @spellchecked
     def sample(self, n: Size, rng: Any = None) -> pd.DataFrame:

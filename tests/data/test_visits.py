@@ -106,3 +106,10 @@ def test_late_visits_with_early_mean_times_reverse_no_change_and_no_plan():
     with pytest.warns(agcm.AGCMWarning, match="2 visits of a typical one"):
         plan = agcm.Scenario.from_results(res)
     assert np.allclose(plan.sigma, res.sigma.iloc[:2, :2])
+
+
+def test_an_order_that_runs_against_the_labels_numbers_is_warned_of():
+    data, labels = load("dental"), ["day-21", "day-14", "day-7", "day-1"]
+    data = data.assign(age=pd.Categorical.from_codes(data.age // 2 - 4, labels, ordered=True))
+    with pytest.warns(agcm.AGCMWarning, match="'day-1' comes first"):
+        dental_model(data)

@@ -32,3 +32,13 @@ def test_a_common_effect_of_a_number_does_not_move_its_interaction():
     assert weak.loc["group:x", "df_num"] == 2
     assert strong.loc["group:x", "fvalue"] == pytest.approx(weak.loc["group:x", "fvalue"], rel=1e-6)
     assert strong.loc["x", "fvalue"] > 50 * weak.loc["x", "fvalue"]
+
+
+def test_type_three_tests_do_not_depend_on_the_intercept():
+    tables = [
+        fev_model(f"FEV1 ~ {start} + SEX + ARMCD * C(VISITN)", group="ARMCD")
+        .fit("reml")
+        .anova(typ=3)
+        for start in "01"
+    ]
+    np.testing.assert_allclose(*tables, rtol=1e-6)

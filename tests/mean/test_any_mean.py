@@ -167,3 +167,19 @@ def test_a_formula_with_the_visit_but_not_the_time_warns_of_the_lines_it_gains()
     data = random_study(np.random.default_rng(0), 40, 4, 2, jitter=0.2)
     with pytest.warns(agcm.AGCMWarning, match="also gets a line in 'time'.*use time='visit'"):
         agcm.AGCM.from_formula("y ~ group * C(visit)", data, visit="visit")
+
+
+@pytest.mark.parametrize(("jitter", "degree"), [(0, "saturated"), (0, 1), (0.1, 1)])
+def test_one_early_row_does_not_move_a_common_baseline_quietly(jitter, degree):
+    data = random_study(np.random.default_rng(0), 40, 4, 2, jitter=jitter)
+    options = {"degree": degree, "common_baseline": True}
+    agcm.AGCM.from_formula("y ~ group", data, **options).fit(cov_struct="cs")
+    data = pd.concat([data, data.head(1).assign(time=-14)], ignore_index=True)
+    with pytest.warns(agcm.AGCMWarning, match="at time = -14, where only 1 of 40"):
+        agcm.AGCM.from_formula("y ~ group", data, **options).fit(cov_struct="cs")
+
+
+def test_a_term_that_the_common_baseline_erases_is_named():
+    data = random_study(np.random.default_rng(0), 40, 4, 2)
+    with pytest.warns(agcm.AGCMWarning, match="makes 'group:x' zero"):
+        agcm.AGCM.from_formula("y ~ group * time + group:x + x", data, common_baseline=True).fit()

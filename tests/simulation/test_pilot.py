@@ -3,11 +3,12 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import dental_model, quietly, random_study
+from tests.helpers import dental_model, load, quietly, random_study
 
 
 @pytest.mark.parametrize("p", [3, 5])
@@ -36,3 +37,61 @@ def test_a_pilot_that_saw_each_subject_at_three_of_nine_times_plans_three():
 
 def test_a_regular_pilot_keeps_its_visits_without_a_warning():
     assert agcm.Scenario.from_results(dental_model().fit()).times == [8, 10, 12, 14]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ group", {"degree": "saturated", "common_baseline": True}),
+        ("y ~ time + group:time", {}),
+    ],
+)
+def test_a_plan_keeps_the_pilots_common_baseline(formula, options):
+    data = random_study(np.random.default_rng(0), 60, 3, 2).assign(time=lambda d: d.visit)
+    data = data.assign(y=data.y + -0.2 * data.time * (data.group == "g01"))
+    plan = agcm.Scenario.from_results(agcm.AGCM.from_formula(formula, data, **options).fit())
+    n = plan.sample_size({"at": 2})
+    studies = (plan.sample(n, rng=seed) for seed in range(200))
+    fits = (agcm.AGCM.from_formula(formula, own, **options).fit() for own in studies)
+    assert np.mean([res.contrast(at=2).pvalue[0] < 0.05 for res in fits]) == pytest.approx(
+        0.8, abs=0.07
+    )
+    untied = agcm.Scenario(plan.curves, plan.times, plan.sigma)
+    assert plan.common_baseline and untied.sample_size({"at": 2}).iloc[0] > n.iloc[0]
+
+
+def test_curves_with_a_common_baseline_must_start_together():
+    with pytest.raises(agcm.ModelError, match="must start at one mean"):
+        agcm.Scenario({"a": [0, 1], "b": [1, 1]}, [0, 1], np.eye(2), common_baseline=True)
+
+
+def test_a_line_in_the_formula_is_planned_as_a_line():
+    plans = [
+        agcm.Scenario.from_results(dental_model(formula=own).fit("reml"))
+        for own in ("distance ~ group", "distance ~ group * age")
+    ]
+    assert_allclose(*(list(plan.curves.values()) for plan in plans), rtol=1e-6)
+
+
+def test_a_plan_reads_times_as_the_pilot_does():
+    plan = agcm.Scenario.from_results(dental_model(time_origin=14).fit())
+    assert plan.sample_size("group[boys] = group[girls]").equals(plan.sample_size({"at": 14}))
+    labels = ["Baseline", "Week 2", "Week 4", "Week 8"]
+    data = load("dental").assign(
+        age=lambda d: pd.Categorical.from_codes(d.age // 2 - 4, labels, True)
+    )
+    plan = agcm.Scenario.from_results(dental_model(data, degree="saturated").fit())
+    assert plan.sample_size({"at": "Week 4"}).equals(plan.sample_size({"at": 3}))
+    with pytest.raises(agcm.ModelError, match="only an order"):
+        plan.sample_size("parallel curves", degree=1)
+
+
+def test_one_late_row_does_not_set_the_size_quietly():
+    data = load("dental")
+    res = dental_model(
+        pd.concat([data, data.iloc[[3]].assign(age=15)], ignore_index=True), random=1
+    ).fit()
+    with pytest.warns(agcm.AGCMWarning, match="96% of the pilot's subjects missed"):
+        plan = agcm.Scenario.from_results(res)
+    with pytest.warns(agcm.AGCMWarning, match="not by the effect"):
+        plan.sample_size({"at": 14})
