@@ -1,1 +1,1 @@
-agcm was 129 to 140 times as fast as mmrm, and 845 to 994 times with Kenward–Roger.
+agcm was 75 to 108 times as fast as mmrm, and 689 to 786 times with Kenward–Roger.
