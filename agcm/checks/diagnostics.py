@@ -105,12 +105,11 @@ def average_covariance(fit: Fit, visit: Array) -> Array:
             sigma = fit.covariance.on(structure.observations.slots(rows, seen), stratum)
             if roots is not None:
                 sigma = sigma / roots[rows][:, None] / roots[rows][..., None]
+            first, second = visit[rows][..., None], visit[rows][:, None]
             # Two rows that count towards one visit are no variance.
-            apart = (visit[rows][:, None] != visit[rows][..., None]) | np.eye(
-                len(places), dtype=bool
-            )
+            apart = (first != second) | (places[:, None] == places)
             pairs = seen[:, None] & seen[..., None] & apart
-            cell = (p * visit[rows][..., None] + visit[rows][:, None])[pairs]
+            cell = (p * first + second)[pairs]
             n[stratum] += np.bincount(cell, minlength=p * p)
             total[stratum] += np.bincount(cell, sigma[pairs], p * p)
     with np.errstate(invalid="ignore"):

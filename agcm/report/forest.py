@@ -60,7 +60,7 @@ def forest(table: Any, ax: Any) -> Figure:
 
 def _holds_ratios(table: pd.DataFrame) -> bool:
     """By its ``attrs``, or by its numbers where joining or saving tables has lost those."""
-    if table.attrs.get("ratios") or "reference" not in table:
+    if {"ratios", "times"} & set(table.attrs) or "reference" not in table:
         return bool(table.attrs.get("ratios"))
     columns = table.reindex(columns=["estimate", "lower", "upper", "se", "tvalue"]).to_numpy(float)
     x, lower, upper, se, t = columns[columns[:, 1] < columns[:, 2]].T
@@ -70,10 +70,10 @@ def _holds_ratios(table: pd.DataFrame) -> bool:
         is_even = np.abs(lower * upper / x - x) < 1e-6 * (uneven - 1e-9 * x)
         is_tested = np.abs(t * se - x * np.log(x)) < np.abs(t * se - x) / 20
     ratios = (x > 0) & (lower >= 0) & (is_even | is_tested)
-    differences = (lower < 0) | (uneven < 1e-12 * x)
+    differences = (lower < 0) | ((uneven < 1e-12 * x) & ~is_tested)
     if (ratios & is_even).any() and differences.any():
         raise ModelError("The table holds both ratios and differences.", "Draw them apart.")
-    return bool((ratios.mean() > 0.5 if len(x) else False) and not differences.any())
+    return bool(ratios.sum() > len(x) / 2 and not differences.any())
 
 
 def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
