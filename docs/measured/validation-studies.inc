@@ -1,1 +1,0 @@
-Each cell comes from 4,000 simulated studies.
