@@ -11,6 +11,9 @@ from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
 from agcm.linalg import Array, add_by, qr_factor, transpose
 
+# A hat value above this is 1: the unit alone decides that direction.
+ALONE = 1 - 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Leverage:
@@ -35,7 +38,7 @@ class Leverage:
     @property
     def indispensable(self) -> Array:
         """Units without which some coefficient could not be estimated."""
-        return self.hat.max(axis=1) > 1 - 1e-8
+        return self.hat.max(axis=1) > ALONE
 
 
 def leverage(estimate: Estimate) -> Leverage:

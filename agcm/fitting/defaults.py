@@ -31,7 +31,7 @@ from agcm.mean.spans import bends, omitted_dimensions
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.vcov.registry import COV_TYPES, types_for
-from agcm.vcov.robust import Robust
+from agcm.vcov.robust import PartlyRobust, Robust
 from agcm.wording import count
 
 _Result = TypeVar("_Result")
@@ -201,6 +201,15 @@ def robust_if_possible(estimate: Estimate) -> Chosen[Asymptotic]:
     try:
         distribution = Robust(estimate)
     except ModelError as failure:
+        design = estimate.design
+        by_visit = not all(profile.continuous for profile in design.blocks)
+        if by_visit and design.clusters is None and design.groups.sizes.min() > 1:
+            caution = AGCMWarning(
+                f"Standard errors are robust, because {reason}. But some means rest on one "
+                "subject, and theirs come from the model and may be too small.",
+                "Merge or leave out the visits or categories that have one subject.",
+            )
+            return Chosen(PartlyRobust(estimate), cautions=[caution])
         caution = AGCMWarning(
             f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
             "Merge or leave out the groups or visits that have one subject, or use degree=1.",

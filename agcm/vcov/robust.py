@@ -15,7 +15,7 @@ import numpy as np
 from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
-from agcm.estimation.leverage import leverage
+from agcm.estimation.leverage import ALONE, leverage
 from agcm.linalg import Array, transpose
 from agcm.mean.design import Design
 from agcm.vcov.asymptotic import Asymptotic
@@ -32,12 +32,16 @@ class Robust(Asymptotic):
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
         units = leverage(estimate)
-        _check_units(estimate.design, units.indispensable, self.name)
+        self._check(estimate.design, units.indispensable)
         self._root, self._D = units.root, units.D
         self._adjusted = units.D * self._inflation(units.hat)[..., None]
+        self._hat = units.hat
         scores = np.einsum("ndk,nd->nk", self._adjusted, units.residuals) @ self._root.T
         self.cov = scores.T @ scores
         self.cells_per_row = units.D[:, 0].size
+
+    def _check(self, design: Design, indispensable: Array) -> None:
+        _check_units(design, indispensable, self.name)
 
     def _inflation(self, hat: Array) -> Array:
         return 1 / np.sqrt(1 - hat)
@@ -59,6 +63,21 @@ class Robust(Asymptotic):
         rest = gg - 2 * hh
         own = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
         return hotelling_f(own + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h), len(L))
+
+
+class PartlyRobust(Robust):
+    """What rests on one subject leaves no residual, and so takes its variance from the model."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate)
+        alone = self._D[self._hat > ALONE] @ self._root.T
+        self.cov = self.cov + alone.T @ alone
+
+    def _check(self, design: Design, indispensable: Array) -> None:
+        pass
+
+    def _inflation(self, hat: Array) -> Array:
+        return 1 / np.sqrt(np.where(hat > ALONE, np.inf, 1 - hat))
 
 
 def _check_units(design: Design, indispensable: Array, name: str) -> None:

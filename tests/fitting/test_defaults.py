@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
@@ -184,3 +185,20 @@ def test_an_additive_formula_omits_all_but_the_groups_level():
     assert_allclose(
         [found.estimate, found.se, found.df], [exact.params[1], exact.bse[1], 13], rtol=1e-6
     )
+
+
+def test_one_subject_at_a_visit_leaves_the_other_visits_robust():
+    data = study(10, 12)
+    stray = data.head(1).assign(time=data.time.max() + 1)
+    model = model_of(pd.concat([data, stray], ignore_index=True), "saturated")
+    with pytest.warns(agcm.AGCMWarning) as cautions:
+        res = model.fit()
+    assert any("some means rest on one subject" in str(own.message) for own in cautions)
+    # That value has a mean to itself, so the others' analysis is the one without it.
+    with quietly():
+        without, times = model_of(data, "saturated").fit(), np.unique(data.time)
+        assert (res.cov_type, without.cov_type) == ("robust", "robust")
+        assert_allclose(*(own.contrast(at=times).iloc[:, 3:] for own in (res, without)), rtol=1e-5)
+        named = model.fit(cov_struct="random_slope", cov_type="asymptotic")
+        alone = [own.estimate(at=times[-1] + 1).se[0] for own in (res, named)]
+    assert alone[0] == pytest.approx(alone[1], rel=0.3)
