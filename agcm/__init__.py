@@ -18,7 +18,7 @@ from agcm.model import AGCM
 from agcm.results import AGCMResults, compare
 from agcm.simulation.scenario import Scenario
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AGCM",

@@ -1,30 +1,36 @@
-"""Programs written against version 0.1.0 still give its answers, unless those were wrong."""
-
-import gzip
-import json
+"""Programs written against a release still give its answers, unless those were wrong."""
 
 import numpy as np
 import pytest
 import scipy
 from numpy.testing import assert_allclose
 
-from tests.release.programs import MEMBERS, MODELS, OTHERS, RECORD, answer, fitted
+from tests.release import programs_0_1, programs_0_2
+from tests.release.recording import answer, fitted, read
 
-RECORDED = json.loads(gzip.decompress(RECORD.read_bytes()))
+PROGRAMS = {programs.VERSION: programs for programs in (programs_0_1, programs_0_2)}
+RECORDED = {version: read(programs) for version, programs in PROGRAMS.items()}
 
-# Wrong results, by model and member, with what was wrong. Other tests hold the right values.
+# Wrong results, by model (or "others") and member, with what was wrong. Other tests hold the right
+# values.
 CORRECTED = {
-    ("dental, asymptotic", "lack_of_fit"): "ignored cov_type",
-    ("dental, robust", "lack_of_fit"): "ignored cov_type",
-    ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
-    ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
+    "0.1.0": {
+        ("dental, asymptotic", "lack_of_fit"): "ignored cov_type",
+        ("dental, robust", "lack_of_fit"): "ignored cov_type",
+        ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
+        ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
+    },
+    "0.2.0": {},
 }
 # Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
 NAMED = {
-    "gaps, random_slope": {"cov_type": "kenward-roger"},
-    "oxboys, fallback": {"cov_type": "kenward-roger"},
-    "pigs, cells": {"method": "reml"},
-    "irregular": {"cov_type": "kenward-roger"},
+    "0.1.0": {
+        "gaps, random_slope": {"cov_type": "kenward-roger"},
+        "oxboys, fallback": {"cov_type": "kenward-roger"},
+        "pigs, cells": {"method": "reml"},
+        "irregular": {"cov_type": "kenward-roger"},
+    },
+    "0.2.0": {},
 }
 # Older SciPy computes Shapiro–Wilk in single precision.
 NOT_COMPARABLE = {"diagnose"} if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" else set()
@@ -36,27 +42,44 @@ def assert_same(actual, expected, where):
         assert_allclose(actual, expected, rtol=1e-6, atol=1e-8 * size + 1e-12, err_msg=where)
     elif isinstance(expected, list):
         assert isinstance(actual, list) and len(actual) == len(expected), where
-        for own, recorded in zip(actual, expected, strict=True):
-            assert_same(own, recorded, where)
+        for value, recorded in zip(actual, expected, strict=True):
+            assert_same(value, recorded, where)
     elif isinstance(expected, float):
         assert actual == pytest.approx(expected, rel=1e-6, abs=1e-12, nan_ok=True), where
     else:
         assert actual == expected, where
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_fit_gives_the_recorded_answers(name):
-    res, data = fitted(name, **NAMED.get(name, {}))
-    assert len(RECORDED[name]) > 40
-    for member, expected in RECORDED[name].items():
-        if (name, member) not in CORRECTED and member not in NOT_COMPARABLE:
-            assert_same(answer(MEMBERS[member], res, data), expected, member)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version in PROGRAMS for name in PROGRAMS[version].MODELS],
+)
+def test_a_fit_gives_the_recorded_answers(version, name):
+    programs, recorded = PROGRAMS[version], RECORDED[version][name]
+    res, data = fitted(programs, name, **NAMED[version].get(name, {}))
+    assert len(recorded) > len(programs.MEMBERS) / 2
+    for member, expected in recorded.items():
+        if (name, member) not in CORRECTED[version] and member not in NOT_COMPARABLE:
+            assert_same(answer(programs.MEMBERS[member], res, data), expected, member)
 
 
-@pytest.mark.parametrize("name", OTHERS)
-def test_other_calls_give_the_recorded_answers(name):
-    assert_same(answer(OTHERS[name]), RECORDED["others"][name], name)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (version, name)
+        for version, programs in PROGRAMS.items()
+        for name in programs.OTHERS
+        if ("others", name) not in CORRECTED[version]
+    ],
+)
+def test_other_calls_give_the_recorded_answers(version, name):
+    assert_same(answer(PROGRAMS[version].OTHERS[name]), RECORDED[version]["others"][name], name)
 
 
-def test_every_member_is_recorded_for_some_model():
-    assert {member for name in MODELS for member in RECORDED[name]} == set(MEMBERS)
+@pytest.mark.parametrize("version", PROGRAMS)
+def test_every_member_is_recorded_for_some_model(version):
+    programs, recorded = PROGRAMS[version], RECORDED[version]
+    assert {member for name in programs.MODELS for member in recorded[name]} == set(
+        programs.MEMBERS
+    )
+    assert all(member in recorded[name] for name, member in CORRECTED[version])

@@ -1,15 +1,6 @@
-"""Programs that users could have written against version 0.1.0: every public member, many models.
-
-Run with that version importable, this module writes their answers to ``0.1.0.json.gz``.
-"""
-
-import gzip
-import json
-import warnings
-from pathlib import Path
+"""Programs that users could have written against version 0.1.0: each member, on many models."""
 
 import numpy as np
-import pandas as pd
 
 import agcm
 from tests.helpers import (
@@ -23,8 +14,7 @@ from tests.helpers import (
     random_study,
 )
 
-RECORD = Path(__file__).with_name("0.1.0.json.gz")
-MOST_VALUES = 40
+VERSION = "0.1.0"
 STRUCTURES = "us ind cs csh ar1 ar1h toep toeph ad adh exp random_slope".split()  # noqa: SIM905
 MIXED = {"girls": 1, "boys": 3}
 
@@ -223,58 +213,3 @@ OTHERS = {
     "from_results": lambda: _scenario(dental_model(degree=MIXED).fit()),
     "from_results(dropout)": lambda: _scenario(chick_model(degree="saturated").fit()),
 }
-
-
-def plain(value):
-    """Nested lists of numbers and text, with the type, labels and a sample of a long table."""
-    if isinstance(value, pd.DataFrame):
-        rows = value.iloc[:: 1 + len(value) // MOST_VALUES]
-        columns = [plain(column.tolist()) for _, column in rows.items()]
-        return ["DataFrame", len(value), plain(rows.index), plain(value.columns), columns]
-    if isinstance(value, pd.Series):
-        rows = value.iloc[:: 1 + len(value) // MOST_VALUES]
-        return ["Series", len(value), plain(rows.index), plain(rows.tolist())]
-    if isinstance(value, pd.Index):
-        return [plain(list(value.names)), plain(value.tolist())]
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, dict):
-        return plain(list(value.items()))
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return float(f"{value:.10g}") if isinstance(value, float) else value
-
-
-def answer(program, *arguments):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", agcm.AGCMWarning)
-        return plain(program(*arguments))
-
-
-def fitted(name, **changes):
-    build, options = MODELS[name]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", agcm.AGCMWarning)
-        model, data = build()
-        return model.fit(**options | changes), data
-
-
-def record():
-    """The answers. A call that a model refuses, such as a saturated curve's slope, has none."""
-    answers = {"others": {name: answer(program) for name, program in OTHERS.items()}}
-    for name in MODELS:
-        res, data = fitted(name)
-        answers[name] = {}
-        for member, program in MEMBERS.items():
-            if data is not None or member not in ("predict(exog)", "get_prediction", "forecast"):
-                try:
-                    answers[name][member] = answer(program, res, data)
-                except agcm.AGCMError:
-                    continue
-    return answers
-
-
-if __name__ == "__main__":
-    RECORD.with_name(f"{agcm.__version__}.json.gz").write_bytes(
-        gzip.compress(json.dumps(record()).encode(), mtime=0)
-    )
