@@ -12,6 +12,7 @@ from agcm.errors import held_warnings
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.mean.classifiers import find_classifier, whole_groups
 from agcm.mean.design import Design
+from agcm.pickling import Versioned
 from agcm.report.document import Document
 from agcm.report.trial_table import Context, trial_table
 from agcm.vcov.distribution import CoefDistribution
@@ -28,7 +29,7 @@ def keywords(arguments: Mapping[str, Any], *others: str) -> dict[str, Any]:
     return {name: own for name, own in arguments.items() if name not in ("self", "alpha", *others)}
 
 
-class Answers:
+class Answers(Versioned):
     """A design, and a distribution of its coefficients."""
 
     @property

@@ -6,10 +6,12 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Collection
+from decimal import Decimal
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from agcm import limits
 from agcm.errors import KeywordError, ModelError
 from agcm.wording import nearest, show
 
@@ -28,24 +30,43 @@ def check_flag(argument: str, value: object) -> bool:
     return str(value) == "True"
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+def is_real(value: object) -> bool:
+    """Whether it is one real number that can be computed with. True and False are not."""
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real | Decimal):
+        return False
+    try:
+        return abs(float(value)) <= limits.MAGNITUDE
+    except OverflowError:
+        return False
+
+
+def _is_whole(value: object) -> bool:
+    return is_real(value) and isinstance(value, numbers.Integral)
+
+
+def check_count(argument: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    if not _is_whole(value) or value < least:
         raise ModelError(
             f"{argument} must be a whole number of {least} or more, not {show(value)}."
         )
+    if most is not None and value > most:
+        raise ModelError(f"{argument} is {value:,}, and the limit is {most:,}.")
     return int(value)
 
 
 def check_jobs(n_jobs: Any) -> int | None:
-    if n_jobs is not None and (
-        isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs
-    ):
-        raise ModelError(f"n_jobs must be a number of workers, or -1, not {show(n_jobs)}.")
-    return None if n_jobs is None else int(n_jobs)
+    if n_jobs is None:
+        return None
+    if not _is_whole(n_jobs) or not 0 < abs(n_jobs) <= limits.WORKERS:
+        raise ModelError(
+            f"n_jobs must be a number of workers, up to {limits.WORKERS:,}, or -1, not "
+            f"{show(n_jobs)}."
+        )
+    return int(n_jobs)
 
 
 def check_alpha(alpha: Any) -> float:
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+    if not is_real(alpha) or not 0 < float(alpha) < 1:
         raise ModelError(
             f"alpha must lie between 0 and 1, not {show(alpha)}.", "alpha=0.05 gives 95% intervals."
         )

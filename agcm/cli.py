@@ -16,7 +16,7 @@ from agcm.errors import AGCMError, AGCMWarning, ModelError
 from agcm.estimation.spec import CovStruct, Method
 from agcm.io.files import read_table
 from agcm.model import AGCM
-from agcm.wording import show
+from agcm.wording import printable, show
 
 _FILE_OPTIONS = ("decimal", "dayfirst", "yearfirst", "sheet")
 
@@ -93,7 +93,7 @@ def _run(arguments: argparse.Namespace) -> str:
             "--aic-table chooses its own method, two-stage or ML.", "Leave out --method."
         )
     table = model.aic_table(cov_struct=arguments.cov_struct)
-    return table.to_string(float_format="{:.4f}".format, sparsify=False)
+    return printable(table.to_string(float_format="{:.4f}".format, sparsify=False))
 
 
 def _with_flags(message: str) -> str:

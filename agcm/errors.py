@@ -10,13 +10,15 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import TypeVar
 
+from agcm.wording import printable
+
 _Result = TypeVar("_Result")
 
 
 class _Explained(Exception):
     def __init__(self, cause: str = "", advice: str = "") -> None:
-        self.cause, self.advice = cause, advice
-        super().__init__(f"{cause} {advice}" if advice else cause)
+        self.cause, self.advice = printable(str(cause)), printable(str(advice))
+        super().__init__(f"{self.cause} {self.advice}" if advice else self.cause)
 
     @property
     def clause(self) -> str:

@@ -17,6 +17,11 @@ TABLE_ROWS = 1_000_000
 GRID_CELLS = 200_000_000
 # Of one simulated study, or of all imputations.
 DRAWN_VALUES = 20_000_000
+# Simulated studies of one size. This many give a power to within 0.0003.
+REPLICATES = 10_000_000
+WORKERS = 1_000
+# A planned group's size over the smallest one's.
+ALLOCATION_RATIO = 10_000
 # Squares of anything larger, or of its reciprocal, leave the range of a double.
 MAGNITUDE = 1e140
 

@@ -20,6 +20,7 @@ from agcm.fitting.options import read_spec
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.mean.build import Options
 from agcm.model import AGCM
+from agcm.pickling import Versioned
 from agcm.results import AGCMResults
 from agcm.screening.best_degrees import best_degrees
 from agcm.screening.outcomes import read_outcomes
@@ -75,7 +76,7 @@ def fit_many(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ManyResults:
+class ManyResults(Versioned):
     """What `fit_many` returns. ``many[name]`` is one outcome's `AGCMResults`.
 
     Its tables are those of the single fits, stacked under ``outcome``. A last column, ``qvalue``,
@@ -91,11 +92,15 @@ class ManyResults:
     def __iter__(self) -> Iterator[Any]:
         return iter(self._screen.names)
 
-    def __getitem__(self, name: Any) -> AGCMResults:
-        screen = self._screen
-        (position,) = match_levels([name], screen.names.tolist())
+    def _position(self, name: object) -> int:
+        names = self._screen.names
+        (position,) = match_levels([name], names.tolist())
         if position < 0:
-            raise ModelError(f"There is no outcome {show(name)}.", nearest(name, screen.names))
+            raise ModelError(f"There is no outcome {show(name)}.", nearest(name, names))
+        return position
+
+    def __getitem__(self, name: Any) -> AGCMResults:
+        screen, position = self._screen, self._position(name)
         if position in screen.failures:
             raise screen.failures[position]
         sheet = next(sheet for sheet in screen.sheets if position in sheet.positions)
@@ -233,7 +238,7 @@ class ManyResults:
         Parameters
         ----------
         outcomes : list
-            Up to 36 of their names.
+            Up to 36 of their names. The panel of one that failed says why.
 
         Returns
         -------
@@ -242,7 +247,10 @@ class ManyResults:
         from agcm.report.plots import outcome_panels
 
         names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
-        return outcome_panels(names, lambda name: self[name]._fit)
+        failures = self._screen.failures
+        return outcome_panels(
+            names, lambda name: failures.get(self._position(name)) or self[name]._fit
+        )
 
     def __repr__(self) -> str:
         return (

@@ -21,9 +21,11 @@ from agcm.mean.build import Options
 from agcm.mean.design import Block, Design
 from agcm.mean.matrices import design_from_matrices
 from agcm.mean.source import Source, read_long, read_wide
+from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults
 from agcm.selection import ranking
+from agcm.wording import text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +59,7 @@ def _options(arguments: Mapping[str, Any]) -> Options:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AGCM:
+class AGCM(Versioned):
     r"""The additive growth curve model of Hu, Yan and You (2011).
 
     .. math:: Y = \sum_i X_i \Theta_i Z_i' + E
@@ -464,7 +466,7 @@ class AGCM:
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel
         return (
-            f"<AGCM: {design.coding.formula if design.coding else 'from matrices'}; "
+            f"<AGCM: {text_of(design.coding.formula) if design.coding else 'from matrices'}; "
             f"{panel.n_subjects:,} subjects, {panel.nobs:,} observations, "
             f"{design.size:,} coefficients>"
         )

@@ -3,9 +3,26 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
+
+# Controls but the line feed, overrides of the direction of text, and what XML cannot hold.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def printable(text: str) -> str:
+    """With Python's escapes for the characters that would drive a terminal or spoil a file."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def text_of(label: object) -> str:
+    """A label, printable and on one line."""
+    text = ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return printable(" ".join(text.replace("\t", " ").splitlines()))
 
 
 def show(value: object) -> str:

@@ -12,7 +12,8 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "errors", "wording", "arguments", "limits", "linalg", "parallel", "data", "io", "formula",
+    "wording", "errors", "limits", "arguments", "pickling", "linalg", "parallel",
+    "data", "io", "formula",
     "mean", "covariance", "estimation", "vcov", "inference", "fitting", "checks", "prediction",
     "report", "selection", "imputation", "screening", "answers", "imputed", "results",
     "model", "many", "simulation", "datasets", "cli",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from agcm.arguments import check_option
+from agcm.arguments import check_option, is_real
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.data.times import read_times, time_values
@@ -84,7 +84,7 @@ def read_delta(delta: Any, groups: Groups, reference: int | None) -> Array:
     given: dict[Any, Any] = (
         groups.by_position(delta, "delta") if isinstance(delta, Mapping) else {None: delta}
     )
-    if not all(pd.api.types.is_number(own) and np.isfinite(own) for own in given.values()):
+    if not all(map(is_real, given.values())):
         raise ModelError(f"delta must be a number, or a dict of them by group, not {show(delta)}.")
     if isinstance(delta, Mapping):
         return np.array([given.get(g, 0) for g in range(len(groups))], float)

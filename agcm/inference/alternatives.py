@@ -96,8 +96,8 @@ def read_alternative(name: str, margin: Any, transform: Transform | None) -> Alt
     if margin is None and not is_pair:
         return Alternative(name)
     try:
-        values = np.array(margin, float).reshape(-1)
-    except (TypeError, ValueError):
+        values = np.array([] if np.iscomplexobj(margin) else margin, float).reshape(-1)
+    except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
     if not (1 <= len(values) <= 1 + is_pair and np.isfinite(values).all()):
         expected = "a number or a pair" if is_pair else "a number"

@@ -20,11 +20,12 @@ from agcm.inference.tests import F_COLUMNS, f_pvalue
 from agcm.linalg import Array, independent_rows, whitener
 from agcm.mean.design import Design
 from agcm.mean.hypothesis import joint_hypothesis
+from agcm.pickling import Versioned
 from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
-class MultivariateTest:
+class MultivariateTest(Versioned):
     """The result of ``AGCMResults.mv_test``.
 
     Attributes

@@ -24,11 +24,12 @@ from agcm.mean.profiles import SATURATED, Polynomial, Profile
 from agcm.mean.restrictions import Restrictions, find_restrictions
 from agcm.mean.variation import Variation
 from agcm.mean.x_columns import Column, base_key
+from agcm.pickling import Versioned
 from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Block(Versioned):
     """One term X_i Θ_i Z_i′ of a model: the columns of X that share a profile.
 
     Attributes

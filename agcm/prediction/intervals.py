@@ -16,12 +16,13 @@ from agcm.inference.tests import t_quantile, t_test, warn_of_unknown
 from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
 from agcm.mean.restrictions import is_unknown
+from agcm.pickling import Versioned
 from agcm.prediction.effects import LEVELS, Adjustment, PredictedEffects, effects_of
 from agcm.prediction.new_covariance import new_occasions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction:
+class Prediction(Versioned):
     """The result of ``AGCMResults.get_prediction``."""
 
     _fit: Fit

@@ -11,6 +11,7 @@ from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 from agcm.formula.transforms import Transform
 from agcm.report.frames import Titles
+from agcm.wording import text_of
 
 
 class _RoundValues(Locator):
@@ -41,7 +42,8 @@ def mark_response(ax: Axes, titles: Titles) -> str:
         return titles.response
     ax.yaxis.set_major_locator(_RoundValues(transform))
     ax.yaxis.set_major_formatter(partial(_untransformed, transform))
-    return f"{transform.of} ({'log' if transform.name == 'log1p' else transform.name} scale)"
+    scale = "log" if transform.name == "log1p" else transform.name
+    return f"{text_of(transform.of)} ({scale} scale)"
 
 
 def _untransformed(transform: Transform, y: float, position: int) -> str:

@@ -9,16 +9,16 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
+from agcm.pickling import Versioned
+from agcm.report import latex
+from agcm.wording import text_of
+
 WIDTH = 80
 
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}",
-    "<": r"\textless{}", ">": r"\textgreater{}",
-}  # fmt: skip
 _MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
 
 Rows = list[list[str]]
@@ -32,11 +32,6 @@ def _tabulate(rows: Rows, style: str, alignment: list[str], **options: Any) -> s
 
 def _escaped(rows: Rows, escape: Callable[[str], str]) -> Rows:
     return [[escape(cell) for cell in row] for row in rows]
-
-
-def _latex(text: str) -> str:
-    text = "".join(_LATEX.get(character, character) for character in text).replace("--", "-{}-")
-    return "{}" + text if text.startswith(("[", "*")) else text  # or the line break would take it
 
 
 def _markdown(text: str) -> str:
@@ -131,13 +126,21 @@ def _text_pairs(rows: Rows) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Document:
+class Document(Versioned):
     """A summary, or a report's table. It shows itself as text, and in Jupyter as HTML."""
 
     _title: str
     _blocks: list[Block]
     _verdicts: list[str]
     _notes: list[str]
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            _title=text_of(self._title),
+            _blocks=[block._replace(rows=_escaped(block.rows, text_of)) for block in self._blocks],
+            _verdicts=list(map(text_of, self._verdicts)),
+            _notes=list(map(text_of, self._notes)),
+        )
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -189,16 +192,22 @@ class Document:
         )
 
     def as_latex(self) -> str:
-        """A LaTeX fragment, which needs no package.
+        """A LaTeX fragment, which needs no package. Long labels wrap, and long tables break.
+
+        pdfLaTeX sets it if the labels hold unaccented Greek, common mathematical signs and the
+        Latin letters of its font encoding. Other scripts need XeLaTeX or LuaLaTeX, and a font that
+        has them.
 
         Returns
         -------
         str
         """
-        tables = [block.rendered("latex_raw", _latex) for block in self._blocks]
-        body = "\n\n\\medskip\n".join([f"\\textbf{{{_latex(self._title)}}}", *tables])
-        notes = (f"\\noindent {_latex(text)}" for text in [*self._verdicts, *self._numbered_notes])
-        return "\n\n".join([f"\\begin{{center}}\n{body}\n\\end{{center}}", *notes])
+        tables = [
+            table
+            for block in self._blocks
+            for table in latex.tabulars(block.rows, block.alignment, block.has_header)
+        ]
+        return latex.fragment(self._title, tables, [*self._verdicts, *self._numbered_notes])
 
     def as_markdown(self) -> str:
         """Markdown, with pipe tables.
@@ -211,13 +220,13 @@ class Document:
         paragraphs = map(_markdown, [*self._verdicts, *self._numbered_notes])
         return "\n\n".join([f"**{_markdown(self._title)}**", *tables, *paragraphs])
 
-    def as_docx(self, path: str | os.PathLike[str]) -> None:
+    def as_docx(self, path: str | os.PathLike[str] | BinaryIO) -> None:
         """Write a Word document. It needs the ``docx`` extra.
 
         Parameters
         ----------
-        path : str or path
-            The file to write.
+        path : str, path or binary file
+            The file to write. One that exists is replaced only once the new one is whole.
 
         Returns
         -------

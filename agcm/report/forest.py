@@ -12,8 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from agcm.errors import ModelError
 from agcm.inference.tests import ESTIMATE_COLUMNS
 from agcm.report import style
-from agcm.report.frames import text_of
-from agcm.wording import show
+from agcm.wording import show, text_of
 
 MOST_ROWS = 200
 
@@ -77,19 +76,24 @@ def _holds_ratios(table: pd.DataFrame) -> bool:
 
 
 def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
-    keys, names = (
-        table.drop(columns=[*ESTIMATE_COLUMNS, "qvalue"], errors="ignore"),
-        table.attrs.get("times", {}),
-    )
-    if keys.columns.empty:
-        return [text_of(label) for label in table.index]
-    if "time" in keys:
-        keys = keys.assign(time=[_time(names.get(time) or show(time)) for time in keys["time"]])
-    keys = keys.map(text_of)
-    if {"group", "reference"} <= set(keys):
-        sign = " / " if ratios else " − "
-        keys = keys.assign(group=keys["group"] + sign + keys["reference"]).drop(columns="reference")
-    return [", ".join(row) for row in keys.itertuples(index=False)]
+    """Where joined tables have different ``by``, each row names the factors that it has."""
+    keys = table.drop(columns=[*ESTIMATE_COLUMNS, "qvalue"], errors="ignore")
+    factors = keys.columns.difference(["outcome", "group", "reference", "time"], sort=False)
+    named = factors if keys[factors].isna().any(axis=None) else []
+    times, labels = table.attrs.get("times", {}), []
+    for index, *values in keys.itertuples(name=None):
+        row = pd.Series(values, keys.columns, object).dropna().to_dict()
+        texts = {key: text_of(value) for key, value in row.items()}
+        for key in row.keys() & set(named):
+            # The gaps have turned whole numbers into floats.
+            level = show(row[key]) if isinstance(row[key], float) else texts[key]
+            texts[key] = f"{text_of(key)} = {level}"
+        if "time" in row:
+            texts["time"] = _time(text_of(times.get(row["time"]) or show(row["time"])))
+        if {"group", "reference"} <= row.keys():
+            texts["group"] += (" / " if ratios else " − ") + texts.pop("reference")
+        labels.append(", ".join(texts.values()) or text_of(index))
+    return labels
 
 
 def _time(label: str) -> str:

@@ -26,6 +26,7 @@ from agcm.mean.design import Design, term_labels
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.groups import Groups
 from agcm.mean.newdata import observed_ranges
+from agcm.wording import text_of
 
 MOST_PATHS = 1_000
 CURVE_POINTS = 101
@@ -59,12 +60,6 @@ class Covariances:
     empirical: pd.DataFrame
 
 
-def text_of(label: Any) -> str:
-    """A label on one line."""
-    text = ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return " ".join(text.replace("\t", " ").splitlines())
-
-
 def titles(design: Design) -> Titles:
     panel, groups = design.panel, design.groups
     in_days = panel.scale.unit.startswith("days")
@@ -78,9 +73,8 @@ def titles(design: Design) -> Titles:
         own: text_of(panel.label_time(own)) for own in shown if panel.scale.names or not crowded
     }
     transform = transform_of(design.coding.response) if design.coding else None
-    return Titles(
-        design.response_name.replace("np.", ""), time, groups.label, keys, held, visits, transform
-    )
+    response, group = text_of(design.response_name.replace("np.", "")), text_of(groups.label)
+    return Titles(response, text_of(time), group, keys, list(map(text_of, held)), visits, transform)
 
 
 def rescaled(
@@ -92,7 +86,7 @@ def rescaled(
         return (*tables, own)
     columns = ["y", "estimate", "lower", "upper"]
     undone = (t.assign(**{c: transform.inverse(t[c]) for c in columns if c in t}) for t in tables)
-    return (*undone, replace(own, response=transform.of, transform=None))
+    return (*undone, replace(own, response=text_of(transform.of), transform=None))
 
 
 def theta(fit: Fit) -> pd.DataFrame:

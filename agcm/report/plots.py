@@ -12,11 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from agcm.errors import ModelError
+from agcm.errors import AGCMError, ModelError
 from agcm.fitting.fit import Fit
 from agcm.report import frames, style
 from agcm.report.axes import mark_response, mark_visits
 from agcm.report.frames import Titles
+from agcm.wording import text_of
 
 MOST_PANELS = 36
 
@@ -171,7 +172,8 @@ def tipping(
         if np.isfinite(point):
             ax.axvline(point, color=style.colour(g, titles), linestyle=":")
     tips = ", ".join(f"{point:.3g}" if np.isfinite(point) else "none" for point in points)
-    title = f"At {titles.time} = {when}, with {100 * (1 - alpha):g}% intervals; tips at {tips}"
+    level = f"{100 * (1 - alpha):g}%"
+    title = f"At {titles.time} = {text_of(when)}, with {level} intervals; tips at {tips}"
     style.label(
         ax, "delta added to the group's imputed values", f"difference in {titles.response}", title
     )
@@ -179,18 +181,25 @@ def tipping(
     return figure
 
 
-def outcome_panels(names: list[Any], fit_of: Callable[[Any], Fit]) -> Figure:
+def outcome_panels(names: list[Any], fit_of: Callable[[Any], Fit | AGCMError]) -> Figure:
     if not 0 < len(names) <= MOST_PANELS:
         raise ModelError(f"plot draws 1 to {MOST_PANELS} outcomes, not {len(names):,}.")
     fits = list(map(fit_of, names))
     figure, axes = style.small_multiples(len(names))
+    titles = None
     for ax, name, fit in zip(axes, names, fits, strict=True):
+        style.label(ax, "", "", text_of(name))
+        if isinstance(fit, AGCMError):
+            reason = textwrap.fill(f"No fit. {fit.cause}", 32, max_lines=10, placeholder=" ...")
+            ax.text(0, 0.95, reason, va="top", fontsize="small", parse_math=False, in_layout=False)
+            ax.set_axis_off()
+            continue
         titles = frames.titles(fit.design)
         _draw_bands(ax, frames.curves(fit, 0.05), titles)
         _draw_means(ax, frames.adjusted_means(fit), titles)
         mark_visits(ax, titles, small=True)
         response = mark_response(ax, titles)
-        style.label(ax, "", "", frames.text_of(name))
-    style.label_all(figure, titles.time, response)
-    style.group_legend(figure, range(len(titles.groups)), titles)
+    if titles:
+        style.label_all(figure, titles.time, response)
+        style.group_legend(figure, range(len(titles.groups)), titles)
     return figure

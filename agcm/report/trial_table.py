@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from agcm.data.attendance import shares_visits
+from agcm.data.panel import Panel
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
 from agcm.linalg import Array
+from agcm.mean.curves import is_continuous
 from agcm.report.document import Block, Document
-from agcm.report.frames import text_of
 from agcm.vcov.distribution import CoefDistribution
+from agcm.wording import text_of
 
 MARGINS = {
     "subjects": "Means are averaged over the covariates of all subjects.",
@@ -47,7 +50,7 @@ def trial_table(
     compared = f"Ratio to {reference}" if contrasts.transform else f"Difference from {reference}"
     labels = [*(own.label for own in grid.by), design.panel.names.time, grid.of.label]
     header = [*labels, "n", f"{_name(means)} (SE)", f"{compared} ({100 * level:g}% CI)", "p-value"]
-    rows, counts = [list(map(text_of, header))], _counts(means, seen)
+    rows, (counts, meaning_of_n) = [header], _counts(means, seen)
     for first in range(0, len(grid), len(grid.of.levels)):
         cells = sorted(range(first, first + len(grid.of.levels)), key=lambda cell: cell in versus)
         for t, cell in ((t, cell) for t in range(n_times) for cell in cells):
@@ -74,8 +77,8 @@ def trial_table(
         )
     response = means.transform.of if means.transform else design.response_name
     title = f"{response} by {grid.of.label} and {design.panel.names.time}"
-    own_notes = [" ".join(_explanations(means, contrasts))]
-    return Document(text_of(title), blocks, [], [text_of(n) for n in [*notes, *own_notes] if n])
+    explanation = " ".join([meaning_of_n, *_explanations(means, contrasts)])
+    return Document(title, blocks, [], [note for note in [*notes, explanation] if note])
 
 
 def _digits(se: pd.Series) -> int:
@@ -111,26 +114,42 @@ def _name(means: Estimates) -> str:
     return NAMES.get(means.what, plain if means.grid.margins == "subjects" else "LS mean")
 
 
-def _counts(means: Estimates, seen: Array | None) -> Array:
-    """Subjects with a value at each visit, or else at that time or later."""
-    panel = means.grid.design.panel
-    visits = panel.schedule.locate(means.times) if means.what != "average" else [-1]
-    starts = means.times if means.what != "average" else [means.at.min()]
-    counts = np.zeros((len(means.grid), len(visits)), int)
-    for cell in range(len(means.grid)):
-        members = means.grid.members(cell) & (True if seen is None else seen)
-        for t, visit in enumerate(visits):
-            there = panel.visit == visit if visit >= 0 else panel.time >= starts[t]
-            counts[cell, t] = len(np.unique(panel.subject[members & there]))
-    return counts
+def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
+    """n by cell and time, and its footnote."""
+    grid, panel = means.grid, means.grid.design.panel
+    cells = [grid.members(cell) & (True if seen is None else seen) for cell in range(len(grid))]
+
+    def subjects(rows: Array) -> list[int]:
+        return [len(np.unique(panel.subject[members & rows])) for members in cells]
+
+    if means.what == "average":
+        counts = [subjects(panel.time >= means.at.min())]
+        meaning = "with a value at the first of those times or later"
+    else:
+        visits = panel.schedule.locate(means.times)
+        is_staggered = is_continuous(grid).any() and _is_staggered(panel, cells)
+        attended = np.greater_equal if is_staggered else np.equal
+        counts = [
+            subjects(attended(panel.visit, visit) if visit >= 0 else panel.time >= time)
+            for visit, time in zip(visits, means.times, strict=True)
+        ]
+        meaning = (
+            "with a value" if min(visits) >= 0 else "with a value; between visits, then or later"
+        )
+        if is_staggered:
+            meaning = "still followed, that is, with a value then or later"
+    return np.transpose(counts), f"n: subjects {meaning}."
+
+
+def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
+    """Whether subjects had schedules of their own, or a whole cell passed over some visit."""
+    return not shares_visits(panel) or any(
+        not np.bincount(panel.visit[members]).all() for members in cells
+    )
 
 
 def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
-    found, alternative, transform = (
-        [_meaning_of_n(means)],
-        contrasts.alternative,
-        contrasts.transform,
-    )
+    found, alternative, transform = [], contrasts.alternative, contrasts.transform
     if means.grid.fixed:
         found.append(
             f"At {', '.join(f'{name} = {value}' for name, value in means.grid.fixed.items())}."
@@ -153,10 +172,3 @@ def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
         adjusted if contrasts.adjust else "They are not adjusted for multiplicity.",
     ]
     return found
-
-
-def _meaning_of_n(means: Estimates) -> str:
-    if means.what == "average":
-        return "n: subjects with a value at the first of those times or later."
-    at_visits = (means.grid.design.panel.schedule.locate(means.times) >= 0).all()
-    return "n: subjects with a value" + ("." if at_visits else "; between visits, then or later.")

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-import re
-from typing import Any
+import io
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any, BinaryIO
 
 from agcm.errors import AGCMError, DataError
 from agcm.report.document import Block
@@ -12,7 +16,14 @@ from agcm.wording import show
 INCHES = 6.5
 
 
-def write_docx(path: Any, title: str, blocks: list[Block], notes: list[str]) -> None:
+def write_docx(
+    path: str | os.PathLike[str] | BinaryIO, title: str, blocks: list[Block], notes: list[str]
+) -> None:
+    is_name = isinstance(path, str | bytes | os.PathLike)
+    if not is_name and (not hasattr(path, "write") or isinstance(path, io.TextIOBase)):
+        raise DataError(
+            f"as_docx needs a path, such as 'report.docx', or a binary file, not {show(path)}."
+        )
     try:
         from docx import Document
         from docx.shared import Inches, Pt
@@ -29,21 +40,41 @@ def write_docx(path: Any, title: str, blocks: list[Block], notes: list[str]) -> 
     normal.paragraph_format.line_spacing = 1
     heading = document.add_paragraph()
     heading.paragraph_format.space_after = Pt(8)
-    run = heading.add_run(_printable(title))
+    run = heading.add_run(title)
     run.bold, run.font.size = True, Pt(11)
     for block in blocks:
         _add_table(document, block)
         document.add_paragraph()
     for note in notes:
-        document.add_paragraph().add_run(_printable(note)).font.size = Pt(8)
+        document.add_paragraph().add_run(note).font.size = Pt(8)
+    content = io.BytesIO()
+    document.save(content)
     try:
-        document.save(path if hasattr(path, "write") else str(path))
-    except OSError as error:
-        raise DataError(f"Cannot write {show(str(path))}: {error.strerror}.") from None
+        if isinstance(path, str | bytes | os.PathLike):
+            _replace(Path(os.path.expanduser(os.fsdecode(path))), content.getvalue())
+        else:
+            path.write(content.getvalue())
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot write {show(str(path))}: {reason}.") from None
 
 
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f]", " ", text)
+def _replace(path: Path, content: bytes) -> None:
+    """Write beside the file and then rename, so that a failure leaves the old one as it was."""
+    if path.exists() and not path.is_file():  # a pipe or a device must stay one
+        path.write_bytes(content)
+        return
+    path = Path(os.path.realpath(path))
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".agcm-") as folder:
+        draft = Path(folder, path.name)
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            path.open("ab").close()  # a rename alone would overwrite a read-only file
+            shutil.copymode(path, draft)
+        draft.replace(path)
 
 
 def _add_table(document: Any, block: Block) -> None:
@@ -63,7 +94,7 @@ def _add_table(document: Any, block: Block) -> None:
         if is_header:  # it is repeated on each page
             row._tr.get_or_add_trPr().append(_element("tblHeader"))
         for cell, text, side in zip(row.cells, texts, block.alignment, strict=True):
-            cell.paragraphs[0].add_run(_printable(text)).bold = is_header
+            cell.paragraphs[0].add_run(text).bold = is_header
             cell.paragraphs[0].alignment = getattr(WD_ALIGN_PARAGRAPH, side.upper())
             borders = _element("tcBorders")
             borders.extend(

@@ -21,6 +21,7 @@ from agcm.estimation.stand_ins import compress, least_squares_triangle
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array, triangle
 from agcm.mean.design import Design
+from agcm.pickling import Recipe, versioned
 from agcm.report.descriptions import covariance_in_words
 from agcm.wording import show
 
@@ -80,6 +81,9 @@ class LikelihoodRatioTest(NamedTuple):
     statistic: float
     pvalue: float
     df: int
+
+    def __reduce__(self) -> Recipe:
+        return versioned(LikelihoodRatioTest, *self)
 
 
 def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> LikelihoodRatioTest:

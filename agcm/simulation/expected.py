@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm import limits
+from agcm.arguments import is_real
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
 from agcm.estimation.leverage import leverage
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
@@ -73,6 +75,11 @@ class ExpectedStudy:
         if deviance is None or attenders.min() < len(attenders) + len(sizes):
             return 0.0
         root = root_of_pseudoinverse(deviance.reml_information())
+        if len(root) < len(self._covariance.params):
+            raise ModelError(
+                "sigma is too near singular, or its variances too unequal, to find a sample size.",
+                "Plan on a scale, such as logarithms, on which the variances are more alike.",
+            )
         try:
             with held_warnings():
                 return self._noncentral(
@@ -105,7 +112,7 @@ class ExpectedStudy:
 def sample_size(
     population: Population, measure: PValue, power: Any, ratio: Any, degree: Any
 ) -> pd.Series:
-    if not pd.api.types.is_number(power) or not measure.alpha < power < 1:
+    if not is_real(power) or not measure.alpha < power < 1:
         raise ModelError(f"power must lie between alpha and 1, not {show(power)}.")
     shares = _read_ratio(ratio, population)
     study = ExpectedStudy(population, measure, degree, shares)
@@ -146,11 +153,15 @@ def _read_ratio(ratio: Any, population: Population) -> Array:
     )
     if pd.api.types.is_number(ratio):
         given = [1, ratio]
-    if len(given) != len(groups) or not all(
-        pd.api.types.is_number(own) and 0 < own < np.inf for own in given
-    ):
+    if len(given) != len(groups) or not all(is_real(share) and share > 0 for share in given):
         raise ModelError(
             f"ratio must give each group a positive share, such as {dict.fromkeys(groups, 1)}, not "
             f"{show(ratio)}."
         )
-    return np.divide(given, min(given))
+    shares = np.array(given, float)
+    if shares.max() > limits.ALLOCATION_RATIO * shares.min():
+        raise ModelError(
+            f"ratio={show(ratio)} makes one group over {limits.ALLOCATION_RATIO:,} times another, "
+            "which is the limit."
+        )
+    return shares / shares.min()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
+from agcm.data.attendance import attendance, shares_visits
 from agcm.data.panel import Panel
 from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, held_warnings, warn
@@ -14,25 +15,22 @@ from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.mean.baseline import shares_baseline
 from agcm.mean.curves import curve_rows
+from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing
 
 MOST_LOST = 2 / 3
+# The factor by which pooling the groups' losses may understate a variance without a warning.
+MOST_UNDERSTATED = 1.05
 
 
 def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
     """Scenario's arguments."""
     design, covariance = fit.design, fit.covariance
-    visits, times, lost = (
-        _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
-    )
-    if dropout is None and lost > MOST_LOST:
-        warn(
-            f"{lost:.0%} of the pilot's subjects missed its last visit, so the plan loses as many.",
-            "Give dropout= the share that you expect, and times= the planned visits.",
-        )
+    visits, times = _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
+    dropout = _losses(design, times) if dropout is None else dropout
     sigmas = _planned_covariances(covariance, visits, times)
     rows = curve_rows(ReferenceGrid(design), "mean", times)
     if is_unknown(rows.reshape(-1, design.size), design.lost).any():
@@ -56,7 +54,7 @@ def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
         "curves": curves,
         "times": times.tolist(),
         "sigma": sigma,
-        "dropout": lost if dropout is None else dropout,
+        "dropout": dropout,
         "common_baseline": shares_baseline(design) and bool(np.ptp(means[:, 0]) < tolerance),
     }
 
@@ -88,20 +86,23 @@ def _planned_covariances(covariance: Covariance, visits: Array, times: Array) ->
     ]
 
 
-def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
-    """Visits, their rising times, and the share who miss the last.
+def _has_schedule(panel: Panel) -> bool:
+    return shares_visits(panel) and bool((np.diff(panel.schedule.times) > 0).all())
+
+
+def _planned_visits(panel: Panel) -> tuple[Array, Array]:
+    """Visits, and their rising times.
 
     Where subjects have schedules of their own, to plan all the times would overstate the power.
     """
-    schedule, last = panel.schedule, panel.visit[panel.starts[1:] - 1]
-    attended = panel.nobs / (last + 1).sum()  # of the visits up to each subject's last
-    if not schedule.irregular and attended > 0.6 and (np.diff(schedule.times) > 0).all():
+    schedule, attended = panel.schedule, attendance(panel)
+    if _has_schedule(panel):
         if attended < 0.9:
             warn(
                 f"The pilot's subjects missed {1 - attended:.0%} of the visits before their last, "
                 "and a plan has dropout only, so its power may be too high."
             )
-        return np.arange(panel.n_visits), schedule.times, float(np.mean(last != panel.n_visits - 1))
+        return np.arange(panel.n_visits), schedule.times
     typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]
     own = panel.starts[:-1][panel.lengths == typical, None] + np.arange(typical)
     visits, times = np.arange(typical), np.sort(panel.time[own]).mean(axis=0)
@@ -114,10 +115,45 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array, float]:
         f"{count(len(times), 'visit')} of a typical one, at {listing(times.round(10), 12)}.",
         "For others, build a Scenario with its own times.",
     )
-    return visits, times, 0.0
+    return visits, times
 
 
-def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array, float]:
+def _losses(design: Design, times: Array) -> float | list[float]:
+    """The share of the pilot's subjects lost by each of these times, or 0 if none was."""
+    panel = design.panel
+    with held_warnings():  # the plan's own visits have given those that concern it
+        pilot_times = _planned_visits(panel)[1]
+    if _has_schedule(panel):
+        last = panel.visit[panel.starts[1:] - 1]
+    else:  # a subject has left if it has both fewer values than a typical one, and an earlier end
+        ends = np.maximum.reduceat(panel.time, panel.starts[:-1])
+        nearest = np.searchsorted((pilot_times[1:] + pilot_times[:-1]) / 2, ends)
+        last = np.maximum(nearest, panel.lengths - 1)
+
+    def lost_among(last_visits: Array) -> Array:
+        shares = (last_visits[:, None] < np.arange(len(pilot_times))).mean(axis=0)
+        return np.interp(times, pilot_times, shares)
+
+    lost, groups = lost_among(last), design.groups
+    by_group = np.array([lost_among(last[groups.codes == g])[-1] for g in range(len(groups))])
+    fewest, most = 1 - by_group.max(), 1 - by_group.min()
+    if lost[-1] > MOST_LOST:
+        warn(
+            f"{lost[-1]:.0%} of the pilot's subjects missed its last visit, so the plan loses as "
+            "many.",
+            "Give dropout= the share that you expect, and times= the planned visits.",
+        )
+    # A difference's variance goes as 1 / fewest + 1 / most, and the plan's as 2 / (1 - lost).
+    elif (fewest + most) * (1 - lost[-1]) > 2 * MOST_UNDERSTATED * fewest * most:
+        warn(
+            f"The pilot's groups lost from {by_group.min():.0%} to {by_group.max():.0%} of their "
+            f"subjects, and the plan loses {lost[-1]:.0%} of each, so its power may be too high.",
+            "If you expect such a difference, give dropout= a dict with each group's losses.",
+        )
+    return lost.tolist() if lost.any() else 0.0
+
+
+def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array]:
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     times, n = read_time_argument(chosen, "times", panel.scale), len(design.groups)
     visits = panel.schedule.locate(times)
@@ -128,9 +164,7 @@ def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array, float]:
             "Choose among those, or fit the pilot with random= or cov_struct='exp'.",
         )
     warn_of_extrapolation(design, np.tile(times, n), np.arange(n).repeat(len(times)))
-    with held_warnings():  # of visits that the plan will not have
-        dropout = _planned_visits(panel)[2]
-    return panel.schedule.closest(times), times, dropout * (len(times) > 1)
+    return panel.schedule.closest(times), times
 
 
 def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:

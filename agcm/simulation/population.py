@@ -146,12 +146,15 @@ def _staying(dropout: Any, p: int) -> Array:
     return 1 - lost if by_visit else (1 - lost) ** np.linspace(0, 1, p)
 
 
-def _numbers(given: Any, name: str, expected: str, ndim: int) -> Array:
+def _numbers(
+    given: Any, name: str, expected: str, ndim: int, largest: float = limits.MAGNITUDE
+) -> Array:
     try:
-        values = np.array(given, float)
-    except (TypeError, ValueError):
+        # NumPy would drop an imaginary part, and the unit of a date or a duration.
+        values = np.array(np.nan if np.asarray(given).dtype.kind in "cmM" else given, float)
+    except (TypeError, ValueError, OverflowError):
         values = np.array(np.nan)
-    if values.ndim != ndim or values.size == 0 or not np.isfinite(values).all():
+    if values.ndim != ndim or values.size == 0 or not (np.abs(values) <= largest).all():
         raise ModelError(f"{name} must be {expected}, not {show(given)}.")
     return values
 
@@ -164,13 +167,16 @@ def _curve(group: Any, curve: Any, times: Array) -> tuple[Degree, Array]:
             raise ModelError(f"{name} must be {expected}.")
         return SATURATED, _numbers([curve[time] for time in times.tolist()], name, expected, 1)
     coefficients = _numbers(curve, name, "a list of coefficients, constant first", 1)
-    means = np.polynomial.polynomial.polyval(times, coefficients)
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = np.polynomial.polynomial.polyval(times, coefficients)
+    if not (np.abs(means) <= limits.MAGNITUDE).all():
+        raise ModelError(f"{name} passes {limits.MAGNITUDE:g}, which is the limit.")
     return min(len(coefficients), len(times)) - 1, means
 
 
 def _root(sigma: Any, p: int) -> Array:
     expected = f"a {p} x {p} covariance matrix, with a row and a column for each time"
-    matrix = _numbers(sigma, "sigma", expected, 2)
+    matrix = _numbers(sigma, "sigma", expected, 2, limits.MAGNITUDE**2)
     if matrix.shape != (p, p):
         raise ModelError(f"sigma must be {expected}, but its shape is {matrix.shape}.")
     try:

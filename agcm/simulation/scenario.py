@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agcm import limits
 from agcm.arguments import check_alpha, check_count, check_jobs, check_rng, spellchecked
 from agcm.errors import ModelError
 from agcm.linalg import Array
+from agcm.pickling import Versioned
 from agcm.results import AGCMResults, fit_of
 from agcm.simulation.expected import sample_size
 from agcm.simulation.pilot import read_pilot
@@ -24,7 +26,7 @@ Size = int | Mapping[Any, int]
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Scenario:
+class Scenario(Versioned):
     """True curves and a covariance, from which studies with normal errors are drawn.
 
     Parameters
@@ -92,7 +94,8 @@ class Scenario:
         res : AGCMResults
             The pilot's fit.
         dropout : optional
-            As in `Scenario`. By default, the share that missed the pilot's last visit.
+            As in `Scenario`. By default, the share of all the pilot's subjects that it had lost by
+            each visit.
         times : list of times, optional
             The plan's visits, by default the pilot's. Other times need curves and a covariance that
             exist between its visits.
@@ -173,7 +176,7 @@ class Scenario:
         for size, pvalues in self._run([degree], measure, n, reps, rng, n_jobs):
             power = _mean(pvalues[:, 0] < alpha)
             se = np.sqrt(power * (1 - power) / max(len(pvalues), 1))
-            rows.append((size, power, se, reps - len(pvalues)))
+            rows.append((size, power, se, int(reps) - len(pvalues)))
         return pd.DataFrame(rows, columns=["n", "power", "se", "failed"])
 
     @spellchecked
@@ -254,8 +257,8 @@ class Scenario:
         ]
         if not studies:
             raise ModelError("n is empty.", "Give subjects per group, such as n=[10, 20, 40].")
-        reps, entropy = check_count("reps", reps), check_rng(rng).integers(2**62, size=2).tolist()
-        n_jobs = check_jobs(n_jobs)
+        reps, n_jobs = check_count("reps", reps, most=limits.REPLICATES), check_jobs(n_jobs)
+        entropy = check_rng(rng).integers(2**62, size=2).tolist()
         for size, own in studies:
             seed = np.random.SeedSequence([*entropy, *(own if np.ptp(own) else own[:1]).tolist()])
             yield size, replicate(self._population, degrees, measure, size, reps, seed, n_jobs)

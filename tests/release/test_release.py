@@ -19,8 +19,11 @@ CORRECTED = {
         ("dental, robust", "lack_of_fit"): "ignored cov_type",
         ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
         ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
+        ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
     },
-    "0.2.0": {},
+    "0.2.0": {
+        ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
+    },
 }
 # Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
 NAMED = {

@@ -157,3 +157,16 @@ def test_fitted_variances_mix_the_weights_as_the_empirical_ones_do():
     between, within = res.variance_components().estimate ** 2
     expected = (between + within / data["size"]).groupby(data.visit).mean()
     assert_allclose(res.plot_covariance().axes[0].lines[0].get_ydata(), expected)
+
+
+def test_the_panel_of_a_failed_outcome_says_why():
+    with quietly():
+        data = load("dental").assign(lost=np.nan)
+        many = agcm.fit_many("y ~ group", data, ["distance", "lost"], time="age")
+    drawn, failed = many.plot(["distance", "lost"]).axes
+    assert len(drawn.lines) == 2 and not failed.lines and failed.get_title("left") == "lost"
+    reason = " ".join(failed.texts[0].get_text().split())
+    assert reason.startswith("No fit. No row") and reason[8:] in many.failed["lost"]
+    assert many.plot("lost").axes[0].texts[0].get_text() == failed.texts[0].get_text()
+    with pytest.raises(agcm.ModelError, match="There is no outcome 'last'"):
+        many.plot(["last"])

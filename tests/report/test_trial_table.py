@@ -90,3 +90,33 @@ def test_a_forest_refuses_ratios_among_differences():
     res = dental_model(formula="np.log(distance) ~ group").fit()
     with pytest.raises(agcm.ModelError, match="both ratios and differences"):
         agcm.plot_forest(pd.concat([res.contrast(), res.contrast(scale="response")]))
+
+
+def test_each_row_of_joined_tables_names_its_subgroup():
+    data = load("dental").assign(dose=lambda d: d.index // 4 % 2, smoker=lambda d: d.index // 8 % 2)
+    res = dental_model(data, "distance ~ group * (C(dose) + C(smoker))").fit()
+    tables = [res.contrast(at=8, by=by) for by in (None, "dose", "smoker")]
+    (ax,) = agcm.plot_forest(pd.concat([*tables, res.estimate(at=8).head(1)])).axes
+    subgroups = ["", ", dose = 0", ", dose = 1", ", smoker = 0", ", smoker = 1"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        *(f"girls − boys, time 8{subgroup}" for subgroup in subgroups),
+        "boys, time 8",
+    ]
+
+
+@pytest.mark.parametrize("shifted", ["group == 'girls'", "subject.str[-1] < '5'"])
+def test_subjects_measured_on_other_days_count_while_they_are_followed(shifted):
+    data = load("dental").query("not (subject == 'G01' and age > 10)")
+    data["age"] += data.eval(shifted) & (data.age > 8)
+    if "subject" in shifted:
+        data["age"] += 0.5 * (data.subject.str[-1].astype(int) % 2) * (data.age > 8)
+    table = dental_model(data, random=0).fit().table(at=[10, 12])
+    assert table.tables[0].n.tolist() == ["16", "11", "16", "10"]
+    assert "n: subjects still followed" in words(table)
+
+
+def test_a_missed_visit_of_a_common_schedule_does_not_count():
+    data = load("dental").query("not (subject == 'G01' and age == 10)")
+    table = dental_model(data).fit().table(at=[10, 12])
+    assert table.tables[0].n.tolist() == ["16", "10", "16", "11"]
+    assert "n: subjects with a value." in words(table)

@@ -95,3 +95,55 @@ def test_one_late_row_does_not_set_the_size_quietly():
         plan = agcm.Scenario.from_results(res)
     with pytest.warns(agcm.AGCMWarning, match="not by the effect"):
         plan.sample_size({"at": 14})
+
+
+def early_losses(jitter=0.0, leaves=lambda subject: subject % 20 < 6):
+    """A pilot of 60, of whom 30% in each group have only the first of four visits."""
+    data = random_study(np.random.default_rng(0), n=60, p=4, groups=2, jitter=jitter)
+    data = data[(data.visit == 0) | ~leaves(data.subject)]
+    with quietly():
+        return agcm.AGCM.from_formula("y ~ group", data, random=0).fit()
+
+
+def test_a_plan_loses_subjects_when_the_pilot_did():
+    plan = agcm.Scenario.from_results(early_losses())
+    assert_allclose(plan.dropout, [0, 0.3, 0.3, 0.3])
+    attended = plan.sample(5000, rng=0).groupby("time").size() / 10_000
+    assert_allclose(attended, [1, 0.7, 0.7, 0.7], atol=0.015)
+    # Enough at the second visit for the test to keep its power, which even losses would not give.
+    test = {"at": plan.times[1], "alternative": "greater"}
+    test["margin"] = early_losses().contrast(at=plan.times[1]).estimate[0] - 0.3
+    early, even = (
+        agcm.Scenario(plan.curves, plan.times, plan.sigma, lost).sample_size(
+            test, degree="saturated"
+        )
+        for lost in ([0, 0.3, 0.3, 0.3], 0.3)
+    )
+    assert plan.sample_size(test, degree="saturated").equals(early) and (early > 1.1 * even).all()
+
+
+def test_a_pilot_at_irregular_times_keeps_its_losses_too():
+    with pytest.warns(agcm.AGCMWarning, match="the 4 visits of a typical one"):
+        plan = agcm.Scenario.from_results(early_losses(jitter=0.2))
+    assert_allclose(plan.dropout, [0, 0.3, 0.3, 0.3])
+
+
+def test_chosen_times_take_the_losses_up_to_them():
+    res = early_losses()
+    first, second, _, last = res.model.times
+    plan = agcm.Scenario.from_results(res, times=[first, (first + second) / 2, last])
+    assert_allclose(plan.dropout, [0, 0.15, 0.3])
+    late = agcm.Scenario.from_results(res, times=[second, last])
+    assert_allclose(late.dropout, [0.3, 0.3])
+    complete = agcm.Scenario(late.curves, late.times, late.sigma)
+    test = {"at": last, "margin": res.contrast(at=last).estimate[0] - 0.3, "alternative": "greater"}
+    n = late.sample_size(test)
+    assert_allclose(n, complete.sample_size(test) / 0.7, atol=2)
+    assert late.power(test, n, reps=100, rng=0).power[0] == pytest.approx(0.8, abs=0.12)
+
+
+def test_groups_whose_losses_differ_are_not_pooled_quietly():
+    res = early_losses(leaves=lambda subject: (subject % 2 == 1) & (subject % 20 < 12))
+    with pytest.warns(agcm.AGCMWarning, match="lost from 0% to 60% .* the plan loses 30% of each"):
+        agcm.Scenario.from_results(res)
+    assert agcm.Scenario.from_results(res, {"g00": 0, "g01": 0.6}).dropout == {"g00": 0, "g01": 0.6}

@@ -145,7 +145,8 @@ def test_a_pilot_becomes_a_scenario():
     assert_allclose(plan.sigma, res.sigma)
     chicks = chick_model(degree="saturated").fit()
     plan = agcm.Scenario.from_results(chicks)
-    assert plan.dropout == pytest.approx(0.1)
+    last = load("chickweight").groupby("Chick").Time.max()
+    assert_allclose(plan.dropout, [(last < time).mean() for time in plan.times])
     assert plan.curves[3][21] == pytest.approx(chicks.params["Diet[3]:Time[21]"])
 
 
