@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from agcm.data.attendance import shares_visits
 from agcm.data.panel import Panel
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
@@ -23,6 +22,8 @@ MARGINS = {
     "observed": "LS means weight factors' levels as observed, and hold numbers at their means.",
 }
 NAMES = {"slope": "Slope", "change": "Change", "auc": "Area"}
+# Subjects who attend no more of the visits than this share have schedules of their own.
+LEAST_ATTENDED = 0.6
 
 
 class Context(NamedTuple):
@@ -142,10 +143,11 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
 
 
 def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
-    """Whether subjects had schedules of their own, or a whole cell passed over some visit."""
-    return not shares_visits(panel) or any(
-        not np.bincount(panel.visit[members]).all() for members in cells
-    )
+    """Whether subjects or cells kept to different days, late entry and dropout aside."""
+    spans = panel.visit[panel.starts[1:] - 1] - panel.visit[panel.starts[:-1]] + 1
+    if panel.schedule.irregular or panel.nobs <= LEAST_ATTENDED * spans.sum():
+        return True
+    return any((np.diff(np.unique(panel.visit[members])) > 1).any() for members in cells)
 
 
 def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
-from agcm.data.attendance import attendance, shares_visits
 from agcm.data.panel import Panel
 from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, held_warnings, warn
@@ -86,8 +85,14 @@ def _planned_covariances(covariance: Covariance, visits: Array, times: Array) ->
     ]
 
 
+def _attendance(panel: Panel) -> float:
+    """The share that subjects attended of the visits up to their last."""
+    return panel.nobs / (panel.visit[panel.starts[1:] - 1] + 1).sum()
+
+
 def _has_schedule(panel: Panel) -> bool:
-    return shares_visits(panel) and bool((np.diff(panel.schedule.times) > 0).all())
+    rises = bool((np.diff(panel.schedule.times) > 0).all())
+    return not panel.schedule.irregular and rises and _attendance(panel) > 0.6
 
 
 def _planned_visits(panel: Panel) -> tuple[Array, Array]:
@@ -95,7 +100,7 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
 
     Where subjects have schedules of their own, to plan all the times would overstate the power.
     """
-    schedule, attended = panel.schedule, attendance(panel)
+    schedule, attended = panel.schedule, _attendance(panel)
     if _has_schedule(panel):
         if attended < 0.9:
             warn(

@@ -120,3 +120,10 @@ def test_a_missed_visit_of_a_common_schedule_does_not_count():
     table = dental_model(data).fit().table(at=[10, 12])
     assert table.tables[0].n.tolist() == ["16", "10", "16", "11"]
     assert "n: subjects with a value." in words(table)
+
+
+def test_subjects_who_enter_late_do_not_count_before_they_do():
+    data = load("dental").query("age > 10 or (group == 'boys' and subject < 'B04')")
+    res = dental_model(data, random=0).fit()
+    with pytest.warns(agcm.AGCMWarning, match="xtrapolat"):
+        assert res.table(at=[8, 12]).tables[0].n.tolist() == ["3", "0", "16", "11"]
