@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -51,6 +52,11 @@ class ConvergenceError(AGCMError):
 class AGCMWarning(_Explained, UserWarning):
     """Base class of every warning that agcm gives. It has a ``cause`` and ``advice`` too."""
 
+    def __init__(self, cause: str = "", advice: str = "", topic: str = "") -> None:
+        """Warnings that differ only in their figures share a ``topic``."""
+        super().__init__(cause, advice)
+        self._topic = topic or cause
+
 
 class UnsupportedError(ModelError):
     """The data cannot support a covariance structure, though they may support a simpler one."""
@@ -63,9 +69,18 @@ class KeywordError(ModelError, TypeError):
 _held: ContextVar[list[AGCMWarning] | None] = ContextVar("held", default=None)
 
 
-def warn(cause: str, advice: str = "") -> None:
-    """Give an AGCMWarning that points at the first line outside this package."""
-    warning, held = AGCMWarning(cause, advice), _held.get()
+def warn(cause: str, advice: str = "", topic: str = "") -> None:
+    give(AGCMWarning(cause, advice, topic))
+
+
+def give(*cautions: AGCMWarning) -> None:
+    for caution in cautions:
+        _give(copy.copy(caution))
+
+
+def _give(warning: AGCMWarning) -> None:
+    """Give a warning that points at the first line outside this package."""
+    held = _held.get()
     if held is not None:
         held.append(warning)
         return

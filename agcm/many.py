@@ -213,7 +213,7 @@ class ManyResults(Versioned):
         -------
         DataFrame
         """
-        return self._screen.estimates(Contrasts, alpha, keywords(locals()) | {"repeated": True})
+        return self._screen.estimates(Contrasts, alpha, keywords(locals()))
 
     @spellchecked
     def best_degrees(self, degrees: Any = None, *, criterion: str = "aic_rmss") -> pd.DataFrame:

@@ -130,8 +130,8 @@ class AGCM(Versioned):
             The degree of each group's polynomial. "saturated" is a mean for each visit.
         group : str or False, optional
             The term that forms the groups; ``"a:b"`` makes one of each cell. By default, the term
-            whose values are the keys of ``degree``, or else the first categorical term. False is
-            for no groups, as in a crossover.
+            whose values are the keys of ``degree``; or else the first categorical term that is
+            crossed with time; or else the first. False is for no groups, as in a crossover.
         profile : str or dict, optional
             Another basis than powers, such as ``"bs(age, df=4)"``. A constant is added.
         covariate_degree : int or dict, optional

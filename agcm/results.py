@@ -185,8 +185,9 @@ class AGCMResults(Answers):
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals. They are Wald's, on the scale of logarithms or Fisher's z, and
-            NaN for a parameter on a boundary.
+            0.05 gives 95% intervals. They are Wald's, on the scale of logarithms or Fisher's z. A
+            standard deviation of zero has the profile likelihood's. Any other parameter on a
+            boundary has NaN.
 
         Returns
         -------

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,19 @@ def test_pickling_changes_nothing_and_new_rows_are_read_as_the_models_own(model)
         used = res.fittedvalues.dropna()
         copy = pickle.loads(pickle.dumps(res))
         assert_allclose(copy.predict(model.data.loc[used.index]), used, rtol=1e-7, atol=1e-9)
+
+
+@often
+@given(models(), st.sampled_from(["exp", "gau", "ar1"]), st.booleans())
+def test_no_error_of_a_library_reaches_the_user(model, cov_struct, nugget):
+    """``attempt`` lets through any error but agcm's, and a RuntimeWarning is an error here."""
+    options = model.fit_options | {"cov_struct": cov_struct, "nugget": nugget}
+    res = attempt(replace(model, fit_options=options).fit)
+    if not isinstance(res, type):
+        assert np.isfinite(res.params).any()
+        for question in (res.summary, res.diagnose, res.table, res.variance_components):
+            attempt(question)
+        attempt(lambda: res.get_prediction(level="subject").summary_frame())
 
 
 def test_the_strategy_draws_every_keyword_and_most_models_fit():

@@ -195,3 +195,28 @@ def test_a_span_over_other_visits_is_warned_of(what):
         )
     with pytest.warns(agcm.AGCMWarning, match=r"1 of 2 outcomes \('late'\).*other visits"):
         many.contrast(what)
+
+
+@pytest.mark.parametrize("name", ["Age\n(years)", 'it\'s "age"', "a\\b", 7])
+def test_columns_of_any_name_are_found(name):
+    data = DATA.rename(columns={"time": name, "x": "x\t1"})
+    many = agcm.fit_many("v ~ group + Q('x\\t1')", data, ["y"], time=name)
+    assert_allclose(many.bse.iloc[0], agcm.AGCM.from_formula("y ~ group + x", DATA).fit().bse)
+
+
+def test_a_list_among_the_outcomes_is_refused():
+    with pytest.raises(agcm.ModelError, match="outcomes must be a list of columns"):
+        agcm.fit_many("v ~ group", DATA, ["y", ["x", "w"]])
+
+
+def test_warnings_that_begin_alike_keep_their_own_causes():
+    rng, litter = np.random.default_rng(3), DATA.subject // 4
+    noise = pd.Series(rng.normal(size=96))
+    noise -= noise.groupby(DATA.subject).transform("mean")
+    pups = pd.Series(rng.normal(size=24)[DATA.subject])
+    pups -= pups.groupby(litter).transform("mean")
+    Y = pd.DataFrame({"a": noise + 3 * pups, "b": noise + 3 * rng.normal(size=6)[litter]})
+    with pytest.warns(agcm.AGCMWarning) as cautions:
+        agcm.fit_many("v ~ 1", DATA.assign(litter=litter), Y, random=0, cluster="litter")
+    first, second = (str(c.message) for c in cautions if "boundary" in str(c.message))
+    assert "('a')" in first and "clusters'" in first and "('b')" in second and "subjects'" in second

@@ -122,9 +122,9 @@ def models(draw):
     options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
     options["common_baseline"] = method != "two-stage" and draw(sometimes(True, usually=False))
     options["cluster_random"] = draw(sometimes("w", usually=0)) if options["cluster"] else 0
-    structures = ["ind", "cs", "exp", "random_slope"] if irregular else STRUCTURES
+    structures = ["ind", "cs", "exp", "gau", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:
-        structures = ["ind", "exp"] if irregular else ["ind", "ar1", "ar1h"]
+        structures = ["ind", "exp", "gau"] + ([] if irregular else ["ar1", "ar1h"])
     fit_options = {
         "method": method,
         "cov_struct": draw(

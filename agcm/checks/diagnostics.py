@@ -9,6 +9,7 @@ from scipy import special
 from agcm import limits
 from agcm.errors import warn
 from agcm.estimation.leverage import leverage
+from agcm.estimation.whitening import decorrelate
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.wording import listing
@@ -36,9 +37,9 @@ def influence_table(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def subject_distances(fit: Fit) -> pd.DataFrame:
+def subject_distances(fit: Fit, normalized: Array) -> pd.DataFrame:
     panel = fit.design.panel
-    distance = np.add.reduceat(fit.normalized_residuals**2, panel.starts[:-1])
+    distance = np.add.reduceat(normalized**2, panel.starts[:-1])
     columns = {"mahalanobis": distance, "pvalue": special.chdtrc(panel.lengths, distance)}
     return pd.DataFrame(columns, panel.subject_index())
 
@@ -46,7 +47,7 @@ def subject_distances(fit: Fit) -> pd.DataFrame:
 def diagnose_table(fit: Fit) -> pd.DataFrame:
     from scipy import stats
 
-    z = fit.normalized_residuals
+    z = decorrelate(fit.design, fit.covariance, fit.residuals)
     rows: dict[str, tuple[str, float, float, float]] = {}
     if len(z) > 5000:  # beyond this, Shapiro and Wilk's p-value is not calibrated
         test = stats.normaltest(z)
@@ -55,10 +56,10 @@ def diagnose_table(fit: Fit) -> pd.DataFrame:
         test = stats.shapiro(z)
         rows["normality"] = ("Shapiro-Wilk", test.statistic, np.nan, test.pvalue)
     groups = fit.design.groups
-    if len(groups) > 1 and fit.covariance.structure.strata is not groups:
+    if len(groups) > 1 and not fit.covariance.structure.separates_groups:
         box = _box_m(fit)
         if box is None:
-            tails = subject_distances(fit)["pvalue"].to_numpy()
+            tails = subject_distances(fit, z)["pvalue"].to_numpy()
             statistic = stats.kruskal(*(tails[groups.codes == g] for g in range(len(groups))))[0]
             box = ("Kruskal-Wallis on distances", statistic, len(groups) - 1)
         rows["equal covariance"] = (*box, special.chdtrc(box[2], box[1]))
@@ -66,11 +67,15 @@ def diagnose_table(fit: Fit) -> pd.DataFrame:
 
 
 def _box_m(fit: Fit) -> tuple[str, float, int] | None:
-    """Box's M, if the data are complete and each group can estimate a Σ of its own."""
+    """Box's M, if subjects are complete and independent, and each group can estimate its Σ."""
     design, panel = fit.design, fit.design.panel
     structure = fit.covariance.structure
     alike = not (structure.is_individual or structure.strata or "weights" in design.variation.given)
-    if not (panel.complete and panel.schedule.common and alike) or design.varying.size:
+    if (
+        not (panel.complete and panel.schedule.common and alike)
+        or design.varying.size
+        or design.clusters
+    ):
         return None
     p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
     covariances, df = [], []

@@ -8,6 +8,7 @@ attended or else by the next power of time, and the added coefficients are teste
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,17 +20,18 @@ from agcm.checks.extensions import (
     with_longer_profiles,
     with_new_columns,
 )
-from agcm.errors import AGCMError, AGCMWarning, ModelError, warn
+from agcm.errors import AGCMError, AGCMWarning, ModelError, give
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import FitSpec
 from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
 from agcm.fitting.fit import Fit
+from agcm.inference.multiplicity import holm
 from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
-from agcm.mean.hypothesis import zero_hypothesis
+from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
 from agcm.vcov.asymptotic import Asymptotic
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
@@ -42,6 +44,7 @@ class LackOfFit:
 
     ``gaps`` has the larger model's curves less the fit's, by group and visit.
     ``fallback`` says why the test is of the next power; it is empty if it is of the visit means.
+    ``together`` tests the groups' average departure, which has more power where they miss alike.
     """
 
     groups: list[int]
@@ -50,20 +53,29 @@ class LackOfFit:
     trusts_covariance: bool = True
     cautions: tuple[AGCMWarning, ...] = ()
     fallback: str = ""
+    together: FTest | None = None
+
+    @cached_property
+    def _rejected(self) -> Array:
+        """At 5% by Holm's procedure: each group's test, and then that of all together."""
+        p = np.array(
+            [*(row[-1] for row in self.rows), *([self.together.pvalue] if self.together else [])]
+        )
+        return holm(np.nan_to_num(p, nan=1.0)) < 0.05
 
     def failing(self) -> list[int]:
-        """Positions in ``groups`` of those that fail at 5%, by Holm's procedure."""
-        p = np.array([row[-1] for row in self.rows])
-        order = np.argsort(p)
-        rejected = np.logical_and.accumulate(p[order] * np.arange(len(p), 0, -1) < 0.05)
-        return sorted(order[rejected].tolist())
+        """Positions in ``groups`` of those that fail on their own."""
+        return np.flatnonzero(self._rejected[: len(self.rows)]).tolist()
+
+    @property
+    def fails_together(self) -> bool:
+        return bool(self._rejected[len(self.rows) :].any())
 
     def untested(self) -> list[int]:
         return [i for i, row in enumerate(self.rows) if np.isnan(row[-1])]
 
     def table(self, design: Design) -> pd.DataFrame:
-        for caution in self.cautions:
-            warn(caution.cause, caution.advice)
+        give(*self.cautions)
         table = f_table(self.rows, design.groups.index()[self.groups])
         return table.rename_axis(columns="against the next power") if self.fallback else table
 
@@ -123,9 +135,17 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
     for L in added.values():
         rows.append(f_test(distribution, zero_hypothesis(L, independent=True)).row())
     gaps = _curves(wide, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
-    return LackOfFit(
-        list(added), rows, gaps, distribution.trusts_covariance, tuple(chosen.cautions)
-    )
+    together = f_test(distribution, _average_departure(wide, added)) if len(added) > 1 else None
+    cautions, trusts = tuple(chosen.cautions), distribution.trusts_covariance
+    return LackOfFit(list(added), rows, gaps, trusts, cautions, together=together)
+
+
+def _average_departure(wide: Design, added: dict[int, Array]) -> Hypothesis:
+    """That the added terms, averaged over these groups' subjects, are zero at all times."""
+    groups, is_added = list(added), np.vstack(list(added.values())).any(axis=0)
+    x = ReferenceGrid(wide).x(wide.panel.schedule.times)[groups]
+    average = np.average(x, axis=0, weights=wide.groups.sizes[groups])
+    return zero_hypothesis(average[:, wide.column_of] * wide.visit_basis * is_added)
 
 
 def _curves(design: Design, coef: Array) -> Array:

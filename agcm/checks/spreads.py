@@ -32,7 +32,7 @@ class Spread(NamedTuple):
 
 def unequal_spread(fit: Fit, misses: Misses) -> Spread | None:
     groups = fit.design.groups
-    pooled = fit.covariance.structure.strata is not groups and fit.distribution.trusts_covariance
+    pooled = not fit.covariance.structure.separates_groups and fit.distribution.trusts_covariance
     if not pooled or (groups.sizes > 2).sum() < 2:
         return None
     sizes = _sizes(fit, misses.deviations())

@@ -5,6 +5,7 @@ Matrices are over slots, with a leading axis for the patterns, of length 1 where
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import reduce
 from typing import Literal, NamedTuple
@@ -84,6 +85,17 @@ class Component:
         """What lies on the edge of the family. ``unit`` is a typical residual's size."""
         return []
 
+    def vanishing(self, params: Array, unit: float) -> Array:
+        """Which parameters are zero, because a variance that they make is."""
+        return np.zeros(self.size, bool)
+
+    def by_variances(self) -> Component:
+        """The same matrices, with derivatives by variances in place of standard deviations.
+
+        The derivative by a standard deviation vanishes at zero, and that by a variance does not.
+        """
+        return self
+
     def quantities(self, params: Array) -> list[Quantity]:
         """What a reader is shown of the parameters."""
         raise NotImplementedError
@@ -116,6 +128,14 @@ class Composite(Component):
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
         return [text for part, own in self.split(params) for text in part.boundaries(own, unit)]
+
+    def vanishing(self, params: Array, unit: float) -> Array:
+        return np.concatenate([part.vanishing(own, unit) for part, own in self.split(params)])
+
+    def by_variances(self) -> Component:
+        other = copy.copy(self)
+        other.parts = tuple(part.by_variances() for part in self.parts)
+        return other
 
     def quantities(self, params: Array) -> list[Quantity]:
         return [quantity for part, own in self.split(params) for quantity in part.quantities(own)]

@@ -153,24 +153,34 @@ class CompoundSymmetry(Correlation):
 
 
 class Autoregressive(Correlation):
-    """ρ to the power of the lag."""
+    """ρ to the power of the lag, with ρ = sin θ. Beside a nugget, ρ could otherwise exceed 1."""
 
     within, counts_lags, fades = (Toeplitz, Antedependence), True, True
 
+    def _by_rho(self, params: Array, slots: Slots) -> Array:
+        lag = self.lags(slots)
+        return lag * np.sin(params[0]) ** np.maximum(lag - 1, 0)
+
     def matrix(self, params: Array, slots: Slots) -> Array:
-        return params[0] ** self.lags(slots)
+        return np.sin(params[0]) ** self.lags(slots)
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        lag = self.lags(slots)[:, None]
-        return lag * params[0] ** np.maximum(lag - 1, 0)
+        return np.cos(params[0]) * self._by_rho(params, slots)[:, None]
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> float:
-        lag = self.lags(slots)
-        return (M * lag * (lag - 1) * params[0] ** np.maximum(lag - 2, 0)).sum()
+        lag, rho = self.lags(slots), np.sin(params[0])
+        second = lag * (lag - 1) * rho ** np.maximum(lag - 2, 0)
+        return (M * ((1 - rho**2) * second - rho * self._by_rho(params, slots))).sum()
 
     def start(self, moments: Moments) -> Array:
         steps = np.diff(self.schedule.positions)
-        return np.array([moments.correlation(1) ** (1 / steps.min() if len(steps) else 1)])
+        return np.arcsin([moments.correlation(1) ** (1 / steps.min() if len(steps) else 1)])
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        return super().quantities(np.sin(params))
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        return ["the correlation is perfect"] if abs(np.cos(params[0])) < 1e-5 else []
 
 
 class Exponential(Correlation):
@@ -187,7 +197,8 @@ class Exponential(Correlation):
 
     def _decay(self, params: Array, slots: Slots) -> Array:
         gaps = np.abs(slots.time[:, :, None] - slots.time[:, None, :]) / self._gap
-        return np.exp(params[0]) * gaps**self.power
+        # Beyond these the correlation is zero in any case, and x² would overflow.
+        return np.minimum(np.exp(min(params[0], 200)) * gaps**self.power, 700)
 
     def quantities(self, params: Array) -> list[Quantity]:
         return [
@@ -207,6 +218,10 @@ class Exponential(Correlation):
 
     def start(self, moments: Moments) -> Array:
         return np.log([-np.log(moments.correlation(1))])
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        """A range as long as the study, with which the correlation acts as random effects do."""
+        return [np.array([-self.power * np.log(max(self.p - 1, 1))])]
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
         times = np.unique(self.schedule.times)

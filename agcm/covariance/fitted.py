@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class Covariance:
     structure: Structure
     params: Array
     scale: float = 1.0
+
+    def with_exact_zeros(self) -> Covariance:
+        """A search only comes near a variance of zero, such as 1e-46. This has it at zero."""
+        return replace(self, params=np.where(self.structure.vanishing(self.params), 0, self.params))
 
     def within(self, slots: Slots, stratum: int) -> Array:
         """A subject's covariance, given its cluster's effects."""

@@ -5,6 +5,8 @@ In these parameters a variance of zero, or a perfect correlation, is an ordinary
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from agcm.covariance.component import Component, Quantity
@@ -24,7 +26,7 @@ class RandomEffects(Component):
     uses = "times"
 
     def __init__(self, level: str, blocks: Blocks, first: int = 0, unit: float = 1.0) -> None:
-        self.level, self.blocks = level, blocks
+        self.level, self.blocks, self._is_by_variances = level, blocks, False
         self.terms = terms = [term for block in blocks for term in block.terms]
         self.columns = slice(first, first + len(terms))
         self.to_raw = unit * block_diagonal([block.to_raw for block in blocks])
@@ -48,10 +50,13 @@ class RandomEffects(Component):
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
         Z = transpose(slots.effects[..., self.columns])
-        half = Z[:, self._row, :, None] * (self.root(params).T @ Z)[:, self._column, None, :]
+        right = Z if self._is_by_variances else self.root(params).T @ Z
+        half = Z[:, self._row, :, None] * right[:, self._column, None, :]
         return half + transpose(half)
 
-    def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
+        if self._is_by_variances:
+            return 0.0
         Z = slots.effects[..., self.columns]
         inner = np.tensordot(Z, M @ Z, ([0, 1], [0, 1]))
         return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
@@ -72,10 +77,19 @@ class RandomEffects(Component):
         return [*starts, self._parameters(0.05 * moments.variance * np.eye(q))]
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        if np.abs(self.root(params).diagonal()).min() >= 1e-5 * unit:
+        if not self.vanishing(params, unit).any():
             return []
         others = ", or the effects correlate perfectly" * (len(self.terms) > 1)
         return [f"a variance of the {self.level}s' random effects is zero{others}"]
+
+    def vanishing(self, params: Array, unit: float) -> Array:
+        tiny = np.abs(params) < 1e-5 * unit
+        return tiny & tiny[self._row == self._column].any()
+
+    def by_variances(self) -> RandomEffects:
+        other = copy.copy(self)
+        other._is_by_variances = True
+        return other
 
     def quantities(self, params: Array) -> list[Quantity]:
         L, terms = self.to_raw @ self.root(params), self.terms

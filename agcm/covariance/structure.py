@@ -7,7 +7,7 @@ run stratum by stratum, and end with the cluster's, which all strata share.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,14 +15,20 @@ from typing import Any
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.component import Product, Sum
+from agcm.covariance.component import Component, Product, Sum
 from agcm.covariance.correlation import Independent
 from agcm.covariance.moments import Moments
 from agcm.covariance.presets import PRESETS
 from agcm.covariance.random_effects import RandomEffects
 from agcm.covariance.slots import Occasions
 from agcm.covariance.unstructured import Unstructured
-from agcm.covariance.variance import CommonVariance, Heterogeneous, VarianceModel, VisitVariances
+from agcm.covariance.variance import (
+    CommonVariance,
+    Heterogeneous,
+    VarianceModel,
+    VisitVariances,
+    WhiteNoise,
+)
 from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
 from agcm.mean.groups import Groups
@@ -79,10 +85,12 @@ class Structure:
         residual: Any = self.unstructured
         if self.correlation and self.heterogeneous:
             residual = Heterogeneous(VisitVariances(schedule), self.correlation)
+        elif isinstance(self.correlation, Independent):
+            residual = Product(WhiteNoise(), self.correlation)
         elif self.correlation:
             residual = Product(CommonVariance(), self.correlation)
         if self.nugget:
-            residual = Sum(residual, Product(CommonVariance("nugget", 0.1), Independent(schedule)))
+            residual = Sum(residual, Product(WhiteNoise("nugget", 0.1), Independent(schedule)))
         self.residual = Product(residual, self.variance) if self.variance else residual
         self.subject = Sum(self.residual, self.random) if self.random else self.residual
 
@@ -92,6 +100,23 @@ class Structure:
         other.unstructured = Unstructured(self.panel.schedule, basis)
         other._compose()
         return other
+
+    def by_variances(self) -> Structure:
+        """The same family, with derivatives that do not vanish where a variance is zero."""
+        other = copy.copy(self)
+        other.subject = self.subject.by_variances()
+        other.cluster = self.cluster and self.cluster.by_variances()
+        return other
+
+    def submodels(self) -> Iterator[tuple[Structure, Array]]:
+        """The structures that lack one part of this, each with the parameters that it keeps."""
+        names = self.parameter_parts
+        each = np.array(names[: self.subject.size] * self.n_strata + names[self.subject.size :])
+        for part in dict.fromkeys(name for name in names if name != "cov_struct"):
+            simpler = copy.copy(self)
+            setattr(simpler, part, False if part == "nugget" else None)
+            simpler._compose()
+            yield simpler, each != part
 
     def unstructured_matrices(self, params: Array) -> Array:
         """Each stratum's unstructured part, by visit."""
@@ -109,17 +134,23 @@ class Structure:
             )
         return params
 
-    @cached_property
+    @property
+    def parameter_parts(self) -> list[str]:
+        """For each parameter of a stratum, and then of the cluster, the part that it belongs to."""
+        parts = {"variance": self.variance, "random": self.random, "cluster": self.cluster}
+        sizes = {name: part.size for name, part in parts.items() if part}
+        pattern = self.residual.size - self.nugget - sizes.get("variance", 0)
+        sizes = {"cov_struct": pattern, "nugget": int(self.nugget)} | sizes
+        return [name for name, size in sizes.items() for _ in range(size)]
+
+    @property
     def arguments(self) -> list[str]:
-        """For each parameter of a stratum, and then of the cluster, the argument that made it."""
-        variation, own = self.design.variation, f"cov_struct={self.name!r}"
-        others = {"variance": self.variance, "random": self.random, "cluster": self.cluster}
-        first = self.residual.size - self.nugget - (self.variance.size if self.variance else 0)
-        return [own] * first + ["nugget=True"] * self.nugget + [
-            variation.label(name) if name in variation.given else own
-            for name, part in others.items()
-            for _ in range(part.size if part else 0)
-        ]  # fmt: skip
+        """For each of those parameters, the argument that made it."""
+        variation, preset = self.design.variation, f"cov_struct={self.name!r}"
+        labels = {name: variation.label(name) for name in variation.given} | {
+            "nugget": "nugget=True"
+        }
+        return [labels.get(part, preset) for part in self.parameter_parts]
 
     @property
     def label(self) -> str:
@@ -130,6 +161,14 @@ class Structure:
     @property
     def n_strata(self) -> int:
         return 1 if self.strata is None else len(self.strata)
+
+    @property
+    def separates_groups(self) -> bool:
+        """Whether no two groups share a stratum, whatever the column that forms those is called."""
+        groups, strata = self.design.groups, self.strata
+        return bool(
+            strata and np.unique([strata.codes, groups.codes], axis=1).shape[1] == len(strata)
+        )
 
     @property
     def size(self) -> int:
@@ -280,15 +319,24 @@ class Structure:
             ]
         return starts
 
-    def boundaries(self, params: Array) -> list[str]:
-        """What lies on the edge of the family, in any stratum."""
-        found: list[str] = []
+    def _pieces(self, params: Array) -> Iterator[tuple[Component, Array, float]]:
+        """Each stratum's component, then the cluster's, with its parameters and a residual SD."""
         alone = self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
         for stratum in range(self.n_strata):
             own = params[self.span(stratum)]
             residual = self.residual.matrix(own[: self.residual.size], alone)
             unit = float(np.sqrt(diagonal(residual).mean()))
-            found += self.subject.boundaries(own, unit)
+            yield self.subject, own, unit
         if self.cluster:
-            found += self.cluster.boundaries(params[self.cluster_span], unit)
-        return list(dict.fromkeys(found))
+            yield self.cluster, params[self.cluster_span], unit
+
+    def boundaries(self, params: Array) -> list[str]:
+        """What lies on the edge of the family, in any stratum."""
+        found = (part.boundaries(own, unit) for part, own, unit in self._pieces(params))
+        return list(dict.fromkeys(text for texts in found for text in texts))
+
+    def vanishing(self, params: Array) -> Array:
+        """Which parameters are zero, because a variance that they make is."""
+        return np.concatenate(
+            [part.vanishing(own, unit) for part, own, unit in self._pieces(params)]
+        )

@@ -35,13 +35,34 @@ class CommonVariance(Component):
         return np.sqrt([self._share * moments.variance])
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        return [f"{self.names[0]} is zero"] if abs(params[0]) < 1e-6 else []
+        return [f"{self.names[0]} is zero"] if self.vanishing(params, unit)[0] else []
+
+    def vanishing(self, params: Array, unit: float) -> Array:
+        return np.abs(params) < 1e-6
 
     def restarts(self, moments: Moments) -> list[Array]:
         return [np.sqrt([share * moments.variance]) for share in (0.01, 1) if self._share < 1]
 
     def quantities(self, params: Array) -> list[Quantity]:
         return [Quantity(self._component, "sd", "sd", abs(params[0]))]
+
+
+class WhiteNoise(CommonVariance):
+    """The variance of errors that are independent, which has a meaning even where it is zero.
+
+    That of a serial correlation has none there, because no data then determine its range.
+    """
+
+    def by_variances(self) -> Component:
+        return _ByVariance(self._component, self._share)
+
+
+class _ByVariance(WhiteNoise):
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        return np.ones((1, 1, 1, 1))
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> float:
+        return 0.0
 
 
 class LogLinear(Component):

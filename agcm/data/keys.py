@@ -57,7 +57,7 @@ def read_subjects(table: Table, names: list[Any]) -> Labels:
 
 def read_keys(table: Table, names: KeyNames) -> Keys:
     subject = read_subjects(table, names.subject)
-    time, scale = read_times(table.column(names.time, "time"))
+    time, scale = read_times(table.column(names.time, "time"), subject=subject)
     visit = None
     if names.visit is not None:
         visit = as_labels(table.column(names.visit, "visit"))

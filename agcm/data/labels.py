@@ -112,6 +112,14 @@ def by_subject(labels: Labels, subject: Labels, column: object, subject_names: l
     return Labels(own, labels.levels)
 
 
+def is_function_of(labels: Labels, key: Labels) -> bool:
+    """Whether all the rows that share a ``key`` have one label, where they have any."""
+    known = (labels.codes >= 0) & (key.codes >= 0)
+    label_of_key = np.zeros(len(key.levels), labels.codes.dtype)
+    label_of_key[key.codes[known]] = labels.codes[known]
+    return np.array_equal(label_of_key[key.codes[known]], labels.codes[known])
+
+
 def match_levels(keys: Collection[Any], levels: Collection[Any]) -> list[int]:
     """Each key's position in ``levels``, or -1: by value or text, then regardless of case."""
     exact = {_text(level): position for position, level in enumerate(levels)}

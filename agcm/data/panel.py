@@ -14,7 +14,7 @@ from agcm.arguments import check_option
 from agcm.data.columns import Labels, is_missing
 from agcm.data.keys import KeyNames, Keys, order_rows, selector
 from agcm.data.table import name_rows
-from agcm.data.times import TimeScale
+from agcm.data.times import TimeScale, is_irregular
 from agcm.data.visits import order_visits
 from agcm.errors import DataError, warn
 from agcm.linalg import Array
@@ -197,7 +197,7 @@ def build_panel(
 
     time = keys.time[take].without_unused()
     n_times = len(time.levels)
-    if keys.visit is None and _is_irregular(n_times, lengths) and not _is_serial(n_times, lengths):
+    if keys.visit is None and is_irregular(n_times, lengths) and not _is_serial(n_times, lengths):
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
         visit = np.arange(len(rows)) - np.repeat(starts[:-1], lengths)
         schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True, grid)
@@ -221,10 +221,6 @@ def build_panel(
         visit, own_time, starts, subjects, schedule, rows, keys.index, keys.names, keys.scale,
         tuple(notes),
     )  # fmt: skip
-
-
-def _is_irregular(n_times: int, lengths: Array) -> bool:
-    return bool(n_times > 3 * lengths.max())
 
 
 def _is_serial(n_times: int, lengths: Array) -> bool:
@@ -274,7 +270,7 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
     n = len(keys.subject.levels)
     lengths = np.bincount(keys.subject.codes[used], minlength=n)
     needed: Any = len(slots[used].without_unused().levels)
-    if keys.visit is None and _is_irregular(needed, lengths):
+    if keys.visit is None and is_irregular(needed, lengths):
         needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
     kept = used & (lengths == needed)[keys.subject.codes]
     if not kept.any():

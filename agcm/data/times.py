@@ -55,8 +55,13 @@ class TimeScale:
         return f"the number after or before {self.words!r}" if self.words else ""
 
 
-def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Labels, TimeScale]:
-    """Each row's position among the sorted distinct times, which are the levels."""
+def read_times(
+    column: pd.Series, known: TimeScale | None = None, subject: Labels | None = None
+) -> tuple[Labels, TimeScale]:
+    """Each row's position among the sorted distinct times, which are the levels.
+
+    Times that differ by rounding are merged, unless that would merge a ``subject``'s observations.
+    """
     codes, found = distinct(column)
     if known is not None and known.ordinal:
         return _known_positions(column, codes, found, known), known
@@ -80,7 +85,30 @@ def read_times(column: pd.Series, known: TimeScale | None = None) -> tuple[Label
     too_large = np.abs(values) > MAGNITUDE
     if too_large.any():
         refuse_infinite(column, np.append(too_large, False)[codes])
-    return Labels(codes, values).recode(*_merge_rounding(values)), scale
+    times = Labels(codes, values)
+    merged, levels = _merge_rounding(values)
+    if subject is not None and len(levels) < np.count_nonzero(merged >= 0):
+        merged, levels = _merge_rounding(values, _separate_observations(times, merged, subject))
+    return times.recode(merged, levels), scale
+
+
+def _separate_observations(times: Labels, merged: Array, subject: Labels) -> Array:
+    """Which times are no visits: all irregular ones, and a rare one that a subject has twice.
+
+    At a visit that most subjects attended, two rows of one subject are duplicates.
+    """
+    rows = pd.DataFrame({"time": np.append(merged, -1)[times.codes], "subject": subject.codes})
+    rows = rows[(rows >= 0).all(axis=1)]
+    if rows.empty or is_irregular(merged.max() + 1, np.bincount(rows["subject"])):
+        return np.ones(len(merged), bool)
+    by_time = rows.groupby("time")["subject"].agg(["size", "nunique"])
+    is_rare = by_time["nunique"] <= max(len(subject.levels) / 2, 1)
+    return np.isin(merged, by_time.index[is_rare & (by_time["size"] > by_time["nunique"])])
+
+
+def is_irregular(n_times: int, lengths: Array) -> bool:
+    """Whether there are far more distinct times than any subject has observations."""
+    return bool(n_times > 3 * lengths.max())
 
 
 def _warn_if_backwards(column: pd.Series, found: Any, values: Array) -> None:
@@ -105,8 +133,11 @@ def _known_positions(column: pd.Series, codes: Array, found: Any, known: TimeSca
     return Labels(codes, np.array(values)).recode(*_merge_rounding(np.array(values, float)))
 
 
-def _merge_rounding(values: Array) -> tuple[Array, Array]:
-    """Codes into, and the values of, the sorted times once near-equal ones are merged."""
+def _merge_rounding(values: Array, exact: Array | None = None) -> tuple[Array, Array]:
+    """Codes into, and the values of, the sorted times once near-equal ones are merged.
+
+    The ``exact`` ones are merged only if they agree to double precision.
+    """
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     ordered = values[order]
     first = np.ones(len(order), bool)
@@ -114,6 +145,8 @@ def _merge_rounding(values: Array) -> tuple[Array, Array]:
         size, span = np.abs(ordered), ordered[-1] - ordered[0]
         double_precision = 4e-15 * size.max()
         rounding = np.maximum(2e-7 * np.minimum(size, span), double_precision)
+        if exact is not None:
+            rounding[exact[order]] = double_precision
         first[1:] = np.diff(ordered) > rounding[1:]
         # Times can be so dense that near neighbours chain into a long run, which is no visit.
         if (ordered - ordered[first][first.cumsum() - 1] > 2 * rounding).any():
@@ -203,6 +236,6 @@ def read_time_argument(given: Any, argument: str, scale: TimeScale) -> Array:
     """One time or several, such as ``at=``, as numbers on a model's scale."""
     items = list(given) if pd.api.types.is_list_like(given) else [given]
     values = time_values(read_times(pd.Series(items, name=argument, dtype=object), scale)[0])
-    if len(values) == 0 or np.isnan(values).any():
+    if len(values) == 0 or np.isnan(values).any() or any(map(pd.api.types.is_bool, items)):
         raise DataError(f"{argument} must be a time or a list of times, not {show(given)}.")
     return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
 from agcm.estimation.likelihood import Deviance
 from agcm.estimation.spec import FitSpec
-from agcm.linalg import Array, quadratic_forms
+from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse
 from agcm.mean.design import Design
 
 
@@ -92,11 +93,27 @@ class LikelihoodEstimate:
         likelihood = self.deviance.likelihood
         return self._log_likelihood + likelihood.k * float(np.log(likelihood.scale))
 
+    @property
+    def has_zero_variance(self) -> bool:
+        return bool(self.covariance.structure.vanishing(self.covariance.params).any())
+
+    def by_variances(self) -> LikelihoodEstimate:
+        """The same fit in variances and covariances, with w from their expected information.
+
+        A standard deviation of zero would drop out of the degrees of freedom, and a test between
+        four litters would pass for one between twenty pups. This keeps it, as pbkrtest does.
+        """
+        likelihood = copy.copy(self.deviance.likelihood)
+        likelihood.structure = likelihood.structure.by_variances()
+        deviance = Deviance(likelihood, self.deviance.params)
+        root = root_of_pseudoinverse(deviance.reml_information())
+        return replace(self, deviance=deviance, root=root)
+
     @cached_property
     def sensitivities(self) -> Array:
         """How Φ changes along directions in which θ̂ has unit variance and no correlation."""
         P = self.deviance.expansion.P
-        return (self.root @ P.reshape(len(P), -1)).reshape(P.shape)
+        return (self.root @ P.reshape(len(P), -1)).reshape(-1, *P.shape[1:])
 
     def bias(self, root: Array) -> Array:
         """Σ_ab w_ab (Q_ab − P_a Φ P_b) for w = root′root: what estimating θ adds to Var β̂."""

@@ -50,6 +50,8 @@ def minimise(current: Deviance, rough: bool = False, near: bool = False) -> Devi
 
 def _direction(current: Deviance, use_hessian: bool) -> tuple[Array, bool]:
     """The step from the first positive definite matrix, and whether that is the Hessian."""
+    if not np.isfinite(current.expansion.hessian).all():
+        raise Stalled(current)
     for attempt, matrix in enumerate(_matrices(current.expansion, use_hessian)):
         _, step, failed = lapack.dposv(matrix, -current.expansion.gradient)
         if not failed and np.isfinite(step).all():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from agcm.covariance.fitted import Covariance
-from agcm.errors import ConvergenceError
+from agcm.errors import ConvergenceError, UnsupportedError
 from agcm.estimation import support
 from agcm.estimation.likelihood import Deviance, Likelihood
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
@@ -44,7 +44,29 @@ def maximise(
     starts = list(other_starts(first))
     if starts and found:
         starts.append(_own_start(likelihood))
-    return _highest([first, *reachable(starts)]) if starts else first
+    if not starts:
+        return first
+    found = [first, *reachable(starts)]
+    best, structure = _highest(found), likelihood.structure
+    is_rugged = best.lead is not None or structure.boundaries(best.deviance.params)
+    if is_rugged and structure.correlation and structure.correlation.size:
+        return _highest([*found, *reachable(_from_submodels(likelihood, y, spec))])
+    return best
+
+
+def _from_submodels(likelihood: Likelihood, y: Array, spec: FitSpec) -> Iterator[Deviance | None]:
+    """Starts at the maxima of the models inside this one, so that it never ends below one of them.
+
+    What a submodel lacks starts just off zero, where it could never move.
+    """
+    for structure, kept in likelihood.structure.submodels():
+        simpler = copy.copy(likelihood)
+        simpler.structure = structure
+        vars(simpler).pop("moments", None)
+        params = 1e-3 * likelihood.structure.start(likelihood.moments)
+        with suppress(ConvergenceError, UnsupportedError):
+            params[kept] = maximise(simpler, y, spec).deviance.params
+            yield likelihood.at(params)
 
 
 def _highest(found: list[LikelihoodEstimate]) -> LikelihoodEstimate:

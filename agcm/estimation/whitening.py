@@ -12,7 +12,7 @@ from agcm.estimation.estimate import Estimate
 from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.stand_ins import long_data
-from agcm.linalg import Array, invert_lower, times, whitener
+from agcm.linalg import Array, add_by, invert_lower, times, transpose, whitener
 from agcm.mean.design import Design
 
 
@@ -24,20 +24,44 @@ def _factored(
         yield batch, np.linalg.cholesky(batch.slots.restrict(sigma(batch.slots, batch.stratum)))
 
 
-def normalize(design: Design, covariance: Covariance, residuals: Array) -> Array:
+def normalize(
+    design: Design, covariance: Covariance, residuals: Array, within: bool = False
+) -> Array:
     """Each residual given the subject's earlier ones, over its standard deviation.
 
-    ``residuals`` may have several columns.
+    ``residuals`` may have several columns. They may be taken as ``within`` their clusters.
     """
     columns = residuals.reshape(len(residuals), -1)
     if design.root_weights is not None:
         columns = columns * design.root_weights[:, None]
     normalized = np.empty(columns.shape)
-    for batch, C in _factored(design, covariance, covariance.on):
+    for batch, C in _factored(design, covariance, covariance.within if within else covariance.on):
         seen = batch.observed
         whitened = multiply(invert_lower(C), batch.pattern, columns[batch.rows] * seen[..., None])
         normalized[batch.rows[seen]] = whitened[seen]
     return normalized.reshape(residuals.shape)
+
+
+def decorrelate(design: Design, covariance: Covariance, residuals: Array) -> Array:
+    """As ``normalize``, but independent between the subjects of a cluster too.
+
+    With U the clusters' effects, whitened within subjects and times their root L, that takes a
+    further factor (I + UU′)^(−1/2), which the eigenvectors of the small U′U give.
+    """
+    if design.clusters is None:
+        return normalize(design, covariance, residuals)
+    L, cluster = covariance.cluster_root, design.clusters.codes[design.panel.subject]
+    effects = covariance.structure.observations.effects[:, -len(L) :] @ L
+    if design.root_weights is not None:  # normalize applies them again
+        effects = effects / design.root_weights[:, None]
+    whitened = normalize(design, covariance, np.column_stack([effects, residuals]), within=True)
+    U, z = whitened[:, :-1], whitened[:, -1]
+    cross = np.zeros((len(design.clusters), len(L), len(L) + 1))
+    add_by(cross, cluster, U[..., None] * whitened[:, None])
+    values, vectors = np.linalg.eigh(cross[..., :-1])
+    shrink = 1 / (1 + values + np.sqrt(1 + values))
+    shared = vectors * shrink[:, None] @ transpose(vectors) @ cross[..., -1:]
+    return z - (U * shared[cluster, :, 0]).sum(axis=1)
 
 
 def marginal_sds(design: Design, covariance: Covariance) -> Array:
@@ -69,12 +93,14 @@ def draw_responses(
     return mean + (errors if design.root_weights is None else errors / design.root_weights)
 
 
-def whitened_subjects(estimate: Estimate, transform: Array) -> Iterator[tuple[Batch, Array, Array]]:
+def whitened_subjects(
+    estimate: Estimate, transform: Array, covariance: Covariance | None = None
+) -> Iterator[tuple[Batch, Array, Array]]:
     """Each subject's effects' design, and its [D | y] times ``transform``, both whitened.
 
     That is within its cluster. Only their cross-products mean anything: the rows may be rotated.
     """
-    design, covariance = estimate.design, estimate.covariance
+    design, covariance = estimate.design, covariance or estimate.covariance
     structure, width = covariance.structure, design.size + 1
     depth = 0 if structure.is_low_rank else 1
     for batch in batches(structure, width * (1 + width // 10), depth):

@@ -19,11 +19,13 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
+from agcm.covariance.presets import PRESETS
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovStruct, FitSpec
 from agcm.estimation.support import rank_in
+from agcm.fitting.exact_visits import ExactVisits
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.groups import Groups
@@ -39,6 +41,7 @@ _Result = TypeVar("_Result")
 # The largest s at which 5% tests reject about 5%, by Kenward and Roger's errors and by conditional.
 FIRST_ORDER_SHARE = 0.1
 MOST_SHARE = 0.5
+CURVED = "the mean is curved, but the random effects are only an intercept and a slope"
 
 
 @dataclass
@@ -93,16 +96,29 @@ def two_stage_obstacle(problem: Problem, spec: FitSpec) -> AGCMError | None:
 
 
 def choose_structure(
-    design: Design, cov_struct: CovStruct, attempt: Callable[[CovStruct], _Result]
+    design: Design,
+    cov_struct: CovStruct,
+    attempt: Callable[[CovStruct], _Result],
+    exact: ExactVisits | None = None,
 ) -> Chosen[_Result]:
-    """``attempt`` with the structure that was named; or with ``us``, and if that fails, another."""
+    """``attempt`` with the structure that was named; or with ``us``, and if that fails, another.
+
+    Where the curves have about a mean for each visit, leaving out ``exact`` visits costs nothing
+    and keeps ``us``. So those are an error there, and elsewhere a reason to fall back.
+    """
     if cov_struct != "auto":
-        return Chosen(attempt(cov_struct))
+        if exact and PRESETS[cov_struct].heterogeneous:
+            raise exact.refusal()
+        return Chosen(attempt(cov_struct), cautions=[exact.caution(cov_struct)] if exact else [])
+    if exact and not (exact.constant and spent_share(design) > FIRST_ORDER_SHARE):
+        raise exact.refusal()
     try:
+        if exact:
+            raise UnsupportedError(f"t{exact.cause[1:]}.")
         return Chosen(attempt("us"))
     except (UnsupportedError, ConvergenceError) as error:
         failure = error
-    name, caution = _fallback(design, failure)
+    name, caution = _fallback(design, failure, exact.advice if exact else "")
     try:
         return Chosen(attempt(name), cautions=[caution])
     except (UnsupportedError, ConvergenceError) as second:
@@ -111,7 +127,7 @@ def choose_structure(
         ) from None
 
 
-def _fallback(design: Design, failure: AGCMError) -> tuple[CovStruct, AGCMWarning]:
+def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruct, AGCMWarning]:
     panel = design.panel
     if panel.lengths.max() == 1:
         return "ind", AGCMWarning(
@@ -120,7 +136,7 @@ def _fallback(design: Design, failure: AGCMError) -> tuple[CovStruct, AGCMWarnin
         )
     few = not panel.schedule.irregular and panel.n_visits < 3
     name: CovStruct = "cs" if few else "random_slope"
-    return name, AGCMWarning(f"Using cov_struct={name!r}, because {failure.clause}.")
+    return name, AGCMWarning(f"Using cov_struct={name!r}, because {failure.clause}.", advice)
 
 
 def spent_share(design: Design, strata: Groups | None = None) -> float:
@@ -152,24 +168,29 @@ def _leaves_all_open(spec: FitSpec) -> bool:
     return (spec.method, spec.cov_struct, spec.cov_type) == ("auto", "auto", None)
 
 
-def choose_fit(problem: Problem, y: Array, asked: FitSpec) -> Chosen[tuple[Estimate, Asymptotic]]:
+def choose_fit(
+    problem: Problem, y: Array, asked: FitSpec, exact: ExactVisits | None = None
+) -> Chosen[tuple[Estimate, Asymptotic]]:
     """The estimate, and the distribution of its coefficients."""
     method = choose_method(problem, asked)
     spec = method.result
 
     def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
-        own = replace(spec, cov_struct=name)
+        # A rough fit stops too early to tell whether a variance is zero.
+        own = replace(spec, cov_struct=name, rough=spec.rough and name == "us")
         if spec.method == "two-stage" and name != "us":  # S was singular
             method.notes[:] = ["Fitted by REML."]
             own = replace(own, method="reml")
         if (own.method, name) == ("reml", "us") and _leaves_all_open(asked):
             check_room(problem, own)
         estimate = problem.fit(y, own)
+        if exact and asked.cov_struct == "auto" and not asked.cov_type:
+            return estimate, robust_if_possible(estimate, "a visit has no variance")
         return estimate, choose_type(estimate, asked)
 
     reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
     fixed = spec.method == "two-stage" and not reml_would_do
-    structure = choose_structure(problem.design, "us" if fixed else spec.cov_struct, attempt)
+    structure = choose_structure(problem.design, "us" if fixed else spec.cov_struct, attempt, exact)
     estimate, kind = structure.result
     cautions = [*structure.cautions, *kind.cautions]
     return Chosen((estimate, kind.result), [*method.notes, *kind.notes], cautions)
@@ -196,8 +217,7 @@ def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
     return Chosen(Conditional(cast(Any, estimate)), [note])
 
 
-def robust_if_possible(estimate: Estimate) -> Chosen[Asymptotic]:
-    reason = "the curves bend and subjects' own lines cannot"
+def robust_if_possible(estimate: Estimate, reason: str = CURVED) -> Chosen[Asymptotic]:
     try:
         distribution = Robust(estimate)
     except ModelError as failure:
@@ -217,7 +237,7 @@ def robust_if_possible(estimate: Estimate) -> Chosen[Asymptotic]:
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
     note = (
-        f"Robust standard errors were chosen, because {reason}. For lme4's Kenward-Roger numbers, "
-        "name cov_struct='random_slope'; for mmrm's, method='reml' and cov_struct='us'."
+        f"Robust standard errors were chosen, because {reason}. For lmerTest's numbers, name "
+        "cov_type='satterthwaite'."
     )
     return Chosen(distribution, [note])

@@ -14,7 +14,7 @@ from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting import defaults
 from agcm.mean.design import Design
-from agcm.mean.spans import bends, is_straight
+from agcm.mean.spans import bends, is_straight, shares_a_bend
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.wording import show
@@ -56,6 +56,7 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 f"{estimate.lead:.3g} in the log-likelihood.",
                 f"Other programs may stop at another. A curve that misses the means is the usual "
                 f"cause, since {name} then absorbs the miss: see lack_of_fit().",
+                topic="several maxima",
             )
         )
     # Below these, rounding can reach the third digit of a standard error.
@@ -115,7 +116,10 @@ def _has_straight_subjects(structure: Structure) -> bool:
     if not (structure.random and structure.has_rigid_subjects):
         return False
     times = structure.panel.schedule.times
-    return is_straight(times, structure.visits.effects[:, structure.random.columns])
+    in_time = structure.visits.effects[:, structure.random.columns]
+    return is_straight(times, in_time) and not shares_a_bend(
+        structure.design, structure.random.blocks
+    )
 
 
 def empty_cells(design: Design) -> list[AGCMWarning]:

@@ -2,44 +2,59 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from agcm.covariance.presets import PRESETS
 from agcm.errors import AGCMWarning, DataError
 from agcm.linalg import Array, triangle
 from agcm.mean.design import Design
 from agcm.wording import listing, show
 
 
-def check_visits_vary(design: Design, y: Array, cov_struct: str) -> list[AGCMWarning]:
-    """Find visits at which X reproduces the response, such as the baseline that X holds.
+class ExactVisits(NamedTuple):
+    """A variance of their own would be zero, and one that they share is too small for the rest.
 
-    A variance of their own would be zero, which is an error. A shared one is only suspect.
+    They are ``constant`` if no covariate is needed to reproduce them, as in percentages of the
+    first value, and if other visits do vary.
     """
+
+    cause: str
+    advice: str
+    constant: bool
+
+    def refusal(self) -> DataError:
+        return DataError(
+            f"{self.cause}, and so says nothing about the errors.",
+            f"{self.advice} Or name a cov_struct without a variance for each visit, such as 'cs'.",
+        )
+
+    def caution(self, cov_struct: str) -> AGCMWarning:
+        return AGCMWarning(
+            f"{self.cause}, but cov_struct={cov_struct!r} shares a variance with the other visits, "
+            "whose standard errors are then too small.",
+            self.advice,
+        )
+
+
+def find_exact_visits(design: Design, y: Array) -> ExactVisits | None:
+    """Visits at which X reproduces the response, such as the baseline that X holds."""
     panel = design.panel
     found = {} if panel.schedule.irregular else _exact_visits(design, y)
     if not found:
-        return []
+        return None
     labels = panel.schedule.labels[list(found)]
     covariates = list(dict.fromkeys(term for terms in found.values() for term in terms))
     cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
-    cause = f"The response at {panel.visit_name} = {listing(labels, 30)} {cause}"
     column = f"data[{show(panel.visit_name)}]"
-    those, advice = "those visits say", f"Leave them out: data[~{column}.isin({labels.tolist()})]."
+    advice = f"Leave them out: data[~{column}.isin({labels.tolist()})]."
     if len(labels) == 1:
-        those, advice = "that visit says", f"Leave it out: data[{column} != {show(labels[0])}]."
-    if cov_struct == "auto" or PRESETS[cov_struct].heterogeneous:
-        raise DataError(
-            f"{cause}, so {those} nothing about the errors.",
-            f"{advice} Or name a cov_struct without a variance for each visit, such as 'cs'.",
-        )
-    return [
-        AGCMWarning(
-            f"{cause}, but cov_struct={cov_struct!r} shares a variance with the other visits, "
-            "whose standard errors are then too small.",
-            advice,
-        )
-    ]
+        advice = f"Leave it out: data[{column} != {show(labels[0])}]."
+    return ExactVisits(
+        f"The response at {panel.visit_name} = {listing(labels, 30)} {cause}",
+        advice,
+        not covariates and len(found) < panel.n_visits - 1,
+    )
 
 
 def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:

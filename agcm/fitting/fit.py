@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
-from agcm.errors import AGCMError, AGCMWarning, outcome, warn
+from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
 from agcm.estimation import criteria
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.problem import Problem
@@ -16,7 +16,7 @@ from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
-from agcm.fitting.exact_visits import check_visits_vary
+from agcm.fitting.exact_visits import find_exact_visits
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
 from agcm.mean.baseline import check_baseline
@@ -120,7 +120,7 @@ def ml_log_likelihood(estimate: Estimate) -> float:
 def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
     """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
     spec = defaults.implied(problem.design, spec)
-    cautions = check_visits_vary(problem.design, y, spec.cov_struct)
+    cautions = []
     if spec.cov_by_group is True and len(problem.design.groups) == 1:
         cautions.append(
             AGCMWarning(
@@ -129,7 +129,7 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
             )
         )
     cautions += check_baseline(problem.design)
-    chosen = defaults.choose_fit(problem, y, spec)
+    chosen = defaults.choose_fit(problem, y, spec, find_exact_visits(problem.design, y))
     estimate, distribution = chosen.result
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
         cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
@@ -139,6 +139,5 @@ def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
         *doubts(estimate),
         *better_choices(estimate, distribution, spec),
     ]
-    for caution in cautions:
-        warn(caution.cause, caution.advice)
+    give(*cautions)
     return Fit(estimate, distribution, spec, (*chosen.notes, *map(str, cautions)))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -13,12 +11,6 @@ from agcm.errors import warn
 from agcm.formula.coding import Coding
 from agcm.linalg import Array
 from agcm.wording import listing, show
-
-_NAMES_OF_CODES = re.compile(
-    r"^(site|cent(er|re)|clinic|hospital|block|batch|cage|litter|region|country)(gr\d*|no|n)?$"
-    r"|(^|[_. ])(id|code)$|^(site|cent(er|re))_?id$",
-    re.IGNORECASE,
-)
 
 
 def warn_of_codes(coding: Coding, table: Table, chosen: bool) -> None:
@@ -36,7 +28,7 @@ def warn_of_codes(coding: Coding, table: Table, chosen: bool) -> None:
             continue
         column = table.column(factor.variables[0].name)
         meant_as_groups = not chosen and (code,) in before and _could_be_groups(counts)
-        if meant_as_groups or _could_be_identifiers(column, levels, counts):
+        if meant_as_groups or _could_be_identifiers(column, value, levels, counts):
             warn(
                 f"{show(factor.label)} holds a few whole numbers ({listing(levels, 3)}), and is "
                 "used as a numeric covariate, with one slope over them.",
@@ -50,10 +42,15 @@ def _could_be_groups(counts: Array) -> bool:
     return len(counts) <= MOST_CODES and counts.max() <= 4 * counts.min()
 
 
-def _could_be_identifiers(column: pd.Series, levels: Array, counts: Array) -> bool:
+def _could_be_identifiers(
+    column: pd.Series, by_subject: Array, levels: Array, counts: Array
+) -> bool:
+    """Sites and litters hold runs of subjects, or are numbered 1, 2, ... and of like size."""
     if len(levels) < 3 or counts.mean() < 2:
         return False
-    if _NAMES_OF_CODES.search(str(column.name).strip()):
+    come_in_runs = np.count_nonzero(np.diff(by_subject[:, 0])) == len(levels) - 1
+    are_numbered = levels[-1] == len(levels) and counts.max() <= 2 * counts.min()
+    if (come_in_runs or are_numbered) and counts.min() > 1:
         return True
     widths = {len(f"{level:.0f}") for level in levels[[0, -1]]}
     alike = len(widths) == 1 and min(widths) >= 3

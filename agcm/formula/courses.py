@@ -18,6 +18,10 @@ from agcm.wording import listing, show
 # Between two turns, a function of time keeps its direction for this many observations. Noise and
 # rare events do not.
 SHORTEST_RUN = 4
+WRITE_IT = (
+    "For a curve that exists at all times, write the term in the formula or in profile=, as in "
+    "I(time**2) or np.maximum(time - 6, 0), in place of the column."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +45,47 @@ class Course:
                 f"The covariate {show(self.name)} follows time, and is known only at the visits "
                 f"({listing(schedule.times, 12)}), not at "
                 f"{listing(np.unique(time[schedule.locate(time) < 0]))}.",
-                "Use one of those, fix it with covariates=, or write it in profile= instead.",
+                f"Use one of those. {WRITE_IT}",
             )
         if self.dense and not isinstance(values, Labels):
             columns = [np.interp(time, times, own) for own in values.reshape(len(times), -1).T]
             return np.column_stack(columns).reshape(len(time), *values.shape[1:])
         return values[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
+
+    @property
+    def names_the_visits(self) -> bool:
+        """Whether it is a category of its own at each time, and so has no values in between."""
+        first = self.values[0]
+        return isinstance(first, Labels) and len(first.levels) == len(self.times[0])
+
+    def is_interpolated_at(self, times: Array) -> bool:
+        return self.dense and not all(np.isin(times, seen).all() for seen in self.times)
+
+
+def share_explained(values: Values, panel: Panel, group: Array) -> float:
+    """The adjusted R² of each group's means by time, for a covariate's changes within subjects."""
+    cell = np.unique(
+        group[panel.subject].astype(int) * len(panel.schedule.times) + panel.closest_visit,
+        return_inverse=True,
+    )[1]
+    within_df = panel.nobs - panel.n_subjects
+    left_df = within_df - (cell.max() - group.max())
+
+    def centred(x: Array, by: Array) -> Array:
+        return x - (np.bincount(by, x) / np.bincount(by))[by]
+
+    if isinstance(values, Labels):
+        columns = [1.0 * (values.codes == level) for level in range(len(values.levels))]
+    else:
+        columns = list(values.reshape(panel.nobs, -1).T)
+    total = left = 0.0
+    for column in columns:
+        rest = centred(column, panel.subject)
+        total += rest @ rest
+        for _ in range(10):  # with missed visits, subjects' and times' means need a few turns
+            rest = centred(centred(rest, cell), panel.subject)
+        left += rest @ rest
+    return 1 - (left / left_df) / (total / within_df) if left_df > 0 and total else 0.0
 
 
 def find_course(name: str, values: Values, panel: Panel, group: Array) -> Course | None:

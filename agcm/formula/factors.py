@@ -25,9 +25,9 @@ from agcm.data.columns import Labels, Values, as_labels, objects
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.errors import AGCMError, DataError, ModelError
-from agcm.formula.arithmetic import names_in_arithmetic
 from agcm.formula.parsing import reason
 from agcm.formula.splines import ns
+from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
 
@@ -62,6 +62,13 @@ class Factor:
     names: dict[str, Any]
     plain: bool
 
+    @property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    def calls(self, function: str) -> bool:
+        return any(is_call(node, function) for node in ast.walk(self.tree))
+
     def as_categorical(self) -> Factor:
         return replace(self, variables=(Variable(self.variables[0].name, True),))
 
@@ -86,7 +93,7 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
     body = resolver.visit(tree)
     if not resolver.variables:
         raise ModelError(f"The term {show(code)} uses no column of the data.", "Remove it.")
-    inner = body.args[0] if _calls(body, "C") and body.args else body
+    inner = body.args[0] if is_call(body, "C") and body.args else body
     plain = isinstance(inner, ast.Name)
     label = str(resolver.variables[0].name) if plain else resolver.label
     computed = names_in_arithmetic(body)
@@ -115,24 +122,20 @@ def _parse(code: str) -> Any:
     return tree
 
 
-def _calls(node: ast.AST, function: str) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
-
-
 def _is_coding(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) and node.id in ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 
 def _quoted(node: Any) -> Any:
     """The name in Q("name")."""
-    if _calls(node, "Q") and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+    if is_call(node, "Q") and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
         return node.args[0].value
     return None
 
 
 def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
     """A spline's columns are counted before they are made."""
-    if any(_calls(call, name) for name in ("bs", "cr", "cc", "ns")):
+    if any(is_call(call, name) for name in ("bs", "cr", "cc", "ns")):
         for node in [
             *call.args[1:2],
             *(k.value for k in call.keywords if k.arg in ("df", "degree")),
@@ -140,6 +143,19 @@ def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
             size = env.get(node.id) if isinstance(node, ast.Name) else getattr(node, "value", None)
             if isinstance(size, int):
                 limits.check_coefficients(size, f" for {ast.unparse(call.func)}()")
+
+
+def _advice_on_function(call: ast.Call) -> str:
+    """NumPy's function of the same name is R's only if it works element by element."""
+    function, first = ast.unparse(call.func), ast.unparse(call.args[0]) if call.args else "x"
+    counterparts = {"factor": "C", "pmax": "np.maximum", "pmin": "np.minimum", "ifelse": "np.where"}
+    if function == "poly":
+        return f"Write the powers out, as in {first} + I({first}**2)."
+    if function in counterparts:
+        return f"Write {counterparts[function]}() instead."
+    if isinstance(getattr(np, function, None), np.ufunc):
+        return f"Write np.{function}() instead."
+    return f"Check its spelling, or pass eval_env={{{function!r}: {function}}}."
 
 
 class _Resolver(ast.NodeTransformer):
@@ -185,16 +201,14 @@ class _Resolver(ast.NodeTransformer):
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif not self._is_provided(node.func.id) and not hasattr(builtins, node.func.id):
-            function = node.func.id
-            advice = f"Write np.{function}" if hasattr(np, function) else "Check its spelling"
             raise ModelError(
-                f"The formula calls {function}(), which it does not know.",
-                f"{advice}, or pass eval_env={{{function!r}: {function}}}.",
+                f"The formula calls {node.func.id}(), which it does not know.",
+                _advice_on_function(node),
             )
         _check_size(node, self.env)
         for i, argument in enumerate(node.args):
-            in_c = i == 0 and _calls(node, "C")
-            if i == 1 and _calls(node, "C") and _is_coding(argument):
+            in_c = i == 0 and is_call(node, "C")
+            if i == 1 and is_call(node, "C") and _is_coding(argument):
                 continue
             if isinstance(argument, ast.Name):
                 node.args[i] = self.visit_Name(argument, in_c)  # type: ignore[call-overload]
@@ -300,10 +314,11 @@ class Evaluator:
         except AGCMError:
             raise
         except Exception as error:  # a formula is arbitrary Python
-            raise ModelError(
-                f"Cannot compute {show(self.factor.label)}: {reason(error)}.",
-                "Check the term, and that its columns hold values that it accepts.",
-            ) from None
+            label = self.factor.label
+            advice = "Check the term, and that its columns hold values that it accepts."
+            if uses_operator(self.factor.tree, ast.BitXor):
+                advice = f"A power is written with **, as in {label.replace('^', '**')}."
+            raise ModelError(f"Cannot compute {show(label)}: {reason(error)}.", advice) from None
 
     def _learn(self, code: Any, data: dict[str, pd.Series]) -> dict[str, Any]:
         names = {

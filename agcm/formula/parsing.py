@@ -58,6 +58,20 @@ def parse_right_side(text: str) -> tuple[list[Term], bool]:
     return [term for term in right if term], () in right
 
 
+def has_bar(text: str) -> bool:
+    """Whether a | joins terms to units, as in R. One inside a call, such as I(), does not."""
+    try:
+        pending = [ast.parse(text.replace("||", "|").strip().lstrip("~").strip(), mode="eval").body]
+    except (SyntaxError, ValueError):
+        return False
+    while pending:
+        if isinstance(node := pending.pop(), ast.BinOp):
+            if isinstance(node.op, ast.BitOr):
+                return True
+            pending += [node.left, node.right]
+    return False
+
+
 def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
     try:
         tree = parse_tree(text)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import re
+import ast
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from agcm.formula.factors import Factor
+from agcm.formula.syntax import is_call
 from agcm.linalg import Array
 
 
@@ -36,20 +37,36 @@ _KNOWN = {
 
 def transform_of(response: Factor) -> Transform | None:
     """None unless it is one of those functions, of a column or of the ratio of two."""
-    code = re.sub(r"^np\.log\((_0 \+ 1|1 \+ _0)\)$", "np.log1p(_0)", _unwrapped(response.code))
-    match = re.fullmatch(r"np\.(\w+)\((_0|_0 / _1)\)", code)
-    if not match or match[1] not in _KNOWN:
-        return None
-    return _KNOWN[match[1]]._replace(of=" / ".join(str(v.name) for v in response.variables))
+    match _without_wrappers(response.tree):
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[argument]):
+            argument = _without_wrappers(argument)
+        case _:
+            return None
+    match argument:
+        case ast.BinOp(ast.Name(), ast.Add(), ast.Constant(1)) if name == "log":
+            name = "log1p"
+        case ast.BinOp(ast.Constant(1), ast.Add(), ast.Name()) if name == "log":
+            name = "log1p"
+        case ast.Name() | ast.BinOp(ast.Name(), ast.Div(), ast.Name()):
+            pass
+        case _:
+            return None
+    columns = " / ".join(str(variable.name) for variable in response.variables)
+    return _KNOWN[name]._replace(of=columns) if name in _KNOWN else None
 
 
-def _unwrapped(code: str) -> str:
-    return code[2:-1] if code.startswith("I(") else code
+def _without_wrappers(node: ast.expr) -> ast.expr:
+    """What is inside any I()."""
+    while isinstance(node, ast.Call) and is_call(node, "I") and len(node.args) == 1:
+        node = node.args[0]
+    return node
 
 
 def inverse_of(response: Factor) -> Callable[[Array], Array] | None:
     """What turns values on the model's scale back into the response's own column, if anything."""
-    transform = transform_of(response)
-    if transform and re.fullmatch(r"np\.log\w*\(_0\)", response.code):
-        return transform.inverse
-    return np.asarray if response.code == "_0" else None
+    match response.tree, transform_of(response):
+        case ast.Name(), _:
+            return np.asarray
+        case ast.Call(args=[ast.Name()]), Transform(name="log" | "log1p", inverse=inverse):
+            return inverse
+    return None

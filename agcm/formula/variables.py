@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +13,7 @@ from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale
 from agcm.errors import DataError, ModelError
 from agcm.formula.factors import Evaluator, Factor, Variable, conform, finite_rows
+from agcm.formula.syntax import compares_with_text
 from agcm.linalg import Array
 from agcm.wording import show
 
@@ -46,7 +46,7 @@ class Variables(dict[Variable, Values]):
         if factor.plain:
             is_category = hasattr(self.table.column(name), "cat") and not scale.labels
             return is_category or bool(scale.words)
-        compares_text = re.search(r"[=!]= '|\.isin\(\['", factor.code) is not None
+        compares_text = compares_with_text(factor.tree)
         if scale.ordinal and not compares_text:
             raise ModelError(
                 f"{show(factor.label)} needs times, and the labels of {show(name)} give only an "

@@ -21,6 +21,8 @@ from dataclasses import replace
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
+from agcm.errors import ModelError
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
 from agcm.fitting.fit import Fit
@@ -48,9 +50,17 @@ class Imputer:
         )
 
         by_group = bool(structure.covariates)
+        strata = strata_of(structure, own)
+        moved = strata if reference is None else _in_reference(structure, reference)[strata]
+        if (moved[::p][(~follows_own).any(axis=1)] < 0).any():
+            raise ModelError(
+                f"Some subjects' covariance, by {structure.strata.label}, is none of the reference "  # type: ignore[union-attr]
+                "group's, and that has several, so there is no telling which they would take.",
+                "Use cov_by_group=True, or a column that has the same levels in every group.",
+            )
         labels = [
-            np.column_stack([strata_of(structure, rows), rows.group * by_group])[::p]
-            for rows in (own, other)
+            np.column_stack([codes, rows.group * by_group])[::p]
+            for codes, rows in [(strata, own), (np.where(moved < 0, strata, moved), other)]
         ]
         kinds, kind = np.unique(np.vstack(labels), axis=0, return_inverse=True)
         members, times = design.groups.codes[panel.subject], panel.schedule.times
@@ -106,6 +116,19 @@ class Imputer:
             return A
         B = _regression(R, self._mixed)
         return R + B @ (A - R) @ transpose(B)
+
+
+def _in_reference(structure: Structure, reference: int) -> Array:
+    """For each stratum, the one that its subjects would be in if they were in the reference group.
+
+    That is their own if the reference group has it too, as with sex. Otherwise it is the reference
+    group's only one, as with a copy of the arm; or -1, if that has several.
+    """
+    every = np.arange(structure.n_strata)
+    if structure.strata is None:
+        return every
+    present = np.unique(structure.strata.codes[structure.design.groups.codes == reference])
+    return np.where(np.isin(every, present), every, present[0] if len(present) == 1 else -1)
 
 
 def _mean_rows(own: Array, other: Array, follows_own: Array, events: Events) -> Array:

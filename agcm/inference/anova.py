@@ -75,7 +75,10 @@ def _type_three(design: Design) -> dict[str, Hypothesis]:
 def read_anova(design: Design, typ: Any) -> dict[str, Hypothesis]:
     if typ is not None and str(typ) not in ("3", "III"):
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
-    return anova_hypotheses(design) if typ is None else _type_three(design)
+    if typ is not None:
+        return _type_three(design)
+    ReferenceGrid(design).warn_of_held_covariates()
+    return anova_hypotheses(design)
 
 
 def index_name(design: Design, typ: Any) -> str:

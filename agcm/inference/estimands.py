@@ -60,6 +60,8 @@ class Estimates:
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._check_size()
         self.rows = curve_rows(self.grid, what, self.at)
+        self.grid.warn_of_held_covariates()
+        self.grid.warn_of_approximations(what, self.at)
         n = len(design.groups)
         if design.lost is None or not design.lost.size:
             warn_of_extrapolation(
@@ -128,10 +130,9 @@ class Contrasts(Estimates):
         alternative: str = "two-sided",
         margin: Any = None,
         family: str = "time",
-        repeated: bool = False,
         **keywords: Any,
     ) -> None:
-        self._reference, self.adjust, self._repeated = reference, adjust, repeated
+        self._reference, self.adjust = reference, adjust
         self.family = check_option("family", family, ("time", "all"))
         super().__init__(design, what, at, **keywords)
         self.alternative = read_alternative(alternative, margin, self.transform)
@@ -167,7 +168,7 @@ class Contrasts(Estimates):
         n = len(self.grid.of.levels)
         own = self.cells[pair] // n * len(self.times) + time
         pooled, sides = self.family == "all", self.alternative.sides
-        families = Families(own, pooled, n, self.differences, sides, self._repeated)
+        families = Families(own, pooled, n, self.differences, sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
 
     @property

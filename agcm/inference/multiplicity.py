@@ -36,7 +36,6 @@ class Families(NamedTuple):
     """Rows with one number in ``codes`` compare ``n_levels`` levels at one time.
 
     Each such set is a family, unless they are ``pooled``. ``rows`` gives rows by their positions.
-    They are ``repeated`` if many outcomes or simulated studies will be tested in turn.
     """
 
     codes: Array
@@ -44,7 +43,6 @@ class Families(NamedTuple):
     n_levels: int
     rows: Callable[[Array], Array]
     sides: int
-    repeated: bool
 
 
 def check_adjustment(
@@ -112,14 +110,13 @@ def adjusted(
             from statsmodels.stats.multitest import multipletests
 
             method = _ALIASES.get(adjust, adjust)
-            in_bulk = method == "holm" and families.repeated
-            p[own] = _holm(p[own]) if in_bulk else multipletests(p[own], alpha, method)[1]
+            p[own] = holm(p[own]) if method == "holm" else multipletests(p[own], alpha, method)[1]
             each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
             critical[own] = t_quantile(test.df[own], 2 * each / sides)
     return test._replace(pvalue=p), critical
 
 
-def _holm(p: Array) -> Array:
+def holm(p: Array) -> Array:
     """statsmodels' Holm collects garbage in each call, which takes as long as many fits."""
     order = np.argsort(p)
     steps = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))

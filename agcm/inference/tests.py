@@ -185,6 +185,7 @@ def warn_of_few_df(df: Array) -> None:
             f"A test has only {np.nanmin(df):.2g} degrees of freedom, so its p-value and interval "
             "say next to nothing.",
             "Use a simpler cov_struct or mean, or more subjects.",
+            topic="few degrees of freedom",
         )
 
 

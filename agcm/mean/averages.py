@@ -21,6 +21,7 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
+from agcm.formula.courses import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -29,6 +30,8 @@ from agcm.mean.x_columns import panel_bases
 from agcm.wording import nearest, show
 
 MARGINS = ("subjects", "equal", "observed")
+# The share of a covariate's changes within subjects above which time largely explains it.
+LARGELY = 0.5
 Setting = dict[tuple[str, Any], Values]
 
 
@@ -185,6 +188,28 @@ class Averages:
         panel = self.design.panel
         weights = panel.lengths if len(values) == panel.n_subjects else None
         return np.average(values, axis=0, weights=weights)[None]
+
+    def cut_from_time(self) -> list[str]:
+        """The covariates that are held at their averages, although time largely explains them."""
+        coding, design = self.design.coding, self.design
+        return [
+            factor.factor.label
+            for code, factor in self._factors.items()
+            if coding
+            and code in coding.drifting
+            and self._is_free(code, None)
+            and any(
+                (code not in self.courses or variable not in self.courses[code])
+                and share_explained(values, design.panel, design.groups.codes) > LARGELY
+                for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            )
+        ]
+
+    def fixed_functions_of_time(self) -> list[str]:
+        """The columns that would follow time, had ``covariates`` not fixed them."""
+        courses = self.design.coding.courses if self.design.coding else {}
+        following = {key.name for by_column in courses.values() for key in by_column if key}
+        return [name for name in self._fixed if name in following and not self._levels]
 
     def held(self) -> list[str]:
         """What the curves hold fixed: each covariate, with its mean if it is one number."""

@@ -13,7 +13,7 @@ from agcm import limits
 from agcm.arguments import check_flag
 from agcm.data.columns import Labels, Values
 from agcm.data.keys import KeyNames, Keys, read_keys
-from agcm.data.labels import by_subject, merge_case, warn_of_labels
+from agcm.data.labels import by_subject, is_function_of, merge_case, warn_of_labels
 from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
 from agcm.data.text import clean
@@ -23,7 +23,7 @@ from agcm.formula.codes import warn_of_codes
 from agcm.formula.coding import Coding
 from agcm.formula.courses import Course, find_course
 from agcm.formula.factors import Evaluator, Factor, names_used, read_factor
-from agcm.formula.parsing import Formula, Term
+from agcm.formula.parsing import Formula, Term, has_bar, parse_right_side
 from agcm.formula.variables import Variables, read_response
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
@@ -72,6 +72,22 @@ class Options:
                 )
         return replace(self, **formula.keywords)
 
+    def names_read(self, formula: Formula) -> list[Any]:
+        """Whatever could be a column in the formula's right side and in these arguments."""
+        options = self.joined_with(formula)
+        terms = list(formula.terms)
+        for text in [*_effects(options), options.variance]:
+            if isinstance(text, str) and not has_bar(text):
+                terms += parse_right_side(text)[0]
+        codes = [code for term in terms for code in term]
+        subjects = (
+            options.subject if isinstance(options.subject, list | tuple) else [options.subject]
+        )
+        keys = [*subjects, options.time, options.visit, options.cluster, options.weights]
+        defaults = [key for key in ("subject", "time") if getattr(options, key) is None]
+        used = [name for code in codes for name in names_used(code)]
+        return [*codes, *used, *defaults, *(key for key in keys if key is not None)]
+
     @property
     def named_groups(self) -> list[Any]:
         dicts = [given for given in (self.degree, self.profile) if isinstance(given, Mapping)]
@@ -119,7 +135,10 @@ def build_design(
     if written:
         variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
     named = options.named_groups
-    group_term = choose_group_term(terms, factors, variables, options.group, named)
+    crossed = _crossed_with_time(formula.terms, factors, variables, keys)
+    group_term, group_note = choose_group_term(
+        terms, crossed, factors, variables, keys.subject, options.group, named
+    )
     if not (group_term or formula.has_intercept or written):
         raise ModelError(
             "Every model has a curve for its group, so the intercept cannot be removed.",
@@ -142,6 +161,7 @@ def build_design(
     if written:
         coding = replace(coding, written=(*[()] * formula.has_intercept, *formula.terms))
     groups, group_parts = _groups(coding, panel, variables)
+    groups = replace(groups, note=group_note)
     coding = _with_courses(coding, panel, groups)
     warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
@@ -209,12 +229,39 @@ def _check_roles(
             f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
             "degree=1.",
         )
-    if written and options.time_origin and not any(str(e).isdigit() for e in _effects(options)):
+    has_polynomial = any(map(pd.api.types.is_integer, _effects(options)))
+    if written and options.time_origin and not has_polynomial:
         raise ModelError(
             f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
             f"Write I({time} - {show(options.time_origin)}) there instead.",
         )
     return {code: factors[code] for code, names in read.items() if names == {time}}, written
+
+
+def _crossed_with_time(
+    terms: list[Term], factors: dict[str, Factor], variables: Variables, keys: Keys
+) -> list[str]:
+    """The factors that share a term with time, or with another column that names the visits.
+
+    ``factors`` lacks those that read time alone.
+    """
+    time, visits = variables.table.find(keys.names.time), keys.visit or keys.time
+
+    def is_time(code: str) -> bool:
+        if code not in factors:
+            return True
+        for variable in factors[code].variables:
+            if variables.table.find(variable.name) == time:
+                return True
+        labels = variables[factors[code].variables[0]] if factors[code].plain else None
+        return (
+            isinstance(labels, Labels)
+            and is_function_of(labels, visits)
+            and is_function_of(visits, labels)
+        )
+
+    timed = [term for term in terms if len(term) > 1 and any(map(is_time, term))]
+    return [code for code in factors if any(code in term for term in timed) and not is_time(code)]
 
 
 def _effects(options: Options) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,9 +27,6 @@ class Custom(Profile):
         schedule, name = panel.schedule, panel.names.time
         self.degree, self._range = text, (schedule.distinct[0], schedule.distinct[-1])
         table = Table(pd.DataFrame({name: schedule.distinct[:1]}))
-        # R places the knots of ns() among all the rows.
-        by_visit = schedule.common and not re.search(r"\bns\(", text)
-        learnt_on = schedule.distinct if by_visit else observed_times(panel)
         terms, has_constant = parse_right_side(text)
         try:
             factors = [[read_factor(code, table, env) for code in term] for term in terms]
@@ -40,6 +36,11 @@ class Custom(Profile):
                     "for each time.",
                     "Use degree='saturated', with visit= if times differ between subjects.",
                 )
+            # R places the knots of ns() among all the rows.
+            self.learns_from_rows = not schedule.common or any(
+                factor.calls("ns") for term in factors for factor in term
+            )
+            learnt_on = observed_times(panel) if self.learns_from_rows else schedule.distinct
             self._terms = [[Evaluator(f, [learnt_on]) for f in term] for term in factors]
         except DataError as error:
             raise ModelError(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.arguments import is_real
 from agcm.data.panel import Panel
 from agcm.data.table import Table
 from agcm.errors import DataError, ModelError
@@ -118,7 +119,7 @@ class ProfileFamily:
 def check_degree(degree: Any, owner: str) -> Degree:
     if isinstance(degree, str) and degree == SATURATED:
         return SATURATED
-    if isinstance(degree, bool) or not isinstance(degree, numbers.Integral) or int(degree) < 0:
+    if not (is_real(degree) and isinstance(degree, numbers.Integral)) or int(degree) < 0:
         raise ModelError(
             f"The degree for {owner} must be a whole number of 0 or more, or 'saturated', not "
             f"{show(degree)}."

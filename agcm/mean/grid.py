@@ -15,7 +15,8 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
+from agcm.formula.courses import WRITE_IT
 from agcm.linalg import Array
 from agcm.mean.averages import MARGINS, Averages
 from agcm.mean.classifiers import find_classifier, grouping_factors, whole_groups
@@ -141,5 +142,38 @@ class ReferenceGrid:
             raise ModelError(
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
-                "Ask for 'change', fix it with covariates=, or write it in profile= instead.",
+                f"Ask for 'change'. {WRITE_IT}",
+            )
+
+    def warn_of_held_covariates(self) -> None:
+        if held := self._averages[0].cut_from_time():
+            warn(
+                f"Time largely explains {listing(held)}, which is held at its average here, so "
+                "this leaves out any change that comes through it.",
+                "If it is meant to be a function of time, correct the rows that differ. To hold "
+                "it at a value on purpose, give covariates= to estimate() or contrast().",
+            )
+
+    def warn_of_approximations(self, what: str, at: Array) -> None:
+        """Of covariates that are functions of time, but known only where they were observed."""
+        fixed = self._averages[0].fixed_functions_of_time()
+        if fixed and what in ("slope", "change"):
+            warn(
+                f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
+                f"the {what} of the fitted curves.",
+                WRITE_IT,
+            )
+        if not all(profile.continuous for profile in self.design.blocks):
+            return
+        rough = [
+            course.name
+            for course in self._courses
+            if not course.names_the_visits and (what == "auc" or course.is_interpolated_at(at))
+        ]
+        if rough:
+            warn(
+                f"The column {listing(list(dict.fromkeys(rough)))} is a function of time that is "
+                "known only where it was observed, so the curves are joined by straight lines in "
+                "between, and this answer is approximate.",
+                WRITE_IT,
             )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from agcm.data.columns import MOST_CODES, Labels, Values, as_labels, combine, is_missing, objects
 from agcm.data.keys import Keys
-from agcm.data.labels import by_subject, match_levels, merge_case, warn_of_labels
+from agcm.data.labels import by_subject, is_function_of, match_levels, merge_case, warn_of_labels
 from agcm.errors import ModelError, warn
 from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term, parse_right_side
@@ -27,6 +27,7 @@ class Groups:
     """``label`` is the term that forms them, ``names`` start their coefficients' names.
 
     ``reference`` is the group that the formula names as the one to compare others with, if any.
+    ``note`` says why this term was chosen, if there were others and the user named none.
     """
 
     label: str
@@ -34,6 +35,7 @@ class Groups:
     names: list[str]
     codes: Array
     reference: Any = None
+    note: str = ""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -106,34 +108,68 @@ def with_reference(groups: Groups, factors: list[Evaluator], parts: Iterable[Lab
 
 def choose_group_term(
     terms: list[Term],
+    crossed: Collection[str],
     factors: dict[str, Factor],
     variables: Variables,
+    subject: Labels,
     group: Any,
     named: list[Any],
-) -> Term:
-    """The term asked for; else the one whose values the user ``named``; else the first categorical.
+) -> tuple[Term, str]:
+    """The term that forms the groups, or () for one group; and a note, if agcm chose it.
 
-    The empty term stands for one group.
+    It is the term asked for; else the one whose values the user ``named``; else the first
+    categorical term that is ``crossed`` with time; else the first categorical term.
     """
     if group is False:
-        return ()
+        return (), ""
     if group is not None:
-        return _term_named(group, terms, factors)
+        return _term_named(group, terms, factors), ""
     if named and named != [ONE_GROUP] and terms:
         if len(terms) == 1:
-            return terms[0]
+            return terms[0], ""
         scores = [_agreement(term, factors, variables, named) for term in terms]
         if max(scores) > 0:
-            return terms[scores.index(max(scores))]
-    for term in terms:
-        values = [_value(factors[code], variables) for code in term]
-        if all(isinstance(value, Labels) for value in values):
-            return term
-        if len(term) == 1 and factors[term[0]].plain and _could_be_codes(values[0]):
-            column = variables.table.column(factors[term[0]].variables[0].name)
-            if pd.api.types.infer_dtype(column) == "string":
-                return term  # numerals that were made text are meant as labels
-    return ()
+            return terms[scores.index(max(scores))], ""
+    values = {code: _value(factor, variables) for code, factor in factors.items()}
+    categories = [code for code in factors if _is_category(factors[code], values[code], variables)]
+    candidates = [term for term in terms if set(term) <= set(categories)]
+    if not candidates:
+        return (), ""
+    preferred = [
+        term
+        for term in candidates
+        if all(code in crossed and _holds_whole_subjects(values[code], subject) for code in term)
+    ]
+    chosen = (preferred or candidates)[0]
+    rivals = [code for code in categories if code not in chosen]
+    if preferred:
+        doubtful = [code for code in rivals if any(code in term for term in preferred)]
+    else:  # an arm may be coded 0 and 1
+        rivals += [c for c in crossed if c not in categories and _could_be_codes(values[c])]
+        doubtful = [code for code in rivals if code in crossed]
+    if not rivals:
+        return chosen, ""
+    label = ":".join(factors[code].label for code in chosen)
+    reason = "the first factor that is crossed with time" if preferred else "the first factor"
+    cause = f"The groups are those of {label}, {reason}."
+    others = " or ".join(f"group={factors[code].label!r}" for code in (doubtful or rivals)[:3])
+    advice = f"For other groups, pass {others}."
+    if doubtful:
+        warn(cause, f"{advice} group={label!r} confirms these.")
+    return chosen, f"{cause} {advice}"
+
+
+def _is_category(factor: Factor, value: Values, variables: Variables) -> bool:
+    """Numerals that were made text are meant as labels too."""
+    if isinstance(value, Labels):
+        return True
+    column = variables.table.column(factor.variables[0].name)
+    return factor.plain and _could_be_codes(value) and pd.api.types.infer_dtype(column) == "string"
+
+
+def _holds_whole_subjects(value: Values, subject: Labels) -> bool:
+    labels = value if isinstance(value, Labels) else as_labels(pd.Series(value))
+    return is_function_of(merge_case(labels, subject), subject)
 
 
 def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Term:
@@ -168,7 +204,7 @@ def _value(factor: Factor, variables: Variables) -> Any:
     return Labels(codes, value.levels)
 
 
-def _could_be_codes(values: Array) -> bool:
+def _could_be_codes(values: Any) -> bool:
     sample = values[:: max(1, len(values) // 10_000)]
     return 2 <= len(pd.unique(sample[~np.isnan(sample)])) <= MOST_CODES
 

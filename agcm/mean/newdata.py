@@ -56,9 +56,9 @@ def require_formula(design: Design, purpose: str) -> Coding:
     return design.coding
 
 
-def read_new_rows(design: Design, table: Table) -> NewRows:
+def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -> NewRows:
     coding, panel = require_formula(design, "reading new data"), design.panel
-    time = time_values(read_times(table.column(panel.names.time), panel.scale)[0])
+    time = time_values(read_times(table.column(panel.names.time), panel.scale, subject)[0])
     variables = _read_variables(design, coding, table)
     gaps = {panel.names.time: np.isnan(time)}
     gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
@@ -122,8 +122,8 @@ def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
 def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:
     """New rows to forecast from: the rows, and their order by subject and time, subjects and y."""
     coding, panel = require_formula(design, "a forecast"), design.panel
-    new = read_new_rows(design, table)
     subject = read_subjects(table, panel.names.subject)
+    new = read_new_rows(design, table, subject)
     if is_missing(subject).any():
         raise DataError(
             f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so there is "
@@ -132,7 +132,7 @@ def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array,
         )
     group = Labels(new.group, design.groups.keys)
     by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
-    time = read_times(table.column(panel.names.time), panel.scale)[0]
+    time = read_times(table.column(panel.names.time), panel.scale, subject)[0]
     keys = Keys(panel.names, new.index, subject, time, None, panel.scale)
     ordered = order_rows(keys, new.positions, time, panel.names.time)
     y = read_response(coding.response, table, coding.transform)[0]
@@ -159,10 +159,18 @@ def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
     low, high = observed_ranges(design)
     tolerance = 1e-6 * (high.max() - low.min())
     outside = (time < low[group] - tolerance) | (time > high[group] + tolerance)
-    if outside.any():
-        g, beyond = group[outside][0], np.unique(time[outside])
-        warn(
-            f"Extrapolating to {design.panel.names.time} = {listing(beyond)}: group "
-            f"{show(design.groups.keys[g])} was observed only from {show(low[g])} to "
-            f"{show(high[g])}, and its curve may not hold outside that range."
-        )
+    if not outside.any():
+        return
+    groups = np.unique(group[outside])
+    clauses = [
+        f"{listing(np.unique(time[outside & (group == g)]))} for group "
+        f"{show(design.groups.keys[g])}, which was observed only from {show(low[g])} to "
+        f"{show(high[g])}"
+        for g in groups[:3]
+    ]
+    if len(groups) > 3:
+        clauses.append(f"likewise for {listing(design.groups.keys[groups[3:]])}")
+    warn(
+        f"Extrapolating to {design.panel.names.time} = {'; and '.join(clauses)}. A curve may not "
+        "hold outside its group's range."
+    )

@@ -37,12 +37,15 @@ class Profile:
         The names of the reported coefficients; "" is the constant.
     continuous
         Whether the curve exists between the visits.
+    learns_from_rows
+        Whether it would differ if some rows were left out, as knots at quantiles do.
     """
 
     degree: Degree
     terms: list[str]
     to_raw: Array
     continuous = True
+    learns_from_rows = False
 
     @property
     def size(self) -> int:

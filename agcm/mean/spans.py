@@ -9,6 +9,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.grid import ReferenceGrid
 from agcm.mean.profiles import Polynomial, Profile, representative_times
+from agcm.mean.variation import Blocks
 
 
 def curve_span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) -> Array:
@@ -88,6 +89,19 @@ def bends(design: Design) -> bool:
     groups = range(len(design.groups) if len(grid.columns_of_time) else 1)
     spans = (curve_span(grid, g, profile, times) for g in groups for profile in design.blocks)
     return not all(is_straight(times, Z) for Z in spans)
+
+
+def shares_a_bend(design: Design, blocks: Blocks) -> bool:
+    """Whether, in the observations, random effects and a group's curve share more than a line."""
+    panel, grid = design.panel, ReferenceGrid(design)
+    of_time = np.array([not column.base for column in design.columns])
+    of_time[grid.columns_of_time.astype(int)] = True
+    rows = np.unique(np.linspace(0, panel.nobs - 1, 5_000).astype(int))
+    curves = design.long(panel.subject[rows], rows[:, None])[:, 0, of_time[design.column_of]]
+    line = np.column_stack([np.ones(len(rows)), panel.time[rows] - panel.time.mean()])
+    effects = np.hstack([block.own(panel)[rows] for block in blocks])
+    one, other = (span_of(np.hstack([line, columns])) for columns in (curves, effects))
+    return bool((np.linalg.svd(one.T @ other, compute_uv=False) > 1 - 1e-9).sum() > 2)
 
 
 def is_straight(times: Array, Z: Array) -> bool:

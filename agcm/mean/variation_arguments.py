@@ -18,7 +18,7 @@ from agcm.data.times import time_values
 from agcm.errors import ModelError
 from agcm.formula.coding import Coding, width_of
 from agcm.formula.factors import Factor, read_factor
-from agcm.formula.parsing import parse_right_side
+from agcm.formula.parsing import has_bar, parse_right_side
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.family import ProfileFamily
@@ -35,7 +35,7 @@ class VariationReader:
 
     def __init__(self, options: Any, table: Table, keys: Keys, env: Mapping[str, Any]) -> None:
         given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
-        if "cluster" not in given and str(given.pop("cluster_random", 0)) != "0":
+        if "cluster" not in given and not _is_zero(given.pop("cluster_random", 0)):
             raise ModelError("cluster_random needs clusters.", "Name their column with cluster=.")
         if not isinstance(given.get("variance", ""), str):
             raise ModelError(
@@ -125,11 +125,15 @@ class VariationReader:
         return FormulaRegressors(own, panel, self._table, constant)
 
 
+def _is_zero(form: Any) -> bool:
+    return pd.api.types.is_integer(form) and form == 0
+
+
 def _as_list(form: Any, argument: str) -> list[Any]:
     if isinstance(form, list | tuple) and not form:
         raise ModelError(f"{argument} is an empty list.", "Leave it out.")
     forms = [] if form is None else list(form) if isinstance(form, list | tuple) else [form]
-    if any(isinstance(own, str) and "|" in own for own in forms):
+    if any(isinstance(text, str) and has_bar(text) for text in forms):
         raise ModelError(
             f"{argument}={show(form)} names units after a |, as R does.",
             "Give only the terms, as in random='age', and the units with subject= and cluster=.",

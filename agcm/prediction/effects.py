@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.random_effects import RandomEffects
 from agcm.data.columns import Labels, as_labels
 from agcm.data.keys import read_subjects
@@ -54,14 +55,16 @@ class Adjustment(NamedTuple):
 class PredictedEffects:
     """Each array ends with an entry for a unit that the model has not seen."""
 
-    def __init__(self, fit: Fit) -> None:
-        design, covariance, self._fit = fit.design, fit.covariance, fit
+    def __init__(self, fit: Fit, covariance: Covariance | None = None) -> None:
+        """``covariance`` takes the place of the fitted one."""
+        design, self._fit = fit.design, fit
+        self._covariance = covariance = covariance or fit.covariance
         L, width, n = covariance.cluster_root, design.size + 1, design.panel.n_subjects
         q, c = len(covariance.subject_root(0)), len(L)
         self._cluster_of = design.clusters.codes if design.clusters else np.zeros(n, int)
         self._A, self._P = np.zeros((n + 1, q, c + width)), np.zeros((n + 1, q, q))
         cross = np.zeros((self._cluster_of.max() + 2, c, c + width))
-        for batch, effects, data in whitened_subjects(fit.estimate, np.eye(width)):
+        for batch, effects, data in whitened_subjects(fit.estimate, np.eye(width), covariance):
             root = covariance.subject_root(batch.stratum)
             products = transpose(effects) @ np.concatenate([effects, data], axis=-1)
             G = root @ root.T
@@ -82,15 +85,11 @@ class PredictedEffects:
         effects = maps @ np.append(-self._fit.coef, 1)
         return pd.DataFrame(effects @ component.to_raw.T, index, component.terms)
 
-    def adjustment(self, rows: NewRows, new: NewOccasions, level: str) -> Adjustment:
-        subject, cluster = self._units(rows, level)
-        return self.for_units(rows.D, new, subject, cluster)
-
     def for_units(
         self, D: Array, new: NewOccasions, subject: Array | None, cluster: Array
     ) -> Adjustment:
         """``subject`` is None for the means of clusters. -1 is a unit that was not seen."""
-        c, covariance = self._N.shape[-1], self._fit.covariance
+        c, covariance = self._N.shape[-1], self._covariance
         z, u = np.split(new.occasions.effects / new.roots[:, None], [self._P.shape[-1]], axis=1)
         own, variance = np.zeros((len(z), self._A.shape[-1])), np.zeros(len(z))
         if subject is not None:
@@ -104,7 +103,8 @@ class PredictedEffects:
         variance += np.einsum("nc,ncd,nd->n", u, self._N[cluster], u)
         return Adjustment(D - total[:, :-1], total[:, -1], np.maximum(variance, 0))
 
-    def _units(self, rows: NewRows, level: str) -> tuple[Array | None, Array]:
+    def units(self, rows: NewRows, level: str) -> tuple[Array | None, Array]:
+        """Each row's subject and cluster, as ``for_units`` takes them."""
         design, table = self._fit.design, rows.table
         panel, clusters = design.panel, design.clusters
         if table is design.variation.table:

@@ -10,15 +10,17 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.errors import DataError, warn
+from agcm.covariance.fitted import Covariance
+from agcm.errors import DataError, held_warnings, warn
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit
-from agcm.inference.tests import t_quantile, t_test, warn_of_unknown
+from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
 from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
 from agcm.mean.restrictions import is_unknown
 from agcm.pickling import Versioned
 from agcm.prediction.effects import LEVELS, Adjustment, PredictedEffects, effects_of
-from agcm.prediction.new_covariance import new_occasions
+from agcm.prediction.new_covariance import NewOccasions, new_occasions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +31,7 @@ class Prediction(Versioned):
     _rows: NewRows
     _level: str = "population"
     _own: Adjustment | None = None
+    _units: tuple[NewOccasions, Array | None, Array] | None = None
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -55,23 +58,66 @@ class Prediction(Versioned):
             statsmodels' columns: ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``,
             ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        first, same = _distinct(self._rows.D)
-        test = t_test(self._fit.distribution, self._rows.D[first]).columns(alpha)
-        mean, se, df = (test[name][same] for name in ("estimate", "se", "df"))
+        fit, rows = self._fit, self._rows
+        variance, relative = _variances(fit, rows, self._level, fit.covariance)
+        first, same = _distinct(rows.D)
+        test = t_test(fit.distribution, rows.D[first])
+        mean, se, df = test.estimate[same], test.se[same], test.df[same]
         if self._own:
-            mean = self._own.D @ self._fit.coef + self._own.offset + 0 * mean
-            L = self._own.D @ self._fit.distribution.to_design
-            se = (
-                np.sqrt((L @ self._fit.distribution.cov * L).sum(axis=1) + self._own.variance)
-                + 0 * mean
-            )
+            mean, se, unit_df, unit_relative = self._of_units(self._own, variance)
+            # Satterthwaite's degrees of freedom go to zero with a variance, and the true ones are
+            # never below the population's.
+            df, relative = np.fmax(unit_df, df), np.minimum(unit_relative, relative)
+        warn_of_few_df(df)
         half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
         lower, upper = mean - half, mean + half
-        variance, relative = _variances(self._fit, self._rows, self._level)
-        margin = critical_value(self._fit, relative, alpha) * np.sqrt(se**2 + variance)
+        margin = critical_value(fit, relative, alpha) * np.sqrt(se**2 + variance)
         columns = {"mean": mean, "mean_se": se, "mean_ci_lower": lower, "mean_ci_upper": upper}
         columns |= {"obs_ci_lower": mean - margin, "obs_ci_upper": mean + margin}
         return on_input_rows(columns, self._rows)
+
+    def _of_units(self, adjusted: Adjustment, noise: Array) -> tuple[Array, Array, Array, Array]:
+        """The means of units, their errors and degrees of freedom; and the relative variance of
+        the estimated variance of a new value, which adds ``noise``.
+
+        The degrees of freedom are Satterthwaite's for the whole prediction error. Those of the
+        coefficients' share of it set a ceiling, so that a cautious ``cov_type`` counts too.
+        """
+        fit, rows = self._fit, self._rows
+        known = np.where(is_unknown(rows.D, fit.design.lost), np.nan, 1)
+        L = adjusted.D @ fit.distribution.to_design
+        of_coefficients = (L @ fit.distribution.cov * L).sum(axis=1)
+        squared_error = (of_coefficients + adjusted.variance) * known
+        mean = (adjusted.D @ fit.coef + adjusted.offset) * known
+        share = t_test(fit.distribution, adjusted.D)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            least = np.nan_to_num(2 * of_coefficients**2 / share.df)
+            of_mean, of_value = np.maximum(self._error_variances(adjusted, noise), least)
+            df = np.inf if fit.distribution.is_known else 2 * squared_error**2 / of_mean
+            return mean, np.sqrt(squared_error), df * known, of_value / (squared_error + noise) ** 2
+
+    def _error_variances(self, adjusted: Adjustment, noise: Array) -> Array:
+        """The sampling variances of the squared errors of a mean and of a new value.
+
+        They come by the delta method, along directions in which θ̂ has unit variance.
+        """
+        fit, rows, total = self._fit, self._rows, np.zeros((2, len(noise)))
+        estimate, step = fit.estimate, 1e-5
+        assert isinstance(estimate, LikelihoodEstimate) and self._units
+
+        def squared_error(adjustment: Adjustment) -> Array:
+            return ((adjustment.D @ estimate.to_design) ** 2).sum(axis=1) + adjustment.variance
+
+        L = adjusted.D @ estimate.to_design
+        for direction, sensitivity in zip(estimate.root, estimate.sensitivities, strict=True):
+            moved = replace(fit.covariance, params=fit.covariance.params + step * direction)
+            there = PredictedEffects(fit, moved).for_units(rows.D, *self._units)
+            change = (squared_error(there) - squared_error(adjusted)) / step
+            change += (L @ sensitivity * L).sum(axis=1)
+            with held_warnings():
+                more_noise = (_variances(fit, rows, self._level, moved)[0] - noise) / step
+            total += np.square([change, change + more_noise])
+        return total
 
     def __repr__(self) -> str:
         return f"<Prediction for {len(self._rows.index):,} rows; see summary_frame()>"
@@ -98,15 +144,16 @@ def predict(
     if level == "cluster" or not fit.design.clusters:
         effects_of(fit, level)
     new = new_occasions(fit.covariance.structure, rows, effects_only=True)
-    return Prediction(fit, rows, level, effects().adjustment(rows, new, level))
+    units = new, *effects().units(rows, level)
+    return Prediction(fit, rows, level, effects().for_units(rows.D, *units), units)
 
 
-def _variances(fit: Fit, rows: NewRows, level: str) -> Array:
+def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> Array:
     """A new value's variance about the level's mean, and the relative variance of its estimate.
 
     A covariance by visit is interpolated between the visits.
     """
-    covariance, structure = fit.covariance, fit.covariance.structure
+    structure = covariance.structure
     try:
         occasions, strata, roots = new_occasions(structure, rows)
     except DataError as failure:

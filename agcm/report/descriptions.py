@@ -83,7 +83,7 @@ def covariance_in_words(fit: Fit) -> str:
 def footnotes(fit: Fit, errors: bool = True) -> list[str]:
     panel = fit.design.panel
     return [
-        mean_in_r(fit.design),
+        f"{mean_in_r(fit.design)} {fit.design.groups.note}".strip(),
         f"Fitted by {METHODS[fit.estimate.spec.method]} to {panel.nobs:,} values of "
         f"{panel.n_subjects:,} subjects. Covariance: {covariance_in_words(fit)}."
         + f" Standard errors: {fit.distribution.title}."

@@ -206,7 +206,7 @@ def residuals(fit: Fit) -> pd.DataFrame:
 
 
 def distances(fit: Fit) -> pd.DataFrame:
-    return subject_distances(fit).assign(group=fit.design.groups.codes)
+    return subject_distances(fit, fit.normalized_residuals).assign(group=fit.design.groups.codes)
 
 
 def covariances(fit: Fit) -> list[Covariances]:

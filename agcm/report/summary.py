@@ -184,6 +184,7 @@ def _notes(fit: Fit) -> list[str]:
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     notes = [
         mean_in_r(design),
+        design.groups.note,
         *fit.notes,
         f"Covariance: {covariance_in_words(fit)}. Standard errors: {fit.distribution.title}.",
     ]

@@ -13,6 +13,9 @@ from agcm.mean.design import Design
 from agcm.mean.spans import omitted_dimensions
 from agcm.wording import listing, show
 
+# A test with fewer denominator degrees of freedom misses all but gross lack of fit.
+TELLING_DF = 6
+
 
 def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]:
     distant = _distant_curves(fit, test, misses)
@@ -30,19 +33,34 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     if test.fallback:
         against = f"the next power of time, because {test.fallback}"
     gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
+    advice = 'a higher degree, a spline profile or "saturated"'
+    if design.is_written:
+        advice = "more terms in time or time as a factor, crossed with any groups"
+    failing = test.failing()
+    if not failing and test.together and test.fails_together:
+        return (
+            f"Lack of fit: FOUND for the groups together (p = {test.together.pvalue:.2g}), against "
+            f"{against}. Estimates and standard errors from curves that do not fit can mislead. "
+            f"Try {advice}."
+        )
     if len(untested) == len(keys):
         return f"Lack of fit: not tested.{gap} Check the curves with plot()."
-    failing = test.failing()
-    if len(failing) == 0:
+    if not failing:
+        most_df = np.nanmax(
+            [row[2] for row in [*test.rows, *([test.together.row()] if test.together else [])]]
+        )
+        if most_df < TELLING_DF:
+            return (
+                f"Lack of fit: cannot tell. Against {against}, the tests have at most "
+                f"{most_df:.1f} degrees of freedom, and could miss a poor curve.{gap} Check the "
+                "curves with plot()."
+            )
         tested = np.delete(keys, untested)
-        level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
+        level = f"5% over {len(tested)} groups, alone and together" if len(tested) > 1 else "5%"
         only = f" for {listing(tested)} alone" if untested else ""
         return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
-    advice = 'a higher degree, a spline profile or "saturated"'
-    if design.is_written:
-        advice = "more terms in time or time as a factor, crossed with any groups"
     doubt = " With a group of one subject, this test rejects too often." * bool(test.cautions)
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -39,6 +38,12 @@ class Sheet:
     values: Array
     positions: Array
     cov_by_group: bool | str = False
+
+    @property
+    def names_read(self) -> list[Any]:
+        """Whatever could be a column in the model's right side and arguments."""
+        by_column = [self.cov_by_group] if isinstance(self.cov_by_group, str) else []
+        return [*self.options.names_read(parse_formula(self.formula)), *by_column]
 
     def read(self, values: Array) -> tuple[Design, Source]:
         """As ``from_formula`` reads one outcome."""
@@ -93,7 +98,10 @@ def read_outcomes(
             failures[i] = own
         values[i] = np.nan if i in failures else own
     sheet = replace(
-        blank, frame=frame[_used_columns(blank)], values=values, positions=np.arange(len(values))
+        blank,
+        frame=frame[_used_columns(blank, table)],
+        values=values,
+        positions=np.arange(len(values)),
     )
     return wide.columns.to_flat_index().rename("outcome"), _apart_if_needed([sheet]), failures
 
@@ -101,8 +109,7 @@ def read_outcomes(
 def _apart_if_needed(sheets: list[Sheet]) -> list[Sheet]:
     """Outcomes share no design that reads their own values, as weights="y" does."""
     first = sheets[0]
-    text = f"{first.formula.partition('~')[2]} {list(vars(first.options).values())}"
-    if not re.search(rf"(?<!\w){re.escape(first.name)}(?!\w)", text, re.IGNORECASE):
+    if not any(map(Table(pd.DataFrame(columns=[first.name])).matches, first.names_read)):
         return sheets
     return [
         replace(sheet, values=sheet.values[[i]], positions=sheet.positions[[i]])
@@ -134,18 +141,20 @@ def _wide(table: Table, outcomes: Any) -> pd.DataFrame:
             )
         return outcomes
     are_values = isinstance(outcomes, pd.Series) and outcomes.dtype.kind == "f"
-    if are_values or not pd.api.types.is_list_like(outcomes) or np.ndim(outcomes) > 1:
+    is_list = pd.api.types.is_list_like(outcomes) and getattr(outcomes, "ndim", 1) == 1
+    outcomes = list(outcomes) if is_list else outcomes
+    if are_values or not is_list or not all(map(pd.api.types.is_hashable, outcomes)):
         raise ModelError("outcomes must be a list of columns, a DataFrame, or one column's name.")
     known = set(table.frame.columns)
     return table.frame[[name if name in known else table.find(name) for name in outcomes]]
 
 
-def _used_columns(sheet: Sheet) -> list[Any]:
-    """Those whose names occur in the model's arguments: all that it reads, and a few more."""
-    text = f"{sheet.formula} {sheet.options} {sheet.cov_by_group} subject time".casefold()
-    return [
-        name for name in sheet.frame if name != sheet.name and str(name).strip().casefold() in text
-    ]
+def _used_columns(sheet: Sheet, table: Table) -> list[Any]:
+    """Those that the model reads besides the outcome."""
+    left_side = names_used(parse_formula(sheet.formula).response)
+    names = [name for name in [*sheet.names_read, *left_side] if isinstance(name, Hashable)]
+    used = {column for name in names for column in table.matches(name)}
+    return [name for name in table.frame if name in used and name != sheet.name]
 
 
 def _stacked(blank: Sheet, table: Table, column: Any) -> tuple[pd.Index, list[Sheet]]:
@@ -154,7 +163,9 @@ def _stacked(blank: Sheet, table: Table, column: Any) -> tuple[pd.Index, list[Sh
         raise DataError(
             f"{show(column)} is missing in {name_rows(table.frame.index, labels.codes < 0)}."
         )
-    frame = table.frame[[name for name in _used_columns(blank) if name != table.find(column)]]
+    frame = table.frame[
+        [name for name in _used_columns(blank, table) if name != table.find(column)]
+    ]
     named = any(name is not None for name in frame.index.names)
     contents = pd.util.hash_pandas_object(frame, index=named).to_numpy()
     order = np.lexsort((contents, labels.codes))

@@ -17,6 +17,7 @@ from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStage, first_stage
 from agcm.fitting.defaults import choose_method, choose_type, implied
 from agcm.fitting.doubts import doubts
+from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import fit_model
 from agcm.formula.parsing import parse_formula
 from agcm.linalg import Array, diagonal
@@ -102,7 +103,8 @@ class Prepared:
             self.design,
             self.sheet.options.joined_with(parse_formula(self.sheet.formula)),
         )
-        learns = design.varying.size or "ns(" in str(options.profile) or design.variation.given
+        learns = design.varying.size or design.variation.given
+        learns = learns or any(profile.learns_from_rows for profile in design.blocks)
         by_visit = design.panel.schedule.common and not design.is_written
         return by_visit and not learns and options.missing in (None, "drop")
 
@@ -176,10 +178,9 @@ def _fit_one(prepared: Prepared, row: int) -> Part:
             problem, y, is_shared = prepared.alone(row)
             check_magnitude(y, prepared.sheet.name)
             fit = fit_model(problem, y, prepared.spec)
-            if (
-                choose_method(problem, prepared.spec).result.method
-                == "two-stage"
-                != fit.estimate.spec.method
+            planned = choose_method(problem, prepared.spec).result.method
+            if planned == "two-stage" != fit.estimate.spec.method and not find_exact_visits(
+                problem.design, y
             ):
                 problem.fit(y, FitSpec("two-stage", "us"))  # raises why it is singular
         except AGCMError as failure:

@@ -16,7 +16,7 @@ from agcm.errors import AGCMError, ModelError, warn
 from agcm.estimation.problem import Problem
 from agcm.estimation.spec import CovStruct, FitSpec
 from agcm.fitting.defaults import choose_structure, implied
-from agcm.fitting.exact_visits import check_visits_vary
+from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -64,10 +64,11 @@ def select_degree(problem: Problem, y: Array, degrees: Any, criterion: str, spec
     except AGCMError as failure:
         warn("The chosen degrees could not be tested for lack of fit.", f"{failure}")
         return fit
-    if test.failing():
+    if test.failing() or test.fails_together:
+        failing = listing(design.groups.keys[test.groups][test.failing()]) or "the groups together"
         warn(
             f"The chosen degrees ({_describe(design, candidates, choices[0])}) show lack of fit "
-            f"for {listing(design.groups.keys[test.groups][test.failing()])}.",
+            f"for {failing}.",
             "Offer higher degrees or 'saturated' in degrees=, "
             + "try criterion='aic', " * (criterion == "aic_rmss")
             + "or use a spline profile.",
@@ -107,11 +108,8 @@ def _rank(
         choices = _search(scores, criterion, wanted, total)
         return scores, choices, scores.table(choices)
 
-    cautions = check_visits_vary(design, y, spec.cov_struct)
-    chosen = choose_structure(design, spec.cov_struct, attempt)
+    chosen = choose_structure(design, spec.cov_struct, attempt, find_exact_visits(design, y))
     scores, choices, columns = chosen.result
-    for caution in cautions:
-        warn(caution.cause, caution.advice)
     for caution in chosen.cautions:
         warn(
             caution.cause,
@@ -135,6 +133,7 @@ def _rank(
             f"({_describe(design, candidates, choices[aic.argmin()])}) by "
             f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
             "Consider criterion='aic'.",
+            topic="the criteria disagree",
         )
     return choices, columns
 

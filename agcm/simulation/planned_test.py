@@ -62,7 +62,7 @@ class PValue:
 def _one_contrast(design: Design, arguments: Mapping[str, Any]) -> OneContrast:
     given = {check_option("hypothesis", key, KEYS): value for key, value in arguments.items()}
     group = given.pop("group", None)
-    contrasts = Contrasts(design, repeated=True, **given)
+    contrasts = Contrasts(design, **given)
     rows = contrasts.cells.repeat(len(contrasts.times))
     wanted = np.flatnonzero(
         (rows >= 0) if group is None else rows == design.groups.position(group, "group")

@@ -21,8 +21,6 @@ from agcm.vcov.f_approximations import kenward_roger_f
 from agcm.vcov.satterthwaite import Satterthwaite
 
 MOST_SPENT = 0.95
-# Expected over observed information below which a variance is held at zero, and spends nothing.
-ON_BOUNDARY = 1e-4
 
 
 class Conditional(Satterthwaite):
@@ -30,10 +28,10 @@ class Conditional(Satterthwaite):
     title = "conditional on the dimensions that the curves omit"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
+        if estimate.has_zero_variance:
+            estimate = estimate.by_variances()
         super().__init__(estimate)
-        information = estimate.deviance.reml_information()
-        free = information.diagonal() > ON_BOUNDARY * estimate.deviance.expansion.hessian.diagonal()
-        expected = root_of_pseudoinverse(information * np.outer(free, free))
+        expected = root_of_pseudoinverse(estimate.deviance.reml_information())
         spent, directions = np.linalg.eigh(estimate.bias(expected))
         if spent[-1] > MOST_SPENT:
             raise UnsupportedError(

@@ -1,6 +1,7 @@
 """``cov_type="kenward-roger"``: V = Φ + 2Φ[Σ_ab w_ab (Q_ab − P_a Φ P_b)]Φ, the linear variant.
 
-w is the inverse observed information of θ. Degrees of freedom come from the unadjusted Φ.
+w is the inverse observed information of θ. Degrees of freedom come from the unadjusted Φ. Where
+a variance is zero, θ is the variances and covariances, and w their inverse expected information.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ class KenwardRoger(Satterthwaite):
     title = "Kenward-Roger (linear)"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
+        if estimate.has_zero_variance:
+            estimate = estimate.by_variances()
         super().__init__(estimate)
         self.cov = estimate.cov + 2 * estimate.bias(estimate.root)
 

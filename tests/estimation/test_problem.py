@@ -56,7 +56,7 @@ def test_contrasts_take_batch_axes(name, adjust):
     options = {"degree": {"g00": 1, "g01": 2, "g02": 2}}
     design = agcm.AGCM.from_formula("y ~ group", data, **options)._design
     batch = COV_TYPES[name](Problem(design).fit(y, FitSpec("two-stage", "us")))
-    table = Contrasts(design, reference="g00", adjust=adjust, repeated=True).table(batch, 0.05)
+    table = Contrasts(design, reference="g00", adjust=adjust).table(batch, 0.05)
     models = [
         agcm.AGCM.from_formula("y ~ group", data.assign(y=own), **options)
         for own in y.reshape(6, -1)

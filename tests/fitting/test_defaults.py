@@ -33,16 +33,17 @@ def test_on_complete_data_conditional_is_rao_khatri(formula, degree):
 
 
 @pytest.mark.parametrize("residue", [0, 1e-9, 1e-6])
-def test_a_variance_of_zero_spends_nothing_however_near_the_search_came(residue):
+def test_a_variance_of_zero_counts_the_same_however_near_the_search_came(residue):
     data = study(20, gaps=0.1)
     data = data.assign(y=data.y - 0.9 * data.groupby("subject").y.transform("mean"))
     options = {"cov_struct": "ar1", "cov_type": "conditional"}
     with quietly():
-        without = model_of(data).fit(**options)._fit
-        found = agcm.AGCM.from_formula("y ~ group", data, random=0).fit(**options)._fit.estimate
+        fit = agcm.AGCM.from_formula("y ~ group", data, random=0).fit(**options)._fit
+    found = fit.estimate
     params = np.append(found.deviance.params[:-1], residue)
     near = Conditional(replace(found, deviance=found.deviance.likelihood.at(params)))
-    assert_allclose(*map(np.linalg.eigvalsh, [near.cov, without.distribution.cov]), rtol=1e-6)
+    assert found.has_zero_variance
+    assert_allclose(*map(np.linalg.eigvalsh, [near.cov, fit.distribution.cov]), rtol=1e-6)
 
 
 def test_with_gaps_it_equals_the_dense_formula():
@@ -71,13 +72,13 @@ def test_with_gaps_it_equals_the_dense_formula():
         (11, 1, "us", "conditional", "omits 4 dimensions"),
         (10, 1, "random_slope", "kenward-roger", "too few subjects"),  # s = 4 / 7.8
         (10, "saturated", "us", "kenward-roger", "as in R"),
-        (7, 2, "random_slope", "robust", "own lines cannot"),
+        (7, 2, "random_slope", "robust", "only an intercept and a slope"),
         (
             7,
             {"g00": 1, "g01": "saturated"},
             "random_slope",
             "robust",
-            "lme4's Kenward-Roger numbers",
+            "For lmerTest's numbers",
         ),
     ],
 )

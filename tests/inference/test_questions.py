@@ -64,7 +64,9 @@ def test_a_missing_combination_has_no_mean():
     "right", ["{0} * {1} * VISITN", "{0} + {0}:VISITN", "{0} + {0}:{1} + VISITN * FEV1_BL"]
 )
 def test_type_three_is_statsmodels_under_sum_coding(right):
-    res = fev_model("FEV1 ~ " + right.format("ARMCD", "RACE"), FEV).fit(cov_struct="ind")
+    res = fev_model("FEV1 ~ " + right.format("ARMCD", "RACE"), FEV, group="ARMCD").fit(
+        cov_struct="ind"
+    )
     ols = smf.ols("FEV1 ~ " + right.format("C(ARMCD, Sum)", "C(RACE, Sum)"), FEV).fit()
     expected = sm.stats.anova_lm(ols, typ=3).iloc[1:-1]
     expected.index = expected.index.str.replace(r"C\((\w+), Sum\)", r"\1", regex=True)

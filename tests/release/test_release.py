@@ -22,9 +22,16 @@ CORRECTED = {
         ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
     },
     "0.2.0": {
+        **{
+            (name, "diagnose"): "took the subjects of a cluster for independent"
+            for name in ("clusters", "clusters, us", "clusters' lines")
+        },
+        ("others", "fit_many(gaps)"): "Kenward-Roger dropped a variance of zero",
         ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
     },
 }
+# Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
+WRONG_INTERVALS = {"get_prediction(subject)", "get_prediction(cluster)"}
 # Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
 NAMED = {
     "0.1.0": {
@@ -63,7 +70,10 @@ def test_a_fit_gives_the_recorded_answers(version, name):
     assert len(recorded) > len(programs.MEMBERS) / 2
     for member, expected in recorded.items():
         if (name, member) not in CORRECTED[version] and member not in NOT_COMPARABLE:
-            assert_same(answer(programs.MEMBERS[member], res, data), expected, member)
+            actual = answer(programs.MEMBERS[member], res, data)
+            if member in WRONG_INTERVALS:
+                actual, expected = ([*table[:-1], table[-1][:2]] for table in (actual, expected))
+            assert_same(actual, expected, member)
 
 
 @pytest.mark.parametrize(

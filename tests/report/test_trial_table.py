@@ -15,7 +15,7 @@ from tests.helpers import dental_model, fev_model, load, words
 def test_the_table_holds_the_counts_means_and_differences():
     fev, options = load("fev"), {"margins": "equal", "by": "SEX"}
     res = agcm.AGCM.from_formula(
-        "FEV1 ~ ARMCD * AVISIT * SEX", fev, subject="USUBJID", time="AVISIT"
+        "FEV1 ~ ARMCD * AVISIT * SEX", fev, subject="USUBJID", time="AVISIT", group="ARMCD"
     ).fit()
     rows, tests = res.table(**options).tables
     assert list(rows.n.astype(int)) == list(fev.groupby(["SEX", "AVISIT", "ARMCD"]).FEV1.count())

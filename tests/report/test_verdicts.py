@@ -1,6 +1,7 @@
 """The summary's verdicts, and that their advice works."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import agcm
@@ -55,3 +56,25 @@ def test_means_of_those_who_stayed_are_no_evidence_against_a_curve():
     data = agcm.Scenario({"a": [0, 1]}, range(4), ar1(4, 0.9)).sample(400, 1)
     first = data.groupby("subject").y.transform("first")
     assert "Distant" not in words(fit(data[(data.time < 2) | (first > 0)]).summary())
+
+
+def bending_arms(seed, bend, n, groups=5):
+    """Irregular times, so that the test is of the next power, with robust errors."""
+    rng, subject = np.random.default_rng(seed), np.arange(groups * n).repeat(6)
+    time = np.tile(np.arange(6), groups * n) + rng.uniform(0, 0.5, len(subject))
+    y = (bend + rng.normal(0, 0.1, groups * n))[subject] * (time - 3) ** 2
+    y += rng.normal(size=groups * n)[subject] + rng.normal(0, 0.3, len(subject))
+    group = (subject % groups).astype(str)
+    return pd.DataFrame({"subject": subject, "group": group, "time": time, "y": y})
+
+
+def test_groups_that_miss_alike_are_tested_together():
+    res = fit(bending_arms(2, 0.1, 4))
+    assert res.lack_of_fit().pvalue.min() > 0.01
+    assert "Lack of fit: FOUND for the groups together" in words(res.summary())
+    texts = [words(fit(bending_arms(seed, 0, 4)).summary()) for seed in range(40)]
+    assert sum("Lack of fit: FOUND" in text for text in texts) <= 4
+
+
+def test_tests_with_few_degrees_of_freedom_cannot_tell():
+    assert "Lack of fit: cannot tell" in words(fit(bending_arms(0, 0, 3, groups=2)).summary())

@@ -1,9 +1,8 @@
-"""Which names a term computes with. Only a column with value labels can be read either way."""
+"""What the code of a term does, read from its syntax tree and never from its text."""
 
 from __future__ import annotations
 
 import ast
-import re
 
 _NUMERIC_FUNCTIONS = frozenset(
     ["abs", "bs", "cc", "center", "cr", "ns", "pow", "round", "scale", "standardize", "te"]
@@ -16,6 +15,7 @@ _NUMERIC_METHODS = frozenset(
 def names_in_arithmetic(code: ast.AST) -> set[str]:
     """The names under an operator or a numerical function, unless text is beside them.
 
+    Only a column with value labels can be read either as numbers or as text.
     ``dose`` is one in ``np.log(dose)`` and in ``dose > 2``, but not in ``dose == "high"``.
     """
     names: set[str] = set()
@@ -41,7 +41,7 @@ def _operands(node: ast.AST) -> list[ast.expr]:
         case ast.Call(func=ast.Attribute(value=ast.Name() as owner, attr=name), args=arguments):
             if name in _NUMERIC_METHODS:
                 return [owner, *arguments]
-            if name == "astype" and any(re.search("int|float", ast.unparse(a)) for a in arguments):
+            if name == "astype" and any(map(_is_number_type, arguments)):
                 return [owner]
     return []
 
@@ -52,3 +52,33 @@ def _is_text(node: ast.expr) -> bool:
     if isinstance(node, ast.BinOp):
         return _is_text(node.left) or _is_text(node.right)
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _is_number_type(node: ast.expr) -> bool:
+    """As in ``float``, ``"int64"`` or ``np.float32``."""
+    match node:
+        case ast.Name(id=name) | ast.Attribute(attr=name) | ast.Constant(value=str(name)):
+            return name.lower().startswith(("int", "uint", "float"))
+    return False
+
+
+def compares_with_text(code: ast.AST) -> bool:
+    """As in ``visit == "Week 4"``, either way round, or ``visit.isin(("Week 4", "Week 8"))``."""
+    return any(_is_text(operand) for node in ast.walk(code) for operand in _compared(node))
+
+
+def _compared(node: ast.AST) -> list[ast.expr]:
+    match node:
+        case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+            return [left, right]
+        case ast.Call(func=ast.Attribute(attr="isin" | "eq" | "ne"), args=args, keywords=keywords):
+            return [*args, *(keyword.value for keyword in keywords)]
+    return []
+
+
+def is_call(node: ast.AST, function: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
+
+
+def uses_operator(code: ast.AST, operator: type[ast.operator]) -> bool:
+    return any(isinstance(node, operator) for node in ast.walk(code))
