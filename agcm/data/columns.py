@@ -16,7 +16,7 @@ import pandas as pd
 from agcm.data.table import name_rows
 from agcm.data.text import SPREADSHEET_ERRORS, clean, is_zero_padded, parse_number
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
-from agcm.errors import DataError
+from agcm.errors import DataError, warn
 from agcm.linalg import Array
 from agcm.wording import listing, show
 
@@ -208,7 +208,7 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
     beside a few words are neither: the words are most likely stray notes.
 
     A column with value labels is its stored numbers in ``arithmetic``, or where it is a
-    measurement with a label on a few of its many values.
+    measurement or score that has labels on only a few of its values.
     """
     kind = column.dtype.kind
     if kind == "b":
@@ -217,8 +217,14 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
         return as_numbers(column)
     codes, found = distinct(column)
     labelled = len(labels_among(found)) if found.dtype == object else 0
-    if labelled and (arithmetic or len(found) > max(MOST_CODES, 2 * labelled)):
+    if labelled and (arithmetic or len(found) > max(4, 2 * labelled)):
         return as_numbers(column)
+    if 0 < labelled < len(found):
+        warn(
+            f"Column {show(column.name)} has labels for {labelled} of its {len(found)} values, and "
+            "is taken for categories.",
+            "Wrap it in C() to confirm that, or in center() to use its numbers.",
+        )
     if labelled or isinstance(column.dtype, pd.CategoricalDtype):
         return as_labels(column)
     if kind in "mM" or any(isinstance(v, datetime.date | datetime.timedelta) for v in found):

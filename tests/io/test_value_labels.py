@@ -132,3 +132,79 @@ def test_spss_labels_text_too(tmp_path):
     pyreadstat.write_sav(data, tmp_path / "d.sav", variable_value_labels=labels)
     table = agcm.read_table(tmp_path / "d.sav")
     pd.testing.assert_series_equal(fit(table).params, fit(DENTAL).params)
+
+
+CODED = DENTAL.assign(age=DENTAL["age"] // 2 - 3)
+AGES = {1: "8", 2: "10", 3: "12", 4: "14"}
+
+
+@pytest.mark.parametrize("label", ["unknown", "99"])
+@pytest.mark.parametrize("code", [99, 5, 0, -9])
+def test_the_label_of_a_missing_code_plays_no_part(tmp_path, code, label):
+    data = pd.concat([CODED, CODED[:1].assign(age=code, distance=np.nan)])
+    options = {"variable_value_labels": {"age": AGES | {code: label}}}
+    pyreadstat.write_sav(data, tmp_path / "d.sav", missing_ranges={"age": [code]}, **options)
+    assert_same_fit(fit(agcm.read_table(tmp_path / "d.sav").dropna()), fit(DENTAL))
+
+
+def test_a_word_among_encoded_numerals_stops_their_use_as_numbers(labelled):
+    table = labelled(
+        CODED.assign(age=CODED["age"].mask(CODED.index == 3, 99)), age=AGES | {99: "unknown"}
+    )
+    with pytest.raises(agcm.ModelError, match="give only an order"):
+        dental_model(table)
+    table["age"] = table["age"].cat.remove_categories(["unknown"])
+    assert_same_fit(fit(table.dropna()), fit(DENTAL.drop(3)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [{10: "8", 20: "10", 30: "12", 40: "14"}, {1: "Start", 2: "Week 2", 3: "Week 4", 4: "Week 8"}],
+)
+def test_other_codes_under_labels_that_hold_the_times_warn(labelled, labels):
+    data = DENTAL.assign(age=DENTAL["age"].map(dict(zip(VISITS, labels, strict=True))))
+    with pytest.warns(agcm.AGCMWarning, match="not spaced like its labels"):
+        dental_model(labelled(data, age=labels))
+
+
+def rated(labelled, points, code=None):
+    data = DENTAL.assign(distance=np.random.default_rng(0).choice(points, len(DENTAL)))
+    labels = {point: "rating " + "x" * (i + 1) for i, point in enumerate(points)}
+    if code is not None:
+        data.loc[[3, 50], "distance"], labels[code] = code, "Refused"
+    return labelled(data, distance=labels), data
+
+
+@pytest.mark.parametrize("code", [99, 9, 8, 50, 998, -1, -9])
+@pytest.mark.parametrize("points", [[1, 2, 3, 4, 5], [0, 1, 2, 3, 4]])
+def test_a_labelled_code_beside_a_rating_warns(labelled, points, code):
+    table, data = rated(labelled, points, code)
+    with pytest.warns(agcm.AGCMWarning, match=f"{code} for 'Refused'"):
+        dental_model(table)
+    table["distance"] = table["distance"].cat.remove_categories(["Refused"])
+    assert_same_fit(fit(table), fit(data.drop([3, 50])))
+
+
+@pytest.mark.parametrize(
+    "points", [[1, 2, 3, 5], [-2, -1, 0, 1, 2], list(range(1, 10)), [0, 25, 50, 100]]
+)
+def test_a_rating_without_such_a_code_is_quiet(labelled, points):
+    table, data = rated(labelled, points)
+    assert_same_fit(fit(table), fit(data))
+
+
+def scored(points):
+    return DENTAL.assign(score=pd.factorize(DENTAL["subject"])[0] % points)
+
+
+@pytest.mark.parametrize("formula", ["distance ~ group + score", "distance ~ score + group"])
+def test_a_score_with_labels_at_its_ends_is_a_number(labelled, formula):
+    table = labelled(scored(11), score={0: "none", 10: "worst"})
+    assert_same_fit(fit(table, formula), fit(scored(11), formula))
+
+
+def test_a_few_values_with_some_labels_are_categories_with_a_warning(labelled):
+    table = labelled(scored(4), score={0: "none", 3: "worst"})
+    with pytest.warns(agcm.AGCMWarning, match="labels for 2 of its 4 values"):
+        found = fit(table, "distance ~ group + score")
+    assert_allclose(found.llf, fit(table, "distance ~ group + C(score)").llf)
