@@ -18,7 +18,7 @@ from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.wording import printable, show
 
-_FILE_OPTIONS = ("decimal", "dayfirst", "yearfirst", "sheet")
+_FILE_OPTIONS = ("decimal", "dayfirst", "yearfirst", "sheet", "encoding")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dayfirst", action=either, help="whether 01/02/2024 in the file is the first of February")
     add("--yearfirst", action=either, help="whether 24-01-15 in the file is in 2024")
     add("--sheet", metavar="NAME", help="the sheet to read, where a workbook has several")
+    add("--encoding", metavar="NAME", help="the encoding of the file's text, such as shift_jis")
     add("--version", action="version", version=f"agcm {__version__}")
     return parser
 

@@ -1,8 +1,6 @@
 """Work in bulk, and the cases that are hardest for their size. Each row is a ratio."""
 
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -70,12 +68,6 @@ def hard_cases():
     yield "Tukey at 50 groups, over Holm", ratio(partial(contrast, adjust="tukey"), contrast)
     contrast = partial(contrast, reference="g0")
     yield "Dunnett at 50 groups, over Holm", ratio(partial(contrast, adjust="dunnett"), contrast)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.csv")
-        study(50_000).round(4).to_csv(path, index=False)
-        own, peer = partial(agcm.read_table, path), partial(pd.read_csv, path)
-        yield "``read_table`` of 500,000 rows, over ``read_csv``: time", ratio(own, peer, 5)
-        yield "The same: memory", peak_bytes(own) / peak_bytes(peer)
 
 
 def bcva_by_turns(rounds=3):

@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import bulk, mixed, peers, scale
+from benchmarks import bulk, mixed, peers, reading, scale
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -101,6 +101,11 @@ def bulk_table():
     write("bulk", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
 
 
+def reading_table():
+    rows = reading.against_read_csv()
+    write("reading", [{"File": f, "Time": f"{t:.1f}", "Memory": f"{m:.1f}"} for f, t, m in rows])
+
+
 def bcva_range():
     leads = [f"{times(low)} to {times(high)}" for low, high in bulk.bcva_by_turns()]
     text = "agcm was {} times as fast as mmrm, and {} times with Kenward–Roger."
@@ -147,6 +152,6 @@ def main():
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
     steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, pivot_table]
-    steps += [growth_table_and_plot, other_costs]
+    steps += [reading_table, growth_table_and_plot, other_costs]
     for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):
         step()

@@ -75,3 +75,12 @@ def test_a_mistake_gets_one_message_and_status_2(capsys, arguments, message):
 def test_a_missing_column_is_answered_with_the_flag_to_type(capsys):
     assert main(["data/dental.csv", "distance ~ group"]) == 2
     assert "Name the right one with --time." in capsys.readouterr().err
+
+
+def test_the_encoding_can_be_named(tmp_path, capsys):
+    load("dental").to_csv(tmp_path / "d.csv", index=False, encoding="utf-16-le")
+    command = [str(tmp_path / "d.csv"), *DENTAL[1:]]
+    assert main(command) == 2
+    assert "--encoding 'utf-16-le'" in capsys.readouterr().err
+    assert main([*command, "--encoding", "utf-16-le"]) == 0
+    assert "girls" in capsys.readouterr().out

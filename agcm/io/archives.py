@@ -49,7 +49,12 @@ def is_workbook(content: bytes) -> bool:
         return "[Content_Types].xml" in archive.namelist()
 
 
-def check_unpacked_size(size: int) -> None:
+def check_workbook_size(content: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()))
+
+
+def _check_size(size: int) -> None:
     if size > UNPACKED_BYTES:
         raise DataError(
             f"This unpacks to more than the limit of {UNPACKED_BYTES:,} bytes.",
@@ -63,7 +68,7 @@ def _gunzip(content: bytes) -> bytes:
         size = 0
         while piece := stream.read(2**20):
             size += len(piece)
-            check_unpacked_size(size)
+            _check_size(size)
         stream.seek(0)
         return stream.read(size)
 
@@ -87,14 +92,9 @@ def _unzip(content: bytes) -> tuple[bytes, str]:
         (member,) = members
         if member.flag_bits & 1:
             raise DataError("This zip archive needs a password.", "Unpack it first.")
-        check_unpacked_size(member.file_size)
-        return read_member(archive, member), member.filename
-
-
-def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    """No more than the size that the archive states, whatever the stream would unpack to."""
-    with archive.open(member) as stream:
-        return stream.read(member.file_size + 1)
+        _check_size(member.file_size)
+        with archive.open(member) as stream:  # no more than its stated size is unpacked
+            return stream.read(member.file_size + 1), member.filename
 
 
 def _is_data(member: zipfile.ZipInfo) -> bool:

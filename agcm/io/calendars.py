@@ -7,26 +7,31 @@ import re
 import numpy as np
 import pandas as pd
 
-from agcm.errors import DataError
+from agcm.errors import DataError, warn
 from agcm.linalg import Array
 from agcm.wording import show
 
 _DAY = 86_400
 _1960, _GREGORIAN = np.datetime64("1960-01-01"), np.datetime64("1582-10-14")
 
+# SAS starts the names of its international formats with a language.
+_LANGUAGE = (
+    "(AFR|CAT|CRO|CSY|DAN|DES|DEU|ENG|ESP|EUR|FIN|FRA|FRS|HUN|ITA|MAC|NLD|NOR|POL|PTG|RUS|SLO|SVE)"
+)
 # Each format's name without its width; the seconds in one unit; and the origin, if it is a date.
 _COUNTS: dict[str, list[tuple[str, float, np.datetime64 | None]]] = {
     "SAS": [
         (
-            r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|EURDFDT"
-            r"|(E|B|IS)8601(D[NTXZ]|LX)",
+            r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|NLDATM[A-Z]*"
+            rf"|{_LANGUAGE}DFDT|(E|B|IS)8601(D[NTXZ]|LX)",
             1,
             _1960,
         ),
         (
             r"DATE|DAY|DOWNAME|JULDAY|JULIAN|MINGUO|MONNAME|MONTH|MONYY|NENGO|QTRR?|YEAR|YYMON"
-            r"|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(WEEK|WORD)DAT[EX]|WEEKDAY"
-            r"|(YY)?WEEK[UVW]|(E|B|IS)8601DA|NLDATE[A-Z]*|EURDF[A-Z]+|PDJUL[GI]|HE?B?DATE",
+            r"|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPSZ]?|(WEEK|WORD)DAT[EX]|WEEKDAY"
+            rf"|(YY)?WEEK[UVW]|(E|B|IS)8601DA|NLDATE[A-Z]*|{_LANGUAGE}DF[A-Z]+"
+            r"|PDJUL[GI]|HE?B?DATE",
             _DAY,
             _1960,
         ),
@@ -37,6 +42,13 @@ _COUNTS: dict[str, list[tuple[str, float, np.datetime64 | None]]] = {
         (r"[DM]?TIME", 1, None),
     ],
     "Stata": [(r"%-?t?d.*", _DAY, _1960), (r"%-?t[cC].*", 0.001, _1960)],
+}
+# The formats of plain numbers. Any other may be a date's, or a catalog's value labels.
+_PLAIN = {
+    "SAS": r"|[DEFZ]|BEST[DX]?|(COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|PVALUE|ODDSR|NEGPAREN|FRACT|YEN"
+    r"|NL(BEST|MN|NUM|PCT|PVALUE)[A-Z]*|BINARY|HEX|OCTAL|ROMAN|SSN|WORD[FS]|P?IB|PD|RB|ZD",
+    "SPSS": r".*",
+    "Stata": r"(?!%-?tb).*",
 }
 _STATA_PERIODS_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2, "y": 1}
 _MOST_SECONDS = 1e4 * 366 * _DAY
@@ -53,6 +65,12 @@ def with_dates(column: pd.Series, program: str, display: str) -> pd.Series | Non
             # TOD shows the time of day of a date as readily as a time.
             dated = name == "TOD" and (seconds > 366 * _DAY).any()
             return _from_seconds(column, seconds, _1960 if dated else origin, display)
+    if not re.fullmatch(_PLAIN[program], name):
+        warn(
+            f"Column {show(column.name)} is left as its stored numbers, because agcm does not know "
+            f"its format, {display}.",
+            "If they stand for dates or labels, convert them, or export the column as text.",
+        )
     return None
 
 

@@ -3,116 +3,162 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+import re
+from itertools import repeat
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from agcm.data.columns import objects
 from agcm.data.text import MISSING, DateOrder, parse_dates, to_duration
-from agcm.errors import warn
-from agcm.io.header import Row
-from agcm.io.numerals import (
-    Marks,
-    are_identifiers,
-    plain_numerals,
-    possible_marks,
-    proven,
-    usual_mark,
-)
+from agcm.errors import DataError, warn
+from agcm.io.header import Table
+from agcm.io.numerals import fitting_marks, forms, plain_numerals
 from agcm.linalg import Array
 from agcm.wording import show
 
+# What a cell can be. Numerals come last: 12, 1.5, 1,5, and 1.234 and 1,234, which fit either mark.
+_KINDS = range(11)
+_BLANK, _MISSING, _WORD, _DATE, _DURATION, _NUMBER = _KINDS[:6]
+_WHOLE, _POINT, _COMMA, _UNSURE_POINT, _UNSURE_COMMA = _KINDS[6:]
+# The file's mark is the point, for want of any sign of the comma.
+_IMPLIED_POINT = "implied ."
+# Zeros in front, or more than the 15 digits that a double is sure to hold.
+_ID_LIKE = re.compile(r"[-+−]?[0０]\d|[-+−]?(\d[ ']?){16,}$")
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """A column's distinct trimmed cells in order of appearance, and each row's place among them."""
-
-    values: Row
-    codes: Array
-
-    @classmethod
-    def of(cls, column: Row) -> Cells:
-        position = {value: i for i, value in enumerate(dict.fromkeys(column))}
-        return cls(list(position), np.fromiter(map(position.get, column), np.intp, len(column)))
-
-    @cached_property
-    def marks(self) -> Marks:
-        return possible_marks(value for value in self.values if isinstance(value, str))
+Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
 
 
 def to_frame(
-    columns: Mapping[str, Row], delimiter: str | None, decimal: str | None, order: DateOrder
+    table: Table, delimiter: str | None, decimal: str | None, order: DateOrder
 ) -> pd.DataFrame:
-    cells = {name: Cells.of(column) for name, column in columns.items()}
-    usual = decimal or usual_mark((column.marks for column in cells.values()), delimiter)
-    typed = {name: convert(name, column, usual, order) for name, column in cells.items()}
-    for name, column in cells.items():
-        warn_of_other_mark(name, column, typed[name], decimal)
-    return pd.DataFrame(typed)
+    kinds, id_like = _classify(table.values)
+    usual = decimal or _usual_mark(kinds[table.codes], delimiter)
+    columns = {}
+    for name, codes in zip(table.names, table.codes.T, strict=True):
+        positions, distinct = pd.factorize(codes)
+        values, kind = table.values[distinct], kinds[distinct]
+        misfits = values[kind == (_COMMA if decimal == "." else _POINT)] if decimal else []
+        typed = _typed(name, values, kind, id_like[distinct].any(), usual, order)
+        if len(misfits) and typed.dtype.kind in "iuf":
+            warn(
+                f"Column {show(name)} has numbers such as {show(misfits[0])} that do not fit "
+                f"decimal={decimal!r}, and those are read with the other mark.",
+                "Check that decimal= is right for this file.",
+            )
+        columns[name] = typed.take(positions)
+    return pd.DataFrame(columns)
 
 
-def convert(name: str, cells: Cells, usual: str | None, order: DateOrder) -> pd.Series:
-    """One column, typed. ``usual`` is the decimal mark of the file."""
-    typed = _typed(name, cells, usual, order)
-    return pd.Series(typed.array.take(cells.codes), dtype=typed.dtype, copy=False)
+def _classify(values: Array) -> tuple[Array, Array]:
+    """Each value's kind, and whether it is a numeral that a number would not keep, such as 007."""
+    is_text = np.fromiter(map(isinstance, values, repeat(str)), bool)
+    codes, distinct_forms = pd.factorize(objects(forms(values[is_text].tolist())), size_hint=1024)
+    kinds, id_like = np.zeros(len(values), np.int8), np.zeros(len(values), bool)
+    kinds[is_text] = np.array([_text_kind(form) for form in distinct_forms])[codes]
+    kinds[~is_text] = list(map(_stored_kind, values[~is_text]))
+    id_like[is_text] = np.array([bool(_ID_LIKE.match(form)) for form in distinct_forms])[codes]
+    return kinds, id_like
 
 
-def warn_of_other_mark(name: str, cells: Cells, typed: pd.Series, decimal: str | None) -> None:
-    if decimal and typed.dtype.kind in "iuf" and proven(cells.marks) - {decimal}:
-        text = next(text for text, fits in cells.marks.items() if decimal not in fits)
-        warn(
-            f"Column {show(name)} has numbers such as {show(text)} that do not fit "
-            f"decimal={decimal!r}, and those are read with the other mark.",
-            "Check that decimal= is right for this file.",
-        )
+def _text_kind(text: str) -> int:
+    if text.lower() in MISSING:
+        return _MISSING if text else _BLANK
+    marks = fitting_marks(text)
+    if len(marks) < 2:
+        return {"": _WORD, ".": _POINT, ",": _COMMA}[marks]
+    return _UNSURE_COMMA if "," in text else _UNSURE_POINT if "." in text else _WHOLE
 
 
-def is_missing_mark(cell: object) -> bool:
-    return isinstance(cell, str) and cell.lower() in MISSING
+def _stored_kind(value: object) -> int:
+    if isinstance(value, datetime.date):
+        return _DATE
+    return _DURATION if isinstance(value, datetime.timedelta | datetime.time) else _NUMBER
 
 
-def _typed(name: str, cells: Cells, usual: str | None, order: DateOrder) -> pd.Series:
-    values = cells.values
-    texts = [value for value in values if isinstance(value, str) and value.lower() not in MISSING]
-    others = [value for value in values if not isinstance(value, str)]
-    present = len(texts) + len(others)
-    if present and all(isinstance(value, datetime.date) for value in others):
-        dates = parse_dates(texts, name, order) if texts else []
-        if dates is not None and len(texts) == len(values):
-            return pd.Series(dates)
+def _proven_marks(kinds: Array) -> list[str]:
+    return [mark for mark, kind in [(".", _POINT), (",", _COMMA)] if (kinds == kind).any()]
+
+
+def _usual_mark(kinds: Array, delimiter: str | None) -> str | None:
+    """The file's decimal mark, if its numbers prove one or its delimiter implies one."""
+    if proven := _proven_marks(kinds):
+        return proven[0] if len(proven) == 1 else None
+    return None if delimiter == ";" else _IMPLIED_POINT
+
+
+def _typed(
+    name: str, values: Array, kinds: Array, id_like: bool, usual: str | None, order: DateOrder
+) -> Column:
+    """A column's distinct values, in their type. ``usual`` is the decimal mark of the file."""
+    counts = np.bincount(kinds, minlength=len(_KINDS)).tolist()
+    present, missing = sum(counts[_WORD:]), kinds < _WORD
+    if present and counts[_WORD] + counts[_DATE] == present:
+        is_word = kinds == _WORD
+        dates = parse_dates(values[is_word], name, order) if counts[_WORD] else []
         if dates is not None:
-            date_of = dict(zip(texts, dates, strict=True)) | {value: value for value in others}
-            return pd.Series(pd.to_datetime([date_of.get(value) for value in values]))
-    if any(isinstance(value, datetime.timedelta | datetime.time) for value in others):
-        return _durations(values)
+            values[is_word], values[missing] = list(dates), None
+            return pd.to_datetime(values).array
+    if counts[_DURATION]:
+        return _durations(np.where(missing, np.nan, values))
     # Beside a stray word the numerals are still rewritten, so that the error shows only the word.
-    numeric = len(cells.marks) + len(others) > present / 2
-    plain = plain_numerals(name, cells.marks, usual) if numeric else {}
-    if plain:
-        values = [plain.get(value, value) if isinstance(value, str) else value for value in values]
-    all_numbers = len(cells.marks) == len(texts) and all(isinstance(v, int | float) for v in others)
-    if all_numbers and not are_identifiers([plain.get(text, text) for text in texts]):
-        numbers = [None if is_missing_mark(value) else value for value in values]
-        return pd.to_numeric(pd.Series(objects(numbers)))
-    if present == len(values):
-        return pd.Series(values)
-    blank = is_missing_mark if numeric and present > 4 else "".__eq__
-    return pd.Series([np.nan if blank(value) is True else value for value in values])
+    mostly_numbers = sum(counts[_DATE:]) > present / 2
+    if mostly_numbers:
+        _rewrite_numerals(name, values, kinds, counts, usual)
+    if sum(counts[_NUMBER:]) == present and not id_like:
+        numbers = pd.to_numeric(np.where(missing, np.nan, values))
+        if not _merges(numbers[~missing], values[~missing], kinds[~missing]):
+            return numbers
+    values[missing if mostly_numbers and present > 4 else kinds == _BLANK] = np.nan
+    typed = pd.Series(values) if counts[_NUMBER] else pd.Series(values.tolist())
+    return typed.to_numpy() if typed.dtype == object else typed.array
 
 
-def _durations(values: Row) -> pd.Series:
+def _rewrite_numerals(
+    name: str, values: Array, kinds: Array, counts: list[int], usual: str | None
+) -> None:
+    """Give a column's numerals a decimal point and no thousands separator, in place."""
+    marks = {_WHOLE: ".", _POINT: ".", _COMMA: ","}
+    for kind, separator in [(_UNSURE_POINT, "."), (_UNSURE_COMMA, ",")]:
+        if counts[kind]:
+            possible = [usual] if usual in (".", ",") else _proven_marks(kinds)
+            if not possible and usual == _IMPLIED_POINT and separator == ".":
+                possible = ["."]
+            if len(possible) != 1:
+                raise DataError(
+                    f"Column {show(name)} has {show(values[kinds == kind][0])}, which is "
+                    f"ambiguous: {show(separator)} could be a decimal mark or a thousands "
+                    "separator.",
+                    "Save the file without thousands separators, or read it with "
+                    "agcm.read_table(path, decimal='.') or decimal=','.",
+                )
+            marks[kind] = possible[0]
+    for kind, mark in marks.items():
+        if counts[kind]:
+            chosen = kinds == kind
+            values[chosen] = objects(plain_numerals(values[chosen].tolist(), mark))
+
+
+def _merges(numbers: Array, values: Array, kinds: Array) -> bool:
+    """Whether two values became one number, as the IDs 1.1 and 1.10 do, or two very long ones."""
+    if numbers.dtype.kind != "f" or len(pd.unique(numbers)) == len(numbers):
+        return False
+    is_long_integer = (np.abs(numbers) >= 2**53) & (kinds == _NUMBER)
+    at_risk = is_long_integer | ((numbers != np.floor(numbers)) & (kinds != _NUMBER))
+    return len(pd.unique(numbers[at_risk])) < len(set(values[at_risk]))
+
+
+def _durations(values: Array) -> Column:
     """A workbook's durations. Any other number or word among them is kept, for an error to show."""
 
     def read(value: object) -> object:
-        if is_missing_mark(value):
+        if pd.isna(value):
             return None
         duration = datetime.timedelta(0) if value in (0, "0") else to_duration(value)
         return value if duration is None else duration
 
     durations = list(map(read, values))
     if all(isinstance(value, datetime.timedelta | None) for value in durations):
-        return pd.Series(pd.to_timedelta(durations))
-    return pd.Series(objects(durations))
+        return pd.to_timedelta(durations).array
+    return objects(durations)

@@ -1,111 +1,98 @@
-"""Delimited text becomes a grid of cells: its encoding, its delimiter and its quotation marks."""
+"""Delimited text becomes a grid of cells: its delimiter, and its quotation marks."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, dropwhile
 
 from agcm.errors import DataError
-from agcm.io.header import Row
+from agcm.io.cell_grid import Grid
+from agcm.io.decoding import decode
+from agcm.io.header import HEAD_ROWS, Table, find_table
 from agcm.io.numerals import is_numeral
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _DELIMITERS = "\t;,|"
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _QUOTED_CELL = re.compile(rf"(?<![^\n{_DELIMITERS}]) *{_QUOTED}(?= *(?:[\n{_DELIMITERS}]|$))")
-_SAMPLE_LINES = 200
-# Binary files have these, and text with a stray NUL does not.
-_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_SAMPLE_CHARACTERS = 100_000
 
 
-def decode(content: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
-    head = content[:400]
-    if not marked and head.count(0) > len(head) / 4:
-        marked = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in marked or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\ufeff", "").rstrip("\x1a")
-        before = text.partition("\0")[0]
-        if "\n" in before and not _CONTROL.search(text):
-            line = before.count("\n") + 1
-            raise DataError(
-                f"Line {line} is damaged (it holds a NUL character).",
-                "Remove that character, or export the file again.",
-            )
-    raise DataError(
-        "This is not text in UTF-8, UTF-16 or Windows-1252, nor an xlsx, SAS, Stata, SPSS or "
-        "Parquet file.",
-        "Save it as 'CSV UTF-8' or as .xlsx.",
-    )
-
-
-def split(text: str) -> tuple[list[Row], str]:
-    """The cells of each line, and the delimiter. A row of several lines stands at its first."""
-    lines = io.StringIO(text, newline=None).readlines()
+def read_delimited(content: bytes, encoding: str | None) -> tuple[Table, str]:
+    """The table in a text file, and its delimiter."""
+    lines = io.StringIO(decode(content, encoding), newline=None).readlines()
     hint = lines[0].strip(' "\n').lower() if lines else ""
     if hint.startswith("sep=") and len(hint) == 5:  # Excel's way to name the delimiter
         delimiter, lines[0] = hint[4], "\n"
     else:
-        delimiter = _find_delimiter(lines[:_SAMPLE_LINES])
-    # Not strict: padding after a closing quote would count as damage.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = []
-    try:
-        for row in reader:
-            spans = reader.line_num - len(rows)
-            if spans > 1 or (row and row[-1].endswith("\n")):
-                _check_quotes(lines[len(rows) : reader.line_num], len(row), delimiter)
-            rows.append([*row])
-            rows += [[]] * (spans - 1)
-    except csv.Error as error:
-        reason = "a quotation mark is never closed" if "field limit" in str(error) else error
-        raise DataError(f"Line {len(rows) + 1} is damaged ({reason}).", "Correct it.") from None
-    return rows, delimiter
+        delimiter = _find_delimiter(lines)
+    sentences = {n for n, line in enumerate(lines[:HEAD_ROWS], 1) if f"{delimiter} " in line}
+    return find_table(Grid.of(_rows(lines, delimiter)), delimiter, sentences), delimiter
 
 
-def _check_quotes(lines: list[str], width: int, delimiter: str) -> None:
-    """Tell a note of several lines from rows that a stray quotation mark has swallowed."""
+def _rows(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    """The cells of each line. A row of several lines stands at its first."""
     d = re.escape(delimiter)
     cell = rf'(?: *{_QUOTED}[^\S\n{d}]*| *(?:[^" \n{d}][^\n{d}]*)?)'
-    if not re.fullmatch(rf"{cell}(?:{d}{cell})*\n?", "".join(lines)):
-        raise csv.Error("a quotation mark is never closed")
-    # A second stray mark closes the first, as ditto marks do. The lines then still look like rows.
-    bare = [line.replace('"', "").split(delimiter) for line in lines if line.strip()]
-    shapes = [[is_numeral(cell.strip()) for cell in row] for row in bare]
-    numeric = [shape for shape in shapes if len(shape) == width and any(shape)]
-    alike = sum(shape == shapes[0] for shape in numeric)
-    if len(shapes) > 1 and len(numeric) == len(shapes) and alike > max(1, len(shapes) / 2):
-        raise csv.Error("a quotation mark is never closed on it, and takes in the rows below")
+    well_quoted = re.compile(rf"{cell}(?:{d}{cell})*\n?")
+    # Not strict, or padding after a closing quote would count as damage. The added line makes
+    # a quotation mark that is still open at the end span two lines, like any other.
+    reader = csv.reader(chain(lines, ["\n"]), delimiter=delimiter, skipinitialspace=True)
+    done = 0
+    try:
+        for row in reader:
+            yield row
+            if reader.line_num > done + 1:
+                spanned = lines[done : reader.line_num]
+                if not well_quoted.fullmatch("".join(spanned)):
+                    raise csv.Error("a quotation mark is never closed")
+                if _look_like_rows(spanned, len(row), delimiter):
+                    raise csv.Error("a quotation mark is never closed, and takes in the rows below")
+                yield from ([] for _ in spanned[1:])
+            done = reader.line_num
+    except csv.Error as error:
+        too_long = f"a quotation mark is never closed, or a cell passes {csv.field_size_limit():,}"
+        reason = f"{too_long} characters" if "field limit" in str(error) else error
+        raise DataError(f"Line {done + 1} is damaged ({reason}).", "Correct it.") from None
+
+
+def _look_like_rows(lines: list[str], width: int, delimiter: str) -> bool:
+    """Tell a note of several lines from rows between two stray quotation marks, or ditto marks."""
+    rows = [line.replace('"', "").split(delimiter) for line in lines if line.strip()]
+    if any(len(row) != width for row in rows):
+        return False
+    numerals = [[is_numeral(cell.strip()) for cell in row] for row in rows]
+    are_alike = all(map(any, numerals)) and numerals.count(numerals[0]) > max(1, len(rows) / 2)
+    return are_alike or sum(line.rstrip().endswith(f'{delimiter}"') for line in lines) == 2
 
 
 def _find_delimiter(lines: list[str]) -> str:
     def without_notes(cell: re.Match[str]) -> str:
         return '""' if "\n" in cell[0] else cell[0]
 
-    lines = io.StringIO(_QUOTED_CELL.sub(without_notes, "".join(lines))).readlines()
-    return max(_DELIMITERS, key=lambda candidate: _regularity(lines, candidate))
+    sample = ""
+    for number, line in enumerate(filter(str.strip, lines)):
+        if number == HEAD_ROWS or (number > 10 and len(sample) > _SAMPLE_CHARACTERS):
+            break
+        sample += line
+    lines = io.StringIO(_QUOTED_CELL.sub(without_notes, sample)).readlines()
+    scores = {candidate: _regularity(lines, candidate) for candidate in _DELIMITERS}
+    return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
 
 
 def _regularity(lines: list[str], delimiter: str) -> int:
     """How many lines split into the same number of cells, two or more."""
     try:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        widths = Counter(len(row) for row in rows if len(row) > 1)
+        below_titles = list(dropwhile(lambda width: width < 2, map(len, rows)))
     except csv.Error:
         return 0
+    widths = Counter(width for width in below_titles if width > 1)
+    if widths.total() <= max(1, len(below_titles) / 2) and len(below_titles) < len(lines):
+        return 0  # a few cells of a single column hold this character
     if delimiter != "," and widths.total() > len(lines) / 2:
         return widths.total()  # unlike commas, these are rare inside cells, so ragged lines count
     return max(widths.values(), default=0)

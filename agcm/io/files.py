@@ -8,20 +8,16 @@ from pathlib import Path, PurePath
 import pandas as pd
 
 from agcm.arguments import check_flag, check_option, spellchecked
-from agcm.data.text import UNSTATED, DateOrder, clean
+from agcm.data.text import MISSING, UNSTATED, DateOrder, clean, parse_dates
 from agcm.errors import AGCMError, DataError, ModelError, warn
-from agcm.io.archives import is_archive, is_workbook, unpack
-from agcm.io.bulk import read_regular
-from agcm.io.cells import Cells, convert, to_frame
-from agcm.io.delimited import decode, split
-from agcm.io.header import find_columns
+from agcm.io.archives import check_workbook_size, is_archive, is_workbook, unpack
+from agcm.io.cells import to_frame
+from agcm.io.delimited import read_delimited
+from agcm.io.header import find_table
 from agcm.io.parquet import is_parquet, read_parquet
 from agcm.io.statistical import find_format, read_statistical
 from agcm.io.workbook import read_sheet
 from agcm.wording import show
-
-# Below this, reading cell by cell takes a few hundredths of a second.
-_BULK_BYTES = 100_000
 
 
 @spellchecked
@@ -32,6 +28,7 @@ def read_table(
     dayfirst: bool | None = None,
     yearfirst: bool | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, SAS, Stata, SPSS or Parquet file, as it is or in a gzip or zip.
 
@@ -49,7 +46,12 @@ def read_table(
     yearfirst : bool, optional
         Whether ``24-01-15`` is in 2024. Needed only where the dates do not show it.
     sheet : str, optional
-        The sheet's name, needed only where a workbook has several with data.
+        The sheet's name, needed only where a workbook has several with data, or it is
+        hidden.
+    encoding : str, optional
+        Python's name for the encoding of a text file, such as ``"shift_jis"``. Needed only where
+        it is not UTF-8, Windows-1252, or UTF-16 with a byte order mark. It also overrules the
+        encoding of a SAS, Stata or SPSS file.
 
     Returns
     -------
@@ -77,6 +79,8 @@ def read_table(
         check_option("decimal", decimal, (".", ","))
     if not isinstance(sheet, str | None):
         raise DataError(f"sheet must be the name of a sheet, as text, not {show(sheet)}.")
+    if encoding is not None:
+        _check_encoding(encoding)
     order = DateOrder(
         None if dayfirst is None else check_flag("dayfirst", dayfirst),
         None if yearfirst is None else check_flag("yearfirst", yearfirst),
@@ -91,36 +95,50 @@ def read_table(
         raise DataError(f"Cannot open '{file}': {reason}.", "Check the path.") from None
     try:
         content, name = unpack(content, file.name)
-        return _read(content, PurePath(name).suffix.lower(), decimal, order, sheet)
+        return _read(content, PurePath(name).suffix.lower(), decimal, order, sheet, encoding)
     except AGCMError as error:
         raise DataError(f"In '{file}': {error.cause}", error.advice) from None
 
 
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise DataError(
+            f"{show(encoding)} is not the name of an encoding.",
+            "Give one such as encoding='utf-8', 'cp1250' or 'shift_jis'.",
+        ) from None
+
+
 def _read(
-    content: bytes, suffix: str, decimal: str | None, order: DateOrder, sheet: str | None
+    content: bytes,
+    suffix: str,
+    decimal: str | None,
+    order: DateOrder,
+    sheet: str | None,
+    encoding: str | None,
 ) -> pd.DataFrame:
+    kind = find_format(content, suffix)
+    is_portable = kind is not None and ".por" in kind.suffixes
+    if encoding and (is_portable or is_workbook(content) or is_parquet(content, suffix)):
+        _warn_unused(f"encoding={encoding!r}", "this file's format fixes its encoding")
+        encoding = None
     if is_workbook(content):
-        return to_frame(find_columns(read_sheet(content, sheet), None), None, decimal, order)
+        check_workbook_size(content)
+        return to_frame(find_table(read_sheet(content, sheet), None), None, decimal, order)
     if is_archive(content):
         raise DataError("This archive holds another archive.", "Unpack the outer one first.")
     if sheet is not None:
         _warn_unused(f"sheet={show(sheet)}", "this file is no workbook")
-    if kind := find_format(content, suffix):
-        frame = read_statistical(content, kind)
+    if kind is not None:
+        frame = read_statistical(content, kind, encoding)
     elif is_parquet(content, suffix):
         frame = read_parquet(content)
     else:
-        frame = read_regular(content, decimal, order) if len(content) > _BULK_BYTES else None
-        return read_cells(content, decimal, order) if frame is None else frame
+        return to_frame(*read_delimited(content, encoding), decimal, order)
     if decimal is not None:
         _warn_unused(f"decimal={decimal!r}", "this file stores its numbers as numbers")
     return frame if order == UNSTATED else _with_written_dates(frame, order)
-
-
-def read_cells(content: bytes, decimal: str | None, order: DateOrder) -> pd.DataFrame:
-    """Delimited text, however untidy, cell by cell."""
-    rows, delimiter = split(decode(content))
-    return to_frame(find_columns(rows, delimiter), delimiter, decimal, order)
 
 
 def _with_written_dates(frame: pd.DataFrame, order: DateOrder) -> pd.DataFrame:
@@ -128,10 +146,11 @@ def _with_written_dates(frame: pd.DataFrame, order: DateOrder) -> pd.DataFrame:
     used = False
     for name, column in list(frame.items()):
         if pd.api.types.infer_dtype(column) == "string":
-            cells = Cells.of([clean(text) for text in column.fillna("")])
-            typed = convert(str(name), cells, ".", order)
-            if typed.dtype.kind == "M":
-                frame[name], used = typed.array, True
+            distinct = column.dropna().unique()
+            texts = [text for text in distinct if clean(text).lower() not in MISSING]
+            dates = parse_dates(list(map(clean, texts)), name, order) if texts else None
+            if dates is not None:
+                frame[name], used = pd.Series(dates, texts).reindex(column).array, True
     if not used:
         _warn_unused(str(order), "this file has no such dates written as text")
     return frame

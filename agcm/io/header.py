@@ -2,160 +2,251 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection
+from itertools import pairwise
+from typing import NamedTuple
 
-from agcm.data.text import MISSING, clean
+import numpy as np
+
+from agcm.data.text import MISSING
 from agcm.errors import DataError, warn
+from agcm.io.cell_grid import Grid
 from agcm.io.numerals import is_numeral
-from agcm.wording import listing, show
-
-# Text from a delimited file; from a workbook also numbers, dates, durations and None.
-Row = list[object]
-Line = tuple[int, Row]
+from agcm.linalg import Array
+from agcm.wording import count, listing, show
 
 HEAD_ROWS = 200
+_NEAR_ROWS = 10
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 # These could be a subject's initials, so they count only below one of those.
 _SPREADS = ("sd", "std", "stdev", "se", "sem", "n", "count", "min", "max")
 
 
-def find_columns(rows: list[Row], delimiter: str | None) -> dict[str, Row]:
-    """Each column's name and trimmed cells. ``rows`` has one for each line of the file."""
-    lines = filled_lines(rows)
-    start = find_header([row for _, row in lines])
-    header = [str(cell) for cell in lines[start][1]]
-    body = [(number, row) for number, row in lines[start + 1 :] if row != lines[start][1]]
-    body = _without_totals(body)
-    _refuse_ragged(header, body, delimiter)
-    width = max(len(header), *(len(row) for _, row in body))
-    cells = [[row[j] if j < len(row) else "" for _, row in body] for j in range(width)]
-    names = name_columns(header, [_filled(column) > 0 for column in cells])
-    return {name: cells[position] for name, position in names.items()}
+class Table(NamedTuple):
+    """The cell in row i of the column ``names[j]`` is ``values[codes[i, j]]``."""
+
+    names: list[str]
+    codes: Array
+    values: Array
 
 
-def filled_lines(rows: list[Row]) -> list[Line]:
-    """The rows that hold anything, trimmed, with their line numbers."""
-    trimmed = ([_trim(cell) for cell in row] for row in rows)
-    return [(number, row) for number, row in enumerate(trimmed, 1) if _filled(row)]
+def find_table(grid: Grid, delimiter: str | None, sentences: Collection[int] = ()) -> Table:
+    """``sentences`` are the lines in which a space follows the delimiter, as it would in prose."""
+    header = _find_header(grid, sentences)
+    named = grid.row(header)
+    columns = np.flatnonzero(np.bincount(grid.columns[grid.bounds[header] :]))
+    block = grid.block(header, len(grid), columns)
+    # Files that were joined repeat their header. A single column may just hold its own name.
+    is_data = (block[1:] != block[0]).any(axis=1) | (len(columns) == 1)
+    rows, codes = header + 1 + np.flatnonzero(is_data), block[1:][is_data]
+    if len(rows) == 0:
+        raise DataError("There are column names but no rows of data.")
+    end = _start_of_totals(grid, rows, codes)
+    rows, codes = rows[:end], codes[:end]
+    if delimiter is not None:
+        _refuse_ragged(grid, header, rows, codes, columns, delimiter)
+    kept = (block[0] > 0) | codes.any(axis=0)
+    names = [str(named.get(column, f"Unnamed: {column}")) for column in columns[kept].tolist()]
+    name, uses = Counter(names).most_common(1)[0]
+    if uses > 1:
+        raise DataError(f"Two columns are named {show(name)}.", "Rename one of them.")
+    return Table(names, codes[:, kept], grid.values)
 
 
-def name_columns(header: list[str], filled: list[bool]) -> dict[str, int]:
-    """The position of each column that has a name or any value."""
-    positions: dict[str, int] = {}
-    for position, is_filled in enumerate(filled):
-        name = header[position] if position < len(header) else ""
-        if name or is_filled:
-            name = name or f"Unnamed: {position}"
-            if name in positions:
-                raise DataError(f"Two columns are named {show(name)}.", "Rename one of them.")
-            positions[name] = position
-    return positions
+def _find_header(grid: Grid, sentences: Collection[int]) -> int:
+    """The header is the first row that is not plainly a title."""
+    header = first = _first_wide_row(grid)
+    for row in range(first + 1, min(first + _NEAR_ROWS, len(grid) - 1)):
+        if all(_is_title(grid, above, row, sentences) for above in range(header, row)):
+            header = row
+    cells = list(grid.row(header).values())
+    if any(map(_is_value, cells)) and not _could_be_names(grid, header):
+        raise DataError(
+            f"The first row of the table ({listing(cells)}) looks like data.",
+            "Add a row of column names above it.",
+        )
+    if _is_in_doubt(grid, first, header, sentences):
+        warn(
+            f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, although "
+            "it could be a row of data.",
+            "Start the file with a row that names every column, and with no other heading.",
+        )
+    return header
 
 
-def could_be_total(cell: object) -> bool:
-    return _word(cell) in _TOTALS + _SPREADS
+def _is_in_doubt(grid: Grid, first: int, header: int, sentences: Collection[int]) -> bool:
+    """Whether the header could be a row of data. ``first`` is the first wide row."""
+    cells = list(grid.row(header).values())
+    titles = [row for row in range(header) if not _is_remark(grid, row, header, sentences)]
+    if any(map(_is_value, cells)):
+        return any(row >= first for row in titles) or (header > 0 and len(_directions(cells)) > 1)
+    if _words_above_numbers(grid, header) > 0:
+        return any(_width(grid, row) >= grid.counts[header + 1] for row in titles if row >= first)
+    return _likeness(grid, header) > 1 or any(grid.counts[row] > 1 for row in titles)
 
 
-def _word(cell: object) -> str:
-    return str(cell).lower().removesuffix(":")
+def _first_wide_row(grid: Grid) -> int:
+    """The first row that lacks at most one of the cells that rows usually have."""
+    widths = np.array([_width(grid, row) for row in range(min(len(grid), HEAD_ROWS))])
+    usual = Counter(widths.tolist()).most_common(1)[0][0] if len(grid) else 0
+    wide = np.flatnonzero(widths >= max(2, usual - 1))
+    is_one_column = len(wide) == 0 or (usual == 1 and 2 * len(wide) < len(widths) - wide[0])
+    first = 0 if is_one_column else int(wide[0])
+    if first >= len(grid) - 1 or (is_one_column and _is_spaced_table(grid)):
+        raise DataError(
+            "There is no table: it needs a row of column names and rows of data below it, "
+            "separated by commas, semicolons or tabs."
+        )
+    return first
 
 
-def _trim(cell: object) -> object:
-    return "" if cell is None else clean(cell) if isinstance(cell, str) else cell
+def _width(grid: Grid, row: int) -> int:
+    """A row's filled cells, and one more for the empty corner that heads a column of row names."""
+    start, start_below = grid.columns[grid.bounds[[row, min(row + 1, len(grid) - 1)]]]
+    return int(grid.counts[row]) + int(start == start_below + 1)
 
 
-def _filled(row: Sequence[object]) -> int:
-    return len(row) - row.count("")
+def _is_spaced_table(grid: Grid) -> bool:
+    """Whether what seems one column is several, with only spaces between them."""
+    rows = [str(cell).split() for cell in grid.values[grid.codes[:HEAD_ROWS]]]
+    return all(len(row) > 2 and any(map(is_numeral, row)) for row in rows[len(rows) // 2 :])
+
+
+def _is_title(grid: Grid, row: int, header: int, sentences: Collection[int]) -> bool:
+    """Whether a row nearly as wide as the table is a title, if a later one were the header."""
+    cells, names, lines = list(grid.row(row).values()), list(grid.row(header).values()), grid.lines
+    width_below = grid.lengths[header + 1 : header + 1 + _NEAR_ROWS].max()
+    is_narrower = _width(grid, row) < min(_width(grid, header), width_below)
+    is_remark = _is_remark(grid, row, header, sentences)
+    if cells == names or (len(cells) > _width(grid, header) and not is_remark):
+        return False
+    is_set_apart = lines[header] - lines[header - 1] > lines[header + 1] - lines[header]
+    could_be_data = any(map(_is_value, cells)) and not (is_remark or is_set_apart)
+    objections = [could_be_data, any(map(_is_value, names))]
+    if all(objections) or (any(objections) and not is_narrower):
+        return False
+    # No one sign is enough: "Ann,absent" above "Bob,3" also has a word that heads numbers.
+    signs = [
+        is_narrower,
+        is_narrower and len(cells) == 1,
+        is_remark,
+        is_set_apart,
+        _directions(names) == {1},
+    ]
+    evidence = signs.count(True) + _words_above_numbers(grid, header)
+    return evidence >= 2 and _could_be_names(grid, header)
+
+
+def _is_remark(grid: Grid, row: int, header: int, sentences: Collection[int]) -> bool:
+    """Whether a row is written like "# made by", "Study:" or "Growth, spring"."""
+    first = str(next(iter(grid.row(row).values())))
+    is_prose = grid.lines[row] in sentences and grid.lines[header] not in sentences
+    return is_prose or first.endswith(":") or (first.startswith("#") and len(first) > 1)
 
 
 def _is_value(cell: object) -> bool:
     return not isinstance(cell, str) or is_numeral(cell)
 
 
-def find_header(rows: list[Row]) -> int:
-    """The header is the last of the wide rows of words that the table starts with.
-
-    Narrower rows above it are titles. So are wide ones, if words in every cell follow them.
-    """
-    head = rows[:HEAD_ROWS]
-    usual = Counter(map(_filled, head)).most_common(1)[0][0] if head else 0
-    wide = [i for i, row in enumerate(head) if _filled(row) >= max(2, usual - (not row[0]))]
-    if not wide or wide[0] == len(rows) - 1:
-        raise DataError(
-            "There is no table: it needs a row of column names and rows of data below it, "
-            "separated by commas, semicolons or tabs."
-        )
-    worded = [i for i, row in enumerate(head[: wide[0] + 10]) if not any(map(_is_value, row))]
-    first_data = next((i for i in wide if i not in worded), None)
-    if first_data is None:
-        return wide[0]
-    above = [i for i in worded if i < first_data and _filled(head[i]) >= max(2, usual - 1)]
-    if above and (first_data != wide[0] or not _could_be_names(head, first_data)):
-        return max(above, key=lambda i: (_filled(head[i]), -_has_missing_mark(head[i]), i))
-    if not _could_be_names(head, first_data):
-        raise DataError(
-            f"The first row of the table ({listing(head[first_data])}) looks like data.",
-            "Add a row of column names above it.",
-        )
-    return first_data
+def _could_be_names(grid: Grid, row: int) -> bool:
+    """Whether a row's cells differ, and are unlike those below. Some may be numbers: id, 8, 10."""
+    cells = list(grid.row(row).values())
+    numbers = [cell for cell in cells if _is_value(cell)]
+    has_repeats = len(set(numbers or cells)) < len(numbers or cells)
+    return len(numbers) < len(cells) and not has_repeats and _likeness(grid, row) == 0
 
 
-def _has_missing_mark(row: Row) -> bool:
-    return any(cell != "" and str(cell).lower() in MISSING for cell in row)
+def _directions(cells: list[object]) -> set[int]:
+    """1 if a row's numbers rise anywhere, and −1 if they fall. Times that name columns rise."""
+    numbers = [float(str(cell)) for cell in cells if re.fullmatch(r"-?\d+\.?\d*", str(cell))]
+    return {1 if after > before else -1 for before, after in pairwise(numbers)}
 
 
-def _could_be_names(rows: list[Row], position: int) -> bool:
-    """Whether a row with numbers in it is a header, as in wide data: id, 8, 10, 12."""
-    row, below = rows[position], rows[position + 1 :]
-    numerals = [cell for cell in row if cell != "" and _is_value(cell)]
-    words = [(j, cell) for j, cell in enumerate(row) if not _is_value(cell) and cell != ""]
-    recurs = any(other[j : j + 1] == [cell] for j, cell in words for other in below)
-    return bool(below) and bool(words) and not recurs and len(set(numerals)) == len(numerals)
+def _likeness(grid: Grid, row: int) -> int:
+    """The most cells below any word of a row that repeat it, or differ from it as G02 from G01."""
+    cells = grid.row(row)
+    block = grid.block(row, row + HEAD_ROWS, list(cells))
+    below = block[1:][(block[1:] != block[0]).any(axis=1)]
+    words = [j for j, cell in enumerate(cells.values()) if not _is_value(cell)]
+    forms = np.frompyfunc(lambda cell: re.sub(r"\d+", "0", str(cell)), 1, 1)
+    alike = forms(grid.values[below[:2, words]]) == forms(grid.values[block[0, words]])
+    repeats = below[:, words] == block[0, words]
+    return int(np.maximum(alike.sum(axis=0), repeats.sum(axis=0)).max(initial=0))
 
 
-def _without_totals(body: list[Line]) -> list[Line]:
-    """Drop the rows of totals or means that end a sheet, lest they be taken for subjects."""
-    end = len(body)
-    for i in range(len(body) - 1, 1, -1):
-        j, title = next((j, cell) for j, cell in enumerate(body[i][1]) if cell != "")
-        if not could_be_total(title) or any(row[j : j + 1] == [title] for _, row in body[:i]):
+def _words_above_numbers(grid: Grid, row: int) -> int:
+    """How many of a row's words head numbers and, if any do, IDs or dates with digits in them."""
+    cells = grid.row(row).items()
+    words = {j: str(c) for j, c in cells if not _is_value(c) and str(c).lower() not in MISSING}
+    columns = grid.values[grid.block(row + 1, row + 1 + _NEAR_ROWS, list(words))].T
+    numeric = coded = 0
+    for word, column in zip(words.values(), columns, strict=True):
+        below = [cell for cell in column if str(cell).lower() not in MISSING]
+        if 2 * sum(map(_is_value, below)) > len(below):
+            numeric += 1
+        elif below and not re.search(r"\d", word):
+            coded += all(re.search(r"\d", str(cell)) for cell in below)
+    return numeric + coded if numeric else 0
+
+
+def _start_of_totals(grid: Grid, rows: Array, codes: Array) -> int:
+    """Rows of totals or means can end a table of numbers, and would be taken for subjects."""
+    end = len(rows)
+    for i in range(len(rows) - 1, 1, -1):
+        column = np.flatnonzero(codes[i])[0]
+        word = str(grid.values[codes[i, column]]).lower().removesuffix(":")
+        if word not in _TOTALS + _SPREADS or codes[i, column] in codes[:i, column]:
             break
-        end = i if _word(title) in _TOTALS else end
-    if end < len(body):
+        if word in _TOTALS and any(map(_is_value, grid.values[codes[:HEAD_ROWS]].flat)):
+            end = i
+    if end < len(rows):
         warn(
-            f"The rows from line {body[end][0]} on hold totals or means, and are left out.",
+            f"The rows from line {grid.lines[rows[end]]} on hold totals or means, and are left "
+            "out.",
             "If they are subjects, give them other labels.",
         )
-    return body[:end]
+    return end
 
 
-def _refuse_ragged(header: list[str], body: list[Line], delimiter: str | None) -> None:
-    if not body:
-        raise DataError("There are column names but no rows of data.")
-    named = max(j for j, name in enumerate(header) if name) + 1
-    for number, row in body:
-        if _filled(row[len(header) :]) or (len(row) < named and _filled(row) < 2):
-            raise DataError(
-                f"Line {number} has {len(row)} cell{'s' * (len(row) > 1)} ({listing(row)}), but "
-                f"the header has {len(header)}.",
-                "Remove notes from below the table, and put any cell that holds "
-                f"{show(delimiter)} in quotation marks.",
-            )
-    # A short line is safe only if its writer drops every empty last cell; else cells have shifted.
-    short = [(number, row) for number, row in body if len(row) < named]
-    if short and (any(row[-1] == "" for _, row in body) or _shifted(short, body)):
-        number, row = short[0]
+def _refuse_ragged(
+    grid: Grid, header: int, rows: Array, codes: Array, columns: Array, delimiter: str
+) -> None:
+    def describe(row: int, expected: int) -> str:
+        cells = grid.row(row)
+        written = [cells.get(column, "") for column in range(grid.lengths[row])]
+        return (
+            f"Line {grid.lines[row]} has {count(len(written), 'cell')} ({listing(written)}), but "
+            f"the header has {expected}"
+        )
+
+    lengths, reach = grid.lengths[rows], grid.reach[rows]
+    short = lengths < grid.reach[header]
+    stray = (reach > grid.lengths[header]) | (short & (grid.counts[rows] < 2))
+    if stray.any():
         raise DataError(
-            f"Line {number} has {len(row)} cells ({listing(row)}), but the header has {named}, so "
-            "it is not clear which are missing.",
+            f"{describe(rows[stray.argmax()], grid.lengths[header])}.",
+            f"Remove notes from below the table, and put any cell that holds {show(delimiter)} in "
+            "quotation marks.",
+        )
+    # A short line is safe only if its writer drops every empty last cell; else cells have shifted.
+    if short.any() and ((reach < lengths).any() or _shifted(codes, lengths, columns, short)):
+        raise DataError(
+            f"{describe(rows[short.argmax()], grid.reach[header])}, so it is not clear which are "
+            "missing.",
             f"Mark each empty cell with its {show(delimiter)}.",
         )
 
 
-def _shifted(short: list[Line], body: list[Line]) -> bool:
-    """Whether a short line holds a value unlike any that full lines have in that column."""
-    width = max(len(row) for _, row in body)
-    seen = [set(column) for column in zip(*(r for _, r in body if len(r) == width), strict=True)]
-    few = [len(values) <= len(body) / 4 for values in seen]
-    return any(few[j] and cell not in seen[j] for _, row in short for j, cell in enumerate(row))
+def _shifted(codes: Array, lengths: Array, columns: Array, short: Array) -> bool:
+    """Whether a short line has a value that no full line has, where none should be new."""
+    full = lengths == lengths.max()
+    for column, cells in zip(columns, codes.T, strict=True):
+        usual, uses = np.unique(cells[full], return_counts=True)
+        # Good and Turing: new values come about as often as values that were seen only once.
+        expected_new = short.sum() * (uses == 1).sum() / full.sum()
+        is_closed = len(usual) <= len(codes) / 4 and expected_new < 1
+        if is_closed and not np.isin(cells[short & (lengths > column)], usual).all():
+            return True
+    return False

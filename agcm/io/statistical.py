@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +15,7 @@ import pandas as pd
 from agcm.data.value_labels import with_labels
 from agcm.errors import DataError
 from agcm.io.calendars import with_dates
+from agcm.io.decoding import find_encoding
 from agcm.wording import listing
 
 
@@ -50,10 +53,10 @@ def find_format(content: bytes, suffix: str) -> Format | None:
     return next(by_content, None) or next(by_name, None)
 
 
-def read_statistical(content: bytes, kind: Format) -> pd.DataFrame:
+def read_statistical(content: bytes, kind: Format, encoding: str | None) -> pd.DataFrame:
     if kind is _TRANSPORT:
         _check_transport(content)
-    frame, metadata = _parse(content, kind)
+    frame, metadata = _parse(content, kind, encoding)
     if len(frame.columns) == 0:
         raise DataError(f"This {kind.program} file holds no columns.", "Export it again.")
     return pd.DataFrame({name: _typed(frame[name], kind, metadata) for name in frame.columns})
@@ -82,24 +85,29 @@ def _check_transport(content: bytes) -> None:
         )
 
 
-def _parse(content: bytes, kind: Format) -> tuple[pd.DataFrame, _Metadata]:
+def _parse(content: bytes, kind: Format, encoding: str | None) -> tuple[pd.DataFrame, _Metadata]:
     import pyreadstat
 
-    # Transport files and old Stata files declare no encoding, and text that is not UTF-8 is
-    # nearly always Western. Every other file is read in the encoding that it declares.
-    undeclared = kind is _TRANSPORT or (kind.program == "Stata" and not content.startswith(b"<"))
-    attempts = [{"encoding": "UTF-8"}] * (kind is _TRANSPORT) + [{}]
-    attempts += [{"encoding": name} for name in ("WINDOWS-1252", "ISO-8859-1") if undeclared]
-    reader, reasons = getattr(pyreadstat, kind.reader), []
-    for options in attempts:
-        try:
-            return reader(io.BytesIO(content), disable_datetime_conversion=True, **options)
-        except Exception as error:
-            reasons.append(str(error).rstrip("."))
-    raise DataError(
-        f"This is not a readable {kind.program} {kind.suffixes[0]} file ({reasons[0]}).",
-        "Export it again, or as CSV.",
-    )
+    read = partial(getattr(pyreadstat, kind.reader), disable_datetime_conversion=True)
+    try:
+        if kind is _TRANSPORT and encoding is None:
+            # This format declares no encoding. Latin-1 hands over the bytes of its text unchanged.
+            frame, metadata = read(io.BytesIO(content), encoding="ISO-8859-1")
+            texts = frame.select_dtypes(exclude="number").to_numpy().flat
+            text = " ".join([*frame.columns, *set(texts)])
+            if text.isascii():
+                return frame, metadata
+            encoding = find_encoding(text.encode("latin-1"))
+        if encoding is None:
+            return read(io.BytesIO(content))
+        return read(io.BytesIO(content), encoding=codecs.lookup(encoding).name.replace("_", "-"))
+    except Exception as error:
+        reason = "unknown encoding" if isinstance(error, DataError) else str(error).rstrip(".")
+        raise DataError(
+            f"This is not a readable {kind.program} {kind.suffixes[0]} file ({reason}).",
+            "Export it again, or as CSV. If its text is the cause, name the encoding, as in "
+            "agcm.read_table(path, encoding='cp1252').",
+        ) from None
 
 
 def _typed(column: pd.Series, kind: Format, metadata: _Metadata) -> pd.Series:

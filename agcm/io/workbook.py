@@ -1,54 +1,30 @@
-"""The cells of a sheet in an xlsx workbook."""
+"""The cells of a sheet in an xlsx workbook, through openpyxl."""
 
 from __future__ import annotations
 
 import datetime
 import io
 import re
-import zipfile
+import threading
+import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from agcm.errors import AGCMError, DataError
-from agcm.io.archives import check_unpacked_size, read_member
-from agcm.io.header import Row
-from agcm.wording import nearest, show
+from agcm.errors import AGCMError, DataError, warn
+from agcm.io.cell_grid import Cell, Grid, Stored
+from agcm.wording import listing, nearest, show
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-_DEFINED_NAMES = re.compile(rb"<(\w+:|)definedNames>.*</\1definedNames>", re.DOTALL)
-_END_OF_CELLS = re.compile(rb"</(\w+:|)sheetData>|<(\w+:|)sheetData ?/>")
-_END_OF_STYLES = re.compile(rb"</(\w+:|)styleSheet>")
-# openpyxl takes the last of two elements with one name.
-_DEFAULT_STYLE = (
-    rb'<\1cellStyleXfs><\1xf numFmtId="0" fontId="0" fillId="0" borderId="0"/></\1cellStyleXfs>'
-    rb'<\1cellStyles><\1cellStyle name="Normal" xfId="0"/></\1cellStyles>\g<0>'
-)
 _LITERALS = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
+# The filters of warnings belong to the whole process, so threads take turns to change them.
+_FILTERS = threading.Lock()
 
 
-def read_sheet(content: bytes, sheet: str | None) -> list[Row]:
-    """The rows of the sheet that is named, or else of the only one that holds a table."""
-    sheets = _read_sheets(content)
-    if sheet is not None:
-        if sheet not in sheets:
-            raise DataError(f"There is no sheet {show(sheet)}.", nearest(sheet, sheets))
-        return sheets[sheet]
-    tables = [
-        name
-        for name, rows in sheets.items()
-        if sum(len(row) - row.count(None) > 1 for row in rows) > 1
-    ]
-    if len(tables) > 1:
-        raise DataError(
-            f"Several sheets hold a table: {', '.join(map(show, tables))}.",
-            f"Choose one with agcm.read_table(path, sheet={show(tables[0])}), or save it as a "
-            "file of its own.",
-        )
-    return sheets[tables[0]] if tables else []
-
-
-def _read_sheets(content: bytes) -> dict[str, list[Row]]:
+def read_sheet(content: bytes, sheet: str | None) -> Grid:
+    """The sheet that is named, or else the only visible one that holds a table."""
     try:
         import openpyxl
     except ImportError:
@@ -56,49 +32,78 @@ def _read_sheets(content: bytes) -> dict[str, list[Row]]:
             "Reading xlsx needs openpyxl, which is agcm's 'xlsx' extra.",
             "Run: pip install openpyxl, or save the sheet as CSV.",
         ) from None
-    sheets = {}
     try:
-        book = openpyxl.load_workbook(_only_values(content), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs state a wrong size
-            rows = [[_value(cell, book.epoch) for cell in row] for row in page.rows]
-            width = max(map(len, rows), default=0)
-            sheets[page.title] = [row + [None] * (width - len(row)) for row in rows]
+        with _FILTERS, warnings.catch_warnings():
+            # openpyxl warns of the styles and drop-down lists that it could not save again.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            name, grid = _choose({page.title: page for page in book.worksheets}, sheet)
+            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
+            uncalculated = _uncalculated(formulas[name], book[name])
     except AGCMError:
         raise
     except Exception as error:
         raise DataError(f"This is not a readable xlsx file ({error}).", "Save it again.") from None
-    return sheets
+    if uncalculated:
+        warn(
+            f"The formulas in {listing(uncalculated)} of sheet {show(name)} have no saved value, "
+            "or all have the value 0, as when a program writes them without calculating.",
+            "Open the workbook in a spreadsheet, recalculate it and save it.",
+        )
+    return grid
 
 
-def _only_values(content: bytes) -> io.BytesIO:
-    """The workbook without the trimmings that openpyxl warns about, none of which holds a value.
+def _choose(pages: dict[str, ReadOnlyWorksheet], sheet: str | None) -> tuple[str, Grid]:
+    if sheet is not None and sheet not in pages:
+        raise DataError(f"There is no sheet {show(sheet)}.", nearest(sheet, pages))
+    visible = [name for name, page in pages.items() if page.sheet_state == "visible"]
+    grids = {
+        name: Grid.of([_value(cell) for cell in row] for row in _rows(pages[name]))
+        for name in (visible if sheet is None else [sheet])
+    }
+    tables = [name for name, grid in grids.items() if (grid.counts > 1).sum() > 1]
+    hidden = [name for name in pages if name not in visible]
+    if not tables and hidden and sheet is None:
+        raise DataError(
+            f"No visible sheet has a table of several columns, and {listing(hidden)} is hidden.",
+            f"Choose a sheet with agcm.read_table(path, sheet={show(hidden[0])}).",
+        )
+    tables = tables or [name for name, grid in grids.items() if len(grid) > 1] or list(grids)[:1]
+    if len(tables) > 1:
+        raise DataError(
+            f"Several sheets hold a table: {', '.join(map(show, tables))}.",
+            f"Choose one with agcm.read_table(path, sheet={show(tables[0])}), or save it as a "
+            "file of its own.",
+        )
+    return tables[0], grids[tables[0]]
 
-    Silencing those warnings instead would change the filters of every thread.
-    """
-    bare = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(bare, "w") as target:
-        check_unpacked_size(sum(member.file_size for member in source.infolist()))
-        for member in {member.filename: member for member in source.infolist()}.values():
-            name, part = member.filename, read_member(source, member)
-            if name.endswith("workbook.xml"):
-                part = _DEFINED_NAMES.sub(b"", part)
-            elif name.endswith("styles.xml") and b"cellStyle " not in part and b"fonts" in part:
-                part = _END_OF_STYLES.sub(_DEFAULT_STYLE, part)
-            elif "worksheets/" in name and (end := _END_OF_CELLS.search(part)):
-                part = part[: end.end()] + b"</%sworksheet>" % (end[1] or end[2] or b"")
-            if name != "docProps/custom.xml":
-                target.writestr(name, part)
-    return bare
+
+def _rows(page: ReadOnlyWorksheet) -> Iterator[tuple[ReadOnlyCell, ...]]:
+    page.reset_dimensions()  # some programs state a wrong size
+    return page.rows
 
 
-def _value(cell: ReadOnlyCell, epoch: datetime.datetime) -> object:
+def _uncalculated(formulas: ReadOnlyWorksheet, values: ReadOnlyWorksheet) -> list[str]:
+    """The cells whose formulas were never calculated. Programs save nothing for those, or 0."""
+    places = {cell.coordinate for row in _rows(formulas) for cell in row if cell.data_type == "f"}
+    if not places:
+        return []
+    cells = [c for row in _rows(values) for c in row if getattr(c, "coordinate", "") in places]
+    all_zero = all(cell.value == 0 for cell in cells)
+    # A formula whose result is empty text has no value either, but has the type of text.
+    return [c.coordinate for c in cells if all_zero or (c.value is None and c.data_type == "n")]
+
+
+def _value(cell: ReadOnlyCell) -> Cell:
     """36 hours in the format h:mm:ss reach us as noon on a day in 1900, and are a duration."""
     value = cell.value
-    if isinstance(value, datetime.datetime) and value.year < epoch.year + 20:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, datetime.datetime) and value.year < cell.parent.parent.epoch.year + 20:
         shown = set(_LITERALS.sub("", cell.number_format).lower())
         if "y" not in shown and shown & {"h", "s"}:
             from openpyxl.utils.datetime import to_excel
 
-            return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))
-    return value
+            days = to_excel(value, cell.parent.parent.epoch)
+            value = datetime.timedelta(milliseconds=round(days * 86_400_000))
+    return Stored(value, type(value))

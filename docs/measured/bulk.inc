@@ -10,6 +10,4 @@ fev: mmrm's refits alone, over a whole jackknife                    34
 The dearest structure by visit, over ``us``, with 10% gaps          1.6
 Tukey at 50 groups, over Holm                                       0.1
 Dunnett at 50 groups, over Holm                                     0.1
-``read_table`` of 500,000 rows, over ``read_csv``: time             3.7
-The same: memory                                                    3.7
 ==================================================================  =======

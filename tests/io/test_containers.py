@@ -3,9 +3,11 @@
 import gzip
 import io
 import sys
+import tracemalloc
 import zipfile
 
 import pandas as pd
+import pyarrow.parquet
 import pytest
 
 import agcm
@@ -81,3 +83,35 @@ def test_keywords_for_a_file_with_types_of_its_own(read):
     for name, value in {"decimal": ",", "dayfirst": True, "yearfirst": True, "sheet": "a"}.items():
         with pytest.warns(agcm.AGCMWarning, match=f"{name}={value!r} has no effect"):
             read(saved("parquet"), **{name: value})
+    with pytest.warns(agcm.AGCMWarning, match="encoding='utf-8' has no effect"):
+        read(saved("xlsx"), encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("first", "kind"), [(2**60, "int64"), (-(2**60), "int64"), (2**63, "uint64")]
+)
+def test_long_integer_ids_stay_apart_beside_a_null(read, first, kind):
+    ids, buffer = [*range(first, first + 27), None], io.BytesIO()
+    columns = {"id": pyarrow.array(ids, kind), "visit": [*range(27), None]}
+    pyarrow.parquet.write_table(pyarrow.table(columns), buffer)
+    table = read(buffer.getvalue())
+    assert table["id"].tolist() == [*ids[:-1], pd.NA]
+    assert table["visit"].dtype == float
+
+
+@pytest.mark.parametrize("empty", [b"," * 99 + b"\n", b"\n", b","], ids=["rows", "lines", "one"])
+def test_empty_cells_cost_memory_in_proportion(read, empty):
+    content = saved("csv") + empty * (500_000 // len(empty))
+    tracemalloc.start()
+    try:
+        table = read(gzip.compress(content))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    pd.testing.assert_frame_equal(table, DENTAL)
+    assert peak < 50 * len(content)
+
+
+def test_a_vast_and_nearly_empty_table_is_refused(read):
+    with pytest.raises(agcm.DataError, match="5,000 columns but is nearly empty"):
+        read(",".join(f"y{j}" for j in range(5000)) + "\n" + "a,1\n" * 5000)

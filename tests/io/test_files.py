@@ -21,7 +21,7 @@ SAVED = {
     "all quoted": lambda d: csv(d, quoting=1).encode(),
     "UTF-8 with a mark": lambda d: csv(d).encode("utf-8-sig"),
     "UTF-16": lambda d: csv(d, sep="\t", lineterminator="\r\n").encode("utf-16"),
-    "UTF-16 without a mark": lambda d: csv(d).encode("utf-16-be"),
+    "UTF-32": lambda d: csv(d).encode("utf-32"),
     "old Mac line ends": lambda d: csv(d, lineterminator="\r").encode(),
     "a title": lambda d: ("Growth study, spring\n\n" + csv(d)).encode(),
     "a padded title": lambda d: ("Étude" + "," * (d.shape[1] - 1) + "\n" + csv(d)).encode("cp1252"),
@@ -116,6 +116,12 @@ def test_dates_are_read_only_where_they_are_clear(read):
         ("id,y\n", "no table"),
         ("1,2\n3,4\n5,6\n", "looks like data"),
         ("id,y,y\na,1,2\n", "Two columns are named 'y'"),
+        ("id age y\na 8 1.5\nb 8 2.5\n", "no table"),
+        ("G01,8,21.5\nG02,8,20.0\n", "looks like data"),
+        ("id,y\nG01,1,5\nG02,2,7\n", "Line 2 has 3 cells"),
+        ('id,y\na,1\nb,"2', "Line 3 .*never closed"),
+        ('id,arm\na,x\nb,"\nc,"\nd,y\n', "Line 3 .*never closed"),
+        ('id,y,note\na,1,"two\nlines"\n\nb,2,x,y\nc,3,z\n', "Line 5 has 4 cells"),
         ("id,y\na,1\nb,2,5\nc,3\n", "Line 3 has 3 cells"),
         ('id,y\na,1\n"b,2\nc,3\n', "quotation mark"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\x81", "not text"),
@@ -288,3 +294,51 @@ def test_na_among_labels_is_quiet_if_unused_or_named(with_na):
 def test_a_nul_character_is_named_with_its_line(read):
     with pytest.raises(agcm.DataError, match=r"Line 3 is damaged .*NUL"):
         read("id,y\nA,1\nB\0,2\n")
+
+
+@pytest.mark.parametrize("label", ["≥65", "€", "™", "−", "女孩", "µg/m²"])
+def test_utf_8_is_never_taken_for_another_encoding(read, label):
+    data = load("dental_wide").replace("girls", label)
+    pd.testing.assert_frame_equal(read(csv(data)), data)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label"), [("utf-16-le", "Zoë"), ("utf-16-be", "Zoë"), ("shift_jis", "女子、")]
+)
+def test_another_encoding_has_to_be_named(read, encoding, label):
+    data = load("dental").replace("girls", label)
+    with pytest.raises(agcm.DataError, match="encoding="):
+        read(csv(data).encode(encoding))
+    pd.testing.assert_frame_equal(read(csv(data).encode(encoding), encoding=encoding), data)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "message"),
+    [
+        ("utf-9", "not the name"),
+        ("hex", "not the name"),
+        (8, "not the name"),
+        ("ascii", "in ascii"),
+    ],
+)
+def test_a_wrong_encoding_is_an_error(read, encoding, message):
+    with pytest.raises(agcm.DataError, match=message):
+        read("id,y\nZoë,1\n", encoding=encoding)
+
+
+def test_short_lines_are_read_unless_their_cells_have_shifted(read):
+    data = load("dental").assign(note=["late", None, None] * 36)
+    text = csv(data).replace(",\n", "\n")
+    pd.testing.assert_frame_equal(read(text), data)
+    with pytest.raises(agcm.DataError, match="Line 3 has 3 cells"):
+        read(text.replace("G01,girls,10", "G01,10"))
+
+
+def test_new_measurements_on_short_lines_are_no_sign_of_a_shift(read):
+    data = pd.DataFrame({"id": "a", "y": range(300), "note": ["late", *[None] * 9] * 30})
+    pd.testing.assert_frame_equal(read(csv(data).replace(",\n", "\n")), data)
+
+
+@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["9007199254740993", "9007199254740992"]])
+def test_ids_that_would_be_one_number_stay_text(read, ids):
+    assert read(f"id,y\n{ids[0]},1\n{ids[1]},2\n,3\n")["id"].tolist()[:2] == ids

@@ -116,6 +116,13 @@ def test_a_date_in_a_sas7bdat(read):
             for name in ("5.xpt", "8.xpt")
             for display in ("DATE9.", "DATE11.", "YYMMDD10.", "DDMMYYP10.", "E8601DA10.", "MONYY7.")
         ],
+        *[
+            ("8.xpt", display, DAYS, NOON.normalize())
+            for display in ("YYQZ6.", "DEUDFDD10.", "FRADFWDX20.", "NLDATEYQ16.")
+        ],
+        ("8.xpt", "ESPDFDT20.", (DAYS + 0.5) * 86400, NOON),
+        ("8.xpt", "DOLLAR12.2", DAYS, DAYS),
+        ("8.xpt", "8.2", DAYS, DAYS),
         ("8.xpt", "DATETIME20.", (DAYS + 0.5) * 86400, NOON),
         ("8.xpt", "E8601DT19.", (DAYS + 0.5) * 86400, NOON),
         ("8.xpt", "TIME8.", 36 * 3600, pd.Timedelta(hours=36)),
@@ -179,3 +186,17 @@ def test_stata_files_read_as_in_pandas(tmp_path, version):
     pd.testing.assert_frame_equal(table.drop(columns="arm"), expected.drop(columns="arm"))
     assert table["arm"].cat.categories.tolist() == ["b", "a"] and table["arm"].cat.ordered
     assert table["arm"].cat.codes.tolist() == expected["arm"].cat.codes.tolist()
+
+
+@pytest.mark.parametrize(("name", "display"), [("8.xpt", "JDATEYMD."), ("d.dta", "%tbcal")])
+def test_an_unknown_format_warns(write, name, display):
+    path = write(pd.DataFrame({"T": [1.0 * DAYS]}), name, variable_format={"T": display})
+    with pytest.warns(agcm.AGCMWarning, match="'T' is left as its stored numbers"):
+        assert agcm.read_table(path)["T"][0] == DAYS
+
+
+@pytest.mark.parametrize(("text", "encoding"), [("вес", "cp1251"), ("体重", "shift_jis")])
+def test_the_encoding_of_a_transport_file_can_be_named(write, read, text, encoding):
+    content = write(pd.DataFrame({"ID": ["abcde"], "Y": [1.0]}), "5.xpt").read_bytes()
+    content = content.replace(b"abcde", text.encode(encoding).ljust(5))
+    assert read(content, "d.xpt", encoding=encoding)["ID"].tolist() == [text]

@@ -79,3 +79,44 @@ def test_trimmings_that_openpyxl_does_not_know_give_no_warning(read):
         openpyxl.load_workbook(buffer)
     assert len(caught) == 3
     pd.testing.assert_frame_equal(read(buffer.getvalue()), load("dental"))
+
+
+def test_formulas_without_saved_values_warn(read):
+    data = load("dental")[:3].assign(distance=[21, "=D2+1", 22])
+    with pytest.warns(agcm.AGCMWarning, match="formulas in 'D3' of sheet 'Sheet' have no saved"):
+        assert read(workbook(data))["distance"].isna().tolist() == [False, True, False]
+
+
+def with_formula(cell):
+    """A workbook whose cell D3 is a formula, as a program has saved it."""
+    buffer = io.BytesIO()
+    source = zipfile.ZipFile(io.BytesIO(workbook(load("dental")[:3])))
+    with source, zipfile.ZipFile(buffer, "w") as target:
+        for member in source.namelist():
+            target.writestr(member, re.sub(rb'<c r="D3".*?</c>', cell, source.read(member)))
+    return buffer.getvalue()
+
+
+def test_formulas_give_their_saved_values(read):
+    assert read(with_formula(b'<c r="D3"><f>D2+1</f><v>22</v></c>'))["distance"][1] == 22
+    assert pd.isna(read(with_formula(b'<c r="D3" t="str"><f>""</f><v></v></c>'))["distance"][1])
+    broken = with_formula(b'<c r="D3" t="e"><f>1/0</f><v>#DIV/0!</v></c>')
+    assert read(broken)["distance"][1] == "#DIV/0!"
+    with pytest.warns(agcm.AGCMWarning, match="all have the value 0"):
+        read(with_formula(b'<c r="D3"><f>D2+1</f><v>0</v></c>'))
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_name(read, state):
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as book:
+        load("dental").to_excel(book, sheet_name="data", index=False)
+        load("orange").to_excel(book, sheet_name="lists", index=False)
+        book.sheets["lists"].sheet_state = state
+    pd.testing.assert_frame_equal(read(buffer.getvalue()), load("dental"))
+    pd.testing.assert_frame_equal(read(buffer.getvalue(), sheet="lists"), load("orange"))
+
+
+def test_truth_values_and_ones_keep_their_types(read):
+    data = load("dental")[:2].assign(age=[1, 0], done=[True, False])
+    pd.testing.assert_frame_equal(read(workbook(data))[["age", "done"]], data[["age", "done"]])

@@ -1,0 +1,51 @@
+"""Bytes become text."""
+
+from __future__ import annotations
+
+import re
+
+from agcm.errors import DataError
+
+
+def find_encoding(content: bytes) -> str:
+    """UTF-16 or UTF-32 where a byte order mark says so, else UTF-8, else Windows-1252."""
+    import charset_normalizer
+
+    # With a sample of one character, it takes the first encoding that fits. Left to judge by
+    # looks, it reads UTF-8 labels such as "≥65" or "€" as Windows-1252.
+    match = charset_normalizer.from_bytes(
+        content,
+        cp_isolation=["utf_8", "utf_16", "utf_32", "cp1252"],
+        steps=1,
+        chunk_size=1,
+        threshold=float("inf"),
+        preemptive_behaviour=False,
+    ).best()
+    if match is None:
+        raise _not_text(None)
+    return match.encoding
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    try:
+        text = content.decode(encoding or find_encoding(content))
+    except UnicodeError:
+        raise _not_text(encoding) from None
+    if "\0" in text:
+        line = len(re.findall(r"\r\n?|\n", text.partition("\0")[0])) + 1
+        if line == 1 or re.search(r"[\x01-\x08\x0e-\x19]", text):  # as in binary files
+            raise _not_text(encoding)
+        raise DataError(
+            f"Line {line} is damaged (it holds a NUL character).",
+            "Remove that character, or export the file again.",
+        )
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _not_text(encoding: str | None) -> DataError:
+    return DataError(
+        f"This is not text in {encoding or 'UTF-8, Windows-1252 or UTF-16 with a byte order mark'}"
+        ", nor an xlsx, SAS, Stata, SPSS or Parquet file.",
+        "Save it as 'CSV UTF-8' or as .xlsx, or name its encoding, as in "
+        "agcm.read_table(path, encoding='utf-16-le').",
+    )

@@ -1,0 +1,63 @@
+"""The first row is the header, unless it plainly is a title."""
+
+import io
+
+import pandas as pd
+import pytest
+
+import agcm
+from tests.helpers import load
+
+ARMS = load("dental")[["subject", "group"]].drop_duplicates(ignore_index=True)
+TITLES = ["", "Subjects\n", "Subjects,\n,\n", "Subjects, spring\n\n", "Study:,A\nSite:,B\n\n"]
+
+
+@pytest.mark.parametrize("title", TITLES)
+def test_a_table_of_text_keeps_every_row(read, title):
+    pd.testing.assert_frame_equal(read(title + ARMS.to_csv(index=False)), ARMS)
+
+
+def test_a_sheet_of_text_keeps_every_row(read):
+    buffer = io.BytesIO()
+    ARMS.to_excel(buffer, index=False)
+    pd.testing.assert_frame_equal(read(buffer.getvalue()), ARMS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,score\nAnn,absent\nBob,3\nCy,4\n",
+        "name,arm\nAnn,low\nBob,high\n12,none\n",
+        "first,last\n\nAnn,Lee\nBob,Ray\n",
+        "first,last,\nAnn,Lee,late\nBob,Ray,ill\n",
+        "id,x,y\nG01,ND,BLQ\nG02,1,2\nG03,3,4\n",
+        ",y\nAnn,3\nBob,4\n",
+        "id,8,10\nAnn,3,4\nBob,4,5\n",
+        "level,label\nlow,a\nhigh,b\naverage,c\n",
+        "name\nAnn\nname\nLee;Ray\nBob\nCy\n",
+    ],
+)
+def test_rows_of_words_below_the_header_are_data(read, text):
+    pd.testing.assert_frame_equal(read(text), pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize(
+    "title", ["Growth, spring\n", "Study,Growth\n", "Study:,A\nN:,27\n\n", "# a, b, c, d\n"]
+)
+@pytest.mark.parametrize("columns", [3, 4])
+def test_titles_nearly_as_wide_as_the_table(read, title, columns):
+    data = load("dental").iloc[:, :columns]
+    pd.testing.assert_frame_equal(read(title + data.to_csv(index=False)), data)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("A,B,C\nid,x,y\na,1,2\nb,3,4\n", 2),
+        ("a,b,,\nAnn,Lee,x,y\nBob,Ray,u,v\nCy,Fox,s,t\n", 2),
+        ("G01,girls\nG02,girls\nG03,boys\n", 1),
+    ],
+)
+def test_a_header_that_could_be_data_warns(read, text, line):
+    with pytest.warns(agcm.AGCMWarning, match=f"Line {line} .* is taken for the column names"):
+        assert len(read(text)) == 2
