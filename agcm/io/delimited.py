@@ -7,7 +7,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, dropwhile
+from itertools import chain, dropwhile, islice
 
 from agcm.errors import DataError
 from agcm.io.cell_grid import Grid
@@ -18,35 +18,44 @@ from agcm.io.numerals import is_numeral
 _DELIMITERS = "\t;,|"
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _QUOTED_CELL = re.compile(rf"(?<![^\n{_DELIMITERS}]) *{_QUOTED}(?= *(?:[\n{_DELIMITERS}]|$))")
+# Excel's way to name the delimiter: a first line such as sep=;
+_HINT = re.compile(rb'(?i)[ "]*sep=([\t!#-~])[ "]*(?=[\r\n])')
 _SAMPLE_CHARACTERS = 100_000
 
 
 def read_delimited(content: bytes, encoding: str | None) -> tuple[Table, str]:
     """The table in a text file, and its delimiter."""
-    lines = io.StringIO(decode(content, encoding), newline=None).readlines()
-    hint = lines[0].strip(' "\n').lower() if lines else ""
-    if hint.startswith("sep=") and len(hint) == 5:  # Excel's way to name the delimiter
-        delimiter, lines[0] = hint[4], "\n"
+    text = decode(content, encoding).encode()
+    if hint := _HINT.match(text):
+        delimiter, text = hint[1].decode(), text[hint.end() :]
     else:
-        delimiter = _find_delimiter(lines)
-    sentences = {n for n, line in enumerate(lines[:HEAD_ROWS], 1) if f"{delimiter} " in line}
-    return find_table(Grid.of(_rows(lines, delimiter)), delimiter, sentences), delimiter
+        delimiter = _find_delimiter(_lines(text))
+    head = enumerate(islice(_lines(text), HEAD_ROWS), 1)
+    sentences = {number for number, line in head if f"{delimiter} " in line}
+    return find_table(Grid.of(_rows(text, delimiter)), delimiter, sentences), delimiter
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+def _lines(text: bytes) -> Iterator[str]:
+    """The lines of UTF-8 text, one at a time, whatever ends them."""
+    return io.TextIOWrapper(io.BytesIO(text), "utf-8")
+
+
+def _rows(text: bytes, delimiter: str) -> Iterator[list[str]]:
     """The cells of each line. A row of several lines stands at its first."""
     d = re.escape(delimiter)
     cell = rf'(?: *{_QUOTED}[^\S\n{d}]*| *(?:[^" \n{d}][^\n{d}]*)?)'
     well_quoted = re.compile(rf"{cell}(?:{d}{cell})*\n?")
     # Not strict, or padding after a closing quote would count as damage. The added line makes
     # a quotation mark that is still open at the end span two lines, like any other.
-    reader = csv.reader(chain(lines, ["\n"]), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(chain(_lines(text), ["\n"]), delimiter=delimiter, skipinitialspace=True)
     done = 0
+    second_pass, passed = _lines(text), 0  # to look again at rows of several lines
     try:
         for row in reader:
             yield row
             if reader.line_num > done + 1:
-                spanned = lines[done : reader.line_num]
+                spanned = list(islice(second_pass, done - passed, reader.line_num - passed))
+                passed = reader.line_num
                 if not well_quoted.fullmatch("".join(spanned)):
                     raise csv.Error("a quotation mark is never closed")
                 if _look_like_rows(spanned, len(row), delimiter):
@@ -69,12 +78,12 @@ def _look_like_rows(lines: list[str], width: int, delimiter: str) -> bool:
     return are_alike or sum(line.rstrip().endswith(f'{delimiter}"') for line in lines) == 2
 
 
-def _find_delimiter(lines: list[str]) -> str:
+def _find_delimiter(all_lines: Iterator[str]) -> str:
     def without_notes(cell: re.Match[str]) -> str:
         return '""' if "\n" in cell[0] else cell[0]
 
     sample = ""
-    for number, line in enumerate(filter(str.strip, lines)):
+    for number, line in enumerate(filter(str.strip, all_lines)):
         if number == HEAD_ROWS or (number > 10 and len(sample) > _SAMPLE_CHARACTERS):
             break
         sample += line

@@ -99,7 +99,7 @@ def test_long_integer_ids_stay_apart_beside_a_null(read, first, kind):
     assert table["visit"].dtype == float
 
 
-@pytest.mark.parametrize("empty", [b"," * 99 + b"\n", b"\n", b","], ids=["rows", "lines", "one"])
+@pytest.mark.parametrize("empty", [b"," * 99 + b"\n", b",\n", b"\n", b","], ids=range(4))
 def test_empty_cells_cost_memory_in_proportion(read, empty):
     content = saved("csv") + empty * (500_000 // len(empty))
     tracemalloc.start()
