@@ -9,8 +9,8 @@ import pandas as pd
 
 from agcm.arguments import spellchecked
 from agcm.errors import held_warnings
+from agcm.grid.reference import find_classifier, whole_groups
 from agcm.inference.estimands import Contrasts, Estimates
-from agcm.mean.classifiers import find_classifier, whole_groups
 from agcm.mean.design import Design
 from agcm.pickling import Versioned
 from agcm.report.document import Document

@@ -13,7 +13,7 @@ from typing import Any, get_args
 
 from agcm import __version__
 from agcm.errors import AGCMError, AGCMWarning, ModelError
-from agcm.estimation.spec import CovStruct, Method
+from agcm.estimation.estimate import CovStruct, Method
 from agcm.io.files import read_table
 from agcm.model import AGCM
 from agcm.wording import printable, show

@@ -10,8 +10,7 @@ import pandas as pd
 from agcm.answers import Answers
 from agcm.arguments import spellchecked
 from agcm.imputation import account
-from agcm.imputation.sensitivity import Imputation
-from agcm.imputation.tipping import Tipping
+from agcm.imputation.sensitivity import Imputation, Tipping
 from agcm.mean.design import Design
 from agcm.report import frames
 from agcm.report.document import Document

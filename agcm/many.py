@@ -16,15 +16,14 @@ from agcm.data.labels import match_levels
 from agcm.errors import KeywordError, ModelError
 from agcm.estimation.problem import Problem
 from agcm.fitting.fit import fit_model
-from agcm.fitting.options import read_spec
 from agcm.inference.estimands import Contrasts, Estimates
-from agcm.mean.build import Options
 from agcm.model import AGCM
 from agcm.pickling import Versioned
 from agcm.results import AGCMResults
 from agcm.screening.best_degrees import best_degrees
 from agcm.screening.outcomes import read_outcomes
 from agcm.screening.stacking import Screen
+from agcm.specify.options import Options, read_spec
 from agcm.wording import nearest, show
 
 if TYPE_CHECKING:

@@ -12,19 +12,18 @@ import pandas as pd
 from agcm.arguments import spellchecked
 from agcm.data.panel import describe
 from agcm.errors import ModelError
+from agcm.estimation.estimate import CovStruct, CovType, Method
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import CovStruct, CovType, Method
 from agcm.fitting.fit import fit_model
-from agcm.fitting.options import read_spec
 from agcm.linalg import Array
-from agcm.mean.build import Options
 from agcm.mean.design import Block, Design
-from agcm.mean.matrices import design_from_matrices
-from agcm.mean.source import Source, read_long, read_wide
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults
 from agcm.selection import ranking
+from agcm.specify.matrices import design_from_matrices
+from agcm.specify.options import Options, read_spec
+from agcm.specify.source import Source, read_long, read_wide
 from agcm.wording import text_of
 
 if TYPE_CHECKING:

@@ -8,8 +8,7 @@ from scipy import special
 
 from agcm import limits
 from agcm.errors import warn
-from agcm.estimation.leverage import leverage
-from agcm.estimation.whitening import decorrelate
+from agcm.estimation.whitening import decorrelate, leverage
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array
 from agcm.wording import listing

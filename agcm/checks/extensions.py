@@ -9,12 +9,12 @@ import numpy as np
 from scipy.linalg import qr
 
 from agcm import limits
+from agcm.grid.reference import ReferenceGrid
+from agcm.grid.spans import cell_rows, curve_span, own_sizes, span_of
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
-from agcm.mean.profiles import Joined, Polynomial, Profile, Tabulated, representative_times
-from agcm.mean.spans import cell_rows, curve_span, own_sizes, span_of
 from agcm.mean.x_columns import Column
+from agcm.profiles.basis import Joined, Polynomial, Profile, Tabulated, representative_times
 
 TOLERANCE = 1e-8
 

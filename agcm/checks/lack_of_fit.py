@@ -21,17 +21,17 @@ from agcm.checks.extensions import (
     with_new_columns,
 )
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.patterns import pair_counts
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
-from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
 from agcm.fitting.fit import Fit
+from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
+from agcm.grid.reference import ReferenceGrid
 from agcm.inference.multiplicity import holm
 from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
-from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
+from agcm.specify.defaults import Chosen, choose_type, robust_if_possible
 from agcm.vcov.asymptotic import Asymptotic
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.

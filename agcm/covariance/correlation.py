@@ -1,13 +1,16 @@
-"""Correlation patterns R(ρ). To add one, write a class here and list it in ``presets.PRESETS``."""
+"""Correlation patterns R(ρ), and the names that ``cov_struct`` takes.
+
+To add one, write a class here and list it in ``PRESETS``.
+"""
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from agcm.covariance.component import Component, Dependence, Quantity
-from agcm.covariance.moments import Moments
+from agcm.covariance import correlation as patterns
+from agcm.covariance.component import Component, Dependence, Moments, Quantity
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array
@@ -241,3 +244,40 @@ class Gaussian(Exponential):
     def start(self, moments: Moments) -> Array:
         """A strong correlation would make R singular to rounding."""
         return np.log([-np.log(min(moments.correlation(1), 0.6))])
+
+
+class Preset(NamedTuple):
+    """A residual's ``correlation`` (None for unstructured), and what goes with it.
+
+    Attributes
+    ----------
+    heterogeneous
+        Whether each visit has a variance of its own.
+    random_degree
+        The degree of each subject's own curve, if it has one.
+    """
+
+    title: str
+    correlation: type[Correlation] | None
+    heterogeneous: bool = False
+    random_degree: int | None = None
+
+
+PRESETS = {
+    "us": Preset("unstructured", None, heterogeneous=True),
+    "ind": Preset("independent", patterns.Independent),
+    "cs": Preset("compound symmetry", patterns.CompoundSymmetry),
+    "csh": Preset("heterogeneous compound symmetry", patterns.CompoundSymmetry, True),
+    "ar1": Preset("autoregressive", patterns.Autoregressive),
+    "ar1h": Preset("heterogeneous autoregressive", patterns.Autoregressive, True),
+    "toep": Preset("Toeplitz", patterns.Toeplitz),
+    "toeph": Preset("heterogeneous Toeplitz", patterns.Toeplitz, True),
+    "ad": Preset("antedependence", patterns.Antedependence),
+    "adh": Preset("heterogeneous antedependence", patterns.Antedependence, True),
+    "exp": Preset("exponential in time", patterns.Exponential),
+    "gau": Preset("Gaussian in time", patterns.Gaussian),
+    "random_slope": Preset("random intercept and slope", patterns.Independent, random_degree=1),
+}
+
+
+WITH_NUGGET = ("ar1", "exp", "gau")

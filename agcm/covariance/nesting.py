@@ -9,8 +9,8 @@ import numpy as np
 from agcm.covariance.correlation import CompoundSymmetry, Correlation, Independent
 from agcm.covariance.random_effects import RandomEffects
 from agcm.covariance.structure import Structure
+from agcm.data.groups import Groups
 from agcm.linalg import Array
-from agcm.mean.groups import Groups
 
 Nesting = Literal["inside", "edge"] | None
 

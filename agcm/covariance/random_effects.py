@@ -9,8 +9,7 @@ import copy
 
 import numpy as np
 
-from agcm.covariance.component import Component, Quantity
-from agcm.covariance.moments import Moments
+from agcm.covariance.component import Component, Moments, Quantity
 from agcm.covariance.slots import Slots
 from agcm.linalg import Array, block_diagonal, transpose
 from agcm.mean.variation import Blocks

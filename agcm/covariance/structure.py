@@ -8,19 +8,18 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.component import Component, Product, Sum
-from agcm.covariance.correlation import Independent
-from agcm.covariance.moments import Moments
-from agcm.covariance.presets import PRESETS
+from agcm.covariance.component import Component, Moments, Product, Quantity, Sum
+from agcm.covariance.correlation import PRESETS, Independent
 from agcm.covariance.random_effects import RandomEffects
-from agcm.covariance.slots import Occasions
+from agcm.covariance.regressors import CurveRegressors, Regressors
+from agcm.covariance.slots import Occasions, Slots
 from agcm.covariance.unstructured import Unstructured
 from agcm.covariance.variance import (
     CommonVariance,
@@ -29,12 +28,11 @@ from agcm.covariance.variance import (
     VisitVariances,
     WhiteNoise,
 )
+from agcm.data.groups import Groups
 from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
-from agcm.mean.groups import Groups
-from agcm.mean.profiles import Polynomial, representative_times
-from agcm.mean.regressors import CurveRegressors, Regressors
 from agcm.mean.variation import Blocks, Variation
+from agcm.profiles.basis import Polynomial, representative_times
 from agcm.wording import show
 
 
@@ -340,3 +338,69 @@ class Structure:
         return np.concatenate(
             [part.vanishing(own, unit) for part, own, unit in self._pieces(params)]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A fitted Σ = scale² Σ(θ), with θ in ``params``."""
+
+    structure: Structure
+    params: Array
+    scale: float = 1.0
+
+    def with_exact_zeros(self) -> Covariance:
+        """A search only comes near a variance of zero, such as 1e-46. This has it at zero."""
+        return replace(self, params=np.where(self.structure.vanishing(self.params), 0, self.params))
+
+    def within(self, slots: Slots, stratum: int) -> Array:
+        """A subject's covariance, given its cluster's effects."""
+        own = self.params[self.structure.span(stratum)]
+        return self.scale**2 * self.structure.subject.matrix(own, slots)
+
+    def on(self, slots: Slots, stratum: int) -> Array:
+        """A subject's whole covariance."""
+        cluster, sigma = self.structure.cluster, self.within(slots, stratum)
+        if cluster is None:
+            return sigma
+        return sigma + self.scale**2 * cluster.matrix(
+            self.params[self.structure.cluster_span], slots
+        )
+
+    def by_visit(self) -> Array:
+        """Σ at the model's ``times``, for each stratum."""
+        slots = self.structure.visits.together()
+        return np.concatenate([self.on(slots, s) for s in range(self.structure.n_strata)])
+
+    def subject_root(self, stratum: int) -> Array:
+        """L in G = L L′, for the subject's columns of ``Slots.effects``."""
+        structure = self.structure
+        own = self.params[structure.span(stratum)][structure.residual.size :]
+        return self.scale * structure.random.root(own) if structure.random else np.zeros((0, 0))
+
+    @property
+    def cluster_root(self) -> Array:
+        cluster, own = self.structure.cluster, self.params[self.structure.cluster_span]
+        return self.scale * cluster.root(own) if cluster else np.zeros((0, 0))
+
+    def quantities(self) -> list[Quantity]:
+        """The parameters in the data's units, from the cluster's down to the residual's."""
+        structure, found = self.structure, []
+
+        def add(own: list[Quantity], unit: float, suffix: str = "") -> None:
+            for component, term, kind, value in own:
+                factor = unit if kind == "sd" else 1
+                found.append(Quantity(component + suffix, term, kind, value * factor))
+
+        if structure.cluster:
+            add(structure.cluster.quantities(self.params[structure.cluster_span]), self.scale)
+        for stratum in range(structure.n_strata):
+            suffix = f"[{structure.strata.keys[stratum]}]" if structure.strata else ""
+            residual, random = np.split(
+                self.params[structure.span(stratum)], [structure.residual.size]
+            )
+            if structure.random:
+                add(structure.random.quantities(random), self.scale, suffix)
+            variance = structure.variance
+            factor = variance.at_zero(residual[-variance.size :]) if variance else 1
+            add(structure.residual.quantities(residual), self.scale * factor, suffix)
+        return found

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.covariance.component import Component, Quantity
+from agcm.covariance.component import Component, Moments, Quantity
 from agcm.covariance.derivatives import Derivatives, Elementwise, Rotated
-from agcm.covariance.moments import Moments
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array

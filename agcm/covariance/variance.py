@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.component import Component, Product, Quantity
+from agcm.covariance.component import Component, Moments, Product, Quantity
 from agcm.covariance.derivatives import Derivatives, Paired
-from agcm.covariance.moments import Moments
+from agcm.covariance.regressors import FormulaRegressors
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array, transpose
-from agcm.mean.regressors import FormulaRegressors
 from agcm.wording import show
 
 

@@ -12,10 +12,9 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.data.columns import Labels, is_missing
-from agcm.data.keys import KeyNames, Keys, order_rows, selector
+from agcm.data.keys import KeyNames, Keys, order_rows, order_visits, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
-from agcm.data.visits import order_visits
 from agcm.errors import DataError, warn
 from agcm.linalg import Array
 from agcm.wording import count, listing, show

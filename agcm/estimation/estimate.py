@@ -1,14 +1,42 @@
-"""What every estimator returns, so that later layers need not ask which one ran."""
+"""How a model is to be fitted, what every estimator returns, and the information criteria."""
 
 from __future__ import annotations
 
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
 
-from agcm.covariance.fitted import Covariance
+import numpy as np
+
 from agcm.covariance.slots import Slots
-from agcm.estimation.spec import FitSpec
+from agcm.covariance.structure import Covariance
 from agcm.linalg import Array
 from agcm.mean.design import Design
+
+Method = Literal["auto", "two-stage", "reml", "ml"]
+CovStruct = Literal[
+    "auto", "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp",
+    "gau", "random_slope",
+]  # fmt: skip
+CovType = Literal[
+    "rao-khatri", "kenward-roger", "satterthwaite", "conditional", "asymptotic", "robust",
+    "empirical", "as-printed",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class FitSpec:
+    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``fitting.defaults``.
+
+    A ``rough`` fit spares the last Newton steps, whose digits no simulation or resampling would
+    show.
+    """
+
+    method: Method = "auto"
+    cov_struct: CovStruct = "auto"
+    cov_by_group: bool | str = False
+    cov_type: CovType | None = None
+    nugget: bool = False
+    rough: bool = False
 
 
 class Estimate(Protocol):
@@ -63,3 +91,17 @@ class Estimate(Protocol):
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """What estimating Σ does to predictions whose errors are v′y, given the inverse W of the
         covariance of the past: the relative variance of v′Σ̂v, and the variance that is added."""
+
+
+def aic_rmss(rmss: Any, n_subjects: int, n_coefficients: Any) -> Any:
+    """The paper's AIC, which ignores the correlation between visits."""
+    return n_subjects * np.log(rmss / n_subjects) + 2 * (n_coefficients + 1)
+
+
+def penalty(criterion: str, n_subjects: int) -> float:
+    """What "aic" or "bic" charges for each parameter."""
+    return float(np.log(n_subjects)) if criterion == "bic" else 2.0
+
+
+def penalised(criterion: str, llf: Any, n_subjects: int, n_parameters: Any) -> Any:
+    return -2 * llf + penalty(criterion, n_subjects) * n_parameters

@@ -25,14 +25,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from agcm.covariance.component import Moments
 from agcm.covariance.derivatives import Derivatives
-from agcm.covariance.moments import Moments
 from agcm.covariance.slots import spread
 from agcm.covariance.structure import Structure
-from agcm.errors import DataError, ModelError
+from agcm.errors import DataError, ModelError, UnsupportedError
 from agcm.estimation.clusters import ClusterEffects, ClusterTerms
-from agcm.estimation.stand_ins import StandIns, least_squares_triangle
-from agcm.estimation.starts import residual_moments
+from agcm.estimation.stand_ins import StandIns, least_squares_triangle, residual_moments
 from agcm.linalg import (
     Array,
     cholesky,
@@ -262,3 +261,47 @@ class Deviance:
             middle = spread(derivatives.sandwich(W, w[span, span]), part.pattern)
             total += D.reshape(-1, k).T @ (middle @ D).reshape(-1, k)
         return (total + total.T) / 2
+
+
+def check_identified(start: Deviance) -> None:
+    """Refuse a parameter that no data bear on, or that others or the mean can stand in for."""
+    structure = start.likelihood.structure
+    if structure.is_plain_unstructured:  # check_attendance has seen to it
+        return
+    information, variation = start.expansion.information, structure.design.variation
+    _refuse_flat(structure, information, information.diagonal())
+    if variation.random or structure.cluster:
+        _refuse_flat(structure, 2 * start.reml_information(), information.diagonal(), "the mean")
+
+
+def _refuse_flat(structure: Structure, information: Array, sizes: Array, rival: str = "") -> None:
+    scale = np.sqrt(np.maximum(sizes, 0))
+    weights = (scale == 0) * 1.0
+    if scale.min() > 0:
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if values[0] > 1e-10:
+            return
+        weights = np.abs(vectors[:, 0])
+    # Each parameter's place among a stratum's, which the cluster's follow.
+    size, shared = structure.subject.size, structure.cluster_span.start
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-4)]
+    places = np.where(order < shared, order % size, order - shared + size)
+    parts = list(dict.fromkeys(structure.arguments[place] for place in places))
+    where = structure.name_stratum(order[0] // size) if order[0] < shared else ""
+    if rival or len(parts) > 1:
+        raise UnsupportedError(
+            f"The covariance cannot be identified: {parts[0]} and {rival or parts[1]} compete for "
+            f"the same variation{where}.",
+            "Leave one of them out, or make it simpler.",
+        )
+    names = structure.subject.names + (structure.cluster.names if structure.cluster else [])
+    what, advice = names[places[0]], "Make it simpler."
+    if structure.name == "random_slope":
+        what = "its four parameters, which takes subjects seen at three or more times"
+    if parts[0].startswith("cov_struct"):
+        advice = f"Use a simpler cov_struct, such as {'ind' if structure.name == 'cs' else 'cs'!r}."
+    raise UnsupportedError(
+        f"{parts[0]} cannot be identified: the visits that were observed{where} do not determine "
+        f"{what}.",
+        advice,
+    )

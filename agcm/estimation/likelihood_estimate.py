@@ -1,4 +1,4 @@
-"""The ML or REML Estimate."""
+"""The ML or REML estimate, and the uncertainty of its covariance parameters."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Covariance
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Deviance
-from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse
 from agcm.mean.design import Design
+
+# The rise in −2ℓ that stands for parameters at which there is no likelihood.
+IMPOSSIBLE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,3 +162,41 @@ class LikelihoodEstimate:
         variance = quadratic_forms(self.covariance.on(slots, stratum), v) / unit
         relative = ((changes @ v[..., None])[..., 0] ** 2).sum(axis=1) / variance**2
         return relative, unit * (changes @ (W * unit) * changes).sum(axis=(1, 2))
+
+
+def upper_limit(estimate: LikelihoodEstimate, position: int, alpha: float) -> float:
+    """The most that one of ``covariance.quantities()`` can be, while −2ℓ rises by at most χ²₁.
+
+    The search is over z, with θ = θ̂ + root′z, in which that rise is about z′z. It gives NaN if it
+    fails.
+    """
+    from scipy.optimize import minimize
+
+    best, root = estimate.deviance, estimate.root[estimate.root.any(axis=1)]
+    allowed = special.chdtri(1, alpha)
+
+    def value(z: Array) -> float:
+        moved = replace(estimate.covariance, params=best.params + z @ root)
+        return moved.quantities()[position].value
+
+    def room(z: Array) -> float:
+        there = best.likelihood.at(best.params + z @ root)
+        return allowed - (there.value - best.value if there else IMPOSSIBLE)
+
+    def room_gradient(z: Array) -> Array:
+        there = best.likelihood.at(best.params + z @ root)
+        return -root @ there.expansion.gradient if there else -z
+
+    with np.errstate(all="ignore"):
+        start = np.sqrt(allowed) * max(np.eye(len(root)), key=value)
+        while room(start) < -allowed:
+            start = start / 2
+        unit = value(start) / allowed
+        result = minimize(
+            lambda z: -value(z) / unit,
+            start,
+            method="SLSQP",
+            constraints={"type": "ineq", "fun": room, "jac": room_gradient},
+            options={"ftol": 1e-8, "maxiter": 300},
+        )
+    return value(result.x) if result.success else np.nan

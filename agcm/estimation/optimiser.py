@@ -1,4 +1,12 @@
-"""The highest maximum of a likelihood that can be found, or the reason that there is none."""
+"""The highest maximum of a likelihood that can be found, or the reason that there is none.
+
+One climb is a few steps of Fisher scoring, then Newton's method, halving steps as needed.
+
+A likelihood can have several maxima. When a curve misses its group's means, Σ̂ grows to absorb the
+miss. Which visits the curve gives up on is then a choice, and each choice can be a maximum. A
+maximum on a boundary may also hide a higher one inside. A fit that shows neither sign is not
+restarted.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +18,31 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from agcm.covariance.fitted import Covariance
+from agcm.covariance.component import Moments
+from agcm.covariance.structure import Covariance
 from agcm.errors import ConvergenceError, UnsupportedError
 from agcm.estimation import support
-from agcm.estimation.likelihood import Deviance, Likelihood
+from agcm.estimation.estimate import FitSpec
+from agcm.estimation.likelihood import Deviance, Expansion, Likelihood
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.estimation.newton import COLLAPSED, Stalled, minimise
-from agcm.estimation.restarts import other_starts
-from agcm.estimation.spec import FitSpec
 from agcm.linalg import Array, diagonal
+
+MAX_ITERATIONS = 500
+SCORING_STEPS = 2
+# After a step whose decrement was below this, the Hessian can be trusted at once.
+NEAR = 2
+TOLERANCE = 1e-10
+ROUGH_TOLERANCE = 2e-5
+# A conditional variance this far below its visit's variance is on its way to zero.
+COLLAPSED = 1e-11
+# Freeing θ multiplies some variance of β̂ by more than 1 plus this: β can slide along a ridge.
+RIDGE = 9
+# How far to move β along a ridge before climbing again, in standard errors.
+STRIDE = 10
+# A miss that can matter is of the size of the errors, and shows in this many subjects.
+SAMPLE = 200
+# A `VisitMeans.miss` above this is a sign. Lower maxima in the public data had 1.5 or more.
+MISS = 0.5
 
 
 def maximise(
@@ -156,3 +180,153 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
         f"{'REML' if likelihood.reml else 'ML'} with {structure.label} did not converge: {cause}.",
         f"{advice}, or leave out visits that few subjects attended.",
     )
+
+
+class Stalled(Exception):
+    """The search ended at ``current``, which is no minimum."""
+
+    def __init__(self, current: Deviance) -> None:
+        self.current = current
+
+
+def minimise(current: Deviance, rough: bool = False, near: bool = False) -> Deviance:
+    """The minimum, reached by one more Newton step after the decrement falls below TOLERANCE.
+
+    A ``rough`` search stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂. One that
+    starts ``near`` the minimum needs no scoring.
+    """
+    previous = NEAR / 2 if near else np.inf
+    for iteration in range(MAX_ITERATIONS):
+        step, is_newton = _direction(current, iteration >= SCORING_STEPS or previous < NEAR)
+        decrement = -float(current.expansion.gradient @ step)
+        if rough and decrement < ROUGH_TOLERANCE:
+            return current
+        # Rounding puts a floor under the decrement when Σ is nearly singular.
+        if decrement < TOLERANCE or (is_newton and previous <= decrement < 1e-7):
+            return current.likelihood.at(current.params + step) or current
+        current, previous = _line_search(current, step, decrement), decrement
+        if iteration > 8 and current.smallest_variance < COLLAPSED:
+            break
+    raise Stalled(current)
+
+
+def _direction(current: Deviance, use_hessian: bool) -> tuple[Array, bool]:
+    """The step from the first positive definite matrix, and whether that is the Hessian."""
+    if not np.isfinite(current.expansion.hessian).all():
+        raise Stalled(current)
+    for attempt, matrix in enumerate(_matrices(current.expansion, use_hessian)):
+        _, step, failed = lapack.dposv(matrix, -current.expansion.gradient)
+        if not failed and np.isfinite(step).all():
+            return step, use_hessian and attempt == 0
+    raise Stalled(current)
+
+
+def _matrices(expansion: Expansion, use_hessian: bool) -> Iterator[Array]:
+    """From the Hessian to the expected information, which is safe but converges slowly."""
+    if use_hessian:
+        yield expansion.hessian
+    scoring = expansion.information
+    if expansion.curvature.any():
+        # The information alone vanishes as a variance nears zero, and steps would run away.
+        values, vectors = np.linalg.eigh(expansion.curvature)
+        scoring = scoring + (vectors * np.maximum(values, 0)) @ vectors.T
+    if use_hessian:
+        for weight in (0.05, 0.2, 0.5):
+            yield (1 - weight) * expansion.hessian + weight * scoring
+    yield scoring
+    yield scoring + 1e-8 * np.diag(scoring.diagonal()) + 1e-300 * np.eye(len(scoring))
+
+
+def _line_search(current: Deviance, step: Array, decrement: float) -> Deviance:
+    rounding = 1e-12 * (abs(current.value) + current.likelihood.nobs) + 1e-6 * (decrement < 1e-6)
+    for length in 0.5 ** np.arange(40):
+        trial = current.likelihood.at(current.params + length * step)
+        if trial is not None and trial.value <= current.value - 0.1 * length * decrement + rounding:
+            return trial
+    raise Stalled(current)
+
+
+class VisitMeans:
+    """A sample of subjects' residuals, split into their groups' means by visit and the rest."""
+
+    def __init__(self, estimate: LikelihoodEstimate) -> None:
+        design, panel = estimate.design, estimate.design.panel
+        coef = estimate.to_design @ estimate.coef
+        rows = np.arange(panel.nobs)
+        if panel.n_subjects > SAMPLE:
+            chosen = np.linspace(0, panel.n_subjects - 1, SAMPLE).astype(int)
+            rows = np.concatenate([rows[panel.starts[i] : panel.starts[i + 1]] for i in chosen])
+        self._subject = np.searchsorted(panel.starts, rows, side="right") - 1
+        self._visit, self._p = panel.visit[rows], panel.n_visits
+        residuals = estimate.y[rows] - design.long(self._subject, rows[:, None])[:, 0] @ coef
+        visit = self._visit
+        if panel.schedule.irregular and panel.own_time is not None:
+            visit = panel.schedule.closest(panel.own_time[rows])
+        cell = design.groups.codes[self._subject].astype(int) * len(panel.schedule.times) + visit
+        counts = np.bincount(cell)
+        self.means = (np.bincount(cell, residuals) / np.maximum(counts, 1))[cell]
+        self.rest, self._counts = residuals - self.means, counts[cell]
+
+    @property
+    def miss(self) -> float:
+        """The means' changes from visit to visit, beyond chance, against those of the rest."""
+        steps = np.diff(self._subject) == 0
+        counts = np.minimum(self._counts[1:], self._counts[:-1])[steps]
+        between, within = np.diff(self.means)[steps] ** 2, np.diff(self.rest)[steps] ** 2
+        between, within, counts = between[counts > 1], within[counts > 1], counts[counts > 1]
+        if not within.any():
+            return 0.0
+        return float(between.sum() / within.sum() - 2 * np.mean(1 / (counts - 1)))
+
+    def moments(self, like: Moments, scale: float) -> Moments:
+        """The covariance about a saturated mean."""
+        subject = np.unique(self._subject, return_inverse=True)[1]
+        wide, seen = np.zeros((2, subject.max() + 1, self._p))
+        wide[subject, self._visit], seen[subject, self._visit] = self.rest / scale, 1
+        return replace(like, products=wide.T @ wide, counts=seen.T @ seen)
+
+
+def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
+    """Nothing, unless the maximum is suspect."""
+    deviance = estimate.deviance
+    likelihood, structure = deviance.likelihood, deviance.likelihood.structure
+    changes = estimate.root @ deviance.expansion.u
+    # Given β, an unstructured Σ has one best value, so a second maximum needs β to move.
+    plain = structure.is_plain_unstructured
+    if structure.size == structure.n_strata or (plain and (changes**2).sum() < 1):
+        return
+    # What freeing θ adds to β's variance, in units of Φ, and in which directions; most first.
+    _, lengths, directions = np.linalg.svd(changes, full_matrices=False)
+    values = lengths**2
+    if plain and values[0] < 1:
+        return
+    means = VisitMeans(estimate)
+    # If β cannot move, one variance and one correlation have only one way to absorb a miss.
+    has_choice = structure.size > 2 or values[0] > 1e-12
+    # Serial correlation can stand in for random effects or a nugget, and the other way round.
+    rivals = structure.nugget or (structure.random and not structure.has_rigid_subjects)
+    suspect = rivals or values[0] > RIDGE or (has_choice and means.miss > MISS)
+    if not (suspect or structure.boundaries(deviance.params)):
+        return
+    starts = structure.restarts(likelihood.moments)
+    if not (structure.random or structure.is_low_rank):
+        about_means = means.moments(likelihood.moments[0], likelihood.scale)
+        starts.insert(0, structure.start([about_means] * structure.n_strata))
+    if plain:
+        shifts = STRIDE * directions[values > RIDGE][:2]
+        starts += [_following(deviance, shift) for shift in [*shifts, *-shifts]]
+    yield from filter(None, map(likelihood.at, starts))
+
+
+def _following(deviance: Deviance, shift: Array) -> Array:
+    """An unstructured Σ after β moves by ``shift``: one step of EM keeps it positive definite."""
+    structure = deviance.likelihood.structure
+    sigma = structure.unstructured_matrices(deviance.params)
+    excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
+    for part, _, _, W, E, _ in deviance.terms():
+        weighted = E @ np.append(-shift, 1)
+        products = part.pattern_sums(weighted[:, None] * weighted[..., None])
+        own = products - part.counts[:, None, None] * W
+        excess[part.stratum] += part.slots.by_visit(own, sigma.shape[-1])
+        subjects[part.stratum] += part.counts.sum()
+    return structure.with_unstructured(deviance.params, sigma + sigma @ excess @ sigma / subjects)

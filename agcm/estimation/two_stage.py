@@ -26,12 +26,11 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Structure
+from agcm.covariance.structure import Covariance, Structure
 from agcm.errors import DataError, ModelError, UnsupportedError
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.nested import nested_deviance
-from agcm.estimation.spec import FitSpec
 from agcm.linalg import (
     Array,
     block_diagonal,

@@ -8,13 +8,12 @@ import numpy as np
 
 from agcm.covariance.structure import Structure
 from agcm.errors import AGCMWarning
-from agcm.estimation.estimate import Estimate
+from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting import defaults
+from agcm.grid.spans import bends, is_straight, shares_a_bend
 from agcm.mean.design import Design
-from agcm.mean.spans import bends, is_straight, shares_a_bend
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.wording import show

@@ -7,20 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Covariance
 from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
 from agcm.estimation import criteria
-from agcm.estimation.estimate import Estimate
+from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
 from agcm.estimation.whitening import normalize
 from agcm.fitting import defaults
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
-from agcm.fitting.exact_visits import find_exact_visits
+from agcm.grid.baseline import check_baseline
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
-from agcm.mean.baseline import check_baseline
 from agcm.mean.design import Design
+from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.asymptotic import Asymptotic
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from agcm.imputation.events import STRATEGIES
+from agcm.imputation.imputer import STRATEGIES
 from agcm.imputation.sensitivity import Imputation
 from agcm.report.descriptions import footnotes
 from agcm.report.document import Block

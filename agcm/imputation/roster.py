@@ -16,12 +16,13 @@ from agcm.errors import DataError, ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
+from agcm.grid.baseline import shares_baseline
 from agcm.linalg import Array
-from agcm.mean.baseline import shares_baseline
-from agcm.mean.build import Options, build_design
 from agcm.mean.design import Design
 from agcm.mean.newdata import NewRows, read_new_rows, require_formula
-from agcm.mean.profiles import SATURATED
+from agcm.profiles.basis import SATURATED
+from agcm.specify.build import build_design
+from agcm.specify.options import Options
 from agcm.wording import listing, show
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from agcm.arguments import check_alpha, check_option
 from agcm.errors import ModelError
-from agcm.formula.transforms import Transform, transform_of
+from agcm.formula.variables import Transform, transform_of
 from agcm.inference.tests import TTest, t_pvalue
 from agcm.linalg import Array
 from agcm.mean.design import Design

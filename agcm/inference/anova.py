@@ -9,16 +9,15 @@ import pandas as pd
 
 from agcm.errors import ModelError
 from agcm.formula.coding import term_label
+from agcm.grid.curves import curve_rows, is_continuous
+from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
+from agcm.grid.reference import ReferenceGrid
+from agcm.grid.terms import effects, term_hypotheses
 from agcm.inference.tests import FTest, estimable_part, f_table, f_test
 from agcm.linalg import independent_rows
-from agcm.mean.curves import curve_rows, is_continuous
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
-from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
 from agcm.mean.newdata import require_formula
-from agcm.mean.profiles import representative_times
-from agcm.mean.terms import term_hypotheses
-from agcm.mean.type_three import effects
+from agcm.profiles.basis import representative_times
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
 

@@ -18,14 +18,13 @@ from agcm.arguments import check_option
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
+from agcm.grid.curves import curve_rows
+from agcm.grid.reference import Classifier, ReferenceGrid
 from agcm.inference.alternatives import read_alternative, read_scale, untransformed
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.inference.tests import TTest, t_quantile, t_test, warn_of_unknown
 from agcm.linalg import Array
-from agcm.mean.classifiers import Classifier
-from agcm.mean.curves import curve_rows
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import listing, show

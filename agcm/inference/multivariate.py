@@ -16,10 +16,10 @@ from agcm.arguments import check_count
 from agcm.errors import ModelError, warn
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.grid.hypothesis import joint_hypothesis
 from agcm.inference.tests import F_COLUMNS, f_pvalue
 from agcm.linalg import Array, independent_rows, whitener
 from agcm.mean.design import Design
-from agcm.mean.hypothesis import joint_hypothesis
 from agcm.pickling import Versioned
 from agcm.wording import listing, show
 

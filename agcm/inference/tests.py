@@ -15,8 +15,15 @@ from scipy.linalg import null_space
 from agcm import limits
 from agcm.arguments import check_alpha
 from agcm.errors import ModelError, warn
+from agcm.grid.hypothesis import (
+    Hypothesis,
+    design_rows,
+    joint_hypothesis,
+    read_constraints,
+    zero_hypothesis,
+)
 from agcm.linalg import Array, independent_rows, transpose, whitener
-from agcm.mean.hypothesis import Hypothesis, zero_hypothesis
+from agcm.mean.design import Design
 from agcm.mean.restrictions import is_unknown
 from agcm.vcov.distribution import CoefDistribution
 
@@ -212,4 +219,42 @@ def warn_if_undefined(row: list[float]) -> list[float]:
 def f_table(rows: list[list[float]], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(
         list(map(warn_if_undefined, rows)), index, F_COLUMNS, None if rows else float
+    )
+
+
+def _results(**fields: Any) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    return ContrastResults(**fields)
+
+
+def t_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+    L, values = read_constraints(design, constraints)
+    test = t_test(distribution, design_rows(design, L), values)
+    warn_of_few_df(test.df)
+    warn_of_unknown(test.estimate)
+    df = test.df if len(L) > 1 else float(test.df[0])
+    results = _results(effect=test.estimate, t=test.tvalue, sd=test.se, df_denom=df)
+    results.pvalue = np.squeeze(test.pvalue)
+    return results
+
+
+def _joint(design: Design, distribution: CoefDistribution, constraints: Any) -> FTest:
+    hypothesis = joint_hypothesis(design, *read_constraints(design, constraints))
+    return f_test(distribution, hypothesis)
+
+
+def f_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+    f, df_num, df_denom, pvalue = warn_if_undefined(_joint(design, distribution, constraints).row())
+    results = _results(F=f, df_num=df_num, df_denom=df_denom)
+    results.pvalue = pvalue  # SciPy's F has none at infinite degrees of freedom
+    return results
+
+
+def wald_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+    test = _joint(design, distribution, constraints)
+    rank = test.df_num
+    warn_if_undefined([test.wald, rank, *[np.inf] * bool(np.isinf(test.df_denom))])
+    return _results(
+        statistic=float(test.wald), df_denom=rank, distribution="chi2", dist_args=(rank,)
     )

@@ -1,1 +1,1 @@
-"""The mean of a model: groups, profiles and columns of X, and rows of it for any question."""
+"""The mean of a model: its columns of X with their profiles, and its rows for new data."""

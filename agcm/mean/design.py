@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
+from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, triangle
-from agcm.mean.family import ProfileFamily
-from agcm.mean.groups import Groups
-from agcm.mean.profiles import SATURATED, Polynomial, Profile
 from agcm.mean.restrictions import Restrictions, find_restrictions
 from agcm.mean.variation import Variation
 from agcm.mean.x_columns import Column, base_key
 from agcm.pickling import Versioned
+from agcm.profiles.basis import SATURATED, Polynomial, Profile
+from agcm.profiles.family import ProfileFamily
 from agcm.wording import listing, show
 
 

@@ -15,10 +15,9 @@ from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import Coding, base_values
 from agcm.formula.factors import conform
-from agcm.formula.variables import Variables, like, read_response, refuse_undefined
+from agcm.formula.variables import Variables, as_group_labels, like, read_response, refuse_undefined
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.groups import as_group_labels
 from agcm.wording import listing, show
 
 

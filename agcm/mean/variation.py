@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from agcm.covariance.regressors import CurveRegressors, FormulaRegressors, Regressors
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
+from agcm.data.groups import Groups
 from agcm.data.labels import merge_case, warn_of_labels
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
-from agcm.mean.groups import Groups
-from agcm.mean.profiles import Profile
-from agcm.mean.regressors import CurveRegressors, FormulaRegressors, Regressors
+from agcm.profiles.basis import Profile
 from agcm.wording import show
 
 Blocks = tuple[Regressors, ...]

@@ -21,8 +21,8 @@ from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows
-from agcm.mean.custom import Custom
-from agcm.mean.profiles import (
+from agcm.mean.x_columns import Column, base_key
+from agcm.profiles.basis import (
     SATURATED,
     Joined,
     Profile,
@@ -30,7 +30,7 @@ from agcm.mean.profiles import (
     observed_times,
     representative_times,
 )
-from agcm.mean.x_columns import Column, base_key
+from agcm.profiles.custom import Custom
 from agcm.wording import show
 
 AS_WRITTEN = "as written"

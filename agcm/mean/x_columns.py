@@ -17,14 +17,14 @@ import numpy as np
 
 from agcm import limits
 from agcm.data.columns import Labels, Values
+from agcm.data.groups import Groups
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
 from agcm.formula.parsing import Term
 from agcm.linalg import Array
-from agcm.mean.family import check_degree
-from agcm.mean.groups import Groups
-from agcm.mean.profiles import Degree
+from agcm.profiles.basis import Degree
+from agcm.profiles.family import check_degree
 from agcm.wording import nearest, show
 
 

@@ -21,8 +21,8 @@ from agcm.inference.tests import warn_of_unknown
 from agcm.linalg import Array, diagonal, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
 from agcm.mean.restrictions import is_unknown
+from agcm.prediction.effects import new_occasions
 from agcm.prediction.intervals import critical_value, on_input_rows
-from agcm.prediction.new_covariance import new_occasions
 from agcm.wording import listing
 
 LONG_PAST = 40

@@ -10,7 +10,7 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Covariance
 from agcm.errors import DataError, held_warnings, warn
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit
@@ -19,8 +19,14 @@ from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
 from agcm.mean.restrictions import is_unknown
 from agcm.pickling import Versioned
-from agcm.prediction.effects import LEVELS, Adjustment, PredictedEffects, effects_of
-from agcm.prediction.new_covariance import NewOccasions, new_occasions
+from agcm.prediction.effects import (
+    LEVELS,
+    Adjustment,
+    NewOccasions,
+    PredictedEffects,
+    effects_of,
+    new_occasions,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

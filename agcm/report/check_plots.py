@@ -12,8 +12,8 @@ from scipy import special
 from statsmodels.graphics.gofplots import ProbPlot
 
 from agcm.report import style
-from agcm.report.axes import mark_visits
 from agcm.report.frames import Covariances, Titles, text_of
+from agcm.report.style import mark_visits
 
 MOST_POINTS = 5_000
 MOST_NAMED = 5

@@ -8,9 +8,9 @@ import re
 from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
 from agcm.formula.coding import Coding
-from agcm.mean.baseline import first_time
+from agcm.grid.baseline import first_time
 from agcm.mean.design import Design
-from agcm.mean.profiles import SATURATED, Profile
+from agcm.profiles.basis import SATURATED, Profile
 from agcm.wording import show
 
 METHODS = {"two-stage": "the two-stage estimator", "reml": "REML", "ml": "maximum likelihood"}

@@ -10,27 +10,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from agcm.arguments import check_option
+from agcm.arguments import check_alpha, check_option
 from agcm.checks.diagnostics import average_covariance, empirical_covariance, subject_distances
 from agcm.checks.misses import occasions
+from agcm.data.groups import Groups
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.fit import Fit
-from agcm.formula.transforms import Transform, transform_of
+from agcm.formula.variables import Transform, transform_of
+from agcm.grid.curves import curve_rows, is_continuous
+from agcm.grid.reference import ReferenceGrid, whole_groups
 from agcm.inference.alternatives import read_scale
 from agcm.inference.estimands import comparisons
 from agcm.inference.tests import t_test
 from agcm.linalg import Array
-from agcm.mean.classifiers import whole_groups
-from agcm.mean.curves import curve_rows, is_continuous
 from agcm.mean.design import Design, term_labels
-from agcm.mean.grid import ReferenceGrid
-from agcm.mean.groups import Groups
 from agcm.mean.newdata import observed_ranges
+from agcm.prediction.effects import effects_of
 from agcm.wording import text_of
 
 MOST_PATHS = 1_000
 CURVE_POINTS = 101
 MOST_TICKS = 12
+# On its transformed scale, a standard error outside these belongs to a parameter on a boundary.
+LEAST_ERROR, MOST_ERROR = 1e-6, 100
 
 
 @dataclass(frozen=True)
@@ -227,3 +231,35 @@ def covariances(fit: Fit) -> list[Covariances]:
         )
         for g, (sigma, variances, correlations) in enumerate(strata)
     ]
+
+
+def variance_components(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Wald intervals, on the scale of logarithms or of Fisher's z.
+
+    A standard deviation of zero has none, and so gets the profile likelihood's.
+    """
+    quantities = fit.covariance.with_exact_zeros().quantities()
+    table = pd.DataFrame(quantities).rename(columns={"value": "estimate"})
+    kind, value, se = table.pop("kind"), table["estimate"].to_numpy(), fit.estimate.quantities_bse()
+    is_correlation, is_free = (kind == "correlation").to_numpy(), (kind == "free").to_numpy()
+    z = special.ndtri(check_alpha(alpha) / 2) * np.array([[1], [-1]])
+    with np.errstate(all="ignore"):
+        spread = se / np.where(is_correlation, 1 - value**2, value)
+        on_edge = is_correlation & (np.abs(value) > 1 - 1e-7)
+        has_interval = (spread > LEAST_ERROR) & (spread < MOST_ERROR) & ~on_edge
+        se, spread = np.where(is_free | has_interval, [se, spread], np.nan)
+        ends = np.where(
+            is_correlation, np.tanh(np.arctanh(value) + z * spread), value * np.exp(z * spread)
+        )
+    lower, upper = np.where(is_free, value + z * se, ends)
+    for position in np.flatnonzero((kind == "sd") & (value == 0)):
+        assert isinstance(fit.estimate, LikelihoodEstimate)
+        lower[position], upper[position] = 0, upper_limit(fit.estimate, int(position), alpha)
+    return table.assign(se=se, lower=lower, upper=upper)
+
+
+def effects_covariance(fit: Fit) -> pd.DataFrame:
+    component, structure = effects_of(fit, "subject"), fit.covariance.structure
+    covariance = fit.covariance.with_exact_zeros()
+    roots = [component.to_raw @ covariance.subject_root(s) for s in range(structure.n_strata)]
+    return stacked(np.array([L @ L.T for L in roots]), pd.Index(component.terms), structure.strata)

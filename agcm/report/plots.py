@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from agcm.errors import AGCMError, ModelError
 from agcm.fitting.fit import Fit
 from agcm.report import frames, style
-from agcm.report.axes import mark_response, mark_visits
 from agcm.report.frames import Titles
+from agcm.report.style import mark_response, mark_visits
 from agcm.wording import text_of
 
 MOST_PANELS = 36

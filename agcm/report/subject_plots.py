@@ -16,10 +16,9 @@ from agcm.fitting.fit import Fit
 from agcm.inference.alternatives import read_scale
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.prediction.effects import PredictedEffects
-from agcm.prediction.new_covariance import NewOccasions
+from agcm.prediction.effects import NewOccasions, PredictedEffects
 from agcm.report import frames, style
-from agcm.report.axes import mark_response, mark_visits
+from agcm.report.style import mark_response, mark_visits
 from agcm.wording import listing
 
 USUAL, MOST = 12, 60

@@ -12,14 +12,13 @@ from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Fit
+from agcm.grid.reference import ReferenceGrid
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
-from agcm.mean.custom import Custom
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
-from agcm.report.components import variance_components
+from agcm.profiles.custom import Custom
 from agcm.report.descriptions import covariance_in_words, mean_in_r
 from agcm.report.document import Block, Document, Rows
-from agcm.report.frames import text_of
+from agcm.report.frames import text_of, variance_components
 from agcm.report.verdicts import verdicts
 from agcm.wording import listing, show
 

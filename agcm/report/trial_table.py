@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.panel import Panel
+from agcm.grid.curves import is_continuous
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
 from agcm.linalg import Array
-from agcm.mean.curves import is_continuous
 from agcm.report.document import Block, Document
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import text_of

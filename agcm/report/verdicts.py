@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from agcm.checks.lack_of_fit import LackOfFit
-from agcm.checks.misses import Misses
-from agcm.checks.spreads import unequal_spread
+from agcm.checks.misses import Misses, unequal_spread
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Fit
+from agcm.grid.spans import omitted_dimensions
 from agcm.mean.design import Design
-from agcm.mean.spans import omitted_dimensions
 from agcm.wording import listing, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.

@@ -13,14 +13,12 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
-from agcm.estimation.spec import FitSpec
+from agcm.estimation.estimate import FitSpec
 from agcm.linalg import Array
 from agcm.screening.parts import Prepared
-from agcm.screening.stacking import Screen
-from agcm.screening.tally import warn_once
-from agcm.selection.candidates import Candidates, read_candidates
+from agcm.screening.stacking import Screen, warn_once
 from agcm.selection.ranking import CRITERIA, aic_table
-from agcm.selection.scores import ClosedForm, has_closed_form
+from agcm.selection.scores import Candidates, ClosedForm, has_closed_form, read_candidates
 from agcm.selection.search import every_choice
 
 # With more combinations than this, searching for each outcome's best is cheaper than listing all.

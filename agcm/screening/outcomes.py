@@ -14,12 +14,11 @@ from agcm.data.table import Table, copy_frame, name_rows
 from agcm.errors import AGCMError, DataError, ModelError, outcome
 from agcm.formula.factors import names_used, read_factor
 from agcm.formula.parsing import Formula, parse_formula
-from agcm.formula.transforms import transform_of
-from agcm.formula.variables import read_response
+from agcm.formula.variables import read_response, transform_of
 from agcm.linalg import Array
-from agcm.mean.build import Options
 from agcm.mean.design import Design
-from agcm.mean.source import Source, read_long
+from agcm.specify.options import Options
+from agcm.specify.source import Source, read_long
 from agcm.wording import listing, show
 
 

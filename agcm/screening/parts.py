@@ -12,19 +12,19 @@ import numpy as np
 
 from agcm import limits
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStage, first_stage
-from agcm.fitting.defaults import choose_method, choose_type, implied
 from agcm.fitting.doubts import doubts
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import fit_model
 from agcm.formula.parsing import parse_formula
 from agcm.linalg import Array, diagonal
-from agcm.mean.build import check_magnitude
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.screening.outcomes import Sheet
+from agcm.specify.build import check_magnitude
+from agcm.specify.defaults import choose_method, choose_type, implied
+from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.distribution import CoefDistribution
 from agcm.vcov.registry import COV_TYPES
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 
 from agcm.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome, warn
-from agcm.estimation.spec import FitSpec
+from agcm.estimation.estimate import FitSpec
 from agcm.fitting.fit import fit_model
+from agcm.grid.spans import omitted_dimensions
 from agcm.inference.anova import index_name, read_anova
 from agcm.inference.estimands import Estimates
 from agcm.inference.tests import (
@@ -25,10 +26,8 @@ from agcm.inference.tests import (
 )
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.spans import omitted_dimensions
 from agcm.screening.outcomes import Sheet
 from agcm.screening.parts import Part, Prepared, fit_sheet
-from agcm.screening.tally import warn_once
 from agcm.wording import listing
 
 # For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
@@ -257,3 +256,19 @@ def _with_qvalues(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         rows = rows[~np.isnan(p[rows])]
         q[rows] = false_discovery_control(p[rows]) if len(rows) else np.nan
     return table.assign(qvalue=q)
+
+
+def warn_once(names: pd.Index, found: Iterable[tuple[Array, list[AGCMWarning]]]) -> None:
+    """``found`` pairs outcomes' positions with their warnings."""
+    examples: dict[str, list[AGCMWarning]] = {}
+    outcomes: dict[str, dict[int, None]] = {}
+    for positions, cautions in found:
+        for caution in cautions:
+            examples.setdefault(caution._topic, []).append(caution)
+            outcomes.setdefault(caution._topic, {}).update(dict.fromkeys(positions.tolist()))
+    for topic, (first, *others) in examples.items():
+        affected = names[list(outcomes[topic])]
+        whose = f"For {len(affected):,} of {len(names):,} outcomes ({listing(affected, 3)})"
+        if any(other.cause != first.cause for other in others):
+            whose += ", with the first one's figures"
+        warn(f"{whose}: {first.cause}", first.advice)

@@ -13,20 +13,15 @@ from agcm import limits
 from agcm.arguments import check_count, check_option
 from agcm.checks.lack_of_fit import lack_of_fit
 from agcm.errors import AGCMError, ModelError, warn
+from agcm.estimation.estimate import CovStruct, FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import CovStruct, FitSpec
-from agcm.fitting.defaults import choose_structure, implied
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.selection import search
-from agcm.selection.candidates import (
-    Candidates,
-    chosen_design,
-    read_candidates,
-)
-from agcm.selection.scores import Scores, make_scores
+from agcm.selection.scores import Candidates, Scores, chosen_design, make_scores, read_candidates
+from agcm.specify.defaults import choose_structure, implied
+from agcm.specify.exact_visits import find_exact_visits
 from agcm.wording import listing, show
 
 CRITERIA = ("aic_rmss", "aic", "bic")

@@ -1,33 +1,86 @@
-"""The scores of candidate models: in closed form where two-stage applies, else by refitting."""
+"""The curves among which each group chooses, and the scores of each combination.
+
+Those are in closed form where two-stage applies, and otherwise come from refitting.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from agcm import limits
-from agcm.covariance.fitted import Covariance
-from agcm.covariance.structure import Structure
-from agcm.errors import AGCMError, ConvergenceError, UnsupportedError
+from agcm.covariance.structure import Covariance, Structure
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation import criteria
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.nested import NestedLikelihood
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
 from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
-from agcm.fitting.defaults import check_room, two_stage_obstacle
 from agcm.fitting.fit import ml_log_likelihood
 from agcm.linalg import Array, whitener
-from agcm.mean.custom import Custom
 from agcm.mean.design import Design
-from agcm.mean.profiles import Polynomial, representative_times
+from agcm.profiles.basis import Polynomial, Profile, representative_times
+from agcm.profiles.custom import Custom
 from agcm.selection import search
-from agcm.selection.candidates import Candidates, chosen_design, smallest_first
 from agcm.selection.search import Choice
+from agcm.specify.defaults import check_room, two_stage_obstacle
+from agcm.wording import show
 
+Candidates = list[list[Profile]]
 # Chains of subsets cost 2 ** groups.
 MOST_GROUPS_IN_A_CHAIN = 12
+
+
+def read_candidates(design: Design, degrees: Any) -> Candidates:
+    """Each group's profiles, smallest first. A custom one stays unless a dict names it."""
+    if design.coding is None:
+        raise ModelError(
+            "A model from matrices has no degrees to choose.",
+            "Build it with from_formula, or fit each Z and use agcm.compare.",
+        )
+    if design.is_written:
+        raise ModelError(
+            "With time in the formula there are no degrees to choose.",
+            "Leave time out of it, or fit each formula and use agcm.compare.",
+        )
+    groups = design.groups
+    fixed = {g for g, profile in enumerate(design.group_profiles) if isinstance(profile, Custom)}
+    if isinstance(degrees, Mapping):
+        given = groups.by_position(degrees, "degrees")
+        groups.refuse_omitted({*given, *fixed}, "degrees")
+    else:
+        searched = set(range(len(groups))) - fixed or range(len(groups))
+        given = dict.fromkeys(searched, list(degrees) if is_list_like(degrees) else degrees)
+    return [
+        _profiles(design, g, given[g]) if g in given else [design.group_profiles[g]]
+        for g in range(len(groups))
+    ]
+
+
+def smallest_first(profiles: Iterable[Profile]) -> list[Profile]:
+    return sorted(profiles, key=lambda profile: (profile.size, not profile.continuous))
+
+
+def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
+    owner = f"group {show(design.groups.keys[g])}"
+    if degrees is None:
+        highest = min(3, int(design.attendance[g].sum()) - 1)
+        degrees = range(min(1, highest), highest + 1)
+    listed = degrees if is_list_like(degrees) else [degrees]
+    profiles = list(dict.fromkeys(design.family.of_degree(degree, owner) for degree in listed))
+    if not profiles:
+        raise ModelError(f"degrees gives {owner} no candidate.", "Pass a list such as [1, 2, 3].")
+    for profile in profiles:
+        design.check_support(g, profile)
+    return smallest_first(profiles)
+
+
+def chosen_design(design: Design, candidates: Candidates, chosen: Any) -> Design:
+    return design.with_group_profiles([own[i] for own, i in zip(candidates, chosen, strict=True)])
 
 
 class Scores:

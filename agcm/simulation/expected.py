@@ -15,15 +15,15 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import is_real
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
-from agcm.estimation.leverage import leverage
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
+from agcm.estimation.whitening import leverage
+from agcm.grid.hypothesis import Hypothesis
 from agcm.inference.tests import f_test
 from agcm.linalg import Array, root_of_pseudoinverse
-from agcm.mean.hypothesis import Hypothesis
-from agcm.simulation.planned_test import PValue
 from agcm.simulation.population import Population, by_group
+from agcm.simulation.replicates import PValue
 from agcm.vcov.conditional import Conditional
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Covariance
 from agcm.data.panel import Panel
 from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
+from agcm.grid.baseline import shares_baseline
+from agcm.grid.curves import curve_rows
+from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
-from agcm.mean.baseline import shares_baseline
-from agcm.mean.curves import curve_rows
 from agcm.mean.design import Design
-from agcm.mean.grid import ReferenceGrid
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing

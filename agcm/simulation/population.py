@@ -15,10 +15,10 @@ from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale
 from agcm.errors import ModelError, warn
 from agcm.linalg import Array, transpose
-from agcm.mean.build import Options
 from agcm.mean.design import Design
-from agcm.mean.profiles import SATURATED, Degree
-from agcm.mean.source import read_long
+from agcm.profiles.basis import SATURATED, Degree
+from agcm.specify.options import Options
+from agcm.specify.source import read_long
 from agcm.wording import listing, show
 
 

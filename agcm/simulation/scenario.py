@@ -18,9 +18,8 @@ from agcm.pickling import Versioned
 from agcm.results import AGCMResults, fit_of
 from agcm.simulation.expected import sample_size
 from agcm.simulation.pilot import read_pilot
-from agcm.simulation.planned_test import PValue
 from agcm.simulation.population import Population, read_population
-from agcm.simulation.replicates import Measure, PaperAIC, replicate
+from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
 
 Size = int | Mapping[Any, int]
 

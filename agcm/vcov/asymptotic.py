@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 from agcm.errors import AGCMWarning
-from agcm.estimation.estimate import Estimate
-from agcm.estimation.spec import Method
+from agcm.estimation.estimate import Estimate, Method
 from agcm.vcov.distribution import CoefDistribution
 
 

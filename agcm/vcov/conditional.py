@@ -17,7 +17,7 @@ import numpy as np
 from agcm.errors import UnsupportedError
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array, root_of_pseudoinverse
-from agcm.vcov.f_approximations import kenward_roger_f
+from agcm.vcov.distribution import kenward_roger_f
 from agcm.vcov.satterthwaite import Satterthwaite
 
 MOST_SPENT = 0.95

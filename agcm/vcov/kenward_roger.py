@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
-from agcm.vcov.f_approximations import kenward_roger_f
+from agcm.vcov.distribution import kenward_roger_f
 from agcm.vcov.satterthwaite import Satterthwaite
 
 

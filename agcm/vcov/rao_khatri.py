@@ -11,7 +11,7 @@ import numpy as np
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.linalg import Array, block_diagonal, kron, qr_factor, sum_of_squares, transpose
 from agcm.vcov.asymptotic import Asymptotic
-from agcm.vcov.f_approximations import gram_norm, kenward_roger_f, twisted_norm
+from agcm.vcov.distribution import gram_norm, kenward_roger_f, twisted_norm
 
 
 class RaoKhatri(Asymptotic):

@@ -5,10 +5,9 @@ from __future__ import annotations
 from agcm.vcov.as_printed import AsPrinted
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
-from agcm.vcov.empirical import Empirical
 from agcm.vcov.kenward_roger import KenwardRoger
 from agcm.vcov.rao_khatri import RaoKhatri
-from agcm.vcov.robust import Robust
+from agcm.vcov.robust import Empirical, Robust
 from agcm.vcov.satterthwaite import Satterthwaite
 
 # Each method's default is the first that goes with it.

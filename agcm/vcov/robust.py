@@ -15,11 +15,11 @@ import numpy as np
 from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
-from agcm.estimation.leverage import ALONE, leverage
+from agcm.estimation.whitening import ALONE, leverage
 from agcm.linalg import Array, transpose
 from agcm.mean.design import Design
 from agcm.vcov.asymptotic import Asymptotic
-from agcm.vcov.f_approximations import gram_norm, hotelling_f, twisted_norm
+from agcm.vcov.distribution import gram_norm, hotelling_f, twisted_norm
 from agcm.wording import listing
 
 FEWEST_CLUSTERS = 4
@@ -98,3 +98,19 @@ def _check_units(design: Design, indispensable: Array, name: str) -> None:
             f"({rows}).",
             "Use cov_type='kenward-roger'.",
         )
+
+
+class Empirical(Robust):
+    name = "empirical"
+    title = "empirical (plain sandwich), which are too small in small studies"
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate)
+        # It is biased, so its degrees of freedom are relative to its own expectation.
+        shares = (self._D * np.linalg.norm(self._D, axis=-1, keepdims=True)).reshape(
+            -1, len(self._root)
+        )
+        self.reference = self._root @ (np.eye(len(self._root)) - shares.T @ shares) @ self._root.T
+
+    def _inflation(self, hat: Array) -> Array:
+        return np.ones(hat.shape)

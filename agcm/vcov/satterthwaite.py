@@ -9,8 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from agcm.estimation.estimate import Method
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.estimation.spec import Method
 from agcm.linalg import Array
 from agcm.vcov.asymptotic import Asymptotic
 

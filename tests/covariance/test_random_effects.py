@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import FitSpec
 from tests.covariance.test_structures import differences
 from tests.helpers import quietly, random_study
 

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.covariance.correlation import PRESETS
 from agcm.covariance.derivatives import Chained, Derivatives, Paired
-from agcm.covariance.presets import PRESETS
+from agcm.estimation.estimate import CovStruct, FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import CovStruct, FitSpec
 from tests.helpers import dental_model, load, quietly, random_study
 
 every_structure = pytest.mark.parametrize("name", PRESETS)

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.estimation.estimate import CovType, FitSpec
 from agcm.estimation.problem import Problem
-from agcm.estimation.spec import CovType, FitSpec
 from agcm.inference.estimands import Contrasts
 from agcm.vcov.registry import COV_TYPES
 from tests.helpers import as_named, random_study

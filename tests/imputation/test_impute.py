@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import agcm
-from agcm.imputation.events import STRATEGIES
+from agcm.imputation.imputer import STRATEGIES
 from tests.helpers import ROOT, ar1, as_named, dental_model, fev_model, load, quietly, words
 
 CASE = json.loads((ROOT / "tests/reference/models.json").read_text())["imputation"]["fev"]

@@ -9,8 +9,7 @@ import agcm
 from agcm import limits
 from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage
-from agcm.simulation.planned_test import PValue
-from agcm.simulation.replicates import Analysis, PaperAIC
+from agcm.simulation.replicates import Analysis, PaperAIC, PValue
 from tests.helpers import ar1, chick_model, dental_model, load, quietly
 
 TIMES = [-1, -0.5, 0.5, 1]

@@ -1,0 +1,184 @@
+"""The columns on which random effects act, or on which the residual's spread depends."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agcm.data.columns import Labels, Values, is_missing
+from agcm.data.panel import Panel
+from agcm.data.table import Table, name_rows
+from agcm.errors import DataError, ModelError
+from agcm.formula.coding import Coding, base_values, code_terms
+from agcm.formula.factors import Evaluator
+from agcm.formula.variables import like, refuse_undefined
+from agcm.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.profiles.basis import Profile
+from agcm.wording import show
+
+
+class Regressors:
+    """Columns in a well-conditioned basis, which is the reported ``terms`` times ``to_raw``.
+
+    Attributes
+    ----------
+    covariates
+        The factors in them that time does not settle.
+    is_smooth
+        Whether they are functions of time alone, which exist between the visits.
+    """
+
+    terms: list[str]
+    to_raw: Array
+    covariates: list[str]
+    is_smooth: bool
+
+    def own(self, panel: Panel) -> Array:
+        """A row for each observation."""
+        raise NotImplementedError
+
+    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
+        """At these times, with the covariates averaged ``among`` some observations."""
+        raise NotImplementedError
+
+    def new(self, table: Table, rows: Array, time: Array) -> Array:
+        """For some rows of new data."""
+        raise NotImplementedError
+
+    def is_settled(self, among: Array) -> bool:
+        """Whether the covariates are the same in these observations."""
+        return True
+
+
+class CurveRegressors(Regressors):
+    """A profile's terms. If it ``follows`` the groups' largest, it changes when theirs do."""
+
+    def __init__(self, profile: Profile, follows: bool = False) -> None:
+        self.profile, self.follows, self.covariates = profile, follows, []
+        self.is_smooth = profile.continuous
+        self.terms, self.to_raw = [term or "Intercept" for term in profile.terms], profile.to_raw
+
+    def own(self, panel: Panel) -> Array:
+        if panel.own_time is None:
+            return self.at(panel.schedule.times, np.arange(panel.n_visits))[panel.visit]
+        return self.profile.values(panel.own_time, panel.visit)
+
+    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
+        return self.profile.values(time)
+
+    def new(self, table: Table, rows: Array, time: Array) -> Array:
+        return self.profile.values(time)
+
+
+class FormulaRegressors(Regressors):
+    """A patsy right side, whose factors ``coding`` holds for every observation.
+
+    ``constant`` says whether the constant is one of the columns, is "absent", or is "implied": in
+    the model already, so that the columns are centred at ``centre``.
+    """
+
+    def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
+        self._coding, self._panel = coding, panel
+        self._time = {
+            variable
+            for factor in coding.evaluators.values()
+            for variable in factor.factor.variables
+            if table.find(variable.name) == table.find(panel.names.time)
+        }
+        values = {code: factor.value for code, factor in coding.evaluators.items()}
+        coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
+        coded = [((), "Intercept", ())] * (constant == "column") + coded  # type: ignore[operator]
+        self.terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
+        self.is_label = [any(p.scores is not None for p in base) for base in self._bases]
+        self._of_visit = {code for code, value in values.items() if self._follows_visits(value)}
+        self.covariates = [
+            factor.factor.label
+            for code, factor in coding.evaluators.items()
+            if code not in self._of_visit and not set(factor.factor.variables) <= self._time
+        ]
+        self.is_smooth = all(
+            set(factor.factor.variables) <= self._time and not isinstance(factor.value, Labels)
+            for factor in coding.evaluators.values()
+        )
+        raw = self._raw(values, panel.nobs)
+        self.centre = raw.mean(axis=0) * (constant == "implied")
+        R = triangle(raw - self.centre) / np.sqrt(len(raw))
+        lost = first_dependent(R)
+        flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(self.centre)
+        if lost is not None or flat.any():
+            raise ModelError(
+                f"In {show(coding.formula)}, {show(self.terms[lost or int(flat.argmax())])} is "
+                "constant, or follows from the terms before it.",
+                "Remove that term.",
+            )
+        self.to_raw = invert_lower(R.T).T
+        self._by_input_row = np.zeros((len(panel.index), len(self.terms)))
+        self._by_input_row[panel.rows] = (raw - self.centre) @ self.to_raw
+
+    def _follows_visits(self, value: Values) -> bool:
+        x, panel = value.codes if isinstance(value, Labels) else value, self._panel
+        return not panel.schedule.irregular and np.array_equal(x[panel.examples][panel.visit], x)
+
+    def _raw(self, values: dict[str, Values], n: int) -> Array:
+        return np.column_stack([base_values(base, values) * np.ones(n) for base in self._bases])
+
+    def own(self, panel: Panel) -> Array:
+        return self._by_input_row[panel.rows]
+
+    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
+        raw = np.ones((len(time), len(self.terms)))
+        for code, factor in self._coding.evaluators.items():
+            value, timed = self._factor_at(code, factor, time, visit, among)
+            for j, base in enumerate(self._bases):
+                for part in (part for part in base if part.code == code):
+                    own = np.asarray(base_values((part,), {code: value}))
+                    raw[:, j] *= own if timed else own.mean()
+        return (raw - self.centre) @ self.to_raw
+
+    def _factor_at(
+        self, code: str, factor: Evaluator, time: Array, visit: Array, among: Any
+    ) -> tuple[Values, bool]:
+        """The factor at each time; or else in each observation, to be averaged."""
+        inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
+        in_time = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
+        if in_time and not any(in_time):
+            given = [
+                time if variable in self._time else _typical(own[among], len(time))
+                for variable, own in inputs.items()
+            ]
+            return factor(given), True
+        if code in self._of_visit:
+            return factor.value[self._panel.examples[visit]], True
+        return factor.value[among], False
+
+    def is_settled(self, among: Array) -> bool:
+        inputs = (
+            own[among]
+            for code, factor in self._coding.evaluators.items()
+            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True)
+            if code not in self._of_visit and variable not in self._time
+        )
+        return not any(np.ptp(own.codes if isinstance(own, Labels) else own) for own in inputs)
+
+    def new(self, table: Table, rows: Array, time: Array) -> Array:
+        values = {}
+        for code, factor in self._coding.evaluators.items():
+            inputs: list[Values] = []
+            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True):
+                if variable in self._time and not isinstance(own, Labels):
+                    inputs.append(time)
+                    continue
+                inputs.append(like(own, table.column(variable.name).iloc[rows], variable.name))
+                if is_missing(inputs[-1]).any():
+                    where = name_rows(table.frame.index, rows[is_missing(inputs[-1])])
+                    raise DataError(f"{show(variable.name)} is missing in {where}.", "Fill it in.")
+            values[code] = factor(inputs)
+            refuse_undefined(factor.factor, values[code], table.frame.index, rows)
+        return (self._raw(values, len(rows)) - self.centre) @ self.to_raw
+
+
+def _typical(values: Values, n: int) -> Values:
+    if isinstance(values, Labels):
+        return Labels(np.full(n, np.bincount(values.codes).argmax()), values.levels)
+    return np.full(n, values.mean())

@@ -1,0 +1,85 @@
+"""Sets of subjects: the groups that are compared, clusters, and strata of the covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, combine, objects
+from agcm.data.labels import match_levels
+from agcm.errors import ModelError
+from agcm.linalg import Array
+from agcm.wording import listing, nearest, show
+
+ONE_GROUP = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """``label`` is the term that forms them, ``names`` start their coefficients' names.
+
+    ``reference`` is the group that the formula names as the one to compare others with, if any.
+    ``note`` says why this term was chosen, if there were others and the user named none.
+    """
+
+    label: str
+    keys: Array
+    names: list[str]
+    codes: Array
+    reference: Any = None
+    note: str = ""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def sizes(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self))
+
+    def index(self) -> pd.Index:
+        return pd.Index(self.keys.tolist(), name=self.label, tupleize_cols=False)
+
+    def position(self, key: Any, argument: str) -> int:
+        (position,) = match_levels([key], self.keys.tolist())
+        if position < 0:
+            raise ModelError(
+                f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
+                f"{nearest(key, self.keys)}",
+            )
+        return position
+
+    def by_position(self, mapping: Mapping[Any, Any], argument: str) -> dict[int, Any]:
+        """A user's dict by group, keyed by the groups' positions."""
+        found: dict[int, Any] = {}
+        positions = match_levels(list(mapping), self.keys.tolist())
+        for position, (key, value) in zip(positions, mapping.items(), strict=True):
+            if position in found:
+                raise ModelError(f"{argument} names the group {show(key)} twice.", "Keep one.")
+            found[position if position >= 0 else self.position(key, argument)] = value
+        return found
+
+    def refuse_omitted(self, named: Collection[int], argument: str) -> None:
+        omitted = [key for position, key in enumerate(self.keys) if position not in named]
+        if omitted:
+            raise ModelError(
+                f"{argument} must name every group of {show(self.label)}, but leaves out "
+                f"{listing(omitted)}.",
+                f"Add {show(omitted[0])}: ... to it.",
+            )
+
+
+def one_group(n: int) -> Groups:
+    return Groups("group", objects([ONE_GROUP]), ["Intercept"], np.zeros(n, np.int16))
+
+
+def form_groups(labels: list[str], parts: list[Labels]) -> Groups:
+    """A group for each combination of the factors' levels that some subject has."""
+    cells = combine(parts)
+    keys = objects(cells.levels.tolist())
+    levels = [key if len(parts) > 1 else (key,) for key in keys]
+    names = [":".join(map("{}[{}]".format, labels, cell)) for cell in levels]
+    return Groups(":".join(labels), keys, names, cells.codes)

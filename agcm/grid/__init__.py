@@ -1,0 +1,1 @@
+"""Reference grids, and the estimands and hypotheses that they give."""

@@ -1,0 +1,76 @@
+"""Whether groups share their mean at the first time, and whether that says what was meant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agcm.errors import AGCMWarning, ModelError
+from agcm.grid.curves import curve_rows
+from agcm.grid.reference import ReferenceGrid
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.x_columns import base_key, group_weights
+from agcm.wording import listing
+
+# Of the study's length: a smooth curve's tie moves little if it is this far from the baseline.
+NEAR = 0.1
+
+
+def shares_baseline(design: Design) -> bool:
+    """By the argument, or by a formula such as ``week + arm:week``."""
+    if design.common_baseline or not design.is_written or len(design.groups) == 1:
+        return design.common_baseline
+    x = ReferenceGrid(design).x(design.panel.schedule.times[:1])[:, 0]
+    return not np.ptp(x[:, design.column_of] * design.visit_basis[0], axis=0).any()
+
+
+def first_time(design: Design) -> str:
+    panel = design.panel
+    return f"{panel.names.time} = {panel.label_time(float(panel.schedule.times[0]))}"
+
+
+def check_baseline(design: Design) -> list[AGCMWarning]:
+    if not design.common_baseline:
+        return []
+    gaps = np.diff(curve_rows(ReferenceGrid(design), "mean", design.panel.schedule.times), axis=0)
+    basis = design.restrictions.basis if design.restrictions else np.eye(design.size)
+    if np.abs(gaps @ basis).max() <= 1e-10 * np.abs(gaps).max():
+        raise ModelError(
+            f"With common_baseline=True the groups of {design.groups.label} could never differ, "
+            "because their curves are parallel.",
+            "Cross them with time, or name the randomised factor with group=.",
+        )
+    return list(filter(None, [_misplaced(design), _erased_terms(design, basis)]))
+
+
+def _misplaced(design: Design) -> AGCMWarning | None:
+    panel, times = design.panel, design.panel.schedule.times
+    if panel.schedule.positions[0] != 0:
+        first = panel.label_time(times[0])
+        return AGCMWarning(f"The first visit has no values, so the common baseline is at {first}.")
+    starts = panel.time if panel.schedule.irregular else times[panel.visit]
+    delays = starts[panel.starts[:-1]] - times[0]
+    smooth = all(profile.continuous for profile in design.blocks)
+    present = np.count_nonzero(delays <= NEAR * smooth * np.ptp(times))
+    if present >= panel.n_subjects / 2:
+        return None
+    return AGCMWarning(
+        f"common_baseline=True ties the groups at {first_time(design)}, where only {present:,} of "
+        f"{panel.n_subjects:,} subjects were seen.",
+        "If that is not the baseline, leave out the earlier rows, or name the visits with visit=.",
+    )
+
+
+def _erased_terms(design: Design, basis: Array) -> AGCMWarning | None:
+    """Terms in which the groups differ by a constant alone, so that the tie leaves nothing."""
+    differs = np.ptp(group_weights(design.columns, len(design.groups)), axis=0) > 0
+    is_zero = np.logical_and.reduceat(~basis.any(axis=1), design.offsets[:-1])
+    own = [(c, zero) for c, zero, d in zip(design.columns, is_zero, differs, strict=True) if d]
+    alive = {base_key(column.base) for column, zero in own if not zero}
+    erased = dict.fromkeys(c.term for c, _ in own if c.term and base_key(c.base) not in alive)
+    if not erased:
+        return None
+    return AGCMWarning(
+        f"common_baseline=True makes {listing(erased)} zero at the first time, and so always.",
+        "Cross it with time, or leave it out.",
+    )

@@ -1,0 +1,69 @@
+"""A cell's mean, slope, change, average or area, as a row that multiplies the coefficients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from agcm.grid.reference import ReferenceGrid
+from agcm.linalg import Array, transpose
+
+
+def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Any = slice(None)) -> Array:
+    """Rows in design coordinates, of shape (groups, times, coefficients)."""
+    if what == "change":
+        means = curve_rows(grid, "mean", at, groups)
+        return means[:, 1:] - means[:, :1]
+    if what == "average":
+        return curve_rows(grid, "mean", at, groups).mean(axis=1, keepdims=True)
+    if what == "auc":
+        return _area_rows(grid, at, np.arange(len(grid))[groups])
+    if what == "slope":
+        grid.refuse_slope()
+    design, x = grid.design, grid.x(at)[groups]
+    basis = np.zeros((len(at), design.size))
+    for profile, members in design.blocks.items():
+        if x[..., members].any():  # another group's saturated curve must not object
+            own = profile.slopes(at) if what == "slope" else profile.values(at)
+            basis[:, np.isin(design.column_of, members)] = np.tile(own, len(members))
+    return x[..., design.column_of] * basis
+
+
+def is_continuous(grid: ReferenceGrid) -> Array:
+    """Whether each group's curve exists between the visits."""
+    design = grid.design
+    at_visits = [not profile.continuous for profile in design.profiles]
+    weights = np.abs(grid.x(design.panel.schedule.times)).max(axis=1)
+    return (np.nan_to_num(weights) @ at_visits == 0) & grid.is_continuous
+
+
+def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:
+    rows, continuous = np.zeros((len(groups), 1, grid.design.size)), is_continuous(grid)[groups]
+    visits, (low, high) = np.sort(grid.design.panel.schedule.times), np.sort(ends)
+    margin = 1e-6 * (high - low)
+    for smooth in np.unique(continuous):
+        edges = np.array([low, *visits[(visits > low + margin) & (visits < high - margin)], high])
+        nodes, weights = np.array([-1.0, 1.0]), np.ones(2)  # trapezoids
+        if smooth:
+            nodes, weights = np.polynomial.legendre.leggauss(11)  # exact up to the highest degree
+            edges = np.union1d(edges, np.linspace(low, high, 257))  # for a spline's knots
+        half = np.diff(edges)[:, None] / 2
+        times = (edges[:-1, None] + half * (1 + nodes)).ravel()
+        weights = np.sign(ends[1] - ends[0]) * (half * weights).ravel()
+        own = groups[continuous == smooth]
+        rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, own)
+    return rows
+
+
+def _weighted_sum(grid: ReferenceGrid, times: Array, weights: Array, groups: Array) -> Array:
+    """Of the groups' means at many times, without a row for each group at each."""
+    design, x = grid.design, grid.x(times)[groups]
+    total = np.zeros((len(x), design.size))
+    for profile, members in design.blocks.items():
+        if x[..., members].any():
+            values = weights[:, None] * profile.values(times)
+            values = values.sum(axis=0, keepdims=True) if x.shape[1] == 1 else values
+            own = transpose(x[..., members]) @ values
+            total[:, np.isin(design.column_of, members)] = own.reshape(len(x), -1)
+    return total

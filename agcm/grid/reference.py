@@ -1,0 +1,252 @@
+"""The reference grid: the row of X that stands for each *cell* at each time.
+
+The cells are the groups, or else the levels of ``of`` within those of ``by``. Whatever a cell
+leaves open is averaged, the groups included.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_option
+from agcm.data.columns import Labels, objects
+from agcm.data.labels import match_levels
+from agcm.errors import ModelError, warn
+from agcm.formula.courses import WRITE_IT
+from agcm.grid.averages import MARGINS, Averages
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.x_columns import group_weights
+from agcm.wording import listing, nearest, show
+
+
+class Classifier(NamedTuple):
+    """``of_groups`` has each group's level, and is None for a covariate."""
+
+    label: str
+    levels: Array
+    of_groups: Array | None
+    code: str = ""
+    reference: Any = None
+
+    def position(self, key: Any, argument: str) -> int:
+        (position,) = match_levels([key], self.levels.tolist())
+        if position < 0:
+            raise ModelError(
+                f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
+                nearest(key, self.levels),
+            )
+        return position
+
+    def by_observation(self, design: Design) -> Array:
+        subject = design.panel.subject
+        if self.of_groups is not None:
+            return self.of_groups[design.groups.codes[subject]]
+        codes = design.coding.evaluators[self.code].value.codes  # type: ignore[union-attr]
+        return codes if self.code in design.coding.varying else codes[subject]  # type: ignore[union-attr]
+
+
+def whole_groups(design: Design) -> Classifier:
+    groups = design.groups
+    return Classifier(groups.label, groups.keys, np.arange(len(groups)), "", groups.reference)
+
+
+def grouping_factors(design: Design) -> list[Classifier]:
+    """The factors whose combinations are the groups."""
+    coding, groups = design.coding, design.groups
+    if coding is None or len(coding.group_term) < 2:
+        codes = coding.group_term if coding else ("",)
+        return [whole_groups(design)._replace(code=code) for code in codes]
+    found = []
+    for i, code in enumerate(coding.group_term):
+        factor, own = coding.evaluators[code], [key[i] for key in groups.keys]
+        levels = (
+            factor.value.levels.tolist() if isinstance(factor.value, Labels) else sorted(set(own))
+        )
+        reference = None if groups.reference is None else groups.reference[i]
+        positions = np.array([levels.index(level) for level in own])
+        found.append(Classifier(factor.factor.label, objects(levels), positions, code, reference))
+    return found
+
+
+def find_classifier(design: Design, name: Any, argument: str) -> Classifier:
+    coding, known = design.coding, grouping_factors(design)
+    known += [whole_groups(design)] * (len(known) > 1)
+    numbers = []
+    for code, factor in coding.evaluators.items() if coding else ():
+        if coding and code not in coding.group_term:
+            if isinstance(factor.value, Labels):
+                levels, reference = factor.value.levels, factor.reference_level()
+                known.append(Classifier(factor.factor.label, levels, None, code, reference))
+            else:
+                numbers.append(factor.factor.label)
+    spellings = {own.code: own for own in known if own.code} | {own.label: own for own in known}
+    (position,) = match_levels([name], list(spellings))
+    if position >= 0:
+        return list(spellings.values())[position]
+    advice = nearest(name, [own.label for own in known])
+    if match_levels([name], numbers)[0] >= 0:
+        advice = "It is a number there. Wrap it in C(), or choose its value with covariates=."
+    elif match_levels([name], [design.panel.names.time])[0] >= 0:
+        advice = "Choose times with at=, and compare them with what='change'."
+    raise ModelError(f"{argument}={show(name)} is not a factor of the formula.", advice)
+
+
+class ReferenceGrid:
+    """``covariates`` maps columns of the data to the one value that each is to have.
+
+    Attributes
+    ----------
+    cells
+        A row for each cell, with its level of each of ``by``, and last of ``of``.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        covariates: Any = None,
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+    ) -> None:
+        self.design, self.margins = design, check_option("margins", margins, MARGINS)
+        self.of = whole_groups(design) if of is None else find_classifier(design, of, "of")
+        names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
+        self.by = [find_classifier(design, name, "by") for name in names]
+        self._factors = [*self.by, self.of]
+        self._check_factors()
+        self.cells = np.array(list(product(*(range(len(own.levels)) for own in self._factors))))
+        settings = [self._covariate_levels(cell) for cell in self.cells]
+        made = {own: Averages(design, covariates, margins, dict(own)) for own in set(settings)}
+        self.fixed = dict(covariates or {})
+        self._averages = [made[own] for own in settings]
+
+    def _check_factors(self) -> None:
+        labels = [own.label for own in self._factors]
+        parts = [own.label for own in grouping_factors(self.design)]
+        if len(parts) > 1 and self.design.groups.label in labels:
+            labels += parts
+        twice = [label for label in labels if labels.count(label) > 1]
+        if twice:
+            raise ModelError(
+                f"{show(twice[0])} cannot be compared and be in by= as well, or be there twice.",
+                "Name another factor with of=.",
+            )
+        limits.check_grid(math.prod(len(own.levels) for own in self._factors), self.design.size)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def _covariate_levels(self, cell: Array) -> tuple[tuple[str, int], ...]:
+        pairs = zip(self._factors, cell, strict=True)
+        return tuple((own.code, level) for own, level in pairs if own.of_groups is None)
+
+    def members(self, cell: int) -> Array:
+        """Which observations are in a cell."""
+        pairs = zip(self._factors, self.cells[cell], strict=True)
+        return np.all([own.by_observation(self.design) == level for own, level in pairs], axis=0)
+
+    def targets(self, cell: int) -> tuple[Array, Array]:
+        """The group that each group's subjects would be in, or -1; and each group's equal share."""
+        n, pairs = len(self.design.groups), zip(self._factors, self.cells[cell], strict=True)
+        fixed = {own.label: level for own, level in pairs if own.of_groups is not None}
+        if self.design.groups.label in fixed:
+            return np.full(n, fixed[self.design.groups.label]), np.full(n, 1 / n)
+        parts: Any = grouping_factors(self.design)
+        own = [tuple(part.of_groups[g] for part in parts) for g in range(n)]
+        moved = [
+            tuple(fixed.get(p.label, level) for p, level in zip(parts, key, strict=True))
+            for key in own
+        ]
+        cells = math.prod(len(part.levels) for part in parts if part.label not in fixed)
+        complete = self.margins != "equal" or len(set(moved)) == cells
+        target = np.array([own.index(key) if key in own and complete else -1 for key in moved])
+        return target, np.array([1 / (moved.count(key) * cells) for key in moved])
+
+    @property
+    def _courses(self) -> list[Any]:
+        return [course for own in self._averages[0].courses.values() for course in own.values()]
+
+    @property
+    def following(self) -> list[str]:
+        """The covariates that follow time."""
+        return list(dict.fromkeys(course.name for course in self._courses))
+
+    @property
+    def columns_of_time(self) -> Array:
+        return self._averages[0].columns_of_time
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the rows exist between the visits."""
+        return all(course.dense for course in self._courses)
+
+    def held(self) -> list[str]:
+        return self._averages[0].held()
+
+    def x(self, times: Array) -> Array:
+        """Rows of X, of shape (cells, times or 1, columns). They are NaN for a missing group."""
+        design, are_groups = self.design, self.of.label == self.design.groups.label and not self.by
+        if are_groups and self.of.of_groups is not None and self._averages[0].is_plain:
+            return design.averages[:, None]
+        x = np.zeros((len(self), len(times) if self._courses else 1, len(design.columns)))
+        weights = group_weights(design.columns, len(design.groups))
+        for cell, averages in enumerate(self._averages):
+            target, even = self.targets(cell)
+            if (target < 0).any():
+                x[cell] = np.nan
+                continue
+            for g in np.unique(target):
+                for t, shares in enumerate(averages.at(g, times)):
+                    own = (target == g) @ shares
+                    if self.margins == "equal":
+                        own = even[target == g].sum() * shares.sum(axis=0)
+                    x[cell, t] += own * weights[g]
+        return x
+
+    def refuse_slope(self) -> None:
+        if self._courses:
+            raise ModelError(
+                f"The curves have no slope, because {listing(self.following)} follows time and is "
+                "known only where it was observed.",
+                f"Ask for 'change'. {WRITE_IT}",
+            )
+
+    def warn_of_held_covariates(self) -> None:
+        if held := self._averages[0].cut_from_time():
+            warn(
+                f"Time largely explains {listing(held)}, which is held at its average here, so "
+                "this leaves out any change that comes through it.",
+                "If it is meant to be a function of time, correct the rows that differ. To hold "
+                "it at a value on purpose, give covariates= to estimate() or contrast().",
+            )
+
+    def warn_of_approximations(self, what: str, at: Array) -> None:
+        """Of covariates that are functions of time, but known only where they were observed."""
+        fixed = self._averages[0].fixed_functions_of_time()
+        if fixed and what in ("slope", "change"):
+            warn(
+                f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
+                f"the {what} of the fitted curves.",
+                WRITE_IT,
+            )
+        if not all(profile.continuous for profile in self.design.blocks):
+            return
+        rough = [
+            course.name
+            for course in self._courses
+            if not course.names_the_visits and (what == "auc" or course.is_interpolated_at(at))
+        ]
+        if rough:
+            warn(
+                f"The column {listing(list(dict.fromkeys(rough)))} is a function of time that is "
+                "known only where it was observed, so the curves are joined by straight lines in "
+                "between, and this answer is approximate.",
+                WRITE_IT,
+            )

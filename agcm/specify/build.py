@@ -1,0 +1,335 @@
+"""From a formula and long data to a Design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_flag
+from agcm.data.columns import Labels, Values
+from agcm.data.groups import Groups
+from agcm.data.keys import KeyNames, Keys, read_keys
+from agcm.data.panel import Panel, build_panel
+from agcm.data.table import Table
+from agcm.data.times import read_time_argument, time_values
+from agcm.errors import DataError, ModelError, warn
+from agcm.formula.coding import Coding
+from agcm.formula.courses import Course, find_course
+from agcm.formula.factors import Evaluator, Factor, names_used, read_factor
+from agcm.formula.parsing import Formula, Term
+from agcm.formula.variables import Variables, read_response
+from agcm.linalg import Array, first_dependent, triangle
+from agcm.mean.design import Design, column_profiles
+from agcm.mean.written import spanned_by_groups, written_columns
+from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
+from agcm.profiles.basis import Profile
+from agcm.profiles.family import ProfileFamily
+from agcm.specify.grouping import (
+    _crossed_with_time,
+    _groups,
+    _settle_labels,
+    choose_group_term,
+    warn_of_codes,
+)
+from agcm.specify.options import Options, _effects
+from agcm.specify.variation_arguments import VariationReader
+from agcm.wording import listing, show
+
+
+def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dict[str, Any], Table]:
+    """Arrays in ``eval_env`` with a value for each row become columns, and so stay with rows."""
+    if eval_env is None:
+        return {}, table
+    if not isinstance(eval_env, Mapping):
+        raise ModelError(
+            f"eval_env must be a dict of names, such as {{'f': f}}, not {show(eval_env)}."
+        )
+    codes = [formula.response, *(code for term in formula.terms for code in term)]
+    for name in {name for code in codes for name in names_used(code)} - set(table.names):
+        value = eval_env.get(name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            continue
+        if isinstance(value, list | np.ndarray | pd.Series) and len(value) == len(table):
+            if np.ndim(value) > 1 or (
+                isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
+            ):
+                raise DataError(
+                    f"Cannot tell which row each value of eval_env[{name!r}] belongs to.",
+                    "Put it in the data as a column.",
+                )
+            table.frame[name] = pd.Series(value).array.copy()
+    return dict(eval_env), Table(table.frame)
+
+
+def build_design(
+    formula: Formula, table: Table, options: Options, env: dict[str, Any]
+) -> tuple[Design, Array]:
+    """The design, and the response of each of its observations."""
+    keys = read_keys(table, _key_names(table, options))
+    response = read_factor(formula.response, table, env)
+    codes = dict.fromkeys(code for term in formula.terms for code in term)
+    factors = {code: read_factor(code, table, env) for code in codes}
+    variables = Variables(table)
+    of_time, written = _check_roles(response, factors, table, keys, options)
+    factors = {code: factor for code, factor in factors.items() if code not in of_time}
+    timeless = (tuple(code for code in term if code not in of_time) for term in formula.terms)
+    terms = [term for term in dict.fromkeys(timeless) if term]
+    if written:
+        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
+    named = options.named_groups
+    crossed = _crossed_with_time(formula.terms, factors, variables, keys)
+    group_term, group_note = choose_group_term(
+        terms, crossed, factors, variables, keys.subject, options.group, named
+    )
+    if not (group_term or formula.has_intercept or written):
+        raise ModelError(
+            "Every model has a curve for its group, so the intercept cannot be removed.",
+            "Drop the 0 or -1 from the formula, or build the matrices yourself for "
+            "AGCM.from_matrices.",
+        )
+    _settle_labels(factors, group_term, variables, keys, named)
+    y, transform = read_response(response, table)
+    missing = "drop" if options.missing is None else options.missing
+    reader = VariationReader(options, table, keys, env)
+    gaps = reader.gaps()
+    for name, gap in variables.gaps(factors.values()).items():
+        gaps[name] = gap | gaps.get(name, False)
+    panel = build_panel(keys, np.isnan(y), response.label, gaps, missing)
+    y = panel.from_input_order(y)
+    check_magnitude(y, response.label)
+
+    evaluators, varying = _evaluate(factors, group_term, variables, panel)
+    coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
+    if written:
+        coding = replace(coding, written=(*[()] * formula.has_intercept, *formula.terms))
+    groups, group_parts = _groups(coding, panel, variables)
+    groups = replace(groups, note=group_note)
+    coding = _with_courses(coding, panel, groups)
+    warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
+    origin = 0.0 if options.time_origin is None else options.time_origin
+    if not isinstance(origin, float) or not np.isfinite(origin):
+        origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
+    family = ProfileFamily(panel, origin)
+    if written:
+        columns, profiles = written_columns(coding, of_time, variables, panel, group_parts)
+        group_profiles = spanned_by_groups(columns, profiles, len(groups), panel)
+    else:
+        group_profiles = _group_profiles(groups, family, options, env)
+        columns = make_columns(coding, groups, group_parts, options.covariate_degree)
+        profiles = column_profiles(columns, group_profiles, family)
+    X, X_varying, averages = _matrices(columns, coding, groups, panel)
+    notes = _notes(columns, evaluators, table)
+    design = Design(
+        panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
+        notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
+    )  # fmt: skip
+    for group, profile in enumerate(() if written else group_profiles):
+        design.check_support(group, profile)
+    check_names(design)
+    return design, y
+
+
+def _key_names(table: Table, options: Options) -> KeyNames:
+    subject = table.find("subject", "subject") if options.subject is None else options.subject
+    time = table.find("time", "time") if options.time is None else options.time
+    return KeyNames(
+        list(subject) if isinstance(subject, list | tuple) else [subject], time, options.visit
+    )
+
+
+def _check_roles(
+    response: Factor, factors: dict[str, Factor], table: Table, keys: Keys, options: Options
+) -> tuple[dict[str, Factor], bool]:
+    """The factors that read time alone, and whether any reads it."""
+    time = table.find(keys.names.time)
+    if time in map(table.find, keys.names.subject):
+        raise ModelError(f"{show(time)} cannot be both subject= and time=.", "Name two columns.")
+    outcome = {table.find(variable.name) for variable in response.variables}
+    read = {
+        code: {table.find(v.name) for v in factor.variables} for code, factor in factors.items()
+    }
+    for code, names in read.items():
+        if outcome <= names:
+            raise ModelError(
+                f"The response is also on the right side, in {show(factors[code].label)}.",
+                "Remove it there.",
+            )
+    written = any(time in names for names in read.values())
+    for argument in ("degree", "profile", "covariate_degree") if written else ():
+        if getattr(options, argument) is not None:
+            raise ModelError(
+                f"The time column {show(time)} is in the formula, which is then the whole mean, so "
+                f"{argument}= does not apply.",
+                f"Remove {argument}=, or remove {show(time)} from the formula.",
+            )
+    visit = None if keys.names.visit is None else table.find(keys.names.visit)
+    is_default = not written and options.degree is None and options.profile is None
+    if is_default and any(visit in names for names in read.values()):
+        warn(
+            f"The formula has {show(visit)} but not the time column {show(time)}, so each group "
+            f"and covariate also gets a line in {show(time)}.",
+            f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
+            "degree=1.",
+        )
+    has_polynomial = any(map(pd.api.types.is_integer, _effects(options)))
+    if written and options.time_origin and not has_polynomial:
+        raise ModelError(
+            f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
+            f"Write I({time} - {show(options.time_origin)}) there instead.",
+        )
+    return {code: factors[code] for code, names in read.items() if names == {time}}, written
+
+
+def _common_baseline(options: Options, groups: Groups) -> bool:
+    given = options.common_baseline
+    if given is None or not check_flag("common_baseline", given):
+        return False
+    if len(groups) == 1:
+        raise ModelError("common_baseline=True needs two groups or more.", "Leave it out.")
+    return True
+
+
+def _evaluate(
+    factors: dict[str, Factor], group_term: Term, variables: Variables, panel: Panel
+) -> tuple[dict[str, Evaluator], frozenset[str]]:
+    """Build each factor, on one row for each subject unless one of its columns varies in time."""
+    first_rows = panel.rows[panel.starts[:-1]]
+    varying = frozenset(
+        code
+        for code, factor in factors.items()
+        if not (factor.plain and code in group_term)
+        and any(_varies(variables[variable][panel.rows], panel) for variable in factor.variables)
+    )
+    evaluators = {
+        code: variables.evaluate(factor, panel.rows if code in varying else first_rows)
+        for code, factor in factors.items()
+    }
+    return evaluators, varying
+
+
+def _varies(values: Values, panel: Panel) -> bool:
+    x = values.codes if isinstance(values, Labels) else values
+    first = x[panel.starts[:-1]]
+    rounding = 1e-14 * np.abs(first).max()
+    return bool(np.abs(x - np.repeat(first, panel.lengths)).max() > rounding)
+
+
+def _with_courses(coding: Coding, panel: Panel, groups: Groups) -> Coding:
+    courses, drifting = {}, set()
+    for code in coding.varying.difference(coding.group_term):
+        factor = coding.evaluators[code]
+        own: dict[Any, Course | None] = {
+            variable: find_course(str(variable.name), values, panel, groups.codes)
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            if _varies(values, panel)
+        }
+        if any(own.values()) or not factor.factor.plain:
+            own[None] = find_course(factor.factor.label, factor.value, panel, groups.codes)
+        if not own.get(None) and not all(course for key, course in own.items() if key):
+            drifting.add(code)
+        if any(own.values()):
+            courses[code] = {key: course for key, course in own.items() if course}
+    ordered = {code: courses[code] for code in coding.evaluators if code in courses}
+    return replace(coding, courses=ordered, drifting=frozenset(drifting))
+
+
+def _group_profiles(
+    groups: Groups, family: ProfileFamily, options: Options, env: dict[str, Any]
+) -> tuple[Profile, ...]:
+    every, custom = range(len(groups)), options.profile
+    if isinstance(custom, Mapping):
+        custom = groups.by_position(custom, "profile")
+    else:
+        custom = {} if custom is None else dict.fromkeys(every, custom)
+    degrees = 1 if options.degree is None else options.degree
+    if isinstance(degrees, Mapping):
+        degrees = groups.by_position(degrees, "degree")
+        groups.refuse_omitted({*degrees, *custom}, "degree")
+        both = [groups.keys[g] for g in degrees if g in custom]
+    else:
+        both = list(groups.keys) if len(custom) == len(groups) and str(degrees) != "1" else []
+        degrees = dict.fromkeys(every, degrees)
+    if both:
+        raise ModelError(
+            f"Both degree and profile set the curve of {listing(both)}.",
+            "Give each group one or the other, using dicts if groups differ.",
+        )
+    return tuple(
+        family.custom(custom[g], env)
+        if g in custom
+        else family.of_degree(degrees[g], f"group {show(groups.keys[g])}")
+        for g in every
+    )
+
+
+def _matrices(
+    columns: tuple[Column, ...], coding: Coding, groups: Groups, panel: Panel
+) -> tuple[Array, Array, Array]:
+    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()}
+    with np.errstate(over="ignore"):
+        bases = panel_bases(columns, values, coding.varying, panel.lengths)
+    X, varying = np.zeros((panel.n_subjects, len(columns))), []
+    for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
+        if column.base:
+            check_magnitude(np.asarray(base), column.name)
+        if column.varying:
+            varying.append(base * column.weight(groups.codes[panel.subject]))
+        else:
+            X[:, j] = base * column.weight(groups.codes)
+    fixed = [j for j, column in enumerate(columns) if not column.varying]
+    if len(fixed) > len(groups) and not coding.written:
+        order = sorted(fixed, key=lambda j: columns[j].term is not None)
+        refuse_aliased(X[:, order], [columns[j].name for j in order])
+    X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))
+    return X, X_varying, group_averages(columns, bases, len(groups))
+
+
+def refuse_aliased(X: Array, names: list[str]) -> None:
+    R = triangle(X)
+    j = first_dependent(R)
+    if j is None:
+        return
+    share = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * np.abs(R[:j, :j]).max(axis=0, initial=0)
+    partners = [names[i] for i in np.flatnonzero(share > 1e-8 * share.max(initial=0))]
+    cause = f"is aliased with {listing(partners)}" if partners else "is zero for every subject"
+    raise ModelError(
+        f"The column {show(names[j])} {cause}, so its effect cannot be estimated.",
+        "Remove that term from the model, or merge its rare categories.",
+    )
+
+
+def check_magnitude(values: Array, name: str) -> None:
+    largest = max(values.max(), -values.min())
+    if largest > limits.MAGNITUDE or 0 < largest < 1 / limits.MAGNITUDE:
+        raise DataError(
+            f"{show(name)} reaches {largest:.3g}, which is too large or too small to compute with.",
+            "Check for a code that stands for 'missing', or use other units.",
+        )
+
+
+def check_names(design: Design) -> None:
+    if len(set(design.names)) < design.size:
+        twice = pd.Index(design.names)[pd.Index(design.names).duplicated()]
+        raise ModelError(
+            f"Two coefficients would be named {show(twice[0])}.",
+            "Remove the repeated term, or rename a column.",
+        )
+
+
+def _notes(
+    columns: tuple[Column, ...], evaluators: dict[str, Evaluator], table: Table
+) -> tuple[str, ...]:
+    varying = dict.fromkeys(str(column.term) for column in columns if column.varying)
+    retyped = dict.fromkeys(
+        str(variable.name)
+        for evaluator in evaluators.values()
+        for variable, values in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
+        if not isinstance(values, Labels) and table.column(variable.name).dtype.kind not in "iuf"
+    )
+    notes = {"Covariates that vary in time": varying, "Read from text as numbers": retyped}
+    return tuple(f"{what}: {', '.join(names)}." for what, names in notes.items() if names)

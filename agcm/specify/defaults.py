@@ -1,0 +1,241 @@
+"""The rules for whatever a FitSpec leaves open. They stand here once, for every kind of fit.
+
+For a likelihood fit, s = (p − q) / (N / p − rank X) is the share of the degrees of freedom that an
+unstructured Σ spends on the dimensions which the curves omit.
+
+    Left open                     Case                            Fit
+    method, structure and type    s ≤ 0.1                         us, Kenward–Roger
+                                  s ≤ 0.5                         us, conditional
+                                  otherwise, or us fails          fall back
+    structure and type            fell back; lines only           random_slope, Kenward–Roger
+                                  fell back; some curve bends     random_slope, robust
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+
+from agcm.covariance.correlation import PRESETS
+from agcm.data.groups import Groups
+from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, ModelError, UnsupportedError
+from agcm.estimation.estimate import CovStruct, Estimate, FitSpec
+from agcm.estimation.problem import Problem, rank_in
+from agcm.grid.spans import bends, omitted_dimensions
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.specify.exact_visits import ExactVisits
+from agcm.vcov.asymptotic import Asymptotic
+from agcm.vcov.conditional import Conditional
+from agcm.vcov.registry import COV_TYPES, types_for
+from agcm.vcov.robust import PartlyRobust, Robust
+from agcm.wording import count
+
+_Result = TypeVar("_Result")
+
+# The largest s at which 5% tests reject about 5%, by Kenward and Roger's errors and by conditional.
+FIRST_ORDER_SHARE = 0.1
+MOST_SHARE = 0.5
+CURVED = "the mean is curved, but the random effects are only an intercept and a slope"
+
+
+@dataclass
+class Chosen(Generic[_Result]):
+    """A result, with the reasons for the choices behind it, and warnings about them."""
+
+    result: _Result
+    notes: list[str] = field(default_factory=list)
+    cautions: list[AGCMWarning] = field(default_factory=list)
+
+
+def implied(design: Design, spec: FitSpec) -> FitSpec:
+    """With random effects, a residual is independent unless the user says otherwise."""
+    is_implied = design.variation.random and spec.cov_struct == "auto"
+    return replace(spec, cov_struct="ind") if is_implied else spec
+
+
+def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
+    """Two-stage where it applies, and otherwise REML."""
+    if spec.method == "auto" and spec.cov_type:
+        spec = replace(spec, method=COV_TYPES[spec.cov_type].methods[0])
+        if spec.method != "auto":
+            title = "Two-stage" if spec.method == "two-stage" else spec.method.upper()
+            note = f"{title} was chosen because cov_type={spec.cov_type!r} needs it."
+            return Chosen(choose_method(problem, spec).result, [note])
+    if spec.method in ("reml", "ml"):
+        return Chosen(spec)
+    obstacle = two_stage_obstacle(problem, spec)
+    if obstacle is None:
+        note = (
+            "Two-stage was chosen: the data are complete and the blocks orthogonal. For R's "
+            "numbers, use method='reml'."
+        )
+        return Chosen(replace(spec, method="two-stage"), [note] * (spec.method == "auto"))
+    if spec.method == "two-stage":
+        raise type(obstacle)(
+            f"The two-stage estimator does not apply: {obstacle}.",
+            "Use method='reml', which takes any design and every observed value.",
+        )
+    note = f"REML was chosen because two-stage does not apply: {obstacle}."
+    return Chosen(replace(spec, method="reml"), [note])
+
+
+def two_stage_obstacle(problem: Problem, spec: FitSpec) -> AGCMError | None:
+    if spec.cov_by_group:
+        return ModelError(
+            f"it has one covariance for all groups, and cov_by_group={spec.cov_by_group!r}"
+        )
+    if spec.cov_struct not in ("auto", "us") and not problem.design.variation.given:
+        return ModelError(f"its covariance is unstructured, and cov_struct={spec.cov_struct!r}")
+    return problem.two_stage if isinstance(problem.two_stage, AGCMError) else None
+
+
+def choose_structure(
+    design: Design,
+    cov_struct: CovStruct,
+    attempt: Callable[[CovStruct], _Result],
+    exact: ExactVisits | None = None,
+) -> Chosen[_Result]:
+    """``attempt`` with the structure that was named; or with ``us``, and if that fails, another.
+
+    Where the curves have about a mean for each visit, leaving out ``exact`` visits costs nothing
+    and keeps ``us``. So those are an error there, and elsewhere a reason to fall back.
+    """
+    if cov_struct != "auto":
+        if exact and PRESETS[cov_struct].heterogeneous:
+            raise exact.refusal()
+        return Chosen(attempt(cov_struct), cautions=[exact.caution(cov_struct)] if exact else [])
+    if exact and not (exact.constant and spent_share(design) > FIRST_ORDER_SHARE):
+        raise exact.refusal()
+    try:
+        if exact:
+            raise UnsupportedError(f"t{exact.cause[1:]}.")
+        return Chosen(attempt("us"))
+    except (UnsupportedError, ConvergenceError) as error:
+        failure = error
+    name, caution = _fallback(design, failure, exact.advice if exact else "")
+    try:
+        return Chosen(attempt(name), cautions=[caution])
+    except (UnsupportedError, ConvergenceError) as second:
+        raise type(second)(
+            f"{failure.cause} The fallback failed too. {second.cause}", second.advice
+        ) from None
+
+
+def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruct, AGCMWarning]:
+    panel = design.panel
+    if panel.lengths.max() == 1:
+        return "ind", AGCMWarning(
+            "Using cov_struct='ind', because each subject was measured only once.",
+            "If they were measured again, check that subject= names the right column.",
+        )
+    few = not panel.schedule.irregular and panel.n_visits < 3
+    name: CovStruct = "cs" if few else "random_slope"
+    return name, AGCMWarning(f"Using cov_struct={name!r}, because {failure.clause}.", advice)
+
+
+def spent_share(design: Design, strata: Groups | None = None) -> float:
+    """s, in the stratum where it is largest."""
+    panel, omitted = design.panel, omitted_dimensions(design)
+    codes = np.zeros(panel.n_subjects, int) if strata is None else strata.codes
+    shares = [0.0]
+    for stratum, nobs in enumerate(np.bincount(codes, panel.lengths)):
+        own = omitted[design.groups.codes[codes == stratum]].max()
+        if own:
+            residual = nobs / panel.n_visits - rank_in(design, strata, stratum)
+            shares.append(own / residual if residual > 0 else np.inf)
+    return max(shares)
+
+
+def check_room(problem: Problem, spec: FitSpec) -> None:
+    """Refuse an unstructured Σ that would leave too little to test the curves with."""
+    design, strata = problem.design, problem.structure(spec).strata
+    if spent_share(design, strata) > MOST_SHARE:
+        raise UnsupportedError(f"cov_struct='us' has too {few_subjects(design)}.")
+
+
+def few_subjects(design: Design) -> str:
+    omitted = count(int(omitted_dimensions(design).max()), "dimension")
+    return f"few subjects for {design.panel.n_visits} visits and a curve that omits {omitted}"
+
+
+def _leaves_all_open(spec: FitSpec) -> bool:
+    return (spec.method, spec.cov_struct, spec.cov_type) == ("auto", "auto", None)
+
+
+def choose_fit(
+    problem: Problem, y: Array, asked: FitSpec, exact: ExactVisits | None = None
+) -> Chosen[tuple[Estimate, Asymptotic]]:
+    """The estimate, and the distribution of its coefficients."""
+    method = choose_method(problem, asked)
+    spec = method.result
+
+    def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
+        # A rough fit stops too early to tell whether a variance is zero.
+        own = replace(spec, cov_struct=name, rough=spec.rough and name == "us")
+        if spec.method == "two-stage" and name != "us":  # S was singular
+            method.notes[:] = ["Fitted by REML."]
+            own = replace(own, method="reml")
+        if (own.method, name) == ("reml", "us") and _leaves_all_open(asked):
+            check_room(problem, own)
+        estimate = problem.fit(y, own)
+        if exact and asked.cov_struct == "auto" and not asked.cov_type:
+            return estimate, robust_if_possible(estimate, "a visit has no variance")
+        return estimate, choose_type(estimate, asked)
+
+    reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
+    fixed = spec.method == "two-stage" and not reml_would_do
+    structure = choose_structure(problem.design, "us" if fixed else spec.cov_struct, attempt, exact)
+    estimate, kind = structure.result
+    cautions = [*structure.cautions, *kind.cautions]
+    return Chosen((estimate, kind.result), [*method.notes, *kind.notes], cautions)
+
+
+def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
+    """The type that was named, or else the one whose tests keep their size."""
+    method, design = estimate.spec.method, estimate.design
+    kind: Any = COV_TYPES[asked.cov_type or types_for(method)[0]]
+    if asked.cov_type or method == "two-stage" or asked.cov_struct != "auto":
+        return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
+    structure = estimate.covariance.structure
+    if structure.has_rigid_subjects and bends(design):
+        return robust_if_possible(estimate)
+    if not (structure.unstructured and _leaves_all_open(asked)):
+        return Chosen(kind(estimate))
+    if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
+        note = "Kenward-Roger standard errors were chosen, as in R: there are enough subjects."
+        return Chosen(kind(estimate), [note])
+    note = (
+        f"Conditional standard errors were chosen, because there are {few_subjects(design)}. "
+        "Kenward-Roger tests then reject too often. For R's numbers, use method='reml'."
+    )
+    return Chosen(Conditional(cast(Any, estimate)), [note])
+
+
+def robust_if_possible(estimate: Estimate, reason: str = CURVED) -> Chosen[Asymptotic]:
+    try:
+        distribution = Robust(estimate)
+    except ModelError as failure:
+        design = estimate.design
+        by_visit = not all(profile.continuous for profile in design.blocks)
+        if by_visit and design.clusters is None and design.groups.sizes.min() > 1:
+            caution = AGCMWarning(
+                f"Standard errors are robust, because {reason}. But some means rest on one "
+                "subject, and theirs come from the model and may be too small.",
+                "Merge or leave out the visits or categories that have one subject.",
+            )
+            return Chosen(PartlyRobust(estimate), cautions=[caution])
+        caution = AGCMWarning(
+            f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
+            "Merge or leave out the groups or visits that have one subject, or use degree=1.",
+        )
+        usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
+        return Chosen(usual(estimate), cautions=[caution])
+    note = (
+        f"Robust standard errors were chosen, because {reason}. For lmerTest's numbers, name "
+        "cov_type='satterthwaite'."
+    )
+    return Chosen(distribution, [note])

@@ -1,0 +1,111 @@
+"""The data as the user gave them, long or wide, for reading more of the same and writing back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from agcm.data.columns import as_labels
+from agcm.data.table import Table, copy_frame
+from agcm.data.wide import WideLayout, read_layout
+from agcm.errors import DataError, ModelError, warn
+from agcm.formula.factors import names_used
+from agcm.formula.parsing import Formula, parse_formula
+from agcm.formula.variables import inverse_of
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.specify.build import build_design, read_environment
+from agcm.specify.options import Options
+from agcm.wording import listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A private copy of a model's input. Without a formula, ``frame`` is Y.
+
+    ``y`` is the response of each of the design's observations.
+    """
+
+    frame: pd.DataFrame
+    y: Array
+    layout: WideLayout | None = None
+
+    def table_of(self, data: Any) -> Table:
+        """New data as a long table. A dict or a Series is a row, or a dict of columns."""
+        if isinstance(data, Mapping | pd.Series):
+            one_row = not any(pd.api.types.is_list_like(value) for _, value in data.items())
+            try:
+                data = pd.DataFrame([data] if one_row else data)
+            except (TypeError, ValueError) as error:
+                raise DataError(f"The new data do not form a table: {error}.") from None
+        table = Table(copy_frame(data))
+        return self.layout.lengthen(table) if self.layout and self.layout.fits(table) else table
+
+    def with_response(self, design: Design, y: Array) -> pd.DataFrame:
+        """The input with ``y``, which is on the model's scale, in place of its response."""
+        values, frame = design.panel.to_input_order(y, "").to_numpy(), self.frame.copy()
+        if design.coding is None:
+            return pd.DataFrame(values.reshape(frame.shape), frame.index, frame.columns)
+        response = design.coding.response
+        inverse = inverse_of(response)
+        if inverse and self.layout:
+            return self.layout.with_response(frame, inverse(values))
+        if inverse:
+            frame[Table(frame).find(response.variables[0].name)] = inverse(values)
+            return frame
+        if self.layout:
+            raise ModelError(
+                f"Draws of {show(response.label)} cannot be turned back into the wide columns.",
+                "Transform those columns before fitting.",
+            )
+        code = parse_formula(design.coding.formula).response
+        frame[code] = values
+        warn(
+            f"The draws are in a new column, {show(code)}, which the same formula will use.",
+            f"{listing([variable.name for variable in response.variables])} still holds real data.",
+        )
+        return frame
+
+
+def read_long(formula: Any, data: Any, options: Options, eval_env: Any) -> tuple[Design, Source]:
+    parsed, frame = parse_formula(formula), copy_frame(data)
+    env, table = read_environment(eval_env, parsed, Table(frame))
+    design, y = build_design(parsed, table, options.joined_with(parsed), env)
+    return design, Source(frame, y)
+
+
+def read_wide(
+    formula: Any, data: Any, times: Any, options: Options, eval_env: Any
+) -> tuple[Design, Source]:
+    parsed, frame = parse_formula(formula), copy_frame(data)
+    options = options.joined_with(parsed)
+    env, table = read_environment(eval_env, parsed, Table(frame))
+    subject, made = options.subject, None
+    if subject is None and _identifies_rows(table, "subject"):
+        subject = table.find("subject")
+    elif subject is None:
+        subject = made = "row of data" if table.matches("subject") else "subject"
+    time = "time" if options.time is None else options.time
+    layout = read_layout(table, times, _response_name(parsed, table, env), time, made)
+    options = replace(options, subject=subject, time=time)
+    design, y = build_design(parsed, layout.lengthen(table), options, env)
+    return design, Source(frame, y, layout)
+
+
+def _identifies_rows(table: Table, name: str) -> bool:
+    return len(table.matches(name)) == 1 and len(as_labels(table.column(name)).levels) == len(table)
+
+
+def _response_name(formula: Formula, table: Table, env: Mapping[str, Any]) -> str:
+    names = [name for name in names_used(formula.response) if name not in env]
+    if len(names) > 1:
+        names = [name for name in names if not table.matches(name)]
+    if len(names) != 1:
+        raise ModelError(
+            f"With wide data, the left side {show(formula.response)} must hold one new name, which "
+            "stands for the columns in times, as in 'y ~ group'."
+        )
+    return names[0]
