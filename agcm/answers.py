@@ -29,18 +29,10 @@ def keywords(arguments: Mapping[str, Any], *others: str) -> dict[str, Any]:
     return {name: own for name, own in arguments.items() if name not in ("self", "alpha", *others)}
 
 
-class Answers(Versioned):
-    """A design, and a distribution of its coefficients."""
+class Questions(Versioned):
+    """Estimates and contrasts, for one outcome or for many."""
 
-    @property
-    def _design(self) -> Design:
-        raise NotImplementedError
-
-    @property
-    def _distribution(self) -> CoefDistribution:
-        raise NotImplementedError
-
-    def _context(self) -> Context:
+    def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         raise NotImplementedError
 
     @spellchecked
@@ -95,7 +87,7 @@ class Answers(Versioned):
         0  girls  14.0      2.86  0.62  23.0
         1   boys  14.0      4.96  0.54  23.0
         """
-        return Estimates(self._design, **keywords(locals())).table(self._distribution, alpha)
+        return self._answer(Estimates, alpha, keywords(locals()))
 
     @spellchecked
     def contrast(
@@ -149,7 +141,25 @@ class Answers(Versioned):
           group reference  estimate  pvalue
         0  boys     girls      0.35   0.018
         """
-        return Contrasts(self._design, **keywords(locals())).table(self._distribution, alpha)
+        return self._answer(Contrasts, alpha, keywords(locals()))
+
+
+class Answers(Questions):
+    """A design, and a distribution of its coefficients."""
+
+    @property
+    def _design(self) -> Design:
+        raise NotImplementedError
+
+    @property
+    def _distribution(self) -> CoefDistribution:
+        raise NotImplementedError
+
+    def _context(self) -> Context:
+        raise NotImplementedError
+
+    def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
+        return kind(self._design, **asked).table(self._distribution, alpha)
 
     @spellchecked
     def table(

@@ -82,17 +82,19 @@ def check_rng(rng: Any) -> np.random.Generator:
         ) from None
 
 
+def check_keywords(function: str, given: Collection[str], valid: Collection[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise KeywordError(f"{function}() has no keyword {name!r}.", nearest(name, valid))
+
+
 def spellchecked(function: _Function) -> _Function:
     """Make a public function answer a misspelt keyword with the nearest valid ones."""
     valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
-        for name in keywords:
-            if name not in valid:
-                raise KeywordError(
-                    f"{function.__qualname__}() has no keyword {name!r}.", f"{nearest(name, valid)}"
-                )
+        check_keywords(function.__qualname__, keywords, valid)
         return function(*args, **keywords)
 
     return cast(_Function, checked)

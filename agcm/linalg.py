@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -144,3 +145,22 @@ def block_diagonal(blocks: list[Array]) -> Array:
 def kron(A: Array, B: Array) -> Array:
     product = A[..., :, None, :, None] * B[..., None, :, None, :]
     return product.reshape(*product.shape[:-4], A.shape[-2] * B.shape[-2], -1)
+
+
+def row_reduce(A: Array, order: Iterable[int], tolerance: float = 0) -> tuple[Array, list[int]]:
+    """Reduced row echelon form, of floats or of exact fractions, and its pivots' columns.
+
+    Those are tried in this ``order``. A column with nothing above ``tolerance`` is passed over.
+    """
+    A, pivots = A.copy(), list[int]()
+    for j in order:
+        done = len(pivots)
+        if np.abs(A[done:, j]).max(initial=0) > tolerance:
+            best = done + int(np.abs(A[done:, j]).argmax())
+            A[[done, best]] = A[[best, done]]
+            pivot = A[done] / A[done, j]
+            others = np.flatnonzero(A[:, j])
+            A[others] -= np.outer(A[others, j], pivot)
+            A[done] = pivot
+            pivots.append(j)
+    return A[: len(pivots)], pivots

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from agcm.answers import keywords
-from agcm.arguments import check_jobs, spellchecked
+from agcm.answers import Questions
+from agcm.arguments import check_jobs, check_keywords, spellchecked
 from agcm.data.labels import match_levels
-from agcm.errors import KeywordError, ModelError
-from agcm.estimation.problem import Problem
+from agcm.errors import ModelError
 from agcm.fitting.fit import fit_model
-from agcm.inference.estimands import Contrasts, Estimates
+from agcm.inference.estimands import Estimates
 from agcm.model import AGCM
-from agcm.pickling import Versioned
 from agcm.results import AGCMResults
 from agcm.screening.best_degrees import best_degrees
 from agcm.screening.outcomes import read_outcomes
 from agcm.screening.stacking import Screen
-from agcm.specify.options import Options, read_spec
+from agcm.specify.estimators import Estimators
+from agcm.specify.options import OPTIONS, Options, read_spec
 from agcm.wording import nearest, show
 
 if TYPE_CHECKING:
@@ -61,26 +60,21 @@ def fit_many(
     ...               degree="saturated")
     <ManyResults: 2 outcomes, of which 0 failed>
     """
-    of_model, of_fit = (
-        [field.name for field in fields(Options)],
-        inspect.signature(read_spec).parameters,
-    )
-    for name in options:
-        if name not in (valid := [*of_model, *of_fit, "eval_env", "n_jobs"]):
-            raise KeywordError(f"fit_many() has no keyword {name!r}.", nearest(name, valid))
-    spec = read_spec(**{name: own for name, own in options.items() if name in of_fit})
-    model = Options(**{name: own for name, own in options.items() if name in of_model})
+    of_fit = inspect.signature(read_spec).parameters
+    check_keywords("fit_many", options, [*OPTIONS, *of_fit, "eval_env", "n_jobs"])
+    spec = read_spec(**{name: value for name, value in options.items() if name in of_fit})
+    model = Options.among(options)
     read = read_outcomes(formula, data, outcomes, model, options.get("eval_env"), spec.cov_by_group)
     return ManyResults(Screen(*read, spec, check_jobs(n_jobs)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ManyResults(Versioned):
+class ManyResults(Questions):
     """What `fit_many` returns. ``many[name]`` is one outcome's `AGCMResults`.
 
     Its tables are those of the single fits, stacked under ``outcome``. A last column, ``qvalue``,
-    adjusts each test over the outcomes by Benjamini and Hochberg's method. A failed outcome's rows
-    are NaN.
+    adjusts each test over the outcomes by Benjamini and Hochberg's method, whereas ``adjust``
+    works within each outcome. A failed outcome's rows are NaN.
     """
 
     _screen: Screen
@@ -104,7 +98,9 @@ class ManyResults(Versioned):
             raise screen.failures[position]
         sheet = next(sheet for sheet in screen.sheets if position in sheet.positions)
         design, source = sheet.read(sheet.values[np.argmax(sheet.positions == position)])
-        return AGCMResults(AGCM(design, source), fit_model(Problem(design), source.y, screen.spec))
+        return AGCMResults(
+            AGCM(design, source), fit_model(Estimators(design), source.y, screen.spec)
+        )
 
     @property
     def failed(self) -> pd.Series:
@@ -155,64 +151,8 @@ class ManyResults(Versioned):
         """
         return self._screen.lack_of_fit()
 
-    @spellchecked
-    def estimate(
-        self,
-        what: str = "mean",
-        at: Any = None,
-        *,
-        of: Any = None,
-        by: Any = None,
-        margins: str = "subjects",
-        scale: str = "model",
-        covariates: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Each outcome's `AGCMResults.estimate`.
-
-        Parameters
-        ----------
-        what, at, of, by, margins, scale, covariates, alpha : optional
-            As for a single fit.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._screen.estimates(Estimates, alpha, keywords(locals()))
-
-    @spellchecked
-    def contrast(
-        self,
-        what: str = "mean",
-        at: Any = None,
-        *,
-        reference: Any = None,
-        adjust: str | None = None,
-        alternative: str = "two-sided",
-        margin: Any = None,
-        family: str = "time",
-        of: Any = None,
-        by: Any = None,
-        margins: str = "subjects",
-        scale: str = "model",
-        covariates: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Each outcome's `AGCMResults.contrast`.
-
-        Parameters
-        ----------
-        what, at, of, by, margins, scale, covariates, alpha : optional
-            As for a single fit.
-        reference, adjust, alternative, margin, family : optional
-            Likewise. ``adjust`` works within each outcome.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self._screen.estimates(Contrasts, alpha, keywords(locals()))
+    def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
+        return self._screen.estimates(kind, alpha, asked)
 
     @spellchecked
     def best_degrees(self, degrees: Any = None, *, criterion: str = "aic_rmss") -> pd.DataFrame:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from agcm.arguments import spellchecked
+from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
 from agcm.errors import ModelError
 from agcm.estimation.estimate import CovStruct, CovType, Method
-from agcm.estimation.problem import Problem
 from agcm.fitting.fit import fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Block, Design
@@ -21,8 +20,9 @@ from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults
 from agcm.selection import ranking
+from agcm.specify.estimators import Estimators
 from agcm.specify.matrices import design_from_matrices
-from agcm.specify.options import Options, read_spec
+from agcm.specify.options import OPTIONS, Options, read_spec
 from agcm.specify.source import Source, read_long, read_wide
 from agcm.wording import text_of
 
@@ -47,14 +47,6 @@ _SUBJECT, _TIME, _DROP = map(_DefaultText, ("subject", "time", "drop"))
 _ZERO, _ONE = map(_DefaultNumber, (0, 1))
 
 Effects = int | str | Sequence[int | str]
-
-
-def _options(arguments: Mapping[str, Any]) -> Options:
-    given = {field.name: arguments[field.name] for field in fields(Options)}
-    given["common_baseline"] = (
-        None if given["common_baseline"] is False else given["common_baseline"]
-    )
-    return Options(**{name: v for name, v in given.items() if not isinstance(v, _Default)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,33 +161,12 @@ class AGCM(Versioned):
         >>> agcm.AGCM.from_formula("distance ~ group", dental, time="age").exog_names
         ['group[girls]', 'group[girls]:age', 'group[boys]', 'group[boys]:age']
         """
-        options = _options(locals())
-        return cls(*read_long(formula, data, options, eval_env))
+        given = {name: value for name, value in locals().items() if not isinstance(value, _Default)}
+        return cls(*read_long(formula, data, Options.among(given), eval_env))
 
     @classmethod
-    @spellchecked
     def from_wide(
-        cls,
-        formula: str,
-        data: Any,
-        times: Sequence[Any] | Mapping[Any, Any],
-        *,
-        subject: Any = None,
-        time: Any = _TIME,
-        degree: int | str | Mapping[Any, int | str] = _ONE,
-        group: str | Literal[False] | None = None,
-        profile: str | Mapping[Any, str] | None = None,
-        covariate_degree: int | Mapping[str, int] | None = None,
-        visit: Any = None,
-        time_origin: Any = _ZERO,
-        missing: str = _DROP,
-        eval_env: Mapping[str, Any] | None = None,
-        random: Effects | None = None,
-        cluster: Any = None,
-        cluster_random: Effects = _ZERO,
-        variance: str | None = None,
-        weights: Any = None,
-        common_baseline: bool = False,
+        cls, formula: str, data: Any, times: Sequence[Any] | Mapping[Any, Any], **options: Any
     ) -> AGCM:
         """Build a model from wide data, with a column for each time.
 
@@ -210,14 +181,8 @@ class AGCM(Versioned):
             A row for each subject.
         times : list or dict
             Columns whose names hold the time (``age8``), or a dict from column to time.
-        subject : column or list of columns, optional
-            By default a row is a subject.
-        time : str
-            What to call time.
-        degree, group, profile, covariate_degree, visit, time_origin, missing, eval_env : optional
-            As in `from_formula`.
-        random, cluster, cluster_random, variance, weights, common_baseline : optional
-            As in `from_formula`.
+        options : optional
+            The keywords of `from_formula`. Without ``subject``, a row is a subject.
 
         Returns
         -------
@@ -231,8 +196,10 @@ class AGCM(Versioned):
         >>> agcm.AGCM.from_wide("distance ~ group", wide, ages, time="age").times
         array([ 8., 10., 12., 14.])
         """
-        options = _options(locals())
-        return cls(*read_wide(formula, data, times, options, eval_env))
+        check_keywords("AGCM.from_wide", options, [*OPTIONS, "eval_env"])
+        return cls(
+            *read_wide(formula, data, times, Options.among(options), options.get("eval_env"))
+        )
 
     @classmethod
     @spellchecked
@@ -377,7 +344,7 @@ class AGCM(Versioned):
         <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
         """
         spec = read_spec(method, cov_struct, cov_by_group, cov_type, nugget)
-        return AGCMResults(self, fit_model(Problem(self._design), self._source.y, spec))
+        return AGCMResults(self, fit_model(Estimators(self._design), self._source.y, spec))
 
     @spellchecked
     def aic_table(
@@ -422,7 +389,7 @@ class AGCM(Versioned):
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         return ranking.aic_table(
-            Problem(self._design), self._source.y, degrees, criterion, top, spec
+            Estimators(self._design), self._source.y, degrees, criterion, top, spec
         )
 
     @spellchecked
@@ -459,7 +426,9 @@ class AGCM(Versioned):
         {'girls': 1, 'boys': 1}
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
-        fit = ranking.select_degree(Problem(self._design), self._source.y, degrees, criterion, spec)
+        fit = ranking.select_degree(
+            Estimators(self._design), self._source.y, degrees, criterion, spec
+        )
         return AGCMResults(AGCM(fit.design, self._source), fit)
 
     def __repr__(self) -> str:

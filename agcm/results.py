@@ -18,17 +18,16 @@ from agcm.estimation.whitening import draw_responses
 from agcm.fitting.fit import Fit
 from agcm.imputation.sensitivity import impute
 from agcm.imputed import ImputedResults
-from agcm.inference import coefficient_tests
 from agcm.inference.anova import anova_table, anova_tests, read_anova
 from agcm.inference.multivariate import MultivariateTest, mv_test
-from agcm.inference.tests import warn_of_few_df
+from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import own_rows, read_new_rows
 from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
-from agcm.report import components, frames
+from agcm.report import frames
 from agcm.report.descriptions import footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
@@ -204,12 +203,12 @@ class AGCMResults(Answers):
         0   subject  sd(Intercept)      1.82  0.30   1.32   2.50
         1  residual             sd      1.39  0.11   1.19   1.62
         """
-        return components.variance_components(self._fit, alpha)
+        return frames.variance_components(self._fit, alpha)
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """G, the covariance of a subject's random effects, by term."""
-        return components.effects_covariance(self._fit)
+        return frames.effects_covariance(self._fit)
 
     @cached_property
     def _effects(self) -> PredictedEffects:
@@ -345,7 +344,7 @@ class AGCMResults(Answers):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return coefficient_tests.t_results(self._fit.design, self._fit.distribution, h)
+        return t_results(self._fit.design, self._fit.distribution, h)
 
     def f_test(self, h: Any) -> Any:
         """Test constraints jointly, with the small-sample F of `cov_type`.
@@ -369,7 +368,7 @@ class AGCMResults(Answers):
         >>> test.df_denom, round(test.pvalue, 3)
         (24.0, 0.271)
         """
-        return coefficient_tests.f_results(self._fit.design, self._fit.distribution, h)
+        return f_results(self._fit.design, self._fit.distribution, h)
 
     def wald_test(self, h: Any) -> Any:
         """Test constraints jointly, with the large-sample χ².
@@ -384,7 +383,7 @@ class AGCMResults(Answers):
         statsmodels.stats.contrast.ContrastResults
             With ``statistic`` and ``pvalue``.
         """
-        return coefficient_tests.wald_results(self._fit.design, self._fit.distribution, h)
+        return wald_results(self._fit.design, self._fit.distribution, h)
 
     @spellchecked
     def mv_test(self, C: Any, V: Any, block: Any = None) -> MultivariateTest:
@@ -630,7 +629,7 @@ class AGCMResults(Answers):
             In the layout of the model's input.
         """
         fit = self._fit
-        y = draw_responses(fit.design, fit.covariance, fit.fitted, check_rng(rng))
+        y = draw_responses(fit.covariance, fit.fitted, check_rng(rng))
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked

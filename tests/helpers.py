@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
+from agcm.specify.estimators import Estimators
 
 ROOT = Path(__file__).parents[1]
 # For a test that names a fit which the defaults would avoid, and is about something else.
@@ -103,3 +104,7 @@ def fit_case(case, **options):
     """A case of tests/reference."""
     model = agcm.AGCM.from_formula(data=load(case["data"].removesuffix(".csv")), **case["model"])
     return model.fit(**case["fit"] | options)
+
+
+def likelihood_of(model, spec):
+    return Estimators(model._design).problem(spec).likelihood(model._source.y, spec)

@@ -58,4 +58,4 @@ def test_simulated_responses_allow_for_weights(weighted):
 
 def test_marginal_standard_deviations_allow_for_weights(weighted):
     res, _, V = weighted
-    assert_allclose(marginal_sds(res._fit.design, res._fit.covariance), np.sqrt(V.diagonal()))
+    assert_allclose(marginal_sds(res._fit.covariance), np.sqrt(V.diagonal()))

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -12,11 +13,10 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "wording", "errors", "limits", "arguments", "pickling", "linalg", "parallel",
-    "data", "io", "formula",
-    "mean", "covariance", "estimation", "vcov", "inference", "fitting", "checks", "prediction",
-    "report", "selection", "imputation", "screening", "answers", "imputed", "results",
-    "model", "many", "simulation", "datasets", "cli",
+    "wording", "errors", "pickling", "limits", "arguments", "linalg", "parallel", "data", "io",
+    "formula", "profiles", "working", "covariance", "mean", "grid", "estimation", "vcov",
+    "inference", "specify", "fitting", "checks", "prediction", "report", "selection", "imputation",
+    "screening", "answers", "imputed", "results", "model", "many", "simulation", "datasets", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
@@ -56,6 +56,38 @@ def test_imports_point_up_the_layers():
             assert HOMES.get(package, layer) == layer, f"{path} imports {name}"
             if package == "agcm" and inner != "__version__":
                 assert LAYERS.index(inner) <= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def module_imports():
+    """For each module of agcm, those of agcm that it imports, even for annotations alone."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("agcm/**/*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        names = [n for node in nodes if isinstance(node, ast.ImportFrom) for n in imports(node)]
+        graph[module] = {part for name in names for part in (name, name.rpartition(".")[0])} & set(
+            paths
+        )
+    return graph
+
+
+def test_there_is_no_import_cycle():
+    graph = module_imports()
+    graph["agcm.results"].discard("agcm.model")  # only the annotation of AGCMResults.model
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_engine_sees_no_mean_but_in_the_two_stage_estimator():
+    engine = ("agcm.estimation.", "agcm.covariance.", "agcm.vcov.")
+    seeing = {
+        module
+        for module, imported in module_imports().items()
+        if module.startswith(engine)
+        and any(n.startswith(("agcm.mean.", "agcm.grid.")) for n in imported)
+    }
+    assert seeing == {"agcm.estimation.two_stage"}
 
 
 @pytest.mark.parametrize("kind", PUBLIC)

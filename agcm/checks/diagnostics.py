@@ -46,7 +46,7 @@ def subject_distances(fit: Fit, normalized: Array) -> pd.DataFrame:
 def diagnose_table(fit: Fit) -> pd.DataFrame:
     from scipy import stats
 
-    z = decorrelate(fit.design, fit.covariance, fit.residuals)
+    z = decorrelate(fit.covariance, fit.residuals)
     rows: dict[str, tuple[str, float, float, float]] = {}
     if len(z) > 5000:  # beyond this, Shapiro and Wilk's p-value is not calibrated
         test = stats.normaltest(z)

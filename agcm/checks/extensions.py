@@ -26,10 +26,12 @@ Extension = Callable[[ReferenceGrid, int, Profile], Terms | None]
 
 def to_visit_means(grid: ReferenceGrid, group: int, profile: Profile) -> Terms | None:
     schedule, seen = grid.design.panel.schedule, grid.design.attendance[group]
+    if grid.design.group_columns and profile.size >= seen.sum():
+        return None
     Z = curve_span(grid, group, profile, schedule.times[seen])
     if Z.shape[1] == len(Z):
         return None
-    if not (len(grid.columns_of_time) or grid.design.is_written):
+    if grid.design.group_columns and not len(grid.columns_of_time):
         Z = profile.values(schedule.times[seen])
     rest = np.zeros((len(seen), len(Z) - Z.shape[1]))
     rest[seen] = np.linalg.qr(Z, mode="complete")[0][:, Z.shape[1] :]
@@ -55,96 +57,105 @@ def by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Terms | 
     return powers, [next(lacking)]
 
 
-def with_longer_profiles(
-    design: Design, extend: Extension, exact: bool
+def larger_model(
+    design: Design, extend: Extension, whole_blocks: bool
 ) -> tuple[Design, dict[int, Array]]:
-    """The larger design, and for each group the rows of its added coefficients."""
-    grid, profiles = ReferenceGrid(design), list(design.profiles)
-    made: dict[tuple[Profile, bytes | int], Profile] = {}
-    for j, column in enumerate(design.columns):
-        group, profile = column.group or 0, profiles[j]
-        seen = design.attendance[group]
-        # Two-stage stays exact only if a whole block is extended, covariates and all.
-        lacks = profile.size < seen.sum() or not design.panel.schedule.common
-        if (exact or column.term is None) and lacks:
-            key = (profile, group if grid.following else seen.tobytes())
-            if key not in made:
-                more, own = extend(grid, group, profile), (profile, list(range(profile.size)))
-                made[key] = Joined(f"extended {profile.degree}", [own, more]) if more else profile
-            profiles[j] = made[key]
-    first = [j for j, column in enumerate(design.columns) if column.term is None]
-    wide = replace(
-        design, profiles=tuple(profiles), group_profiles=tuple(profiles[j] for j in first)
-    )
-    limits.check_coefficients(wide.size)
-    added = {}
-    for g, own_column in enumerate(first):
-        extended, size = profiles[own_column], design.profiles[own_column].size
-        if extended.size > size:
-            added[g] = L = np.zeros((extended.size - size, wide.size))
-            members = np.array(wide.blocks[extended])
-            for j in members[design.averages[g, members] != 0]:
-                L[:, wide.offsets[j] + size : wide.offsets[j + 1]] = design.averages[g, j] * np.eye(
-                    len(L)
-                )
-    return wide, added
+    """The design with longer curves, and for each group the hypothesis that it needs no more.
 
+    Two-stage stays exact only if ``whole_blocks`` are extended, covariates and all.
+    """
+    grid, shared = ReferenceGrid(design), _shared_terms(design)
+    found: dict[tuple[Profile, bytes | int], Terms | None] = {}
 
-def with_new_columns(design: Design, extend: Extension) -> tuple[Design, dict[int, Array]]:
-    """Where time is in the formula, no column is a group's own, and groups may share terms."""
-    grid, shared, more = ReferenceGrid(design), _shared_terms(design), {}
+    def lacking(group: int, profile: Profile) -> Terms | None:
+        key = (profile, group if grid.following else design.attendance[group].tobytes())
+        if key not in found:
+            found[key] = extend(grid, group, profile)
+        return found[key]
+
+    more = {}
     for g, profile in enumerate(design.group_profiles):
-        terms = [extend(grid, g, profile), (profile, shared[g]) if g in shared else None]
-        if any(terms):
-            more[g] = list(filter(None, terms))
-    wide = _widened(design, more)
-    if not shared:
-        rows = np.split(np.eye(wide.size), wide.offsets[len(design.columns) : -1])[1:]
-        return wide, dict(zip(more, rows, strict=True))
-    # A group's hypothesis is that its curve equals the nearest that the formula allows.
-    cells, group = cell_rows(wide)
-    misses, scale = _beyond(cells, design.size)
+        if terms := [t for t in (lacking(g, profile), shared.get(g)) if t]:
+            more[g] = terms
+    others = {
+        j: [extra]
+        for j, column in enumerate(design.columns if whole_blocks else ())
+        if (extra := lacking(column.group or 0, design.profiles[j]))
+    }
+    wide, columns = _widened(design, more, others)
+    if shared:
+        return wide, _nearest_allowed(wide, design.size)
     added = {}
-    for g in range(len(design.groups)):
-        _, lengths, directions = np.linalg.svd(misses[group == g], full_matrices=False)
-        if (lengths > TOLERANCE).any():
-            added[g] = np.pad(directions[lengths > TOLERANCE] * scale, [(0, 0), (design.size, 0)])
+    for g, terms in more.items():
+        size = sum(len(chosen) for _, chosen in terms)
+        added[g] = np.zeros((size, wide.size))
+        for j in wide.blocks[wide.profiles[columns[g]]]:
+            last = slice(wide.offsets[j + 1] - size, wide.offsets[j + 1])
+            added[g][:, last] = wide.averages[g, j] * np.eye(size)
     return wide, added
 
 
-def _widened(design: Design, more: dict[int, list[Terms]]) -> Design:
-    """With a column of X for each of these groups, which has those terms."""
-    groups, added = design.groups, [Joined("added", terms) for terms in more.values()]
-    limits.check_coefficients(design.size + sum(profile.size for profile in added))
-    return replace(
+def _widened(
+    design: Design, more: dict[int, list[Terms]], others: dict[int, list[Terms]]
+) -> tuple[Design, dict[int, int]]:
+    """With ``more`` terms for some groups, and for ``others`` of X's columns.
+
+    It also gives each group's column, which is new if the group had none of its own.
+    """
+    groups, profiles = design.groups, list(design.profiles)
+    new = [] if design.group_columns else list(more)
+    columns = dict(enumerate(design.group_columns)) | {
+        g: len(profiles) + i for i, g in enumerate(new)
+    }
+    profiles += [Joined("added", [])] * len(new)
+    longer: dict[tuple[Profile, int], Profile] = {}  # equal profiles must be one object
+    for j, terms in (others | {columns[g]: terms for g, terms in more.items()}).items():
+        profile, key = profiles[j], (profiles[j], j if new else id(terms[0]))
+        whole = (profile, list(range(profile.size)))
+        profiles[j] = longer.setdefault(key, Joined("extended", [whole, *terms]))
+    limits.check_coefficients(sum(profile.size for profile in profiles))
+    departures = [Column(f"departure of {groups.names[g]}", "departure", g) for g in new]
+    wide = replace(
         design,
-        columns=(
-            *design.columns,
-            *(Column(f"departure of {groups.names[g]}", None, g) for g in more),
-        ),
-        profiles=(*design.profiles, *added),
-        X=np.hstack([design.X, groups.codes[:, None] == list(more)]),
-        averages=np.hstack([design.averages, np.eye(len(groups))[:, list(more)]]),
+        columns=(*design.columns, *departures),
+        profiles=tuple(profiles),
+        X=np.hstack([design.X, groups.codes[:, None] == new]) if new else design.X,
+        averages=np.hstack([design.averages, np.eye(len(groups))[:, new]]),
         group_profiles=tuple(
             Joined("extended", [(profile, list(range(profile.size))), *more.get(g, [])])
             for g, profile in enumerate(design.group_profiles)
         ),
     )
+    return wide, columns
 
 
-def _shared_terms(design: Design) -> dict[int, list[int]]:
+def _nearest_allowed(wide: Design, size: int) -> dict[int, Array]:
+    """For each group, that its curve equals the nearest one that the first ``size`` terms give."""
+    cells, group = cell_rows(wide)
+    misses, scale = _beyond(cells, size)
+    added = {}
+    for g in range(len(wide.groups)):
+        _, lengths, directions = np.linalg.svd(misses[group == g], full_matrices=False)
+        if (lengths > TOLERANCE).any():
+            added[g] = np.pad(directions[lengths > TOLERANCE] * scale, [(0, 0), (size, 0)])
+    return added
+
+
+def _shared_terms(design: Design) -> dict[int, Terms]:
     """The fewest of their profiles' terms that groups must be given to have curves of their own."""
-    cells, profiles = cell_rows(design)[0], design.group_profiles
-    if len(profiles) == 1 or span_of(cells).shape[1] >= sum(own_sizes(design)):
+    profiles = design.group_profiles
+    if design.group_columns or len(profiles) == 1:
         return {}
-    every = {g: [(own, list(range(own.size)))] for g, own in enumerate(profiles) if own.size}
+    if span_of(cell_rows(design)[0]).shape[1] >= sum(own_sizes(design)):
+        return {}
+    every = {g: [(p, list(range(p.size)))] for g, p in enumerate(profiles) if p.size}
     # Among the observations, and not the cells, because a covariate may stand in for a term.
-    rest = _beyond(_widened(design, every).long_factor(), design.size)[0]
+    rest = _beyond(_widened(design, every, {})[0].rows.factor(), design.size)[0]
     R, order = qr(rest, mode="r", pivoting=True)
-    terms = [(g, j) for g, own in enumerate(profiles) for j in range(own.size)]
-    shared: dict[int, list[int]] = {}
+    terms = [(g, j) for g, profile in enumerate(profiles) for j in range(profile.size)]
+    shared: dict[int, Terms] = {}
     for g, j in sorted(terms[i] for i in order[np.abs(R.diagonal()) > TOLERANCE]):
-        shared.setdefault(g, []).append(j)
+        shared.setdefault(g, (profiles[g], []))[1].append(j)
     return shared
 
 

@@ -16,14 +16,12 @@ import pandas as pd
 from agcm.checks.extensions import (
     Extension,
     by_next_power,
+    larger_model,
     to_visit_means,
-    with_longer_profiles,
-    with_new_columns,
 )
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.patterns import pair_counts
-from agcm.estimation.problem import Problem
 from agcm.fitting.fit import Fit
 from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
 from agcm.grid.reference import ReferenceGrid
@@ -32,6 +30,7 @@ from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.specify.defaults import Chosen, choose_type, robust_if_possible
+from agcm.specify.estimators import Estimators
 from agcm.vcov.asymptotic import Asymptotic
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
@@ -103,9 +102,9 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
 
 def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FTest]:
     """By group, for responses along the first axis of ``y``."""
-    wide, added = with_longer_profiles(design, to_visit_means, True)
-    estimate = Problem(wide).fit(y, FitSpec("two-stage", "us"))
-    distribution = choose_type(estimate, asked).result
+    wide, added = larger_model(design, to_visit_means, True)
+    estimate = Estimators(wide).fit(y, FitSpec("two-stage", "us"))
+    distribution = choose_type(wide, estimate, asked).result
     return {g: f_test(distribution, zero_hypothesis(L, independent=True)) for g, L in added.items()}
 
 
@@ -118,16 +117,13 @@ def _has_shared_visits(design: Design) -> bool:
     np.maximum.at(fullest, design.groups.codes, panel.lengths)
     if (fullest == design.attendance.sum(axis=1)).all():
         return True
-    counts = pair_counts(design) > 0
+    counts = pair_counts(design.working) > 0
     return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
 
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
     design = fit.design
-    if design.is_written:
-        wide, added = with_new_columns(design, extend)
-    else:
-        wide, added = with_longer_profiles(design, extend, fit.estimate.needs_whole_blocks)
+    wide, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
     if not added:
         return LackOfFit([], [], np.zeros(design.attendance.shape))
     chosen = _refit(fit, wide)
@@ -155,12 +151,12 @@ def _curves(design: Design, coef: Array) -> Array:
 
 
 def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
-    estimate = Problem(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
+    estimate = Estimators(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
     # A type that is itself in doubt must not decide whether the mean is.
     asked = FitSpec() if fit.distribution.caution else fit.asked
     # The larger model has a bend that subjects' own curves lack, even if the fit has none.
     lacking = fit.covariance.structure.has_rigid_subjects and asked.cov_type is None
-    chosen = robust_if_possible(estimate) if lacking else choose_type(estimate, asked)
-    if chosen.cautions and not all(profile.continuous for profile in wide.blocks):
+    chosen = robust_if_possible(wide, estimate) if lacking else choose_type(wide, estimate, asked)
+    if chosen.cautions and not wide.is_smooth:
         raise ModelError("a robust test needs two subjects of each group at each visit.")
     return chosen

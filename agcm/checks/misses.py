@@ -121,10 +121,10 @@ def _sizes(fit: Fit, deviations: Array) -> list[Array]:
         return np.add.reduceat(a * b, panel.starts[:-1])
 
     columns = np.column_stack([deviations, np.ones(panel.nobs), panel.time - panel.time.mean()])
-    z, level, trend = normalize(fit.design, fit.covariance, columns).T
+    z, level, trend = normalize(fit.covariance, columns).T
     trend = trend - level * (inner(trend, level) / inner(level, level))[panel.subject]
     length = np.where(panel.lengths > 1, np.sqrt(inner(trend, trend)), np.nan)
-    plain = deviations / marginal_sds(fit.design, fit.covariance)
+    plain = deviations / marginal_sds(fit.covariance)
     return [
         np.sqrt(inner(plain, plain) / panel.lengths),
         np.sqrt(inner(z, z) / panel.lengths),

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from agcm.covariance import correlation as patterns
 from agcm.covariance.component import Component, Dependence, Moments, Quantity
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
@@ -265,18 +264,18 @@ class Preset(NamedTuple):
 
 PRESETS = {
     "us": Preset("unstructured", None, heterogeneous=True),
-    "ind": Preset("independent", patterns.Independent),
-    "cs": Preset("compound symmetry", patterns.CompoundSymmetry),
-    "csh": Preset("heterogeneous compound symmetry", patterns.CompoundSymmetry, True),
-    "ar1": Preset("autoregressive", patterns.Autoregressive),
-    "ar1h": Preset("heterogeneous autoregressive", patterns.Autoregressive, True),
-    "toep": Preset("Toeplitz", patterns.Toeplitz),
-    "toeph": Preset("heterogeneous Toeplitz", patterns.Toeplitz, True),
-    "ad": Preset("antedependence", patterns.Antedependence),
-    "adh": Preset("heterogeneous antedependence", patterns.Antedependence, True),
-    "exp": Preset("exponential in time", patterns.Exponential),
-    "gau": Preset("Gaussian in time", patterns.Gaussian),
-    "random_slope": Preset("random intercept and slope", patterns.Independent, random_degree=1),
+    "ind": Preset("independent", Independent),
+    "cs": Preset("compound symmetry", CompoundSymmetry),
+    "csh": Preset("heterogeneous compound symmetry", CompoundSymmetry, True),
+    "ar1": Preset("autoregressive", Autoregressive),
+    "ar1h": Preset("heterogeneous autoregressive", Autoregressive, True),
+    "toep": Preset("Toeplitz", Toeplitz),
+    "toeph": Preset("heterogeneous Toeplitz", Toeplitz, True),
+    "ad": Preset("antedependence", Antedependence),
+    "adh": Preset("heterogeneous antedependence", Antedependence, True),
+    "exp": Preset("exponential in time", Exponential),
+    "gau": Preset("Gaussian in time", Gaussian),
+    "random_slope": Preset("random intercept and slope", Independent, random_degree=1),
 }
 
 

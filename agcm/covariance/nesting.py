@@ -40,7 +40,7 @@ class _Pair:
         return np.unique(own, axis=1).shape[1] == len(fine)
 
     def same_weights(self) -> bool:
-        one, two = self.outer.design.root_weights, self.inner.design.root_weights
+        one, two = self.outer.model.root_weights, self.inner.model.root_weights
         ratio = np.divide(1 if one is None else one, 1 if two is None else two[self.rows])
         return bool(np.ptp(ratio) <= 1e-9 * np.max(ratio))
 
@@ -61,7 +61,7 @@ class _Pair:
         return all(_spans(own[1][codes == s], own[0][self.rows][codes == s]) for s in set(codes))
 
     def clusters(self) -> Nesting:
-        one, two = self.inner.design.clusters, self.outer.design.clusters
+        one, two = self.inner.model.clusters, self.outer.model.clusters
         if one and not (two and len(one) == len(two) and self._divides(one, two)):
             return None
         return self._effects(self.inner.cluster, self.outer.cluster)
@@ -69,9 +69,9 @@ class _Pair:
     def _effects(self, inner: RandomEffects | None, outer: RandomEffects | None) -> Nesting:
         if inner is None or outer is None:
             return None if inner else "edge" if outer else "inside"
-        wide = [block.own(self.outer.panel) for block in outer.blocks]
+        wide = [block.observed(self.outer.panel) for block in outer.blocks]
         for block in inner.blocks:
-            if not any(_spans(Z, block.own(self.inner.panel)[self.rows]) for Z in wide):
+            if not any(_spans(Z, block.observed(self.inner.panel)[self.rows]) for Z in wide):
                 return None
         return "inside" if len(inner.terms) == len(outer.terms) else "edge"
 
@@ -84,14 +84,14 @@ class _Pair:
             return None
         own, wider = type(inner.correlation), type(outer.correlation)
         effects = self._effects(inner.random, outer.random)
-        plain = not (inner.heterogeneous or inner.variance or inner.design.root_weights is not None)
+        plain = not (inner.heterogeneous or inner.variance or inner.model.root_weights is not None)
         # A random intercept is compound symmetry with a correlation that is not negative.
         if plain and own is Independent and not outer.random and _is_intercept(inner):
             own, effects = CompoundSymmetry, "inside"
         if own is CompoundSymmetry and not _contains(wider, own):
             one = np.ones((len(self.rows), 1))
             blocks = outer.random.blocks if outer.random else ()
-            has_intercept = any(_spans(block.own(outer.panel), one) for block in blocks)
+            has_intercept = any(_spans(block.observed(outer.panel), one) for block in blocks)
             return "edge" if plain and has_intercept and not inner.random else None
         if not effects or not (own is Independent or (_contains(wider, own) and self._same_axis())):
             return None

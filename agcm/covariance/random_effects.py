@@ -12,7 +12,7 @@ import numpy as np
 from agcm.covariance.component import Component, Moments, Quantity
 from agcm.covariance.slots import Slots
 from agcm.linalg import Array, block_diagonal, transpose
-from agcm.mean.variation import Blocks
+from agcm.working import Blocks
 
 
 class RandomEffects(Component):

@@ -1,8 +1,6 @@
-"""The columns on which random effects act, or on which the residual's spread depends."""
+"""Regressors of the covariance that are made from a profile, or from a formula."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -16,39 +14,7 @@ from agcm.formula.variables import like, refuse_undefined
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.profiles.basis import Profile
 from agcm.wording import show
-
-
-class Regressors:
-    """Columns in a well-conditioned basis, which is the reported ``terms`` times ``to_raw``.
-
-    Attributes
-    ----------
-    covariates
-        The factors in them that time does not settle.
-    is_smooth
-        Whether they are functions of time alone, which exist between the visits.
-    """
-
-    terms: list[str]
-    to_raw: Array
-    covariates: list[str]
-    is_smooth: bool
-
-    def own(self, panel: Panel) -> Array:
-        """A row for each observation."""
-        raise NotImplementedError
-
-    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
-        """At these times, with the covariates averaged ``among`` some observations."""
-        raise NotImplementedError
-
-    def new(self, table: Table, rows: Array, time: Array) -> Array:
-        """For some rows of new data."""
-        raise NotImplementedError
-
-    def is_settled(self, among: Array) -> bool:
-        """Whether the covariates are the same in these observations."""
-        return True
+from agcm.working import EVERY, Among, Regressors
 
 
 class CurveRegressors(Regressors):
@@ -59,16 +25,19 @@ class CurveRegressors(Regressors):
         self.is_smooth = profile.continuous
         self.terms, self.to_raw = [term or "Intercept" for term in profile.terms], profile.to_raw
 
-    def own(self, panel: Panel) -> Array:
+    def observed(self, panel: Panel) -> Array:
         if panel.own_time is None:
             return self.at(panel.schedule.times, np.arange(panel.n_visits))[panel.visit]
         return self.profile.values(panel.own_time, panel.visit)
 
-    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
+    def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         return self.profile.values(time)
 
-    def new(self, table: Table, rows: Array, time: Array) -> Array:
+    def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
         return self.profile.values(time)
+
+    def is_constant(self, among: Array) -> bool:
+        return True
 
 
 class FormulaRegressors(Regressors):
@@ -79,7 +48,7 @@ class FormulaRegressors(Regressors):
     """
 
     def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
-        self._coding, self._panel = coding, panel
+        self._coding = coding
         self._time = {
             variable
             for factor in coding.evaluators.values()
@@ -89,8 +58,22 @@ class FormulaRegressors(Regressors):
         values = {code: factor.value for code, factor in coding.evaluators.items()}
         coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
         coded = [((), "Intercept", ())] * (constant == "column") + coded  # type: ignore[operator]
-        self.terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
-        self.is_label = [any(p.scores is not None for p in base) for base in self._bases]
+        terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
+        raw = self._raw(values, panel.nobs)
+        centre = raw.mean(axis=0) * (constant == "implied")
+        R = triangle(raw - centre) / np.sqrt(len(raw))
+        lost = first_dependent(R)
+        flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(centre)
+        if lost is not None or flat.any():
+            raise ModelError(
+                f"In {show(coding.formula)}, {show(terms[lost or int(flat.argmax())])} is "
+                "constant, or follows from the terms before it.",
+                "Remove that term.",
+            )
+        to_raw = invert_lower(R.T).T
+        super().__init__(terms, (raw - centre) @ to_raw, panel)
+        self.centre, self.to_raw = centre, to_raw
+        self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
         self._of_visit = {code for code, value in values.items() if self._follows_visits(value)}
         self.covariates = [
             factor.factor.label
@@ -101,20 +84,6 @@ class FormulaRegressors(Regressors):
             set(factor.factor.variables) <= self._time and not isinstance(factor.value, Labels)
             for factor in coding.evaluators.values()
         )
-        raw = self._raw(values, panel.nobs)
-        self.centre = raw.mean(axis=0) * (constant == "implied")
-        R = triangle(raw - self.centre) / np.sqrt(len(raw))
-        lost = first_dependent(R)
-        flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(self.centre)
-        if lost is not None or flat.any():
-            raise ModelError(
-                f"In {show(coding.formula)}, {show(self.terms[lost or int(flat.argmax())])} is "
-                "constant, or follows from the terms before it.",
-                "Remove that term.",
-            )
-        self.to_raw = invert_lower(R.T).T
-        self._by_input_row = np.zeros((len(panel.index), len(self.terms)))
-        self._by_input_row[panel.rows] = (raw - self.centre) @ self.to_raw
 
     def _follows_visits(self, value: Values) -> bool:
         x, panel = value.codes if isinstance(value, Labels) else value, self._panel
@@ -123,10 +92,7 @@ class FormulaRegressors(Regressors):
     def _raw(self, values: dict[str, Values], n: int) -> Array:
         return np.column_stack([base_values(base, values) * np.ones(n) for base in self._bases])
 
-    def own(self, panel: Panel) -> Array:
-        return self._by_input_row[panel.rows]
-
-    def at(self, time: Array, visit: Array, among: Any = slice(None)) -> Array:
+    def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         raw = np.ones((len(time), len(self.terms)))
         for code, factor in self._coding.evaluators.items():
             value, timed = self._factor_at(code, factor, time, visit, among)
@@ -137,7 +103,7 @@ class FormulaRegressors(Regressors):
         return (raw - self.centre) @ self.to_raw
 
     def _factor_at(
-        self, code: str, factor: Evaluator, time: Array, visit: Array, among: Any
+        self, code: str, factor: Evaluator, time: Array, visit: Array, among: Among
     ) -> tuple[Values, bool]:
         """The factor at each time; or else in each observation, to be averaged."""
         inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
@@ -152,7 +118,7 @@ class FormulaRegressors(Regressors):
             return factor.value[self._panel.examples[visit]], True
         return factor.value[among], False
 
-    def is_settled(self, among: Array) -> bool:
+    def is_constant(self, among: Array) -> bool:
         inputs = (
             own[among]
             for code, factor in self._coding.evaluators.items()
@@ -161,7 +127,7 @@ class FormulaRegressors(Regressors):
         )
         return not any(np.ptp(own.codes if isinstance(own, Labels) else own) for own in inputs)
 
-    def new(self, table: Table, rows: Array, time: Array) -> Array:
+    def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
         values = {}
         for code, factor in self._coding.evaluators.items():
             inputs: list[Values] = []

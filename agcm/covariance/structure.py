@@ -1,4 +1,4 @@
-"""A subject's covariance, Z G Z′ + S R S, and its cluster's, put together for one design.
+"""A subject's covariance, Z G Z′ + S R S, and its cluster's, put together for one model.
 
 A *stratum* is a set of subjects who share the parameters: everyone, or one group. The parameters
 run stratum by stratum, and end with the cluster's, which all strata share.
@@ -18,7 +18,7 @@ from agcm import limits
 from agcm.covariance.component import Component, Moments, Product, Quantity, Sum
 from agcm.covariance.correlation import PRESETS, Independent
 from agcm.covariance.random_effects import RandomEffects
-from agcm.covariance.regressors import CurveRegressors, Regressors
+from agcm.covariance.regressors import CurveRegressors
 from agcm.covariance.slots import Occasions, Slots
 from agcm.covariance.unstructured import Unstructured
 from agcm.covariance.variance import (
@@ -28,16 +28,14 @@ from agcm.covariance.variance import (
     VisitVariances,
     WhiteNoise,
 )
-from agcm.data.groups import Groups
 from agcm.linalg import Array, diagonal
-from agcm.mean.design import Design
-from agcm.mean.variation import Blocks, Variation
 from agcm.profiles.basis import Polynomial, representative_times
 from agcm.wording import show
+from agcm.working import EVERY, Among, Blocks, Regressors, WorkingModel
 
 
 class Structure:
-    """A family of covariances for a design's subjects.
+    """A family of covariances for a working model's subjects.
 
     Attributes
     ----------
@@ -49,34 +47,25 @@ class Structure:
         The sum of the first two.
     """
 
-    def __init__(
-        self, design: Design, name: str, strata: Groups | None = None, nugget: bool = False
-    ) -> None:
-        preset, schedule, variation = PRESETS[name], design.panel.schedule, design.variation
+    def __init__(self, model: WorkingModel, name: str, nugget: bool = False) -> None:
+        preset, schedule = PRESETS[name], model.panel.schedule
         self.name, self.title, self.heterogeneous = name, preset.title, preset.heterogeneous
-        self.design, self.panel, self.strata, self.nugget = design, design.panel, strata, nugget
+        self.model, self.panel, self.strata, self.nugget = model, model.panel, model.strata, nugget
         self.correlation = preset.correlation(schedule) if preset.correlation else None
         self.unstructured = None if self.correlation else Unstructured(schedule)
-        self.variance = VarianceModel(variation.variance) if variation.variance else None
-        own, shared = variation.random, variation.cluster_random
+        self.variance = VarianceModel(model.variance) if model.variance else None
+        random, shared = model.random, model.cluster_random
         if preset.random_degree is not None:
             times = representative_times(schedule)
             degree = min(preset.random_degree, len(times) - 1)
-            curve = Polynomial(degree, times, design.family.origin, design.panel.names.time)
-            own = (CurveRegressors(curve),)
-        roots = design.root_weights
-        self._blocks, self._unit = own + shared, 1.0 if roots is None else 1 / roots.mean()
-        self.random = RandomEffects("subject", own, 0, self._unit) if own else None
+            curve = Polynomial(degree, times, model.origin, model.panel.names.time)
+            random = (CurveRegressors(curve),)
+        self._blocks = random + shared
+        self._unit = 1.0 if model.root_weights is None else 1 / model.root_weights.mean()
+        self.random = RandomEffects("subject", random, 0, self._unit) if random else None
         first = len(self.random.terms) if self.random else 0
         self.cluster = RandomEffects("cluster", shared, first, self._unit) if shared else None
         self._compose()
-
-    @staticmethod
-    def plain(design: Design) -> Structure:
-        """Independent errors and nothing else, for work that needs only the patterns of visits."""
-        if design.variation.given:
-            design = replace(design, variation=Variation())
-        return Structure(design, "ind")
 
     def _compose(self) -> None:
         schedule = self.panel.schedule
@@ -144,11 +133,8 @@ class Structure:
     @property
     def arguments(self) -> list[str]:
         """For each of those parameters, the argument that made it."""
-        variation, preset = self.design.variation, f"cov_struct={self.name!r}"
-        labels = {name: variation.label(name) for name in variation.given} | {
-            "nugget": "nugget=True"
-        }
-        return [labels.get(part, preset) for part in self.parameter_parts]
+        labels = {"nugget": "nugget=True", **self.model.labels}
+        return [labels.get(part, f"cov_struct={self.name!r}") for part in self.parameter_parts]
 
     @property
     def label(self) -> str:
@@ -163,7 +149,7 @@ class Structure:
     @property
     def separates_groups(self) -> bool:
         """Whether no two groups share a stratum, whatever the column that forms those is called."""
-        groups, strata = self.design.groups, self.strata
+        groups, strata = self.model.groups, self.strata
         return bool(
             strata and np.unique([strata.codes, groups.codes], axis=1).shape[1] == len(strata)
         )
@@ -215,7 +201,7 @@ class Structure:
 
     @property
     def _regressors(self) -> Blocks:
-        variance = self.design.variation.variance
+        variance = self.model.variance
         return (*self._blocks, variance) if variance else self._blocks
 
     @property
@@ -223,9 +209,9 @@ class Structure:
         """What it depends on besides time."""
         return list(dict.fromkeys(name for own in self._regressors for name in own.covariates))
 
-    def is_settled(self, among: Array) -> bool:
+    def is_constant(self, among: Array) -> bool:
         """Whether those are the same in these observations."""
-        return all(own.is_settled(among) for own in self._regressors)
+        return all(own.is_constant(among) for own in self._regressors)
 
     @property
     def is_smooth(self) -> bool:
@@ -235,7 +221,7 @@ class Structure:
     @property
     def is_individual(self) -> bool:
         """Whether subjects who attended the same visits can still differ in their covariance."""
-        weighted = bool(self._blocks) and self.design.root_weights is not None
+        weighted = bool(self._blocks) and self.model.root_weights is not None
         return (
             weighted
             or bool(self.covariates)
@@ -271,13 +257,13 @@ class Structure:
         self, visit: Array, time: Array, read: Callable[[Regressors], Array], roots: Array | None
     ) -> Occasions:
         """``read`` gives the rows of any regressors, and ``roots`` those of the weights."""
-        nothing, variance = np.zeros((len(time), 0)), self.design.variation.variance
+        nothing, variance = np.zeros((len(time), 0)), self.model.variance
         effects = np.hstack([nothing, *map(read, self._blocks)])
-        if self.design.root_weights is not None:
+        if self.model.root_weights is not None:
             effects *= self._unit if roots is None else self._unit * roots[:, None]
         return Occasions(visit, time, effects, read(variance) if variance else nothing)
 
-    def typical(self, visit: Array, time: Array, among: Any = slice(None)) -> Occasions:
+    def typical(self, visit: Array, time: Array, among: Among = EVERY) -> Occasions:
         """At weight 1, with covariates averaged ``among`` some observations."""
         return self.occasions(visit, time, lambda own: own.at(time, visit, among), None)
 
@@ -289,8 +275,8 @@ class Structure:
 
     @cached_property
     def observations(self) -> Occasions:
-        panel, roots = self.panel, self.design.root_weights
-        return self.occasions(panel.visit, panel.time, lambda own: own.own(panel), roots)
+        panel, roots = self.panel, self.model.root_weights
+        return self.occasions(panel.visit, panel.time, lambda own: own.observed(panel), roots)
 
     def start(self, moments: list[Moments]) -> Array:
         """From each stratum's moments."""

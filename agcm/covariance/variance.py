@@ -7,11 +7,11 @@ import numpy as np
 from agcm import limits
 from agcm.covariance.component import Component, Moments, Product, Quantity
 from agcm.covariance.derivatives import Derivatives, Paired
-from agcm.covariance.regressors import FormulaRegressors
 from agcm.covariance.slots import Slots
 from agcm.data.panel import Schedule
 from agcm.linalg import Array, transpose
 from agcm.wording import show
+from agcm.working import Regressors
 
 
 class CommonVariance(Component):
@@ -111,7 +111,7 @@ class VisitVariances(LogLinear):
 class VarianceModel(LogLinear):
     """The argument ``variance``: a factor on the residual's SD, which is 1 on average."""
 
-    def __init__(self, regressors: FormulaRegressors) -> None:
+    def __init__(self, regressors: Regressors) -> None:
         self._regressors = regressors
         self.names = [f"the effect of {term} on the variance" for term in regressors.terms]
 
@@ -123,7 +123,7 @@ class VarianceModel(LogLinear):
 
     def at_zero(self, params: Array) -> float:
         """The factor where all terms are zero, which is where standard deviations are reported."""
-        return np.exp(-self._regressors.centre @ self._regressors.to_raw @ params)
+        return float(np.exp(-self._regressors.centre @ self._regressors.to_raw @ params))
 
     def quantities(self, params: Array) -> list[Quantity]:
         """As nlme has them: a ratio for a category, and a coefficient for a number."""

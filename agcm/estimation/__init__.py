@@ -1,1 +1,1 @@
-"""The two estimators, and the Problem that prepares a design for them."""
+"""The likelihood's engine, which sees only a WorkingModel, and the two-stage estimator."""

@@ -47,12 +47,12 @@ class ClusterEffects:
         parts: list[StandIns],
         whitened: list[tuple[Array, Array]],
     ) -> None:
-        assert structure.cluster and structure.design.clusters
+        assert structure.cluster and structure.model.clusters
         self.structure, self.component = structure, structure.cluster
         self.params = params[structure.cluster_span]
         L = self.component.root(self.params)
         c, width = len(L), whitened[0][1].shape[-1]
-        cross, self._U = np.zeros((len(structure.design.clusters), c, c + width)), {}
+        cross, self._U = np.zeros((len(structure.model.clusters), c, c + width)), {}
         for part, (T, data) in zip(parts, whitened, strict=True):
             if part.cluster is not None:
                 U = part.slots.effects[..., self.component.columns] * part.slots.observed[..., None]

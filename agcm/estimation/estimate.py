@@ -10,7 +10,7 @@ import numpy as np
 from agcm.covariance.slots import Slots
 from agcm.covariance.structure import Covariance
 from agcm.linalg import Array
-from agcm.mean.design import Design
+from agcm.working import WorkingModel
 
 Method = Literal["auto", "two-stage", "reml", "ml"]
 CovStruct = Literal[
@@ -43,7 +43,7 @@ class Estimate(Protocol):
     """Coefficients in the *working coordinates* in which their estimator is well conditioned."""
 
     @property
-    def design(self) -> Design: ...
+    def model(self) -> WorkingModel: ...
 
     @property
     def y(self) -> Array: ...

@@ -42,8 +42,8 @@ from agcm.linalg import (
     transpose,
     whitener,
 )
-from agcm.mean.design import Design
 from agcm.wording import show
+from agcm.working import WorkingModel
 
 
 class Likelihood:
@@ -51,32 +51,32 @@ class Likelihood:
 
     def __init__(
         self,
-        design: Design,
         structure: Structure,
         data: list[StandIns],
         reml: bool,
         scale: float | None = None,
     ) -> None:
-        self.design, self.structure, self.reml = design, structure, reml
+        self.model = model = structure.model
+        self.structure, self.reml = structure, reml
         self.nobs = sum(part.counts @ part.slots.observed.sum(axis=1) for part in data)
-        if design.restrictions:
-            free = block_diag(design.restrictions.basis, 1)
+        if model.restrictions:
+            free = block_diag(model.restrictions.basis, 1)
             data = [replace(part, data=times(part.data, free)) for part in data]
         R = least_squares_triangle(data)
-        _check_estimable(design, R)
+        _check_estimable(model, R)
         self.k, self.scale = len(R) - 1, scale or abs(R[-1, -1]) / np.sqrt(self.nobs)
         self.fitted = R[:-1, -1] / self.scale
         R[-1, -1] = self.scale
         transform = invert_lower(R.T).T
         self.to_design = transform[:-1, :-1] * self.scale
-        if design.restrictions:
-            self.to_design = design.restrictions.basis @ self.to_design
+        if model.restrictions:
+            self.to_design = model.restrictions.basis @ self.to_design
         self.data = [replace(part, data=times(part.data, transform)) for part in data]
 
     @cached_property
     def moments(self) -> list[Moments]:
         """For each stratum."""
-        structure, p = self.structure, self.design.panel.n_visits
+        structure, p = self.structure, self.model.panel.n_visits
         q = len(structure.random.terms) if structure.random else 0
         if structure.is_low_rank:
             p = self.data[0].slots.visit.shape[1] + 1
@@ -92,19 +92,19 @@ class Likelihood:
             return None
 
 
-def _check_estimable(design: Design, R: Array) -> None:
+def _check_estimable(model: WorkingModel, R: Array) -> None:
     lost = first_dependent(R[:-1, :-1])
     if lost is not None:
-        lost = design.restrictions.kept[lost] if design.restrictions else lost
+        lost = model.restrictions.kept[lost] if model.restrictions else lost
         raise ModelError(
-            f"The coefficient {show(design.names[lost])} cannot be estimated: in the rows that "
+            f"The coefficient {show(model.names[lost])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",
             "Lower that degree or remove that term. If the cause is an empty cell, make groups of "
             "its factors, as in group='arm:sex', and only that mean is lost.",
         )
     if abs(R[-1, -1]) <= 1e-14 * np.abs(R[:, -1]).max() * np.sqrt(len(R)):
         raise DataError(
-            f"The model's {design.size} coefficients fit all {design.panel.nobs:,} observations "
+            f"The model's {model.size} coefficients fit all {model.panel.nobs:,} observations "
             "exactly, which leaves no variance to estimate.",
             "Use a simpler model or more subjects.",
         )
@@ -246,8 +246,8 @@ class Deviance:
         flat = self.expansion.P.reshape(len(self.params), -1)
         total = self.expansion.information + flat @ flat.T
         for terms in self.terms():
-            design = terms.products(slice(-1))
-            total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(design, terms.W)
+            products = terms.products(slice(-1))
+            total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(products, terms.W)
         if self._across:
             total -= 2 * self._across.q_traces(slice(-1))
         return (total + total.T) / 4
@@ -268,9 +268,9 @@ def check_identified(start: Deviance) -> None:
     structure = start.likelihood.structure
     if structure.is_plain_unstructured:  # check_attendance has seen to it
         return
-    information, variation = start.expansion.information, structure.design.variation
+    information = start.expansion.information
     _refuse_flat(structure, information, information.diagonal())
-    if variation.random or structure.cluster:
+    if structure.model.random or structure.cluster:
         _refuse_flat(structure, 2 * start.reml_information(), information.diagonal(), "the mean")
 
 

@@ -14,7 +14,7 @@ from agcm.covariance.structure import Covariance
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Deviance
 from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse
-from agcm.mean.design import Design
+from agcm.working import WorkingModel
 
 # The rise in −2ℓ that stands for parameters at which there is no likelihood.
 IMPOSSIBLE = 1e3
@@ -40,8 +40,8 @@ class LikelihoodEstimate:
     needs_whole_blocks = False
 
     @property
-    def design(self) -> Design:
-        return self.deviance.likelihood.design
+    def model(self) -> WorkingModel:
+        return self.deviance.likelihood.model
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -63,15 +63,15 @@ class LikelihoodEstimate:
 
     @property
     def rmss(self) -> Array:
-        residuals = self.y - self.design.mean(self.to_design @ self.coef)
+        residuals = self.y - self.model.rows.mean(self.to_design @ self.coef)
         return residuals @ residuals
 
     @property
     def _log_likelihood(self) -> float:
         likelihood = self.deviance.likelihood
         constant = likelihood.nobs * np.log(2 * np.pi * likelihood.scale**2)
-        if self.design.root_weights is not None:
-            constant -= 2 * np.log(self.design.root_weights).sum()
+        if self.model.root_weights is not None:
+            constant -= 2 * np.log(self.model.root_weights).sum()
         return float(-(self.deviance.value + constant) / 2)
 
     @property
@@ -84,10 +84,9 @@ class LikelihoodEstimate:
         likelihood = self.deviance.likelihood
         if not likelihood.reml:
             return np.nan
-        kept = self.design.restrictions.kept if self.design.restrictions else slice(None)
-        pivots = np.abs(
-            [likelihood.to_design[kept].diagonal(), self.design.to_raw.diagonal()[kept]]
-        )
+        kept = self.model.restrictions.kept if self.model.restrictions else slice(None)
+        units = np.broadcast_to(self.model.units, self.model.size)
+        pivots = np.abs([likelihood.to_design[kept].diagonal(), units[kept]])
         jacobian = likelihood.k * np.log(2 * np.pi) / 2 + np.log(pivots).sum()
         return self._log_likelihood + float(jacobian)
 

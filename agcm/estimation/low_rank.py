@@ -23,7 +23,7 @@ from agcm.linalg import Array, triangle
 def rotated(structure: Structure, batch: Batch, y: Array) -> tuple[Slots, Array]:
     """The slots and [D | y] of R, for a batch of depth 0."""
     effects, q = batch.slots.effects * batch.observed[..., None], batch.slots.effects.shape[-1]
-    R = triangle(np.concatenate([effects, long_data(structure.design, batch, y)], axis=-1))
+    R = triangle(np.concatenate([effects, long_data(structure.model, batch, y)], axis=-1))
     observed = np.arange(R.shape[1]) < structure.panel.lengths[batch.subjects, None]
     return _slots(R[..., :q], batch.slots.scales[:, 0], observed), R[..., q:]
 
@@ -78,7 +78,7 @@ def _pooled(rows: Array, scales: Array, counts: Array) -> tuple[Array, Array, Ar
 
 
 def _leading(structure: Structure, stratum: int, subjects: Array, *arrays: Array) -> list[StandIns]:
-    clusters, (_, q, width) = structure.design.clusters, arrays[-1].shape
+    clusters, (_, q, width) = structure.model.clusters, arrays[-1].shape
     step, parts = 1 + limits.CHUNK_CELLS // (q * (width + 5 * q * structure.subject.size)), []
     for some in (slice(start, start + step) for start in range(0, len(subjects), step)):
         counts, effects, scales, observed, data = (array[some] for array in arrays)

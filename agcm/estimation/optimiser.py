@@ -21,9 +21,8 @@ from scipy.linalg import lapack
 from agcm.covariance.component import Moments
 from agcm.covariance.structure import Covariance
 from agcm.errors import ConvergenceError, UnsupportedError
-from agcm.estimation import support
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.likelihood import Deviance, Expansion, Likelihood
+from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, check_identified
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array, diagonal
 
@@ -104,7 +103,7 @@ def _own_start(likelihood: Likelihood) -> Deviance:
     start = likelihood.at(likelihood.structure.start(likelihood.moments))
     if start is None:
         raise _failure(likelihood, "the residuals leave no variance to start from")
-    support.check_identified(start)
+    check_identified(start)
     return start
 
 
@@ -122,7 +121,7 @@ def _climb(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, 
         raise _failure(likelihood, cause)
     fullest = min(part.slots.observed.sum(axis=1).max() for part in likelihood.data)
     # A pattern checks only its own visits.
-    if likelihood.structure.needs_visits and fullest < likelihood.design.panel.n_visits:
+    if likelihood.structure.needs_visits and fullest < likelihood.model.panel.n_visits:
         structure = likelihood.structure
         slots, strata = structure.visits.together(), range(structure.n_strata)
         sigma = np.concatenate([Covariance(structure, end.params).within(slots, s) for s in strata])
@@ -174,7 +173,7 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     advice = f"Try cov_struct={simpler[0]!r} or {simpler[-1]!r}"
     if structure.name in ("cs", "ind"):
         advice = "Use a simpler mean"
-    if structure.design.variation.random or structure.cluster or structure.nugget:
+    if structure.model.random or structure.cluster or structure.nugget:
         advice = "Use fewer random effects or a simpler cov_struct"
     return ConvergenceError(
         f"{'REML' if likelihood.reml else 'ML'} with {structure.label} did not converge: {cause}.",
@@ -250,7 +249,7 @@ class VisitMeans:
     """A sample of subjects' residuals, split into their groups' means by visit and the rest."""
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
-        design, panel = estimate.design, estimate.design.panel
+        model, panel = estimate.model, estimate.model.panel
         coef = estimate.to_design @ estimate.coef
         rows = np.arange(panel.nobs)
         if panel.n_subjects > SAMPLE:
@@ -258,11 +257,11 @@ class VisitMeans:
             rows = np.concatenate([rows[panel.starts[i] : panel.starts[i + 1]] for i in chosen])
         self._subject = np.searchsorted(panel.starts, rows, side="right") - 1
         self._visit, self._p = panel.visit[rows], panel.n_visits
-        residuals = estimate.y[rows] - design.long(self._subject, rows[:, None])[:, 0] @ coef
+        residuals = estimate.y[rows] - model.rows.take(rows) @ coef
         visit = self._visit
         if panel.schedule.irregular and panel.own_time is not None:
             visit = panel.schedule.closest(panel.own_time[rows])
-        cell = design.groups.codes[self._subject].astype(int) * len(panel.schedule.times) + visit
+        cell = model.groups.codes[self._subject].astype(int) * len(panel.schedule.times) + visit
         counts = np.bincount(cell)
         self.means = (np.bincount(cell, residuals) / np.maximum(counts, 1))[cell]
         self.rest, self._counts = residuals - self.means, counts[cell]

@@ -19,7 +19,7 @@ from agcm.covariance.slots import Slots
 from agcm.covariance.structure import Structure
 from agcm.data.panel import Panel
 from agcm.linalg import Array
-from agcm.mean.design import Design
+from agcm.working import WorkingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +133,11 @@ def _chunks(first: Array, size: int, width: int, depth: int) -> list[tuple[int, 
     return list(pairwise(np.unique(cuts).tolist()))
 
 
-def pair_counts(design: Design) -> Array:
+def pair_counts(model: WorkingModel) -> Array:
     """How many subjects attended each pair of visits."""
-    p = design.panel.n_visits
+    p = model.panel.n_visits
     counts = np.zeros((p, p))
-    for batch in batches(Structure.plain(design), 1):
+    for batch in batches(Structure(model.with_independent_errors(), "ind"), 1):
         counts += batch.slots.by_visit(
             np.bincount(batch.pattern)[:, None, None] * batch.slots.pairs, p
         )

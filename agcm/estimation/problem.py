@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,58 +11,45 @@ from agcm import limits
 from agcm.covariance.correlation import PRESETS
 from agcm.covariance.structure import Covariance, Structure
 from agcm.data.groups import Groups
-from agcm.errors import AGCMError, ModelError, UnsupportedError, outcome
-from agcm.estimation import support
-from agcm.estimation.estimate import Estimate, FitSpec
+from agcm.errors import ModelError, UnsupportedError
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Likelihood
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.low_rank import compress_low_rank
 from agcm.estimation.optimiser import maximise
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.stand_ins import compress
-from agcm.estimation.two_stage import TwoStage
 from agcm.linalg import Array
-from agcm.mean.design import Design
 from agcm.wording import count, listing
+from agcm.working import WorkingModel
 
 SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 
 
 class Problem:
-    """All that fits of one design share: the two-stage blocks, and each structure's patterns.
+    """All that likelihood fits of one model share: each structure, and its patterns of visits.
 
     Its methods take a FitSpec that leaves nothing open.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        self._structures: dict[tuple[object, ...], Structure] = {}
+    def __init__(self, model: WorkingModel) -> None:
+        self.model = model
+        self._structures: dict[tuple[str, bool], Structure] = {}
         self._batches: dict[Structure, list[Batch]] = {}
 
-    @cached_property
-    def two_stage(self) -> TwoStage | AGCMError:
-        """The estimator, or an error whose message completes "two-stage does not apply: ..."."""
-        return outcome(TwoStage, self.design)
-
-    def observed_in(self, y: Array) -> tuple[Problem, Array]:
-        """The problem for the observations at which ``y`` is not NaN, and its values there."""
-        keep = ~np.isnan(y)
-        return (self, y) if keep.all() else (Problem(self.design.restricted(keep)), y[keep])
-
     def structure(self, spec: FitSpec) -> Structure:
-        """The covariance structure, if the design can support it."""
-        key = (spec.cov_struct, spec.cov_by_group, spec.nugget)
+        """The covariance structure, if the data can support it."""
+        key = (spec.cov_struct, spec.nugget)
         if key not in self._structures:
-            strata = self.design.strata(spec.cov_by_group)
-            structure = Structure(self.design, spec.cov_struct, strata, spec.nugget)
-            support.check_structure(self.design, structure)
+            structure = Structure(self.model, *key)
+            check_structure(structure)
             self._structures[key] = structure
         return self._structures[key]
 
     def _patterns(self, structure: Structure) -> Iterable[Batch]:
-        width = self.design.size + 1 + (structure.subject.size if structure.cluster else 0)
+        width = self.model.size + 1 + (structure.subject.size if structure.cluster else 0)
         fresh = batches(structure, width, structure.depth)
-        if self.design.panel.nobs > limits.CHUNK_CELLS:  # they would be as large as the data
+        if self.model.panel.nobs > limits.CHUNK_CELLS:  # they would be as large as the data
             return fresh
         if structure not in self._batches:
             self._batches[structure] = list(fresh)
@@ -77,11 +63,11 @@ class Problem:
         if structure.is_low_rank:
             data = compress_low_rank(structure, self._patterns(structure), y, weights)
         else:
-            data = [compress(self.design, batch, y, weights) for batch in self._patterns(structure)]
+            data = [compress(self.model, batch, y, weights) for batch in self._patterns(structure)]
         if like and like.structure.unstructured and like.structure.unstructured.basis is not None:
             structure = structure.in_basis(like.structure.unstructured.basis)
         scale = like.scale if like else None
-        return Likelihood(self.design, structure, data, spec.method == "reml", scale)
+        return Likelihood(structure, data, spec.method == "reml", scale)
 
     def maximise(
         self, y: Array, spec: FitSpec, weights: Array | None = None, start: Covariance | None = None
@@ -94,31 +80,20 @@ class Problem:
         if start and start.structure.size != self.structure(spec).size:
             start = None
         likelihood = self.likelihood(y, spec, weights, start)
-        support.check_attendance(likelihood)
+        check_attendance(likelihood)
         return maximise(likelihood, y, spec, start.params if start else None)
 
     def refit(self, whole: LikelihoodEstimate, weights: Array) -> LikelihoodEstimate:
         """``whole`` again, with other weights for the subjects, and to fewer digits."""
         return self.maximise(whole.y, replace(whole.spec, rough=True), weights, whole.covariance)
 
-    def fit(self, y: Array, spec: FitSpec, start: Covariance | None = None) -> Estimate:
-        """By either estimator. Two-stage takes a ``y`` with leading batch axes."""
-        if spec.method != "two-stage":
-            return self.maximise(y, spec, None, start)
-        if isinstance(self.two_stage, AGCMError):
-            raise type(self.two_stage)(
-                f"The two-stage estimator does not apply: {self.two_stage}.",
-                "Use method='reml', which takes any design and every observed value.",
-            )
-        return self.two_stage.fit(y)
 
-
-def check_structure(design: Design, structure: Structure) -> None:
+def check_structure(structure: Structure) -> None:
     """Refuse one that does not apply to these times, or is past a limit."""
-    panel, label, variation = design.panel, structure.label, design.variation
-    if variation.random and (structure.unstructured or structure.name == "random_slope"):
+    model, panel, label = structure.model, structure.panel, structure.label
+    if model.random and (structure.unstructured or structure.name == "random_slope"):
         raise ModelError(
-            f"The covariance cannot be identified: {variation.label('random')} and "
+            f"The covariance cannot be identified: {model.labels.get('random', 'random')} and "
             f"cov_struct={structure.name!r} compete for the same variation.",
             "Keep one, or give the residual a pattern such as cov_struct='ar1'.",
         )
@@ -142,15 +117,15 @@ def check_structure(design: Design, structure: Structure) -> None:
         )
     cheap = structure.subject is structure.unstructured or structure.is_low_rank
     size, visits = structure.size, 0 if cheap else panel.n_visits
-    if structure.cluster and design.clusters:
-        cells = len(design.clusters) * size * design.size * len(structure.cluster.terms)
+    if structure.cluster and model.clusters:
+        cells = len(model.clusters) * size * model.size * len(structure.cluster.terms)
         if cells > limits.LIKELIHOOD_CELLS:
             raise UnsupportedError(
                 f"{label} is too large here: clusters times their effects, covariance parameters "
                 f"and coefficients is {cells:,}, and the limit is {limits.LIKELIHOOD_CELLS:,}.",
                 SIMPLER,
             )
-    for what, number in [("coefficient", design.size), ("visit", visits)]:
+    for what, number in [("coefficient", model.size), ("visit", visits)]:
         if size * number**2 > limits.LIKELIHOOD_CELLS:
             raise UnsupportedError(
                 f"{label} is too large here: {size:,} covariance parameters times the square of "
@@ -163,14 +138,14 @@ def check_structure(design: Design, structure: Structure) -> None:
             f"{limits.COEFFICIENTS:,}.",
             SIMPLER,
         )
-    _check_replication(design, structure)
+    _check_replication(model, structure)
 
 
 def check_attendance(likelihood: Likelihood) -> None:
     """An unstructured Σ needs every pair of visits seen together, and enough subjects at each."""
-    design, structure, panel = likelihood.design, likelihood.structure, likelihood.design.panel
+    model, structure, panel = likelihood.model, likelihood.structure, likelihood.model.panel
     for stratum, moments in enumerate(likelihood.moments if structure.unstructured else []):
-        where, rank = structure.name_stratum(stratum), rank_in(design, structure.strata, stratum)
+        where, rank = structure.name_stratum(stratum), rank_in(model, structure.strata, stratum)
         attenders = moments.counts.diagonal()
         if attenders.all() and not moments.counts.all():
             first, second = np.argwhere(moments.counts == 0)[0]
@@ -192,21 +167,21 @@ def check_attendance(likelihood: Likelihood) -> None:
             )
 
 
-def rank_in(design: Design, strata: Groups | None, stratum: int) -> int:
+def rank_in(model: WorkingModel, strata: Groups | None, stratum: int) -> int:
     """The rank of X among one stratum's subjects."""
     if strata is None:
-        return design.rank
-    return design.rank_among(strata.codes == stratum)
+        return model.rank
+    return model.rank_among(strata.codes == stratum)
 
 
-def _check_replication(design: Design, structure: Structure) -> None:
+def _check_replication(model: WorkingModel, structure: Structure) -> None:
     """Variation between subjects cannot be told from the curves if each subject has its own."""
     if not structure.needs_replicates:
         return
-    fixed = design.rank - design.varying_rank
+    fixed = model.rank - model.varying_rank
     strata = structure.strata
-    if design.panel.n_subjects <= fixed or (strata and strata.sizes.min() < 2):
-        groups = strata or design.groups
+    if model.panel.n_subjects <= fixed or (strata and strata.sizes.min() < 2):
+        groups = strata or model.groups
         lone = groups.keys[groups.sizes < 2]
         who = f"group {listing(lone)} has one subject" if len(lone) else "X has a column for each"
         raise ModelError(

@@ -16,7 +16,7 @@ from agcm.covariance.component import Moments
 from agcm.covariance.slots import Slots, spread
 from agcm.estimation.patterns import Batch
 from agcm.linalg import Array, diagonal, qr_factor, transpose, triangle, whitener
-from agcm.mean.design import Design
+from agcm.working import WorkingModel
 
 # The ridge that keeps a curve finite for a subject with fewer observations than it has terms.
 RIDGE = 0.05
@@ -45,37 +45,39 @@ class StandIns:
         return M if len(M) == len(self.counts) else np.add.reduceat(M, self._firsts)
 
 
-def long_data(design: Design, batch: Batch, y: Array) -> Array:
+def long_data(model: WorkingModel, batch: Batch, y: Array) -> Array:
     """[D | y] for each subject of a batch, with each row times the root of its weight."""
-    data = np.concatenate([design.long(batch.subjects, batch.rows), y[batch.rows, None]], axis=-1)
-    roots = design.root_weights
+    data = np.concatenate(
+        [model.rows.of_subjects(batch.subjects, batch.rows), y[batch.rows, None]], axis=-1
+    )
+    roots = model.root_weights
     data *= (batch.observed if roots is None else batch.observed * roots[batch.rows])[..., None]
     return data
 
 
-def compress(design: Design, batch: Batch, y: Array, weights: Array | None = None) -> StandIns:
+def compress(model: WorkingModel, batch: Batch, y: Array, weights: Array | None = None) -> StandIns:
     """``weights`` says how many times each subject counts."""
     own, (n, size) = None if weights is None else weights[batch.subjects], batch.rows.shape
     counts = np.bincount(batch.pattern, own)
-    if design.clusters:
-        data, cluster = long_data(design, batch, y), design.clusters.codes[batch.subjects]
+    if model.clusters:
+        data, cluster = long_data(model, batch, y), model.clusters.codes[batch.subjects]
         return StandIns(batch.stratum, batch.slots, counts, batch.pattern, data, cluster)
-    if not design.panel.schedule.common or design.root_weights is not None:
+    if not model.rows.by_visit or model.root_weights is not None:
         features, pattern = reduce_rows(
-            long_data(design, batch, y).reshape(n, -1), batch.pattern, own
+            long_data(model, batch, y).reshape(n, -1), batch.pattern, own
         )
         data = features.reshape(len(features), size, -1)
         return StandIns(batch.stratum, batch.slots, counts, pattern, data)
     # Where times are common, D follows from X, and X's few columns are all that count.
-    observed, m = batch.observed, len(design.columns)
-    varying = (design.varying[batch.rows] * observed[..., None]).reshape(n, -1)
-    columns = [design.X.take(batch.subjects, axis=0), varying, y.take(batch.rows) * observed]
+    observed, rows, m = batch.observed, model.rows, len(model.rows.is_varying)
+    varying = (rows.varying[batch.rows] * observed[..., None]).reshape(n, -1)
+    columns = [rows.X.take(batch.subjects, axis=0), varying, y.take(batch.rows) * observed]
     features, pattern = reduce_rows(np.hstack(columns), batch.pattern, own)
     x = features[:, None, :m] * batch.slots.observed[pattern][..., None]
-    x[..., design.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)
-    data = np.empty((len(x), size, design.size + 1))
-    basis = spread(design.visit_basis[batch.slots.visit], pattern)
-    np.multiply(x[..., design.column_of], basis, out=data[..., :-1])
+    x[..., rows.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)
+    data = np.empty((len(x), size, model.size + 1))
+    basis = spread(rows.basis[:, rows.term_of][batch.slots.visit], pattern)
+    np.multiply(x[..., rows.column_of], basis, out=data[..., :-1])
     data[..., -1] = features[:, -size:]
     return StandIns(batch.stratum, batch.slots, counts, pattern, data)
 

@@ -45,6 +45,7 @@ from agcm.linalg import (
 )
 from agcm.mean.design import Design
 from agcm.wording import count, listing
+from agcm.working import WorkingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +146,10 @@ class TwoStage:
 
 def _check_balanced(design: Design) -> None:
     panel, variation = design.panel, design.variation
-    if design.is_written or design.common_baseline:
-        raise ModelError("time is in the formula" if design.is_written else "common_baseline=True")
+    if design.has_time_in_formula or design.common_baseline:
+        raise ModelError(
+            "time is in the formula" if design.has_time_in_formula else "common_baseline=True"
+        )
     if variation.given:
         raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
     if not panel.schedule.common:
@@ -187,6 +190,10 @@ class TwoStageEstimate:
         return self.estimator.design
 
     @property
+    def model(self) -> WorkingModel:
+        return self.design.working
+
+    @property
     def y(self) -> Array:
         return self.Y.reshape(*self.Y.shape[:-2], -1)
 
@@ -218,7 +225,7 @@ class TwoStageEstimate:
 
     @cached_property
     def covariance(self) -> Covariance:
-        structure, sigma = Structure(self.design, "us"), self.S / self.estimator.r
+        structure, sigma = Structure(self.model, "us"), self.S / self.estimator.r
         return Covariance(
             structure, structure.with_unstructured(np.empty(structure.size), sigma[None])
         )

@@ -5,12 +5,12 @@ A *unit* is what is independent: a cluster if the model has any, and otherwise a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from agcm.covariance.slots import Slots, multiply, spread
+from agcm.covariance.slots import multiply, spread
 from agcm.covariance.structure import Covariance
 from agcm.estimation.clusters import shrinkage
 from agcm.estimation.estimate import Estimate
@@ -18,53 +18,53 @@ from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.stand_ins import long_data
 from agcm.linalg import Array, add_by, invert_lower, qr_factor, times, transpose, whitener
-from agcm.mean.design import Design
 
 # A hat value above this is 1: the unit alone decides that direction.
 ALONE = 1 - 1e-8
 
 
-def _factored(
-    design: Design, covariance: Covariance, sigma: Callable[[Slots, int], Array]
-) -> Iterator[tuple[Batch, Array]]:
-    """Batches of all subjects, with the Cholesky factor of each pattern's Σ."""
-    for batch in batches(covariance.structure, design.size + 1):
+def _factored(covariance: Covariance, within: bool) -> Iterator[tuple[Batch, Array]]:
+    """Batches of all subjects, with the Cholesky factor of each pattern's Σ.
+
+    That may be the one ``within`` a cluster, given its effects.
+    """
+    model, sigma = covariance.structure.model, covariance.within if within else covariance.on
+    for batch in batches(covariance.structure, model.size + 1):
         yield batch, np.linalg.cholesky(batch.slots.restrict(sigma(batch.slots, batch.stratum)))
 
 
-def normalize(
-    design: Design, covariance: Covariance, residuals: Array, within: bool = False
-) -> Array:
+def normalize(covariance: Covariance, residuals: Array, within: bool = False) -> Array:
     """Each residual given the subject's earlier ones, over its standard deviation.
 
     ``residuals`` may have several columns. They may be taken as ``within`` their clusters.
     """
-    columns = residuals.reshape(len(residuals), -1)
-    if design.root_weights is not None:
-        columns = columns * design.root_weights[:, None]
+    model, columns = covariance.structure.model, residuals.reshape(len(residuals), -1)
+    if model.root_weights is not None:
+        columns = columns * model.root_weights[:, None]
     normalized = np.empty(columns.shape)
-    for batch, C in _factored(design, covariance, covariance.within if within else covariance.on):
+    for batch, C in _factored(covariance, within):
         seen = batch.observed
         whitened = multiply(invert_lower(C), batch.pattern, columns[batch.rows] * seen[..., None])
         normalized[batch.rows[seen]] = whitened[seen]
     return normalized.reshape(residuals.shape)
 
 
-def decorrelate(design: Design, covariance: Covariance, residuals: Array) -> Array:
+def decorrelate(covariance: Covariance, residuals: Array) -> Array:
     """As ``normalize``, but independent between the subjects of a cluster too.
 
     With U the clusters' effects, whitened within subjects and times their root L, that takes a
     further factor (I + UU′)^(−1/2), which the eigenvectors of the small U′U give.
     """
-    if design.clusters is None:
-        return normalize(design, covariance, residuals)
-    L, cluster = covariance.cluster_root, design.clusters.codes[design.panel.subject]
+    model = covariance.structure.model
+    if model.clusters is None:
+        return normalize(covariance, residuals)
+    L, cluster = covariance.cluster_root, model.clusters.codes[model.panel.subject]
     effects = covariance.structure.observations.effects[:, -len(L) :] @ L
-    if design.root_weights is not None:  # normalize applies them again
-        effects = effects / design.root_weights[:, None]
-    whitened = normalize(design, covariance, np.column_stack([effects, residuals]), within=True)
+    if model.root_weights is not None:  # normalize applies them again
+        effects = effects / model.root_weights[:, None]
+    whitened = normalize(covariance, np.column_stack([effects, residuals]), within=True)
     U, z = whitened[:, :-1], whitened[:, -1]
-    cross = np.zeros((len(design.clusters), len(L), len(L) + 1))
+    cross = np.zeros((len(model.clusters), len(L), len(L) + 1))
     add_by(cross, cluster, U[..., None] * whitened[:, None])
     values, vectors = np.linalg.eigh(cross[..., :-1])
     shrink = 1 / (1 + values + np.sqrt(1 + values))
@@ -72,33 +72,31 @@ def decorrelate(design: Design, covariance: Covariance, residuals: Array) -> Arr
     return z - (U * shared[cluster, :, 0]).sum(axis=1)
 
 
-def marginal_sds(design: Design, covariance: Covariance) -> Array:
+def marginal_sds(covariance: Covariance) -> Array:
     """Each observation's standard deviation."""
-    structure, sds = covariance.structure, np.empty(design.panel.nobs)
-    strata = (
-        structure.strata.codes[design.panel.subject] if structure.strata else np.zeros(len(sds))
-    )
+    structure, model = covariance.structure, covariance.structure.model
+    sds = np.empty(model.panel.nobs)
+    strata = structure.strata.codes[model.panel.subject] if structure.strata else np.zeros(len(sds))
     for stratum in range(structure.n_strata):
         rows = np.flatnonzero(strata == stratum)[:, None]
         slots = structure.observations.slots(rows, rows >= 0)
         sds[rows[:, 0]] = np.sqrt(covariance.on(slots, stratum)[:, 0, 0])
-    return sds if design.root_weights is None else sds / design.root_weights
+    return sds if model.root_weights is None else sds / model.root_weights
 
 
-def draw_responses(
-    design: Design, covariance: Covariance, mean: Array, rng: np.random.Generator
-) -> Array:
+def draw_responses(covariance: Covariance, mean: Array, rng: np.random.Generator) -> Array:
+    model = covariance.structure.model
     errors, noise = np.empty(len(mean)), rng.standard_normal(len(mean))
-    for batch, C in _factored(design, covariance, covariance.within):
+    for batch, C in _factored(covariance, within=True):
         seen = batch.observed
         errors[batch.rows[seen]] = multiply(C, batch.pattern, noise[batch.rows, None])[seen, 0]
-    if design.clusters:
-        L, cluster = covariance.cluster_root, design.clusters.codes[design.panel.subject]
-        effects = rng.standard_normal((len(design.clusters), len(L))) @ L.T
+    if model.clusters:
+        L, cluster = covariance.cluster_root, model.clusters.codes[model.panel.subject]
+        effects = rng.standard_normal((len(model.clusters), len(L))) @ L.T
         errors += (covariance.structure.observations.effects[:, -len(L) :] * effects[cluster]).sum(
             1
         )
-    return mean + (errors if design.root_weights is None else errors / design.root_weights)
+    return mean + (errors if model.root_weights is None else errors / model.root_weights)
 
 
 def whitened_subjects(
@@ -108,14 +106,14 @@ def whitened_subjects(
 
     That is within its cluster. Only their cross-products mean anything: the rows may be rotated.
     """
-    design, covariance = estimate.design, covariance or estimate.covariance
-    structure, width = covariance.structure, design.size + 1
+    model, covariance = estimate.model, covariance or estimate.covariance
+    structure, width = covariance.structure, model.size + 1
     depth = 0 if structure.is_low_rank else 1
     for batch in batches(structure, width * (1 + width // 10), depth):
         if structure.is_low_rank:
             slots, data = rotated(structure, batch, estimate.y)
         else:
-            slots, data = batch.slots, long_data(design, batch, estimate.y)
+            slots, data = batch.slots, long_data(model, batch, estimate.y)
         T = whitener(slots.restrict(covariance.within(slots, batch.stratum)))
         effects = spread(T @ (slots.effects * slots.observed[..., None]), batch.pattern)
         effects = np.broadcast_to(effects, (len(data), *effects.shape[1:]))
@@ -152,12 +150,12 @@ def leverage(estimate: Estimate) -> Leverage:
     k, root = len(estimate.coef), np.linalg.cholesky(estimate.cov)
     transform = estimate.to_design @ np.column_stack([root, -estimate.coef])
     transform = np.vstack([transform, np.eye(k + 1)[-1]])
-    by_unit = _by_cluster if estimate.design.clusters else _by_subject
+    by_unit = _by_cluster if estimate.model.clusters else _by_subject
     return Leverage(root, *by_unit(estimate, transform))
 
 
 def _by_subject(estimate: Estimate, transform: Array) -> tuple[Array, Array, Array, Array]:
-    panel, k = estimate.design.panel, len(estimate.coef)
+    panel, k = estimate.model.panel, len(estimate.coef)
     rotated = np.zeros((panel.n_subjects, min(k, panel.n_visits), k + 1))
     hat, distance = np.zeros(rotated.shape[:2]), np.zeros(panel.n_subjects)
     for batch, _, data in whitened_subjects(estimate, transform):
@@ -172,7 +170,7 @@ def _by_subject(estimate: Estimate, transform: Array) -> tuple[Array, Array, Arr
 
 def _by_cluster(estimate: Estimate, transform: Array) -> tuple[Array, Array, Array, Array]:
     """From each cluster's [D | r]′V⁻¹[D | r], whose eigenvectors give the directions."""
-    clusters, L = estimate.design.clusters, estimate.covariance.cluster_root
+    clusters, L = estimate.model.clusters, estimate.covariance.cluster_root
     assert clusters
     c = len(L)
     cross = np.zeros((len(clusters), c + transform.shape[1], c + transform.shape[1]))

@@ -11,9 +11,9 @@ from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.two_stage import TwoStageEstimate
-from agcm.fitting import defaults
 from agcm.grid.spans import bends, is_straight, shares_a_bend
 from agcm.mean.design import Design
+from agcm.specify import defaults
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.wording import show
@@ -81,13 +81,20 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     return found
 
 
-def better_choices(estimate: Estimate, kind: Asymptotic, asked: FitSpec) -> list[AGCMWarning]:
+def better_choices(
+    design: Design, estimate: Estimate, kind: Asymptotic, asked: FitSpec
+) -> list[AGCMWarning]:
     """Where the user named what the defaults would have avoided, the choice that they make."""
     if estimate.spec.method == "two-stage":
         return []
-    design, structure = estimate.design, estimate.covariance.structure
+    structure = estimate.covariance.structure
     named = asked.cov_type or asked.cov_struct != "auto"
-    if named and kind.trusts_covariance and _has_straight_subjects(structure) and bends(design):
+    if (
+        named
+        and kind.trusts_covariance
+        and _has_straight_subjects(design, structure)
+        and bends(design)
+    ):
         return [
             AGCMWarning(
                 f"The curves bend, and under {structure.label} subjects' own cannot, so standard "
@@ -111,14 +118,12 @@ def better_choices(estimate: Estimate, kind: Asymptotic, asked: FitSpec) -> list
     ]
 
 
-def _has_straight_subjects(structure: Structure) -> bool:
+def _has_straight_subjects(design: Design, structure: Structure) -> bool:
     if not (structure.random and structure.has_rigid_subjects):
         return False
     times = structure.panel.schedule.times
     in_time = structure.visits.effects[:, structure.random.columns]
-    return is_straight(times, in_time) and not shares_a_bend(
-        structure.design, structure.random.blocks
-    )
+    return is_straight(times, in_time) and not shares_a_bend(design, structure.random.blocks)
 
 
 def empty_cells(design: Design) -> list[AGCMWarning]:

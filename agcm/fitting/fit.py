@@ -9,16 +9,16 @@ import numpy as np
 
 from agcm.covariance.structure import Covariance
 from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
-from agcm.estimation import criteria
-from agcm.estimation.estimate import Estimate, FitSpec
+from agcm.estimation.estimate import Estimate, FitSpec, aic_rmss, penalised
 from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
-from agcm.fitting import defaults
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
 from agcm.grid.baseline import check_baseline
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.specify import defaults
+from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.asymptotic import Asymptotic
 
@@ -30,15 +30,12 @@ class Fit:
     ``notes`` explain the fit, and ``caveats`` are what a reader must know before using it.
     """
 
+    design: Design
     estimate: Estimate
     distribution: Asymptotic
     asked: FitSpec
     notes: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
-
-    @property
-    def design(self) -> Design:
-        return self.estimate.design
 
     @property
     def covariance(self) -> Covariance:
@@ -61,7 +58,7 @@ class Fit:
 
     @cached_property
     def fitted(self) -> Array:
-        return self.design.mean(self.coef)
+        return self.design.rows.mean(self.coef)
 
     @property
     def residuals(self) -> Array:
@@ -69,11 +66,11 @@ class Fit:
 
     @property
     def normalized_residuals(self) -> Array:
-        return normalize(self.design, self.covariance, self.residuals)
+        return normalize(self.covariance, self.residuals)
 
     @property
     def df_resid(self) -> int:
-        return self.design.panel.n_subjects - self.design.rank
+        return self.design.panel.n_subjects - self.design.working.rank
 
     @cached_property
     def rmss(self) -> float:
@@ -81,7 +78,7 @@ class Fit:
 
     @property
     def aic_rmss(self) -> float:
-        return float(criteria.aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.n_free))
+        return float(aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.n_free))
 
     @cached_property
     def ml(self) -> float | AGCMError:
@@ -100,7 +97,7 @@ class Fit:
         return len(self.estimate.coef) + self.covariance.structure.size
 
     def criterion(self, name: str, llf: float) -> float:
-        return criteria.penalised(name, llf, self.design.panel.n_subjects, self.n_parameters)
+        return penalised(name, llf, self.design.panel.n_subjects, self.n_parameters)
 
     @property
     def aic_reml(self) -> float:
@@ -113,30 +110,34 @@ def ml_log_likelihood(estimate: Estimate) -> float:
     if known is not None:
         return known
     spec = replace(estimate.spec, method="ml")
-    return ml_log_likelihood(Problem(estimate.design).fit(estimate.y, spec, estimate.covariance))
+    return ml_log_likelihood(
+        Problem(estimate.model).maximise(estimate.y, spec, None, estimate.covariance)
+    )
 
 
-def fit_model(problem: Problem, y: Array, spec: FitSpec) -> Fit:
+def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
     """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
-    spec = defaults.implied(problem.design, spec)
+    spec = defaults.implied(estimators.design, spec)
     cautions = []
-    if spec.cov_by_group is True and len(problem.design.groups) == 1:
+    if spec.cov_by_group is True and len(estimators.design.groups) == 1:
         cautions.append(
             AGCMWarning(
                 "cov_by_group=True changes nothing, because the model has only one group.",
                 "Put the grouping column in the formula, as in 'y ~ C(group)'.",
             )
         )
-    cautions += check_baseline(problem.design)
-    chosen = defaults.choose_fit(problem, y, spec, find_exact_visits(problem.design, y))
+    cautions += check_baseline(estimators.design)
+    chosen = defaults.choose_fit(estimators, y, spec, find_exact_visits(estimators.design, y))
     estimate, distribution = chosen.result
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
         cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
     cautions += [
-        *empty_cells(problem.design),
+        *empty_cells(estimators.design),
         *chosen.cautions,
         *doubts(estimate),
-        *better_choices(estimate, distribution, spec),
+        *better_choices(estimators.design, estimate, distribution, spec),
     ]
     give(*cautions)
-    return Fit(estimate, distribution, spec, (*chosen.notes, *map(str, cautions)))
+    return Fit(
+        estimators.design, estimate, distribution, spec, (*chosen.notes, *map(str, cautions))
+    )

@@ -28,6 +28,7 @@ class Part(NamedTuple):
 
 
 Base = tuple[Part, ...]
+TIME = "(time)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +42,11 @@ class Coding:
         where they have one.
     drifting
         The varying factors that still vary within subjects once time is set.
-    written
-        Where time is in the formula, the terms as written, with () for a constant. ``terms`` and
-        ``evaluators`` then lack the factors of time alone.
+    terms
+        The terms less any factors of time alone, which ``evaluators`` lack too.
+    all_terms
+        The whole mean, with () for a constant. Where the formula has no time, each of its terms
+        is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
     """
 
     formula: str
@@ -55,7 +58,8 @@ class Coding:
     terms: list[Term]
     courses: dict[str, dict[Any, Course]] = field(default_factory=dict)
     drifting: frozenset[str] = frozenset()
-    written: tuple[Term, ...] = ()
+    all_terms: tuple[Term, ...] = ()
+    has_time: bool = False
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:

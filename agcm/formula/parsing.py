@@ -15,11 +15,6 @@ from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.wording import nearest, show
 
-KEYWORDS = (
-    "subject", "time", "degree", "group", "profile", "covariate_degree", "visit", "time_origin",
-    "missing", "random", "cluster", "cluster_random", "variance", "weights", "common_baseline",
-)  # fmt: skip
-
 _STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")
 
 # The code of each factor, as written.
@@ -175,10 +170,6 @@ def _read_keywords(text: str) -> dict[str, Any]:
         ) from None
     keywords: dict[str, Any] = {}
     for name, value in pairs:
-        if name not in KEYWORDS:
-            raise ModelError(
-                f"A formula takes no keyword {show(name)}.", f"{nearest(name, KEYWORDS)}"
-            )
         if name in keywords:
             raise ModelError(f"The formula gives {name} twice.", "Keep one.")
         keywords[name] = value

@@ -1,4 +1,4 @@
-"""The tidy columns behind a formula's factors, its response, and how to undo a transform of that."""
+"""The tidy columns behind a formula's factors, and its response with any transform."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ NEAR = 0.1
 
 def shares_baseline(design: Design) -> bool:
     """By the argument, or by a formula such as ``week + arm:week``."""
-    if design.common_baseline or not design.is_written or len(design.groups) == 1:
+    if design.common_baseline or design.group_columns or len(design.groups) == 1:
         return design.common_baseline
     x = ReferenceGrid(design).x(design.panel.schedule.times[:1])[:, 0]
     return not np.ptp(x[:, design.column_of] * design.visit_basis[0], axis=0).any()
@@ -50,7 +50,7 @@ def _misplaced(design: Design) -> AGCMWarning | None:
         return AGCMWarning(f"The first visit has no values, so the common baseline is at {first}.")
     starts = panel.time if panel.schedule.irregular else times[panel.visit]
     delays = starts[panel.starts[:-1]] - times[0]
-    smooth = all(profile.continuous for profile in design.blocks)
+    smooth = design.is_smooth
     present = np.count_nonzero(delays <= NEAR * smooth * np.ptp(times))
     if present >= panel.n_subjects / 2:
         return None

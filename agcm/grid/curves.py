@@ -1,16 +1,50 @@
-"""A cell's mean, slope, change, average or area, as a row that multiplies the coefficients."""
+"""What can be asked of a cell's curve. Each answer is an *estimand*: a value with a gradient.
+
+The mean, slope, change, average and area of a linear curve are rows times the coefficients, and
+those rows are their gradients.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array, transpose
+from agcm.working import EVERY, Among
 
 
-def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Any = slice(None)) -> Array:
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """Functions of the coefficients: their values at the estimates, and their gradients there.
+
+    ``gradient`` has a row for each, in design coordinates. ``value`` may carry batch axes.
+    """
+
+    value: Array
+    gradient: Array
+
+    @classmethod
+    def linear(cls, rows: Array, coef: Array) -> Estimand:
+        rows = rows.reshape(-1, rows.shape[-1])
+        return cls(coef @ rows.T, rows)
+
+    def __getitem__(self, positions: Array) -> Estimand:
+        return Estimand(self.value[..., positions], self.gradient[positions])
+
+    def __sub__(self, other: Estimand) -> Estimand:
+        return Estimand(self.value - other.value, self.gradient - other.gradient)
+
+
+def curve_estimand(
+    grid: ReferenceGrid, what: str, at: Array, coef: Array, cells: Among = EVERY
+) -> Estimand:
+    """For each cell, at each time that ``what`` gives an answer for."""
+    return Estimand.linear(curve_rows(grid, what, at, cells), coef)
+
+
+def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Among = EVERY) -> Array:
     """Rows in design coordinates, of shape (groups, times, coefficients)."""
     if what == "change":
         means = curve_rows(grid, "mean", at, groups)

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+from scipy.linalg import qr
 
 from agcm.errors import ModelError, warn
 from agcm.formula.parsing import parse_constraints
-from agcm.linalg import Array, independent_rows
+from agcm.linalg import Array, independent_rows, row_reduce
 from agcm.mean.design import Design
 from agcm.profiles.basis import Profile, to_fractions
 from agcm.wording import show
@@ -94,16 +95,8 @@ def joint_hypothesis(design: Design, L: Array, values: Array) -> Hypothesis:
     rows = stated[keep]
     if np.linalg.cond(rows / np.abs(rows).max(axis=1, keepdims=True)) < 1e4:
         return Hypothesis(rows, values[keep], stated)
-    reduced = _row_reduce(np.column_stack([exact[keep], to_fractions(values[keep])])).astype(float)
+    # The largest entries come first as pivots, which leaves the reduced rows well conditioned.
+    order = qr(rows / np.abs(rows).max(axis=1, keepdims=True), mode="r", pivoting=True)[1]
+    both = np.column_stack([exact[keep], to_fractions(values[keep])])
+    reduced = row_reduce(both, order)[0].astype(float)
     return Hypothesis(reduced[:, :-1], reduced[:, -1], stated)
-
-
-def _row_reduce(A: Array) -> Array:
-    """Gauss–Jordan elimination on independent rows of fractions; the last column is no pivot."""
-    for i in range(len(A)):
-        pivot = np.abs(A[i, :-1]).argmax()
-        A[i] = A[i] / A[i, pivot]
-        for other in np.flatnonzero(A[:, pivot]):
-            if other != i:
-                A[other] = A[other] - A[i] * A[other, pivot]
-    return A

@@ -236,7 +236,7 @@ class ReferenceGrid:
                 f"the {what} of the fitted curves.",
                 WRITE_IT,
             )
-        if not all(profile.continuous for profile in self.design.blocks):
+        if not self.design.is_smooth:
             return
         rough = [
             course.name

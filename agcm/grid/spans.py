@@ -8,8 +8,8 @@ from scipy.linalg import orth
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.variation import Blocks
 from agcm.profiles.basis import Polynomial, Profile, representative_times
+from agcm.working import Blocks
 
 
 def curve_span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) -> Array:
@@ -30,7 +30,7 @@ def span_of(Z: Array) -> Array:
 def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
     """Times on which the curves differ, and whether each group was seen at each."""
     design, schedule = grid.design, grid.design.panel.schedule
-    smooth = grid.is_continuous and all(profile.continuous for profile in design.blocks)
+    smooth = grid.is_continuous and design.is_smooth
     if schedule.common or not (schedule.irregular or (smooth and not at_visits)):
         return schedule.times, design.attendance
     times = representative_times(schedule) if smooth else schedule.times
@@ -64,9 +64,9 @@ def omitted_dimensions(design: Design) -> Array:
     if not design.group_profiles:
         return np.array([len(times) - np.linalg.matrix_rank(design.visit_basis)])
     sizes = [profile.size for profile in design.group_profiles]
-    if design.is_written and len(sizes) > 1:
+    if not design.group_columns and len(sizes) > 1:
         sizes = _unshared_sizes(design)
-    elif design.coding and (design.coding.courses or design.is_written):
+    elif design.coding and (design.coding.courses or not design.group_columns):
         sizes = own_sizes(design, at_visits=True)
     return np.maximum(attended.sum(axis=1) - sizes, 0)
 
@@ -84,7 +84,7 @@ def bends(design: Design) -> bool:
     grid, schedule = ReferenceGrid(design), design.panel.schedule
     if not len(grid.columns_of_time) and all(isinstance(p, Polynomial) for p in design.blocks):
         return any(profile.size > 2 for profile in design.blocks)
-    smooth = grid.is_continuous and all(profile.continuous for profile in design.blocks)
+    smooth = grid.is_continuous and design.is_smooth
     times = representative_times(schedule) if smooth else schedule.times
     groups = range(len(design.groups) if len(grid.columns_of_time) else 1)
     spans = (curve_span(grid, g, profile, times) for g in groups for profile in design.blocks)
@@ -97,9 +97,9 @@ def shares_a_bend(design: Design, blocks: Blocks) -> bool:
     of_time = np.array([not column.base for column in design.columns])
     of_time[grid.columns_of_time.astype(int)] = True
     rows = np.unique(np.linspace(0, panel.nobs - 1, 5_000).astype(int))
-    curves = design.long(panel.subject[rows], rows[:, None])[:, 0, of_time[design.column_of]]
+    curves = design.rows.take(rows)[:, of_time[design.column_of]]
     line = np.column_stack([np.ones(len(rows)), panel.time[rows] - panel.time.mean()])
-    effects = np.hstack([block.own(panel)[rows] for block in blocks])
+    effects = np.hstack([block.observed(panel)[rows] for block in blocks])
     one, other = (span_of(np.hstack([line, columns])) for columns in (curves, effects))
     return bool((np.linalg.svd(one.T @ other, compute_uv=False) > 1 - 1e-9).sum() > 2)
 

@@ -1,22 +1,23 @@
-"""Type III hypotheses: each term's columns under sum-to-zero coding, whatever coding was fitted.
+"""Hypotheses about the terms of a formula, whatever coding was fitted.
 
-A coefficient's column is a product of functions, one for each *axis*: the groups, each covariate
-and time. A term's effect takes from each axis a contrast or the mean of its levels if it is a
-factor, and its coefficient or its value at zero if it is a number. So the rows are Kronecker
-products.
+They are SAS's type III: each term's columns under sum-to-zero coding. A coefficient's column is a
+product of functions, one for each *axis*: the groups, each covariate and time. A term's effect
+takes from each axis a contrast or the mean of its levels if it is a factor, and its coefficient or
+its value at zero if it is a number. So the rows are Kronecker products.
 """
 
 from __future__ import annotations
 
+import math
 from functools import reduce
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space, orth
 
 from agcm.data.columns import Labels
-from agcm.formula.coding import Coding, term_label
+from agcm.formula.coding import TIME, Coding, term_label
 from agcm.formula.parsing import Term
 from agcm.grid.hypothesis import Hypothesis, joint_hypothesis, zero_hypothesis
 from agcm.grid.reference import grouping_factors
@@ -25,8 +26,6 @@ from agcm.mean.design import Design
 from agcm.mean.newdata import require_formula
 from agcm.mean.x_columns import Column, group_weights
 from agcm.profiles.basis import representative_times
-
-TIME = "(time)"
 
 
 class Axis(NamedTuple):
@@ -61,42 +60,33 @@ class Effect(NamedTuple):
 
 def effects(design: Design) -> list[Effect]:
     coding = require_formula(design, "a type III test")
-    axes, grouping = _axes(design), {own.code: own for own in grouping_factors(design)}
-    labels = {c: own.label for c, own in axes.items()} | {
-        c: own.label for c, own in grouping.items()
-    }
-    terms = list(coding.written)
-    if not terms:
-        terms = [(), *coding.terms, (TIME,), *((*term, TIME) for term in coding.terms)]
-    sizes = [len(own.levels) for own in grouping.values()]
-    positions: Any = [own.of_groups for own in grouping.values()]
-    cells: Any = np.ravel_multi_index(positions, sizes) if sizes else [0]
-    table = np.zeros((int(np.prod(sizes)), design.size))
-    table[cells] = group_weights(design.columns, len(design.groups))[:, design.column_of]
+    axes = _axes(design, coding)
+    if (TIME,) in coding.all_terms:
+        axes = {TIME: _time_axis(design)} | axes
+    grouping = {factor.code: factor for factor in grouping_factors(design)}
+    sizes = {code: len(factor.levels) for code, factor in grouping.items()}
+    positions = [np.asarray(factor.of_groups) for factor in grouping.values()]
+    cells = np.ravel_multi_index(positions, list(sizes.values())) if sizes else np.array([0])
+    by_cell = np.zeros((math.prod(sizes.values()), design.size))
+    by_cell[cells] = group_weights(design.columns, len(design.groups))[:, design.column_of]
     covered: set[frozenset[str]] = {frozenset()}  # the constant, even after 0 +
     found = []
-    for term in sorted(terms, key=len):
+    for term in sorted(coding.all_terms, key=len):
         factors = [code for code in term if code in grouping or axes[code].is_factor]
         numbers = frozenset(term).difference(factors)
-        subsets = (
-            numbers.union(s) for n in range(len(factors) + 1) for s in combinations(factors, n)
-        )
-        own, empty = [], []
+        subsets = (numbers.union(s) for n in range(len(term) + 1) for s in combinations(factors, n))
+        rows, empty = [], []
         for subset in (subset for subset in subsets if subset not in covered):
             covered.add(subset)
-            parts = [
-                _over_levels(size, code in subset)
-                for code, size in zip(grouping, sizes, strict=True)
-            ]
-            among: Array = reduce(np.kron, parts, np.ones((1, 1)))
-            rest = reduce(
-                _row_products, (_along(axis, code in subset) for code, axis in axes.items())
-            )
-            own.append(_row_products(among @ table, rest))
+            over_groups = (_over_levels(size, code in subset) for code, size in sizes.items())
+            among: Array = reduce(np.kron, over_groups, np.ones((1, 1)))
+            along = (_along(axis, code in subset) for code, axis in axes.items())
+            rest = reduce(_row_products, along)
+            rows.append(_row_products(among @ by_cell, rest))
             empty.append(np.kron(np.delete(among, cells, axis=1), rest))
-        if term and own and np.abs(np.vstack(own)).max(initial=0) > 1e-10:
-            label = ":".join(labels[code] for code in term)
-            found.append(Effect(term, label, np.vstack(own), np.vstack(empty)))
+        if term and rows and np.abs(np.vstack(rows)).max(initial=0) > 1e-10:
+            label = ":".join((grouping.get(code) or axes[code]).label for code in term)
+            found.append(Effect(term, label, np.vstack(rows), np.vstack(empty)))
     return found
 
 
@@ -111,14 +101,14 @@ def _along(axis: Axis, in_term: bool) -> Array:
 
 
 def _row_products(A: Array, B: Array) -> Array:
-    return (A[:, None] * B).reshape(-1, A.shape[1])
+    return (A[:, None] * B).reshape(-1, B.shape[1])
 
 
-def _axes(design: Design) -> dict[str, Axis]:
-    coding, axes = require_formula(design, "a type III test"), {TIME: _time_axis(design)}
+def _axes(design: Design, coding: Coding) -> dict[str, Axis]:
+    axes = {}
     parts = [{part.code: part for part in (*c.base, *c.in_time)} for c in design.columns]
-    for code in dict.fromkeys(code for own in parts for code in own):
-        present = [own.get(code) for own in parts]
+    for code in dict.fromkeys(code for by_code in parts for code in by_code):
+        present = [by_code.get(code) for by_code in parts]
         example = next(part for part in present if part)
         if example.scores is None:
             places = np.array([part.column + 1 if part else 0 for part in present])
@@ -134,9 +124,7 @@ def _axes(design: Design) -> dict[str, Axis]:
 def _time_axis(design: Design) -> Axis:
     """The visits if any curve exists only there, and otherwise the profiles' terms by name."""
     name, times = str(design.panel.names.time), design.panel.schedule.times
-    if design.is_written:
-        return Axis(name, np.ones((1, design.size)), True)
-    if not all(profile.continuous for profile in design.blocks):
+    if not design.is_smooth:
         return Axis(
             name, np.hstack([profile.raw_values(times) for profile in design.profiles]), True
         )
@@ -144,100 +132,77 @@ def _time_axis(design: Design) -> Axis:
     return Axis(name, 1.0 * (np.array(list(dict.fromkeys(["", *terms])))[:, None] == terms), False)
 
 
-def term_hypotheses(design: Design) -> dict[str, Hypothesis]:
-    """By term, in the order of the coefficients."""
-    coding, hypotheses = design.coding, {}
+def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
+    """For each covariate term, that it has no effect at any time."""
+    coding, found = design.coding, {}
+    if coding and not design.group_columns:
+        every = effects(design)
+        for term in (term for term in coding.terms if not set(term) <= set(coding.group_term)):
+            rows = [e.rows for e in every if set(e.term) & set(coding.evaluators) == set(term)]
+            if rows:
+                found[term_label(term, coding)] = zero_hypothesis(np.vstack(rows))
+        return found
     labels = np.array([column.term for column in design.columns], object)
-    for label, first in {c.term: c for c in design.columns if c.term is not None}.items():
-        written = _written_terms(coding, first) if coding else []
-        if coding and (len(written) > 1 or _is_marginal(coding, written[0])):
-            for term in written:
-                effect = _effect(design, coding, term)
-                if len(effect):
-                    own = first.group is None or set(term) >= set(coding.group_term)
-                    hypotheses[label if own else term_label(term, coding)] = _at_all_times(
-                        design, effect
-                    )
-        else:
-            rows = np.eye(design.size)[(labels == label)[design.column_of]]
-            hypotheses[label] = zero_hypothesis(rows, independent=True)
-    return hypotheses
+    for label, column in {c.term: c for c in design.columns if c.term is not None}.items():
+        terms = _terms_coded_by(column, coding) if coding else []
+        if not (coding and (len(terms) > 1 or _is_inside_another(terms[0], coding))):
+            coefficients = np.eye(design.size)[(labels == label)[design.column_of]]
+            found[label] = zero_hypothesis(coefficients, independent=True)
+            continue
+        for term in terms:
+            if len(stated := _at_all_times(design, coding, term)):
+                is_whole = column.group is None or set(term) >= set(coding.group_term)
+                found[label if is_whole else term_label(term, coding)] = zero_hypothesis(stated)
+    return found
 
 
-def _written_terms(coding: Coding, column: Column) -> list[Term]:
-    """The formula's terms that a column codes. One crossed with the groups absorbs its margins."""
+def _terms_coded_by(column: Column, coding: Coding) -> list[Term]:
+    """A column that is crossed with the groups absorbs the terms inside its own."""
     alike = [t for t in coding.terms if set(t).difference(coding.group_term) == column.factors]
     if column.group is not None:
         return sorted(alike, key=len)
     return [term for term in alike if term_label(term, coding) == column.term][:1]
 
 
-def _is_marginal(coding: Coding, term: Term) -> bool:
-    """Whether a larger term holds this one, and a factor besides."""
-    return any(
-        set(term) < set(other)
-        and all(
-            code in coding.group_term or isinstance(coding.evaluators[code].value, Labels)
-            for code in set(other) - set(term)
-        )
-        for other in coding.terms
-    )
+def _is_inside_another(term: Term, coding: Coding) -> bool:
+    """Whether a larger term is this one crossed with factors."""
+    categories = {code for code, f in coding.evaluators.items() if isinstance(f.value, Labels)}
+    factors = {*term, *categories, *coding.group_term}
+    return any(set(term) < set(other) <= factors for other in coding.terms)
 
 
-def _effect(design: Design, coding: Coding, term: Term) -> Array:
-    """Weights on the columns of X that give each of a term's effects."""
-    factors = [code for code in term if code not in coding.group_term]
-    among_groups, every = _group_contrasts(design, coding, term), np.arange(len(design.groups))
-    own = [column for column in design.columns if column.factors == set(factors)]
-    effects = {}
-    for j, column in enumerate(design.columns):
-        if column.factors >= set(factors):
-            others = [part for part in column.base if part.code not in factors]
-            weight = np.prod([0.0 if p.scores is None else p.scores.mean() for p in others])
-            pieces = [_levels(coding, code, column, own) for code in factors]
-            start = weight * among_groups @ (column.weight(every) * np.ones(len(every)))
-            effects[j] = reduce(np.kron, pieces, start)
-    effect = np.zeros((len(next(iter(effects.values()))), len(design.columns)))
-    effect[:, list(effects)] = np.column_stack(list(effects.values()))
-    return effect * (np.abs(effect) > 1e-12)
-
-
-def _levels(coding: Coding, code: str, column: Column, own: list[Column]) -> Array:
-    """A column's value at each level of a factor, centred unless ``own`` columns code them all."""
-    value = coding.evaluators[code].value
-    part = next((part for part in column.base if part.code == code), None)
-    if not isinstance(value, Labels):
-        return np.eye(value.shape[1])[part.column if part else 0]
-    scores = np.ones(len(value.levels)) if part is None or part.scores is None else part.scores
-    used = {
-        p.scores.tobytes() for c in own for p in c.base if p.code == code and p.scores is not None
-    }
-    return scores - scores.mean() * (len(used) < len(scores))
+def _at_all_times(design: Design, coding: Coding, term: Term) -> Array:
+    """A term's effect on curves that each group has coefficients of its own for."""
+    weights = group_weights(design.columns, len(design.groups))[:, design.column_of]
+    rows = _group_contrasts(design, coding, term) @ weights
+    is_own = np.array([c.factors == set(term) - set(coding.group_term) for c in design.columns])
+    for code, axis in _axes(design, coding).items():
+        along = _along(axis, code in term)
+        if axis.is_factor and code in term:  # its levels are centred, unless the term codes all
+            coded = np.unique(axis.values[:, is_own[design.column_of]], axis=1)
+            is_full = (np.ptp(coded, axis=0) > 0).sum() == len(coded)
+            along = axis.values if is_full else axis.values - axis.values.mean(axis=0)
+        rows = _row_products(rows, along)
+    times = representative_times(design.panel.schedule)
+    basis = design.basis(times) if design.is_smooth else design.visit_basis
+    return _row_products(rows * (np.abs(rows) > 1e-12), basis)
 
 
 def _group_contrasts(design: Design, coding: Coding, term: Term) -> Array:
-    """What the term's grouping factors span over the groups, less what its margins do."""
-    grouping, keys = coding.group_term, design.groups.keys
+    """What the term's grouping factors span over the groups, less what the terms beside it do."""
 
     def span(other: Term) -> Array:
-        places = [i for i, code in enumerate(grouping) if code in other]
-        cells = [tuple((key if len(grouping) > 1 else (key,))[i] for i in places) for key in keys]
-        return np.array([[own == cell for cell in dict.fromkeys(cells)] for own in cells], float)
+        levels = [f.of_groups for f in grouping_factors(design) if f.code in other]
+        cells = np.column_stack([np.zeros(len(design.groups)), *levels])  # type: ignore[list-item]
+        return 1.0 * (cells[:, None] == np.unique(cells, axis=0)).all(axis=-1)
 
-    rest, own = set(term).difference(grouping), span(term)
-    margins = [
+    covariates, contrasts = set(term).difference(coding.group_term), span(term)
+    beside = [
         span(other)
         for other in coding.terms
-        if set(other).difference(grouping) == rest and not set(other) >= set(term)
+        if set(other).difference(coding.group_term) == covariates and not set(other) >= set(term)
     ]
-    if margins:
-        basis = orth(np.hstack(margins))
-        own = own - basis @ (basis.T @ own)
-    return own.T if np.abs(own).max() > 1e-9 else own.T[:0]
-
-
-def _at_all_times(design: Design, effect: Array) -> Hypothesis:
-    schedule = design.panel.schedule
-    smooth = all(profile.continuous for profile in design.profiles)
-    basis = design.basis(representative_times(schedule)) if smooth else design.visit_basis
-    return zero_hypothesis((effect[:, None, design.column_of] * basis).reshape(-1, design.size))
+    if beside:
+        basis = orth(np.hstack(beside))
+        contrasts = contrasts - basis @ (basis.T @ contrasts)
+    return contrasts.T if np.abs(contrasts).max() > 1e-9 else contrasts.T[:0]

@@ -31,11 +31,11 @@ from agcm.data.table import Table
 from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.estimation.problem import Problem
 from agcm.fitting.fit import Fit
 from agcm.imputation.roster import Roster
 from agcm.linalg import Array, transpose
 from agcm.prediction.effects import strata_of
+from agcm.specify.estimators import Estimators
 from agcm.wording import listing, show
 
 STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
@@ -84,10 +84,11 @@ class Imputer:
         self._mixed, self._observed = np.split(classes[:, 2:], 2, axis=1)
 
         keep = ~departs[roster.in_fit[panel.subject], panel.visit]
-        self._problem, self._y = Problem(design).observed_in(np.where(keep, fit.estimate.y, np.nan))
+        estimators, self._y = Estimators(design).observed_in(np.where(keep, fit.estimate.y, np.nan))
         self._in_model = roster.in_fit[np.logical_or.reduceat(keep, panel.starts[:-1])]
         spec = fit.estimate.spec
         self._spec = replace(spec, method="reml") if spec.method == "two-stage" else spec
+        self._problem = estimators.problem(self._spec)
         self._start = fit.covariance if keep.all() and spec.method != "two-stage" else None
         self._whole = (
             None
@@ -136,7 +137,7 @@ def _in_reference(structure: Structure, reference: int) -> Array:
     every = np.arange(structure.n_strata)
     if structure.strata is None:
         return every
-    present = np.unique(structure.strata.codes[structure.design.groups.codes == reference])
+    present = np.unique(structure.strata.codes[structure.model.groups.codes == reference])
     return np.where(np.isin(every, present), every, present[0] if len(present) == 1 else -1)
 
 

@@ -179,12 +179,12 @@ class Roster:
 def _check_suits(fit: Fit) -> None:
     design, structure = fit.design, fit.covariance.structure
     members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
-    is_settled = all(map(structure.is_settled, members))
+    is_constant = all(map(structure.is_constant, members))
     reasons = {
         "times differ between subjects, so a gap has no time": not design.panel.schedule.common,
         "subjects in clusters are not independent, as its inference needs": design.clusters,
         "a missed visit has no weight": design.root_weights is not None,
-        f"the covariance depends on {listing(structure.covariates)}": not is_settled,
+        f"the covariance depends on {listing(structure.covariates)}": not is_constant,
         "the mean of an empty cell is unknown": design.lost is not None and design.lost.size,
     }
     for reason, applies in reasons.items():

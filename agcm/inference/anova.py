@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from agcm.errors import ModelError
-from agcm.formula.coding import term_label
 from agcm.grid.curves import curve_rows, is_continuous
 from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
 from agcm.grid.reference import ReferenceGrid
-from agcm.grid.terms import effects, term_hypotheses
+from agcm.grid.terms import covariate_hypotheses, effects
 from agcm.inference.tests import FTest, estimable_part, f_table, f_test
 from agcm.linalg import independent_rows
 from agcm.mean.design import Design
-from agcm.mean.newdata import require_formula
 from agcm.profiles.basis import representative_times
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
@@ -43,18 +41,8 @@ def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
 
 def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     """The rows of ``anova``, less those with nothing to test."""
-    terms = _written_terms(design) if design.is_written else term_hypotheses(design)
+    terms = covariate_hypotheses(design)
     return curve_hypotheses(design) | {n: estimable_part(h, design.lost) for n, h in terms.items()}
-
-
-def _written_terms(design: Design) -> dict[str, Hypothesis]:
-    """Each covariate term together with its interactions with time."""
-    coding, every, found = require_formula(design, "anova"), effects(design), {}
-    for term in (term for term in coding.terms if not set(term) <= set(coding.group_term)):
-        own = [e.rows for e in every if set(e.term).intersection(coding.evaluators) == set(term)]
-        if own:
-            found[term_label(term, coding)] = zero_hypothesis(np.vstack(own))
-    return found
 
 
 def _type_three(design: Design) -> dict[str, Hypothesis]:

@@ -1,8 +1,7 @@
-"""Questions about the curves. Each is a linear function of the coefficients.
+"""Questions about the curves: estimates for the cells of a reference grid, and their contrasts.
 
-An estimate is a row made from the reference grid, and a contrast is the difference of two. Both are
-prepared from a design, and answered from any distribution of its coefficients. With a batch of
-distributions, a table has one set of rows for each, in order.
+Both are prepared from a design, and answered from any distribution of its coefficients. With a
+batch of distributions, a table has one set of rows for each, in order.
 """
 
 from __future__ import annotations
@@ -18,11 +17,11 @@ from agcm.arguments import check_option
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
-from agcm.grid.curves import curve_rows
+from agcm.grid.curves import Estimand, curve_rows
 from agcm.grid.reference import Classifier, ReferenceGrid
 from agcm.inference.alternatives import read_alternative, read_scale, untransformed
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
-from agcm.inference.tests import TTest, t_quantile, t_test, warn_of_unknown
+from agcm.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import warn_of_extrapolation
@@ -33,7 +32,7 @@ QUESTIONS = ("mean", "slope", "change", "auc", "average")
 
 
 class Estimates:
-    """``rows`` has an axis for the grid's cells, and one for the ``times`` that a table shows."""
+    """For each of the grid's cells in turn, at each of the ``times`` that a table shows."""
 
     is_contrast = False
 
@@ -58,7 +57,7 @@ class Estimates:
         self.times = self.at[{"change": 1, "auc": 1, "average": -1}.get(what, 0) :]
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._check_size()
-        self.rows = curve_rows(self.grid, what, self.at)
+        self._rows = curve_rows(self.grid, what, self.at)
         self.grid.warn_of_held_covariates()
         self.grid.warn_of_approximations(what, self.at)
         n = len(design.groups)
@@ -69,6 +68,9 @@ class Estimates:
 
     def _check_size(self) -> None:
         pass
+
+    def estimand(self, distribution: CoefDistribution) -> Estimand:
+        return Estimand.linear(self._rows, distribution.design_coef)
 
     @property
     def time_labels(self) -> list[str]:
@@ -85,7 +87,7 @@ class Estimates:
         return {"group": np.arange(len(self.grid))}
 
     def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
-        return t_test(distribution, self.rows.reshape(-1, self.rows.shape[-1])).columns(alpha)
+        return delta_method(distribution, self.estimand(distribution)).columns(alpha)
 
     def shown(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         """``columns``, on the chosen scale."""
@@ -147,18 +149,20 @@ class Contrasts(Estimates):
             (starts + own).ravel() for own in comparisons(of, self._reference)
         )
 
-    def differences(self, rows: Array) -> Array:
-        """The table's rows at these positions."""
-        pair, time = np.divmod(rows, len(self.times))
-        return self.rows[self.cells[pair], time] - self.rows[self.bases[pair], time]
-
     def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
         """The tests, and the intervals' half-widths in standard errors."""
-        every = np.arange(len(self.cells) * len(self.times))
-        chunks = np.array_split(
-            every, min(len(every), 1 + len(every) * self.rows.shape[-1] // limits.CHUNK_CELLS)
-        )
-        parts = [t_test(distribution, self.differences(rows)) for rows in chunks]
+        estimand, n_times = self.estimand(distribution), len(self.times)
+
+        def differences(rows: Array) -> Estimand:
+            """For the table's rows at these positions."""
+            pair, time = np.divmod(rows, n_times)
+            cells, bases = self.cells[pair], self.bases[pair]
+            return estimand[cells * n_times + time] - estimand[bases * n_times + time]
+
+        every = np.arange(len(self.cells) * n_times)
+        n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
+        chunks = np.array_split(every, min(len(every), n_chunks))
+        parts = [delta_method(distribution, differences(rows)) for rows in chunks]
         test = TTest(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
         (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
         if self.adjust is None:
@@ -167,7 +171,7 @@ class Contrasts(Estimates):
         n = len(self.grid.of.levels)
         own = self.cells[pair] // n * len(self.times) + time
         pooled, sides = self.family == "all", self.alternative.sides
-        families = Families(own, pooled, n, self.differences, sides)
+        families = Families(own, pooled, n, differences, sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 
 from agcm.arguments import check_option
 from agcm.errors import ModelError, warn
+from agcm.grid.curves import Estimand
 from agcm.inference import largest_t
 from agcm.inference.tests import TTest, t_quantile
 from agcm.linalg import Array
@@ -41,7 +42,7 @@ class Families(NamedTuple):
     codes: Array
     pooled: bool
     n_levels: int
-    rows: Callable[[Array], Array]
+    rows: Callable[[Array], Estimand]
     sides: int
 
 
@@ -101,7 +102,7 @@ def adjusted(
                     f"that is one-sided or spans times, and this has {size:,}.",
                     "Use adjust='holm'.",
                 )
-            L = families.rows(members) @ distribution.to_design
+            L = families.rows(members).gradient @ distribution.to_design
             of = largest_t.of_many_to_one if is_simple else largest_t.of_any
             largest = of(L @ distribution.cov[study] @ L.T, sides)
             p[own] = largest.pvalues(evidence[own], test.df[own])

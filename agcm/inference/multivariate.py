@@ -49,7 +49,6 @@ class MultivariateTest(Versioned):
 
 
 def mv_test(estimate: Estimate, C: Any, V: Any, block: Any, robust: bool) -> MultivariateTest:
-    design = estimate.design
     if not isinstance(estimate, TwoStageEstimate):
         raise ModelError(
             f"mv_test needs a two-stage fit, and this one is by {estimate.spec.method.upper()}.",
@@ -60,6 +59,7 @@ def mv_test(estimate: Estimate, C: Any, V: Any, block: Any, robust: bool) -> Mul
             "mv_test takes one covariance for all subjects, whatever a robust cov_type says.",
             "For a robust test, use f_test or anova().",
         )
+    design = estimate.design
     i = _block_position(design, block)
     layout, own = estimate.estimator.blocks[i], estimate.fits[i]
     C = _matrix(C, "C", [design.columns[j].name for j in layout.columns])

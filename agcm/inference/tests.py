@@ -15,6 +15,7 @@ from scipy.linalg import null_space
 from agcm import limits
 from agcm.arguments import check_alpha
 from agcm.errors import ModelError, warn
+from agcm.grid.curves import Estimand
 from agcm.grid.hypothesis import (
     Hypothesis,
     design_rows,
@@ -24,8 +25,8 @@ from agcm.grid.hypothesis import (
 )
 from agcm.linalg import Array, independent_rows, transpose, whitener
 from agcm.mean.design import Design
-from agcm.mean.restrictions import is_unknown
 from agcm.vcov.distribution import CoefDistribution
+from agcm.working import is_unknown
 
 ESTIMATE_COLUMNS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue"]
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
@@ -96,11 +97,18 @@ def _whole_if_exact(df: Array) -> Array:
 
 def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 0.0) -> TTest:
     """Test each of ``rows``, which are in design coordinates."""
-    L, unknown = _working_rows(distribution, rows), is_unknown(rows, distribution.lost)
+    return delta_method(distribution, Estimand.linear(rows, distribution.design_coef), values)
+
+
+def delta_method(
+    distribution: CoefDistribution, estimand: Estimand, values: Array | float = 0.0
+) -> TTest:
+    """Test each of an estimand's values, with the standard error that its gradient gives."""
+    L = _working_rows(distribution, estimand.gradient)
+    unknown = is_unknown(estimand.gradient, distribution.lost)
     L[unknown] = 0
-    estimate = distribution.coef @ L.T
     size = np.abs(L).max(axis=1)
-    live = np.flatnonzero(size > 0)
+    live, estimate = np.flatnonzero(size > 0), np.where(size > 0, estimand.value, 0.0)
     se, (df, t) = np.zeros(estimate.shape), np.full((2, *estimate.shape), np.nan)
     step = max(1, limits.CHUNK_CELLS // distribution.cells_per_row)
     for some in (live[start : start + step] for start in range(0, len(live), step)):

@@ -12,20 +12,21 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from agcm import limits
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Coding
-from agcm.linalg import Array, block_diagonal, first_dependent, triangle
-from agcm.mean.restrictions import Restrictions, find_restrictions
+from agcm.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
 from agcm.mean.variation import Variation
-from agcm.mean.x_columns import Column, base_key
+from agcm.mean.x_columns import Column, base_key, group_weights
 from agcm.pickling import Versioned
 from agcm.profiles.basis import SATURATED, Polynomial, Profile
 from agcm.profiles.family import ProfileFamily
 from agcm.wording import listing, show
+from agcm.working import DesignRows, Restrictions, WorkingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +108,14 @@ class Design:
         return int(self.offsets[-1])
 
     @property
-    def is_written(self) -> bool:
-        """Whether time is in the formula, which is then the whole mean."""
-        return self.coding is not None and bool(self.coding.written)
+    def has_time_in_formula(self) -> bool:
+        """That decides the coefficients' names, the default method, and the words of advice."""
+        return self.coding is not None and self.coding.has_time
+
+    @cached_property
+    def group_columns(self) -> list[int]:
+        """Each group's indicator; none where the groups are coded by contrasts, and share terms."""
+        return [j for j, column in enumerate(self.columns) if column.term is None]
 
     @cached_property
     def restrictions(self) -> Restrictions | None:
@@ -141,7 +147,7 @@ class Design:
 
     @cached_property
     def names(self) -> list[str]:
-        if self.is_written:
+        if self.has_time_in_formula:
             return [
                 c.name for c, p in zip(self.columns, self.profiles, strict=True) for _ in p.terms
             ]
@@ -156,24 +162,6 @@ class Design:
         """Maps design coordinates to the reported coefficients."""
         return block_diagonal([profile.to_raw for profile in self.profiles])
 
-    @cached_property
-    def rank(self) -> int:
-        """The rank of X. Matrices given by hand, and time in the formula, can repeat a column."""
-        if self.coding is not None and not self.is_written:
-            return len(self.columns)
-        return self.rank_among(slice(None))
-
-    def rank_among(self, subjects: Array | slice) -> int:
-        X = self.X[subjects]
-        X = X[:, X.any(axis=0)]
-        fixed = np.linalg.matrix_rank(X / np.abs(X).max(axis=0)) if X.size else 0
-        return int(fixed) + self.varying_rank
-
-    @property
-    def varying_rank(self) -> int:
-        columns = (column for column in self.columns if column.varying)
-        return len({(base_key(c.base), c.group, str(c.weights)) for c in columns})
-
     def basis(self, time: Array, visit: Array | None = None) -> Array:
         """Each coefficient's function of time, along a new last axis."""
         values = {profile: profile.values(time, visit) for profile in self.blocks}
@@ -184,39 +172,42 @@ class Design:
         times = self.panel.schedule.times
         return self.basis(times, np.arange(len(times)))
 
-    def x_at(self, subjects: Array, rows: Array) -> Array:
-        """X for observations ``rows``, which has an axis more than their ``subjects``."""
-        x = self.X[subjects][..., None, :]
-        if self.varying.size:
-            x = np.repeat(x, rows.shape[-1], axis=-2)
-            x[..., self.is_varying] = self.varying[rows]
-        return x
+    @cached_property
+    def rows(self) -> DesignRows:
+        """The long design matrix."""
+        panel, by_visit = self.panel, self.panel.own_time is None
+        basis, term_of = self.visit_basis, np.arange(self.size)
+        if not by_visit:  # each profile is held once, however many columns have it
+            basis = np.hstack([profile.values(panel.time, panel.visit) for profile in self.blocks])
+            edges = np.cumsum([0, *(profile.size for profile in self.blocks)])
+            first = dict(zip(self.blocks, edges, strict=False))
+            term_of = np.concatenate([first[p] + np.arange(p.size) for p in self.profiles])
+        x = self.X, self.varying, self.is_varying
+        return DesignRows(panel, *x, basis, by_visit, self.column_of, term_of)
 
-    def long(self, subjects: Array, rows: Array) -> Array:
-        """Those observations' rows of the long design matrix D."""
-        panel = self.panel
-        if panel.own_time is None:
-            basis = self.visit_basis[panel.visit[rows]]
-        else:
-            basis = self.basis(panel.own_time[rows], panel.visit[rows])
-        basis *= self.x_at(subjects, rows)[..., self.column_of]
-        return basis
+    @cached_property
+    def working(self) -> WorkingModel:
+        """The model as the engine takes it, with one covariance for all subjects."""
+        variation = self.variation
+        return WorkingModel(
+            self.rows,
+            self.names,
+            self.groups,
+            random=variation.random,
+            clusters=self.clusters,
+            cluster_random=variation.cluster_random,
+            variance=variation.variance,
+            root_weights=self.root_weights,
+            restrictions=self.restrictions,
+            units=self.to_raw.diagonal(),
+            origin=self.family.origin,
+            labels={argument: variation.label(argument) for argument in variation.given},
+        )
 
-    def long_factor(self) -> Array:
-        """The ``triangle`` of the whole long design matrix."""
-        n, step = self.panel.nobs, max(self.size, limits.CHUNK_CELLS // self.size)
-        R = np.zeros((0, self.size))
-        for start in range(0, n, step):
-            rows = np.arange(start, min(start + step, n))
-            R = triangle(np.vstack([R, self.long(self.panel.subject[rows], rows[:, None])[:, 0]]))
-        return R
-
-    def mean(self, coef: Array) -> Array:
-        """The mean of every observation."""
-        n, step = self.panel.nobs, max(1, limits.CHUNK_CELLS // self.size)
-        chunks = (np.arange(start, min(start + step, n)) for start in range(0, n, step))
-        parts = [self.long(self.panel.subject[rows], rows[:, None])[:, 0] @ coef for rows in chunks]
-        return np.concatenate(parts)
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every profile exists between the visits."""
+        return all(profile.continuous for profile in self.blocks)
 
     def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
         """The same model with other curves. Covariates that follow the groups' change too."""
@@ -233,7 +224,7 @@ class Design:
         design = replace(
             self, panel=panel, groups=groups, X=self.X[staying], varying=self.varying[keep]
         )
-        shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis")
+        shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis", "names", "to_raw")
         vars(design).update({name: getattr(self, name) for name in shared})
         return design
 
@@ -277,7 +268,7 @@ class Design:
         for profile, members in self.blocks.items():
             x, index = self.X, panel.subject_index()
             if self.is_varying[members].any():
-                x = self.x_at(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
+                x = self.rows.x_at(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
                 index = panel.index[panel.rows]
             X = pd.DataFrame(x[:, members], index, [self.columns[j].name for j in members])
             Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, term_labels(profile))
@@ -316,3 +307,57 @@ def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) ->
     if len(binding) == 1 or all(isinstance(profile, Polynomial) for profile in binding):
         return min(binding, key=lambda profile: profile.size)
     return family.of_degree(0, "covariates")
+
+
+def find_restrictions(design: Design) -> Restrictions | None:
+    has_gaps = not (design.panel.schedule.irregular or design.attendance.all())
+    has_gaps = has_gaps and not design.is_smooth
+    if not (design.common_baseline or has_gaps):
+        return None
+    ties = _baseline_ties(design) if design.common_baseline else np.zeros((0, design.size))
+    lost = _lost(design, ties) if has_gaps else np.zeros((design.size, 0))
+    # Later groups' constants go first, so that the others keep their meaning as R would have it.
+    is_later = np.arange(design.size) > design.offsets[design.column_of]
+    order = np.lexsort((-np.arange(design.size), is_later))
+    dropped = _eliminate(lost.T, np.arange(design.size)[::-1])[1]
+    reduced, pivots = _eliminate(np.vstack([np.eye(design.size)[dropped], ties]), order)
+    if not pivots:
+        return None
+    basis, kept = np.eye(design.size), np.delete(np.arange(design.size), pivots)
+    basis[pivots] = -reduced * (np.abs(reduced) > 1e-13)
+    return Restrictions(basis[:, kept], kept, lost)
+
+
+def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:
+    rows = rows[rows.any(axis=1)]
+    return row_reduce(rows / np.abs(rows).max(axis=1, keepdims=True), order, 1e-7)
+
+
+def _by_base(design: Design, x: Array) -> Array:
+    """Rows of X, each split into one for every base: a mean at any values of the covariates."""
+    keys = [base_key(column.base) for column in design.columns]
+    masks = np.array([[key == own for key in keys] for own in dict.fromkeys(keys)])
+    return (x[:, None] * masks).reshape(-1, len(keys))
+
+
+def _baseline_ties(design: Design) -> Array:
+    panel, weights = design.panel, group_weights(design.columns, len(design.groups))
+    x = weights[1:] - weights[0]
+    # A covariate that is zero at the first visit, as a dummy for later ones is, ties nothing.
+    x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
+    return _by_base(design, x)[:, design.column_of] * design.visit_basis[0]
+
+
+def _lost(design: Design, ties: Array) -> Array:
+    """What the data leave open, if filling the empty cells would settle it all."""
+    R = triangle(np.vstack([ties, design.rows.factor()]))
+    scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
+    lost = null_space(R / scale, 1e-11)
+    lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
+    weights = group_weights(design.columns, len(design.groups))
+    empty = [
+        _by_base(design, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
+        for g, visit in np.argwhere(~design.attendance)
+    ]
+    explained = lost.size and np.linalg.matrix_rank(np.vstack(empty) @ lost) == lost.shape[1]
+    return lost if explained else lost[:, :0]

@@ -40,7 +40,7 @@ class NewRows:
 
 def own_rows(design: Design) -> NewRows:
     panel = design.panel
-    D = design.long(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
+    D = design.rows.take(np.arange(panel.nobs))
     visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
     group = design.groups.codes[panel.subject]
     return NewRows(panel.index, panel.rows, group, panel.time, visit, D, design.variation.table)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agcm.covariance.regressors import CurveRegressors, FormulaRegressors, Regressors
+from agcm.covariance.regressors import CurveRegressors, FormulaRegressors
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
 from agcm.data.groups import Groups
 from agcm.data.labels import merge_case, warn_of_labels
@@ -18,8 +18,7 @@ from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
 from agcm.profiles.basis import Profile
 from agcm.wording import show
-
-Blocks = tuple[Regressors, ...]
+from agcm.working import Blocks
 
 
 @dataclass(frozen=True, eq=False)

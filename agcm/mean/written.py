@@ -59,11 +59,11 @@ def written_columns(
     timed = {code: _time_factor(factor, variables, panel) for code, factor in of_time.items()}
     whole = replace(coding, evaluators=coding.evaluators | timed)
     values = {code: own.value for code, own in whole.evaluators.items()} | group_parts
-    terms = _in_patsys_order([term for term in coding.written if term], values)
+    terms = _in_patsys_order([term for term in coding.all_terms if term], values)
     for term in terms:
         size = math.prod(width_of(values[code]) for code in term)
         limits.check_coefficients(size, f" for {term_label(term, whole)}")
-    constant: list[Term] = [()] * (() in coding.written)
+    constant: list[Term] = [()] * (() in coding.all_terms)
     coded: list[Any] = [((), "Intercept", ())] * len(constant)
     coded += code_terms(terms, constant, values, whole, as_written=True)
     limits.check_coefficients(len(coded))

@@ -15,7 +15,6 @@ import pandas as pd
 
 from agcm.arguments import check_option
 from agcm.covariance.random_effects import RandomEffects
-from agcm.covariance.regressors import Regressors
 from agcm.covariance.slots import Occasions
 from agcm.covariance.structure import Covariance, Structure
 from agcm.data.columns import Labels, as_labels, is_missing
@@ -31,6 +30,7 @@ from agcm.linalg import Array, add_by, transpose
 from agcm.mean.newdata import NewRows
 from agcm.mean.variation import read_weights
 from agcm.wording import listing, show
+from agcm.working import Regressors
 
 LEVELS = ("population", "cluster", "subject")
 
@@ -156,9 +156,10 @@ class NewOccasions(NamedTuple):
     roots: Array
 
 
-def new_occasions(structure: Structure, rows: NewRows, effects_only: bool = False) -> NewOccasions:
+def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOccasions:
     """Means need ``effects_only``, and so no weights or variance terms."""
-    design, table, roots = structure.design, rows.table, np.ones(len(rows.time))
+    design, structure = fit.design, fit.covariance.structure
+    table, roots = rows.table, np.ones(len(rows.time))
     if table is design.variation.table:  # the model's own
         strata = (
             structure.strata.codes[design.panel.subject] if structure.strata else 0 * rows.group
@@ -174,7 +175,11 @@ def new_occasions(structure: Structure, rows: NewRows, effects_only: bool = Fals
 
     def read(own: Regressors) -> Array:
         spared = effects_only and own is design.variation.variance
-        return np.zeros((len(roots), 0)) if spared else own.new(table, rows.positions, rows.time)
+        return (
+            np.zeros((len(roots), 0))
+            if spared
+            else own.for_new_rows(table, rows.positions, rows.time)
+        )
 
     occasions = structure.occasions(rows.visit, rows.time, read, roots)
     return NewOccasions(occasions, strata_of(structure, rows), roots)
@@ -182,7 +187,7 @@ def new_occasions(structure: Structure, rows: NewRows, effects_only: bool = Fals
 
 def strata_of(structure: Structure, rows: NewRows) -> Array:
     strata = structure.strata
-    if strata is None or strata is structure.design.groups:
+    if strata is None or strata is structure.model.groups:
         return rows.group * (strata is not None)
     assert rows.table is not None
     labels = as_labels(rows.table.column(strata.label))[rows.positions]

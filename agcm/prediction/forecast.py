@@ -20,10 +20,10 @@ from agcm.fitting.fit import Fit
 from agcm.inference.tests import warn_of_unknown
 from agcm.linalg import Array, diagonal, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
-from agcm.mean.restrictions import is_unknown
 from agcm.prediction.effects import new_occasions
 from agcm.prediction.intervals import critical_value, on_input_rows
 from agcm.wording import listing
+from agcm.working import is_unknown
 
 LONG_PAST = 40
 
@@ -47,7 +47,7 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
             "Keep the most recent ones.",
         )
     covariance, out = fit.covariance, np.full((3, len(y)), np.nan)
-    occasions, strata, roots = new_occasions(covariance.structure, new)
+    occasions, strata, roots = new_occasions(fit, new)
     new, y, strata = replace(new, D=new.D * roots[:, None]), y * roots, strata[future]
     for length, stratum in np.unique(np.column_stack([lengths, strata]), axis=0):
         alike = np.flatnonzero((lengths == length) & (strata == stratum))

@@ -17,7 +17,6 @@ from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
 from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
-from agcm.mean.restrictions import is_unknown
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
     LEVELS,
@@ -27,6 +26,7 @@ from agcm.prediction.effects import (
     effects_of,
     new_occasions,
 )
+from agcm.working import is_unknown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,7 +149,7 @@ def predict(
         return Prediction(fit, rows)
     if level == "cluster" or not fit.design.clusters:
         effects_of(fit, level)
-    new = new_occasions(fit.covariance.structure, rows, effects_only=True)
+    new = new_occasions(fit, rows, effects_only=True)
     units = new, *effects().units(rows, level)
     return Prediction(fit, rows, level, effects().for_units(rows.D, *units), units)
 
@@ -161,7 +161,7 @@ def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> A
     """
     structure = covariance.structure
     try:
-        occasions, strata, roots = new_occasions(structure, rows)
+        occasions, strata, roots = new_occasions(fit, rows)
     except DataError as failure:
         warn(f"Intervals for a new value are NaN. {failure.cause}", failure.advice)
         return np.full((2, len(rows.time)), np.nan)

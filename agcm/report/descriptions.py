@@ -23,7 +23,7 @@ def mean_in_r(design: Design) -> str:
         return ""
     text = coding.formula
     tie = f" The groups of {groups.label} share their mean at {first_time(design)}."
-    if not design.is_written:
+    if not design.has_time_in_formula:
         terms: dict[str, None] = {}
         for column, profile in zip(design.columns, design.profiles, strict=True):
             own = column.term or (groups.label if coding.group_term else "")

@@ -5,7 +5,9 @@ In the frames for plots, ``group`` is a position in ``Titles.groups``.
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,11 @@ from agcm.data.groups import Groups
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.fit import Fit
 from agcm.formula.variables import Transform, transform_of
-from agcm.grid.curves import curve_rows, is_continuous
+from agcm.grid.curves import curve_estimand, is_continuous
 from agcm.grid.reference import ReferenceGrid, whole_groups
 from agcm.inference.alternatives import read_scale
 from agcm.inference.estimands import comparisons
-from agcm.inference.tests import t_test
+from agcm.inference.tests import delta_method
 from agcm.linalg import Array
 from agcm.mean.design import Design, term_labels
 from agcm.mean.newdata import observed_ranges
@@ -160,14 +162,14 @@ def adjusted_means(fit: Fit) -> pd.DataFrame:
     visits = panel.schedule.times[residuals.index.get_level_values(1)]
     table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
     curves = [
-        curve_rows(grid, "mean", own.to_numpy(), [g])[0] @ fit.coef
+        curve_estimand(grid, "mean", own.to_numpy(), fit.coef, np.array([g])).value
         for g, own in table.groupby("group")["time"]
     ]
     return table.assign(y=np.concatenate(curves) + residuals.to_numpy())
 
 
 def curves(fit: Fit, alpha: float) -> pd.DataFrame:
-    bands = [_band(fit, "mean", [g], [1], alpha) for g in range(len(fit.design.groups))]
+    bands = [_band(fit, "mean", [g], alpha) for g in range(len(fit.design.groups))]
     return pd.concat(bands, ignore_index=True)
 
 
@@ -177,12 +179,12 @@ def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.D
     design = fit.design
     known = [reference, design.groups.reference, design.groups.keys[0]]
     groups, bases = comparisons(whole_groups(design), next(key for key in known if key is not None))
-    bands = [_band(fit, what, [g, bases[0]], [1, -1], alpha) for g in groups]
+    bands = [_band(fit, what, [g, bases[0]], alpha) for g in groups]
     return pd.concat(bands, ignore_index=True), int(bases[0])
 
 
-def _band(fit: Fit, what: str, groups: list[int], signs: list[int], alpha: float) -> pd.DataFrame:
-    """A signed sum of groups' curves, over the times at which all of them were observed."""
+def _band(fit: Fit, what: str, groups: list[int], alpha: float) -> pd.DataFrame:
+    """A group's curve, or the first of two less the second, at times when both were seen."""
     design, grid = fit.design, ReferenceGrid(fit.design)
     low, high = (edge[groups] for edge in observed_ranges(design))
     times = np.sort(design.panel.schedule.times)
@@ -190,8 +192,8 @@ def _band(fit: Fit, what: str, groups: list[int], signs: list[int], alpha: float
     smooth = bool(is_continuous(grid)[groups].all())
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
-    rows = np.tensordot(signs, curve_rows(grid, what, times, groups), 1)
-    columns = t_test(fit.distribution, rows).columns(alpha)
+    curves = (curve_estimand(grid, what, times, fit.coef, np.array([g])) for g in groups)
+    columns = delta_method(fit.distribution, reduce(operator.sub, curves)).columns(alpha)
     return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
 
 

@@ -78,13 +78,13 @@ def _chosen(design: Design, subjects: Any) -> Array:
 def _curve_rows(fit: Fit, subject: int, own: Array) -> tuple[Array, Array, NewOccasions]:
     """At many times if the subject's curve exists between its observations, else at those."""
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
-    smooth = all(profile.continuous for profile in design.blocks) and not design.varying.size
+    smooth = design.is_smooth and not design.varying.size
     if smooth and structure.is_smooth:
         time = np.linspace(panel.time[own].min(), panel.time[own].max(), 50)
         D, roots = design.basis(time) * design.X[subject, design.column_of], np.ones(len(time))
         occasions = structure.typical(np.zeros(len(time), int), time)
     else:
-        time, D = panel.time[own], design.long(np.array([subject]), own[None])[0]
+        time, D = panel.time[own], design.rows.take(own)
         roots = np.ones(len(own)) if design.root_weights is None else design.root_weights[own]
         occasions = structure.observations.take(own)
     return time, D, NewOccasions(occasions, np.zeros(len(time), int), roots)

@@ -33,7 +33,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
         against = f"the next power of time, because {test.fallback}"
     gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
     advice = 'a higher degree, a spline profile or "saturated"'
-    if design.is_written:
+    if design.has_time_in_formula:
         advice = "more terms in time or time as a factor, crossed with any groups"
     failing = test.failing()
     if not failing and test.together and test.fails_together:
@@ -88,7 +88,7 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     if fit.covariance.structure.unstructured:
         advice = "cov_struct='random_slope' with cov_type='robust'"
         advice = "degree='saturated', or " * schedule.common + advice
-    if design.is_written or (isinstance(test, LackOfFit) and g not in test.groups):
+    if design.has_time_in_formula or (isinstance(test, LackOfFit) and g not in test.groups):
         advice = "a mean in which each group has more terms of its own"
     if design.common_baseline:
         advice = "common_baseline=False" + f", or {advice}" * bool(omitted_dimensions(design).any())

@@ -38,7 +38,7 @@ def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
             cautions.append((positions, [AGCMWarning(f"There is no choice. {candidates.cause}")]))
             continue
         listed = math.prod(map(len, candidates)) <= MOST_LISTED
-        listed = listed and has_closed_form(prepared.problem, candidates, spec)
+        listed = listed and has_closed_form(prepared.estimators, candidates, spec)
         columns, left = [keys.index(key) for key in prepared.design.groups.keys], []
         for part in parts:
             if part.is_batch and listed:
@@ -65,7 +65,7 @@ def _of_batch(prepared: Prepared, rows: Array, candidates: Candidates, criterion
     for some in np.array_split(
         rows, min(len(rows), 1 + len(rows) * len(choices) * 10 // limits.CHUNK_CELLS)
     ):
-        estimate: Any = prepared.problem.fit(prepared.Y[some], FitSpec("two-stage", "us"))
+        estimate: Any = prepared.estimators.fit(prepared.Y[some], FitSpec("two-stage", "us"))
         winners.append(ClosedForm(candidates, estimate).table(choices)[criterion].argmin(axis=-1))
     chosen = choices[np.concatenate(winners)].T
     return np.transpose(
@@ -81,9 +81,9 @@ def _of_one(
 ) -> tuple[dict[Any, Any], list[AGCMWarning]]:
     with held_warnings() as cautions:
         try:
-            problem, y, _ = prepared.alone(row)
-            (best,) = aic_table(problem, y, degrees, criterion, 1, spec).index
+            estimators, y, _ = prepared.alone(row)
+            (best,) = aic_table(estimators, y, degrees, criterion, 1, spec).index
         except AGCMError as failure:
             return {}, [AGCMWarning(f"There is no choice. {failure.cause}")]
-    keys = problem.design.groups.keys
+    keys = estimators.design.groups.keys
     return dict(zip(keys, best if len(keys) > 1 else [best], strict=True)), cautions

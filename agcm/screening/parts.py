@@ -13,7 +13,6 @@ import numpy as np
 from agcm import limits
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage, first_stage
 from agcm.fitting.doubts import doubts
 from agcm.fitting.fit import fit_model
@@ -24,6 +23,7 @@ from agcm.parallel import run_tasks
 from agcm.screening.outcomes import Sheet
 from agcm.specify.build import check_magnitude
 from agcm.specify.defaults import choose_method, choose_type, implied
+from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.distribution import CoefDistribution
 from agcm.vcov.registry import COV_TYPES
@@ -59,8 +59,8 @@ class Prepared:
         with held_warnings() as self.cautions:
             self.design = sheet.read(np.where(seen, examples if present.any() else 1.0, np.nan))[0]
         self.Y = np.ascontiguousarray(Y[:, self.design.panel.rows])
-        self.problem = Problem(self.design)
-        self._by_gaps: dict[bytes, tuple[Problem, bool]] = {}
+        self.estimators = Estimators(self.design)
+        self._by_gaps: dict[bytes, tuple[Estimators, bool]] = {}
 
     def only(self, rows: Array) -> Prepared:
         """With nothing but these outcomes, to send to a worker."""
@@ -69,32 +69,36 @@ class Prepared:
         other.sheet, other.Y = replace(self.sheet, values=self.sheet.values[rows]), self.Y[rows]
         return other
 
-    def alone(self, row: int) -> tuple[Problem, Array, bool]:
+    def alone(self, row: int) -> tuple[Estimators, Array, bool]:
         """An outcome's own problem and response, and whether it has the sheet's coefficients."""
         y = self.Y[row]
         gaps = np.isnan(y)
         if not gaps.any():
-            return self.problem, y, True
+            return self.estimators, y, True
         if gaps.tobytes() not in self._by_gaps:
             shared = self._restricted(y)
-            own = shared or Problem(self.sheet.read(self.sheet.values[row])[0])
+            own = shared or Estimators(self.sheet.read(self.sheet.values[row])[0])
             self._by_gaps[gaps.tobytes()] = own, shared is not None
-        problem, is_shared = self._by_gaps[gaps.tobytes()]
+        estimators, is_shared = self._by_gaps[gaps.tobytes()]
         by_input_row = np.full(len(self.sheet.frame), np.nan)
         by_input_row[self.design.panel.rows] = y
-        return problem, by_input_row[problem.design.panel.rows], is_shared
+        return estimators, by_input_row[estimators.design.panel.rows], is_shared
 
-    def _restricted(self, y: Array) -> Problem | None:
+    def _restricted(self, y: Array) -> Estimators | None:
         """The sheet's problem on fewer rows, if reading those alone would give the same design."""
         if not self._keeps_its_coding or np.isnan(y).all():
             return None
-        problem, design = self.problem.observed_in(y)[0], self.design
-        panel = problem.design.panel
+        estimators, design = self.estimators.observed_in(y)[0], self.design
+        panel = estimators.design.panel
         alike = (
             panel.n_subjects == design.panel.n_subjects
             and panel.n_visits <= 3 * panel.lengths.max()
         )
-        return problem if alike and (problem.design.attendance == design.attendance).all() else None
+        return (
+            estimators
+            if alike and (estimators.design.attendance == design.attendance).all()
+            else None
+        )
 
     @cached_property
     def _keeps_its_coding(self) -> bool:
@@ -105,7 +109,7 @@ class Prepared:
         )
         learns = design.varying.size or design.variation.given
         learns = learns or any(profile.learns_from_rows for profile in design.blocks)
-        by_visit = design.panel.schedule.common and not design.is_written
+        by_visit = design.panel.schedule.common and not design.has_time_in_formula
         return by_visit and not learns and options.missing in (None, "drop")
 
     def each(
@@ -138,8 +142,8 @@ def fit_sheet(prepared: Prepared, skipped: Array, n_jobs: Any) -> list[Part]:
 
 
 def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
-    design, estimator, asked = prepared.design, prepared.problem.two_stage, prepared.spec
-    chosen = outcome(choose_method, prepared.problem, implied(design, asked))
+    design, estimator, asked = prepared.design, prepared.estimators.two_stage, prepared.spec
+    chosen = outcome(choose_method, prepared.estimators, implied(design, asked))
     if isinstance(chosen, AGCMError) or isinstance(estimator, AGCMError):
         return
     if (
@@ -154,7 +158,9 @@ def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
         own = own[_is_sound(estimator, prepared.Y[own])]
         if len(own):
             estimate = estimator.fit(prepared.Y[own])
-            yield Part(own, choose_type(estimate, asked).result, None, doubts(estimate), True)
+            yield Part(
+                own, choose_type(design, estimate, asked).result, None, doubts(estimate), True
+            )
 
 
 def _is_sound(estimator: TwoStage, y: Array) -> Array:
@@ -175,14 +181,14 @@ def _fit_one(prepared: Prepared, row: int) -> Part:
     rows = np.array([row])
     with held_warnings() as cautions:
         try:
-            problem, y, is_shared = prepared.alone(row)
+            estimators, y, is_shared = prepared.alone(row)
             check_magnitude(y, prepared.sheet.name)
-            fit = fit_model(problem, y, prepared.spec)
-            planned = choose_method(problem, prepared.spec).result.method
+            fit = fit_model(estimators, y, prepared.spec)
+            planned = choose_method(estimators, prepared.spec).result.method
             if planned == "two-stage" != fit.estimate.spec.method and not find_exact_visits(
-                problem.design, y
+                estimators.design, y
             ):
-                problem.fit(y, FitSpec("two-stage", "us"))  # raises why it is singular
+                estimators.fit(y, FitSpec("two-stage", "us"))  # raises why it is singular
         except AGCMError as failure:
             return Part(rows, type(failure)(failure.cause, failure.advice))
-    return Part(rows, fit.distribution, None if is_shared else problem.design, cautions)
+    return Part(rows, fit.distribution, None if is_shared else estimators.design, cautions)

@@ -29,7 +29,7 @@ from agcm.wording import show
 def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     (first_name, first), *others = fits.items()
     for name, fit in others:
-        _matching_rows(first.estimate, fit.estimate, f"{show(first_name)} and {show(name)}")
+        _matching_rows(first, fit, f"{show(first_name)} and {show(name)}")
     rows = []
     for fit in fits.values():
         llf = fit.llf
@@ -40,7 +40,7 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     return table.sort_values("aic", kind="stable")
 
 
-def _matching_rows(a: Estimate, b: Estimate, which: str) -> Array:
+def _matching_rows(a: Fit, b: Fit, which: str) -> Array:
     """For each observation of ``a``, its position in ``b``. They must have the same ones."""
     one, two = a.design.panel, b.design.panel
     if one.nobs != two.nobs or one.n_subjects != two.n_subjects:
@@ -51,11 +51,13 @@ def _matching_rows(a: Estimate, b: Estimate, which: str) -> Array:
             "Drop the rows that either model leaves out, and fit both again.",
         )
     for order in (_as_they_are, _by_content):
-        first, second = order(a), order(b)
+        first, second = order(a.estimate), order(b.estimate)
         same_subjects = np.array_equal(
             *(np.diff(s) != 0 for s in (one.subject[first], two.subject[second]))
         )
-        if same_subjects and np.allclose(a.y[first], b.y[second], rtol=1e-13, atol=0):
+        if same_subjects and np.allclose(
+            a.estimate.y[first], b.estimate.y[second], rtol=1e-13, atol=0
+        ):
             return second[np.argsort(first)]
     raise ModelError(
         f"{which} were fitted to different rows or responses "
@@ -71,7 +73,7 @@ def _as_they_are(estimate: Estimate) -> Array:
 
 def _by_content(estimate: Estimate) -> Array:
     """Observations in an order that does not depend on what the subjects are called."""
-    panel = estimate.design.panel
+    panel = estimate.model.panel
     position = np.arange(panel.nobs) - panel.starts[panel.subject]
     signature = np.add.reduceat(estimate.y * np.sqrt(position + 2), panel.starts[:-1])
     return np.argsort(signature[panel.subject], kind="stable")
@@ -88,7 +90,7 @@ class LikelihoodRatioTest(NamedTuple):
 
 def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> LikelihoodRatioTest:
     check_option("method", method, ("ml", "reml"))
-    rows = _matching_rows(full.estimate, restricted.estimate, "The two models")
+    rows = _matching_rows(full, restricted, "The two models")
     sizes = [fit.n_parameters for fit in (full, restricted)]
     if sizes[0] <= sizes[1]:
         raise ModelError(
@@ -128,7 +130,7 @@ def _by_reml(fit: Fit) -> float:
     estimate: Any = fit.estimate
     if estimate.spec.method != "reml":
         spec = replace(estimate.spec, method="reml")
-        estimate = Problem(fit.design).maximise(estimate.y, spec, None, fit.covariance)
+        estimate = Problem(estimate.model).maximise(estimate.y, spec, None, fit.covariance)
     return estimate.llf_of_residuals
 
 
@@ -139,9 +141,9 @@ def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
     coef = np.random.default_rng(0).uniform(1, 2, restricted.size) / x[restricted.column_of]
     if restricted.restrictions:
         coef = restricted.restrictions.basis @ coef[restricted.restrictions.kept]
-    plain = Structure.plain(full)
-    y, parts = restricted.mean(coef)[rows], batches(plain, full.size + 1)
-    R = least_squares_triangle([compress(plain.design, batch, y) for batch in parts])
+    plain = Structure(full.working.with_independent_errors(), "ind")
+    y, parts = restricted.rows.mean(coef)[rows], batches(plain, full.size + 1)
+    R = least_squares_triangle([compress(plain.model, batch, y) for batch in parts])
     if full.restrictions:
         R = triangle(R @ block_diag(full.restrictions.basis, 1))
     return bool(abs(R[-1, -1]) < 1e-9 * np.linalg.norm(R[:, -1]))

@@ -14,13 +14,13 @@ from agcm.arguments import check_count, check_option
 from agcm.checks.lack_of_fit import lack_of_fit
 from agcm.errors import AGCMError, ModelError, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
-from agcm.estimation.problem import Problem
 from agcm.fitting.fit import Fit, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.selection import search
 from agcm.selection.scores import Candidates, Scores, chosen_design, make_scores, read_candidates
 from agcm.specify.defaults import choose_structure, implied
+from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.wording import listing, show
 
@@ -30,23 +30,25 @@ RUNNERS_UP = 100
 
 
 def aic_table(
-    problem: Problem, y: Array, degrees: Any, criterion: str, top: int | None, spec: FitSpec
+    estimators: Estimators, y: Array, degrees: Any, criterion: str, top: int | None, spec: FitSpec
 ) -> pd.DataFrame:
-    design = problem.design
+    design = estimators.design
     candidates = read_candidates(design, degrees)
-    choices, columns = _rank(problem, y, candidates, criterion, top, spec)
+    choices, columns = _rank(estimators, y, candidates, criterion, top, spec)
     levels = [pd.Index([profile.degree for profile in own]) for own in candidates]
     names = design.groups.keys.tolist()
     index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
     return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
 
 
-def select_degree(problem: Problem, y: Array, degrees: Any, criterion: str, spec: FitSpec) -> Fit:
-    design = problem.design
+def select_degree(
+    estimators: Estimators, y: Array, degrees: Any, criterion: str, spec: FitSpec
+) -> Fit:
+    design = estimators.design
     candidates = read_candidates(design, degrees)
-    choices, _ = _rank(problem, y, candidates, criterion, RUNNERS_UP, spec)
+    choices, _ = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)
     best = chosen_design(design, candidates, choices[0])
-    fit = fit_model(Problem(best), y, spec)
+    fit = fit_model(Estimators(best), y, spec)
     if max(map(len, candidates)) > 1:
         largest = _describe(design, candidates, np.array([len(own) - 1 for own in candidates]))
         caveat = (
@@ -78,7 +80,7 @@ def _describe(design: Design, candidates: Candidates, chosen: Array) -> str:
 
 
 def _rank(
-    problem: Problem,
+    estimators: Estimators,
     y: Array,
     candidates: Candidates,
     criterion: str,
@@ -87,7 +89,7 @@ def _rank(
 ) -> tuple[Array, dict[str, Array]]:
     """Choices and their scores, best first. All are fitted with one structure."""
     check_option("criterion", criterion, CRITERIA)
-    design, spec = problem.design, implied(problem.design, spec)
+    design, spec = estimators.design, implied(estimators.design, spec)
     total = math.prod(map(len, candidates))
     wanted = total if top is None else min(total, check_count("top", top))
     if wanted > limits.AIC_TABLE_ROWS:
@@ -99,7 +101,7 @@ def _rank(
 
     def attempt(name: CovStruct) -> tuple[Scores, Array, dict[str, Array]]:
         strict = spec.cov_struct == "auto" and name == "us"
-        scores = make_scores(problem, y, candidates, replace(spec, cov_struct=name), strict)
+        scores = make_scores(estimators, y, candidates, replace(spec, cov_struct=name), strict)
         choices = _search(scores, criterion, wanted, total)
         return scores, choices, scores.table(choices)
 

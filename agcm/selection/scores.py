@@ -15,10 +15,8 @@ from pandas.api.types import is_list_like
 from agcm import limits
 from agcm.covariance.structure import Covariance, Structure
 from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
-from agcm.estimation import criteria
-from agcm.estimation.estimate import FitSpec
+from agcm.estimation.estimate import FitSpec, aic_rmss, penalised, penalty
 from agcm.estimation.nested import NestedLikelihood
-from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
 from agcm.fitting.fit import ml_log_likelihood
 from agcm.linalg import Array, whitener
@@ -28,6 +26,7 @@ from agcm.profiles.custom import Custom
 from agcm.selection import search
 from agcm.selection.search import Choice
 from agcm.specify.defaults import check_room, two_stage_obstacle
+from agcm.specify.estimators import Estimators
 from agcm.wording import show
 
 Candidates = list[list[Profile]]
@@ -42,7 +41,7 @@ def read_candidates(design: Design, degrees: Any) -> Candidates:
             "A model from matrices has no degrees to choose.",
             "Build it with from_formula, or fit each Z and use agcm.compare.",
         )
-    if design.is_written:
+    if design.has_time_in_formula:
         raise ModelError(
             "With time in the formula there are no degrees to choose.",
             "Leave time out of it, or fit each formula and use agcm.compare.",
@@ -107,14 +106,13 @@ class Scores:
         if variation.random or variation.cluster_random:  # they may follow the groups' curves
             designs = [chosen_design(self.design, self.candidates, chosen) for chosen in choices]
         spec, strata = self.spec, self.design.strata(self.spec.cov_by_group)
-        parameters = size + [
-            Structure(d, spec.cov_struct, strata, spec.nugget).size for d in designs
-        ]
+        models = (replace(design.working, strata=strata) for design in designs)
+        parameters = size + [Structure(m, spec.cov_struct, spec.nugget).size for m in models]
         return {
             "n_params": size.astype(int), "rmss": rmss,
-            "aic_rmss": criteria.aic_rmss(rmss, n, size), "llf": llf,
-            "aic": criteria.penalised("aic", llf, n, parameters),
-            "bic": criteria.penalised("bic", llf, n, parameters),
+            "aic_rmss": aic_rmss(rmss, n, size), "llf": llf,
+            "aic": penalised("aic", llf, n, parameters),
+            "bic": penalised("bic", llf, n, parameters),
         }  # fmt: skip
 
     def best(self, criterion: str, top: int) -> Array | None:
@@ -141,13 +139,13 @@ class Scores:
         return self._known[chosen]
 
     def _fit(self, design: Design) -> tuple[float, float]:
-        problem = Problem(design)
+        estimators = Estimators(design)
         spec = replace(
-            self.spec, method="ml" if two_stage_obstacle(problem, self.spec) else "two-stage"
+            self.spec, method="ml" if two_stage_obstacle(estimators, self.spec) else "two-stage"
         )
         if self._strict and spec.method == "ml":
-            check_room(problem, spec)
-        estimate = problem.fit(self._y, spec, self._near)
+            check_room(estimators, spec)
+        estimate = estimators.fit(self._y, spec, self._near)
         self._near = estimate.covariance
         return float(estimate.rmss), ml_log_likelihood(estimate)
 
@@ -199,7 +197,7 @@ class ClosedForm(Scores):
             return search.best_additive(
                 self._losses,
                 sizes,
-                lambda loss, k: criteria.aic_rmss(self._within + loss, n, k),
+                lambda loss, k: aic_rmss(self._within + loss, n, k),
                 top,
             )
         if len(self.candidates) > MOST_GROUPS_IN_A_CHAIN:
@@ -210,22 +208,22 @@ class ClosedForm(Scores):
 
         def cost(stopped: Array, level: int) -> Array:
             start, stop = edges[level : level + 2]
-            charge = criteria.penalty(criterion, n) * (stop - start) * (~stopped @ self._widths)
+            charge = penalty(criterion, n) * (stop - start) * (~stopped @ self._widths)
             return charge + self._likelihood.cost(stopped[:, self._owner], start, stop)
 
         levels = [np.array([ladder.index(profile) for profile in own]) for own in self.candidates]
         return search.best_chain(levels, cost, top)
 
 
-def has_closed_form(problem: Problem, candidates: Candidates, spec: FitSpec) -> bool:
-    separable = all(c.group is not None and c.degree is None for c in problem.design.columns)
+def has_closed_form(estimators: Estimators, candidates: Candidates, spec: FitSpec) -> bool:
+    separable = all(c.group is not None and c.degree is None for c in estimators.design.columns)
     nested = not any(isinstance(profile, Custom) for own in candidates for profile in own)
-    return separable and nested and not two_stage_obstacle(problem, spec)
+    return separable and nested and not two_stage_obstacle(estimators, spec)
 
 
 def make_scores(
-    problem: Problem, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
+    estimators: Estimators, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
 ) -> Scores:
-    if has_closed_form(problem, candidates, spec):
-        return ClosedForm(candidates, cast(TwoStage, problem.two_stage).fit(y))
-    return Scores(problem.design, y, candidates, spec, strict)
+    if has_closed_form(estimators, candidates, spec):
+        return ClosedForm(candidates, cast(TwoStage, estimators.two_stage).fit(y))
+    return Scores(estimators.design, y, candidates, spec, strict)

@@ -46,7 +46,7 @@ class ExpectedStudy:
         )
         design, self._y = population.read(Y, np.bincount(self._group), degree)
         self._problem, self._test, self._alpha = (
-            Problem(design),
+            Problem(design.working),
             measure.read(design),
             measure.alpha,
         )

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from agcm.covariance.structure import Covariance
 from agcm.data.panel import Panel
 from agcm.data.times import read_time_argument
 from agcm.errors import ModelError, held_warnings, warn
@@ -17,8 +16,8 @@ from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import warn_of_extrapolation
-from agcm.mean.restrictions import is_unknown
 from agcm.wording import count, listing
+from agcm.working import is_unknown
 
 MOST_LOST = 2 / 3
 # The factor by which pooling the groups' losses may understate a variance without a warning.
@@ -27,10 +26,10 @@ MOST_UNDERSTATED = 1.05
 
 def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
     """Scenario's arguments."""
-    design, covariance = fit.design, fit.covariance
+    design = fit.design
     visits, times = _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
     dropout = _losses(design, times) if dropout is None else dropout
-    sigmas = _planned_covariances(covariance, visits, times)
+    sigmas = _planned_covariances(fit, visits, times)
     rows = curve_rows(ReferenceGrid(design), "mean", times)
     if is_unknown(rows.reshape(-1, design.size), design.lost).any():
         raise ModelError(
@@ -38,7 +37,7 @@ def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
         )
     means = rows @ fit.coef
     degrees = [
-        own.size - 1 if design.is_written and own.continuous else own.degree
+        own.size - 1 if design.has_time_in_formula and own.continuous else own.degree
         for own in design.group_profiles
     ] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
@@ -58,16 +57,16 @@ def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
     }
 
 
-def _planned_covariances(covariance: Covariance, visits: Array, times: Array) -> list[Array]:
+def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
     """One for all groups, or one for each."""
-    structure, design = covariance.structure, covariance.structure.design
+    design, covariance, structure = fit.design, fit.covariance, fit.covariance.structure
     members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
     unplanned = [
         design.variation.label(n) for n in ("cluster", "weights") if n in design.variation.given
     ]
     if structure.strata not in (None, design.groups):
         unplanned.append(f"a covariance for each {structure.strata.label}")  # type: ignore[union-attr]
-    if not all(map(structure.is_settled, members)):
+    if not all(map(structure.is_constant, members)):
         unplanned.append(f"a covariance that depends on {listing(structure.covariates)}")
     if unplanned:
         raise ModelError(

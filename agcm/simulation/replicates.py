@@ -16,9 +16,7 @@ import numpy as np
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
-from agcm.estimation import criteria
-from agcm.estimation.estimate import Estimate, FitSpec
-from agcm.estimation.problem import Problem
+from agcm.estimation.estimate import Estimate, FitSpec, aic_rmss
 from agcm.grid.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
 from agcm.inference.estimands import Contrasts
@@ -28,6 +26,7 @@ from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
 from agcm.specify.defaults import choose_fit, choose_type, two_stage_obstacle
+from agcm.specify.estimators import Estimators
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import nearest, show
 
@@ -55,7 +54,7 @@ class PaperAIC:
 
 
 def _paper_aic(estimate: Estimate, distribution: CoefDistribution) -> Array:
-    return criteria.aic_rmss(estimate.rmss, estimate.design.panel.n_subjects, estimate.design.size)
+    return aic_rmss(estimate.rmss, estimate.model.panel.n_subjects, estimate.model.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +65,26 @@ class Analysis:
     sizes: Array
     degree: Any
     measure: Measure
-    problem: Problem
+    estimators: Estimators
     statistic: Statistic
 
     def of_study(self, Y: Array) -> tuple[float, bool]:
         """The measure, and whether the fit fell back from an unstructured covariance."""
-        problem, y = self.problem.observed_in(Y.ravel())
+        estimators, y = self.estimators.observed_in(Y.ravel())
         statistic = self.statistic
-        if not problem.design.attendance.all():  # the visits, and so the coefficients, may differ
+        if (
+            not estimators.design.attendance.all()
+        ):  # the visits, and so the coefficients, may differ
             design, y = self.population.read(Y, self.sizes, self.degree)
-            problem, statistic = Problem(design), self.measure.prepare(design)
-        estimate, distribution = choose_fit(problem, y, self.measure.spec).result
+            estimators, statistic = Estimators(design), self.measure.prepare(design)
+        estimate, distribution = choose_fit(estimators, y, self.measure.spec).result
         return float(statistic(estimate, distribution)), estimate.spec.cov_struct != "us"
 
     def of_complete_studies(self, Y: Array) -> Array:
-        estimate = self.problem.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us"))
-        return self.statistic(estimate, choose_type(estimate, FitSpec()).result)
+        estimate = self.estimators.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us"))
+        return self.statistic(
+            estimate, choose_type(self.estimators.design, estimate, FitSpec()).result
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,11 +110,11 @@ def replicate(
     population.warn_if_pooling_misleads(sizes)
     designs = [population.design(sizes, degree) for degree in degrees]
     analyses = [
-        Analysis(population, sizes, degree, measure, Problem(design), measure.prepare(design))
+        Analysis(population, sizes, degree, measure, Estimators(design), measure.prepare(design))
         for degree, design in zip(degrees, designs, strict=True)
     ]
     batched = not population.has_dropout
-    batched &= not any(two_stage_obstacle(own.problem, FitSpec()) for own in analyses)
+    batched &= not any(two_stage_obstacle(own.estimators, FitSpec()) for own in analyses)
     size = FITS_PER_TASK
     if batched:
         k, m, p = max(d.size for d in designs), len(designs[0].columns), len(population.times)

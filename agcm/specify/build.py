@@ -18,7 +18,7 @@ from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
 from agcm.data.times import read_time_argument, time_values
 from agcm.errors import DataError, ModelError, warn
-from agcm.formula.coding import Coding
+from agcm.formula.coding import TIME, Coding
 from agcm.formula.courses import Course, find_course
 from agcm.formula.factors import Evaluator, Factor, names_used, read_factor
 from agcm.formula.parsing import Formula, Term
@@ -36,7 +36,7 @@ from agcm.specify.grouping import (
     choose_group_term,
     warn_of_codes,
 )
-from agcm.specify.options import Options, _effects
+from agcm.specify.options import Options
 from agcm.specify.variation_arguments import VariationReader
 from agcm.wording import listing, show
 
@@ -105,8 +105,10 @@ def build_design(
 
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
+    all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
     if written:
-        coding = replace(coding, written=(*[()] * formula.has_intercept, *formula.terms))
+        all_terms = [()] * formula.has_intercept + formula.terms
+    coding = replace(coding, all_terms=tuple(all_terms), has_time=written)
     groups, group_parts = _groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = _with_courses(coding, panel, groups)
@@ -176,7 +178,7 @@ def _check_roles(
             f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
             "degree=1.",
         )
-    has_polynomial = any(map(pd.api.types.is_integer, _effects(options)))
+    has_polynomial = any(map(pd.api.types.is_integer, options.effects))
     if written and options.time_origin and not has_polynomial:
         raise ModelError(
             f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
@@ -282,7 +284,7 @@ def _matrices(
         else:
             X[:, j] = base * column.weight(groups.codes)
     fixed = [j for j, column in enumerate(columns) if not column.varying]
-    if len(fixed) > len(groups) and not coding.written:
+    if len(fixed) > len(groups) and not coding.has_time:
         order = sorted(fixed, key=lambda j: columns[j].term is not None)
         refuse_aliased(X[:, order], [columns[j].name for j in order])
     X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))

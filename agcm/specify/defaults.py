@@ -23,10 +23,11 @@ from agcm.covariance.correlation import PRESETS
 from agcm.data.groups import Groups
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import CovStruct, Estimate, FitSpec
-from agcm.estimation.problem import Problem, rank_in
+from agcm.estimation.problem import rank_in
 from agcm.grid.spans import bends, omitted_dimensions
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.specify.estimators import Estimators, no_two_stage
 from agcm.specify.exact_visits import ExactVisits
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
@@ -57,17 +58,17 @@ def implied(design: Design, spec: FitSpec) -> FitSpec:
     return replace(spec, cov_struct="ind") if is_implied else spec
 
 
-def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
+def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
     """Two-stage where it applies, and otherwise REML."""
     if spec.method == "auto" and spec.cov_type:
         spec = replace(spec, method=COV_TYPES[spec.cov_type].methods[0])
         if spec.method != "auto":
             title = "Two-stage" if spec.method == "two-stage" else spec.method.upper()
             note = f"{title} was chosen because cov_type={spec.cov_type!r} needs it."
-            return Chosen(choose_method(problem, spec).result, [note])
+            return Chosen(choose_method(estimators, spec).result, [note])
     if spec.method in ("reml", "ml"):
         return Chosen(spec)
-    obstacle = two_stage_obstacle(problem, spec)
+    obstacle = two_stage_obstacle(estimators, spec)
     if obstacle is None:
         note = (
             "Two-stage was chosen: the data are complete and the blocks orthogonal. For R's "
@@ -75,22 +76,19 @@ def choose_method(problem: Problem, spec: FitSpec) -> Chosen[FitSpec]:
         )
         return Chosen(replace(spec, method="two-stage"), [note] * (spec.method == "auto"))
     if spec.method == "two-stage":
-        raise type(obstacle)(
-            f"The two-stage estimator does not apply: {obstacle}.",
-            "Use method='reml', which takes any design and every observed value.",
-        )
+        raise no_two_stage(obstacle)
     note = f"REML was chosen because two-stage does not apply: {obstacle}."
     return Chosen(replace(spec, method="reml"), [note])
 
 
-def two_stage_obstacle(problem: Problem, spec: FitSpec) -> AGCMError | None:
+def two_stage_obstacle(estimators: Estimators, spec: FitSpec) -> AGCMError | None:
     if spec.cov_by_group:
         return ModelError(
             f"it has one covariance for all groups, and cov_by_group={spec.cov_by_group!r}"
         )
-    if spec.cov_struct not in ("auto", "us") and not problem.design.variation.given:
+    if spec.cov_struct not in ("auto", "us") and not estimators.design.variation.given:
         return ModelError(f"its covariance is unstructured, and cov_struct={spec.cov_struct!r}")
-    return problem.two_stage if isinstance(problem.two_stage, AGCMError) else None
+    return estimators.two_stage if isinstance(estimators.two_stage, AGCMError) else None
 
 
 def choose_structure(
@@ -145,14 +143,14 @@ def spent_share(design: Design, strata: Groups | None = None) -> float:
     for stratum, nobs in enumerate(np.bincount(codes, panel.lengths)):
         own = omitted[design.groups.codes[codes == stratum]].max()
         if own:
-            residual = nobs / panel.n_visits - rank_in(design, strata, stratum)
+            residual = nobs / panel.n_visits - rank_in(design.working, strata, stratum)
             shares.append(own / residual if residual > 0 else np.inf)
     return max(shares)
 
 
-def check_room(problem: Problem, spec: FitSpec) -> None:
+def check_room(estimators: Estimators, spec: FitSpec) -> None:
     """Refuse an unstructured Σ that would leave too little to test the curves with."""
-    design, strata = problem.design, problem.structure(spec).strata
+    design, strata = estimators.design, estimators.problem(spec).structure(spec).strata
     if spent_share(design, strata) > MOST_SHARE:
         raise UnsupportedError(f"cov_struct='us' has too {few_subjects(design)}.")
 
@@ -167,10 +165,10 @@ def _leaves_all_open(spec: FitSpec) -> bool:
 
 
 def choose_fit(
-    problem: Problem, y: Array, asked: FitSpec, exact: ExactVisits | None = None
+    estimators: Estimators, y: Array, asked: FitSpec, exact: ExactVisits | None = None
 ) -> Chosen[tuple[Estimate, Asymptotic]]:
     """The estimate, and the distribution of its coefficients."""
-    method = choose_method(problem, asked)
+    method = choose_method(estimators, asked)
     spec = method.result
 
     def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
@@ -180,29 +178,33 @@ def choose_fit(
             method.notes[:] = ["Fitted by REML."]
             own = replace(own, method="reml")
         if (own.method, name) == ("reml", "us") and _leaves_all_open(asked):
-            check_room(problem, own)
-        estimate = problem.fit(y, own)
+            check_room(estimators, own)
+        estimate = estimators.fit(y, own)
         if exact and asked.cov_struct == "auto" and not asked.cov_type:
-            return estimate, robust_if_possible(estimate, "a visit has no variance")
-        return estimate, choose_type(estimate, asked)
+            return estimate, robust_if_possible(
+                estimators.design, estimate, "a visit has no variance"
+            )
+        return estimate, choose_type(estimators.design, estimate, asked)
 
     reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
     fixed = spec.method == "two-stage" and not reml_would_do
-    structure = choose_structure(problem.design, "us" if fixed else spec.cov_struct, attempt, exact)
+    structure = choose_structure(
+        estimators.design, "us" if fixed else spec.cov_struct, attempt, exact
+    )
     estimate, kind = structure.result
     cautions = [*structure.cautions, *kind.cautions]
     return Chosen((estimate, kind.result), [*method.notes, *kind.notes], cautions)
 
 
-def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
+def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
     """The type that was named, or else the one whose tests keep their size."""
-    method, design = estimate.spec.method, estimate.design
+    method = estimate.spec.method
     kind: Any = COV_TYPES[asked.cov_type or types_for(method)[0]]
     if asked.cov_type or method == "two-stage" or asked.cov_struct != "auto":
         return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
     structure = estimate.covariance.structure
     if structure.has_rigid_subjects and bends(design):
-        return robust_if_possible(estimate)
+        return robust_if_possible(design, estimate)
     if not (structure.unstructured and _leaves_all_open(asked)):
         return Chosen(kind(estimate))
     if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
@@ -215,12 +217,13 @@ def choose_type(estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
     return Chosen(Conditional(cast(Any, estimate)), [note])
 
 
-def robust_if_possible(estimate: Estimate, reason: str = CURVED) -> Chosen[Asymptotic]:
+def robust_if_possible(
+    design: Design, estimate: Estimate, reason: str = CURVED
+) -> Chosen[Asymptotic]:
     try:
         distribution = Robust(estimate)
     except ModelError as failure:
-        design = estimate.design
-        by_visit = not all(profile.continuous for profile in design.blocks)
+        by_visit = not design.is_smooth
         if by_visit and design.clusters is None and design.groups.sizes.min() > 1:
             caution = AGCMWarning(
                 f"Standard errors are robust, because {reason}. But some means rest on one "

@@ -62,7 +62,7 @@ def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:
     panel, found = design.panel, {}
     for visit in _suspect_visits(design, response):
         rows = np.flatnonzero(panel.visit == visit)
-        y, x = response[rows], design.x_at(panel.subject[rows], rows[:, None])[:, 0]
+        y, x = response[rows], design.rows.x_at(panel.subject[rows], rows[:, None])[:, 0]
         x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
         weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
         # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
@@ -81,7 +81,7 @@ def _suspect_visits(design: Design, response: Array) -> Array:
     rows = np.arange(panel.starts[n])
     subject, visit = np.repeat(np.arange(n), panel.lengths[:n]), panel.visit[rows]
     sample = np.zeros((panel.n_visits, n, m + 1))
-    sample[visit, subject, :m] = design.x_at(subject, rows[:, None])[:, 0]
+    sample[visit, subject, :m] = design.rows.x_at(subject, rows[:, None])[:, 0]
     sample[visit, subject, m] = response[rows]
     size = np.abs(sample[..., m]).max(axis=1)
     return np.flatnonzero(np.abs(triangle(sample)[:, m, m]) <= 1e-5 * np.sqrt(n) * size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
 
 from agcm.arguments import check_flag, check_option
@@ -13,7 +13,7 @@ from agcm.estimation.estimate import FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
 from agcm.vcov.registry import COV_TYPES, types_for
-from agcm.wording import listing
+from agcm.wording import listing, nearest, show
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,20 @@ class Options:
     weights: Any = None
     common_baseline: Any = None
 
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> Options:
+        """From those of some keywords that are options. False is no common baseline."""
+        given = {name: value for name, value in keywords.items() if name in OPTIONS}
+        if given.get("common_baseline") is False:
+            del given["common_baseline"]
+        return cls(**given)
+
     def joined_with(self, formula: Formula) -> Options:
         for name in formula.keywords:
+            if name not in OPTIONS:
+                raise ModelError(
+                    f"A formula takes no keyword {show(name)}.", nearest(name, OPTIONS)
+                )
             if getattr(self, name) is not None:
                 raise ModelError(
                     f"{name} is given both inside the formula and as an argument.", "Keep one."
@@ -48,7 +60,7 @@ class Options:
         """Whatever could be a column in the formula's right side and in these arguments."""
         options = self.joined_with(formula)
         terms = list(formula.terms)
-        for text in [*_effects(options), options.variance]:
+        for text in [*options.effects, options.variance]:
             if isinstance(text, str) and not has_bar(text):
                 terms += parse_right_side(text)[0]
         codes = [code for term in terms for code in term]
@@ -61,14 +73,18 @@ class Options:
         return [*codes, *used, *defaults, *(key for key in keys if key is not None)]
 
     @property
+    def effects(self) -> list[Any]:
+        """Every block of ``random`` and ``cluster_random``."""
+        forms = [self.random, self.cluster_random]
+        return [block for f in forms for block in (f if isinstance(f, list | tuple) else [f])]
+
+    @property
     def named_groups(self) -> list[Any]:
         dicts = [given for given in (self.degree, self.profile) if isinstance(given, Mapping)]
         return [key for given in dicts for key in given]
 
 
-def _effects(options: Options) -> list[Any]:
-    forms = [options.random, options.cluster_random]
-    return [own for form in forms for own in (form if isinstance(form, list | tuple) else [form])]
+OPTIONS = tuple(field.name for field in fields(Options))
 
 
 def read_spec(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.covariance.regressors import CurveRegressors, FormulaRegressors, Regressors
+from agcm.covariance.regressors import CurveRegressors, FormulaRegressors
 from agcm.data.columns import as_numbers, is_missing
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
@@ -22,10 +22,11 @@ from agcm.formula.factors import Factor, read_factor
 from agcm.formula.parsing import has_bar, parse_right_side
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, first_dependent, triangle
-from agcm.mean.variation import Blocks, Variation, largest_curve, read_weights, subject_column
+from agcm.mean.variation import Variation, largest_curve, read_weights, subject_column
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
 from agcm.wording import show
+from agcm.working import Blocks, Regressors
 
 ARGUMENTS = ("random", "cluster", "cluster_random", "variance", "weights")
 
@@ -153,7 +154,7 @@ def _check_blocks(blocks: Blocks, argument: str, panel: Panel) -> None:
     terms = [term for block in blocks for term in block.terms]
     _check_width(len(terms), argument)
     if len(blocks) > 1:
-        lost = first_dependent(triangle(np.hstack([block.own(panel) for block in blocks])))
+        lost = first_dependent(triangle(np.hstack([block.observed(panel) for block in blocks])))
         if lost is not None:
             raise ModelError(
                 f"Two blocks of {argument} compete for {show(terms[lost])}.",

@@ -34,5 +34,5 @@ class Asymptotic(CoefDistribution):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)
-        if restrictions := estimate.design.restrictions:
+        if restrictions := estimate.model.restrictions:
             self.free, self.lost = restrictions.basis, restrictions.lost

@@ -10,6 +10,8 @@ One row has 2 / A1 degrees of freedom. Several rows refer λ × Wald / ℓ to F(
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from agcm import limits
@@ -47,6 +49,10 @@ class CoefDistribution:
         self.coef, self.to_design = coef, to_design
         self.cov = self.reference = cov
         self.cells_per_row = coef.size
+
+    @cached_property
+    def design_coef(self) -> Array:
+        return self.coef @ self.to_design.T
 
     def row_variances(self, L: Array) -> Array:
         """A1 for each standardised row on its own."""

@@ -17,10 +17,10 @@ from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import ALONE, leverage
 from agcm.linalg import Array, transpose
-from agcm.mean.design import Design
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.distribution import gram_norm, hotelling_f, twisted_norm
 from agcm.wording import listing
+from agcm.working import WorkingModel
 
 FEWEST_CLUSTERS = 4
 
@@ -32,7 +32,7 @@ class Robust(Asymptotic):
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
         units = leverage(estimate)
-        self._check(estimate.design, units.indispensable)
+        self._check(estimate.model, units.indispensable)
         self._root, self._D = units.root, units.D
         self._adjusted = units.D * self._inflation(units.hat)[..., None]
         self._hat = units.hat
@@ -40,8 +40,8 @@ class Robust(Asymptotic):
         self.cov = scores.T @ scores
         self.cells_per_row = units.D[:, 0].size
 
-    def _check(self, design: Design, indispensable: Array) -> None:
-        _check_units(design, indispensable, self.name)
+    def _check(self, model: WorkingModel, indispensable: Array) -> None:
+        _check_units(model, indispensable, self.name)
 
     def _inflation(self, hat: Array) -> Array:
         return 1 / np.sqrt(1 - hat)
@@ -73,15 +73,15 @@ class PartlyRobust(Robust):
         alone = self._D[self._hat > ALONE] @ self._root.T
         self.cov = self.cov + alone.T @ alone
 
-    def _check(self, design: Design, indispensable: Array) -> None:
+    def _check(self, model: WorkingModel, indispensable: Array) -> None:
         pass
 
     def _inflation(self, hat: Array) -> Array:
         return 1 / np.sqrt(np.where(hat > ALONE, np.inf, 1 - hat))
 
 
-def _check_units(design: Design, indispensable: Array, name: str) -> None:
-    panel, clusters = design.panel, design.clusters
+def _check_units(model: WorkingModel, indispensable: Array, name: str) -> None:
+    panel, clusters = model.panel, model.clusters
     if clusters is None and indispensable.any():
         raise ModelError(
             f"cov_type={name!r} needs every coefficient to rest on two subjects or more, but some "

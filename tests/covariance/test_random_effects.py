@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.problem import Problem
 from tests.covariance.test_structures import differences
-from tests.helpers import quietly, random_study
+from tests.helpers import likelihood_of, quietly, random_study
 
 # The jitter of the times, the model's arguments and the fit's.
 CASES = {
@@ -116,7 +115,7 @@ def dense(name):
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_gradient_and_hessian_match_finite_differences(name, method):
     model, fit = fitted(name).model, {"cov_struct": "ind"} | CASES[name][2]
-    likelihood = Problem(model._design).likelihood(model._source.y, FitSpec(method, **fit))
+    likelihood = likelihood_of(model, FitSpec(method, **fit))
     assert likelihood.structure.is_low_rank == (name.startswith("low") or "alone" in name)
     params = likelihood.structure.start(likelihood.moments)
     params += 0.003 * np.random.default_rng(0).normal(size=len(params))

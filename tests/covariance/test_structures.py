@@ -11,8 +11,7 @@ import agcm
 from agcm.covariance.correlation import PRESETS
 from agcm.covariance.derivatives import Chained, Derivatives, Paired
 from agcm.estimation.estimate import CovStruct, FitSpec
-from agcm.estimation.problem import Problem
-from tests.helpers import dental_model, load, quietly, random_study
+from tests.helpers import dental_model, likelihood_of, load, quietly, random_study
 
 every_structure = pytest.mark.parametrize("name", PRESETS)
 
@@ -22,7 +21,7 @@ def somewhere(name, reml=True, by_group=False, jitter=0.0):
     data = random_study(rng, n=60, gaps=0.15, jitter=jitter)
     model = agcm.AGCM.from_formula("y ~ group + x + w", data, visit="visit")
     spec = FitSpec("reml" if reml else "ml", name, by_group)
-    likelihood = Problem(model._design).likelihood(model._source.y, spec)
+    likelihood = likelihood_of(model, spec)
     structure = likelihood.structure
     params = structure.start(likelihood.moments)
     if structure.unstructured:
@@ -131,7 +130,7 @@ def test_a_lag_that_was_never_seen_is_refused(name, cause):
 def test_cheap_derivatives_equal_the_arrays(name, n, p):
     rng = np.random.default_rng(0)
     model = agcm.AGCM.from_formula("y ~ group", random_study(rng, n, p, gaps=0.2))
-    likelihood = Problem(model._design).likelihood(model._source.y, FitSpec("reml", name))
+    likelihood = likelihood_of(model, FitSpec("reml", name))
     subject, params = likelihood.structure.subject, likelihood.structure.start(likelihood.moments)
     terms = next(likelihood.at(params).terms())
     cheap, plain = terms.derivatives, Derivatives(subject.jacobian(params, terms.part.slots))

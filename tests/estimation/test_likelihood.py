@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm import limits
-from agcm.estimation import newton, restarts
+from agcm.estimation import optimiser
 from tests.helpers import (
     ar1,
     as_named,
@@ -142,7 +142,7 @@ def test_an_unbounded_likelihood_is_an_error_or_under_auto_a_fallback():
 
 
 def test_a_search_that_runs_out_of_steps_gives_no_numbers(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(optimiser, "MAX_ITERATIONS", 1)
     with pytest.raises(agcm.ConvergenceError, match="did not converge"):
         oxboys_model().fit(cov_struct="exp")
 
@@ -196,6 +196,6 @@ def test_the_higher_of_two_maxima_is_found(monkeypatch):
     model = chick_model(degree={1: 3, 2: 1, 3: 3, 4: 3})
     with pytest.warns(agcm.AGCMWarning, match="several maxima"):
         best = model.fit("ml").llf
-    monkeypatch.setattr(restarts, "RIDGE", np.inf)
-    monkeypatch.setattr(restarts, "MISS", np.inf)
+    monkeypatch.setattr(optimiser, "RIDGE", np.inf)
+    monkeypatch.setattr(optimiser, "MISS", np.inf)
     assert best - model.fit("ml").llf == pytest.approx(0.282, abs=1e-3)

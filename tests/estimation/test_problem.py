@@ -11,6 +11,7 @@ import agcm
 from agcm.estimation.estimate import CovType, FitSpec
 from agcm.estimation.problem import Problem
 from agcm.inference.estimands import Contrasts
+from agcm.specify.estimators import Estimators
 from agcm.vcov.registry import COV_TYPES
 from tests.helpers import as_named, random_study
 
@@ -22,14 +23,14 @@ def model_of(data):
 
 
 def coefficients(estimate):
-    return estimate.design.to_raw @ estimate.to_design @ estimate.coef
+    return model_of(DATA)._design.to_raw @ estimate.to_design @ estimate.coef
 
 
 @as_named
 @pytest.mark.parametrize("name", ["us", "ar1h", "random_slope"])
 def test_weights_responses_and_starts(name):
     rng, model, spec = np.random.default_rng(1), model_of(DATA), FitSpec("reml", name)
-    problem, y = Problem(model._design), DATA.y.to_numpy() + rng.normal(size=len(DATA))
+    problem, y = Problem(model._design.working), DATA.y.to_numpy() + rng.normal(size=len(DATA))
     start = problem.maximise(model._source.y, spec).covariance
     weights = rng.integers(0, 3, 45)
     copies = [DATA.assign(y=y)[weights[DATA.subject] > j] for j in range(2)]
@@ -43,7 +44,7 @@ def test_weights_responses_and_starts(name):
 
 def test_a_response_with_gaps_is_fitted_on_the_other_rows():
     lost = (DATA.subject == 7) | (np.arange(len(DATA)) % 11 == 0)
-    problem, y = Problem(model_of(DATA)._design).observed_in(DATA.y.mask(lost).to_numpy())
+    problem, y = Estimators(model_of(DATA)._design).observed_in(DATA.y.mask(lost).to_numpy())
     estimate = problem.fit(y, FitSpec("reml", "us"))
     assert_allclose(coefficients(estimate), model_of(DATA[~lost]).fit().params, rtol=1e-7)
 
@@ -55,7 +56,7 @@ def test_contrasts_take_batch_axes(name, adjust):
     y = np.random.default_rng(1).normal(size=(2, 3, len(data)))
     options = {"degree": {"g00": 1, "g01": 2, "g02": 2}}
     design = agcm.AGCM.from_formula("y ~ group", data, **options)._design
-    batch = COV_TYPES[name](Problem(design).fit(y, FitSpec("two-stage", "us")))
+    batch = COV_TYPES[name](Estimators(design).fit(y, FitSpec("two-stage", "us")))
     table = Contrasts(design, reference="g00", adjust=adjust).table(batch, 0.05)
     models = [
         agcm.AGCM.from_formula("y ~ group", data.assign(y=own), **options)

@@ -79,7 +79,7 @@ def test_the_summary_survives_refits_that_fail(monkeypatch):
         raise agcm.ConvergenceError("It did not converge.")
 
     res = dental_model(load("dental_missing")).fit()
-    monkeypatch.setattr(Problem, "fit", fail)
+    monkeypatch.setattr(Problem, "maximise", fail)
     text = words(res.summary())
     assert "AIC (ML): n/a" in text and "Lack of fit: not tested. It did not converge." in text
     with pytest.warns(agcm.AGCMWarning, match="need a fit by ML"):

@@ -7,9 +7,9 @@ from scipy import stats
 
 import agcm
 from agcm import limits
-from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage
 from agcm.simulation.replicates import Analysis, PaperAIC, PValue
+from agcm.specify.estimators import Estimators
 from tests.helpers import ar1, chick_model, dental_model, load, quietly
 
 TIMES = [-1, -0.5, 0.5, 1]
@@ -72,7 +72,7 @@ def test_a_prepared_analysis_gives_what_fits_from_the_formula_give(measure, publ
         population.draw(sizes, 12, np.random.default_rng(0)),
     )
     analysis = Analysis(
-        population, sizes, degree, measure, Problem(design), measure.prepare(design)
+        population, sizes, degree, measure, Estimators(design), measure.prepare(design)
     )
     for position, study in enumerate(Y):
         with quietly():
