@@ -6,8 +6,8 @@ import numpy as np
 
 from agcm.imputation.imputer import STRATEGIES
 from agcm.imputation.sensitivity import Imputation
+from agcm.report.blocks import Block
 from agcm.report.descriptions import footnotes
-from agcm.report.document import Block
 from agcm.report.frames import text_of
 from agcm.wording import count, show
 

@@ -5,124 +5,26 @@ from __future__ import annotations
 import html
 import os
 import re
-import textwrap
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import pandas as pd
 
 from agcm.pickling import Versioned
 from agcm.report import latex
+from agcm.report.blocks import (
+    WIDTH,
+    Block,
+    _escaped,
+    wrap,
+)
 from agcm.wording import text_of
 
-WIDTH = 80
-
 _MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
-
-Rows = list[list[str]]
-
-
-def _tabulate(rows: Rows, style: str, alignment: list[str], **options: Any) -> str:
-    from tabulate import tabulate
-
-    return str(tabulate(rows, tablefmt=style, colalign=alignment, disable_numparse=True, **options))
-
-
-def _escaped(rows: Rows, escape: Callable[[str], str]) -> Rows:
-    return [[escape(cell) for cell in row] for row in rows]
 
 
 def _markdown(text: str) -> str:
     return _MARKDOWN.sub(r"\\\g<0>", text)
-
-
-def _wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
-    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False)
-
-
-def _text_table(rows: Rows) -> list[str]:
-    """A name too long to stand beside its numbers gets a line of its own, and so stays whole."""
-    cells = [row[1:] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    spare = WIDTH - sum(widths) - max(len(row[0]) for row in rows)
-    gap = " " * min(max(spare // len(widths), 2), 6)
-    numbers = _tabulate(cells, _spaced(gap), ["right"] * len(widths)).split("\n")
-    room, lines = WIDTH - max(map(len, numbers)), []
-    for i, ((name, *_), line) in enumerate(zip(rows, numbers, strict=True)):
-        fits = len(name) < room
-        lines += [name.ljust(room) + line] if fits else [*_wrap(name), " " * room + line]
-        lines += ["-" * WIDTH] * (i == 0)
-    return lines
-
-
-def _spaced(gap: str) -> Any:
-    from tabulate import simple_separated_format
-
-    return simple_separated_format(gap)
-
-
-class Block(NamedTuple):
-    """A table whose first row is its header, and whose first few columns are ``labels``."""
-
-    rows: Rows
-    labels: int = 1
-    has_header: bool = True
-
-    @property
-    def alignment(self) -> list[str]:
-        if not self.has_header:
-            return ["left", "right"] * (len(self.rows[0]) // 2)
-        return ["left"] * self.labels + ["right"] * (len(self.rows[0]) - self.labels)
-
-    def rendered(self, style: str, escape: Callable[[str], str] = str) -> str:
-        blank = [""] * len(self.rows[0]) if style == "pipe" else ()
-        headers = "firstrow" if self.has_header else blank
-        return _tabulate(_escaped(self.rows, escape), style, self.alignment, headers=headers)
-
-    def frame(self) -> pd.DataFrame:
-        header, *rows = self.rows
-        if not self.has_header:
-            return pd.DataFrame(self.rows)
-        if self.labels > 1:
-            return pd.DataFrame(rows, columns=header)
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
-
-    def lines(self) -> list[str]:
-        if not self.has_header:
-            return _text_pairs(self.rows)
-        if self.labels == 1:
-            return _text_table(self.rows)
-        rows = self.rows
-        body = [max(map(len, column)) for column in zip(*rows[1:], strict=True)]
-        if sum(map(max, body, map(len, rows[0]))) + 2 * len(body) > WIDTH + 2:  # on two lines, then
-            halves = [_halves(text, width) for text, width in zip(rows[0], body, strict=True)]
-            rows = [*map(list, zip(*halves, strict=True)), *rows[1:]]
-        lines = _tabulate(rows, _spaced("  "), self.alignment).split("\n")
-        header = len(rows) - len(self.rows) + 1
-        return [*lines[:header], "-" * WIDTH, *lines[header:]]
-
-
-def _halves(text: str, width: int) -> list[str]:
-    spaces = [i for i, character in enumerate(text) if character == " "]
-    if len(text) <= width or not spaces:
-        return ["", text]
-    cut = min(spaces, key=lambda i: abs(2 * i - len(text)))
-    return [text[:cut], text[cut + 1 :]]
-
-
-def _pair(label: str, value: str, width: int) -> list[str]:
-    room = width - len(label) - 1
-    first, *rest = [value] if len(value) <= room else _wrap(value, room)
-    return [f"{label} {first:>{room}}", *(line.rjust(width) for line in rest)]
-
-
-def _text_pairs(rows: Rows) -> list[str]:
-    half = WIDTH // 2 - 2
-    sides = [[line for row in rows for line in _pair(row[j], row[j + 1], half)] for j in (0, 2)]
-    pairs = zip_longest(*([line for line in side if line.strip()] for side in sides), fillvalue="")
-    return [f"{a:{half}}    {b}" for a, b in pairs]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,10 +62,10 @@ class Document(Versioned):
         """
         tables = [block.lines() for block in self._blocks]
         rule = "=" * WIDTH
-        lines = [line.center(len(rule)) for line in _wrap(self._title)]
+        lines = [line.center(len(rule)) for line in wrap(self._title)]
         lines += [line for table in tables for line in [rule, *table]]
-        lines += [rule, *(line for text in self._verdicts for line in [*_wrap(text), ""]), "Notes:"]
-        lines += [line for note in self._numbered_notes for line in _wrap(note, indent="    ")]
+        lines += [rule, *(line for text in self._verdicts for line in [*wrap(text), ""]), "Notes:"]
+        lines += [line for note in self._numbered_notes for line in wrap(note, indent="    ")]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:

@@ -16,8 +16,9 @@ from agcm.grid.reference import ReferenceGrid
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.mean.design import Design
 from agcm.profiles.custom import Custom
+from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import covariance_in_words, mean_in_r
-from agcm.report.document import Block, Document, Rows
+from agcm.report.document import Document
 from agcm.report.frames import text_of, variance_components
 from agcm.report.verdicts import verdicts
 from agcm.wording import listing, show

@@ -12,7 +12,8 @@ from agcm.grid.curves import is_continuous
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
 from agcm.linalg import Array
-from agcm.report.document import Block, Document
+from agcm.report.blocks import Block
+from agcm.report.document import Document
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import text_of
 

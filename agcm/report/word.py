@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from agcm.errors import AGCMError, DataError
-from agcm.report.document import Block
+from agcm.report.blocks import Block
 from agcm.wording import show
 
 INCHES = 6.5
