@@ -19,7 +19,7 @@ from tests.helpers import load
 
 PIGS = load("dietox").sort_values(["Pig", "Time"])
 TIME, Y, ONES = PIGS.Time.to_numpy(float), PIGS.Weight.to_numpy(), np.ones(len(PIGS))
-SPEC = FitSpec("reml", "ind")
+DOSED, SPEC = 1.0 * (PIGS.Evit == "Evit100"), FitSpec("reml", "ind")
 
 
 def working_model(D, Z):
@@ -40,13 +40,13 @@ def assert_is_statsmodels(estimate, D, Z, weights=ONES):
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_a_mixed_model_from_arrays_is_fitted_and_refitted():
-    D, Z = np.column_stack([ONES, TIME, PIGS.Start]), np.column_stack([ONES, TIME])
+    D, Z = np.column_stack([ONES, TIME, DOSED]), np.column_stack([ONES, TIME])
     model = working_model(D, Z)
     first = Problem(model).maximise(Y, SPEC)
     assert_is_statsmodels(first, D, Z)
     assert np.isfinite(KenwardRoger(first).cov).all()
 
-    D = np.column_stack([ONES, np.sqrt(TIME), TIME * PIGS.Start])
+    D = np.column_stack([ONES, np.sqrt(TIME), TIME * DOSED])
     swapped = model.with_columns(D)
     assert_is_statsmodels(Problem(swapped).maximise(Y, SPEC, start=first.covariance), D, Z)
 
