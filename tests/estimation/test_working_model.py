@@ -33,7 +33,7 @@ def assert_is_statsmodels(estimate, D, Z, weights=ONES):
     """Weights are a rescaling of every row, which changes the likelihood by their logarithms."""
     root = np.sqrt(weights)
     model = sm.MixedLM(root * Y, root[:, None] * D, PIGS.Pig, root[:, None] * Z)
-    expected = model.fit(method="bfgs", gtol=1e-7)
+    expected = model.fit(method="nm", maxiter=2000)
     assert_allclose(estimate.to_design @ estimate.coef, expected.fe_params, rtol=1e-4)
     assert estimate.llf_reml == pytest.approx(expected.llf + np.log(root).sum(), abs=1e-4)
 
@@ -50,7 +50,7 @@ def test_a_mixed_model_from_arrays_is_fitted_and_refitted():
     swapped = model.with_columns(D)
     assert_is_statsmodels(Problem(swapped).maximise(Y, SPEC, start=first.covariance), D, Z)
 
-    Z, weights = np.column_stack([ONES, np.sqrt(TIME)]), 1 / TIME
+    Z, weights = np.column_stack([ONES, TIME**1.5]), 1 / np.sqrt(TIME)
     random = (Regressors(["a", "b"], Z, model.panel),)
     weighted = replace(swapped, random=random, root_weights=np.sqrt(weights))
     refit = Problem(weighted).maximise(Y, SPEC, start=first.covariance)
