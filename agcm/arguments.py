@@ -1,7 +1,5 @@
 """Checks of the arguments that public functions take."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import numbers

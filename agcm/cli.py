@@ -1,7 +1,5 @@
 """The command line: fit a model to a file and print the summary."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import os

@@ -1,7 +1,5 @@
 """The package's errors and warnings. Each has a cause, and most have advice."""
 
-from __future__ import annotations
-
 import copy
 import sys
 import warnings

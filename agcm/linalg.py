@@ -1,7 +1,5 @@
 """Linear algebra that NumPy lacks. Matrices may carry leading batch axes unless noted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any

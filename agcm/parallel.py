@@ -1,7 +1,5 @@
 """Tasks through joblib, on whichever backend is active, with a progress bar."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 

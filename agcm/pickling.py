@@ -3,8 +3,6 @@
 Pickles name this module, ``check_version`` and ``call``, so no later version may move those three.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from agcm.errors import AGCMError

@@ -1,7 +1,5 @@
 """The wording that messages share."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Collection, Iterable

@@ -1,7 +1,5 @@
 """Checks of a fit's assumptions: outlying subjects, normality, and one covariance for all."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special

@@ -1,7 +1,5 @@
 """The larger means against which a fit is tested, and each group's hypothesis in them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

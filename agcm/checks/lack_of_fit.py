@@ -5,8 +5,6 @@ errors look fine. So each group's profile is extended, to a mean for each visit 
 attended or else by the next power of time, and the added coefficients are tested.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """How far each curve lies from its group's observed means, and whether groups differ in spread."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import NamedTuple
 

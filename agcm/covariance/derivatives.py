@@ -3,8 +3,6 @@
 Matrices over slots have a leading axis for a batch's patterns, and are symmetric.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple

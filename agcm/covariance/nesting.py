@@ -1,7 +1,5 @@
 """Whether one covariance structure is a special case of another, worked out from their parts."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Regressors of the covariance that are made from a profile, or from a formula."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.data.columns import Labels, Values, is_missing

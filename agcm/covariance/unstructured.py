@@ -1,7 +1,5 @@
 """A covariance matrix by visit, with no pattern."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Standard deviations s, as the matrix s s′ that multiplies a correlation."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm import limits

@@ -1,7 +1,5 @@
 """Sets of subjects: the groups that are compared, clusters, and strata of the covariance."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any

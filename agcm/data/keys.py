@@ -1,7 +1,5 @@
 """The columns that say whose each row is and when it was measured, and the order of the rows."""
 
-from __future__ import annotations
-
 import heapq
 from dataclasses import dataclass
 from typing import Any

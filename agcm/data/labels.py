@@ -1,7 +1,5 @@
 """Labels that a subject's rows should agree on: gaps, conflicts, and spellings."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 

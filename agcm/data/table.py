@@ -1,7 +1,5 @@
 """A private copy of the caller's frame, and how names find its columns."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Hashable
 from typing import Any

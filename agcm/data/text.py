@@ -1,7 +1,5 @@
 """Numbers, dates and durations that are written as text."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import unicodedata

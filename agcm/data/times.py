@@ -1,7 +1,5 @@
 """The time column as numbers, whether it holds numbers, labels, durations or dates."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

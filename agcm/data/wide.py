@@ -1,7 +1,5 @@
 """Wide data, with a column for each time, as long data and back."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

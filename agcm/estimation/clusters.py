@@ -13,8 +13,6 @@ tr(V⁻¹V_a V⁻¹V_b) and E′V_a V⁻¹V_b E that cross subjects are tr(Γ K_
     K_γ = diag(0, H_γ)           Λ_γ = [0; H_γ U′E]           for a cluster's
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How a model is to be fitted, what every estimator returns, and the information criteria."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 

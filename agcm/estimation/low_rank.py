@@ -5,8 +5,6 @@ factorisation, in which only the first q rows meet the q random effects. Those r
 with q slots. All the others are independent, and are pooled over the subjects.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from itertools import groupby
 

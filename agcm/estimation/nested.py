@@ -6,8 +6,6 @@ higher scores and on the columns of X whose profiles include j. Leaving columns 
 run of RSS_j by a ratio of two determinants, which is all that has to be computed for each model.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.linalg import Array, diagonal, qr_factor, transpose, whitener

@@ -8,8 +8,6 @@ maximum on a boundary may also hide a higher one inside. A fit that shows neithe
 restarted.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable, Iterator
 from contextlib import suppress

@@ -5,8 +5,6 @@ all. With few visits a slot is a visit, attended or not. Otherwise subjects are 
 number of observations, and the slots are those, padded at the end.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """A working model, checked and prepared once for any number of responses, weights and starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

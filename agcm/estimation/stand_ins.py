@@ -5,8 +5,6 @@ in a QR factorisation of a pattern's data lose nothing. After that, an iteration
 subject.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -3,8 +3,6 @@
 A *unit* is what is independent: a cluster if the model has any, and otherwise a subject.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

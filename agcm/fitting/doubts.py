@@ -1,7 +1,5 @@
 """What makes an estimate less trustworthy than it looks."""
 
-from __future__ import annotations
-
 from functools import singledispatch
 
 import numpy as np

@@ -1,7 +1,5 @@
 """An estimate and the distribution of its coefficients: all that any question needs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

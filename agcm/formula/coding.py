@@ -1,7 +1,5 @@
 """A formula's terms as columns, with the contrasts that patsy would choose."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -3,8 +3,6 @@
 Holding one at its average would cut the curve loose from the data, so it follows time instead.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What users write in patsy's languages: a formula with its keywords, and a hypothesis."""
 
-from __future__ import annotations
-
 import ast
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """``ns()``: natural cubic splines, with the knots and the basis that R's function has."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the code of a term does, read from its syntax tree and never from its text."""
 
-from __future__ import annotations
-
 import ast
 
 _NUMERIC_FUNCTIONS = frozenset(

@@ -1,7 +1,5 @@
 """The tidy columns behind a formula's factors, and its response with any transform."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple

@@ -7,8 +7,6 @@ A covariate is averaged unless it is fixed, or is a function of time, which it t
     "equal"       categories with equal weight, and numbers as for "observed"
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Whether groups share their mean at the first time, and whether that says what was meant."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.errors import AGCMWarning, ModelError

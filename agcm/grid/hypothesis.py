@@ -4,8 +4,6 @@ Raw powers of a time such as 2008 are so nearly collinear that mapping a hypothe
 point can lose its rank. So the map, and where needed the row reduction, use exact fractions.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from fractions import Fraction
 

@@ -4,8 +4,6 @@ The cells are the groups, or else the levels of ``of`` within those of ``by``. W
 leaves open is averaged, the groups included.
 """
 
-from __future__ import annotations
-
 import math
 from itertools import product
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """What a group's curve can be, as a space of functions of time."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import orth
 

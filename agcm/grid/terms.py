@@ -6,8 +6,6 @@ takes from each axis a contrast or the mean of its levels if it is a factor, and
 its value at zero if it is a number. So the rows are Kronecker products.
 """
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 from itertools import combinations

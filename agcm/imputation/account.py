@@ -1,7 +1,5 @@
 """What an imputation did and assumed, in words."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.imputation.imputer import STRATEGIES

@@ -8,8 +8,6 @@ d the coefficients of y₁ less those under the tie, and r its residuals, any vi
 which is maximum likelihood. The groups then differ as in the ANCOVA with y₁ as a covariate.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.linalg import Array, kron

@@ -4,8 +4,6 @@ Estimates are linear in the deltas, so either gives the distribution for any del
 ``shifted`` is 1 for the values that take their group's delta.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.errors import AGCMError, ModelError, held_warnings

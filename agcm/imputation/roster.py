@@ -1,7 +1,5 @@
 """Every subject in the data at every visit, attended or not, and the ANCOVA of that table."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A whole imputation, and the delta at which its conclusion tips."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any

@@ -1,7 +1,5 @@
 """What an estimate is tested against, and the scale on which it is shown."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

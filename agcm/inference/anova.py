@@ -1,7 +1,5 @@
 """F tests of whole curves and of the covariates' terms."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

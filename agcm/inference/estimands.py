@@ -4,8 +4,6 @@ Both are prepared from a design, and answered from any distribution of its coeff
 batch of distributions, a table has one set of rows for each, in order.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -5,8 +5,6 @@ the distribution of the estimated scale takes one integral more. SciPy's student
 multivariate t give the same values, but need a good part of a second for each quantile.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -1,7 +1,5 @@
 """Adjustments for a family of comparisons."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 H = (CΘ̂V′)′(C K_i C′)⁻¹(CΘ̂V′)        E = V A_i V′        on ν_i error degrees of freedom
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

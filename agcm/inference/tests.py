@@ -3,8 +3,6 @@
 Both take a distribution with batch axes, so simulated studies run this same code.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The one file inside a gzip or zip archive."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import zipfile

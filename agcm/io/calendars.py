@@ -1,7 +1,5 @@
 """SAS, Stata and SPSS store a date as a count, and only its display format says of what."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

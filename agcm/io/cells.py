@@ -1,7 +1,5 @@
 """Columns of cells become numbers, dates, durations or text. Each distinct cell is read once."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from itertools import repeat

@@ -1,7 +1,5 @@
 """Bytes become text."""
 
-from __future__ import annotations
-
 import re
 
 from agcm.errors import DataError

@@ -1,7 +1,5 @@
 """Delimited text becomes a grid of cells: its delimiter, and its quotation marks."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

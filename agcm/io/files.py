@@ -1,7 +1,5 @@
 """Read a table from a file as people save it."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path, PurePath
 

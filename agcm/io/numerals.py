@@ -1,7 +1,5 @@
 """Numerals as people write them, with either decimal mark and any thousands separator."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,7 +1,5 @@
 """Parquet files, whose columns come with their types."""
 
-from __future__ import annotations
-
 import io
 
 import pandas as pd

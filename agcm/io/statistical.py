@@ -1,7 +1,5 @@
 """SAS, Stata and SPSS files, through pyreadstat."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import re

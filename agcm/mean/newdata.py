@@ -1,7 +1,5 @@
 """New rows, read the way that a model read its own."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

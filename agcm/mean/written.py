@@ -4,8 +4,6 @@ Each of its columns is a function of time, which becomes a profile of one term, 
 curves, slopes and predictions need no path of their own.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

@@ -6,8 +6,6 @@ has weight 1 in all. So X for any group is known once the bases are, which is wh
 group's curve over everyone's covariates needs.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

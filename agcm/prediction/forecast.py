@@ -5,8 +5,6 @@ variance has three parts: v′Σv, the uncertainty of the mean v′Dβ̂, and wh
 is counted twice because v′Σ̂v is too small by as much (Prasad and Rao, 1990).
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

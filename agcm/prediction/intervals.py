@@ -1,7 +1,5 @@
 """Means for new rows, with intervals for the mean and for a new subject's value."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

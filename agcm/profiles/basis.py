@@ -4,8 +4,6 @@ Fits use a well-conditioned basis of each profile. ``to_raw`` maps coefficients 
 those that are reported, such as raw powers of time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any

@@ -1,7 +1,5 @@
 """Profiles that are written as a patsy right side in time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From the arguments ``degree`` and ``profile`` to profiles."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from typing import Any

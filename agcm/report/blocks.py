@@ -1,7 +1,5 @@
 """One table of a document, and its layout as text. All use of tabulate."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable
 from itertools import zip_longest

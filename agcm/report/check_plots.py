@@ -1,7 +1,5 @@
 """Plots that check a fit's assumptions: residuals, outlying subjects, and the covariance."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A model in words, for notes and footnotes."""
 
-from __future__ import annotations
-
 import numbers
 import re
 

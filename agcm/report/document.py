@@ -1,7 +1,5 @@
 """Tables and notes as text, HTML, LaTeX, Markdown and Word. Labels stay text in all five."""
 
-from __future__ import annotations
-
 import html
 import os
 import re

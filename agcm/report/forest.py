@@ -1,7 +1,5 @@
 """A forest plot of any table of estimates."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 In the frames for plots, ``group`` is a position in ``Titles.groups``.
 """
 
-from __future__ import annotations
-
 import operator
 from dataclasses import dataclass, replace
 from functools import reduce

@@ -1,7 +1,5 @@
 """LaTeX that needs no package, and fits the page of the standard article class."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

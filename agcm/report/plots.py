@@ -1,7 +1,5 @@
 """Plots of the response against time: subjects, curves, and differences between curves."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable
 from typing import Any

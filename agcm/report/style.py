@@ -1,7 +1,5 @@
 """What the plots share: figures, axes that read as the data do, and a colour for each group."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from functools import partial

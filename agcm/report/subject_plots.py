@@ -1,7 +1,5 @@
 """Small panels, each with a subject's data, its own curve and its group's."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

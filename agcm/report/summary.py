@@ -1,7 +1,5 @@
 """What a summary says: the overview, the tables, the verdicts and the notes."""
 
-from __future__ import annotations
-
 import math
 from itertools import zip_longest
 

@@ -1,7 +1,5 @@
 """The table of a trial's report: for each visit and group, n, the mean and the difference."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a summary says about whether the fit can be trusted, each with advice."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.checks.lack_of_fit import LackOfFit

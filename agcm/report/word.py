@@ -1,7 +1,5 @@
 """A Word document, with tables ruled as journals have them. All use of python-docx."""
 
-from __future__ import annotations
-
 import io
 import os
 import shutil

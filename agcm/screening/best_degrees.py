@@ -1,7 +1,5 @@
 """Each outcome's best degrees: for a batch in closed form, and otherwise by its own search."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial

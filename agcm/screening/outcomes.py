@@ -1,7 +1,5 @@
 """Outcomes as they were given, sorted into sheets that share their rows and covariates."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

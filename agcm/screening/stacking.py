@@ -1,7 +1,5 @@
 """Every outcome's fit, and the answers of all of them in one table."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any

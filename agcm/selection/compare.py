@@ -1,7 +1,5 @@
 """Comparing fits by their likelihoods, where that makes sense."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

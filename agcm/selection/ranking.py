@@ -1,7 +1,5 @@
 """The table of candidate degrees, and the choice of the best."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

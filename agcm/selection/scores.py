@@ -3,8 +3,6 @@
 Those are in closed form where two-stage applies, and otherwise come from refitting.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, cast

@@ -3,8 +3,6 @@
 A *choice* gives each group the position of one of its candidates. Searches see only numbers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import numpy as np

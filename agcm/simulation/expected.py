@@ -5,8 +5,6 @@ dropout. Their likelihood gives the standard errors and degrees of freedom that 
 including what estimating Σ costs. The test is then a noncentral t or F.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The study that a pilot's fit suggests: its visits, curves, covariance and dropout."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

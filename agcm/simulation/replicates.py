@@ -4,8 +4,6 @@ Each model is prepared once, for the study that nobody leaves. Complete studies 
 two-stage kernel a chunk at a time. Others are fitted one by one, by the rules of ``model.fit()``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,7 +1,5 @@
 """From a formula and long data to a Design."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

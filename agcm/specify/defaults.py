@@ -11,8 +11,6 @@ unstructured Σ spends on the dimensions which the curves omit.
                                   fell back; some curve bends     random_slope, robust
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar, cast

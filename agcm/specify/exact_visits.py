@@ -1,7 +1,5 @@
 """Visits whose response X reproduces exactly, and which so say nothing about the errors."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which term of a formula forms the groups, and which numbers may be meant as categories."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """From the paper's matrices Y, X_i and Z_i to a Design."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

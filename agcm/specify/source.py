@@ -1,7 +1,5 @@
 """The data as the user gave them, long or wide, for reading more of the same and writing back."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

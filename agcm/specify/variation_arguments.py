@@ -1,7 +1,5 @@
 """From the arguments ``random``, ``cluster``, ``variance`` and ``weights`` to a Variation."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

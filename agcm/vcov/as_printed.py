@@ -1,7 +1,5 @@
 """``cov_type="as-printed"``: R_i ⊗ (Z_i′ΣZ_i)⁻¹ / n, Theorem 4.2 with its misprint."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.errors import AGCMWarning

@@ -1,7 +1,5 @@
 """``cov_type="asymptotic"``: Φ = (Σ D′WD)⁻¹, which is Theorem 4.2 corrected."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 from agcm.errors import AGCMWarning

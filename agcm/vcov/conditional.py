@@ -10,8 +10,6 @@ coordinates in which Φ = I, with I_ab REML's expected information and w the inv
 For rows with LL′ = I, Kenward and Roger's A1 and A2 are multiplied by tr(L (I − A)⁻¹ L′) / ℓ.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.errors import UnsupportedError

@@ -8,8 +8,6 @@ L so that L V L′ = I, and let Ω be the random value of L V L′. Every test n
 One row has 2 / A1 degrees of freedom. Several rows refer λ × Wald / ℓ to F(ℓ, m).
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

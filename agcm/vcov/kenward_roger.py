@@ -4,8 +4,6 @@ w is the inverse observed information of θ. Degrees of freedom come from the un
 a variance is zero, θ is the variances and covariances, and w their inverse expected information.
 """
 
-from __future__ import annotations
-
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
 from agcm.vcov.distribution import kenward_roger_f

@@ -4,8 +4,6 @@ V = blockdiag(K_i / ν_i ⊗ G_i′ S G_i) varies with the middle S alone, which
 matrix on the least ν_i that a hypothesis touches.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.estimation.two_stage import TwoStageEstimate

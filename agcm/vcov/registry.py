@@ -1,7 +1,5 @@
 """The types by name. To add one, write a module beside this, and list its class here."""
 
-from __future__ import annotations
-
 from agcm.vcov.as_printed import AsPrinted
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional

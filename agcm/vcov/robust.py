@@ -8,8 +8,6 @@ and g_i = (I − H_i)^(−1/2) D_i L′. Under the working model, with h_i = D_i
 The sums over pairs of units that A1 and A2 need then collapse to sums over units.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from agcm.data.table import name_rows

@@ -3,8 +3,6 @@
 Several rows are combined as by Fai and Cornelius (1996).
 """
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 import numpy as np
