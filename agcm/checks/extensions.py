@@ -8,7 +8,7 @@ from scipy.linalg import qr
 
 from agcm import limits
 from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import cell_rows, curve_span, own_sizes, span_of
+from agcm.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design
 from agcm.mean.x_columns import Column
@@ -144,7 +144,7 @@ def _shared_terms(design: Design) -> dict[int, Terms]:
     profiles = design.group_profiles
     if design.group_columns or len(profiles) == 1:
         return {}
-    if span_of(cell_rows(design)[0]).shape[1] >= sum(own_sizes(design)):
+    if span_of(cell_rows(design)[0]).shape[1] >= sum(curve_dimensions(design)):
         return {}
     every = {g: [(p, list(range(p.size)))] for g, p in enumerate(profiles) if p.size}
     # Among the observations, and not the cells, because a covariate may stand in for a term.

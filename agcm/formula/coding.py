@@ -10,9 +10,9 @@ import patsy.builtins
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import ModelError
-from agcm.formula.courses import Course
 from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term, reason
+from agcm.formula.time_functions import TimeFunction
 from agcm.linalg import Array
 from agcm.wording import show
 
@@ -35,10 +35,10 @@ class Coding:
 
     Attributes
     ----------
-    courses
+    time_functions
         For each varying factor, the course in time of its value (under None) and of its columns,
         where they have one.
-    drifting
+    varying_given_time
         The varying factors that still vary within subjects once time is set.
     terms
         The terms less any factors of time alone, which ``evaluators`` lack too.
@@ -54,8 +54,8 @@ class Coding:
     evaluators: dict[str, Evaluator]
     varying: frozenset[str]
     terms: list[Term]
-    courses: dict[str, dict[Any, Course]] = field(default_factory=dict)
-    drifting: frozenset[str] = frozenset()
+    time_functions: dict[str, dict[Any, TimeFunction]] = field(default_factory=dict)
+    varying_given_time: frozenset[str] = frozenset()
     all_terms: tuple[Term, ...] = ()
     has_time: bool = False
 

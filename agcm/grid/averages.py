@@ -19,7 +19,7 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
-from agcm.formula.courses import share_explained
+from agcm.formula.time_functions import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -61,10 +61,10 @@ class Averages:
                 name = factor.factor.variables[0].name
                 self._fixed[name] = pd.Series([factor.value.levels[level]], name=name)
         # By factor: its own course, or else those of its columns.
-        self.courses = {
+        self.time_functions = {
             code: kept
-            for code, courses in (coding.courses if coding else {}).items()
-            if (kept := {key: c for key, c in courses.items() if self._is_free(code, key)})
+            for code, time_functions in (coding.time_functions if coding else {}).items()
+            if (kept := {key: c for key, c in time_functions.items() if self._is_free(code, key)})
         }
         self._known: dict[bytes, Array] = {}
 
@@ -95,21 +95,23 @@ class Averages:
     @property
     def is_plain(self) -> bool:
         """Whether ``Design.averages`` has them already."""
-        changed = self._fixed or self._levels or self.courses or self._margins != "subjects"
+        changed = self._fixed or self._levels or self.time_functions or self._margins != "subjects"
         return not (changed and self._factors)
 
     @cached_property
     def columns_of_time(self) -> Array:
         """The columns of X that depend on time and group alone."""
-        whole = {code for code, courses in self.courses.items() if None in courses}
+        whole = {
+            code for code, time_functions in self.time_functions.items() if None in time_functions
+        }
         bases = [{part.code for part in column.base} for column in self.design.columns]
         return np.flatnonzero([bool(codes) and codes <= whole for codes in bases])
 
     def at(self, group: int, times: Array) -> list[Array]:
         """``_shares`` at each time, or once for all times."""
-        keys = [(code, key) for code, own in self.courses.items() for key in own]
+        keys = [(code, key) for code, own in self.time_functions.items() for key in own]
         schedule, found = self.design.panel.schedule, []
-        values = [self.courses[code][key].at(schedule, group, times) for code, key in keys]
+        values = [self.time_functions[code][key].at(schedule, group, times) for code, key in keys]
         for t in range(len(times) if keys else 1):
             setting = [value[t : t + 1] for value in values]
             name = b"".join((v.codes if isinstance(v, Labels) else v).tobytes() for v in setting)
@@ -135,7 +137,9 @@ class Averages:
             for c in design.columns
         )
         # With time set, what is left of a column may belong to subjects, who then count equally.
-        settled = {code for code, key in setting if key is None or code not in coding.drifting}
+        settled = {
+            code for code, key in setting if key is None or code not in coding.varying_given_time
+        }
         settled |= set(self._levels)
         by_subject = panel.lengths if self._margins != "subjects" else np.ones(panel.n_subjects)
         shares = np.empty((len(groups), len(columns)))
@@ -194,10 +198,10 @@ class Averages:
             factor.factor.label
             for code, factor in self._factors.items()
             if coding
-            and code in coding.drifting
+            and code in coding.varying_given_time
             and self._is_free(code, None)
             and any(
-                (code not in self.courses or variable not in self.courses[code])
+                (code not in self.time_functions or variable not in self.time_functions[code])
                 and share_explained(values, design.panel, design.groups.codes) > LARGELY
                 for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             )
@@ -205,15 +209,15 @@ class Averages:
 
     def fixed_functions_of_time(self) -> list[str]:
         """The columns that would follow time, had ``covariates`` not fixed them."""
-        courses = self.design.coding.courses if self.design.coding else {}
-        following = {key.name for by_column in courses.values() for key in by_column if key}
+        time_functions = self.design.coding.time_functions if self.design.coding else {}
+        following = {key.name for by_column in time_functions.values() for key in by_column if key}
         return [name for name in self._fixed if name in following and not self._levels]
 
     def held(self) -> list[str]:
         """What the curves hold fixed: each covariate, with its mean if it is one number."""
         coding, held = self.design.coding, []
         for code, factor in self._factors.items():
-            if coding and (code in coding.drifting or code not in coding.courses):
+            if coding and (code in coding.varying_given_time or code not in coding.time_functions):
                 label, value = factor.factor.label, factor.value
                 is_number = not isinstance(value, Labels) and value.shape[1] == 1
                 held.append(f"{label} = {np.mean(value):.4g}" if is_number else label)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from agcm.arguments import check_option
 from agcm.data.columns import Labels, objects
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
-from agcm.formula.courses import WRITE_IT
+from agcm.formula.time_functions import WRITE_IT
 from agcm.grid.averages import MARGINS, Averages
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -168,13 +168,17 @@ class ReferenceGrid:
         return target, np.array([1 / (moved.count(key) * cells) for key in moved])
 
     @property
-    def _courses(self) -> list[Any]:
-        return [course for own in self._averages[0].courses.values() for course in own.values()]
+    def _time_functions(self) -> list[Any]:
+        return [
+            function
+            for own in self._averages[0].time_functions.values()
+            for function in own.values()
+        ]
 
     @property
     def following(self) -> list[str]:
         """The covariates that follow time."""
-        return list(dict.fromkeys(course.name for course in self._courses))
+        return list(dict.fromkeys(function.name for function in self._time_functions))
 
     @property
     def columns_of_time(self) -> Array:
@@ -183,7 +187,7 @@ class ReferenceGrid:
     @property
     def is_continuous(self) -> bool:
         """Whether the rows exist between the visits."""
-        return all(course.dense for course in self._courses)
+        return all(function.dense for function in self._time_functions)
 
     def held(self) -> list[str]:
         return self._averages[0].held()
@@ -193,7 +197,7 @@ class ReferenceGrid:
         design, are_groups = self.design, self.of.label == self.design.groups.label and not self.by
         if are_groups and self.of.of_groups is not None and self._averages[0].is_plain:
             return design.averages[:, None]
-        x = np.zeros((len(self), len(times) if self._courses else 1, len(design.columns)))
+        x = np.zeros((len(self), len(times) if self._time_functions else 1, len(design.columns)))
         weights = group_weights(design.columns, len(design.groups))
         for cell, averages in enumerate(self._averages):
             target, even = self.targets(cell)
@@ -209,7 +213,7 @@ class ReferenceGrid:
         return x
 
     def refuse_slope(self) -> None:
-        if self._courses:
+        if self._time_functions:
             raise ModelError(
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
@@ -237,9 +241,9 @@ class ReferenceGrid:
         if not self.design.is_smooth:
             return
         rough = [
-            course.name
-            for course in self._courses
-            if not course.names_the_visits and (what == "auc" or course.is_interpolated_at(at))
+            function.name
+            for function in self._time_functions
+            if not function.names_the_visits and (what == "auc" or function.is_interpolated_at(at))
         ]
         if rough:
             warn(

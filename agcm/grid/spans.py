@@ -48,7 +48,7 @@ def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:
     return (rows * np.sqrt(design.groups.sizes)[:, None, None])[seen], np.nonzero(seen)[0]
 
 
-def own_sizes(design: Design, at_visits: bool = False) -> list[int]:
+def curve_dimensions(design: Design, at_visits: bool = False) -> list[int]:
     """The dimensions of each group's curve, if no other group had a say in it."""
     grid = ReferenceGrid(design)
     times, seen = _cells(grid, at_visits)
@@ -64,8 +64,8 @@ def omitted_dimensions(design: Design) -> Array:
     sizes = [profile.size for profile in design.group_profiles]
     if not design.group_columns and len(sizes) > 1:
         sizes = _unshared_sizes(design)
-    elif design.coding and (design.coding.courses or not design.group_columns):
-        sizes = own_sizes(design, at_visits=True)
+    elif design.coding and (design.coding.time_functions or not design.group_columns):
+        sizes = curve_dimensions(design, at_visits=True)
     return np.maximum(attended.sum(axis=1) - sizes, 0)
 
 

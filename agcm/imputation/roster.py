@@ -109,7 +109,7 @@ class Roster:
             rows = self._by_subject(known)
         elif np.array_equal(x[panel.examples][panel.visit], x):
             rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
-        elif variable in self._coding.courses.get(code, {}):
+        elif variable in self._coding.time_functions.get(code, {}):
             raise ModelError(
                 f"{show(variable.name)} follows time in a way of its own in each group, so there "
                 f"is "

@@ -170,7 +170,7 @@ def _covariates(design: Design) -> list[str]:
     grid, notes = ReferenceGrid(design), []
     if grid.following:
         notes.append(f"Functions of time, which the curves follow: {', '.join(grid.following)}.")
-    if design.coding and design.coding.drifting:
+    if design.coding and design.coding.varying_given_time:
         notes.append(
             f"Curves, estimates and plots hold these fixed at their averages over all times: "
             f"{', '.join(grid.held())}. They leave out any change that comes through those."

@@ -74,7 +74,7 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
     if isinstance(test, LackOfFit):
         passed = np.delete(np.array(test.groups, int), test.failing())
         # Groups that share a baseline or a covariate's course can miss, even if saturated.
-        is_tied = design.common_baseline or bool(design.coding and design.coding.courses)
+        is_tied = design.common_baseline or bool(design.coding and design.coding.time_functions)
         untested = ~np.isin(np.arange(len(suspect)), test.groups)
         suspect = np.isin(np.arange(len(suspect)), passed) | (untested & is_tied)
         gaps = None if test.fallback else test.gaps

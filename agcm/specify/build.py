@@ -17,9 +17,9 @@ from agcm.data.table import Table
 from agcm.data.times import read_time_argument, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import TIME, Coding
-from agcm.formula.courses import Course, find_course
 from agcm.formula.factors import Evaluator, Factor, names_used, read_factor
 from agcm.formula.parsing import Formula, Term
+from agcm.formula.time_functions import TimeFunction, find_time_function
 from agcm.formula.variables import Variables, read_response
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
@@ -109,7 +109,7 @@ def build_design(
     coding = replace(coding, all_terms=tuple(all_terms), has_time=written)
     groups, group_parts = _groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
-    coding = _with_courses(coding, panel, groups)
+    coding = _with_time_functions(coding, panel, groups)
     warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
@@ -219,23 +219,23 @@ def _varies(values: Values, panel: Panel) -> bool:
     return bool(np.abs(x - np.repeat(first, panel.lengths)).max() > rounding)
 
 
-def _with_courses(coding: Coding, panel: Panel, groups: Groups) -> Coding:
-    courses, drifting = {}, set()
+def _with_time_functions(coding: Coding, panel: Panel, groups: Groups) -> Coding:
+    time_functions, varying_given_time = {}, set()
     for code in coding.varying.difference(coding.group_term):
         factor = coding.evaluators[code]
-        own: dict[Any, Course | None] = {
-            variable: find_course(str(variable.name), values, panel, groups.codes)
+        own: dict[Any, TimeFunction | None] = {
+            variable: find_time_function(str(variable.name), values, panel, groups.codes)
             for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             if _varies(values, panel)
         }
         if any(own.values()) or not factor.factor.plain:
-            own[None] = find_course(factor.factor.label, factor.value, panel, groups.codes)
-        if not own.get(None) and not all(course for key, course in own.items() if key):
-            drifting.add(code)
+            own[None] = find_time_function(factor.factor.label, factor.value, panel, groups.codes)
+        if not own.get(None) and not all(function for key, function in own.items() if key):
+            varying_given_time.add(code)
         if any(own.values()):
-            courses[code] = {key: course for key, course in own.items() if course}
-    ordered = {code: courses[code] for code in coding.evaluators if code in courses}
-    return replace(coding, courses=ordered, drifting=frozenset(drifting))
+            time_functions[code] = {key: function for key, function in own.items() if function}
+    ordered = {code: time_functions[code] for code in coding.evaluators if code in time_functions}
+    return replace(coding, time_functions=ordered, varying_given_time=frozenset(varying_given_time))
 
 
 def _group_profiles(

@@ -23,7 +23,7 @@ WRITE_IT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TimeFunction:
     """A covariate's ``values`` at rising ``times``: one list for everyone, or one for each group.
 
     It is known at the visits only, unless it is ``dense``: seen at so many times that it can be
@@ -86,7 +86,9 @@ def share_explained(values: Values, panel: Panel, group: Array) -> float:
     return 1 - (left / left_df) / (total / within_df) if left_df > 0 and total else 0.0
 
 
-def find_course(name: str, values: Values, panel: Panel, group: Array) -> Course | None:
+def find_time_function(
+    name: str, values: Values, panel: Panel, group: Array
+) -> TimeFunction | None:
     """The course of ``values``, one for each observation, if time and group determine them."""
     schedule, everyone = panel.schedule, np.zeros(panel.nobs, int)
     for owner in [everyone, group[panel.subject]][: 1 + group.any()]:
@@ -94,7 +96,7 @@ def find_course(name: str, values: Values, panel: Panel, group: Array) -> Course
             time = panel.time if dense else schedule.times[panel.visit]
             rows = _determining_rows(values, owner, time, dense)
             if rows is not None:
-                return Course(name, [time[r] for r in rows], [values[r] for r in rows], dense)
+                return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], dense)
     return None
 
 
