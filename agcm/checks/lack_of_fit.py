@@ -153,7 +153,7 @@ def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
     # A type that is itself in doubt must not decide whether the mean is.
     asked = FitSpec() if fit.distribution.caution else fit.asked
     # The larger model has a bend that subjects' own curves lack, even if the fit has none.
-    lacking = fit.covariance.structure.has_rigid_subjects and asked.cov_type is None
+    lacking = fit.covariance.structure.is_conditionally_independent and asked.cov_type is None
     chosen = robust_if_possible(wide, estimate) if lacking else choose_type(wide, estimate, asked)
     if chosen.cautions and not wide.is_smooth:
         raise ModelError("a robust test needs two subjects of each group at each visit.")

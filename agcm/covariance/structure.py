@@ -191,7 +191,7 @@ class Structure:
         return self.heterogeneous or bool(self.random) or not fades
 
     @property
-    def has_rigid_subjects(self) -> bool:
+    def is_conditionally_independent(self) -> bool:
         """Whether a subject differs from its group by its effects and independent noise alone."""
         return self.random is not None and isinstance(self.correlation, Independent)
 

@@ -301,7 +301,7 @@ def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     # If β cannot move, one variance and one correlation have only one way to absorb a miss.
     has_choice = structure.size > 2 or values[0] > 1e-12
     # Serial correlation can stand in for random effects or a nugget, and the other way round.
-    rivals = structure.nugget or (structure.random and not structure.has_rigid_subjects)
+    rivals = structure.nugget or (structure.random and not structure.is_conditionally_independent)
     suspect = rivals or values[0] > RIDGE or (has_choice and means.miss > MISS)
     if not (suspect or structure.boundaries(deviance.params)):
         return

@@ -117,7 +117,7 @@ def better_choices(
 
 
 def _has_straight_subjects(design: Design, structure: Structure) -> bool:
-    if not (structure.random and structure.has_rigid_subjects):
+    if not (structure.random and structure.is_conditionally_independent):
         return False
     times = structure.panel.schedule.times
     in_time = structure.visits.effects[:, structure.random.columns]

@@ -201,7 +201,7 @@ def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[As
     if asked.cov_type or method == "two-stage" or asked.cov_struct != "auto":
         return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
     structure = estimate.covariance.structure
-    if structure.has_rigid_subjects and bends(design):
+    if structure.is_conditionally_independent and bends(design):
         return robust_if_possible(design, estimate)
     if not (structure.unstructured and _leaves_all_open(asked)):
         return Chosen(kind(estimate))
