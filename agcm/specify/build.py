@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from agcm.data.table import Table
 from agcm.data.times import read_time_argument, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import TIME, Coding
-from agcm.formula.factors import Evaluator, Factor, names_used, read_factor
+from agcm.formula.factors import Evaluator, Factor, Variable, names_used, read_factor
 from agcm.formula.parsing import Formula, Term
 from agcm.formula.time_functions import TimeFunction, find_time_function
 from agcm.formula.variables import Variables, read_response
@@ -28,10 +27,10 @@ from agcm.mean.x_columns import Column, group_averages, make_columns, panel_base
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
 from agcm.specify.grouping import (
-    _crossed_with_time,
-    _groups,
-    _settle_labels,
     choose_group_term,
+    crossed_with_time,
+    read_groups,
+    settle_labels,
     warn_of_codes,
 )
 from agcm.specify.options import Options
@@ -39,8 +38,13 @@ from agcm.specify.variation_arguments import VariationReader
 from agcm.wording import listing, show
 
 
-def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dict[str, Any], Table]:
-    """Arrays in ``eval_env`` with a value for each row become columns, and so stay with rows."""
+def read_environment(
+    eval_env: object, formula: Formula, table: Table
+) -> tuple[dict[str, object], Table]:
+    """The names in ``eval_env``, and the table with any that have a value per row as columns.
+
+    As columns, those values stay with their rows when rows are sorted or dropped.
+    """
     if eval_env is None:
         return {}, table
     if not isinstance(eval_env, Mapping):
@@ -65,7 +69,7 @@ def read_environment(eval_env: Any, formula: Formula, table: Table) -> tuple[dic
 
 
 def build_design(
-    formula: Formula, table: Table, options: Options, env: dict[str, Any]
+    formula: Formula, table: Table, options: Options, env: dict[str, object]
 ) -> tuple[Design, Array]:
     """The design, and the response of each of its observations."""
     keys = read_keys(table, _key_names(table, options))
@@ -73,24 +77,26 @@ def build_design(
     codes = dict.fromkeys(code for term in formula.terms for code in term)
     factors = {code: read_factor(code, table, env) for code in codes}
     variables = Variables(table)
-    of_time, written = _check_roles(response, factors, table, keys, options)
-    factors = {code: factor for code, factor in factors.items() if code not in of_time}
-    timeless = (tuple(code for code in term if code not in of_time) for term in formula.terms)
-    terms = [term for term in dict.fromkeys(timeless) if term]
-    if written:
-        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
-    named = options.named_groups
-    crossed = _crossed_with_time(formula.terms, factors, variables, keys)
-    group_term, group_note = choose_group_term(
-        terms, crossed, factors, variables, keys.subject, options.group, named
+    time_factors, time_in_formula = _check_roles(response, factors, table, keys, options)
+    factors = {code: factor for code, factor in factors.items() if code not in time_factors}
+    without_time = (
+        tuple(code for code in term if code not in time_factors) for term in formula.terms
     )
-    if not (group_term or formula.has_intercept or written):
+    terms = [term for term in dict.fromkeys(without_time) if term]
+    if time_in_formula:
+        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
+    named_groups = options.named_groups
+    crossed = crossed_with_time(formula.terms, factors, variables, keys)
+    group_term, group_note = choose_group_term(
+        terms, crossed, factors, variables, keys.subject, options.group, named_groups
+    )
+    if not (group_term or formula.has_intercept or time_in_formula):
         raise ModelError(
             "Every model has a curve for its group, so the intercept cannot be removed.",
             "Drop the 0 or -1 from the formula, or build the matrices yourself for "
             "AGCM.from_matrices.",
         )
-    _settle_labels(factors, group_term, variables, keys, named)
+    settle_labels(factors, group_term, variables, keys, named_groups)
     y, transform = read_response(response, table)
     missing = "drop" if options.missing is None else options.missing
     reader = VariationReader(options, table, keys, env)
@@ -104,19 +110,19 @@ def build_design(
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
     all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
-    if written:
-        all_terms = [()] * formula.has_intercept + formula.terms
-    coding = replace(coding, all_terms=tuple(all_terms), has_time=written)
-    groups, group_parts = _groups(coding, panel, variables)
+    if time_in_formula:
+        all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
+    coding = replace(coding, all_terms=tuple(all_terms), has_time=time_in_formula)
+    groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = _with_time_functions(coding, panel, groups)
-    warn_of_codes(coding, table, chosen=bool(named) or options.group is not None)
+    warn_of_codes(coding, table, chosen=bool(named_groups) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
     family = ProfileFamily(panel, origin)
-    if written:
-        columns, profiles = written_columns(coding, of_time, variables, panel, group_parts)
+    if time_in_formula:
+        columns, profiles = written_columns(coding, time_factors, variables, panel, group_parts)
         group_profiles = spanned_by_groups(columns, profiles, len(groups), panel)
     else:
         group_profiles = _group_profiles(groups, family, options, env)
@@ -128,8 +134,9 @@ def build_design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
         notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
     )  # fmt: skip
-    for group, profile in enumerate(() if written else group_profiles):
-        design.check_support(group, profile)
+    if not time_in_formula:
+        for group, profile in enumerate(group_profiles):
+            design.check_support(group, profile)
     check_names(design)
     return design, y
 
@@ -145,31 +152,34 @@ def _key_names(table: Table, options: Options) -> KeyNames:
 def _check_roles(
     response: Factor, factors: dict[str, Factor], table: Table, keys: Keys, options: Options
 ) -> tuple[dict[str, Factor], bool]:
-    """The factors that read time alone, and whether any reads it."""
+    """Refuse a column that has two roles, and arguments that the formula overrides.
+
+    Returns the factors that depend on time alone, and whether the time column is in the formula.
+    """
     time = table.find(keys.names.time)
     if time in map(table.find, keys.names.subject):
         raise ModelError(f"{show(time)} cannot be both subject= and time=.", "Name two columns.")
     outcome = {table.find(variable.name) for variable in response.variables}
-    read = {
+    columns_used = {
         code: {table.find(v.name) for v in factor.variables} for code, factor in factors.items()
     }
-    for code, names in read.items():
+    for code, names in columns_used.items():
         if outcome <= names:
             raise ModelError(
                 f"The response is also on the right side, in {show(factors[code].label)}.",
                 "Remove it there.",
             )
-    written = any(time in names for names in read.values())
-    for argument in ("degree", "profile", "covariate_degree") if written else ():
-        if getattr(options, argument) is not None:
+    time_in_formula = any(time in names for names in columns_used.values())
+    for argument in ("degree", "profile", "covariate_degree"):
+        if time_in_formula and getattr(options, argument) is not None:
             raise ModelError(
                 f"The time column {show(time)} is in the formula, which is then the whole mean, so "
                 f"{argument}= does not apply.",
                 f"Remove {argument}=, or remove {show(time)} from the formula.",
             )
     visit = None if keys.names.visit is None else table.find(keys.names.visit)
-    is_default = not written and options.degree is None and options.profile is None
-    if is_default and any(visit in names for names in read.values()):
+    is_default = not time_in_formula and options.degree is None and options.profile is None
+    if is_default and any(visit in names for names in columns_used.values()):
         warn(
             f"The formula has {show(visit)} but not the time column {show(time)}, so each group "
             f"and covariate also gets a line in {show(time)}.",
@@ -177,12 +187,13 @@ def _check_roles(
             "degree=1.",
         )
     has_polynomial = any(map(pd.api.types.is_integer, options.effects))
-    if written and options.time_origin and not has_polynomial:
+    if time_in_formula and options.time_origin and not has_polynomial:
         raise ModelError(
             f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
             f"Write I({time} - {show(options.time_origin)}) there instead.",
         )
-    return {code: factors[code] for code, names in read.items() if names == {time}}, written
+    time_factors = {code: factors[code] for code, names in columns_used.items() if names == {time}}
+    return time_factors, time_in_formula
 
 
 def _common_baseline(options: Options, groups: Groups) -> bool:
@@ -220,32 +231,34 @@ def _varies(values: Values, panel: Panel) -> bool:
 
 
 def _with_time_functions(coding: Coding, panel: Panel, groups: Groups) -> Coding:
+    """Record which time-varying covariates are functions of time, and which are not."""
     time_functions, varying_given_time = {}, set()
     for code in coding.varying.difference(coding.group_term):
         factor = coding.evaluators[code]
-        own: dict[Any, TimeFunction | None] = {
+        # By column, and under None for the factor as a whole.
+        found: dict[Variable | None, TimeFunction | None] = {
             variable: find_time_function(str(variable.name), values, panel, groups.codes)
             for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             if _varies(values, panel)
         }
-        if any(own.values()) or not factor.factor.plain:
-            own[None] = find_time_function(factor.factor.label, factor.value, panel, groups.codes)
-        if not own.get(None) and not all(function for key, function in own.items() if key):
+        if any(found.values()) or not factor.factor.plain:
+            found[None] = find_time_function(factor.factor.label, factor.value, panel, groups.codes)
+        if not found.get(None) and not all(function for key, function in found.items() if key):
             varying_given_time.add(code)
-        if any(own.values()):
-            time_functions[code] = {key: function for key, function in own.items() if function}
+        if any(found.values()):
+            time_functions[code] = {key: function for key, function in found.items() if function}
     ordered = {code: time_functions[code] for code in coding.evaluators if code in time_functions}
     return replace(coding, time_functions=ordered, varying_given_time=frozenset(varying_given_time))
 
 
 def _group_profiles(
-    groups: Groups, family: ProfileFamily, options: Options, env: dict[str, Any]
+    groups: Groups, family: ProfileFamily, options: Options, env: dict[str, object]
 ) -> tuple[Profile, ...]:
-    every, custom = range(len(groups)), options.profile
+    all_groups, custom = range(len(groups)), options.profile
     if isinstance(custom, Mapping):
         custom = groups.by_position(custom, "profile")
     else:
-        custom = {} if custom is None else dict.fromkeys(every, custom)
+        custom = {} if custom is None else dict.fromkeys(all_groups, custom)
     degrees = 1 if options.degree is None else options.degree
     if isinstance(degrees, Mapping):
         degrees = groups.by_position(degrees, "degree")
@@ -253,7 +266,7 @@ def _group_profiles(
         both = [groups.keys[g] for g in degrees if g in custom]
     else:
         both = list(groups.keys) if len(custom) == len(groups) and str(degrees) != "1" else []
-        degrees = dict.fromkeys(every, degrees)
+        degrees = dict.fromkeys(all_groups, degrees)
     if both:
         raise ModelError(
             f"Both degree and profile set the curve of {listing(both)}.",
@@ -263,7 +276,7 @@ def _group_profiles(
         family.custom(custom[g], env)
         if g in custom
         else family.of_degree(degrees[g], f"group {show(groups.keys[g])}")
-        for g in every
+        for g in all_groups
     )
 
 
@@ -294,8 +307,10 @@ def refuse_aliased(X: Array, names: list[str]) -> None:
     j = first_dependent(R)
     if j is None:
         return
-    share = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * np.abs(R[:j, :j]).max(axis=0, initial=0)
-    partners = [names[i] for i in np.flatnonzero(share > 1e-8 * share.max(initial=0))]
+    contribution = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * np.abs(R[:j, :j]).max(
+        axis=0, initial=0
+    )
+    partners = [names[i] for i in np.flatnonzero(contribution > 1e-8 * contribution.max(initial=0))]
     cause = f"is aliased with {listing(partners)}" if partners else "is zero for every subject"
     raise ModelError(
         f"The column {show(names[j])} {cause}, so its effect cannot be estimated.",

@@ -27,7 +27,7 @@ class Estimators:
         return outcome(TwoStage, self.design)
 
     def problem(self, spec: FitSpec) -> Problem:
-        """What ML and REML work on."""
+        """The likelihood problem that ML and REML solve, for this ``cov_by_group``."""
         if spec.cov_by_group not in self._problems:
             model, strata = self.design.working, self.design.strata(spec.cov_by_group)
             self._problems[spec.cov_by_group] = Problem(
@@ -41,7 +41,7 @@ class Estimators:
         return (self, y) if keep.all() else (Estimators(self.design.restricted(keep)), y[keep])
 
     def fit(self, y: Array, spec: FitSpec, start: Covariance | None = None) -> Estimate:
-        """``spec`` leaves nothing open. Two-stage takes a ``y`` with leading batch axes."""
+        """``spec`` has no "auto" left. Two-stage takes a ``y`` with leading batch axes."""
         if spec.method != "two-stage":
             return self.problem(spec).maximise(y, spec, None, start)
         if isinstance(self.two_stage, AGCMError):

@@ -11,10 +11,11 @@ from agcm.wording import listing, show
 
 
 class ExactVisits(NamedTuple):
-    """A variance of their own would be zero, and one that they share is too small for the rest.
+    """A description of such visits, with advice for the user.
 
-    They are ``constant`` if no covariate is needed to reproduce them, as in percentages of the
-    first value, and if other visits do vary.
+    If each visit has its own variance, theirs is zero. If visits share a variance, they make it too
+    small for the others. ``constant`` is True if no covariate is needed to reproduce them, as with
+    percentages of the first value, and at least two other visits do vary.
     """
 
     cause: str
@@ -36,7 +37,7 @@ class ExactVisits(NamedTuple):
 
 
 def find_exact_visits(design: Design, y: Array) -> ExactVisits | None:
-    """Visits at which X reproduces the response, such as the baseline that X holds."""
+    """None if there are none. The usual case is a baseline that is both covariate and response."""
     panel = design.panel
     found = {} if panel.schedule.irregular else _exact_visits(design, y)
     if not found:
@@ -56,24 +57,24 @@ def find_exact_visits(design: Design, y: Array) -> ExactVisits | None:
 
 
 def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:
-    """The visits that X fits exactly, each with the covariates that it takes."""
+    """The visits that X fits exactly, each with the covariates that are needed to fit it."""
     panel, found = design.panel, {}
     for visit in _suspect_visits(design, response):
         rows = np.flatnonzero(panel.visit == visit)
         y, x = response[rows], design.rows.x_at(panel.subject[rows], rows[:, None])[:, 0]
         x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
-        weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
+        coef, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
         # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
         if len(y) - rank < (1 if panel.complete else 4):
             continue
-        if np.abs(y - x @ weights).max() <= max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
-            needed = np.flatnonzero((np.abs(weights) > 1e-4 * np.ptp(y)) & (np.ptp(y) > 0))
+        if np.abs(y - x @ coef).max() <= max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
+            needed = np.flatnonzero((np.abs(coef) > 1e-4 * np.ptp(y)) & (np.ptp(y) > 0))
             found[visit] = [term for j in needed if (term := design.columns[j].term)]
     return found
 
 
 def _suspect_visits(design: Design, response: Array) -> Array:
-    """Visits that X fits exactly in a sample of subjects, as it must if it fits them in all."""
+    """A quick screen: the visits that X fits exactly in the first few subjects."""
     panel, m = design.panel, len(design.columns)
     n = min(panel.n_subjects, 2 * m + 100)
     rows = np.arange(panel.starts[n])

@@ -1,8 +1,7 @@
 """Which term of a formula forms the groups, and which numbers may be meant as categories."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
 
 
-def with_reference(groups: Groups, factors: list[Evaluator], parts: Iterable[Labels]) -> Groups:
+def _with_reference(groups: Groups, factors: list[Evaluator], parts: Iterable[Labels]) -> Groups:
     """Take the reference from C(x, Treatment(...)); for a factor without one, its first level."""
     for factor in factors:
         if factor.has_other_coding:
@@ -47,8 +46,8 @@ def choose_group_term(
     factors: dict[str, Factor],
     variables: Variables,
     subject: Labels,
-    group: Any,
-    named: list[Any],
+    group: object,
+    named: list[Hashable],
 ) -> tuple[Term, str]:
     """The term that forms the groups, or () for one group; and a note, if agcm chose it.
 
@@ -65,7 +64,7 @@ def choose_group_term(
         scores = [_agreement(term, factors, variables, named) for term in terms]
         if max(scores) > 0:
             return terms[scores.index(max(scores))], ""
-    values = {code: _value(factor, variables) for code, factor in factors.items()}
+    values = {code: _value_on_all_rows(factor, variables) for code, factor in factors.items()}
     categories = [code for code in factors if _is_category(factors[code], values[code], variables)]
     candidates = [term for term in terms if set(term) <= set(categories)]
     if not candidates:
@@ -73,41 +72,46 @@ def choose_group_term(
     preferred = [
         term
         for term in candidates
-        if all(code in crossed and _holds_whole_subjects(values[code], subject) for code in term)
+        if all(
+            code in crossed and _is_constant_within_subjects(values[code], subject) for code in term
+        )
     ]
     chosen = (preferred or candidates)[0]
-    rivals = [code for code in categories if code not in chosen]
+    alternatives = [code for code in categories if code not in chosen]
     if preferred:
-        doubtful = [code for code in rivals if any(code in term for term in preferred)]
+        plausible = [code for code in alternatives if any(code in term for term in preferred)]
     else:  # an arm may be coded 0 and 1
-        rivals += [c for c in crossed if c not in categories and _could_be_codes(values[c])]
-        doubtful = [code for code in rivals if code in crossed]
-    if not rivals:
+        numeric = {code: x for code, x in values.items() if not isinstance(x, Labels)}
+        alternatives += [c for c in crossed if c not in categories and _could_be_codes(numeric[c])]
+        plausible = [code for code in alternatives if code in crossed]
+    if not alternatives:
         return chosen, ""
     label = ":".join(factors[code].label for code in chosen)
     reason = "the first factor that is crossed with time" if preferred else "the first factor"
     cause = f"The groups are those of {label}, {reason}."
-    others = " or ".join(f"group={factors[code].label!r}" for code in (doubtful or rivals)[:3])
+    others = " or ".join(
+        f"group={factors[code].label!r}" for code in (plausible or alternatives)[:3]
+    )
     advice = f"For other groups, pass {others}."
-    if doubtful:
+    if plausible:
         warn(cause, f"{advice} group={label!r} confirms these.")
     return chosen, f"{cause} {advice}"
 
 
 def _is_category(factor: Factor, value: Values, variables: Variables) -> bool:
-    """Numerals that were made text are meant as labels too."""
+    """Whether it has labels, or a few numerals that the user stored as text."""
     if isinstance(value, Labels):
         return True
     column = variables.table.column(factor.variables[0].name)
     return factor.plain and _could_be_codes(value) and pd.api.types.infer_dtype(column) == "string"
 
 
-def _holds_whole_subjects(value: Values, subject: Labels) -> bool:
+def _is_constant_within_subjects(value: Values, subject: Labels) -> bool:
     labels = value if isinstance(value, Labels) else as_labels(pd.Series(value))
     return is_function_of(merge_case(labels, subject), subject)
 
 
-def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Term:
+def _term_named(group: object, terms: list[Term], factors: dict[str, Factor]) -> Term:
     labels = [":".join(factors[code].label for code in term) for term in terms]
     if isinstance(group, list | tuple):
         group = ":".join(map(str, group))
@@ -126,8 +130,8 @@ def _term_named(group: Any, terms: list[Term], factors: dict[str, Factor]) -> Te
     )
 
 
-def _value(factor: Factor, variables: Variables) -> Any:
-    """A factor on every input row, just to see what kind of values it has."""
+def _value_on_all_rows(factor: Factor, variables: Variables) -> Values:
+    """The factor's values before any row is dropped. A number's omit the rows that lack one."""
     if factor.plain:
         return variables[factor.variables[0]]
     rows = np.flatnonzero(variables.present(factor))
@@ -139,39 +143,42 @@ def _value(factor: Factor, variables: Variables) -> Any:
     return Labels(codes, value.levels)
 
 
-def _could_be_codes(values: Any) -> bool:
+def _could_be_codes(values: Array) -> bool:
     sample = values[:: max(1, len(values) // 10_000)]
     return 2 <= len(pd.unique(sample[~np.isnan(sample)])) <= MOST_CODES
 
 
 def _agreement(
-    term: Term, factors: dict[str, Factor], variables: Variables, named: list[Any]
+    term: Term, factors: dict[str, Factor], variables: Variables, named: list[Hashable]
 ) -> float:
-    """The share of the term's levels and the user's keys, together, that they have in common."""
+    """The Jaccard similarity of the term's levels and the groups that the user ``named``."""
     parts = [
-        _value(factors[code].as_categorical() if factors[code].plain else factors[code], variables)
+        _value_on_all_rows(
+            factors[code].as_categorical() if factors[code].plain else factors[code], variables
+        )
         for code in term
         if not _has_many_values(factors[code], variables, len(named) + MOST_CODES)
     ]
-    if len(parts) < len(term) or not all(isinstance(part, Labels) for part in parts):
+    labelled = [part for part in parts if isinstance(part, Labels)]
+    if len(labelled) < len(term):
         return 0.0
-    levels = combine(parts).levels.tolist()
+    levels = combine(labelled).levels.tolist()
     shared = len(set(match_levels(named, levels)) - {-1})
     return shared / (len(levels) + len(named) - shared)
 
 
 def _has_many_values(factor: Factor, variables: Variables, most: int) -> bool:
-    """Spares making labels of a column of measurements."""
+    """A quick check that avoids turning a column of measurements into labels."""
     if not factor.plain:
         return False
     column = variables.table.column(factor.variables[0].name)
     return column.dtype.kind in "iuf" and len(pd.unique(column.iloc[:20_000])) > most
 
 
-def settle_group_columns(
+def _settle_group_columns(
     factor: Factor, variables: Variables, keys: Keys, named: list[str]
 ) -> None:
-    """Give all of a subject's rows the group that any of them has, in one spelling."""
+    """Spell each group in one way, and fill a missing group from the subject's other rows."""
     for variable in factor.variables:
         labels = variables[variable]
         if not isinstance(labels, Labels):
@@ -179,14 +186,19 @@ def settle_group_columns(
         labels = merge_case(labels, keys.subject, named)
         warn_of_labels(labels, variable.name, named)
         if factor.plain:
-            own = by_subject(labels, keys.subject, variable.name, keys.names.subject)
+            of_subject = by_subject(labels, keys.subject, variable.name, keys.names.subject)
             if is_missing(labels).any():
-                labels = Labels(np.append(own.codes, -1)[keys.subject.codes], own.levels)
+                labels = Labels(
+                    np.append(of_subject.codes, -1)[keys.subject.codes], of_subject.levels
+                )
         variables[variable] = labels
 
 
 def warn_of_codes(coding: Coding, table: Table, chosen: bool) -> None:
-    """``chosen`` says that the user picked the groups, so that no other term was meant as them."""
+    """Warn of a numeric covariate whose values look like codes for groups or sites.
+
+    ``chosen`` is True if the user picked the groups, so that no other term was meant to form them.
+    """
     terms = coding.terms
     before = terms[: terms.index(coding.group_term)] if coding.group_term else terms
     for code, evaluator in coding.evaluators.items():
@@ -210,26 +222,24 @@ def warn_of_codes(coding: Coding, table: Table, chosen: bool) -> None:
 
 
 def _could_be_groups(counts: Array) -> bool:
-    """Groups are few and of like size, where a count has rare values."""
+    """Groups are few and of similar size, whereas a count variable has some rare values."""
     return len(counts) <= MOST_CODES and counts.max() <= 4 * counts.min()
 
 
-def _could_be_identifiers(
-    column: pd.Series, by_subject: Array, levels: Array, counts: Array
-) -> bool:
-    """Sites and litters hold runs of subjects, or are numbered 1, 2, ... and of like size."""
+def _could_be_identifiers(column: pd.Series, values: Array, levels: Array, counts: Array) -> bool:
+    """Site and litter IDs cover consecutive subjects, or are 1, 2, ... with similar counts."""
     if len(levels) < 3 or counts.mean() < 2:
         return False
-    come_in_runs = np.count_nonzero(np.diff(by_subject[:, 0])) == len(levels) - 1
+    come_in_runs = np.count_nonzero(np.diff(values[:, 0])) == len(levels) - 1
     are_numbered = levels[-1] == len(levels) and counts.max() <= 2 * counts.min()
     if (come_in_runs or are_numbered) and counts.min() > 1:
         return True
     widths = {len(f"{level:.0f}") for level in levels[[0, -1]]}
-    alike = len(widths) == 1 and min(widths) >= 3
-    return pd.api.types.infer_dtype(column) == "string" and (alike or _could_be_groups(counts))
+    same_width = len(widths) == 1 and min(widths) >= 3
+    return pd.api.types.infer_dtype(column) == "string" and (same_width or _could_be_groups(counts))
 
 
-def _crossed_with_time(
+def crossed_with_time(
     terms: list[Term], factors: dict[str, Factor], variables: Variables, keys: Keys
 ) -> list[str]:
     """The factors that share a term with time, or with another column that names the visits.
@@ -255,15 +265,20 @@ def _crossed_with_time(
     return [code for code in factors if any(code in term for term in timed) and not is_time(code)]
 
 
-def _settle_labels(
-    factors: dict[str, Factor], group_term: Term, variables: Variables, keys: Keys, named: list[Any]
+def settle_labels(
+    factors: dict[str, Factor],
+    group_term: Term,
+    variables: Variables,
+    keys: Keys,
+    named: list[Hashable],
 ) -> None:
+    """Make the group's factors categorical, and merge labels that differ in case, in place."""
     for i, code in enumerate(group_term):
         if factors[code].plain:
             factors[code] = factors[code].as_categorical()
         parts = [key[i] if isinstance(key, tuple) and i < len(key) else key for key in named]
         spellings = list(dict.fromkeys(clean(str(part)) for part in parts))
-        settle_group_columns(factors[code], variables, keys, spellings)
+        _settle_group_columns(factors[code], variables, keys, spellings)
     grouping = {
         v.name: code for code in group_term if factors[code].plain for v in factors[code].variables
     }
@@ -281,7 +296,9 @@ def _settle_labels(
             warn_of_labels(labels, variable.name)
 
 
-def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups, dict[str, Labels]]:
+def read_groups(
+    coding: Coding, panel: Panel, variables: Variables
+) -> tuple[Groups, dict[str, Labels]]:
     """The groups, and each one's level of every factor that forms them."""
     if not coding.group_term:
         return one_group(panel.n_subjects), {}
@@ -292,8 +309,8 @@ def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups,
         if code in coding.varying:
             subject = Labels(panel.subject, panel.subjects)
             part = by_subject(part, subject, factor.label, panel.names.subject)
-        given: Any = variables[factor.variables[0]]
-        if factor.plain and len(part.levels) < len(given.levels):
+        given = variables[factor.variables[0]]
+        if factor.plain and isinstance(given, Labels) and len(part.levels) < len(given.levels):
             lost = [level for level in given.levels if level not in part.levels.tolist()]
             warn(
                 f"{show(factor.label)} has no usable rows for {listing(lost)}, so that is no group."
@@ -301,8 +318,8 @@ def _groups(coding: Coding, panel: Panel, variables: Variables) -> tuple[Groups,
         parts[code] = part
         labels.append(factor.label)
     groups = form_groups(labels, list(parts.values()))
-    groups = with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
+    groups = _with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
     limits.check_coefficients(len(groups), f" for the groups of {groups.label}")
-    member = np.zeros(len(groups), int)
-    member[groups.codes] = np.arange(panel.n_subjects)
-    return groups, {code: part[member] for code, part in parts.items()}
+    one_member = np.zeros(len(groups), int)
+    one_member[groups.codes] = np.arange(panel.n_subjects)
+    return groups, {code: part[one_member] for code, part in parts.items()}

@@ -1,10 +1,10 @@
 """From the paper's matrices Y, X_i and Z_i to a Design."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from agcm import limits
 from agcm.data.columns import Labels, as_numbers, objects
@@ -21,8 +21,11 @@ from agcm.profiles.family import ProfileFamily
 from agcm.specify.build import check_magnitude, check_names, refuse_aliased
 from agcm.wording import show
 
+# One matrix, or a list with one for each block.
+Matrices = ArrayLike | list[ArrayLike] | tuple[ArrayLike, ...]
 
-def design_from_matrices(Y: Any, X: Any, Z: Any) -> tuple[Design, Array]:
+
+def design_from_matrices(Y: ArrayLike, X: Matrices, Z: Matrices) -> tuple[Design, Array]:
     Xs, Zs = _as_list(X), _as_list(Z)
     if len(Xs) != len(Zs) or not Xs:
         raise ModelError(
@@ -31,7 +34,7 @@ def design_from_matrices(Y: Any, X: Any, Z: Any) -> tuple[Design, Array]:
             "Pass X=[X1, X2], Z=[Z1, Z2].",
         )
     frame = _as_frame(Y, "Y")
-    panel, y, attending = _panel(frame, labelled=isinstance(Y, pd.DataFrame))
+    panel, y, has_values = _panel(frame, labelled=isinstance(Y, pd.DataFrame))
     names: list[str] = []
     parts, profiles = [], []
     for i, (x, z) in enumerate(zip(Xs, Zs, strict=True), 1):
@@ -41,12 +44,12 @@ def design_from_matrices(Y: Any, X: Any, Z: Any) -> tuple[Design, Array]:
             _check_aligned(x.index, Y.index, f"X{i}", "Y's rows")
         if isinstance(Y, pd.DataFrame) and isinstance(z, pd.DataFrame | pd.Series):
             _check_aligned(z.index, Y.columns, f"Z{i}", "Y's columns")
-        own = _names(x, x_frame, "x", len(names))
-        profiles += [_profile(z_frame, _names(z, z_frame, "z", 0), panel, i)] * len(own)
+        x_names = _names(x, x_frame, "x", len(names))
+        profiles += [_profile(z_frame, _names(z, z_frame, "z", 0), panel, i)] * len(x_names)
         limits.check_coefficients(sum(profile.size for profile in profiles))
-        parts.append(_complete(x_frame, f"X{i}")[attending])
-        refuse_aliased(parts[-1], own)
-        names += own
+        parts.append(_complete(x_frame, f"X{i}")[has_values])
+        refuse_aliased(parts[-1], x_names)
+        names += x_names
     matrix = np.hstack(parts)
     group_profiles: tuple[Profile, ...] = ()
     if np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all():
@@ -64,11 +67,11 @@ def design_from_matrices(Y: Any, X: Any, Z: Any) -> tuple[Design, Array]:
     return design, y
 
 
-def _as_list(matrices: Any) -> list[Any]:
+def _as_list(matrices: Matrices) -> list[ArrayLike]:
     return list(matrices) if isinstance(matrices, list | tuple) else [matrices]
 
 
-def _as_frame(matrix: Any, name: str, rows: tuple[int, str] | None = None) -> pd.DataFrame:
+def _as_frame(matrix: ArrayLike, name: str, rows: tuple[int, str] | None = None) -> pd.DataFrame:
     try:
         if isinstance(matrix, dict | str) or np.ndim(matrix) not in (1, 2) or np.size(matrix) == 0:
             raise ValueError(name)
@@ -106,10 +109,10 @@ def _complete(frame: pd.DataFrame, name: str) -> Array:
     return values
 
 
-def _names(given: Any, frame: pd.DataFrame, letter: str, before: int) -> list[str]:
+def _names(given: ArrayLike, frame: pd.DataFrame, letter: str, offset: int) -> list[str]:
     if isinstance(given, pd.DataFrame | pd.Series) and not isinstance(frame.columns, pd.RangeIndex):
         return [str(name) for name in frame.columns]
-    return [f"{letter}{before + j + 1}" for j in range(frame.shape[1])]
+    return [f"{letter}{offset + j + 1}" for j in range(frame.shape[1])]
 
 
 def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array, Array]:

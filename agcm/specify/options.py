@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
 
@@ -12,39 +12,46 @@ from agcm.errors import ModelError
 from agcm.estimation.estimate import FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
+from agcm.profiles.basis import Degree
 from agcm.vcov.registry import COV_TYPES, types_for
 from agcm.wording import listing, nearest, show
+
+# One block of random effects: a polynomial's degree, "profile", or the right side of a formula.
+EffectsBlock = int | str
+# One degree for all groups, or a dict by group. None is the default.
+Degrees = Degree | Mapping[Any, Degree] | None
 
 
 @dataclass(frozen=True)
 class Options:
     """The arguments of ``AGCM.from_formula``; None where one was not given."""
 
-    subject: Any = None
-    time: Any = None
-    degree: Any = None
-    group: Any = None
-    profile: Any = None
-    covariate_degree: Any = None
-    visit: Any = None
-    time_origin: Any = None
-    missing: Any = None
-    random: Any = None
-    cluster: Any = None
-    cluster_random: Any = None
-    variance: Any = None
-    weights: Any = None
-    common_baseline: Any = None
+    subject: Hashable | list[Hashable] = None
+    time: Hashable = None
+    degree: Degrees = None
+    group: str | bool | None = None
+    profile: str | Mapping[Any, str] | None = None
+    covariate_degree: int | Mapping[str, int] | None = None
+    visit: Hashable = None
+    time_origin: object = None
+    missing: str | None = None
+    random: EffectsBlock | Sequence[EffectsBlock] | None = None
+    cluster: Hashable = None
+    cluster_random: EffectsBlock | Sequence[EffectsBlock] | None = None
+    variance: str | None = None
+    weights: Hashable = None
+    common_baseline: bool | None = None
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> Options:
-        """From those of some keywords that are options. False is no common baseline."""
+        """Pick the options out of ``keywords``. ``common_baseline=False`` counts as not given."""
         given = {name: value for name, value in keywords.items() if name in OPTIONS}
         if given.get("common_baseline") is False:
             del given["common_baseline"]
         return cls(**given)
 
     def joined_with(self, formula: Formula) -> Options:
+        """Add the keywords that are written inside the formula."""
         for name in formula.keywords:
             if name not in OPTIONS:
                 raise ModelError(
@@ -56,8 +63,8 @@ class Options:
                 )
         return replace(self, **formula.keywords)
 
-    def names_read(self, formula: Formula) -> list[Any]:
-        """Whatever could be a column in the formula's right side and in these arguments."""
+    def names_read(self, formula: Formula) -> list[Hashable]:
+        """Every name in the formula's right side and in these arguments that may be a column."""
         options = self.joined_with(formula)
         terms = list(formula.terms)
         for text in [*options.effects, options.variance]:
@@ -73,13 +80,14 @@ class Options:
         return [*codes, *used, *defaults, *(key for key in keys if key is not None)]
 
     @property
-    def effects(self) -> list[Any]:
+    def effects(self) -> list[object]:
         """Every block of ``random`` and ``cluster_random``."""
         forms = [self.random, self.cluster_random]
         return [block for f in forms for block in (f if isinstance(f, list | tuple) else [f])]
 
     @property
-    def named_groups(self) -> list[Any]:
+    def named_groups(self) -> list[Hashable]:
+        """The groups that are keys of ``degree`` or ``profile``."""
         dicts = [given for given in (self.degree, self.profile) if isinstance(given, Mapping)]
         return [key for given in dicts for key in given]
 

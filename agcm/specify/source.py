@@ -1,4 +1,4 @@
-"""The data as the user gave them, long or wide, for reading more of the same and writing back."""
+"""The user's data, long or wide, kept to read new data alike and to return simulated data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -31,8 +31,8 @@ class Source:
     y: Array
     layout: WideLayout | None = None
 
-    def table_of(self, data: Any) -> Table:
-        """New data as a long table. A dict or a Series is a row, or a dict of columns."""
+    def table_of(self, data: object) -> Table:
+        """New data as a long table. A dict or Series of scalars is one row; of lists, columns."""
         if isinstance(data, Mapping | pd.Series):
             one_row = not any(pd.api.types.is_list_like(value) for _, value in data.items())
             try:
@@ -68,7 +68,9 @@ class Source:
         return frame
 
 
-def read_long(formula: Any, data: Any, options: Options, eval_env: Any) -> tuple[Design, Source]:
+def read_long(
+    formula: str, data: object, options: Options, eval_env: object
+) -> tuple[Design, Source]:
     parsed, frame = parse_formula(formula), copy_frame(data)
     env, table = read_environment(eval_env, parsed, Table(frame))
     design, y = build_design(parsed, table, options.joined_with(parsed), env)
@@ -76,18 +78,18 @@ def read_long(formula: Any, data: Any, options: Options, eval_env: Any) -> tuple
 
 
 def read_wide(
-    formula: Any, data: Any, times: Any, options: Options, eval_env: Any
+    formula: str, data: object, times: Any, options: Options, eval_env: object
 ) -> tuple[Design, Source]:
     parsed, frame = parse_formula(formula), copy_frame(data)
     options = options.joined_with(parsed)
     env, table = read_environment(eval_env, parsed, Table(frame))
-    subject, made = options.subject, None
+    subject, new_id_column = options.subject, None
     if subject is None and _identifies_rows(table, "subject"):
         subject = table.find("subject")
     elif subject is None:
-        subject = made = "row of data" if table.matches("subject") else "subject"
+        subject = new_id_column = "row of data" if table.matches("subject") else "subject"
     time = "time" if options.time is None else options.time
-    layout = read_layout(table, times, _response_name(parsed, table, env), time, made)
+    layout = read_layout(table, times, _response_name(parsed, table, env), time, new_id_column)
     options = replace(options, subject=subject, time=time)
     design, y = build_design(parsed, layout.lengthen(table), options, env)
     return design, Source(frame, y, layout)

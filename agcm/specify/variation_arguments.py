@@ -1,6 +1,6 @@
 """From the arguments ``random``, ``cluster``, ``variance`` and ``weights`` to a Variation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.variation import Variation, largest_curve, read_weights, subject_column
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
+from agcm.specify.options import Options
 from agcm.wording import show
 from agcm.working import Blocks, Regressors
 
@@ -30,9 +31,11 @@ ARGUMENTS = ("random", "cluster", "cluster_random", "variance", "weights")
 
 
 class VariationReader:
-    """It says which rows lack a value, and builds the Variation once the rows are settled."""
+    """Works in two steps: ``gaps`` finds the rows to drop, and ``build`` uses the rest."""
 
-    def __init__(self, options: Any, table: Table, keys: Keys, env: Mapping[str, Any]) -> None:
+    def __init__(
+        self, options: Options, table: Table, keys: Keys, env: Mapping[str, object]
+    ) -> None:
         given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
         if "cluster" not in given and not _is_zero(given.pop("cluster_random", 0)):
             raise ModelError("cluster_random needs clusters.", "Name their column with cluster=.")
@@ -60,7 +63,8 @@ class VariationReader:
             time = time_values(keys.time)
             self._variables.read_time(self._factors.values(), keys.names.time, time, keys.scale)
 
-    def gaps(self) -> dict[Any, Array]:
+    def gaps(self) -> dict[Hashable, Array]:
+        """For each column that these arguments use, the rows where it is missing."""
         gaps, given = self._variables.gaps(self._factors.values()), self._given
         if self._cluster is not None:
             gaps[given["cluster"]] = is_missing(self._cluster)
@@ -120,15 +124,17 @@ class VariationReader:
             _check_width(
                 int(np.prod([width_of(evaluators[code].value) for code in term])), argument
             )
-        own = Coding(text, coding.response, None, (), evaluators, frozenset(evaluators), terms)
-        return FormulaRegressors(own, panel, self._table, constant)
+        formula_coding = Coding(
+            text, coding.response, None, (), evaluators, frozenset(evaluators), terms
+        )
+        return FormulaRegressors(formula_coding, panel, self._table, constant)
 
 
-def _is_zero(form: Any) -> bool:
+def _is_zero(form: object) -> bool:
     return pd.api.types.is_integer(form) and form == 0
 
 
-def _as_list(form: Any, argument: str) -> list[Any]:
+def _as_list(form: object, argument: str) -> list[Any]:
     if isinstance(form, list | tuple) and not form:
         raise ModelError(f"{argument} is an empty list.", "Leave it out.")
     forms = [] if form is None else list(form) if isinstance(form, list | tuple) else [form]
@@ -152,9 +158,9 @@ def _check_blocks(blocks: Blocks, argument: str, panel: Panel) -> None:
     terms = [term for block in blocks for term in block.terms]
     _check_width(len(terms), argument)
     if len(blocks) > 1:
-        lost = first_dependent(triangle(np.hstack([block.observed(panel) for block in blocks])))
-        if lost is not None:
+        aliased = first_dependent(triangle(np.hstack([block.observed(panel) for block in blocks])))
+        if aliased is not None:
             raise ModelError(
-                f"Two blocks of {argument} compete for {show(terms[lost])}.",
+                f"Two blocks of {argument} compete for {show(terms[aliased])}.",
                 "Each has an intercept unless it starts with '0 +', as in ['1', '0 + age'].",
             )
