@@ -17,7 +17,7 @@ def influence_table(fit: Fit) -> pd.DataFrame:
     index, lengths = panel.subject_index(), panel.lengths
     if clusters:
         index, lengths = clusters.index(), np.bincount(clusters.codes, lengths)
-    # How far the coefficients move without the unit, with Σ held fixed.
+    # Cook's distance: how far the coefficients move without the subject or cluster, for fixed Σ.
     inflated = units.residuals / np.maximum(1 - units.hat, 1e-8)
     cooks = (units.hat * inflated**2).sum(axis=1) / len(fit.estimate.coef)
     if units.indispensable.any():
@@ -54,12 +54,12 @@ def diagnose_table(fit: Fit) -> pd.DataFrame:
         rows["normality"] = ("Shapiro-Wilk", test.statistic, np.nan, test.pvalue)
     groups = fit.design.groups
     if len(groups) > 1 and not fit.covariance.structure.separates_groups:
-        box = _box_m(fit)
-        if box is None:
-            tails = subject_distances(fit, z)["pvalue"].to_numpy()
-            statistic = stats.kruskal(*(tails[groups.codes == g] for g in range(len(groups))))[0]
-            box = ("Kruskal-Wallis on distances", statistic, len(groups) - 1)
-        rows["equal covariance"] = (*box, special.chdtrc(box[2], box[1]))
+        result = _box_m(fit)
+        if result is None:
+            pvalues = subject_distances(fit, z)["pvalue"].to_numpy()
+            statistic = stats.kruskal(*(pvalues[groups.codes == g] for g in range(len(groups))))[0]
+            result = ("Kruskal-Wallis on distances", statistic, len(groups) - 1)
+        rows["equal covariance"] = (*result, special.chdtrc(result[2], result[1]))
     return pd.DataFrame(list(rows.values()), list(rows), ["test", "statistic", "df", "pvalue"])
 
 
@@ -67,28 +67,26 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     """Box's M, if subjects are complete and independent, and each group can estimate its Σ."""
     design, panel = fit.design, fit.design.panel
     structure = fit.covariance.structure
-    alike = not (structure.is_individual or structure.strata or "weights" in design.variation.given)
-    if (
-        not (panel.complete and panel.schedule.common and alike)
-        or design.varying.size
-        or design.clusters
-    ):
+    if structure.is_individual or structure.strata or "weights" in design.variation.given:
+        return None
+    if not (panel.complete and panel.schedule.common) or design.varying.size or design.clusters:
         return None
     p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
     covariances, df = [], []
     for g in range(len(design.groups)):
         X, E = design.X[design.groups.codes == g], residuals[design.groups.codes == g]
         X = X[:, X.any(axis=0)]
-        weights, _, rank, _ = np.linalg.lstsq(X / np.abs(X).max(axis=0), E, rcond=1e-10)
-        E = E - X / np.abs(X).max(axis=0) @ weights
+        X = X / np.abs(X).max(axis=0)
+        coef, _, rank, _ = np.linalg.lstsq(X, E, rcond=1e-10)
+        E = E - X @ coef
         if len(E) - rank < 2 * p or np.linalg.matrix_rank(E) < p:
             return None
         covariances.append(E.T @ E / (len(E) - rank))
         df.append(len(E) - rank)
     from statsmodels.stats.multivariate import test_cov_oneway
 
-    unit = np.sqrt(covariances[0].diagonal())  # statsmodels takes plain determinants
-    test = test_cov_oneway([own / np.outer(unit, unit) for own in covariances], np.add(df, 1))
+    sd = np.sqrt(covariances[0].diagonal())  # rescaled, so that no determinant overflows
+    test = test_cov_oneway([S / np.outer(sd, sd) for S in covariances], np.add(df, 1))
     return "Box's M", float(test.statistic_chi2), round(test.df_chi2)
 
 
@@ -96,21 +94,21 @@ def average_covariance(fit: Fit, visit: Array) -> Array:
     """Each stratum's fitted Σ, averaged over its subjects with their own weights and covariates."""
     panel, structure, roots = fit.design.panel, fit.covariance.structure, fit.design.root_weights
     codes = structure.strata.codes if structure.strata else np.zeros(panel.n_subjects, int)
-    p, places = visit.max() + 1, np.arange(panel.lengths.max())
+    p, slots = visit.max() + 1, np.arange(panel.lengths.max())
     n, total = np.zeros((2, structure.n_strata, p * p))
     for stratum in range(structure.n_strata):
         members = np.flatnonzero(codes == stratum)
-        chunks = 1 + len(members) * len(places) ** 2 // limits.CHUNK_CELLS
-        for own in np.array_split(members, min(chunks, len(members))):
-            seen = places < panel.lengths[own, None]
-            rows = panel.starts[own, None] + places * seen
+        chunks = 1 + len(members) * len(slots) ** 2 // limits.CHUNK_CELLS
+        for chunk in np.array_split(members, min(chunks, len(members))):
+            seen = slots < panel.lengths[chunk, None]
+            rows = panel.starts[chunk, None] + slots * seen
             sigma = fit.covariance.on(structure.observations.slots(rows, seen), stratum)
             if roots is not None:
                 sigma = sigma / roots[rows][:, None] / roots[rows][..., None]
             first, second = visit[rows][..., None], visit[rows][:, None]
-            # Two rows that count towards one visit are no variance.
-            apart = (first != second) | (places[:, None] == places)
-            pairs = seen[:, None] & seen[..., None] & apart
+            # Two different rows at one visit give a covariance, so keep them off the diagonal.
+            counted = (first != second) | (slots[:, None] == slots)
+            pairs = seen[:, None] & seen[..., None] & counted
             cell = (p * first + second)[pairs]
             n[stratum] += np.bincount(cell, minlength=p * p)
             total[stratum] += np.bincount(cell, sigma[pairs], p * p)
@@ -119,7 +117,7 @@ def average_covariance(fit: Fit, visit: Array) -> Array:
 
 
 def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
-    """Each stratum's variances and correlations about the groups' visit means, pair by pair.
+    """Each stratum's variances and pairwise correlations, about the groups' visit means.
 
     ``visit`` says which visit each observation counts towards.
     """
@@ -135,13 +133,13 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     codes = strata.codes if strata else np.zeros(panel.n_subjects)
     step = max(p, limits.CHUNK_CELLS // p)
     for start in range(0, panel.n_subjects, step):
-        own = codes[start : start + step]
-        rows = slice(panel.starts[start], panel.starts[start + len(own)])
-        wide, seen = np.zeros((2, len(own), p))
+        chunk_strata = codes[start : start + step]
+        rows = slice(panel.starts[start], panel.starts[start + len(chunk_strata)])
+        wide, seen = np.zeros((2, len(chunk_strata), p))
         places = panel.subject[rows] - start, visit[rows]
         wide[places], seen[places] = e[rows], usable[rows]
-        for stratum in np.unique(own).astype(int):
-            values, present = wide[own == stratum], seen[own == stratum]
+        for stratum in np.unique(chunk_strata).astype(int):
+            values, present = wide[chunk_strata == stratum], seen[chunk_strata == stratum]
             n[stratum] += present.T @ present
             products[stratum] += values.T @ values
             squares[stratum] += (values**2).T @ present

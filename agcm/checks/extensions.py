@@ -16,13 +16,14 @@ from agcm.profiles.basis import Joined, Polynomial, Profile, Tabulated, represen
 
 TOLERANCE = 1e-8
 
-# Some columns of a profile.
+# A profile, and the positions of some of its columns.
 Terms = tuple[Profile, list[int]]
 # The terms to add to a group's profile, if it lacks any.
 Extension = Callable[[ReferenceGrid, int, Profile], Terms | None]
 
 
 def to_visit_means(grid: ReferenceGrid, group: int, profile: Profile) -> Terms | None:
+    """The terms that extend the curve to a free mean at each visit that the group attended."""
     schedule, seen = grid.design.panel.schedule, grid.design.attendance[group]
     if grid.design.group_columns and profile.size >= seen.sum():
         return None
@@ -58,107 +59,114 @@ def by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Terms | 
 def larger_model(
     design: Design, extend: Extension, whole_blocks: bool
 ) -> tuple[Design, dict[int, Array]]:
-    """The design with longer curves, and for each group the hypothesis that it needs no more.
+    """The design with extended curves, and each group's hypothesis that its new terms are zero.
 
-    Two-stage stays exact only if ``whole_blocks`` are extended, covariates and all.
+    With ``whole_blocks`` the covariates' profiles are extended too, as two-stage needs to be exact.
     """
-    grid, shared = ReferenceGrid(design), _shared_terms(design)
-    found: dict[tuple[Profile, bytes | int], Terms | None] = {}
+    grid, missing_terms = ReferenceGrid(design), _terms_for_separate_curves(design)
+    cache: dict[tuple[Profile, bytes | int], Terms | None] = {}
 
     def lacking(group: int, profile: Profile) -> Terms | None:
         key = (profile, group if grid.following else design.attendance[group].tobytes())
-        if key not in found:
-            found[key] = extend(grid, group, profile)
-        return found[key]
+        if key not in cache:
+            cache[key] = extend(grid, group, profile)
+        return cache[key]
 
-    more = {}
+    group_terms = {}
     for g, profile in enumerate(design.group_profiles):
-        if terms := [t for t in (lacking(g, profile), shared.get(g)) if t]:
-            more[g] = terms
-    others = {
+        if terms := [t for t in (lacking(g, profile), missing_terms.get(g)) if t]:
+            group_terms[g] = terms
+    column_terms = {
         j: [extra]
         for j, column in enumerate(design.columns if whole_blocks else ())
         if (extra := lacking(column.group or 0, design.profiles[j]))
     }
-    wide, columns = _widened(design, more, others)
-    if shared:
-        return wide, _nearest_allowed(wide, design.size)
+    larger, columns = _with_terms(design, group_terms, column_terms)
+    if missing_terms:
+        return larger, _departure_hypotheses(larger, design.size)
     added = {}
-    for g, terms in more.items():
+    for g, terms in group_terms.items():
         size = sum(len(chosen) for _, chosen in terms)
-        added[g] = np.zeros((size, wide.size))
-        for j in wide.blocks[wide.profiles[columns[g]]]:
-            last = slice(wide.offsets[j + 1] - size, wide.offsets[j + 1])
-            added[g][:, last] = wide.averages[g, j] * np.eye(size)
-    return wide, added
+        added[g] = np.zeros((size, larger.size))
+        for j in larger.blocks[larger.profiles[columns[g]]]:
+            last = slice(larger.offsets[j + 1] - size, larger.offsets[j + 1])
+            added[g][:, last] = larger.averages[g, j] * np.eye(size)
+    return larger, added
 
 
-def _widened(
-    design: Design, more: dict[int, list[Terms]], others: dict[int, list[Terms]]
+def _with_terms(
+    design: Design, group_terms: dict[int, list[Terms]], column_terms: dict[int, list[Terms]]
 ) -> tuple[Design, dict[int, int]]:
-    """With ``more`` terms for some groups, and for ``others`` of X's columns.
+    """The design with terms added to the profiles of some groups and of some columns of X.
 
-    It also gives each group's column, which is new if the group had none of its own.
+    Also returns the column of X for each group, which is a new one if groups had no columns.
     """
     groups, profiles = design.groups, list(design.profiles)
-    new = [] if design.group_columns else list(more)
+    new = [] if design.group_columns else list(group_terms)
     columns = dict(enumerate(design.group_columns)) | {
         g: len(profiles) + i for i, g in enumerate(new)
     }
     profiles += [Joined("added", [])] * len(new)
     longer: dict[tuple[Profile, int], Profile] = {}  # equal profiles must be one object
-    for j, terms in (others | {columns[g]: terms for g, terms in more.items()}).items():
+    for j, terms in (
+        column_terms | {columns[g]: terms for g, terms in group_terms.items()}
+    ).items():
         profile, key = profiles[j], (profiles[j], j if new else id(terms[0]))
         whole = (profile, list(range(profile.size)))
         profiles[j] = longer.setdefault(key, Joined("extended", [whole, *terms]))
     limits.check_coefficients(sum(profile.size for profile in profiles))
     departures = [Column(f"departure of {groups.names[g]}", "departure", g) for g in new]
-    wide = replace(
+    larger = replace(
         design,
         columns=(*design.columns, *departures),
         profiles=tuple(profiles),
         X=np.hstack([design.X, groups.codes[:, None] == new]) if new else design.X,
         averages=np.hstack([design.averages, np.eye(len(groups))[:, new]]),
         group_profiles=tuple(
-            Joined("extended", [(profile, list(range(profile.size))), *more.get(g, [])])
+            Joined("extended", [(profile, list(range(profile.size))), *group_terms.get(g, [])])
             for g, profile in enumerate(design.group_profiles)
         ),
     )
-    return wide, columns
+    return larger, columns
 
 
-def _nearest_allowed(wide: Design, size: int) -> dict[int, Array]:
-    """For each group, that its curve equals the nearest one that the first ``size`` terms give."""
-    cells, group = cell_rows(wide)
-    misses, scale = _beyond(cells, size)
+def _departure_hypotheses(larger: Design, size: int) -> dict[int, Array]:
+    """For each group, the hypothesis that its curve needs only the first ``size`` coefficients."""
+    cells, group = cell_rows(larger)
+    departures, scale = _residual_columns(cells, size)
     added = {}
-    for g in range(len(wide.groups)):
-        _, lengths, directions = np.linalg.svd(misses[group == g], full_matrices=False)
+    for g in range(len(larger.groups)):
+        _, lengths, directions = np.linalg.svd(departures[group == g], full_matrices=False)
         if (lengths > TOLERANCE).any():
             added[g] = np.pad(directions[lengths > TOLERANCE] * scale, [(0, 0), (size, 0)])
     return added
 
 
-def _shared_terms(design: Design) -> dict[int, Terms]:
-    """The fewest of their profiles' terms that groups must be given to have curves of their own."""
+def _terms_for_separate_curves(design: Design) -> dict[int, Terms]:
+    """Where groups share terms, the fewest to add so that each group's curve is free."""
     profiles = design.group_profiles
     if design.group_columns or len(profiles) == 1:
         return {}
     if span_of(cell_rows(design)[0]).shape[1] >= sum(curve_dimensions(design)):
         return {}
-    every = {g: [(p, list(range(p.size)))] for g, p in enumerate(profiles) if p.size}
-    # Among the observations, and not the cells, because a covariate may stand in for a term.
-    rest = _beyond(_widened(design, every, {})[0].rows.factor(), design.size)[0]
-    R, order = qr(rest, mode="r", pivoting=True)
+    all_terms = {g: [(p, list(range(p.size)))] for g, p in enumerate(profiles) if p.size}
+    # Use the observations' rows, not the cells', since a covariate may be aliased with a term.
+    residuals = _residual_columns(_with_terms(design, all_terms, {})[0].rows.factor(), design.size)[
+        0
+    ]
+    R, order = qr(residuals, mode="r", pivoting=True)
     terms = [(g, j) for g, profile in enumerate(profiles) for j in range(profile.size)]
-    shared: dict[int, Terms] = {}
+    needed: dict[int, Terms] = {}
     for g, j in sorted(terms[i] for i in order[np.abs(R.diagonal()) > TOLERANCE]):
-        shared.setdefault(g, (profiles[g], []))[1].append(j)
-    return shared
+        needed.setdefault(g, (profiles[g], []))[1].append(j)
+    return needed
 
 
-def _beyond(rows: Array, size: int) -> tuple[Array, Array]:
-    """The later columns less their fit by the first ``size``, over their lengths; and those."""
+def _residual_columns(rows: Array, size: int) -> tuple[Array, Array]:
+    """Regress the later columns on the first ``size``.
+
+    Returns the residuals divided by the columns' norms, and the norms.
+    """
     Q, later = span_of(rows[:, :size]), rows[:, size:]
     scale = np.where(later.any(axis=0), np.linalg.norm(later, axis=0), 1)
     return (later - Q @ (Q.T @ later)) / scale, scale

@@ -11,12 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from agcm.checks.extensions import (
-    Extension,
-    by_next_power,
-    larger_model,
-    to_visit_means,
-)
+from agcm.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.patterns import pair_counts
@@ -37,11 +32,11 @@ FEWEST_DF = 2
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    """For the ``groups`` that were tested: the F columns.
+    """The tests of lack of fit. ``rows`` has F, both df and p for each of the tested ``groups``.
 
-    ``gaps`` has the larger model's curves less the fit's, by group and visit.
+    ``gaps`` has the larger model's curves minus the fit's, by group and visit.
     ``fallback`` says why the test is of the next power; it is empty if it is of the visit means.
-    ``together`` tests the groups' average departure, which has more power where they miss alike.
+    ``together`` tests the groups' average departure, which has more power if they depart alike.
     """
 
     groups: list[int]
@@ -54,14 +49,14 @@ class LackOfFit:
 
     @cached_property
     def _rejected(self) -> Array:
-        """At 5% by Holm's procedure: each group's test, and then that of all together."""
-        p = np.array(
-            [*(row[-1] for row in self.rows), *([self.together.pvalue] if self.together else [])]
-        )
+        """Whether Holm's procedure at 5% rejects each group's test, and lastly ``together``."""
+        p = [row[-1] for row in self.rows]
+        if self.together:
+            p.append(self.together.pvalue)
         return holm(np.nan_to_num(p, nan=1.0)) < 0.05
 
     def failing(self) -> list[int]:
-        """Positions in ``groups`` of those that fail on their own."""
+        """Positions in ``groups`` of those whose separate test is rejected."""
         return np.flatnonzero(self._rejected[: len(self.rows)]).tolist()
 
     @property
@@ -99,10 +94,10 @@ def lack_of_fit(fit: Fit) -> LackOfFit:
 
 
 def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FTest]:
-    """By group, for responses along the first axis of ``y``."""
-    wide, added = larger_model(design, to_visit_means, True)
-    estimate = Estimators(wide).fit(y, FitSpec("two-stage", "us"))
-    distribution = choose_type(wide, estimate, asked).result
+    """Each group's test against the visit means, for every response in the rows of ``y``."""
+    larger, added = larger_model(design, to_visit_means, True)
+    estimate = Estimators(larger).fit(y, FitSpec("two-stage", "us"))
+    distribution = choose_type(larger, estimate, asked).result
     return {g: f_test(distribution, zero_hypothesis(L, independent=True)) for g, L in added.items()}
 
 
@@ -121,25 +116,26 @@ def _has_shared_visits(design: Design) -> bool:
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
     design = fit.design
-    wide, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
+    larger, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
     if not added:
         return LackOfFit([], [], np.zeros(design.attendance.shape))
-    chosen = _refit(fit, wide)
-    distribution, rows = chosen.result, []
-    for L in added.values():
-        rows.append(f_test(distribution, zero_hypothesis(L, independent=True)).row())
-    gaps = _curves(wide, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
-    together = f_test(distribution, _average_departure(wide, added)) if len(added) > 1 else None
+    chosen = _refit(fit, larger)
+    distribution = chosen.result
+    rows = [
+        f_test(distribution, zero_hypothesis(L, independent=True)).row() for L in added.values()
+    ]
+    gaps = _curves(larger, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
+    together = f_test(distribution, _average_departure(larger, added)) if len(added) > 1 else None
     cautions, trusts = tuple(chosen.cautions), distribution.trusts_covariance
     return LackOfFit(list(added), rows, gaps, trusts, cautions, together=together)
 
 
-def _average_departure(wide: Design, added: dict[int, Array]) -> Hypothesis:
-    """That the added terms, averaged over these groups' subjects, are zero at all times."""
+def _average_departure(larger: Design, added: dict[int, Array]) -> Hypothesis:
+    """The hypothesis that the added terms, averaged over subjects, are zero at every visit."""
     groups, is_added = list(added), np.vstack(list(added.values())).any(axis=0)
-    x = ReferenceGrid(wide).x(wide.panel.schedule.times)[groups]
-    average = np.average(x, axis=0, weights=wide.groups.sizes[groups])
-    return zero_hypothesis(average[:, wide.column_of] * wide.visit_basis * is_added)
+    x = ReferenceGrid(larger).x(larger.panel.schedule.times)[groups]
+    average = np.average(x, axis=0, weights=larger.groups.sizes[groups])
+    return zero_hypothesis(average[:, larger.column_of] * larger.visit_basis * is_added)
 
 
 def _curves(design: Design, coef: Array) -> Array:
@@ -148,13 +144,15 @@ def _curves(design: Design, coef: Array) -> Array:
     return (x * by_column).sum(axis=-1)
 
 
-def _refit(fit: Fit, wide: Design) -> Chosen[Asymptotic]:
-    estimate = Estimators(wide).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
-    # A type that is itself in doubt must not decide whether the mean is.
+def _refit(fit: Fit, larger: Design) -> Chosen[Asymptotic]:
+    estimate = Estimators(larger).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
+    # If the requested cov_type drew a warning, test the mean with the default type instead.
     asked = FitSpec() if fit.distribution.caution else fit.asked
-    # The larger model has a bend that subjects' own curves lack, even if the fit has none.
-    lacking = fit.covariance.structure.is_conditionally_independent and asked.cov_type is None
-    chosen = robust_if_possible(wide, estimate) if lacking else choose_type(wide, estimate, asked)
-    if chosen.cautions and not wide.is_smooth:
+    # The larger mean may be curved where the random effects are not, even if the fit's is straight.
+    if fit.covariance.structure.is_conditionally_independent and asked.cov_type is None:
+        chosen = robust_if_possible(larger, estimate)
+    else:
+        chosen = choose_type(larger, estimate, asked)
+    if chosen.cautions and not larger.is_smooth:
         raise ModelError("a robust test needs two subjects of each group at each visit.")
     return chosen
