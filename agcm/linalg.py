@@ -34,11 +34,11 @@ def quadratic_forms(M: Array, v: Array) -> Array:
     return ((v @ M[0] if len(M) == 1 else (v[:, None] @ M)[:, 0]) * v).sum(axis=-1)
 
 
-def add_by(total: Array, owner: Array, values: Array) -> None:
-    """Add each of ``values`` to its owner's place in ``total``."""
-    order = np.argsort(owner, kind="stable")
-    owners, starts = np.unique(owner[order], return_index=True)
-    total[owners] += np.add.reduceat(values[order], starts)
+def add_by(total: Array, codes: Array, values: Array) -> None:
+    """Add ``values[i]`` to ``total[codes[i]]``, where codes may repeat."""
+    order = np.argsort(codes, kind="stable")
+    distinct, starts = np.unique(codes[order], return_index=True)
+    total[distinct] += np.add.reduceat(values[order], starts)
 
 
 def invert_lower(C: Array) -> Array:
@@ -113,7 +113,7 @@ def triangle(A: Array) -> Array:
 
 
 def first_dependent(R: Array, tolerance: float = 1e-10) -> int | None:
-    """From one ``triangle``, the first column that the columns before it reproduce."""
+    """The first column that is a linear combination of the earlier ones, from one ``triangle``."""
     dependent = np.abs(R.diagonal()) <= tolerance * np.abs(R).max(axis=0)
     return int(dependent.argmax()) if dependent.any() else None
 
@@ -148,7 +148,7 @@ def kron(A: Array, B: Array) -> Array:
 def row_reduce(A: Array, order: Iterable[int], tolerance: float = 0) -> tuple[Array, list[int]]:
     """Reduced row echelon form, of floats or of exact fractions, and its pivots' columns.
 
-    Those are tried in this ``order``. A column with nothing above ``tolerance`` is passed over.
+    Columns are tried in this ``order``, and one with nothing above ``tolerance`` is skipped.
     """
     A, pivots = A.copy(), list[int]()
     for j in order:

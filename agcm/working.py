@@ -4,7 +4,7 @@ For observation t of subject i in cluster c, with weight w,
 
     y = D β + Z b_i + U a_c + e / √w        ln SD(e) = F γ + a constant
 
-It knows no formula. To fit other columns or weights, as a loop round the engine does, use
+It knows no formula. To fit other columns or weights, as an outer iteration would, use
 ``dataclasses.replace``: preparing the new model costs one pass over the data.
 """
 
@@ -61,7 +61,7 @@ class DesignRows:
         return cls(panel, X, varying, np.array([False]), D, False, 0 * terms, terms)
 
     def x_at(self, subjects: Array, rows: Array) -> Array:
-        """X for the observations ``rows``, which has an axis more than their ``subjects``."""
+        """X for the observations ``rows``, whose last axis runs within each of ``subjects``."""
         x = self.X[subjects][..., None, :]
         if self.varying.size:
             x = np.repeat(x, rows.shape[-1], axis=-2)
@@ -69,7 +69,7 @@ class DesignRows:
         return x
 
     def of_subjects(self, subjects: Array, rows: Array) -> Array:
-        """D for those observations."""
+        """D for the observations ``rows``, laid out as for ``x_at``."""
         if self.by_visit:
             D = self.basis[:, self.term_of][self.panel.visit[rows]]
         else:
@@ -101,7 +101,7 @@ class DesignRows:
 class Regressors:
     """The columns on which random effects act, or on which the residual's spread depends.
 
-    They are the reported ``terms``, less ``centre``, times ``to_raw``.
+    They are (T − ``centre``) @ ``to_raw``, where T has the columns of the reported ``terms``.
 
     Attributes
     ----------
@@ -141,7 +141,7 @@ Blocks = tuple[Regressors, ...]
 
 
 class Restrictions(NamedTuple):
-    """The coefficients are ``basis`` times those that are ``kept``.
+    """The coefficients are ``basis`` times the free ones, whose positions are ``kept``.
 
     The data say nothing about the directions that are the columns of ``lost``.
     """
@@ -200,7 +200,7 @@ class WorkingModel:
 
     @cached_property
     def rank(self) -> int:
-        """The rank of X, which may repeat a column that has several functions of time."""
+        """The rank of X. A column that is repeated, for several functions of time, counts once."""
         return self.rank_among(EVERY)
 
     def rank_among(self, subjects: Among) -> int:

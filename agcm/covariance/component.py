@@ -1,6 +1,7 @@
 """Families of matrices Σ(θ), and the two ways to combine them: sums and elementwise products.
 
-Matrices are over slots, with a leading axis for the patterns, of length 1 where all share them.
+Matrices have a row and column for each slot (see ``slots``). Their leading axis is for the patterns
+of visits, and has length 1 if all patterns share one matrix.
 """
 
 from __future__ import annotations
@@ -31,13 +32,10 @@ class Quantity(NamedTuple):
 
 
 def is_worth_chaining(size: int, slots: Slots) -> bool:
+    """Whether ``Chained`` derivatives are the faster for this many parameters and patterns."""
     patterns, p = slots.observed.shape
-    return (
-        slots.shared
-        and p <= limits.UNSTRUCTURED_VISITS
-        and size > 3
-        and 4 * patterns * size > p * p + 200
-    )
+    is_small = slots.shared and p <= limits.UNSTRUCTURED_VISITS
+    return is_small and size > 3 and 4 * patterns * size > p * p + 200
 
 
 class Component:
@@ -48,7 +46,7 @@ class Component:
     names
         One for each parameter, as a message would name it.
     uses
-        What the matrix depends on: which "visits", the actual "times", or "nothing" of either.
+        What the matrix depends on: which "visits" were attended, the actual "times", or "nothing".
     """
 
     names: list[str]
@@ -78,15 +76,15 @@ class Component:
         raise NotImplementedError
 
     def restarts(self, moments: Moments) -> list[Array]:
-        """Starts that no residuals would suggest, to try when a maximum is in doubt."""
+        """Starts unlike those that the residuals suggest, to try when a maximum is in doubt."""
         return []
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        """What lies on the edge of the family. ``unit`` is a typical residual's size."""
+        """A phrase for each boundary of the family that θ is on. ``unit`` is a residual SD."""
         return []
 
     def vanishing(self, params: Array, unit: float) -> Array:
-        """Which parameters are zero, because a variance that they make is."""
+        """A mask of the parameters that are zero because a variance is."""
         return np.zeros(self.size, bool)
 
     def by_variances(self) -> Component:
@@ -97,12 +95,12 @@ class Component:
         return self
 
     def quantities(self, params: Array) -> list[Quantity]:
-        """What a reader is shown of the parameters."""
+        """The parameters as they are reported."""
         raise NotImplementedError
 
 
 class Composite(Component):
-    """Components that each take a run of the parameters."""
+    """Components that each take a slice of the parameters."""
 
     def __init__(self, *parts: Component) -> None:
         self.parts = parts
@@ -121,16 +119,16 @@ class Composite(Component):
     def restarts(self, moments: Moments) -> list[Array]:
         start = self.start(moments)
         return [
-            np.concatenate([start[: span.start], own, start[span.stop :]])
+            np.concatenate([start[: span.start], restart, start[span.stop :]])
             for part, span in zip(self.parts, self.spans, strict=True)
-            for own in part.restarts(moments)
+            for restart in part.restarts(moments)
         ]
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        return [text for part, own in self.split(params) for text in part.boundaries(own, unit)]
+        return [text for part, theta in self.split(params) for text in part.boundaries(theta, unit)]
 
     def vanishing(self, params: Array, unit: float) -> Array:
-        return np.concatenate([part.vanishing(own, unit) for part, own in self.split(params)])
+        return np.concatenate([part.vanishing(theta, unit) for part, theta in self.split(params)])
 
     def by_variances(self) -> Component:
         other = copy.copy(self)
@@ -138,17 +136,21 @@ class Composite(Component):
         return other
 
     def quantities(self, params: Array) -> list[Quantity]:
-        return [quantity for part, own in self.split(params) for quantity in part.quantities(own)]
+        return [
+            quantity for part, theta in self.split(params) for quantity in part.quantities(theta)
+        ]
 
 
 class Sum(Composite):
-    """The covariance of a sum of independent things."""
+    """The covariance of a sum of independent random vectors."""
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        return reduce(np.add, (part.matrix(own, slots) for part, own in self.split(params)))
+        return reduce(np.add, (part.matrix(theta, slots) for part, theta in self.split(params)))
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        return np.concatenate([part.jacobian(own, slots) for part, own in self.split(params)], 1)
+        return np.concatenate(
+            [part.jacobian(theta, slots) for part, theta in self.split(params)], 1
+        )
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
         out = np.zeros((self.size, self.size))
@@ -161,12 +163,12 @@ class Product(Composite):
     """A ∘ B, element by element, such as standard deviations times a correlation."""
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        A, B = (part.matrix(own, slots) for part, own in self.split(params))
+        A, B = (part.matrix(theta, slots) for part, theta in self.split(params))
         return A * B
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        A, B = (part.matrix(own, slots) for part, own in self.split(params))
-        dA, dB = (part.jacobian(own, slots) for part, own in self.split(params))
+        A, B = (part.matrix(theta, slots) for part, theta in self.split(params))
+        dA, dB = (part.jacobian(theta, slots) for part, theta in self.split(params))
         return np.concatenate([dA * B[:, None], A[:, None] * dB], axis=1)
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> Array:
@@ -180,7 +182,8 @@ class Product(Composite):
         return out
 
     def _crossed(self, params: Array, slots: Slots, M: Array) -> Array:
-        dA, dB = (part.jacobian(own, slots) for part, own in self.split(params))
+        """The block of ``curvature`` for one parameter of A and one of B."""
+        dA, dB = (part.jacobian(theta, slots) for part, theta in self.split(params))
         return np.tensordot(dA * M[:, None], dB, ([0, 2, 3], [0, 2, 3]))
 
 
@@ -188,7 +191,7 @@ class Product(Composite):
 class Moments:
     """Residuals' sums of products, and their counts, for each pair of visits.
 
-    ``effects`` is the covariance of the random effects that were taken out of them first.
+    ``effects`` is the covariance of the subjects' estimated effects, which were subtracted first.
     """
 
     products: Array
@@ -201,7 +204,7 @@ class Moments:
 
     @cached_property
     def variances(self) -> Array:
-        """By visit, pulled a little towards the overall one, so that none is zero."""
+        """By visit, shrunk a little towards the overall variance, so that none is zero."""
         return (self.products.diagonal() + 1e-3 * self.variance) / (self.counts.diagonal() + 1e-3)
 
     @cached_property
@@ -212,16 +215,15 @@ class Moments:
         return R
 
     def correlation(self, lag: int | None = None) -> float:
-        """Of visits ``lag`` apart, or of all pairs; kept from 0 and 1, where searches stall."""
-        weights = (
-            np.triu(self.counts, 1) if lag is None else np.diag(self.counts.diagonal(lag), lag)
-        )
+        """The mean at a ``lag``, or of all pairs; clipped, as searches stall near 0 and 1."""
+        counts = self.counts
+        weights = np.triu(counts, 1) if lag is None else np.diag(counts.diagonal(lag), lag)
         mean = (self.correlations * weights).sum() / weights.sum() if weights.any() else 0.5
         return float(np.clip(mean, 0.1, 0.98))
 
-    def like(self, tilt: float, rho: float) -> Moments:
-        """Autoregressive residuals, whose SD grows by the factor ``tilt`` from first to last."""
+    def autoregressive(self, sd_ratio: float, rho: float) -> Moments:
+        """Those of AR(1) residuals whose last SD is ``sd_ratio`` times their first."""
         position = np.arange(len(self.counts))
-        sd = np.sqrt(self.variance) * tilt ** np.linspace(-0.5, 0.5, len(position))
+        sd = np.sqrt(self.variance) * sd_ratio ** np.linspace(-0.5, 0.5, len(position))
         sigma = np.outer(sd, sd) * rho ** np.abs(position[:, None] - position)
         return replace(self, products=sigma * self.counts)

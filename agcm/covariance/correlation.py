@@ -21,13 +21,13 @@ class Correlation(Component):
     Attributes
     ----------
     within
-        The patterns that contain this one, besides those that contain them in turn.
+        The families of which this is directly a special case.
     counts_lags
         Whether the correlation of two visits depends on how many lie between them.
     fades
-        Whether it must fall to zero with distance, so that one subject's series can show it.
+        Whether it must fall to zero with distance, so that one subject's series can estimate it.
     reaches_zero
-        Whether independence lies inside the family, and not on its edge.
+        Whether independence lies inside the family, and not on its boundary.
     """
 
     uses: Dependence = "visits"
@@ -45,11 +45,10 @@ class Correlation(Component):
         return np.abs(position[:, :, None] - position[:, None, :])
 
     def quantities(self, params: Array) -> list[Quantity]:
-        """The parameters, unless those are no correlations."""
+        """For parameters that are correlations themselves. Other families transform them first."""
         terms = [name.replace("the correlation", "cor") for name in self.names]
-        return [
-            Quantity("residual", t, "correlation", v) for t, v in zip(terms, params, strict=True)
-        ]
+        pairs = zip(terms, params, strict=True)
+        return [Quantity("residual", term, "correlation", rho) for term, rho in pairs]
 
 
 class Independent(Correlation):
@@ -90,7 +89,7 @@ class Toeplitz(Correlation):
 
 
 class Antedependence(Correlation):
-    """R_ab = ρ_a ⋯ ρ_(b − 1), with a ρ between each two attended visits."""
+    """R_ab = ρ_a ⋯ ρ_(b − 1), with a ρ for each two adjacent visits."""
 
     def __init__(self, schedule: Schedule) -> None:
         super().__init__(schedule)
@@ -121,7 +120,7 @@ class Antedependence(Correlation):
         return np.where(seen, neighbours, moments.correlation()).clip(0.1, 0.98)
 
     def restarts(self, moments: Moments) -> list[Array]:
-        """With the first or last link reversed: a visit of small variance fits either sign."""
+        """With the first or last ρ negated, since a visit of small variance fits either sign."""
         links, start = np.arange(self.size), self.start(moments)
         return [np.where(links == link, -start, start) for link in sorted({0, self.size - 1})]
 
@@ -155,11 +154,11 @@ class CompoundSymmetry(Correlation):
 
 
 class Autoregressive(Correlation):
-    """ρ to the power of the lag, with ρ = sin θ. Beside a nugget, ρ could otherwise exceed 1."""
+    """ρ to the power of the lag. ρ = sin θ, because with a nugget it could otherwise exceed 1."""
 
     within, counts_lags, fades = (Toeplitz, Antedependence), True, True
 
-    def _by_rho(self, params: Array, slots: Slots) -> Array:
+    def _rho_derivative(self, params: Array, slots: Slots) -> Array:
         lag = self.lags(slots)
         return lag * np.sin(params[0]) ** np.maximum(lag - 1, 0)
 
@@ -167,12 +166,12 @@ class Autoregressive(Correlation):
         return np.sin(params[0]) ** self.lags(slots)
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        return np.cos(params[0]) * self._by_rho(params, slots)[:, None]
+        return np.cos(params[0]) * self._rho_derivative(params, slots)[:, None]
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> float:
         lag, rho = self.lags(slots), np.sin(params[0])
         second = lag * (lag - 1) * rho ** np.maximum(lag - 2, 0)
-        return (M * ((1 - rho**2) * second - rho * self._by_rho(params, slots))).sum()
+        return (M * ((1 - rho**2) * second - rho * self._rho_derivative(params, slots))).sum()
 
     def start(self, moments: Moments) -> Array:
         steps = np.diff(self.schedule.positions)
@@ -203,9 +202,8 @@ class Exponential(Correlation):
         return np.minimum(np.exp(min(params[0], 200)) * gaps**self.power, 700)
 
     def quantities(self, params: Array) -> list[Quantity]:
-        return [
-            Quantity("residual", "range", "positive", self._gap * np.exp(-params[0] / self.power))
-        ]
+        distance = self._gap * np.exp(-params[0] / self.power)
+        return [Quantity("residual", "range", "positive", distance)]
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return np.exp(-self._decay(params, slots))
@@ -228,11 +226,8 @@ class Exponential(Correlation):
     def boundaries(self, params: Array, unit: float) -> list[str]:
         times = np.unique(self.schedule.times)
         closest = np.diff(times).min() / np.diff(times).mean() if len(times) > 1 else 1.0
-        return (
-            ["the correlation is zero"]
-            if params[0] + self.power * np.log(closest) > np.log(12)
-            else []
-        )
+        is_zero = params[0] + self.power * np.log(closest) > np.log(12)  # all are below e⁻¹²
+        return ["the correlation is zero"] if is_zero else []
 
 
 class Gaussian(Exponential):
@@ -246,14 +241,14 @@ class Gaussian(Exponential):
 
 
 class Preset(NamedTuple):
-    """A residual's ``correlation`` (None for unstructured), and what goes with it.
+    """One value of ``cov_struct``. ``correlation`` is the residual's, or None for unstructured.
 
     Attributes
     ----------
     heterogeneous
         Whether each visit has a variance of its own.
     random_degree
-        The degree of each subject's own curve, if it has one.
+        The degree of each subject's random polynomial, if it has one.
     """
 
     title: str
@@ -278,5 +273,5 @@ PRESETS = {
     "random_slope": Preset("random intercept and slope", Independent, random_degree=1),
 }
 
-
+# The values of ``cov_struct`` that allow ``nugget=True``.
 WITH_NUGGET = ("ar1", "exp", "gau")

@@ -1,4 +1,4 @@
-"""The five things that fitting and inference do with the derivatives Σ_a = ∂Σ/∂θ_a.
+"""Operations on the derivatives Σ_a = ∂Σ/∂θ_a, with fast forms for some families.
 
 Matrices over slots have a leading axis for a batch's patterns, and are symmetric.
 """
@@ -49,6 +49,12 @@ class Derivatives:
 
 
 class _Indices(NamedTuple):
+    """The elements s ≥ t of a symmetric matrix, and each one's ``position`` in that list.
+
+    For elements (s, t) and (u, v), ``straight`` is the flat index of the pair (s, u), (t, v) in a
+    matrix over elements, and ``crossed`` that of (s, v), (t, u).
+    """
+
     rows: Array
     columns: Array
     position: Array
@@ -69,7 +75,7 @@ def _indices(p: int) -> _Indices:
 class Elementwise(Derivatives):
     """The derivatives e_s e_t′ + e_t e_s′ of an unstructured Σ, one for each s ≥ t.
 
-    There are too many to multiply out, and multiplying by one only picks elements.
+    They are too many to form as matrices, and a product with one of them only picks out elements.
     """
 
     def __init__(self, slots: Slots, n_visits: int) -> None:
@@ -118,38 +124,36 @@ class Rotated(Elementwise):
         self._visit, self._p = np.arange(len(basis))[None], len(basis)
         self._B = basis[slots.visit]
 
-    def _inside(self, M: Array) -> Array:
+    def _rotate(self, M: Array) -> Array:
         return transpose(self._B) @ M @ self._B
 
     def trace(self, M: Array) -> Array:
-        return super().trace(self._inside(M))
+        return super().trace(self._rotate(M))
 
     def trace_pairs(self, A: Array, B: Array) -> Array:
-        return super().trace_pairs(self._inside(A), self._inside(B))
+        return super().trace_pairs(self._rotate(A), self._rotate(B))
 
     def quadratic(self, E: Array, pattern: Array) -> Array:
         return super().quadratic(spread(transpose(self._B), pattern) @ E, pattern)
 
     def sandwich(self, W: Array, w: Array) -> Array:
-        return self._B @ super().sandwich(self._inside(W), w) @ transpose(self._B)
+        return self._B @ super().sandwich(self._rotate(W), w) @ transpose(self._B)
 
     def apply(self, v: Array) -> Array:
         return super().apply((v[:, None] @ self._B)[:, 0]) @ transpose(self._B)
 
 
 class Chained(Derivatives):
-    """For slots that are the visits: the chain rule, through the elements of Σ.
+    """Derivatives by the chain rule through the elements of Σ, where the slots are the visits.
 
-    With many patterns and parameters, that is far cheaper than a product for each of both.
+    With many patterns and parameters, that is far cheaper than a product for each combination.
     """
 
     def __init__(self, first: Array, slots: Slots) -> None:
         super().__init__(first)
         s, t = _indices(first.shape[-1])[:2]
-        self._elements, self._J = (
-            Elementwise(slots, first.shape[-1]),
-            first[0][:, s, t] / (1 + (s == t)),
-        )
+        self._elements = Elementwise(slots, first.shape[-1])
+        self._J = first[0][:, s, t] / (1 + (s == t))
 
     def trace_pairs(self, A: Array, B: Array) -> Array:
         return self._J @ self._elements.trace_pairs(A, B) @ self._J.T
@@ -162,7 +166,7 @@ class Chained(Derivatives):
 
 
 class Paired(Derivatives):
-    """First x_a y_a′ + y_a x_a′ for each row of ``x`` and ``y``, and then the few in ``first``."""
+    """The rank-two derivatives x_a y_a′ + y_a x_a′, followed by a few dense ones in ``first``."""
 
     def __init__(self, x: Array, y: Array, first: Array) -> None:
         super().__init__(first)
@@ -180,12 +184,12 @@ class Paired(Derivatives):
         (xAx, xAy, yAy), (xBx, xBy, yBy) = (
             (x @ M @ transpose(x), x @ M @ transpose(y), y @ M @ transpose(y)) for M in (A, B)
         )
-        own = (xAx * yBy + yAy * xBx + xAy * transpose(xBy) + transpose(xAy) * xBy).sum(axis=0)
+        paired = (xAx * yBy + yAy * xBx + xAy * transpose(xBy) + transpose(xAy) * xBy).sum(axis=0)
         crossed = self._both_ways(A[:, None] @ self._first @ B[:, None])
-        return np.block([[own, crossed.T], [crossed, super().trace_pairs(A, B)]])
+        return np.block([[paired, crossed.T], [crossed, super().trace_pairs(A, B)]])
 
     def quadratic(self, E: Array, pattern: Array) -> Array:
-        left, right = (spread(own, pattern) @ E for own in (self._x, self._y))
+        left, right = (spread(vectors, pattern) @ E for vectors in (self._x, self._y))
         half = left.transpose(1, 2, 0) @ right.swapaxes(0, 1)
         return np.concatenate([half + transpose(half), super().quadratic(E, pattern)])
 
@@ -200,5 +204,5 @@ class Paired(Derivatives):
 
     def apply(self, v: Array) -> Array:
         x, y = self._x, self._y
-        own = x * (y @ v[..., None]) + y * (x @ v[..., None])
-        return np.concatenate([own, super().apply(v)], axis=1)
+        paired = x * (y @ v[..., None]) + y * (x @ v[..., None])
+        return np.concatenate([paired, super().apply(v)], axis=1)

@@ -14,7 +14,7 @@ Nesting = Literal["inside", "edge"] | None
 
 
 def nesting(inner: Structure, outer: Structure, rows: Array) -> Nesting:
-    """Whether ``inner`` lies "inside" ``outer``, on its "edge", or neither.
+    """Whether ``inner`` lies "inside" ``outer``, on its "edge" (boundary), or neither (None).
 
     ``rows`` has the position in inner's panel of each of outer's observations.
     """
@@ -22,7 +22,9 @@ def nesting(inner: Structure, outer: Structure, rows: Array) -> Nesting:
     if not (pair.same_weights() and pair.strata_nest() and pair.variances_nest()):
         return None
     parts = [pair.clusters(), pair.subjects()]
-    return None if None in parts else "edge" if "edge" in parts else "inside"
+    if None in parts:
+        return None
+    return "edge" if "edge" in parts else "inside"
 
 
 class _Pair:
@@ -30,16 +32,15 @@ class _Pair:
         self.inner, self.outer, self.rows = inner, outer, rows
 
     def _divides(self, coarse: Groups, fine: Groups) -> bool:
-        """Whether inner's ``coarse`` is a union of outer's ``fine``."""
-        own = (
-            fine.codes[self.outer.panel.subject],
-            coarse.codes[self.inner.panel.subject][self.rows],
-        )
-        return np.unique(own, axis=1).shape[1] == len(fine)
+        """Whether each of outer's groups ``fine`` lies within one of inner's groups ``coarse``."""
+        fine_codes = fine.codes[self.outer.panel.subject]
+        coarse_codes = coarse.codes[self.inner.panel.subject][self.rows]
+        return np.unique([fine_codes, coarse_codes], axis=1).shape[1] == len(fine)
 
     def same_weights(self) -> bool:
-        one, two = self.outer.model.root_weights, self.inner.model.root_weights
-        ratio = np.divide(1 if one is None else one, 1 if two is None else two[self.rows])
+        """Whether they are equal up to a constant factor."""
+        outer, inner = self.outer.model.root_weights, self.inner.model.root_weights
+        ratio = np.divide(1 if outer is None else outer, 1 if inner is None else inner[self.rows])
         return bool(np.ptp(ratio) <= 1e-9 * np.max(ratio))
 
     def strata_nest(self) -> bool:
@@ -48,25 +49,25 @@ class _Pair:
         return self._divides(self.inner.strata, self.outer.strata)
 
     def variances_nest(self) -> bool:
-        """Whether outer's log standard deviations can be any that inner's can."""
+        """Whether outer's model for the log standard deviation contains inner's."""
         inner, outer = self.inner, self.outer
         if inner.heterogeneous and outer.heterogeneous and not inner.variance:
             return True
-        own = [_log_sd_design(structure) for structure in (inner, outer)]
-        codes = (
-            outer.strata.codes[outer.panel.subject] if outer.strata else np.zeros(len(self.rows))
-        )
-        return all(_spans(own[1][codes == s], own[0][self.rows][codes == s]) for s in set(codes))
+        narrow, wide = _log_sd_design(inner)[self.rows], _log_sd_design(outer)
+        strata = outer.observation_strata
+        return all(_spans(wide[strata == s], narrow[strata == s]) for s in set(strata))
 
     def clusters(self) -> Nesting:
-        one, two = self.inner.model.clusters, self.outer.model.clusters
-        if one and not (two and len(one) == len(two) and self._divides(one, two)):
+        inner, outer = self.inner.model.clusters, self.outer.model.clusters
+        if inner and not (outer and len(inner) == len(outer) and self._divides(inner, outer)):
             return None
         return self._effects(self.inner.cluster, self.outer.cluster)
 
     def _effects(self, inner: RandomEffects | None, outer: RandomEffects | None) -> Nesting:
-        if inner is None or outer is None:
-            return None if inner else "edge" if outer else "inside"
+        if inner is None:
+            return "edge" if outer else "inside"
+        if outer is None:
+            return None
         wide = [block.observed(self.outer.panel) for block in outer.blocks]
         for block in inner.blocks:
             if not any(_spans(Z, block.observed(self.inner.panel)[self.rows]) for Z in wide):
@@ -80,32 +81,34 @@ class _Pair:
             return "inside" if by_visit and self._same_axis() else None
         if inner.correlation is None or inner.nugget > outer.nugget:
             return None
-        own, wider = type(inner.correlation), type(outer.correlation)
+        family, wider = type(inner.correlation), type(outer.correlation)
         effects = self._effects(inner.random, outer.random)
         plain = not (inner.heterogeneous or inner.variance or inner.model.root_weights is not None)
         # A random intercept is compound symmetry with a correlation that is not negative.
-        if plain and own is Independent and not outer.random and _is_intercept(inner):
-            own, effects = CompoundSymmetry, "inside"
-        if own is CompoundSymmetry and not _contains(wider, own):
+        if plain and family is Independent and not outer.random and _is_intercept(inner):
+            family, effects = CompoundSymmetry, "inside"
+        if family is CompoundSymmetry and not _contains(wider, family):
             one = np.ones((len(self.rows), 1))
             blocks = outer.random.blocks if outer.random else ()
             has_intercept = any(_spans(block.observed(outer.panel), one) for block in blocks)
             return "edge" if plain and has_intercept and not inner.random else None
-        if not effects or not (own is Independent or (_contains(wider, own) and self._same_axis())):
+        contained = family is Independent or (_contains(wider, family) and self._same_axis())
+        if not (effects and contained):
             return None
-        at_zero = own is Independent and not outer.correlation.reaches_zero
+        at_zero = family is Independent and not outer.correlation.reaches_zero
         return "edge" if at_zero or inner.nugget < outer.nugget else effects
 
     def _same_axis(self) -> bool:
-        """Whether outer can tell apart all the occasions that inner's pattern can."""
-        inner, one, two = self.inner, self.outer.panel, self.inner.panel
+        """Whether outer has the same times or visits as inner, as far as inner depends on them."""
+        inner, outer = self.inner, self.outer
         in_time = inner.correlation is not None and inner.correlation.uses == "times"
-        if in_time and not self.outer.needs_visits:
-            return bool(abs(np.corrcoef(one.time, two.time[self.rows])[0, 1]) > 1 - 1e-12)
+        if in_time and not outer.needs_visits:
+            correlation = np.corrcoef(outer.panel.time, inner.panel.time[self.rows])[0, 1]
+            return bool(abs(correlation) > 1 - 1e-12)
         if not (inner.needs_times or inner.needs_visits):
             return True
-        same_visits = np.array_equal(one.visit, two.visit[self.rows])
-        return same_visits and (two.schedule.common or not in_time)
+        same_visits = np.array_equal(outer.panel.visit, inner.panel.visit[self.rows])
+        return same_visits and (inner.panel.schedule.common or not in_time)
 
 
 def _contains(outer: type[Correlation], inner: type[Correlation]) -> bool:

@@ -16,10 +16,10 @@ from agcm.working import Blocks
 
 
 class RandomEffects(Component):
-    """A ``level``'s effects, which correlate within each of the ``blocks``.
+    """The effects of a ``level`` ("subject" or "cluster"), correlated within each of ``blocks``.
 
-    They act on the columns of ``Slots.effects`` from ``first`` on, which are the blocks' own times
-    ``unit``.
+    They act on the columns of ``Slots.effects`` from ``first`` on, which hold the blocks' columns
+    multiplied by ``unit``.
     """
 
     uses = "times"
@@ -29,8 +29,8 @@ class RandomEffects(Component):
         self.terms = terms = [term for block in blocks for term in block.terms]
         self.columns = slice(first, first + len(terms))
         self.to_raw = unit * block_diagonal([block.to_raw for block in blocks])
-        self._together = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
-        self._row, self._column = np.nonzero(np.tril(self._together))
+        self._same_block = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
+        self._row, self._column = np.nonzero(np.tril(self._same_block))
         self.names = [
             f"the variance of the {level}s' {terms[a]}"
             if a == b
@@ -61,16 +61,16 @@ class RandomEffects(Component):
         return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
 
     def _parameters(self, G: Array) -> Array:
-        return np.linalg.cholesky(G * self._together)[self._row, self._column]
+        return np.linalg.cholesky(G * self._same_block)[self._row, self._column]
 
     def start(self, moments: Moments) -> Array:
         G = moments.effects
         return self._parameters(G + np.diag(0.02 * G.diagonal() + 0.01 * moments.variance))
 
     def restarts(self, moments: Moments) -> list[Array]:
-        """Well inside the boundary: curves that cross, fan out, fan in or are nearly alike."""
+        """Starts inside the boundary: curves that cross, fan out, fan in or are nearly alike."""
         q, G = len(self.terms), moments.effects
-        fans = [np.ones(q), (-1.0) ** np.arange(q)][: 1 + (q > 1)]
+        fans = [np.ones(q), (-1.0) ** np.arange(q)] if q > 1 else [np.ones(q)]
         shapes = [np.eye(q), *(4 * np.outer(fan, fan) + np.eye(q) / 4 for fan in fans)]
         starts = [self._parameters((G.trace() + moments.variance) * shape) for shape in shapes]
         return [*starts, self._parameters(0.05 * moments.variance * np.eye(q))]
@@ -78,7 +78,7 @@ class RandomEffects(Component):
     def boundaries(self, params: Array, unit: float) -> list[str]:
         if not self.vanishing(params, unit).any():
             return []
-        others = ", or the effects correlate perfectly" * (len(self.terms) > 1)
+        others = ", or the effects correlate perfectly" if len(self.terms) > 1 else ""
         return [f"a variance of the {self.level}s' random effects is zero{others}"]
 
     def vanishing(self, params: Array, unit: float) -> Array:
@@ -95,7 +95,7 @@ class RandomEffects(Component):
         G = L @ L.T
         sd = np.sqrt(G.diagonal())
         found = [Quantity(self.level, f"sd({t})", "sd", s) for t, s in zip(terms, sd, strict=True)]
-        for a, b in np.argwhere(np.triu(self._together, 1)):
+        for a, b in np.argwhere(np.triu(self._same_block, 1)):
             value = G[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
             found.append(Quantity(self.level, f"cor({terms[a]}, {terms[b]})", "correlation", value))
         return found

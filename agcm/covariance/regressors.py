@@ -16,7 +16,7 @@ from agcm.working import EVERY, Among, Regressors
 
 
 class CurveRegressors(Regressors):
-    """A profile's terms. If it ``follows`` the groups' largest, it changes when theirs do."""
+    """A profile's terms. ``follows`` means that it is kept equal to the groups' largest profile."""
 
     def __init__(self, profile: Profile, follows: bool = False) -> None:
         self.profile, self.follows, self.covariates = profile, follows, []
@@ -39,10 +39,10 @@ class CurveRegressors(Regressors):
 
 
 class FormulaRegressors(Regressors):
-    """A patsy right side, whose factors ``coding`` holds for every observation.
+    """A formula's right-hand side, whose factors ``coding`` holds for every observation.
 
-    ``constant`` says whether the constant is one of the columns, is "absent", or is "implied": in
-    the model already, so that the columns are centred at ``centre``.
+    ``constant`` says whether the constant is a "column", is "absent", or is "implied". An implied
+    one is in the model already, so the columns are centred at ``centre``.
     """
 
     def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
@@ -55,16 +55,17 @@ class FormulaRegressors(Regressors):
         }
         values = {code: factor.value for code, factor in coding.evaluators.items()}
         coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
-        coded = [((), "Intercept", ())] * (constant == "column") + coded  # type: ignore[operator]
+        if constant == "column":
+            coded = [((), "Intercept", ()), *coded]
         terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
         raw = self._raw(values, panel.nobs)
-        centre = raw.mean(axis=0) * (constant == "implied")
+        centre = raw.mean(axis=0) if constant == "implied" else np.zeros(len(terms))
         R = triangle(raw - centre) / np.sqrt(len(raw))
-        lost = first_dependent(R)
+        aliased = first_dependent(R)
         flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(centre)
-        if lost is not None or flat.any():
+        if aliased is not None or flat.any():
             raise ModelError(
-                f"In {show(coding.formula)}, {show(terms[lost or int(flat.argmax())])} is "
+                f"In {show(coding.formula)}, {show(terms[aliased or int(flat.argmax())])} is "
                 "constant, or follows from the terms before it.",
                 "Remove that term.",
             )
@@ -84,6 +85,7 @@ class FormulaRegressors(Regressors):
         )
 
     def _follows_visits(self, value: Values) -> bool:
+        """Whether all subjects have the same value at each visit."""
         x, panel = value.codes if isinstance(value, Labels) else value, self._panel
         return not panel.schedule.irregular and np.array_equal(x[panel.examples][panel.visit], x)
 
@@ -93,23 +95,23 @@ class FormulaRegressors(Regressors):
     def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         raw = np.ones((len(time), len(self.terms)))
         for code, factor in self._coding.evaluators.items():
-            value, timed = self._factor_at(code, factor, time, visit, among)
+            value, is_by_time = self._factor_at(code, factor, time, visit, among)
             for j, base in enumerate(self._bases):
                 for part in (part for part in base if part.code == code):
-                    own = np.asarray(base_values((part,), {code: value}))
-                    raw[:, j] *= own if timed else own.mean()
+                    column = np.asarray(base_values((part,), {code: value}))
+                    raw[:, j] *= column if is_by_time else column.mean()
         return (raw - self.centre) @ self.to_raw
 
     def _factor_at(
         self, code: str, factor: Evaluator, time: Array, visit: Array, among: Among
     ) -> tuple[Values, bool]:
-        """The factor at each time; or else in each observation, to be averaged."""
+        """The factor at each time and True; or in each observation, to be averaged, and False."""
         inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
-        in_time = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
-        if in_time and not any(in_time):
+        is_label = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
+        if is_label and not any(is_label):  # it uses time, and only as a number
             given = [
-                time if variable in self._time else _typical(own[among], len(time))
-                for variable, own in inputs.items()
+                time if variable in self._time else _typical(values[among], len(time))
+                for variable, values in inputs.items()
             ]
             return factor(given), True
         if code in self._of_visit:
@@ -118,22 +120,22 @@ class FormulaRegressors(Regressors):
 
     def is_constant(self, among: Array) -> bool:
         inputs = (
-            own[among]
+            values[among]
             for code, factor in self._coding.evaluators.items()
-            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True)
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             if code not in self._of_visit and variable not in self._time
         )
-        return not any(np.ptp(own.codes if isinstance(own, Labels) else own) for own in inputs)
+        return not any(np.ptp(x.codes if isinstance(x, Labels) else x) for x in inputs)
 
     def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
         values = {}
         for code, factor in self._coding.evaluators.items():
             inputs: list[Values] = []
-            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True):
-                if variable in self._time and not isinstance(own, Labels):
+            for variable, known in zip(factor.factor.variables, factor.inputs, strict=True):
+                if variable in self._time and not isinstance(known, Labels):
                     inputs.append(time)
                     continue
-                inputs.append(like(own, table.column(variable.name).iloc[rows], variable.name))
+                inputs.append(like(known, table.column(variable.name).iloc[rows], variable.name))
                 if is_missing(inputs[-1]).any():
                     where = name_rows(table.frame.index, rows[is_missing(inputs[-1])])
                     raise DataError(f"{show(variable.name)} is missing in {where}.", "Fill it in.")
@@ -143,6 +145,7 @@ class FormulaRegressors(Regressors):
 
 
 def _typical(values: Values, n: int) -> Values:
+    """The mean, or the commonest label, n times."""
     if isinstance(values, Labels):
         return Labels(np.full(n, np.bincount(values.codes).argmax()), values.levels)
     return np.full(n, values.mean())

@@ -1,4 +1,4 @@
-"""Where a covariance is evaluated.
+"""The visits, times and regressors at which a covariance is evaluated.
 
 A *slot* is a row and column of a subject's covariance matrix. Subjects who are handled together
 have the same number of slots, and those that a subject did not fill are not ``observed``.
@@ -69,7 +69,7 @@ class Slots:
 class Occasions:
     """All that a covariance needs to know of some observations, or of the visits.
 
-    Weights are applied to the data, so ``effects`` holds them too: each row is times √weight.
+    Weights are applied to the data, so each row of ``effects`` is multiplied by √weight too.
     """
 
     visit: Array
@@ -87,18 +87,18 @@ class Occasions:
         return Occasions(self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows])
 
     def together(self) -> Slots:
-        """One pattern that has them all."""
+        """The slots of one subject who is observed on all of these occasions."""
         rows = np.arange(len(self.visit))[None]
         return self.slots(rows, rows >= 0)
 
 
 def spread(M: Array, pattern: Array) -> Array:
-    """Each pattern's matrix for each of its members, without copying where that can be spared."""
+    """Each pattern's matrix for each of its members; not copied if it already broadcasts."""
     return M if len(M) in (1, len(pattern)) else M[pattern]
 
 
 def multiply(M: Array, pattern: Array, data: Array) -> Array:
-    """Each member's data times its pattern's matrix: in one product, if there is one large one."""
+    """Each member's data times its pattern's matrix. One large matrix takes a single product."""
     if len(M) == 1 and M.shape[-1] > 20:
         return np.tensordot(M[0], data, (1, 1)).swapaxes(0, 1)
     return spread(M, pattern) @ data

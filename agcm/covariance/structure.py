@@ -10,7 +10,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
 
 import numpy as np
 
@@ -54,35 +54,38 @@ class Structure:
         self.correlation = preset.correlation(schedule) if preset.correlation else None
         self.unstructured = None if self.correlation else Unstructured(schedule)
         self.variance = VarianceModel(model.variance) if model.variance else None
-        random, shared = model.random, model.cluster_random
+        random, cluster_random = model.random, model.cluster_random
         if preset.random_degree is not None:
             times = representative_times(schedule)
             degree = min(preset.random_degree, len(times) - 1)
             curve = Polynomial(degree, times, model.origin, model.panel.names.time)
             random = (CurveRegressors(curve),)
-        self._blocks = random + shared
-        self._unit = 1.0 if model.root_weights is None else 1 / model.root_weights.mean()
-        self.random = RandomEffects("subject", random, 0, self._unit) if random else None
-        first = len(self.random.terms) if self.random else 0
-        self.cluster = RandomEffects("cluster", shared, first, self._unit) if shared else None
+        self._blocks = random + cluster_random
+        self._unit = unit = 1.0 if model.root_weights is None else 1 / model.root_weights.mean()
+        self.random = RandomEffects("subject", random, 0, unit) if random else None
+        q = len(self.random.terms) if self.random else 0
+        self.cluster = RandomEffects("cluster", cluster_random, q, unit) if cluster_random else None
         self._compose()
 
     def _compose(self) -> None:
         schedule = self.panel.schedule
-        residual: Any = self.unstructured
-        if self.correlation and self.heterogeneous:
+        residual: Component
+        if self.correlation is None:
+            assert self.unstructured
+            residual = self.unstructured
+        elif self.heterogeneous:
             residual = Heterogeneous(VisitVariances(schedule), self.correlation)
         elif isinstance(self.correlation, Independent):
             residual = Product(WhiteNoise(), self.correlation)
-        elif self.correlation:
+        else:
             residual = Product(CommonVariance(), self.correlation)
         if self.nugget:
             residual = Sum(residual, Product(WhiteNoise("nugget", 0.1), Independent(schedule)))
-        self.residual = Product(residual, self.variance) if self.variance else residual
-        self.subject = Sum(self.residual, self.random) if self.random else self.residual
+        self.residual: Component = Product(residual, self.variance) if self.variance else residual
+        self.subject: Component = Sum(self.residual, self.random) if self.random else self.residual
 
     def in_basis(self, basis: Array | None) -> Structure:
-        """The same unstructured family, in other parameters."""
+        """The same unstructured family, parametrised in this ``basis``."""
         other = copy.copy(self)
         other.unstructured = Unstructured(self.panel.schedule, basis)
         other._compose()
@@ -96,29 +99,28 @@ class Structure:
         return other
 
     def submodels(self) -> Iterator[tuple[Structure, Array]]:
-        """The structures that lack one part of this, each with the parameters that it keeps."""
+        """The structures that lack one part of this, each with a mask of the parameters kept."""
         names = self.parameter_parts
-        each = np.array(names[: self.subject.size] * self.n_strata + names[self.subject.size :])
+        part_of = np.array(names[: self.subject.size] * self.n_strata + names[self.subject.size :])
         for part in dict.fromkeys(name for name in names if name != "cov_struct"):
             simpler = copy.copy(self)
             setattr(simpler, part, False if part == "nugget" else None)
             simpler._compose()
-            yield simpler, each != part
+            yield simpler, part_of != part
 
     def unstructured_matrices(self, params: Array) -> Array:
         """Each stratum's unstructured part, by visit."""
         assert self.unstructured
-        runs = (params[self.span(s)][: self.unstructured.size] for s in range(self.n_strata))
-        return np.array([self.unstructured.by_visit(own) for own in runs])
+        thetas = (params[self.span(s)][: self.unstructured.size] for s in range(self.n_strata))
+        return np.array([self.unstructured.by_visit(theta) for theta in thetas])
 
     def with_unstructured(self, params: Array, sigmas: Array) -> Array:
         """``params``, changed so that the unstructured parts are ``sigmas``."""
         assert self.unstructured
         params = params.copy()
         for stratum, sigma in enumerate(sigmas):
-            params[self.span(stratum)][: self.unstructured.size] = self.unstructured.parameters(
-                sigma
-            )
+            theta = self.unstructured.parameters(sigma)
+            params[self.span(stratum)][: len(theta)] = theta
         return params
 
     @property
@@ -138,21 +140,29 @@ class Structure:
 
     @property
     def label(self) -> str:
-        """As an error would name it."""
+        """The arguments that made it, as an error message names them."""
         named = list(dict.fromkeys(self.arguments))
-        return " with ".join(named[self.name == "ind" and len(named) > 1 :])
+        if self.name == "ind" and len(named) > 1:  # independent errors then go without saying
+            named = named[1:]
+        return " with ".join(named)
 
     @property
     def n_strata(self) -> int:
         return 1 if self.strata is None else len(self.strata)
 
     @property
+    def observation_strata(self) -> Array:
+        """Each observation's stratum."""
+        panel = self.panel
+        return self.strata.codes[panel.subject] if self.strata else np.zeros(panel.nobs, int)
+
+    @property
     def separates_groups(self) -> bool:
-        """Whether no two groups share a stratum, whatever the column that forms those is called."""
-        groups, strata = self.model.groups, self.strata
-        return bool(
-            strata and np.unique([strata.codes, groups.codes], axis=1).shape[1] == len(strata)
-        )
+        """Whether no two groups share a stratum, whichever column defines the strata."""
+        if not self.strata:
+            return False
+        pairs = np.unique([self.strata.codes, self.model.groups.codes], axis=1)
+        return pairs.shape[1] == len(self.strata)
 
     @property
     def size(self) -> int:
@@ -169,6 +179,7 @@ class Structure:
         return slice(self.n_strata * self.subject.size, None)
 
     def name_stratum(self, stratum: int) -> str:
+        """A phrase for messages, such as " in group 'A'"; empty if there are no strata."""
         return "" if self.strata is None else f" in group {show(self.strata.keys[stratum])}"
 
     @property
@@ -186,17 +197,18 @@ class Structure:
 
     @property
     def needs_replicates(self) -> bool:
-        """Whether part of it is lost if each subject has a curve of its own."""
+        """Whether part of it cannot be estimated if the mean has a curve for each subject."""
         fades = self.correlation is not None and self.correlation.fades
         return self.heterogeneous or bool(self.random) or not fades
 
     @property
     def is_conditionally_independent(self) -> bool:
-        """Whether a subject differs from its group by its effects and independent noise alone."""
+        """Whether there are random effects, given which a subject's errors are independent."""
         return self.random is not None and isinstance(self.correlation, Independent)
 
     @property
     def is_plain_unstructured(self) -> bool:
+        """Whether it is ``cov_struct="us"`` with no variance model or clusters."""
         return self.subject is self.unstructured and not self.cluster
 
     @property
@@ -207,11 +219,11 @@ class Structure:
     @property
     def covariates(self) -> list[str]:
         """What it depends on besides time."""
-        return list(dict.fromkeys(name for own in self._regressors for name in own.covariates))
+        return list(dict.fromkeys(name for block in self._regressors for name in block.covariates))
 
     def is_constant(self, among: Array) -> bool:
-        """Whether those are the same in these observations."""
-        return all(own.is_constant(among) for own in self._regressors)
+        """Whether its covariates are the same in these observations."""
+        return all(block.is_constant(among) for block in self._regressors)
 
     @property
     def is_smooth(self) -> bool:
@@ -222,15 +234,18 @@ class Structure:
     def is_individual(self) -> bool:
         """Whether subjects who attended the same visits can still differ in their covariance."""
         weighted = bool(self._blocks) and self.model.root_weights is not None
-        return (
-            weighted
-            or bool(self.covariates)
-            or (self.needs_times and not self.panel.schedule.common)
-        )
+        differs_in_times = self.needs_times and not self.panel.schedule.common
+        return weighted or bool(self.covariates) or differs_in_times
+
+    @property
+    def has_few_visits(self) -> bool:
+        """Whether there are visits, and few enough for matrices over all of them to be cheap."""
+        panel = self.panel
+        return not panel.schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS
 
     @cached_property
     def is_low_rank(self) -> bool:
-        """Whether it is σ²I plus random effects, and patterns of visits would not make it cheap."""
+        """Whether to use ``low_rank``: it is σ²I plus random effects, and patterns save little."""
         panel = self.panel
         if not (self._blocks and isinstance(self.correlation, Independent)):
             return False
@@ -245,18 +260,17 @@ class Structure:
         """About how many matrices a pattern's derivatives hold at once."""
         if self.is_low_rank:
             return 0
-        few = (
-            self.panel.n_visits <= limits.UNSTRUCTURED_VISITS and not self.panel.schedule.irregular
-        )
-        if self.subject is self.unstructured or (few and not self.is_individual and self.size > 3):
+        is_chained = self.has_few_visits and not self.is_individual and self.size > 3
+        if self.subject is self.unstructured or is_chained:
             return 1
-        paired = isinstance(self.subject, Heterogeneous) and self.correlation is not None
-        return 5 * (2 + self.correlation.size if paired and self.correlation else self.subject.size)
+        if isinstance(self.subject, Heterogeneous) and self.correlation:
+            return 5 * (2 + self.correlation.size)
+        return 5 * self.subject.size
 
     def occasions(
         self, visit: Array, time: Array, read: Callable[[Regressors], Array], roots: Array | None
     ) -> Occasions:
-        """``read`` gives the rows of any regressors, and ``roots`` those of the weights."""
+        """``read`` evaluates regressors on these occasions. ``roots`` has each one's √weight."""
         nothing, variance = np.zeros((len(time), 0)), self.model.variance
         effects = np.hstack([nothing, *map(read, self._blocks)])
         if self.model.root_weights is not None:
@@ -265,65 +279,63 @@ class Structure:
 
     def typical(self, visit: Array, time: Array, among: Among = EVERY) -> Occasions:
         """At weight 1, with covariates averaged ``among`` some observations."""
-        return self.occasions(visit, time, lambda own: own.at(time, visit, among), None)
+        return self.occasions(visit, time, lambda block: block.at(time, visit, among), None)
 
     @cached_property
     def visits(self) -> Occasions:
-        """The model's ``times``."""
+        """The model's ``times``, with typical covariates."""
         times = self.panel.schedule.times
         return self.typical(np.arange(len(times)), times)
 
     @cached_property
     def observations(self) -> Occasions:
         panel, roots = self.panel, self.model.root_weights
-        return self.occasions(panel.visit, panel.time, lambda own: own.observed(panel), roots)
+        return self.occasions(panel.visit, panel.time, lambda block: block.observed(panel), roots)
 
     def start(self, moments: list[Moments]) -> Array:
-        """From each stratum's moments."""
-        shared = [self.cluster.start(self._between(moments))] if self.cluster else []
-        return np.concatenate([*(self.subject.start(own) for own in moments), *shared])
+        """Starting values, from each stratum's moments."""
+        cluster = [self.cluster.start(self._cluster_moments(moments))] if self.cluster else []
+        return np.concatenate([*map(self.subject.start, moments), *cluster])
 
-    def _between(self, moments: list[Moments]) -> Moments:
-        """A guess at the clusters' share, which subjects' residuals do not show."""
+    def _cluster_moments(self, moments: list[Moments]) -> Moments:
+        """A guess at the variance between clusters, which subjects' residuals do not show."""
         assert self.cluster
         total, q = moments[0].variance + moments[0].effects.trace(), len(self.cluster.terms)
         return replace(moments[0], effects=0.2 * total / q * np.eye(q))
 
     def restarts(self, moments: list[Moments]) -> list[Array]:
-        """Weak and strong correlations; flat, rising and falling variances; the components' own."""
-        tilts = [1, 30, 1 / 30] if self.heterogeneous else [1]
-        shapes = [(tilt, rho) for tilt in tilts for rho in (0.1, 0.98) if self.residual.size > 1]
-        starts = [self.start([own.like(*shape) for own in moments]) for shape in shapes]
-        subject, shared = np.split(self.start(moments), [self.cluster_span.start])
-        each = zip(*map(self.subject.restarts, moments), strict=True)
-        starts += [np.concatenate([*own, shared]) for own in each]
+        """Weak and strong correlations; flat, rising and falling SDs; each component's restarts."""
+        ratios = [1, 30, 1 / 30] if self.heterogeneous else [1]
+        shapes = product(ratios, (0.1, 0.98) if self.residual.size > 1 else ())
+        starts = [self.start([m.autoregressive(*shape) for m in moments]) for shape in shapes]
+        subject, cluster = np.split(self.start(moments), [self.cluster_span.start])
+        for by_stratum in zip(*map(self.subject.restarts, moments), strict=True):
+            starts.append(np.concatenate([*by_stratum, cluster]))
         if self.cluster:
-            starts += [
-                np.append(subject, own) for own in self.cluster.restarts(self._between(moments))
-            ]
+            for theta in self.cluster.restarts(self._cluster_moments(moments)):
+                starts.append(np.append(subject, theta))
         return starts
 
     def _pieces(self, params: Array) -> Iterator[tuple[Component, Array, float]]:
         """Each stratum's component, then the cluster's, with its parameters and a residual SD."""
-        alone = self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
+        first_visit = self.visits.slots(np.zeros((1, 1), int), np.ones((1, 1), bool))
         for stratum in range(self.n_strata):
-            own = params[self.span(stratum)]
-            residual = self.residual.matrix(own[: self.residual.size], alone)
+            theta = params[self.span(stratum)]
+            residual = self.residual.matrix(theta[: self.residual.size], first_visit)
             unit = float(np.sqrt(diagonal(residual).mean()))
-            yield self.subject, own, unit
+            yield self.subject, theta, unit
         if self.cluster:
             yield self.cluster, params[self.cluster_span], unit
 
     def boundaries(self, params: Array) -> list[str]:
-        """What lies on the edge of the family, in any stratum."""
-        found = (part.boundaries(own, unit) for part, own, unit in self._pieces(params))
+        """A phrase for each boundary of the family that θ is on, in any stratum."""
+        found = (part.boundaries(theta, unit) for part, theta, unit in self._pieces(params))
         return list(dict.fromkeys(text for texts in found for text in texts))
 
     def vanishing(self, params: Array) -> Array:
-        """Which parameters are zero, because a variance that they make is."""
-        return np.concatenate(
-            [part.vanishing(own, unit) for part, own, unit in self._pieces(params)]
-        )
+        """A mask of the parameters that are zero because a variance is."""
+        masks = [part.vanishing(theta, unit) for part, theta, unit in self._pieces(params)]
+        return np.concatenate(masks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -335,22 +347,21 @@ class Covariance:
     scale: float = 1.0
 
     def with_exact_zeros(self) -> Covariance:
-        """A search only comes near a variance of zero, such as 1e-46. This has it at zero."""
+        """With variances that the search left near zero, such as 1e-46, set to exactly zero."""
         return replace(self, params=np.where(self.structure.vanishing(self.params), 0, self.params))
 
     def within(self, slots: Slots, stratum: int) -> Array:
         """A subject's covariance, given its cluster's effects."""
-        own = self.params[self.structure.span(stratum)]
-        return self.scale**2 * self.structure.subject.matrix(own, slots)
+        theta = self.params[self.structure.span(stratum)]
+        return self.scale**2 * self.structure.subject.matrix(theta, slots)
 
     def on(self, slots: Slots, stratum: int) -> Array:
-        """A subject's whole covariance."""
+        """A subject's marginal covariance, which includes its cluster's effects."""
         cluster, sigma = self.structure.cluster, self.within(slots, stratum)
         if cluster is None:
             return sigma
-        return sigma + self.scale**2 * cluster.matrix(
-            self.params[self.structure.cluster_span], slots
-        )
+        theta = self.params[self.structure.cluster_span]
+        return sigma + self.scale**2 * cluster.matrix(theta, slots)
 
     def by_visit(self) -> Array:
         """Σ at the model's ``times``, for each stratum."""
@@ -360,20 +371,20 @@ class Covariance:
     def subject_root(self, stratum: int) -> Array:
         """L in G = L L′, for the subject's columns of ``Slots.effects``."""
         structure = self.structure
-        own = self.params[structure.span(stratum)][structure.residual.size :]
-        return self.scale * structure.random.root(own) if structure.random else np.zeros((0, 0))
+        theta = self.params[structure.span(stratum)][structure.residual.size :]
+        return self.scale * structure.random.root(theta) if structure.random else np.zeros((0, 0))
 
     @property
     def cluster_root(self) -> Array:
-        cluster, own = self.structure.cluster, self.params[self.structure.cluster_span]
-        return self.scale * cluster.root(own) if cluster else np.zeros((0, 0))
+        cluster, theta = self.structure.cluster, self.params[self.structure.cluster_span]
+        return self.scale * cluster.root(theta) if cluster else np.zeros((0, 0))
 
     def quantities(self) -> list[Quantity]:
         """The parameters in the data's units, from the cluster's down to the residual's."""
         structure, found = self.structure, []
 
-        def add(own: list[Quantity], unit: float, suffix: str = "") -> None:
-            for component, term, kind, value in own:
+        def add(quantities: list[Quantity], unit: float, suffix: str = "") -> None:
+            for component, term, kind, value in quantities:
                 factor = unit if kind == "sd" else 1
                 found.append(Quantity(component + suffix, term, kind, value * factor))
 
@@ -381,9 +392,8 @@ class Covariance:
             add(structure.cluster.quantities(self.params[structure.cluster_span]), self.scale)
         for stratum in range(structure.n_strata):
             suffix = f"[{structure.strata.keys[stratum]}]" if structure.strata else ""
-            residual, random = np.split(
-                self.params[structure.span(stratum)], [structure.residual.size]
-            )
+            theta = self.params[structure.span(stratum)]
+            residual, random = np.split(theta, [structure.residual.size])
             if structure.random:
                 add(structure.random.quantities(random), self.scale, suffix)
             variance = structure.variance

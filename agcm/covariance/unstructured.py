@@ -44,7 +44,8 @@ class Unstructured(Component):
 
     def start(self, moments: Moments) -> Array:
         R, sd = moments.correlations, np.sqrt(moments.variances)
-        # Pairs seen in different subjects need not fit together; the misfit sets the repair.
+        # Correlations from different subjects need not be positive definite together. The more
+        # negative the least eigenvalue, the higher the floor that is put under them all.
         values, vectors = np.linalg.eigh(R)
         R = (vectors * np.maximum(values, max(-3 * values[0], 1e-6))) @ vectors.T
         return self.parameters(R * np.outer(sd, sd))
@@ -67,10 +68,8 @@ class Unstructured(Component):
     def _terms(self) -> list[str]:
         labels = [show(label) for label in self.labels]
         pairs = zip(*np.triu_indices(self.p, 1), strict=True)
-        return [
-            *map("sd({})".format, labels),
-            *(f"cor({labels[a]}, {labels[b]})" for a, b in pairs),
-        ]
+        correlations = [f"cor({labels[a]}, {labels[b]})" for a, b in pairs]
+        return [f"sd({label})" for label in labels] + correlations
 
     def quantities(self, params: Array) -> list[Quantity]:
         sigma = self.by_visit(params)

@@ -16,7 +16,7 @@ class CommonVariance(Component):
     """θ is the standard deviation itself, so that a variance of zero is an ordinary maximum."""
 
     def __init__(self, component: str = "residual", share: float = 1.0) -> None:
-        """It starts from a ``share`` of the residuals' variance."""
+        """The search starts from this ``share`` of the residuals' variance."""
         self.names, self._component, self._share = [f"the {component} variance"], component, share
 
     def matrix(self, params: Array, slots: Slots) -> Array:
@@ -45,9 +45,9 @@ class CommonVariance(Component):
 
 
 class WhiteNoise(CommonVariance):
-    """The variance of errors that are independent, which has a meaning even where it is zero.
+    """The variance of independent errors, which can be the parameter even where it is zero.
 
-    That of a serial correlation has none there, because no data then determine its range.
+    That of serially correlated errors cannot: at zero, the data say nothing of their correlation.
     """
 
     def by_variances(self) -> Component:
@@ -125,38 +125,35 @@ class VarianceModel(LogLinear):
 
     def quantities(self, params: Array) -> list[Quantity]:
         """As nlme has them: a ratio for a category, and a coefficient for a number."""
-        own = self._regressors
+        terms, is_label = self._regressors.terms, self._regressors.is_label
+        values = self._regressors.to_raw @ params
         return [
             Quantity("variance", f"sd ratio({term})", "positive", np.exp(value))
-            if is_label
+            if is_category
             else Quantity("variance", f"log sd slope({term})", "free", value)
-            for term, is_label, value in zip(
-                own.terms, own.is_label, own.to_raw @ params, strict=True
-            )
+            for term, is_category, value in zip(terms, is_label, values, strict=True)
         ]
 
 
 class Heterogeneous(Product):
     """A variance for each visit times a correlation. Those variances' derivatives have rank two."""
 
+    parts: tuple[VisitVariances, Component]
+
     def derivatives(self, params: Array, slots: Slots) -> Derivatives:
-        (variances, sds), (correlation, own) = self.split(params)
         if slots.visit.shape[1] <= limits.UNSTRUCTURED_VISITS and slots.shared:
             return super().derivatives(params, slots)
-        x, scale = variances.design(slots), variances.matrix(sds, slots)  # type: ignore[attr-defined]
-        x = x * _first_of_visit(slots)[:, None]
-        return Paired(
-            x,
-            x @ (scale * correlation.matrix(own, slots)),
-            scale[:, None] * correlation.jacobian(own, slots),
-        )
+        (variances, correlation), (log_sds, rho) = self.parts, (params[s] for s in self.spans)
+        x = variances.design(slots) * _first_of_visit(slots)[:, None]
+        scale = variances.matrix(log_sds, slots)
+        y = x @ (scale * correlation.matrix(rho, slots))
+        return Paired(x, y, scale[:, None] * correlation.jacobian(rho, slots))
 
     def _crossed(self, params: Array, slots: Slots, M: Array) -> Array:
-        (variances, sds), (correlation, own) = self.split(params)
-        rows = np.einsum(
-            "gst,gbst->gsb", M * variances.matrix(sds, slots), correlation.jacobian(own, slots)
-        )
-        return 2 * (variances.design(slots) @ rows).sum(axis=0)  # type: ignore[attr-defined]
+        (variances, correlation), (log_sds, rho) = self.parts, (params[s] for s in self.spans)
+        scaled = M * variances.matrix(log_sds, slots)
+        rows = np.einsum("gst,gbst->gsb", scaled, correlation.jacobian(rho, slots))
+        return 2 * (variances.design(slots) @ rows).sum(axis=0)
 
 
 def _first_of_visit(slots: Slots) -> Array:

@@ -65,24 +65,24 @@ def parts(name, values):
     data, (_, options, fit) = study(CASES[name][0]).assign(Intercept=1.0), CASES[name]
     same = {unit: np.equal.outer(*[data[unit].to_numpy()] * 2) for unit in ("site", "subject")}
 
-    def effects(own):
-        terms = [term[3:-1] for term in own if term.startswith("sd(")]
-        Z = data[terms].to_numpy() * [own[f"sd({term})"] for term in terms]
-        R = np.array([[own.get(f"cor({a}, {b})", 0) for b in terms] for a in terms])
+    def effects(reported):
+        terms = [term[3:-1] for term in reported if term.startswith("sd(")]
+        Z = data[terms].to_numpy() * [reported[f"sd({term})"] for term in terms]
+        R = np.array([[reported.get(f"cor({a}, {b})", 0) for b in terms] for a in terms])
         return Z @ (R + R.T + np.eye(len(terms))) @ Z.T if terms else 0
 
-    def residual(own, others):
+    def residual(reported, others):
         lag, gap = (np.abs(np.subtract.outer(*[data[c].to_numpy()] * 2)) for c in ("visit", "time"))
         if fit.get("cov_struct") == "us":
             R = np.eye(5)
-            R[np.triu_indices(5, 1)] = R.T[np.triu_indices(5, 1)] = list(own.values())[5:]
-            sd = np.array(list(own.values())[:5])
+            R[np.triu_indices(5, 1)] = R.T[np.triu_indices(5, 1)] = list(reported.values())[5:]
+            sd = np.array(list(reported.values())[:5])
             sigma = (R * np.outer(sd, sd))[np.ix_(data.visit, data.visit)]
-        elif "range" in own:
+        elif "range" in reported:
             power = 1 + (fit["cov_struct"] == "gau")
-            sigma = own["sd"] ** 2 * np.exp(-((gap / own["range"]) ** power))
+            sigma = reported["sd"] ** 2 * np.exp(-((gap / reported["range"]) ** power))
         else:
-            sigma = own["sd"] ** 2 * own.get("cor", 0) ** lag
+            sigma = reported["sd"] ** 2 * reported.get("cor", 0) ** lag
         sigma = sigma + others.get("nugget", {"sd": 0})["sd"] ** 2 * (lag == 0)
         scale = data["size"].to_numpy() ** (-0.5 * ("weights" in options))
         for term, value in others.get("variance", {}).items():
@@ -92,7 +92,8 @@ def parts(name, values):
 
     table = fitted(name).variance_components().assign(estimate=values)
     found = {
-        c: dict(zip(own.term, own.estimate, strict=True)) for c, own in table.groupby("component")
+        c: dict(zip(rows.term, rows.estimate, strict=True))
+        for c, rows in table.groupby("component")
     }
     strata = (
         {f"[{s}]": data.sex == s for s in "fm"} if fit.get("cov_by_group") else {"": data.w < 99}
@@ -134,9 +135,9 @@ def test_likelihood_coefficients_and_subjects_means_equal_dense_ones(name):
     deviance = r @ W @ r - np.linalg.slogdet(W)[1] - np.linalg.slogdet(phi)[1]
     assert -2 * res.llf_reml == pytest.approx(deviance + (len(D) - 5) * np.log(2 * np.pi), abs=1e-7)
     assert_allclose(res.params, coef, rtol=1e-7)
-    shared, own, _ = parts(name, values)
+    shared, subject, _ = parts(name, values)
     plain = fitted(name, "satterthwaite")
-    for level, C in {"cluster": shared, "subject": shared + own}.items():
+    for level, C in {"cluster": shared, "subject": shared + subject}.items():
         if np.any(shared if level == "cluster" else C):
             table = plain.get_prediction(data, level=level).summary_frame()
             assert_allclose(table["mean"], D @ coef + C @ W @ r, atol=1e-8)
@@ -180,12 +181,12 @@ def test_sandwiches_and_influence_go_by_the_largest_unit(name, cov_type):
     res, (data, _, D, W, phi) = fitted(name, cov_type), dense(name)
     unit, r = data[CASES[name][1].get("cluster", "subject")], res.resid.to_numpy()
     scores, distances = [], []
-    for own in (np.flatnonzero(unit == key) for key in np.unique(unit)):
-        T = np.linalg.cholesky(W[np.ix_(own, own)]).T
-        values, vectors = np.linalg.eigh(np.eye(len(own)) - T @ D[own] @ phi @ D[own].T @ T.T)
+    for rows in (np.flatnonzero(unit == key) for key in np.unique(unit)):
+        T = np.linalg.cholesky(W[np.ix_(rows, rows)]).T
+        values, vectors = np.linalg.eigh(np.eye(len(rows)) - T @ D[rows] @ phi @ D[rows].T @ T.T)
         inflation = vectors * values ** (-0.5 * (cov_type == "robust")) @ vectors.T
-        scores.append(phi @ D[own].T @ T.T @ inflation @ T @ r[own])
-        distances.append(((T @ r[own]) ** 2).sum())
+        scores.append(phi @ D[rows].T @ T.T @ inflation @ T @ r[rows])
+        distances.append(((T @ r[rows]) ** 2).sum())
     assert_allclose(res.bse, np.linalg.norm(scores, axis=0), rtol=1e-6)
     assert_allclose(res.influence().mahalanobis, distances, rtol=1e-6)
 
@@ -193,15 +194,15 @@ def test_sandwiches_and_influence_go_by_the_largest_unit(name, cov_type):
 @every_case
 def test_forecasts_condition_on_the_subjects_past(name):
     res, (data, values, *_) = fitted(name), dense(name)
-    own = np.flatnonzero(data.subject == data.groupby("subject").size().idxmax())
-    V, r = sum(parts(name, values))[np.ix_(own, own)], res.resid.to_numpy()[own]
-    new = data.iloc[own].assign(y=lambda d: d.y.where(d.index < d.index[-1]))
+    rows = np.flatnonzero(data.subject == data.groupby("subject").size().idxmax())
+    V, r = sum(parts(name, values))[np.ix_(rows, rows)], res.resid.to_numpy()[rows]
+    new = data.iloc[rows].assign(y=lambda d: d.y.where(d.index < d.index[-1]))
     pull = np.linalg.solve(V[:-1, :-1], V[:-1, -1])
     table = res.forecast(new)
-    assert table["mean"].item() == pytest.approx(res.fittedvalues.iloc[own[-1]] + pull @ r[:-1])
+    assert table["mean"].item() == pytest.approx(res.fittedvalues.iloc[rows[-1]] + pull @ r[:-1])
     assert 1 < table.se.item() ** 2 / (V[-1, -1] - pull @ V[:-1, -1]) < 1.5
     z = np.linalg.solve(np.linalg.cholesky(V), r)
-    assert_allclose(res.resid_normalized.iloc[own], z, atol=1e-8)
+    assert_allclose(res.resid_normalized.iloc[rows], z, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["clusters, serial", "low rank, clusters", "low rank, blocks"])

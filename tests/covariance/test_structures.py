@@ -144,9 +144,9 @@ def test_cheap_derivatives_equal_the_arrays(name, n, p):
     assert_allclose(cheap.trace(U), plain.trace(U), atol=1e-9)
     assert_allclose(cheap.trace_pairs(U, W), plain.trace_pairs(U, W), atol=1e-8)
     assert_allclose(
-        *(own.quadratic(terms.E, terms.part.pattern) for own in (cheap, plain)), atol=1e-9
+        *(form.quadratic(terms.E, terms.part.pattern) for form in (cheap, plain)), atol=1e-9
     )
-    assert_allclose(*(own.sandwich(W, w) * seen.pairs for own in (cheap, plain)), atol=1e-8)
+    assert_allclose(*(form.sandwich(W, w) * seen.pairs for form in (cheap, plain)), atol=1e-8)
     assert_allclose(
-        *(own.apply(U[:, 0]) * seen.observed[:, None] for own in (cheap, plain)), atol=1e-9
+        *(form.apply(U[:, 0]) * seen.observed[:, None] for form in (cheap, plain)), atol=1e-9
     )

@@ -30,9 +30,9 @@ def test_a_degree_is_in_time_less_its_origin():
     res = dental_model(random=1, time_origin=8).fit()
     residual = res.variance_components().set_index("term").estimate["sd"]
     assert res.cov_re.loc["Intercept", "Intercept"] + residual**2 == pytest.approx(res.sigma[8][8])
-    own = res.random_effects().loc["B01"]
+    effects = res.random_effects().loc["B01"]
     gap = (res.predict(level="subject") - res.fittedvalues)[DENTAL.subject == "B01"]
-    assert_allclose(gap, own["Intercept"] + own["age"] * np.arange(0, 8, 2))
+    assert_allclose(gap, effects["Intercept"] + effects["age"] * np.arange(0, 8, 2))
 
 
 @pytest.mark.parametrize(
@@ -148,8 +148,8 @@ def test_a_search_lets_random_profile_follow_each_candidate():
     table = pigs(random="profile").aic_table(
         {"Evit000": [1, 2], "Evit100": 1, "Evit200": 1}, criterion="aic"
     )
-    own = pigs(degree={"Evit000": 2, "Evit100": 1, "Evit200": 1}, random=2).fit()
-    assert table.aic[2, 1, 1] == pytest.approx(own.aic)
+    direct = pigs(degree={"Evit000": 2, "Evit100": 1, "Evit200": 1}, random=2).fit()
+    assert table.aic[2, 1, 1] == pytest.approx(direct.aic)
 
 
 def test_a_plan_takes_variances_by_group_and_refuses_clusters():
@@ -171,11 +171,11 @@ def test_wide_data_take_the_same_arguments():
 def test_each_panel_has_a_subjects_data_and_its_two_curves():
     res = dental_model(random=1).fit()
     (ax,) = res.plot_subjects(["B09"]).axes
-    group, own, points = (line.get_ydata() for line in ax.lines)
+    group, subject, points = (line.get_ydata() for line in ax.lines)
     rows = DENTAL.subject == "B09"
     assert_allclose(points, DENTAL.distance[rows])
     assert_allclose(group[[0, -1]], res.fittedvalues[rows].iloc[[0, -1]])
-    assert_allclose(own[[0, -1]], res.predict(level="subject")[rows].iloc[[0, -1]])
+    assert_allclose(subject[[0, -1]], res.predict(level="subject")[rows].iloc[[0, -1]])
 
 
 def test_a_search_takes_the_covariance_of_a_fit():
