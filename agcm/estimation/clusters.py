@@ -1,7 +1,7 @@
 """What clusters add to the likelihood and its derivatives, at a cost linear in the subjects.
 
 A cluster's covariance is V = Σ + U L L′ U′, where Σ is block diagonal by subject, with inverse W.
-Everything goes through matrices as small as the cluster's effects are few:
+Every term is computed from small matrices, with a row and column for each of a cluster's effects:
 
     B = W U        S = U′B        M = I + L′SL        N = L M⁻¹ L′
     V⁻¹ = W − B N B′        ln|V| = ln|Σ| + ln|M|        V⁻¹U = B Ψ, with Ψ = I − NS
@@ -34,8 +34,8 @@ def shrinkage(L: Array, S: Array) -> tuple[Array, Array]:
 class ClusterEffects:
     """The clusters' predicted effects at one θ, for every column of [D | y].
 
-    It takes them out of the ``whitened`` data, in place. ``gram`` is what that removes from
-    [D | y]′V⁻¹[D | y], and ``log_det`` is Σ ln|M|.
+    Their fitted part is subtracted from the ``whitened`` data, in place. ``gram`` is what must then
+    be added to the data's cross-products to give [D | y]′V⁻¹[D | y], and ``log_det`` is Σ ln|M|.
     """
 
     def __init__(
@@ -64,7 +64,8 @@ class ClusterEffects:
             if part.cluster is not None:
                 data -= self._U[part] @ effects[part.cluster]
         self.gram = standardised.reshape(-1, width).T @ standardised.reshape(-1, width)
-        self.log_det, self.rest = -2 * np.log(diagonal(T)).sum(), R - self.S @ effects
+        self.log_det = -2 * np.log(diagonal(T)).sum()
+        self.scores = R - self.S @ effects  # U′V⁻¹[D | y]
 
     def B(self, part: StandIns, T_prime: Array) -> Array | None:
         if part.cluster is None:
@@ -72,13 +73,13 @@ class ClusterEffects:
         B = spread(T_prime, part.pattern) @ self._U[part]
         return np.broadcast_to(B, (len(part.cluster), *B.shape[1:]))
 
-    def shared(self, part: StandIns, B: Array | None) -> Array | float:
+    def correction(self, part: StandIns, B: Array | None) -> Array | float:
         """For each pattern, the sum of B N B′."""
         return 0.0 if B is None else part.pattern_sums(B @ self.N[part.cluster] @ transpose(B))
 
 
 class ClusterTerms:
-    """Γ, K and Λ, from each batch's place in θ, its Σ_a, B and E."""
+    """Γ, K and Λ. Each of ``batches`` is stand-ins, their stratum's slice of θ, Σ_a, B and E."""
 
     def __init__(
         self,
@@ -94,10 +95,10 @@ class ClusterTerms:
             both = np.concatenate([B, E], axis=-1)
             for j in range(c):
                 add_by(crossed[:, span, j], part.cluster, derivatives.apply(B[..., j]) @ both)
-        unit, nothing = np.eye(effects.component.columns.stop)[None, -c:], np.zeros((1, c))
-        self._slots = Slots(nothing, nothing, unit, nothing, nothing == 0)
+        identity, zeros = np.eye(effects.component.columns.stop)[None, -c:], np.zeros((1, c))
+        self._slots = Slots(zeros, zeros, identity, zeros, zeros == 0)
         self._H = effects.component.jacobian(effects.params, self._slots)[0]
-        self._J, psi = effects.rest @ transform, np.eye(c) - effects.N @ effects.S
+        self._J, psi = effects.scores @ transform, np.eye(c) - effects.N @ effects.S
         self._gamma = np.block([[-effects.N, psi], [transpose(psi), effects.S @ psi]])
         self._K = np.zeros((n, size, 2 * c, 2 * c))
         self._K[..., :c, :c], self._K[:, self._span, c:, c:] = crossed[..., :c], self._H
@@ -105,8 +106,8 @@ class ClusterTerms:
         self._lambda[:, :, :c] = crossed[..., c:]
         self._lambda[:, self._span, c:] = self._H @ self._J[:, None]
 
-    def own(self, columns: slice) -> tuple[Array, Array | float, Array]:
-        """The gradient, curvature and P of the cluster's parameters, from E's ``columns``."""
+    def cluster_derivatives(self, columns: slice) -> tuple[Array, Array | float, Array]:
+        """The gradient, curvature and P for the cluster's parameters, from E's ``columns``."""
         effects, c, J = self._effects, self._J.shape[1], self._J
         excess = (self._gamma[:, c:, c:] - J[..., columns] @ transpose(J[..., columns])).sum(axis=0)
         curvature = effects.component.curvature(effects.params, self._slots, excess[None])
@@ -118,10 +119,10 @@ class ClusterTerms:
         return np.tensordot(product, product, ([0, 2, 3], [0, 3, 2]))
 
     def q_traces(self, columns: slice) -> Array:
-        own = self._lambda[..., columns]
-        return np.tensordot(own, self._gamma[:, None] @ own, ([0, 2, 3], [0, 2, 3]))
+        Lambda = self._lambda[..., columns]
+        return np.tensordot(Lambda, self._gamma[:, None] @ Lambda, ([0, 2, 3], [0, 2, 3]))
 
     def weighted_q(self, w: Array) -> Array:
-        own = self._lambda[..., :-1]
-        mixed = np.tensordot(w, self._gamma[:, None] @ own, (1, 1)).swapaxes(0, 1)
-        return np.tensordot(own, mixed, ([0, 1, 2], [0, 1, 2]))
+        Lambda = self._lambda[..., :-1]
+        mixed = np.tensordot(w, self._gamma[:, None] @ Lambda, (1, 1)).swapaxes(0, 1)
+        return np.tensordot(Lambda, mixed, ([0, 1, 2], [0, 1, 2]))

@@ -1,7 +1,7 @@
 """How a model is to be fitted, what every estimator returns, and the information criteria."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,13 +19,15 @@ CovType = Literal[
     "rao-khatri", "kenward-roger", "satterthwaite", "conditional", "asymptotic", "robust",
     "empirical", "as-printed",
 ]  # fmt: skip
+# One model's value, or an array with one for each of many models.
+Numbers = TypeVar("Numbers", float, Array)
 
 
 @dataclass(frozen=True)
 class FitSpec:
-    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``fitting.defaults``.
+    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``specify.defaults``.
 
-    A ``rough`` fit spares the last Newton steps, whose digits no simulation or resampling would
+    A ``rough`` fit skips the last Newton steps, whose precision simulation and resampling would not
     show.
     """
 
@@ -48,7 +50,7 @@ class Estimate(Protocol):
 
     @property
     def spec(self) -> FitSpec:
-        """The method and covariance that ran, with which another mean can be fitted alike."""
+        """The method and covariance that were used, so that another mean can be fitted likewise."""
 
     @property
     def coef(self) -> Array: ...
@@ -78,7 +80,7 @@ class Estimate(Protocol):
 
     @property
     def needs_whole_blocks(self) -> bool:
-        """Whether columns that share a profile must go on sharing one for it to apply."""
+        """Whether a larger model must give the same profile to columns of X that now share one."""
 
     def sigma_bse(self) -> Array:
         """Standard errors of ``covariance.by_visit()``."""
@@ -87,11 +89,14 @@ class Estimate(Protocol):
         """Standard errors of ``covariance.quantities()``."""
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
-        """What estimating Σ does to predictions whose errors are v′y, given the inverse W of the
-        covariance of the past: the relative variance of v′Σ̂v, and the variance that is added."""
+        """The effect of estimating Σ on predictions whose errors are v′y.
+
+        W is the inverse covariance of the observed values. Returns the relative variance of v′Σ̂v,
+        and what is added to the prediction's variance.
+        """
 
 
-def aic_rmss(rmss: Any, n_subjects: int, n_coefficients: Any) -> Any:
+def aic_rmss(rmss: Numbers, n_subjects: int, n_coefficients: Numbers | int) -> Numbers:
     """The paper's AIC, which ignores the correlation between visits."""
     return n_subjects * np.log(rmss / n_subjects) + 2 * (n_coefficients + 1)
 
@@ -101,5 +106,5 @@ def penalty(criterion: str, n_subjects: int) -> float:
     return float(np.log(n_subjects)) if criterion == "bic" else 2.0
 
 
-def penalised(criterion: str, llf: Any, n_subjects: int, n_parameters: Any) -> Any:
+def penalised(criterion: str, llf: Numbers, n_subjects: int, n_parameters: Numbers) -> Numbers:
     return -2 * llf + penalty(criterion, n_subjects) * n_parameters

@@ -11,8 +11,8 @@ Write U_g = W_g (R_g + C_g) W_g, P_a = Σ D′W Σ_a W D and u_a = Σ D′W Σ_a
     ∂²f/∂θ_a∂θ_b = Σ_g tr((2U_g − n_g W_g) Σ_a W_g Σ_b) + Σ_g tr((n_g W_g − U_g) Σ_ab)
                    − 2 u_a′Φu_b − tr(ΦP_aΦP_b)                  the last term for REML only
 
-Every sum runs over a pattern's few stand-ins, never over subjects. Clusters add terms of their
-own, which are in ``clusters``.
+Every sum runs over a pattern's few stand-ins (see ``stand_ins``), never over subjects. The further
+terms of a model with clusters are in ``clusters``.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ from agcm.working import WorkingModel
 
 
 class Likelihood:
-    """The data of a fit, with D orthonormal and y its least-squares residual over ``scale``."""
+    """The data of a fit, transformed: D is orthonormal, and y is the OLS residual / ``scale``."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Likelihood:
 
     @cached_property
     def moments(self) -> list[Moments]:
-        """For each stratum."""
+        """The moments of each stratum's least-squares residuals, which give starting values."""
         structure, p = self.structure, self.model.panel.n_visits
         q = len(structure.random.terms) if structure.random else 0
         if structure.is_low_rank:
@@ -84,7 +84,7 @@ class Likelihood:
         return [residual_moments([d for d in self.data if d.stratum == s], p, q) for s in strata]
 
     def at(self, params: Array) -> Deviance | None:
-        """None unless Σ is positive definite at these parameters."""
+        """The deviance at these parameters, or None if Σ is not positive definite there."""
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
                 return Deviance(self, params)
@@ -93,11 +93,11 @@ class Likelihood:
 
 
 def _check_estimable(model: WorkingModel, R: Array) -> None:
-    lost = first_dependent(R[:-1, :-1])
-    if lost is not None:
-        lost = model.restrictions.kept[lost] if model.restrictions else lost
+    aliased = first_dependent(R[:-1, :-1])
+    if aliased is not None:
+        aliased = model.restrictions.kept[aliased] if model.restrictions else aliased
         raise ModelError(
-            f"The coefficient {show(model.names[lost])} cannot be estimated: in the rows that "
+            f"The coefficient {show(model.names[aliased])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",
             "Lower that degree or remove that term. If the cause is an empty cell, make groups of "
             "its factors, as in group='arm:sex', and only that mean is lost.",
@@ -111,7 +111,7 @@ def _check_estimable(model: WorkingModel, R: Array) -> None:
 
 
 class Terms(NamedTuple):
-    """A batch, its stratum's place in θ, its Σ_a and W_g, and W [D Φ^(1/2) | r] by stand-in.
+    """One batch's stand-ins, its stratum's slice of θ, Σ_a, W_g and E = W [D Φ^(1/2) | r].
 
     ``B`` is W U, for the clusters' effects.
     """
@@ -171,8 +171,9 @@ class Deviance:
             gram += flat.T @ flat
         self.C = cholesky(gram)
         pivots = self.C.diagonal()
-        log_det_information = 2 * np.log(pivots[:-1]).sum()
-        self.value = float(log_det + pivots[-1] ** 2 + likelihood.reml * log_det_information)
+        self.value = float(log_det + pivots[-1] ** 2)
+        if likelihood.reml:
+            self.value += float(2 * np.log(pivots[:-1]).sum())  # ln|Φ⁻¹|
 
     @cached_property
     def transform(self) -> Array:
@@ -183,16 +184,16 @@ class Deviance:
 
     @cached_property
     def smallest_variance(self) -> float:
-        """The least variance of a slot given the earlier ones, relative to that visit's own."""
+        """The least ratio of an observation's variance given the earlier ones to its whole one."""
         smallest = np.inf
         for part, (T, _) in zip(self.likelihood.data, self._whitened, strict=True):
             moments = self.likelihood.moments[part.stratum]
-            own = moments.variances[part.slots.visit] + moments.effects.trace()
-            smallest = min(smallest, (1 / (diagonal(T) ** 2 * own))[part.slots.observed].min())
+            total = moments.variances[part.slots.visit] + moments.effects.trace()
+            smallest = min(smallest, (1 / (diagonal(T) ** 2 * total))[part.slots.observed].min())
         return smallest
 
     def terms(self) -> Iterator[Terms]:
-        """One batch at a time, because irregular times give every subject matrices of its own."""
+        """Made a batch at a time to save memory: irregular times need matrices for each subject."""
         structure = self.likelihood.structure
         for part, (T, data) in zip(self.likelihood.data, self._whitened, strict=True):
             T_prime, span = np.ascontiguousarray(transpose(T)), structure.span(part.stratum)
@@ -202,11 +203,13 @@ class Deviance:
             yield Terms(part, span, derivatives, T_prime @ T * part.slots.pairs, E, B)
 
     @cached_property
-    def _across(self) -> ClusterTerms | None:
+    def _cluster_terms(self) -> ClusterTerms | None:
         if self._clusters is None:
             return None
-        own = ((t.part, t.span, t.derivatives, t.B, t.E) for t in self.terms() if t.B is not None)
-        return ClusterTerms(self._clusters, self.transform, own)
+        batches = (
+            (t.part, t.span, t.derivatives, t.B, t.E) for t in self.terms() if t.B is not None
+        )
+        return ClusterTerms(self._clusters, self.transform, batches)
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -219,8 +222,8 @@ class Deviance:
             U, nW = terms.products(columns), part.counts[:, None, None] * W
             excess = nW - U
             if self._clusters:
-                shared = self._clusters.shared(part, B)
-                excess, nW = excess - shared, nW - 2 * shared
+                correction = self._clusters.correction(part, B)
+                excess, nW = excess - correction, nW - 2 * correction
             excess = part.slots.pooled(excess)
             gradient[span] += derivatives.trace(excess)
             information[span, span] += derivatives.trace_pairs(nW, W)
@@ -229,11 +232,11 @@ class Deviance:
                 self.params[span], part.slots, excess
             )
             P[span] += derivatives.quadratic(E, part.pattern)
-        if self._across:
+        if across := self._cluster_terms:
             span = structure.cluster_span
-            gradient[span], curvature[span, span], P[span] = self._across.own(columns)
-            information += self._across.information()
-            q_traces += self._across.q_traces(columns)
+            gradient[span], curvature[span, span], P[span] = across.cluster_derivatives(columns)
+            information += across.information()
+            q_traces += across.q_traces(columns)
         u = P[:, :-1, -1]
         hessian = 2 * q_traces - information + curvature - 2 * u @ u.T
         if likelihood.reml:
@@ -248,14 +251,14 @@ class Deviance:
         for terms in self.terms():
             products = terms.products(slice(-1))
             total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(products, terms.W)
-        if self._across:
-            total -= 2 * self._across.q_traces(slice(-1))
+        if self._cluster_terms:
+            total -= 2 * self._cluster_terms.q_traces(slice(-1))
         return (total + total.T) / 4
 
     def weighted_q(self, w: Array) -> Array:
         """Σ_ab w_ab Q_ab, with Q_ab = Σ D′W Σ_a W Σ_b W D, in the coordinates in which Φ = I."""
         k = self.likelihood.k
-        total = self._across.weighted_q(w) if self._across else np.zeros((k, k))
+        total = self._cluster_terms.weighted_q(w) if self._cluster_terms else np.zeros((k, k))
         for part, span, derivatives, W, E, _ in self.terms():
             D = np.ascontiguousarray(E[..., :-1])
             middle = spread(derivatives.sandwich(W, w[span, span]), part.pattern)
@@ -264,17 +267,22 @@ class Deviance:
 
 
 def check_identified(start: Deviance) -> None:
-    """Refuse a parameter that no data bear on, or that others or the mean can stand in for."""
+    """Refuse a parameter that the data say nothing of, or that others or the mean confound."""
     structure = start.likelihood.structure
-    if structure.is_plain_unstructured:  # check_attendance has seen to it
+    if structure.is_plain_unstructured:  # check_attendance covers this case
         return
     information = start.expansion.information
-    _refuse_flat(structure, information, information.diagonal())
+    _refuse_singular(structure, information, information.diagonal())
     if structure.model.random or structure.cluster:
-        _refuse_flat(structure, 2 * start.reml_information(), information.diagonal(), "the mean")
+        _refuse_singular(
+            structure, 2 * start.reml_information(), information.diagonal(), "the mean"
+        )
 
 
-def _refuse_flat(structure: Structure, information: Array, sizes: Array, rival: str = "") -> None:
+def _refuse_singular(
+    structure: Structure, information: Array, sizes: Array, confounder: str = ""
+) -> None:
+    """If ``information``, scaled by ``sizes``, is singular, name the parameters that make it so."""
     scale = np.sqrt(np.maximum(sizes, 0))
     weights = (scale == 0) * 1.0
     if scale.min() > 0:
@@ -282,16 +290,16 @@ def _refuse_flat(structure: Structure, information: Array, sizes: Array, rival: 
         if values[0] > 1e-10:
             return
         weights = np.abs(vectors[:, 0])
-    # Each parameter's place among a stratum's, which the cluster's follow.
-    size, shared = structure.subject.size, structure.cluster_span.start
+    # Positions in ``structure.arguments``, which lists one stratum's parameters, then the cluster's
+    size, cluster_start = structure.subject.size, structure.cluster_span.start
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 1e-4)]
-    places = np.where(order < shared, order % size, order - shared + size)
+    places = np.where(order < cluster_start, order % size, order - cluster_start + size)
     parts = list(dict.fromkeys(structure.arguments[place] for place in places))
-    where = structure.name_stratum(order[0] // size) if order[0] < shared else ""
-    if rival or len(parts) > 1:
+    where = structure.name_stratum(order[0] // size) if order[0] < cluster_start else ""
+    if confounder or len(parts) > 1:
         raise UnsupportedError(
-            f"The covariance cannot be identified: {parts[0]} and {rival or parts[1]} compete for "
-            f"the same variation{where}.",
+            f"The covariance cannot be identified: {parts[0]} and {confounder or parts[1]} "
+            f"compete for the same variation{where}.",
             "Leave one of them out, or make it simpler.",
         )
     names = structure.subject.names + (structure.cluster.names if structure.cluster else [])

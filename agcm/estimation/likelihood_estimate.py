@@ -16,7 +16,7 @@ from agcm.estimation.likelihood import Deviance
 from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse
 from agcm.working import WorkingModel
 
-# The rise in −2ℓ that stands for parameters at which there is no likelihood.
+# The rise in −2ℓ that is assumed at parameters where Σ is not positive definite.
 IMPOSSIBLE = 1e3
 
 
@@ -29,7 +29,7 @@ class LikelihoodEstimate:
     root
         A square root of w, the inverse observed information of θ: w = root′root.
     lead
-        How far ℓ exceeds that of the next maximum, if another was found.
+        How far ℓ exceeds its value at the next highest local maximum, if another was found.
     """
 
     y: Array
@@ -80,7 +80,7 @@ class LikelihoodEstimate:
 
     @property
     def llf_reml(self) -> float:
-        """It depends on the coefficients' scale, and is given for the reported ones."""
+        """It depends on the coefficients' scale, and is given for the raw ones, as in R."""
         likelihood = self.deviance.likelihood
         if not likelihood.reml:
             return np.nan
@@ -92,7 +92,7 @@ class LikelihoodEstimate:
 
     @property
     def llf_of_residuals(self) -> float:
-        """REML's, up to a constant that is the same for every way to write one mean."""
+        """REML's ℓ, up to a constant that is the same for every parametrisation of one mean."""
         likelihood = self.deviance.likelihood
         return self._log_likelihood + likelihood.k * float(np.log(likelihood.scale))
 
@@ -101,10 +101,10 @@ class LikelihoodEstimate:
         return bool(self.covariance.structure.vanishing(self.covariance.params).any())
 
     def by_variances(self) -> LikelihoodEstimate:
-        """The same fit in variances and covariances, with w from their expected information.
+        """The same fit with variances and covariances as θ, and w from their expected information.
 
-        A standard deviation of zero would drop out of the degrees of freedom, and a test between
-        four litters would pass for one between twenty pups. This keeps it, as pbkrtest does.
+        A standard deviation of zero would drop out of the degrees of freedom, so that a test
+        between four litters would count as one between twenty pups. pbkrtest avoids that likewise.
         """
         likelihood = copy.copy(self.deviance.likelihood)
         likelihood.structure = likelihood.structure.by_variances()
@@ -139,8 +139,8 @@ class LikelihoodEstimate:
     def sigma_bse(self) -> Array:
         structure = self.covariance.structure
         slots = structure.visits.together()
-        units = np.eye(slots.visit.size)
-        changes = [self._changes(slots, stratum, units) for stratum in range(structure.n_strata)]
+        identity = np.eye(slots.visit.size)
+        changes = [self._changes(slots, stratum, identity) for stratum in range(structure.n_strata)]
         return self.covariance.scale**2 * np.linalg.norm(changes, axis=2)
 
     def quantities_bse(self) -> Array:
@@ -164,10 +164,10 @@ class LikelihoodEstimate:
 
 
 def upper_limit(estimate: LikelihoodEstimate, position: int, alpha: float) -> float:
-    """The most that one of ``covariance.quantities()`` can be, while −2ℓ rises by at most χ²₁.
+    """The upper profile-likelihood limit of one of ``covariance.quantities()``, or NaN on failure.
 
-    The search is over z, with θ = θ̂ + root′z, in which that rise is about z′z. It gives NaN if it
-    fails.
+    That is its largest value at which −2ℓ rises by at most χ²₁. The search is over z, with
+    θ = θ̂ + root′z, in which that rise is about z′z.
     """
     from scipy.optimize import minimize
 
@@ -178,24 +178,24 @@ def upper_limit(estimate: LikelihoodEstimate, position: int, alpha: float) -> fl
         moved = replace(estimate.covariance, params=best.params + z @ root)
         return moved.quantities()[position].value
 
-    def room(z: Array) -> float:
-        there = best.likelihood.at(best.params + z @ root)
-        return allowed - (there.value - best.value if there else IMPOSSIBLE)
+    def slack(z: Array) -> float:
+        deviance = best.likelihood.at(best.params + z @ root)
+        return allowed - (deviance.value - best.value if deviance else IMPOSSIBLE)
 
-    def room_gradient(z: Array) -> Array:
-        there = best.likelihood.at(best.params + z @ root)
-        return -root @ there.expansion.gradient if there else -z
+    def slack_gradient(z: Array) -> Array:
+        deviance = best.likelihood.at(best.params + z @ root)
+        return -root @ deviance.expansion.gradient if deviance else -z
 
     with np.errstate(all="ignore"):
         start = np.sqrt(allowed) * max(np.eye(len(root)), key=value)
-        while room(start) < -allowed:
+        while slack(start) < -allowed:
             start = start / 2
         unit = value(start) / allowed
         result = minimize(
             lambda z: -value(z) / unit,
             start,
             method="SLSQP",
-            constraints={"type": "ineq", "fun": room, "jac": room_gradient},
+            constraints={"type": "ineq", "fun": slack, "jac": slack_gradient},
             options={"ftol": 1e-8, "maxiter": 300},
         )
     return value(result.x) if result.success else np.nan

@@ -1,8 +1,8 @@
 """Random effects with an independent residual, without a matrix over a subject's observations.
 
 A rotation leaves σ²I as it is. So a subject's [Z | D | y] can be replaced by R of its QR
-factorisation, in which only the first q rows meet the q random effects. Those rows are a subject
-with q slots. All the others are independent, and are pooled over the subjects.
+factorisation, in which only the first q rows involve the q random effects. Those rows are treated
+as a subject with q observations. All the others are independent, and are pooled over the subjects.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from agcm.linalg import Array, triangle
 
 
 def rotated(structure: Structure, batch: Batch, y: Array) -> tuple[Slots, Array]:
-    """The slots and [D | y] of R, for a batch of depth 0."""
+    """The slots and [D | y] after that rotation, for a batch that was made with ``depth=0``."""
     effects, q = batch.slots.effects * batch.observed[..., None], batch.slots.effects.shape[-1]
     R = triangle(np.concatenate([effects, long_data(structure.model, batch, y)], axis=-1))
     observed = np.arange(R.shape[1]) < structure.panel.lengths[batch.subjects, None]
@@ -27,7 +27,7 @@ def rotated(structure: Structure, batch: Batch, y: Array) -> tuple[Slots, Array]
 
 
 def _slots(effects: Array, scales: Array, observed: Array, first: int = 0) -> Slots:
-    """Their visits only tell the slots apart."""
+    """Rotated rows belong to no visit, so they are numbered from ``first`` in place of one."""
     visit = np.broadcast_to(first + np.arange(observed.shape[1]), observed.shape)
     scales = np.broadcast_to(scales[:, None], (*observed.shape, scales.shape[-1]))
     return Slots(visit, visit, effects, scales, observed)
@@ -36,9 +36,12 @@ def _slots(effects: Array, scales: Array, observed: Array, first: int = 0) -> Sl
 def compress_low_rank(
     structure: Structure, batches: Iterable[Batch], y: Array, weights: Array | None
 ) -> list[StandIns]:
+    """Stand-ins for each subject's first q rows, and for each stratum's other rows."""
     parts = []
-    for stratum, own in groupby(batches, lambda batch: batch.stratum):
-        leading, rest = zip(*(_split(structure, batch, y, weights) for batch in own), strict=True)
+    for stratum, in_stratum in groupby(batches, lambda batch: batch.stratum):
+        leading, rest = zip(
+            *(_split(structure, batch, y, weights) for batch in in_stratum), strict=True
+        )
         parts += _leading(structure, stratum, *map(np.concatenate, zip(*leading, strict=True)))
         pooled = _pooled(*map(np.concatenate, zip(*rest, strict=True)))
         parts += _independent(stratum, leading[0][2].shape[-1], *pooled)
@@ -48,19 +51,17 @@ def compress_low_rank(
 def _split(
     structure: Structure, batch: Batch, y: Array, weights: Array | None
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The first q rows of each subject, for ``_leading``, and the rest, for ``_independent``."""
     slots, data = rotated(structure, batch, y)
     q, scales = slots.effects.shape[-1], slots.scales[:, 0]
     counts = np.ones(len(data)) if weights is None else weights[batch.subjects]
     data = data * np.sqrt(counts)[:, None, None]
-    left = counts * np.maximum(structure.panel.lengths[batch.subjects] - q, 0)
-    rows = data.shape[1] - q
-    rest = (
-        data[:, q:].reshape(-1, data.shape[-1]),
-        scales.repeat(rows, 0),
-        (left / rows).repeat(rows),
-    )
+    n_other = counts * np.maximum(structure.panel.lengths[batch.subjects] - q, 0)
+    n_rows = data.shape[1] - q
+    other_rows = data[:, q:].reshape(-1, data.shape[-1])
+    rest = _pooled(other_rows, scales.repeat(n_rows, 0), (n_other / n_rows).repeat(n_rows))
     top = slots.effects[:, :q].copy(), scales, slots.observed[:, :q], data[:, :q].copy()
-    return (batch.subjects, counts, *top), _pooled(*rest)
+    return (batch.subjects, counts, *top), rest
 
 
 def _pooled(rows: Array, scales: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -78,9 +79,9 @@ def _pooled(rows: Array, scales: Array, counts: Array) -> tuple[Array, Array, Ar
 def _leading(structure: Structure, stratum: int, subjects: Array, *arrays: Array) -> list[StandIns]:
     clusters, (_, q, width) = structure.model.clusters, arrays[-1].shape
     step, parts = 1 + limits.CHUNK_CELLS // (q * (width + 5 * q * structure.subject.size)), []
-    for some in (slice(start, start + step) for start in range(0, len(subjects), step)):
-        counts, effects, scales, observed, data = (array[some] for array in arrays)
-        cluster = clusters.codes[subjects[some]] if clusters else None
+    for chunk in (slice(start, start + step) for start in range(0, len(subjects), step)):
+        counts, effects, scales, observed, data = (array[chunk] for array in arrays)
+        cluster = clusters.codes[subjects[chunk]] if clusters else None
         slots = _slots(effects, scales, observed)
         parts.append(StandIns(stratum, slots, counts, np.arange(len(data)), data, cluster))
     return parts

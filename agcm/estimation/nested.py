@@ -12,10 +12,10 @@ from agcm.linalg import Array, diagonal, qr_factor, transpose, whitener
 
 
 class NestedLikelihood:
-    """−2ℓ for every way to give the columns of X the leading columns of ``Z`` as profiles.
+    """−2ℓ of the models in which each column of X has the first few columns of ``Z`` as profile.
 
-    ``B`` and ``S`` are the first stage's, for ``n`` subjects, and may carry batch axes. Results
-    then have those before the axis for the models.
+    ``B`` and ``S`` are the first stage's, for ``n`` subjects, and may carry batch axes. In the
+    results, those come before the axis for the models.
     """
 
     def __init__(self, B: Array, S: Array, n: int, Z: Array) -> None:
@@ -38,7 +38,7 @@ class NestedLikelihood:
         return np.linalg.slogdet(np.eye(scores.shape[-1]) + transpose(kept) @ kept)[1]
 
     def deviance(self, sizes: Array) -> Array:
-        """−2ℓ of models, one to a row of ``sizes``, which gives each column's profile's size."""
+        """−2ℓ of each row of ``sizes``, which has the number of profile terms for each column."""
         levels = np.unique(sizes).tolist()
         total = self.saturated + np.zeros(len(sizes))
         for start, stop in zip(levels, [*levels[1:], self.p], strict=True):

@@ -1,11 +1,11 @@
-"""The highest maximum of a likelihood that can be found, or the reason that there is none.
+"""Maximise a likelihood, or raise the reason that it has no maximum.
 
-One climb is a few steps of Fisher scoring, then Newton's method, halving steps as needed.
+One search is a few steps of Fisher scoring, then Newton's method, halving steps as needed.
 
-A likelihood can have several maxima. When a curve misses its group's means, Σ̂ grows to absorb the
-miss. Which visits the curve gives up on is then a choice, and each choice can be a maximum. A
-maximum on a boundary may also hide a higher one inside. A fit that shows neither sign is not
-restarted.
+A likelihood can have several local maxima. When a curve does not fit its group's means, Σ̂ grows to
+absorb the lack of fit, and each choice of the visits that are fitted badly can be a maximum. A
+maximum on a boundary may also hide a higher one in the interior. The search is repeated from other
+starts only if the fit shows a sign of these.
 """
 
 import copy
@@ -26,59 +26,58 @@ from agcm.linalg import Array, diagonal
 
 MAX_ITERATIONS = 500
 SCORING_STEPS = 2
-# After a step whose decrement was below this, the Hessian can be trusted at once.
+# After a step whose Newton decrement was below this, no more Fisher scoring is needed.
 NEAR = 2
 TOLERANCE = 1e-10
 ROUGH_TOLERANCE = 2e-5
 # A conditional variance this far below its visit's variance is on its way to zero.
 COLLAPSED = 1e-11
-# Freeing θ multiplies some variance of β̂ by more than 1 plus this: β can slide along a ridge.
+# β can slide along a ridge if estimating θ multiplies some variance of β̂ by more than 1 + this.
 RIDGE = 9
-# How far to move β along a ridge before climbing again, in standard errors.
+# How far to move β along a ridge before searching again, in standard errors.
 STRIDE = 10
-# A miss that can matter is of the size of the errors, and shows in this many subjects.
+# Lack of fit that matters is as large as the errors, so this many subjects are enough to see it.
 SAMPLE = 200
-# A `VisitMeans.miss` above this is a sign. Lower maxima in the public data had 1.5 or more.
-MISS = 0.5
+# `VisitMeans.lack_of_fit` above this causes restarts. Lower maxima in public data had 1.5 or more.
+LACK_OF_FIT = 0.5
 
 
 def maximise(
     likelihood: Likelihood, y: Array, spec: FitSpec, start: Array | None = None
 ) -> LikelihoodEstimate:
-    """``start`` holds the parameters of a similar fit."""
+    """The highest maximum that is found. ``start`` holds the parameters of a similar fit."""
 
-    def reachable(
+    def fit_from(initial: Deviance, near: bool = False) -> LikelihoodEstimate:
+        return LikelihoodEstimate(y, spec, *_local_maximum(initial, spec.rough, near))
+
+    def converged_fits(
         starts: Iterable[Deviance | None], near: bool = False
     ) -> list[LikelihoodEstimate]:
-        found = []
-        for own in filter(None, starts):
+        fits = []
+        for initial in filter(None, starts):
             with suppress(ConvergenceError):
-                found.append(LikelihoodEstimate(y, spec, *_climb(own, spec.rough, near)))
-        return found
+                fits.append(fit_from(initial, near))
+        return fits
 
-    found = [] if start is None else reachable([likelihood.at(start)], spec.rough)
-    first = (
-        found[0]
-        if found
-        else LikelihoodEstimate(y, spec, *_climb(_own_start(likelihood), spec.rough))
-    )
-    starts = list(other_starts(first))
-    if starts and found:
-        starts.append(_own_start(likelihood))
+    warm = [] if start is None else converged_fits([likelihood.at(start)], spec.rough)
+    first = warm[0] if warm else fit_from(_default_start(likelihood))
+    starts = list(_restarts(first))
     if not starts:
         return first
-    found = [first, *reachable(starts)]
+    if warm:
+        starts.append(_default_start(likelihood))
+    found = [first, *converged_fits(starts)]
     best, structure = _highest(found), likelihood.structure
-    is_rugged = best.lead is not None or structure.boundaries(best.deviance.params)
-    if is_rugged and structure.correlation and structure.correlation.size:
-        return _highest([*found, *reachable(_from_submodels(likelihood, y, spec))])
+    in_doubt = best.lead is not None or structure.boundaries(best.deviance.params)
+    if in_doubt and structure.correlation and structure.correlation.size:
+        return _highest([*found, *converged_fits(_from_submodels(likelihood, y, spec))])
     return best
 
 
 def _from_submodels(likelihood: Likelihood, y: Array, spec: FitSpec) -> Iterator[Deviance | None]:
-    """Starts at the maxima of the models inside this one, so that it never ends below one of them.
+    """Starts at the maxima of the nested models, so that this one never ends below one of them.
 
-    What a submodel lacks starts just off zero, where it could never move.
+    Parameters that a submodel lacks start near zero, because from exactly zero they cannot move.
     """
     for structure, kept in likelihood.structure.submodels():
         simpler = copy.copy(likelihood)
@@ -97,7 +96,7 @@ def _highest(found: list[LikelihoodEstimate]) -> LikelihoodEstimate:
     return replace(best, lead=float(gaps[gaps > 1e-3].min())) if gaps.max() > 1e-3 else best
 
 
-def _own_start(likelihood: Likelihood) -> Deviance:
+def _default_start(likelihood: Likelihood) -> Deviance:
     start = likelihood.at(likelihood.structure.start(likelihood.moments))
     if start is None:
         raise _failure(likelihood, "the residuals leave no variance to start from")
@@ -105,12 +104,12 @@ def _own_start(likelihood: Likelihood) -> Deviance:
     return start
 
 
-def _climb(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, Array]:
-    """A proper maximum, and a root of the inverse information there."""
-    end, converged = _search(start, rough, near)
+def _local_maximum(start: Deviance, rough: bool, near: bool) -> tuple[Deviance, Array]:
+    """The deviance at a proper maximum, and a root of the inverse information there."""
+    end, converged = _minimise(start, rough, near)
     if start.likelihood.structure.unstructured and COLLAPSED < end.smallest_variance < 1e-5:
-        rebased = _in_own_basis(end)
-        end, converged = _search(rebased, rough) if rebased else (end, converged)
+        rebased = _in_cholesky_basis(end)
+        end, converged = _minimise(rebased, rough) if rebased else (end, converged)
     likelihood = end.likelihood
     if not converged:
         cause = "the search for the likelihood's maximum stalled"
@@ -118,7 +117,7 @@ def _climb(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, 
             cause = "the likelihood is unbounded, or the covariance too near singular to compute"
         raise _failure(likelihood, cause)
     fullest = min(part.slots.observed.sum(axis=1).max() for part in likelihood.data)
-    # A pattern checks only its own visits.
+    # The likelihood shows only that Σ is positive definite on the visits of each pattern.
     if likelihood.structure.needs_visits and fullest < likelihood.model.panel.n_visits:
         structure = likelihood.structure
         slots, strata = structure.visits.together(), range(structure.n_strata)
@@ -129,15 +128,8 @@ def _climb(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, 
     return end, _root_of_inverse(end)
 
 
-def _search(start: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, bool]:
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return minimise(start, rough, near), True
-    except Stalled as stalled:
-        return stalled.current, False
-
-
-def _in_own_basis(deviance: Deviance) -> Deviance | None:
+def _in_cholesky_basis(deviance: Deviance) -> Deviance | None:
+    """The same Σ, in parameters that lose less to rounding when it is nearly singular."""
     likelihood = copy.copy(deviance.likelihood)
     sigmas = likelihood.structure.unstructured_matrices(deviance.params)
     try:
@@ -154,7 +146,7 @@ def _root_of_inverse(deviance: Deviance) -> Array:
     factor, failed = lapack.dpotrf(expansion.hessian / 2, lower=True)
     if not failed:
         root = lapack.dtrtri(factor, lower=True)[0]
-        # Observed over expected variances: huge where REML has spent a parameter on the mean.
+        # The ratios of observed to expected variances are huge if the mean confounds a parameter.
         if (root @ expansion.information * root).sum() < 1e7 * len(root):
             return root
     if deviance.likelihood.structure.boundaries(deviance.params):
@@ -179,47 +171,47 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     )
 
 
-class Stalled(Exception):
-    """The search ended at ``current``, which is no minimum."""
+def _minimise(current: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, bool]:
+    """Where the search ends, and whether it converged.
 
-    def __init__(self, current: Deviance) -> None:
-        self.current = current
-
-
-def minimise(current: Deviance, rough: bool = False, near: bool = False) -> Deviance:
-    """The minimum, reached by one more Newton step after the decrement falls below TOLERANCE.
-
-    A ``rough`` search stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂. One that
-    starts ``near`` the minimum needs no scoring.
+    It takes one more Newton step after the decrement falls below TOLERANCE. A ``rough`` search
+    stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂. One that starts ``near`` the
+    minimum needs no scoring.
     """
     previous = NEAR / 2 if near else np.inf
-    for iteration in range(MAX_ITERATIONS):
-        step, is_newton = _direction(current, iteration >= SCORING_STEPS or previous < NEAR)
-        decrement = -float(current.expansion.gradient @ step)
-        if rough and decrement < ROUGH_TOLERANCE:
-            return current
-        # Rounding puts a floor under the decrement when Σ is nearly singular.
-        if decrement < TOLERANCE or (is_newton and previous <= decrement < 1e-7):
-            return current.likelihood.at(current.params + step) or current
-        current, previous = _line_search(current, step, decrement), decrement
-        if iteration > 8 and current.smallest_variance < COLLAPSED:
-            break
-    raise Stalled(current)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for iteration in range(MAX_ITERATIONS):
+            use_hessian = iteration >= SCORING_STEPS or previous < NEAR
+            step, is_newton = _direction(current.expansion, use_hessian)
+            if step is None:
+                break
+            decrement = -float(current.expansion.gradient @ step)
+            if rough and decrement < ROUGH_TOLERANCE:
+                return current, True
+            # Rounding puts a floor under the decrement when Σ is nearly singular.
+            if decrement < TOLERANCE or (is_newton and previous <= decrement < 1e-7):
+                return current.likelihood.at(current.params + step) or current, True
+            improved = _line_search(current, step, decrement)
+            if improved is None:
+                break
+            current, previous = improved, decrement
+            if iteration > 8 and current.smallest_variance < COLLAPSED:
+                break
+    return current, False
 
 
-def _direction(current: Deviance, use_hessian: bool) -> tuple[Array, bool]:
-    """The step from the first positive definite matrix, and whether that is the Hessian."""
-    if not np.isfinite(current.expansion.hessian).all():
-        raise Stalled(current)
-    for attempt, matrix in enumerate(_matrices(current.expansion, use_hessian)):
-        _, step, failed = lapack.dposv(matrix, -current.expansion.gradient)
-        if not failed and np.isfinite(step).all():
-            return step, use_hessian and attempt == 0
-    raise Stalled(current)
+def _direction(expansion: Expansion, use_hessian: bool) -> tuple[Array | None, bool]:
+    """The step from the first positive definite matrix, if any, and whether that is the Hessian."""
+    if np.isfinite(expansion.hessian).all():
+        for attempt, matrix in enumerate(_matrices(expansion, use_hessian)):
+            _, step, failed = lapack.dposv(matrix, -expansion.gradient)
+            if not failed and np.isfinite(step).all():
+                return step, use_hessian and attempt == 0
+    return None, False
 
 
 def _matrices(expansion: Expansion, use_hessian: bool) -> Iterator[Array]:
-    """From the Hessian to the expected information, which is safe but converges slowly."""
+    """Matrices to try in turn, from the Hessian to the safe but slow expected information."""
     if use_hessian:
         yield expansion.hessian
     scoring = expansion.information
@@ -234,17 +226,19 @@ def _matrices(expansion: Expansion, use_hessian: bool) -> Iterator[Array]:
     yield scoring + 1e-8 * np.diag(scoring.diagonal()) + 1e-300 * np.eye(len(scoring))
 
 
-def _line_search(current: Deviance, step: Array, decrement: float) -> Deviance:
-    rounding = 1e-12 * (abs(current.value) + current.likelihood.nobs) + 1e-6 * (decrement < 1e-6)
+def _line_search(current: Deviance, step: Array, decrement: float) -> Deviance | None:
+    rounding = 1e-12 * (abs(current.value) + current.likelihood.nobs)
+    if decrement < 1e-6:
+        rounding += 1e-6
     for length in 0.5 ** np.arange(40):
         trial = current.likelihood.at(current.params + length * step)
         if trial is not None and trial.value <= current.value - 0.1 * length * decrement + rounding:
             return trial
-    raise Stalled(current)
+    return None
 
 
 class VisitMeans:
-    """A sample of subjects' residuals, split into their groups' means by visit and the rest."""
+    """The residuals of a sample of subjects, split into means by group and visit, and the rest."""
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         model, panel = estimate.model, estimate.model.panel
@@ -265,8 +259,8 @@ class VisitMeans:
         self.rest, self._counts = residuals - self.means, counts[cell]
 
     @property
-    def miss(self) -> float:
-        """The means' changes from visit to visit, beyond chance, against those of the rest."""
+    def lack_of_fit(self) -> float:
+        """The means' squared changes between visits over the rest's, less what chance gives."""
         steps = np.diff(self._subject) == 0
         counts = np.minimum(self._counts[1:], self._counts[:-1])[steps]
         between, within = np.diff(self.means)[steps] ** 2, np.diff(self.rest)[steps] ** 2
@@ -283,8 +277,8 @@ class VisitMeans:
         return replace(like, products=wide.T @ wide, counts=seen.T @ seen)
 
 
-def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
-    """Nothing, unless the maximum is suspect."""
+def _restarts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
+    """Further starts, if there is a sign that this maximum may not be the highest."""
     deviance = estimate.deviance
     likelihood, structure = deviance.likelihood, deviance.likelihood.structure
     changes = estimate.root @ deviance.expansion.u
@@ -292,17 +286,17 @@ def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     plain = structure.is_plain_unstructured
     if structure.size == structure.n_strata or (plain and (changes**2).sum() < 1):
         return
-    # What freeing θ adds to β's variance, in units of Φ, and in which directions; most first.
+    # What estimating θ adds to β's variance, in units of Φ, and in which directions; most first.
     _, lengths, directions = np.linalg.svd(changes, full_matrices=False)
     values = lengths**2
     if plain and values[0] < 1:
         return
     means = VisitMeans(estimate)
-    # If β cannot move, one variance and one correlation have only one way to absorb a miss.
+    # If β cannot move, one variance and one correlation can absorb lack of fit in only one way.
     has_choice = structure.size > 2 or values[0] > 1e-12
-    # Serial correlation can stand in for random effects or a nugget, and the other way round.
-    rivals = structure.nugget or (structure.random and not structure.is_conditionally_independent)
-    suspect = rivals or values[0] > RIDGE or (has_choice and means.miss > MISS)
+    # Serial correlation can take the place of random effects or a nugget, and the other way round.
+    compete = structure.nugget or (structure.random and not structure.is_conditionally_independent)
+    suspect = compete or values[0] > RIDGE or (has_choice and means.lack_of_fit > LACK_OF_FIT)
     if not (suspect or structure.boundaries(deviance.params)):
         return
     starts = structure.restarts(likelihood.moments)
@@ -311,19 +305,19 @@ def other_starts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
         starts.insert(0, structure.start([about_means] * structure.n_strata))
     if plain:
         shifts = STRIDE * directions[values > RIDGE][:2]
-        starts += [_following(deviance, shift) for shift in [*shifts, *-shifts]]
+        starts += [_after_shift(deviance, shift) for shift in [*shifts, *-shifts]]
     yield from filter(None, map(likelihood.at, starts))
 
 
-def _following(deviance: Deviance, shift: Array) -> Array:
-    """An unstructured Σ after β moves by ``shift``: one step of EM keeps it positive definite."""
+def _after_shift(deviance: Deviance, shift: Array) -> Array:
+    """θ of an unstructured Σ after β moves by ``shift``. An EM step keeps Σ positive definite."""
     structure = deviance.likelihood.structure
     sigma = structure.unstructured_matrices(deviance.params)
     excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
     for part, _, _, W, E, _ in deviance.terms():
         weighted = E @ np.append(-shift, 1)
         products = part.pattern_sums(weighted[:, None] * weighted[..., None])
-        own = products - part.counts[:, None, None] * W
-        excess[part.stratum] += part.slots.by_visit(own, sigma.shape[-1])
+        by_pattern = products - part.counts[:, None, None] * W
+        excess[part.stratum] += part.slots.by_visit(by_pattern, sigma.shape[-1])
         subjects[part.stratum] += part.counts.sum()
     return structure.with_unstructured(deviance.params, sigma + sigma @ excess @ sigma / subjects)

@@ -1,14 +1,14 @@
 """Subjects sorted into patterns, which share a covariance matrix, and cut into batches.
 
-Within a batch every subject has the same number of *slots*, so that one NumPy call serves them
-all. With few visits a slot is a visit, attended or not. Otherwise subjects are batched by their
-number of observations, and the slots are those, padded at the end.
+A *slot* is a row and column of that matrix. Within a batch every subject has the same number of
+slots, so that one NumPy call serves them all. With few visits there is a slot for each visit,
+attended or not. Otherwise subjects with similar numbers of observations are batched together, and
+there is a slot for each observation, with padding at the end.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -41,79 +41,81 @@ def batches(structure: Structure, width: int, depth: int = 1) -> Iterator[Batch]
     The caller will hold ``width`` numbers for each slot of a subject, and ``depth`` matrices for
     each pattern. A depth of 0 is for work that forms no matrix over a subject's observations.
     """
-    panel, strata, schedule = structure.panel, structure.strata, structure.panel.schedule
-    few = not schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS
-    alone = structure.is_individual or depth == 0 or (structure.cluster is not None and not few)
-    aligned = few and (structure.subject is structure.unstructured or not alone)
+    panel, strata, few_visits = structure.panel, structure.strata, structure.has_few_visits
+    # Whether each subject is a pattern of one, and whether slot j is visit j for everyone.
+    individual = structure.is_individual or depth == 0 or bool(structure.cluster and not few_visits)
+    aligned = few_visits and (structure.subject is structure.unstructured or not individual)
     every = np.arange(panel.n_subjects)
     attendance = _attendance_bits(panel) if aligned else every
     for stratum in range(structure.n_strata):
         members = every if strata is None else np.flatnonzero(strata.codes == stratum)
         for subjects in [members] if aligned else _by_length(members, panel.lengths):
             size = panel.n_visits if aligned else int(panel.lengths[subjects].max())
-            key = (
-                subjects
-                if alone
-                else attendance[subjects]
-                if aligned
-                else _visit_key(panel, subjects, size)
-            )
+            if individual:
+                key = subjects
+            elif aligned:
+                key = attendance[subjects]
+            else:
+                key = _visit_key(panel, subjects, size)
             order = np.argsort(key, kind="stable")
             subjects, key = subjects[order], key[order]
             first = np.append(True, key[1:] != key[:-1])
             for start, stop in _chunks(first, size, width, depth):
                 first[start] = True
-                leads = start + np.flatnonzero(first[start:stop])
+                examples = subjects[start + np.flatnonzero(first[start:stop])]  # one per pattern
                 if aligned:
-                    slots = _by_visit(structure, subjects[leads], attendance, alone)
+                    slots = _by_visit(structure, examples, attendance, individual)
                 else:
-                    slots = structure.observations.slots(*_own_rows(panel, subjects[leads], size))
+                    slots = structure.observations.slots(*_padded_rows(panel, examples, size))
                 pattern = first[start:stop].cumsum() - 1
                 rows = np.maximum(slots.observed.cumsum(axis=1) - 1, 0).take(pattern, axis=0)
                 rows += panel.starts[subjects[start:stop], None]
                 yield Batch(stratum, slots, subjects[start:stop], pattern, rows)
 
 
-def _by_visit(structure: Structure, leads: Array, attendance: Array, alone: bool) -> Slots:
-    """A slot for each visit. Subjects who are ``alone`` have their own observations there."""
+def _by_visit(structure: Structure, subjects: Array, attendance: Array, individual: bool) -> Slots:
+    """A slot for each visit. If ``individual``, it has the subject's times and covariates."""
     visits = np.arange(structure.panel.n_visits)
-    observed = attendance[leads, None] >> visits & 1 == 1
-    if not alone:
+    observed = attendance[subjects, None] >> visits & 1 == 1
+    if not individual:
         return structure.visits.slots(visits[None], observed)
-    rows = structure.panel.starts[leads, None] + np.maximum(observed.cumsum(axis=1) - 1, 0)
+    rows = structure.panel.starts[subjects, None] + np.maximum(observed.cumsum(axis=1) - 1, 0)
     slots = structure.observations.slots(rows, observed)
     return replace(slots, visit=np.broadcast_to(visits, observed.shape))
 
 
 def _attendance_bits(panel: Panel) -> Array:
-    kind: Any = np.uint16 if panel.n_visits <= 16 else np.int64  # 16 bits sort in linear time
-    return np.bitwise_or.reduceat(kind(1) << panel.visit.astype(kind), panel.starts[:-1])
+    dtype = np.uint16 if panel.n_visits <= 16 else np.int64  # 16 bits sort in linear time
+    return np.bitwise_or.reduceat(
+        np.left_shift(dtype(1), panel.visit.astype(dtype)), panel.starts[:-1]
+    )
 
 
 def _by_length(subjects: Array, lengths: Array) -> list[Array]:
-    """Classes within which padding wastes little; a small data set is cheapest as one."""
-    own = lengths[subjects]
-    if len(own) * own.max() ** 2 < 30_000:
+    """Subjects of similar lengths, so that padding wastes little. Small data are not split."""
+    n_rows = lengths[subjects]
+    if len(n_rows) * n_rows.max() ** 2 < 30_000:
         return [subjects]
-    size_class = (np.log(own) / np.log(1.25)).astype(int)
+    size_class = (np.log(n_rows) / np.log(1.25)).astype(int)
     return [subjects[size_class == c] for c in np.flatnonzero(np.bincount(size_class))]
 
 
-def _own_rows(panel: Panel, subjects: Array, size: int) -> tuple[Array, Array]:
-    """Each subject's observations, padded with its last, and which are no padding."""
+def _padded_rows(panel: Panel, subjects: Array, size: int) -> tuple[Array, Array]:
+    """Each subject's rows, padded by repeating the last, and a mask that is False for padding."""
     lengths, slots = panel.lengths[subjects, None], np.arange(size)
     return panel.starts[subjects, None] + np.minimum(slots, lengths - 1), slots < lengths
 
 
 def _visit_key(panel: Panel, subjects: Array, size: int) -> Array:
+    """A number that is equal for subjects who attended the same visits."""
     if panel.schedule.irregular or panel.complete:
         return panel.lengths[subjects]
-    visits = panel.visit[_own_rows(panel, subjects, size)[0]]
+    visits = panel.visit[_padded_rows(panel, subjects, size)[0]]
     return np.unique(visits.view(f"V{visits.strides[0]}")[:, 0], return_inverse=True)[1]
 
 
 def _chunks(first: Array, size: int, width: int, depth: int) -> list[tuple[int, int]]:
-    """Cut subjects, of whom ``first`` start a pattern, into runs of about CHUNK_CELLS cells.
+    """Cut subjects into runs of about CHUNK_CELLS cells. ``first`` marks where patterns start.
 
     A large pattern is kept apart from the others, so that its matrices need not be repeated for
     each of its subjects.
@@ -136,7 +138,6 @@ def pair_counts(model: WorkingModel) -> Array:
     p = model.panel.n_visits
     counts = np.zeros((p, p))
     for batch in batches(Structure(model.with_independent_errors(), "ind"), 1):
-        counts += batch.slots.by_visit(
-            np.bincount(batch.pattern)[:, None, None] * batch.slots.pairs, p
-        )
+        by_pattern = np.bincount(batch.pattern)[:, None, None] * batch.slots.pairs
+        counts += batch.slots.by_visit(by_pattern, p)
     return counts

@@ -27,7 +27,7 @@ SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 class Problem:
     """All that likelihood fits of one model share: each structure, and its patterns of visits.
 
-    Its methods take a FitSpec that leaves nothing open.
+    Its methods take a FitSpec in which every "auto" has been settled.
     """
 
     def __init__(self, model: WorkingModel) -> None:
@@ -47,7 +47,7 @@ class Problem:
     def _patterns(self, structure: Structure) -> Iterable[Batch]:
         width = self.model.size + 1 + (structure.subject.size if structure.cluster else 0)
         fresh = batches(structure, width, structure.depth)
-        if self.model.panel.nobs > limits.CHUNK_CELLS:  # they would be as large as the data
+        if self.model.panel.nobs > limits.CHUNK_CELLS:  # a cache would be as large as the data
             return fresh
         if structure not in self._batches:
             self._batches[structure] = list(fresh)
@@ -56,7 +56,7 @@ class Problem:
     def likelihood(
         self, y: Array, spec: FitSpec, weights: Array | None = None, like: Covariance | None = None
     ) -> Likelihood:
-        """In the units and parameters of ``like``, if that is given."""
+        """With the scale and parametrisation of the covariance ``like``, if that is given."""
         structure = self.structure(spec)
         if structure.is_low_rank:
             data = compress_low_rank(structure, self._patterns(structure), y, weights)
@@ -81,13 +81,14 @@ class Problem:
         check_attendance(likelihood)
         return maximise(likelihood, y, spec, start.params if start else None)
 
-    def refit(self, whole: LikelihoodEstimate, weights: Array) -> LikelihoodEstimate:
-        """``whole`` again, with other weights for the subjects, and to fewer digits."""
-        return self.maximise(whole.y, replace(whole.spec, rough=True), weights, whole.covariance)
+    def refit(self, estimate: LikelihoodEstimate, weights: Array) -> LikelihoodEstimate:
+        """A rough fit of the same response, with other weights for the subjects."""
+        spec = replace(estimate.spec, rough=True)
+        return self.maximise(estimate.y, spec, weights, estimate.covariance)
 
 
 def check_structure(structure: Structure) -> None:
-    """Refuse one that does not apply to these times, or is past a limit."""
+    """Refuse a structure that does not apply to these data, or exceeds a limit on size."""
     model, panel, label = structure.model, structure.panel, structure.label
     if model.random and (structure.unstructured or structure.name == "random_slope"):
         raise ModelError(
@@ -136,13 +137,15 @@ def check_structure(structure: Structure) -> None:
             f"{limits.COEFFICIENTS:,}.",
             SIMPLER,
         )
-    _check_replication(model, structure)
+    _check_replication(structure)
 
 
 def check_attendance(likelihood: Likelihood) -> None:
     """An unstructured Σ needs every pair of visits seen together, and enough subjects at each."""
     model, structure, panel = likelihood.model, likelihood.structure, likelihood.model.panel
-    for stratum, moments in enumerate(likelihood.moments if structure.unstructured else []):
+    if not structure.unstructured:
+        return
+    for stratum, moments in enumerate(likelihood.moments):
         where, rank = structure.name_stratum(stratum), rank_in(model, structure.strata, stratum)
         attenders = moments.counts.diagonal()
         if attenders.all() and not moments.counts.all():
@@ -172,16 +175,18 @@ def rank_in(model: WorkingModel, strata: Groups | None, stratum: int) -> int:
     return model.rank_among(strata.codes == stratum)
 
 
-def _check_replication(model: WorkingModel, structure: Structure) -> None:
-    """Variation between subjects cannot be told from the curves if each subject has its own."""
+def _check_replication(structure: Structure) -> None:
+    """Variation between subjects cannot be estimated if the mean has a curve for each subject."""
     if not structure.needs_replicates:
         return
-    fixed = model.rank - model.varying_rank
-    strata = structure.strata
-    if model.panel.n_subjects <= fixed or (strata and strata.sizes.min() < 2):
+    model, strata = structure.model, structure.strata
+    between_rank = model.rank - model.varying_rank
+    if model.panel.n_subjects <= between_rank or (strata and strata.sizes.min() < 2):
         groups = strata or model.groups
         lone = groups.keys[groups.sizes < 2]
-        who = f"group {listing(lone)} has one subject" if len(lone) else "X has a column for each"
+        who = "X has a column for each subject"
+        if len(lone):
+            who = f"group {listing(lone)} has one subject"
         raise ModelError(
             f"There are too few subjects to estimate a covariance: {who}.",
             "Leave out cov_by_group." if strata else "Use fewer groups or covariates.",

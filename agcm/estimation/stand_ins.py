@@ -25,7 +25,7 @@ class StandIns:
     """``data[i]`` is [D | y] for stand-in i, a row for each slot, and zero where not observed.
 
     ``counts`` has the number of subjects, or their total weight, in each pattern. Where there are
-    clusters, the stand-ins are the subjects, and ``cluster`` has each one's.
+    clusters, the stand-ins are the subjects themselves, and ``cluster`` has their clusters' codes.
     """
 
     stratum: int
@@ -54,23 +54,23 @@ def long_data(model: WorkingModel, batch: Batch, y: Array) -> Array:
 
 
 def compress(model: WorkingModel, batch: Batch, y: Array, weights: Array | None = None) -> StandIns:
-    """``weights`` says how many times each subject counts."""
-    own, (n, size) = None if weights is None else weights[batch.subjects], batch.rows.shape
-    counts = np.bincount(batch.pattern, own)
+    """A batch's stand-ins. ``weights`` says how many times each subject counts."""
+    n, size = batch.rows.shape
+    weights = None if weights is None else weights[batch.subjects]
+    counts = np.bincount(batch.pattern, weights)
     if model.clusters:
         data, cluster = long_data(model, batch, y), model.clusters.codes[batch.subjects]
         return StandIns(batch.stratum, batch.slots, counts, batch.pattern, data, cluster)
     if not model.rows.by_visit or model.root_weights is not None:
-        features, pattern = reduce_rows(
-            long_data(model, batch, y).reshape(n, -1), batch.pattern, own
-        )
+        features = long_data(model, batch, y).reshape(n, -1)
+        features, pattern = reduce_rows(features, batch.pattern, weights)
         data = features.reshape(len(features), size, -1)
         return StandIns(batch.stratum, batch.slots, counts, pattern, data)
-    # Where times are common, D follows from X, and X's few columns are all that count.
+    # At common times D follows from X, so it is enough to reduce X, which has fewer columns.
     observed, rows, m = batch.observed, model.rows, len(model.rows.is_varying)
     varying = (rows.varying[batch.rows] * observed[..., None]).reshape(n, -1)
     columns = [rows.X.take(batch.subjects, axis=0), varying, y.take(batch.rows) * observed]
-    features, pattern = reduce_rows(np.hstack(columns), batch.pattern, own)
+    features, pattern = reduce_rows(np.hstack(columns), batch.pattern, weights)
     x = features[:, None, :m] * batch.slots.observed[pattern][..., None]
     x[..., rows.is_varying] = features[:, m:-size].reshape(len(x), size, varying.shape[1] // size)
     data = np.empty((len(x), size, model.size + 1))
@@ -81,7 +81,7 @@ def compress(model: WorkingModel, batch: Batch, y: Array, weights: Array | None 
 
 
 def reduce_rows(features: Array, pattern: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Each pattern's rows, which are adjacent, replaced by no more than there are columns."""
+    """Replace each pattern's rows, which are adjacent, by R of their QR if that has fewer."""
     if weights is not None:
         features *= np.sqrt(weights)[:, None]
     counts = np.bincount(pattern)
@@ -101,16 +101,13 @@ def least_squares_triangle(data: list[StandIns]) -> Array:
 
 
 def residual_moments(data: list[StandIns], n_visits: int, q: int) -> Moments:
-    """Of one stratum, whose stand-ins' last column holds the residuals.
-
-    A subject has q random effects.
-    """
+    """The moments of one stratum's residuals (the last column), after removing q random effects."""
     products, counts = np.zeros((2, n_visits, n_visits))
     effects, subjects = np.zeros((q, q)), 0.0
     for part in data:
         r, slots, kept = part.data[..., -1], part.slots, part.slots.pairs
         if q:
-            b, r, shares = _own_curves(part, q)
+            b, r, shares = _subject_curves(part, q)
             effects += b.T @ b
             subjects += part.counts.sum() * slots.effects.any()
             kept = kept * np.sqrt(shares[:, None] * shares[..., None])
@@ -119,8 +116,8 @@ def residual_moments(data: list[StandIns], n_visits: int, q: int) -> Moments:
     return Moments(products, counts, effects / (subjects or 1))
 
 
-def _own_curves(part: StandIns, q: int) -> tuple[Array, Array, Array]:
-    """Each stand-in's effects, what they leave, and the share of each slot's variance in that."""
+def _subject_curves(part: StandIns, q: int) -> tuple[Array, Array, Array]:
+    """Each stand-in's ridge estimates of its effects, its residuals, and 1 − their leverages."""
     Z = part.slots.effects[..., :q] * part.slots.observed[..., None]
     T = whitener(transpose(Z) @ Z + RIDGE * np.eye(Z.shape[-1]))
     solver = transpose(T) @ T @ transpose(Z)

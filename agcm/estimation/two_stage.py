@@ -80,7 +80,7 @@ def second_stage(B: Array, T: Array, Z: Array) -> BlockFit:
 
 @dataclass(frozen=True, eq=False)
 class BlockDesign:
-    """A block's columns of X, where they went in Q, R in X_i = Q_i R, and Z_i."""
+    """A block's columns of X, its columns of Q (and rows of B), R in X_i = Q_i R, and Z_i."""
 
     columns: list[int]
     rows: slice
@@ -89,7 +89,7 @@ class BlockDesign:
 
 
 class TwoStage:
-    """All that the estimator needs besides Y. Raises the reason if it does not apply."""
+    """The estimator for one design. If it does not apply, the constructor raises the reason."""
 
     def __init__(self, design: Design) -> None:
         _check_balanced(design)
@@ -146,10 +146,10 @@ class TwoStage:
 
 def _check_balanced(design: Design) -> None:
     panel, variation = design.panel, design.variation
-    if design.has_time_in_formula or design.common_baseline:
-        raise ModelError(
-            "time is in the formula" if design.has_time_in_formula else "common_baseline=True"
-        )
+    if design.has_time_in_formula:
+        raise ModelError("time is in the formula")
+    if design.common_baseline:
+        raise ModelError("common_baseline=True")
     if variation.given:
         raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
     if not panel.schedule.common:
@@ -226,9 +226,8 @@ class TwoStageEstimate:
     @cached_property
     def covariance(self) -> Covariance:
         structure, sigma = Structure(self.model, "us"), self.S / self.estimator.r
-        return Covariance(
-            structure, structure.with_unstructured(np.empty(structure.size), sigma[None])
-        )
+        params = structure.with_unstructured(np.empty(structure.size), sigma[None])
+        return Covariance(structure, params)
 
     @property
     def rmss(self) -> Array:
@@ -257,9 +256,8 @@ class TwoStageEstimate:
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """S is a Wishart matrix on r degrees of freedom."""
         variance = quadratic_forms(self.covariance.on(slots, stratum), v)
-        return np.full(len(v), 2 / self.estimator.r), variance * slots.observed.sum(
-            axis=1
-        ) / self.estimator.r
+        r, n_observed = self.estimator.r, slots.observed.sum(axis=1)
+        return np.full(len(v), 2 / r), variance * n_observed / r
 
 
 def misfit_squares(B: Array, fit: BlockFit, Z: Array) -> Array:

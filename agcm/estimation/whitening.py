@@ -17,14 +17,14 @@ from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.stand_ins import long_data
 from agcm.linalg import Array, add_by, invert_lower, qr_factor, times, transpose, whitener
 
-# A hat value above this is 1: the unit alone decides that direction.
-ALONE = 1 - 1e-8
+# A hat value above this counts as 1: one unit alone determines a combination of the coefficients.
+FULL_LEVERAGE = 1 - 1e-8
 
 
 def _factored(covariance: Covariance, within: bool) -> Iterator[tuple[Batch, Array]]:
     """Batches of all subjects, with the Cholesky factor of each pattern's Σ.
 
-    That may be the one ``within`` a cluster, given its effects.
+    If ``within``, Σ is conditional on the cluster's effects.
     """
     model, sigma = covariance.structure.model, covariance.within if within else covariance.on
     for batch in batches(covariance.structure, model.size + 1):
@@ -34,7 +34,7 @@ def _factored(covariance: Covariance, within: bool) -> Iterator[tuple[Batch, Arr
 def normalize(covariance: Covariance, residuals: Array, within: bool = False) -> Array:
     """Each residual given the subject's earlier ones, over its standard deviation.
 
-    ``residuals`` may have several columns. They may be taken as ``within`` their clusters.
+    ``residuals`` may have several columns. If ``within``, they are given the cluster's effects.
     """
     model, columns = covariance.structure.model, residuals.reshape(len(residuals), -1)
     if model.root_weights is not None:
@@ -50,8 +50,8 @@ def normalize(covariance: Covariance, residuals: Array, within: bool = False) ->
 def decorrelate(covariance: Covariance, residuals: Array) -> Array:
     """As ``normalize``, but independent between the subjects of a cluster too.
 
-    With U the clusters' effects, whitened within subjects and times their root L, that takes a
-    further factor (I + UU′)^(−1/2), which the eigenvectors of the small U′U give.
+    Let U be the design of the cluster's effects, whitened within subjects and times their root L.
+    The further factor is (I + UU′)^(−1/2), which the eigenvectors of the small U′U give.
     """
     model = covariance.structure.model
     if model.clusters is None:
@@ -74,7 +74,7 @@ def marginal_sds(covariance: Covariance) -> Array:
     """Each observation's standard deviation."""
     structure, model = covariance.structure, covariance.structure.model
     sds = np.empty(model.panel.nobs)
-    strata = structure.strata.codes[model.panel.subject] if structure.strata else np.zeros(len(sds))
+    strata = structure.observation_strata
     for stratum in range(structure.n_strata):
         rows = np.flatnonzero(strata == stratum)[:, None]
         slots = structure.observations.slots(rows, rows >= 0)
@@ -91,18 +91,17 @@ def draw_responses(covariance: Covariance, mean: Array, rng: np.random.Generator
     if model.clusters:
         L, cluster = covariance.cluster_root, model.clusters.codes[model.panel.subject]
         effects = rng.standard_normal((len(model.clusters), len(L))) @ L.T
-        errors += (covariance.structure.observations.effects[:, -len(L) :] * effects[cluster]).sum(
-            1
-        )
+        U = covariance.structure.observations.effects[:, -len(L) :]
+        errors += (U * effects[cluster]).sum(axis=1)
     return mean + (errors if model.root_weights is None else errors / model.root_weights)
 
 
 def whitened_subjects(
     estimate: Estimate, transform: Array, covariance: Covariance | None = None
 ) -> Iterator[tuple[Batch, Array, Array]]:
-    """Each subject's effects' design, and its [D | y] times ``transform``, both whitened.
+    """Each subject's [Z | U], and its [D | y] times ``transform``, whitened within its cluster.
 
-    That is within its cluster. Only their cross-products mean anything: the rows may be rotated.
+    The rows may be rotated, so only their cross-products are meaningful.
     """
     model, covariance = estimate.model, covariance or estimate.covariance
     structure, width = covariance.structure, model.size + 1
@@ -127,7 +126,7 @@ class Leverage:
     root
         The Cholesky factor of Φ. ``D`` is in the coordinates in which Φ = I.
     D, residuals, hat
-        Shapes (units, directions, coefficients) and twice (units, directions).
+        D has shape (units, directions, coefficients), and the others (units, directions).
     distance
         The squared length of all of a unit's whitened residuals.
     """
@@ -141,7 +140,7 @@ class Leverage:
     @property
     def indispensable(self) -> Array:
         """Units without which some coefficient could not be estimated."""
-        return self.hat.max(axis=1) > ALONE
+        return self.hat.max(axis=1) > FULL_LEVERAGE
 
 
 def leverage(estimate: Estimate) -> Leverage:

@@ -8,15 +8,15 @@ from agcm.vcov.distribution import CoefDistribution
 
 
 class Asymptotic(CoefDistribution):
-    """Every other ``cov_type`` starts from this one, and changes what it must.
+    """The base of every other ``cov_type``.
 
     Attributes
     ----------
     methods
-        Those that it goes with. Asked for under ``method="auto"``, it selects the first, unless
+        The methods that it can be used with. Under ``method="auto"`` it selects the first, unless
         that is "auto" too.
     caution
-        A warning that every use of it gets.
+        A warning that is given whenever it is used.
     trusts_covariance
         Whether it is valid only if the covariance structure is right.
     takes_batches

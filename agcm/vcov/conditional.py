@@ -1,8 +1,9 @@
 """``cov_type="conditional"``: Rao and Khatri's exact form, carried over to any REML fit.
 
-It was derived for this package. An estimated unstructured Σ in effect regresses a curve's terms on
-the dimensions that the curve omits, which Kenward and Roger allow for to first order only. In the
-coordinates in which Φ = I, with I_ab REML's expected information and w the inverse observed one:
+It was derived for this package. With p visits and q terms in a curve, an estimated unstructured Σ
+in effect regresses those terms on the other p − q contrasts of the visits, which Kenward and Roger
+allow for to first order only. In the coordinates in which Φ = I, with I_ab REML's expected
+information and w the inverse observed one:
 
     A = Σ_ab (I⁻¹)_ab (Q_ab − P_a P_b)                   the share of degrees of freedom spent
     V = (I − A)^(−1/2) (I + Σ_ab w_ab u_a u_b′) (I − A)^(−1/2)
@@ -18,6 +19,7 @@ from agcm.linalg import Array, root_of_pseudoinverse
 from agcm.vcov.distribution import kenward_roger_f
 from agcm.vcov.satterthwaite import Satterthwaite
 
+# An eigenvalue of A above this leaves too few degrees of freedom for a test.
 MOST_SPENT = 0.95
 
 

@@ -17,7 +17,7 @@ from agcm.linalg import Array, sum_of_squares, transpose
 
 
 class CoefDistribution:
-    """Coefficients in working coordinates, with V taken as known unless a subclass says how not.
+    """Coefficients in working coordinates. V is taken as known, unless a subclass overrides that.
 
     ``coef`` and ``cov`` may carry leading batch axes. Rows L then carry them too.
 
@@ -32,11 +32,11 @@ class CoefDistribution:
     is_known
         Whether V is taken as known, so that tests are normal and χ².
     free
-        Where coefficients are tied, the directions in which they can move, as columns.
+        If the coefficients are restricted, the directions in which they can move, as columns.
     lost
         Directions in design coordinates that the data say nothing about, as columns.
     cells_per_row
-        How many numbers ``row_variances`` holds for each row.
+        How many numbers ``row_variances`` holds in memory for each row.
     """
 
     is_known = True
@@ -53,7 +53,7 @@ class CoefDistribution:
         return self.coef @ self.to_design.T
 
     def row_variances(self, L: Array) -> Array:
-        """A1 for each standardised row on its own."""
+        """A1 for each standardised row, taken as a separate hypothesis."""
         return np.zeros(L.shape[:-1])
 
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class CoefDistribution:
 
 
 def kenward_roger_f(A1: Array, A2: Array, rank: int) -> tuple[Array, Array]:
-    """λ and m of Kenward and Roger (1997); Hotelling's form where tiny samples break those."""
+    """λ and m of Kenward and Roger (1997), or Hotelling's where a tiny sample makes those fail."""
     with np.errstate(all="ignore"):
         b = (A1 + 6 * A2) / (2 * rank)
         g = ((rank + 1) * A1 - (rank + 4) * A2) / ((rank + 2) * A2)
@@ -71,9 +71,9 @@ def kenward_roger_f(A1: Array, A2: Array, rank: int) -> tuple[Array, Array]:
         inverse_rho = rank * (1 - c2 * b) ** 2 * (1 - c3 * b) / (inverse_e**2 * (1 + c1 * b))
         m = 4 + (rank + 2) * inverse_rho / (rank - inverse_rho)
         scale = inverse_e / (1 - 2 / m)
-        sound = (inverse_e > 1e-6) & (m > 2) & (scale > 0)
+        is_valid = (inverse_e > 1e-6) & (m > 2) & (scale > 0)
     fallback = hotelling_f(A2, rank)
-    return np.where(sound, scale, fallback[0]), np.where(sound, m, fallback[1])
+    return np.where(is_valid, scale, fallback[0]), np.where(is_valid, m, fallback[1])
 
 
 def hotelling_f(A2: Array, rank: int) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def gram_norm(M: Array) -> Array:
 
 
 def twisted_norm(W: Array) -> Array:
-    """Σ_ab tr(W_a′W_b W_a′W_b). It is symmetric in W's last three axes; the longest is summed."""
+    """Σ_ab tr(W_a′W_b W_a′W_b). W's last three axes can be permuted, so the longest is summed."""
     axes = [int(axis) - 3 for axis in np.argsort(W.shape[-3:])[::-1]]
     W = np.moveaxis(W, axes, [-3, -2, -1])
     *batch, longest, middle, short = W.shape

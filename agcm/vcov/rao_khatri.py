@@ -32,11 +32,11 @@ class RaoKhatri(Asymptotic):
     def _factors(self, L: Array) -> tuple[Array, Array]:
         """Matrices W_a with Ω_ab = tr(W_a S W_b′) for S whitened, and each row's least ν."""
         parts, nu, start = [], np.full(L.shape[:-1], np.inf), 0
-        for left, right, own in zip(self._left, self._right, self._nu, strict=True):
+        for left, right, block_nu in zip(self._left, self._right, self._nu, strict=True):
             m, q = left.shape[-1], right.shape[-2]
             rows = L[..., start : start + m * q].reshape(*L.shape[:-2], -1, q) @ right
             parts.append(left[..., None, :, :] @ rows.reshape(*L.shape[:-1], m, -1))
-            nu = np.where(sum_of_squares(parts[-1]) > 1e-18, np.minimum(nu, own), nu)
+            nu = np.where(sum_of_squares(parts[-1]) > 1e-18, np.minimum(nu, block_nu), nu)
             start += m * q
         return np.concatenate(parts, axis=-2), nu
 

@@ -8,7 +8,7 @@ from agcm.vcov.rao_khatri import RaoKhatri
 from agcm.vcov.robust import Empirical, Robust
 from agcm.vcov.satterthwaite import Satterthwaite
 
-# Each method's default is the first that goes with it.
+# Each method's default is the first that can be used with it.
 COV_TYPES: dict[str, type[Asymptotic]] = {
     kind.name: kind
     for kind in (

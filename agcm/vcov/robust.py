@@ -13,7 +13,7 @@ import numpy as np
 from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
-from agcm.estimation.whitening import ALONE, leverage
+from agcm.estimation.whitening import FULL_LEVERAGE, leverage
 from agcm.linalg import Array, transpose
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.distribution import gram_norm, hotelling_f, twisted_norm
@@ -31,15 +31,29 @@ class Robust(Asymptotic):
         super().__init__(estimate)
         units = leverage(estimate)
         self._check(estimate.model, units.indispensable)
-        self._root, self._D = units.root, units.D
+        self._root, self._D, self._hat = units.root, units.D, units.hat
         self._adjusted = units.D * self._inflation(units.hat)[..., None]
-        self._hat = units.hat
         scores = np.einsum("ndk,nd->nk", self._adjusted, units.residuals) @ self._root.T
         self.cov = scores.T @ scores
         self.cells_per_row = units.D[:, 0].size
 
     def _check(self, model: WorkingModel, indispensable: Array) -> None:
-        _check_units(model, indispensable, self.name)
+        panel, clusters = model.panel, model.clusters
+        if clusters is None and indispensable.any():
+            raise ModelError(
+                f"cov_type={self.name!r} needs every coefficient to rest on two subjects or more, "
+                f"but some rest on {listing(panel.subjects[indispensable])} alone.",
+                "Use the default cov_type, or merge the groups or visits that have one subject.",
+            )
+        if clusters and (indispensable.any() or len(clusters) < FEWEST_CLUSTERS):
+            few = indispensable if indispensable.any() else ~indispensable
+            rows = name_rows(panel.index, np.sort(panel.rows[few[clusters.codes[panel.subject]]]))
+            raise ModelError(
+                f"cov_type={self.name!r} has too few clusters: it needs {FEWEST_CLUSTERS}, and two "
+                f"for every coefficient, but some rest on {clusters.label} "
+                f"{listing(clusters.keys[few])} alone ({rows}).",
+                "Use cov_type='kenward-roger'.",
+            )
 
     def _inflation(self, hat: Array) -> Array:
         return 1 / np.sqrt(1 - hat)
@@ -59,43 +73,27 @@ class Robust(Asymptotic):
         g, h = self._factors(L)
         gg, hh = transpose(g) @ g, transpose(h) @ h
         rest = gg - 2 * hh
-        own = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
-        return hotelling_f(own + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h), len(L))
+        same_unit = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
+        A2 = same_unit + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h)
+        return hotelling_f(A2, len(L))
 
 
 class PartlyRobust(Robust):
-    """What rests on one subject leaves no residual, and so takes its variance from the model."""
+    """Robust, except for means that one subject determines.
+
+    Those leave no residual, and so take their variance from the model.
+    """
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        alone = self._D[self._hat > ALONE] @ self._root.T
+        alone = self._D[self._hat > FULL_LEVERAGE] @ self._root.T
         self.cov = self.cov + alone.T @ alone
 
     def _check(self, model: WorkingModel, indispensable: Array) -> None:
         pass
 
     def _inflation(self, hat: Array) -> Array:
-        return 1 / np.sqrt(np.where(hat > ALONE, np.inf, 1 - hat))
-
-
-def _check_units(model: WorkingModel, indispensable: Array, name: str) -> None:
-    panel, clusters = model.panel, model.clusters
-    if clusters is None and indispensable.any():
-        raise ModelError(
-            f"cov_type={name!r} needs every coefficient to rest on two subjects or more, but some "
-            f"rest on {listing(panel.subjects[indispensable])} alone.",
-            "Use the default cov_type, or merge the groups or visits that have one subject.",
-        )
-    if clusters and (indispensable.any() or len(clusters) < FEWEST_CLUSTERS):
-        few = indispensable if indispensable.any() else ~indispensable
-        rows = name_rows(panel.index, np.sort(panel.rows[few[clusters.codes[panel.subject]]]))
-        raise ModelError(
-            f"cov_type={name!r} has too few clusters: it needs {FEWEST_CLUSTERS}, and two for "
-            f"every "
-            f"coefficient, but some rest on {clusters.label} {listing(clusters.keys[few])} alone "
-            f"({rows}).",
-            "Use cov_type='kenward-roger'.",
-        )
+        return 1 / np.sqrt(np.where(hat > FULL_LEVERAGE, np.inf, 1 - hat))
 
 
 class Empirical(Robust):
@@ -104,11 +102,10 @@ class Empirical(Robust):
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        # It is biased, so its degrees of freedom are relative to its own expectation.
-        shares = (self._D * np.linalg.norm(self._D, axis=-1, keepdims=True)).reshape(
-            -1, len(self._root)
-        )
-        self.reference = self._root @ (np.eye(len(self._root)) - shares.T @ shares) @ self._root.T
+        # It is biased, so its degrees of freedom are relative to its expectation, and not to Φ.
+        k = len(self._root)
+        shares = (self._D * np.linalg.norm(self._D, axis=-1, keepdims=True)).reshape(-1, k)
+        self.reference = self._root @ (np.eye(k) - shares.T @ shares) @ self._root.T
 
     def _inflation(self, hat: Array) -> Array:
         return np.ones(hat.shape)

@@ -90,8 +90,8 @@ def test_reml_on_complete_saturated_data_is_the_sample_covariance_with_wishart_e
 def test_cov_by_group_equals_fitting_the_groups_apart():
     data = load("dental_missing")
     res = dental_model(data).fit(cov_by_group=True)
-    for group, own in data.groupby("group"):
-        alone = dental_model(own, "distance ~ 1").fit()
+    for group, rows in data.groupby("group"):
+        alone = dental_model(rows, "distance ~ 1").fit()
         assert_allclose(res.sigma.loc[group], alone.sigma, rtol=1e-6)
         assert_allclose(res.sigma_bse.loc[group], alone.sigma_bse, rtol=1e-6)
         assert res.bse[f"group[{group}]:age"] == pytest.approx(alone.bse["age"])
@@ -197,5 +197,5 @@ def test_the_higher_of_two_maxima_is_found(monkeypatch):
     with pytest.warns(agcm.AGCMWarning, match="several maxima"):
         best = model.fit("ml").llf
     monkeypatch.setattr(optimiser, "RIDGE", np.inf)
-    monkeypatch.setattr(optimiser, "MISS", np.inf)
+    monkeypatch.setattr(optimiser, "LACK_OF_FIT", np.inf)
     assert best - model.fit("ml").llf == pytest.approx(0.282, abs=1e-3)

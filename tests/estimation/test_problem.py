@@ -36,8 +36,8 @@ def test_weights_responses_and_starts(name):
     copies = [DATA.assign(y=y)[weights[DATA.subject] > j] for j in range(2)]
     sample = pd.concat(copy.assign(subject=copy.subject + 100 * j) for j, copy in enumerate(copies))
     expected = model_of(sample).fit("reml", cov_struct=name)
-    for own in (None, start):
-        estimate = problem.maximise(y, spec, weights, own)
+    for initial in (None, start):
+        estimate = problem.maximise(y, spec, weights, initial)
         assert_allclose(coefficients(estimate), expected.params, rtol=1e-6)
         assert estimate.llf_reml == pytest.approx(expected.llf_reml, abs=1e-8)
 
@@ -59,8 +59,8 @@ def test_contrasts_take_batch_axes(name, adjust):
     batch = COV_TYPES[name](Estimators(design).fit(y, FitSpec("two-stage", "us")))
     table = Contrasts(design, reference="g00", adjust=adjust).table(batch, 0.05)
     models = [
-        agcm.AGCM.from_formula("y ~ group", data.assign(y=own), **options)
-        for own in y.reshape(6, -1)
+        agcm.AGCM.from_formula("y ~ group", data.assign(y=response), **options)
+        for response in y.reshape(6, -1)
     ]
     singly = [m.fit(cov_type=name).contrast(reference="g00", adjust=adjust) for m in models]
     pd.testing.assert_frame_equal(table, pd.concat(singly, ignore_index=True), rtol=1e-8)
