@@ -36,7 +36,7 @@ LEVELS = ("population", "cluster", "subject")
 
 
 def effects_of(fit: Fit, level: str) -> RandomEffects:
-    """A level's component, or the reason that there is none."""
+    """The random effects of the subjects or of the clusters. Raises if the model has none."""
     structure = fit.covariance.structure
     component = structure.cluster if level == "cluster" else structure.random
     if component is None:
@@ -50,7 +50,7 @@ def effects_of(fit: Fit, level: str) -> RandomEffects:
 
 
 class Adjustment(NamedTuple):
-    """The mean of rows is ``D`` β + ``offset``. Its error has that of β̂, and ``variance``."""
+    """A unit's mean is ``D`` β̂ + ``offset``. Its effects add ``variance`` to the error from β̂."""
 
     D: Array
     offset: Array
@@ -58,7 +58,7 @@ class Adjustment(NamedTuple):
 
 
 class PredictedEffects:
-    """Each array ends with an entry for a unit that the model has not seen."""
+    """The maps from [D | y] to effects. Each array's last entry is for a unit not in the data."""
 
     def __init__(self, fit: Fit, covariance: Covariance | None = None) -> None:
         """``covariance`` takes the place of the fitted one."""
@@ -77,12 +77,12 @@ class PredictedEffects:
             self._P[batch.subjects] = G - G @ products[:, :q, :q] @ G
             add_by(cross, self._cluster_of[batch.subjects], products[:, q:, q:])
         self._N = shrinkage(L, cross[..., :c])[1] if c else cross[..., :0]
-        self._shared = self._N @ cross[..., c:]
+        self._cluster_maps = self._N @ cross[..., c:]
 
     def table(self, level: str) -> pd.DataFrame:
         design = self._fit.design
         component = effects_of(self._fit, check_option("level", level, LEVELS[1:]))
-        maps, c = self._shared[:-1], self._N.shape[-1]
+        maps, c = self._cluster_maps[:-1], self._N.shape[-1]
         index = design.clusters.index() if design.clusters else None
         if level == "subject":
             maps = self._A[:-1, :, c:] - self._A[:-1, :, :c] @ maps[self._cluster_of]
@@ -93,18 +93,18 @@ class PredictedEffects:
     def for_units(
         self, D: Array, new: NewOccasions, subject: Array | None, cluster: Array
     ) -> Adjustment:
-        """``subject`` is None for the means of clusters. -1 is a unit that was not seen."""
+        """``subject`` is None for the means of clusters. A code of -1 is a unit not in the data."""
         c, covariance = self._N.shape[-1], self._covariance
         z, u = np.split(new.occasions.effects / new.roots[:, None], [self._P.shape[-1]], axis=1)
-        own, variance = np.zeros((len(z), self._A.shape[-1])), np.zeros(len(z))
+        of_subject, variance = np.zeros((len(z), self._A.shape[-1])), np.zeros(len(z))
         if subject is not None:
-            own = np.einsum("nq,nqk->nk", z, self._A[subject])
+            of_subject = np.einsum("nq,nqk->nk", z, self._A[subject])
             variance = np.einsum("nq,nqr,nr->n", z, self._P[subject], z)
             for stratum in np.unique(new.strata[subject < 0]):
                 unseen = (subject < 0) & (new.strata == stratum)
                 variance[unseen] = ((z[unseen] @ covariance.subject_root(stratum)) ** 2).sum(axis=1)
-        u = u - own[:, :c]
-        total = own[:, c:] + np.einsum("nc,nck->nk", u, self._shared[cluster])
+        u = u - of_subject[:, :c]
+        total = of_subject[:, c:] + np.einsum("nc,nck->nk", u, self._cluster_maps[cluster])
         variance += np.einsum("nc,ncd,nd->n", u, self._N[cluster], u)
         return Adjustment(D - total[:, :-1], total[:, -1], np.maximum(variance, 0))
 
@@ -140,16 +140,13 @@ def _positions(labels: Labels, known: Array) -> Array:
 def _find(labels: Labels, known: Array, level: str) -> Array:
     found = _positions(labels, known)
     if (found < 0).any():
-        unseen = [[*labels.levels, None][code] for code in np.unique(labels.codes[found < 0])]
-        warn(
-            f"The model has not seen the {level} {listing(unseen)}, whose effects are taken as "
-            f"zero."
-        )
+        unseen = listing([[*labels.levels, None][c] for c in np.unique(labels.codes[found < 0])])
+        warn(f"The model has not seen the {level} {unseen}, whose effects are taken as zero.")
     return found
 
 
 class NewOccasions(NamedTuple):
-    """With each row's stratum, and the root of its weight."""
+    """The occasions of new rows, with each row's stratum and the square root of its weight."""
 
     occasions: Occasions
     strata: Array
@@ -157,29 +154,22 @@ class NewOccasions(NamedTuple):
 
 
 def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOccasions:
-    """Means need ``effects_only``, and so no weights or variance terms."""
+    """With ``effects_only``, as for means, the rows need no weights or variance terms."""
     design, structure = fit.design, fit.covariance.structure
     table, roots = rows.table, np.ones(len(rows.time))
-    if table is design.variation.table:  # the model's own
-        strata = (
-            structure.strata.codes[design.panel.subject] if structure.strata else 0 * rows.group
-        )
-        own = replace(structure.observations, visit=rows.visit)
-        return NewOccasions(
-            own, strata, roots if design.root_weights is None else design.root_weights
-        )
+    if table is design.variation.table:  # the rows are the model's data
+        roots = roots if design.root_weights is None else design.root_weights
+        occasions = replace(structure.observations, visit=rows.visit)
+        return NewOccasions(occasions, structure.observation_strata, roots)
     assert table is not None
     if design.root_weights is not None and not effects_only:
         weights = read_weights(table, design.variation.given["weights"], rows.positions)
         roots = np.sqrt(weights[rows.positions])
 
-    def read(own: Regressors) -> Array:
-        spared = effects_only and own is design.variation.variance
-        return (
-            np.zeros((len(roots), 0))
-            if spared
-            else own.for_new_rows(table, rows.positions, rows.time)
-        )
+    def read(regressors: Regressors) -> Array:
+        if effects_only and regressors is design.variation.variance:
+            return np.zeros((len(roots), 0))
+        return regressors.for_new_rows(table, rows.positions, rows.time)
 
     occasions = structure.occasions(rows.visit, rows.time, read, roots)
     return NewOccasions(occasions, strata_of(structure, rows), roots)
@@ -187,8 +177,10 @@ def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOcc
 
 def strata_of(structure: Structure, rows: NewRows) -> Array:
     strata = structure.strata
-    if strata is None or strata is structure.model.groups:
-        return rows.group * (strata is not None)
+    if strata is None:
+        return np.zeros_like(rows.group)
+    if strata is structure.model.groups:
+        return rows.group
     assert rows.table is not None
     labels = as_labels(rows.table.column(strata.label))[rows.positions]
     if is_missing(labels).any():

@@ -23,6 +23,7 @@ from agcm.prediction.intervals import critical_value, on_input_rows
 from agcm.wording import listing
 from agcm.working import is_unknown
 
+# With more observations than this, a subject's Σ is factored once for many of its forecasts.
 LONG_PAST = 40
 
 
@@ -51,12 +52,12 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
         alike = np.flatnonzero((lengths == length) & (strata == stratum))
         alike = alike[np.argsort(first[alike], kind="stable")]
         width = fit.design.size + (length + 1) * min(covariance.params.size, limits.COEFFICIENTS)
-        if length > LONG_PAST:  # it is factored once for all of a subject's forecasts
+        if length > LONG_PAST:
             subjects = np.split(alike, np.flatnonzero(np.diff(first[alike])) + 1)
             chunks = [
-                own[None, i : i + LONG_PAST]
-                for own in subjects
-                for i in range(0, len(own), LONG_PAST)
+                targets[None, i : i + LONG_PAST]
+                for targets in subjects
+                for i in range(0, len(targets), LONG_PAST)
             ]
         else:
             pieces = 1 + len(alike) * (length + 1) * width // limits.CHUNK_CELLS
@@ -84,7 +85,10 @@ def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
 def _forecast(
     fit: Fit, new: NewRows, occasions: Occasions, y: Array, rows: Array, n: int, stratum: int
 ) -> Array:
-    """``rows`` has n observed rows first, then one to forecast; or several, for one subject."""
+    """The forecasts, their standard errors, and the relative variances of their variances.
+
+    Each row of ``rows`` has n observed rows, then one to forecast; or several, for one subject.
+    """
     slots = occasions.slots(rows, ~np.isnan(y[rows]))
     sigma, ahead = fit.covariance.on(slots, stratum), rows.shape[1] - n
     W = np.zeros(sigma.shape)

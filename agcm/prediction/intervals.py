@@ -34,14 +34,14 @@ class Prediction(Versioned):
     _fit: Fit
     _rows: NewRows
     _level: str = "population"
-    _own: Adjustment | None = None
+    _adjustment: Adjustment | None = None
     _units: tuple[NewOccasions, Array | None, Array] | None = None
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The mean of each row; NaN where a row lacks something that its mean needs."""
-        own, coef = self._own, self._fit.coef
-        mean = own.D @ coef + own.offset if own else self._rows.D @ coef
+        adjusted, coef = self._adjustment, self._fit.coef
+        mean = adjusted.D @ coef + adjusted.offset if adjusted else self._rows.D @ coef
         mean[is_unknown(self._rows.D, self._fit.design.lost)] = np.nan
         return on_input_rows({"mean": mean}, self._rows)["mean"]
 
@@ -67,10 +67,10 @@ class Prediction(Versioned):
         first, same = _distinct(rows.D)
         test = t_test(fit.distribution, rows.D[first])
         mean, se, df = test.estimate[same], test.se[same], test.df[same]
-        if self._own:
-            mean, se, unit_df, unit_relative = self._of_units(self._own, variance)
-            # Satterthwaite's degrees of freedom go to zero with a variance, and the true ones are
-            # never below the population's.
+        if self._adjustment:
+            mean, se, unit_df, unit_relative = self._of_units(self._adjustment, variance)
+            # Satterthwaite's degrees of freedom go to zero as a variance does, but the true ones
+            # are never below those of the population's mean.
             df, relative = np.fmax(unit_df, df), np.minimum(unit_relative, relative)
         warn_of_few_df(df)
         half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
@@ -81,11 +81,11 @@ class Prediction(Versioned):
         return on_input_rows(columns, self._rows)
 
     def _of_units(self, adjusted: Adjustment, noise: Array) -> tuple[Array, Array, Array, Array]:
-        """The means of units, their errors and degrees of freedom; and the relative variance of
-        the estimated variance of a new value, which adds ``noise``.
+        """The means of subjects or clusters, their standard errors and degrees of freedom, and the
+        relative variance of a new value's estimated variance, which includes ``noise``.
 
-        The degrees of freedom are Satterthwaite's for the whole prediction error. Those of the
-        coefficients' share of it set a ceiling, so that a cautious ``cov_type`` counts too.
+        The degrees of freedom are Satterthwaite's for the whole prediction error. They are capped
+        by those that the error of β̂ implies, so that a cautious ``cov_type`` counts here too.
         """
         fit, rows = self._fit, self._rows
         known = np.where(is_unknown(rows.D, fit.design.lost), np.nan, 1)
@@ -115,8 +115,8 @@ class Prediction(Versioned):
         L = adjusted.D @ estimate.to_design
         for direction, sensitivity in zip(estimate.root, estimate.sensitivities, strict=True):
             moved = replace(fit.covariance, params=fit.covariance.params + step * direction)
-            there = PredictedEffects(fit, moved).for_units(rows.D, *self._units)
-            change = (squared_error(there) - squared_error(adjusted)) / step
+            moved_means = PredictedEffects(fit, moved).for_units(rows.D, *self._units)
+            change = (squared_error(moved_means) - squared_error(adjusted)) / step
             change += (L @ sensitivity * L).sum(axis=1)
             with held_warnings():
                 more_noise = (_variances(fit, rows, self._level, moved)[0] - noise) / step
@@ -128,6 +128,7 @@ class Prediction(Versioned):
 
 
 def on_input_rows(columns: dict[str, Array], rows: NewRows) -> pd.DataFrame:
+    """A frame with the user's index, and NaN in the rows that could not be used."""
     values = np.full((len(rows.index), len(columns)), np.nan)
     values[rows.positions] = np.column_stack(list(columns.values()))
     return pd.DataFrame(values, rows.index, list(columns))
@@ -146,7 +147,7 @@ def predict(
     if check_option("level", level, LEVELS) == "population":
         return Prediction(fit, rows)
     if level == "cluster" or not fit.design.clusters:
-        effects_of(fit, level)
+        effects_of(fit, level)  # raises if there are none
     new = new_occasions(fit, rows, effects_only=True)
     units = new, *effects().units(rows, level)
     return Prediction(fit, rows, level, effects().for_units(rows.D, *units), units)
@@ -174,32 +175,27 @@ def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> A
     for visit, share in sides:
         keys = np.column_stack([strata, visit, rows.time, occasions.effects, occasions.scales])
         first, same = _distinct(keys)
-        own = np.empty((2, len(first)))
+        distinct = np.empty((2, len(first)))
         for stratum in np.unique(strata):
-            some = np.flatnonzero(strata[first] == stratum)
-            for part in np.array_split(
-                some, 1 + len(some) * min(structure.size, limits.COEFFICIENTS) // limits.CHUNK_CELLS
-            ):
+            chosen = np.flatnonzero(strata[first] == stratum)
+            cells = len(chosen) * min(structure.size, limits.COEFFICIENTS)
+            for part in np.array_split(chosen, 1 + cells // limits.CHUNK_CELLS):
                 each = first[part, None]
                 slots = replace(occasions, visit=visit).slots(each, each < 0)
                 v, W = np.ones(each.shape), np.zeros((len(each), 1, 1))
-                own[1, part] = fit.estimate.plug_in_error(slots, stratum, v, W)[0]
+                distinct[1, part] = fit.estimate.plug_in_error(slots, stratum, v, W)[0]
                 if level == "subject":
                     slots = replace(slots, effects=0 * slots.effects)
                 sigma = covariance.on if level == "population" else covariance.within
-                own[0, part] = sigma(slots, stratum)[:, 0, 0]
-        out += share * own[:, same]
+                distinct[0, part] = sigma(slots, stratum)[:, 0, 0]
+        out += share * distinct[:, same]
     return np.array([out[0] / roots**2, out[1]])
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:
-    """An example of each distinct row, and which each row is. Hashing spares sorting them."""
-    same = (
-        pd.DataFrame(rows)
-        .groupby(list(range(rows.shape[1])), sort=False, dropna=False)
-        .ngroup()
-        .to_numpy()
-    )
+    """The position of one of each distinct row, and each row's code. Hashing avoids a sort."""
+    grouped = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False)
+    same = grouped.ngroup().to_numpy()
     examples = np.empty(same.max() + 1, int)
     examples[same] = np.arange(len(same))
     return examples, same
