@@ -3,14 +3,14 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import patsy
 import patsy.builtins
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import ModelError
-from agcm.formula.factors import Evaluator, Factor
+from agcm.formula.factors import Evaluator, Factor, Variable
 from agcm.formula.parsing import Term, reason
 from agcm.formula.time_functions import TimeFunction
 from agcm.linalg import Array
@@ -18,13 +18,14 @@ from agcm.wording import show
 
 
 class Part(NamedTuple):
-    """One factor's share of a base: a column of its values, or a score for each of its levels."""
+    """One factor in a product: a column of its values, or else a score for each of its levels."""
 
     code: str
     column: int
     scores: Array | None
 
 
+# The parts whose product is a column of the design matrix. () is the constant.
 Base = tuple[Part, ...]
 TIME = "(time)"
 
@@ -36,12 +37,12 @@ class Coding:
     Attributes
     ----------
     time_functions
-        For each varying factor, the course in time of its value (under None) and of its columns,
-        where they have one.
+        By varying factor, those of its variables that are functions of time. The key None stands
+        for the factor as a whole.
     varying_given_time
         The varying factors that still vary within subjects once time is set.
     terms
-        The terms less any factors of time alone, which ``evaluators`` lack too.
+        The terms, without the factors that read only time. ``evaluators`` omits those too.
     all_terms
         The whole mean, with () for a constant. Where the formula has no time, each of its terms
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
@@ -54,17 +55,20 @@ class Coding:
     evaluators: dict[str, Evaluator]
     varying: frozenset[str]
     terms: list[Term]
-    time_functions: dict[str, dict[Any, TimeFunction]] = field(default_factory=dict)
+    time_functions: dict[str, dict[Variable | None, TimeFunction]] = field(default_factory=dict)
     varying_given_time: frozenset[str] = frozenset()
     all_terms: tuple[Term, ...] = ()
     has_time: bool = False
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
-    product: Any = 1.0
+    product: Array | float = 1.0
     for code, column, scores in base:
-        value: Any = values[code]
-        product = product * (value[:, column] if scores is None else scores[value.codes])
+        value = values[code]
+        if isinstance(value, Labels):
+            product = product * cast(Array, scores)[value.codes]
+        else:
+            product = product * value[:, column]
     return product
 
 
@@ -85,7 +89,8 @@ def code_terms(
 ) -> list[tuple[Term, str, Base]]:
     """The columns of ``terms``, given that ``spanned`` are in the model; () is the constant.
 
-    Names start with each factor's label, or with its code ``as_written``.
+    Each comes with its term and name. Names use the factors' labels, or their code if
+    ``as_written`` is true.
     """
     contrasts = _contrasts(terms, spanned, values, coding)
     coded = []
@@ -109,7 +114,7 @@ def code_terms(
 
 def _contrasts(
     terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
-) -> dict[Term, list[dict[str, Any]]]:
+) -> dict[Term, list[dict[str, patsy.ContrastMatrix | None]]]:
     """patsy's choice of contrasts for each term, which depends on levels and not on data."""
     if not any(isinstance(values[code], Labels) for term in terms for code in term):
         return {term: [dict.fromkeys(term)] for term in terms}

@@ -11,9 +11,9 @@ import builtins
 import copy
 import importlib
 import types
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -33,17 +33,19 @@ from agcm.wording import listing, nearest, show
 
 
 class Variable(NamedTuple):
-    """A column as a formula reads it: as it comes, or as labels because it is inside C()."""
+    """A column as a formula reads it: ``labelled`` inside C(), ``arithmetic`` as a number."""
 
-    name: Any
+    name: Hashable
     labelled: bool = False
     arithmetic: bool = False
 
 
 class _Categorical(NamedTuple):
-    data: Any
-    contrast: Any = None
-    levels: Any = None
+    """Stands for patsy's C() while a factor is evaluated, and keeps its arguments."""
+
+    data: object
+    contrast: object = None
+    levels: Iterable[Hashable] | None = None
 
 
 class _Module(NamedTuple):
@@ -74,15 +76,13 @@ class Factor:
 
 
 def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
-    if code in table.names:
-        return Factor(code, "_0", (Variable(code),), {}, True)
-    tree = _parse(code)
+    tree = None if code in table.names else _parse(code)
     if tree is None:
         if not table.matches(code):
             raise ModelError(
                 f"Cannot read {show(code)} in the formula.",
-                "Join terms with +, and put a column "
-                'whose name has spaces or symbols in Q(), as in Q("my col").',
+                "Join terms with +, and put a column whose name has spaces or symbols in Q(), as "
+                'in Q("my col").',
             )
         return Factor(code, "_0", (Variable(code),), {}, True)
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
@@ -102,7 +102,7 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
 
 
 def names_used(code: str) -> list[str]:
-    """What in ``code`` could be a column."""
+    """The names in ``code`` that could be columns of the data."""
     tree = _parse(code)
     if tree is None:
         return [code]
@@ -112,7 +112,7 @@ def names_used(code: str) -> list[str]:
     return list(dict.fromkeys(names + [name for name in map(_quoted, nodes) if name is not None]))
 
 
-def _parse(code: str) -> Any:
+def _parse(code: str) -> ast.expr | None:
     try:
         tree = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
@@ -126,27 +126,26 @@ def _is_coding(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) and node.id in ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 
-def _quoted(node: Any) -> Any:
-    """The name in Q("name")."""
-    if is_call(node, "Q") and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-        return node.args[0].value
+def _quoted(node: ast.AST) -> Any:
+    """The name in Q("name"), which may be any literal; None for other code."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return name
     return None
 
 
 def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
-    """A spline's columns are counted before they are made."""
+    """Refuse a spline with too many columns, before they are made."""
     if any(is_call(call, name) for name in ("bs", "cr", "cc", "ns")):
-        for node in [
-            *call.args[1:2],
-            *(k.value for k in call.keywords if k.arg in ("df", "degree")),
-        ]:
+        keywords = [k.value for k in call.keywords if k.arg in ("df", "degree")]
+        for node in [*call.args[1:2], *keywords]:
             size = env.get(node.id) if isinstance(node, ast.Name) else getattr(node, "value", None)
             if isinstance(size, int):
                 limits.check_coefficients(size, f" for {ast.unparse(call.func)}()")
 
 
 def _advice_on_function(call: ast.Call) -> str:
-    """NumPy's function of the same name is R's only if it works element by element."""
+    """What to write for an R function. NumPy's namesake is offered only if it is elementwise."""
     function, first = ast.unparse(call.func), ast.unparse(call.args[0]) if call.args else "x"
     counterparts = {"factor": "C", "pmax": "np.maximum", "pmin": "np.minimum", "ifelse": "np.where"}
     if function == "poly":
@@ -166,7 +165,7 @@ class _Resolver(ast.NodeTransformer):
         self.variables: list[Variable] = []
         self.names: dict[str, Any] = {}
 
-    def _column(self, name: Any, labelled: bool = False) -> ast.Name:
+    def _column(self, name: Hashable, labelled: bool = False) -> ast.Name:
         self.table.find(name)
         variable = Variable(name, labelled)
         if variable not in self.variables:
@@ -174,6 +173,7 @@ class _Resolver(ast.NodeTransformer):
         return ast.Name(f"_{self.variables.index(variable)}", ast.Load())
 
     def _is_provided(self, name: str) -> bool:
+        """Whether ``eval_env``, patsy or agcm defines the name. Keeps a value from ``eval_env``."""
         if name in self.env:
             value = self.env[name]
             if isinstance(value, types.ModuleType):
@@ -228,7 +228,7 @@ class _Resolver(ast.NodeTransformer):
 class Evaluator:
     """A factor, with whatever it learnt from the rows that it was built on: means, knots, levels.
 
-    patsy's memory of those cannot be pickled, so a pickle holds the rows and learns them again.
+    patsy's record of those cannot be pickled, so it is rebuilt from the rows after unpickling.
 
     Attributes
     ----------
@@ -240,7 +240,7 @@ class Evaluator:
 
     def __init__(self, factor: Factor, inputs: list[Values]) -> None:
         self.factor, self.inputs = factor, inputs
-        self.contrast: Any = None
+        self.contrast: object = None
         self._memory: dict[str, Any] | None = None
         value = self._evaluate(inputs)
         self.value = value.without_unused() if isinstance(value, Labels) else value
@@ -251,13 +251,13 @@ class Evaluator:
 
     def __call__(self, inputs: list[Values]) -> Values:
         """The factor on new rows. Labels are coded by the levels of ``value``."""
-        new = self._evaluate(inputs) if self.factor.plain else self._evaluate_beside_own(inputs)
+        new = self._evaluate(inputs) if self.factor.plain else self._evaluate_with_original(inputs)
         if isinstance(self.value, Labels):
             new = new if isinstance(new, Labels) else as_labels(pd.Series(new[:, 0]))
             return conform(new, self.value.levels, self.factor.label)
         return new
 
-    def reference_level(self) -> Any:
+    def reference_level(self) -> Hashable:
         """The level that C(x, Treatment(...)) names, or None."""
         wanted = getattr(self.contrast, "reference", None)
         if wanted is None or not isinstance(self.value, Labels):
@@ -279,10 +279,10 @@ class Evaluator:
         usual = patsy.builtins.Treatment
         return not (self.contrast is None or self.contrast is usual or type(self.contrast) is usual)
 
-    def _evaluate_beside_own(self, inputs: list[Values]) -> Values:
-        """Code such as ``x - x.mean()`` would silently take a new mean from new rows.
+    def _evaluate_with_original(self, inputs: list[Values]) -> Values:
+        """Evaluate new rows together with the original ones, whose values must not change.
 
-        Evaluating them together with the original rows shows that, because those change too.
+        Code such as ``x - x.mean()`` would otherwise silently take a new mean from the new rows.
         """
         n = len(self.value)
         both = self._evaluate([_join(*pair) for pair in zip(self.inputs, inputs, strict=True)])
@@ -320,7 +320,7 @@ class Evaluator:
                 advice = f"A power is written with **, as in {label.replace('^', '**')}."
             raise ModelError(f"Cannot compute {show(label)}: {reason(error)}.", advice) from None
 
-    def _learn(self, code: Any, data: dict[str, pd.Series]) -> dict[str, Any]:
+    def _learn(self, code: patsy.EvalFactor, data: dict[str, pd.Series]) -> dict[str, Any]:
         names = {
             name: importlib.import_module(value.name) if isinstance(value, _Module) else value
             for name, value in self.factor.names.items()
@@ -333,20 +333,22 @@ class Evaluator:
         return memory
 
     def _tidy(self, result: Any, given: Values) -> Values:
-        box, n = result if isinstance(result, _Categorical) else None, len(given)
-        result = box.data if box else result
-        if np.ndim(result) not in (1, 2) or len(result) != n:
+        categorical = result if isinstance(result, _Categorical) else None
+        result = categorical.data if categorical else result
+        if np.ndim(result) not in (1, 2) or len(result) != len(given):
             raise ValueError("it does not give one value for each row")
         is_number = np.asarray(result).dtype.kind in "iuf" and not hasattr(result, "cat")
-        if box is None and is_number and not isinstance(result, pd.Categorical):
-            return np.asarray(result, float).reshape(n, -1)
+        if categorical is None and is_number and not isinstance(result, pd.Categorical):
+            return np.asarray(result, float).reshape(len(given), -1)
         if np.asarray(result).dtype.kind == "c":
             raise ValueError("its values are complex")
-        keeps_order = self.factor.plain and isinstance(given, Labels)
-        labels: Any = given if keeps_order else as_labels(pd.Series(result))
-        if box and box.levels is not None:
-            labels = conform(labels, objects(list(box.levels)), self.factor.label)
-        self.contrast = box.contrast if box else None
+        if self.factor.plain and isinstance(given, Labels):
+            labels = given  # which keeps the order of the levels
+        else:
+            labels = as_labels(pd.Series(result))
+        if categorical and categorical.levels is not None:
+            labels = conform(labels, objects(list(categorical.levels)), self.factor.label)
+        self.contrast = categorical.contrast if categorical else None
         return labels
 
 
@@ -373,11 +375,7 @@ def _as_series(values: Values) -> pd.Series:
     return pd.Series(values, copy=True)
 
 
-def _join(first: Any, second: Any) -> Values:
+def _join(first: Values, second: Values) -> Values:
     if isinstance(first, Labels):
-        return Labels(np.concatenate([first.codes, second.codes]), first.levels)
-    return np.concatenate([first, second])
-
-
-def finite_rows(value: Values) -> Array:
-    return value.codes >= 0 if isinstance(value, Labels) else np.isfinite(value.sum(axis=1))
+        return Labels(np.concatenate([first.codes, cast(Labels, second).codes]), first.levels)
+    return np.concatenate([first, cast(Array, second)])

@@ -3,10 +3,11 @@
 import ast
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import patsy
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
 from agcm.errors import ModelError
@@ -17,6 +18,8 @@ _STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\
 
 # The code of each factor, as written.
 Term = tuple[str, ...]
+# A hypothesis as a user gives it: text, a matrix (labelled or not), or (matrix, values).
+Constraints = Any
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Formula:
     keywords: dict[str, Any]
 
 
-def parse_formula(text: Any) -> Formula:
+def parse_formula(text: object) -> Formula:
     if not isinstance(text, str):
         raise ModelError(
             f"The formula must be text such as 'y ~ group', not {type(text).__name__}.",
@@ -46,7 +49,7 @@ def parse_formula(text: Any) -> Formula:
 
 
 def parse_right_side(text: str) -> tuple[list[Term], bool]:
-    """The terms of a right side less the constant, and whether it has that."""
+    """A right side's terms other than the constant, and whether it has a constant."""
     left, right = _parse_terms(text)
     if left:
         raise ModelError(f"{show(text)} must be a right side only, with no response.")
@@ -54,7 +57,7 @@ def parse_right_side(text: str) -> tuple[list[Term], bool]:
 
 
 def has_bar(text: str) -> bool:
-    """Whether a | joins terms to units, as in R. One inside a call, such as I(), does not."""
+    """Whether the text has lme4's bar, as in ``time | site``. One inside a call does not count."""
     try:
         pending = [ast.parse(text.replace("||", "|").strip().lstrip("~").strip(), mode="eval").body]
     except (SyntaxError, ValueError):
@@ -88,11 +91,11 @@ def _parse_terms(text: str) -> tuple[list[Term], list[Term]]:
     return _codes(parsed.lhs_termlist), _codes(parsed.rhs_termlist)
 
 
-def _codes(terms: list[Any]) -> list[Term]:
+def _codes(terms: list[patsy.Term]) -> list[Term]:
     return [tuple(factor.code for factor in term.factors) for term in terms]
 
 
-def _refuse_lost_arithmetic(node: Any) -> None:
+def _refuse_lost_arithmetic(node: ParseNode) -> None:
     """Refuse an operator that does nothing to the terms, and so was meant as arithmetic."""
     for argument in node.args:
         _refuse_lost_arithmetic(argument)
@@ -119,7 +122,7 @@ def _refuse_lost_arithmetic(node: Any) -> None:
                 _refuse(f"{code}*{code}", "a term crossed with itself is that term")
 
 
-def _terms_of(node: Any) -> list[Term]:
+def _terms_of(node: ParseNode) -> list[Term]:
     return _codes(patsy.desc.Evaluator().eval(node).terms)
 
 
@@ -156,11 +159,11 @@ def _read_keywords(text: str) -> dict[str, Any]:
     if not text.strip():
         return {}
     try:
-        call: Any = ast.parse(f"f({text})", mode="eval").body
-        if call.args or not isinstance(call.func, ast.Name):
+        call = ast.parse(f"f({text})", mode="eval").body
+        if not isinstance(call, ast.Call) or call.args or not isinstance(call.func, ast.Name):
             raise ValueError(text)
-        pairs = [(keyword.arg, ast.literal_eval(keyword.value)) for keyword in call.keywords]
-    except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError):
+        pairs = [(cast(str, k.arg), ast.literal_eval(k.value)) for k in call.keywords]
+    except (SyntaxError, ValueError, TypeError, RecursionError):
         raise ModelError(
             f"Cannot read {show(text.strip())} after the formula's comma.",
             "Only keywords with literal values may follow, as in \"y ~ group, degree={'girls': "
@@ -174,7 +177,7 @@ def _read_keywords(text: str) -> dict[str, Any]:
     return keywords
 
 
-def parse_constraints(names: list[str], constraints: Any) -> tuple[Array, Array]:
+def parse_constraints(names: list[str], constraints: Constraints) -> tuple[Array, Array]:
     """A constraint string, a matrix, or (matrix, values), as a matrix and values."""
     is_text = isinstance(constraints, str)
     try:
@@ -190,7 +193,7 @@ def parse_constraints(names: list[str], constraints: Any) -> tuple[Array, Array]
             word = re.split(r"[ ,=]", constraints[origin.start + 1 - max(start, 1) :])[0]
             raise ModelError(
                 f"The hypothesis has {show(word)}, which is not a coefficient.",
-                f"{nearest(word, names)}",
+                nearest(word, names),
             ) from None
         raise ModelError(
             f"Cannot read the hypothesis: {reason(error)}.",
@@ -202,7 +205,7 @@ def parse_constraints(names: list[str], constraints: Any) -> tuple[Array, Array]
     return L, values
 
 
-def _by_name(constraints: Any, names: list[str]) -> Any:
+def _by_name(constraints: Constraints, names: list[str]) -> Constraints:
     """A labelled matrix is matched to the coefficients by name, never by position."""
     if isinstance(constraints, tuple) and len(constraints) == 2:
         return _by_name(constraints[0], names), constraints[1]
@@ -212,5 +215,5 @@ def _by_name(constraints: Any, names: list[str]) -> Any:
         return constraints
     for name in constraints.columns:
         if name not in names:
-            raise ModelError(f"{show(name)} is not a coefficient.", f"{nearest(name, names)}")
+            raise ModelError(f"{show(name)} is not a coefficient.", nearest(name, names))
     return constraints.reindex(columns=names, fill_value=0).to_numpy(float)

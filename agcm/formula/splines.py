@@ -1,16 +1,19 @@
 """``ns()``: natural cubic splines, with the knots and the basis that R's function has."""
 
-from typing import Any
-
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 
 from agcm.linalg import Array
 
 
 class _NaturalSpline:
     def memorize_chunk(
-        self, x: Any, df: int | None = None, knots: Any = None, boundary_knots: Any = None
+        self,
+        x: ArrayLike,
+        df: int | None = None,
+        knots: ArrayLike | None = None,
+        boundary_knots: Array | None = None,
     ) -> None:
         x = np.asarray(x, float)
         low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
@@ -28,11 +31,12 @@ class _NaturalSpline:
     def memorize_finish(self) -> None:
         pass
 
-    def transform(self, x: Any, *arguments: Any, **keywords: Any) -> Array:
+    def transform(self, x: ArrayLike, *arguments: object, **keywords: object) -> Array:
         from scipy.interpolate import BSpline
 
         x, ends = np.asarray(x, float), self._knots[[0, -1]]
-        spline, inside = BSpline(self._knots, np.eye(len(self._knots) - 4)[:, 1:], 3), x.clip(*ends)
+        spline = BSpline(self._knots, np.eye(len(self._knots) - 4)[:, 1:], 3)
+        inside = x.clip(*ends)
         basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)  # lines beyond the ends
         return basis @ np.linalg.qr(spline(ends, 2).T, mode="complete")[0][:, 2:]
 

@@ -11,10 +11,10 @@ _NUMERIC_METHODS = frozenset(
 
 
 def names_in_arithmetic(code: ast.AST) -> set[str]:
-    """The names under an operator or a numerical function, unless text is beside them.
+    """The names that the code uses as numbers: operands and numerical functions' arguments.
 
-    Only a column with value labels can be read either as numbers or as text.
-    ``dose`` is one in ``np.log(dose)`` and in ``dose > 2``, but not in ``dose == "high"``.
+    ``dose`` is a number in ``np.log(dose)`` and in ``dose > 2``, but not in ``dose == "high"``.
+    This matters only for a column with value labels, which can be read as numbers or as text.
     """
     names: set[str] = set()
     for node in ast.walk(code):

@@ -1,6 +1,7 @@
 """Covariates that are functions of time, such as a visit's label or a hand-made dummy.
 
-Holding one at its average would cut the curve loose from the data, so it follows time instead.
+Holding one at its average would give a curve that does not describe the data. So at each time, it
+takes the value that it has in the data at that time.
 """
 
 from dataclasses import dataclass
@@ -13,10 +14,10 @@ from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.wording import listing, show
 
-# Between two turns, a function of time keeps its direction for this many observations. Noise and
-# rare events do not.
+# A smooth function of time keeps rising, or keeps falling, for at least this many observations in a
+# row. Noise and rare events do not.
 SHORTEST_RUN = 4
-WRITE_IT = (
+ADVICE_TO_WRITE_TERM = (
     "For a curve that exists at all times, write the term in the formula or in profile=, as in "
     "I(time**2) or np.maximum(time - 6, 0), in place of the column."
 )
@@ -36,23 +37,23 @@ class TimeFunction:
     dense: bool
 
     def at(self, schedule: Schedule, group: int, time: Array) -> Values:
-        own = group if len(self.times) > 1 else 0
-        times, values = self.times[own], self.values[own]
+        index = group if len(self.times) > 1 else 0
+        times, values = self.times[index], self.values[index]
         if not self.dense and (schedule.locate(time) < 0).any():
             raise ModelError(
                 f"The covariate {show(self.name)} follows time, and is known only at the visits "
                 f"({listing(schedule.times, 12)}), not at "
                 f"{listing(np.unique(time[schedule.locate(time) < 0]))}.",
-                f"Use one of those. {WRITE_IT}",
+                f"Use one of those. {ADVICE_TO_WRITE_TERM}",
             )
         if self.dense and not isinstance(values, Labels):
-            columns = [np.interp(time, times, own) for own in values.reshape(len(times), -1).T]
+            columns = [np.interp(time, times, y) for y in values.reshape(len(times), -1).T]
             return np.column_stack(columns).reshape(len(time), *values.shape[1:])
         return values[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
 
     @property
     def names_the_visits(self) -> bool:
-        """Whether it is a category of its own at each time, and so has no values in between."""
+        """Whether it has a different level at each time, and so no values in between."""
         first = self.values[0]
         return isinstance(first, Labels) and len(first.levels) == len(self.times[0])
 
@@ -67,7 +68,7 @@ def share_explained(values: Values, panel: Panel, group: Array) -> float:
         return_inverse=True,
     )[1]
     within_df = panel.nobs - panel.n_subjects
-    left_df = within_df - (cell.max() - group.max())
+    residual_df = within_df - (cell.max() - group.max())
 
     def centred(x: Array, by: Array) -> Array:
         return x - (np.bincount(by, x) / np.bincount(by))[by]
@@ -76,46 +77,63 @@ def share_explained(values: Values, panel: Panel, group: Array) -> float:
         columns = [1.0 * (values.codes == level) for level in range(len(values.levels))]
     else:
         columns = list(values.reshape(panel.nobs, -1).T)
-    total = left = 0.0
+    total = unexplained = 0.0
     for column in columns:
-        rest = centred(column, panel.subject)
-        total += rest @ rest
-        for _ in range(10):  # with missed visits, subjects' and times' means need a few turns
-            rest = centred(centred(rest, cell), panel.subject)
-        left += rest @ rest
-    return 1 - (left / left_df) / (total / within_df) if left_df > 0 and total else 0.0
+        residuals = centred(column, panel.subject)
+        total += residuals @ residuals
+        for _ in range(10):  # with missed visits, removing both sets of means takes iteration
+            residuals = centred(centred(residuals, cell), panel.subject)
+        unexplained += residuals @ residuals
+    if residual_df <= 0 or total == 0:
+        return 0.0
+    return 1 - (unexplained / residual_df) / (total / within_df)
 
 
 def find_time_function(
     name: str, values: Values, panel: Panel, group: Array
 ) -> TimeFunction | None:
-    """The course of ``values``, one for each observation, if time and group determine them."""
+    """``values``, one for each observation, as a function of time; None if they are not one.
+
+    One function for everyone is tried before one for each group.
+    """
     schedule, everyone = panel.schedule, np.zeros(panel.nobs, int)
-    for owner in [everyone, group[panel.subject]][: 1 + group.any()]:
-        for dense in [False] * (not schedule.irregular) + [True] * (not schedule.common):
+    partitions = [everyone, group[panel.subject]] if group.any() else [everyone]
+    dense_choices = [schedule.irregular]
+    if not (schedule.common or schedule.irregular):
+        dense_choices = [False, True]
+    for group_codes in partitions:
+        for dense in dense_choices:
             time = panel.time if dense else schedule.times[panel.visit]
-            rows = _determining_rows(values, owner, time, dense)
+            rows = _determining_rows(values, group_codes, time, dense)
             if rows is not None:
                 return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], dense)
     return None
 
 
-def _determining_rows(values: Values, owner: Array, time: Array, dense: bool) -> list[Array] | None:
-    """For each owner, an observation at each of its times; None unless those speak for the rest."""
+def _determining_rows(
+    values: Values, group_codes: Array, time: Array, dense: bool
+) -> list[Array] | None:
+    """For each group, one observation at each of its times.
+
+    None if the subjects' values at a time disagree, or if the data are too few to show a function.
+    At visits, half of the observations must repeat a time. Dense times seldom repeat, so there the
+    values must change smoothly instead.
+    """
     x = (values.codes if isinstance(values, Labels) else values).reshape(len(time), -1)
-    order = np.lexsort((time, owner))
-    same_owner = np.diff(owner[order]) == 0
-    repeated = same_owner & (np.diff(time[order]) == 0)
+    order = np.lexsort((time, group_codes))
+    same_group = np.diff(group_codes[order]) == 0
+    repeated = same_group & (np.diff(time[order]) == 0)
     steps = np.diff(x[order], axis=0)
-    moves = np.abs(steps) > 1e-9 * np.ptp(x, axis=0)
-    if moves[repeated].any() or not (dense or 2 * repeated.sum() >= len(repeated)):
+    changed = np.abs(steps) > 1e-9 * np.ptp(x, axis=0)
+    if changed[repeated].any() or not (dense or 2 * repeated.sum() >= len(repeated)):
         return None
-    for step, move in zip(steps.T, moves.T, strict=True) if dense else []:
-        where = np.flatnonzero(move & same_owner)
-        turns = where[np.diff(np.sign(step[where]), prepend=0) != 0]
-        if (np.diff(turns) < SHORTEST_RUN)[np.diff(owner[order][turns]) == 0].any():
+    if dense:
+        if np.bincount(group_codes).min() < 3 * SHORTEST_RUN:
             return None
-    if dense and np.bincount(owner).min() < 3 * SHORTEST_RUN:
-        return None
+        for step, is_change in zip(steps.T, changed.T, strict=True):
+            where = np.flatnonzero(is_change & same_group)
+            turns = where[np.diff(np.sign(step[where]), prepend=0) != 0]
+            if (np.diff(turns) < SHORTEST_RUN)[np.diff(group_codes[order][turns]) == 0].any():
+                return None
     rows = order[np.append(True, ~repeated)]
-    return np.split(rows, np.flatnonzero(np.diff(owner[rows])) + 1)
+    return np.split(rows, np.flatnonzero(np.diff(group_codes[rows])) + 1)

@@ -1,24 +1,17 @@
 """The tidy columns behind a formula's factors, and its response with any transform."""
 
 import ast
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import (
-    Labels,
-    Values,
-    as_covariate,
-    as_labels,
-    as_numbers,
-    is_missing,
-)
+from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_numbers, is_missing
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale
 from agcm.errors import DataError, ModelError
-from agcm.formula.factors import Evaluator, Factor, Variable, conform, finite_rows
+from agcm.formula.factors import Evaluator, Factor, Variable, conform
 from agcm.formula.syntax import compares_with_text, is_call
 from agcm.linalg import Array
 from agcm.wording import show
@@ -38,17 +31,17 @@ class Variables(dict[Variable, Values]):
         return self[variable]
 
     def read_time(
-        self, factors: Iterable[Factor], name: Any, time: Array, scale: TimeScale
+        self, factors: Iterable[Factor], name: Hashable, time: Array, scale: TimeScale
     ) -> None:
-        """Let ``factors`` see the model's numbers for time, unless they take its labels."""
+        """Give ``factors`` the model's numeric times, unless they read time as a category."""
         for factor in factors:
             for variable in factor.variables:
                 is_time = self.table.find(variable.name) == self.table.find(name)
                 if is_time and not (variable.labelled or self.takes_labels(factor, name, scale)):
                     self[variable] = time
 
-    def takes_labels(self, factor: Factor, name: Any, scale: TimeScale) -> bool:
-        """Whether a factor that reads the time column has it as a category."""
+    def takes_labels(self, factor: Factor, name: Hashable, scale: TimeScale) -> bool:
+        """Whether a factor that reads the time column treats it as a category."""
         if factor.plain:
             is_category = hasattr(self.table.column(name), "cat") and not scale.labels
             return is_category or bool(scale.words)
@@ -56,14 +49,14 @@ class Variables(dict[Variable, Values]):
         if scale.ordinal and not compares_text:
             raise ModelError(
                 f"{show(factor.label)} needs times, and the labels of {show(name)} give only an "
-                f"order.",
+                "order.",
                 "Give a numeric column as time=.",
             )
         return compares_text and bool(scale.names)
 
-    def gaps(self, factors: Iterable[Factor]) -> dict[Any, Array]:
+    def gaps(self, factors: Iterable[Factor]) -> dict[Hashable, Array]:
         """Where each column that ``factors`` read is missing."""
-        gaps: dict[Any, Array] = {}
+        gaps: dict[Hashable, Array] = {}
         for variable in dict.fromkeys(v for factor in factors for v in factor.variables):
             gaps[variable.name] = is_missing(self[variable]) | gaps.get(variable.name, False)
         return gaps
@@ -81,7 +74,7 @@ class Variables(dict[Variable, Values]):
 
 
 def refuse_undefined(factor: Factor, value: Values, index: pd.Index, rows: Array) -> None:
-    undefined = ~finite_rows(value)
+    undefined = value.codes < 0 if isinstance(value, Labels) else ~np.isfinite(value.sum(axis=1))
     if undefined.any():
         raise DataError(
             f"{show(factor.label)} is infinite or undefined in "
@@ -94,7 +87,10 @@ def refuse_undefined(factor: Factor, value: Values, index: pd.Index, rows: Array
 def read_response(
     factor: Factor, table: Table, known: Evaluator | None = None
 ) -> tuple[Array, Evaluator | None]:
-    """The response on every row, NaN where missing, and the transform that made it, if any."""
+    """The response on every row, NaN where missing, and the transform that made it, if any.
+
+    For new data, ``known`` is the transform that the model was built with.
+    """
     if factor.code == "_0":
         return as_numbers(table.column(factor.variables[0].name)), None
     variables = Variables(table)
@@ -116,9 +112,10 @@ def read_response(
     return y, known
 
 
-def like(own: Values, column: pd.Series, name: object) -> Values:
-    if isinstance(own, Labels):
-        return conform(as_labels(column), own.levels, name)
+def like(original: Values, column: pd.Series, name: object) -> Values:
+    """A new column, read as the ``original`` was: as numbers, or as labels with its levels."""
+    if isinstance(original, Labels):
+        return conform(as_labels(column), original.levels, name)
     return as_numbers(column)
 
 
@@ -153,7 +150,7 @@ _KNOWN = {
 
 
 def transform_of(response: Factor) -> Transform | None:
-    """None unless it is one of those functions, of a column or of the ratio of two."""
+    """The response's transform, if it is a log or a root of one column or of a ratio of two."""
     match _without_wrappers(response.tree):
         case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[argument]):
             argument = _without_wrappers(argument)
@@ -180,7 +177,7 @@ def _without_wrappers(node: ast.expr) -> ast.expr:
 
 
 def inverse_of(response: Factor) -> Callable[[Array], Array] | None:
-    """What turns values on the model's scale back into the response's own column, if anything."""
+    """The function from the model's scale back to the response's column; None if unknown."""
     match response.tree, transform_of(response):
         case ast.Name(), _:
             return np.asarray
