@@ -64,7 +64,7 @@ class Profile:
 
 
 def representative_times(schedule: Schedule) -> Array:
-    """Times on which different curves differ: all that were observed, or 200 spread among them."""
+    """Enough times to tell curves apart: all that were observed, or 200 spread among them."""
     return schedule.distinct if schedule.common else _thinned(schedule.distinct, 200)
 
 
@@ -187,5 +187,5 @@ class Joined(Profile):
         self.to_raw = np.eye(self.size)
 
     def values(self, time: Array, visit: Array | None = None) -> Array:
-        own = [profile.values(time, visit)[..., columns] for profile, columns in self.parts]
-        return np.concatenate([np.zeros((*time.shape, 0)), *own], axis=-1)
+        chosen = [profile.values(time, visit)[..., columns] for profile, columns in self.parts]
+        return np.concatenate([np.zeros((*time.shape, 0)), *chosen], axis=-1)

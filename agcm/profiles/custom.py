@@ -47,16 +47,16 @@ class Custom(Profile):
         self.terms = ["", *(label for term in self._terms for label in _labels(term))]
         self._kept = list(range(self.size))
         if self.size > len(schedule.distinct) + 1:
-            self._refuse(len(schedule.distinct))
+            self._refuse_size(len(schedule.distinct))
         self._drop_constant()
-        self._warn_of_unused(has_constant)
+        self._warn_of_ignored_syntax(has_constant)
         times = representative_times(schedule)
         R = triangle(self.raw_values(times)) / np.sqrt(len(times))
         if first_dependent(R) is not None:
-            self._refuse(len(schedule.distinct))
+            self._refuse_size(len(schedule.distinct))
         self.to_raw = invert_lower(R.T).T
 
-    def _warn_of_unused(self, has_constant: bool) -> None:
+    def _warn_of_ignored_syntax(self, has_constant: bool) -> None:
         factors = [factor for term in self._terms for factor in term]
         spans_constant = self._kept[-1] >= self.size or any(
             isinstance(factor.value, Labels) for factor in factors
@@ -72,7 +72,7 @@ class Custom(Profile):
                 "whatever the coding in C(). The curve is the same."
             )
 
-    def _refuse(self, n_times: int) -> None:
+    def _refuse_size(self, n_times: int) -> None:
         raise ModelError(
             f"The profile {show(self.degree)} has {self.size} terms, counting the constant, and "
             f"the {n_times} observed times cannot tell them apart.",
@@ -80,16 +80,14 @@ class Custom(Profile):
         )
 
     def _drop_constant(self) -> None:
-        """Bases such as cr() sum to one. Their first column then makes way for the constant."""
+        """If the columns span the constant, as those of cr() do, drop the first one involved."""
         if self.size == 1:
             return
         Z = self._columns(np.linspace(*self._range, 20 * self.size))[:, 1:]
         if np.isfinite(Z).all():
             weights = np.linalg.lstsq(Z, np.ones(len(Z)), rcond=None)[0]
-            if (
-                np.abs(Z @ weights - 1).max() < 1e-13
-                and np.abs(weights * np.abs(Z).max(0)).max() < 9
-            ):
+            is_exact = np.abs(Z @ weights - 1).max() < 1e-13
+            if is_exact and np.abs(weights * np.abs(Z).max(0)).max() < 9:
                 redundant = 1 + int(np.argmax(np.abs(weights) > 1e-8))
                 del self._kept[redundant], self.terms[redundant]
 
@@ -128,11 +126,11 @@ class Custom(Profile):
         return (self.raw_values(times) @ self.to_raw)[position.reshape(time.shape)]
 
     def slopes(self, time: Array) -> Array:
-        """By five-point differences, kept inside the observed range, where a spline must stay."""
+        """By five-point differences within the observed range, outside which a spline may fail."""
         low, high = self._range
         size = np.where(time == 0, high - low, np.abs(time)).clip(1e-4 * (high - low), high - low)
         step = 1e-4 * size
-        central, coarse = (self._difference(time, own, -2) for own in (step, 2 * step))
+        central, coarse = (self._difference(time, h, -2) for h in (step, 2 * step))
         tolerance = 1e-3 * (np.abs(central) + 1 / (high - low))
         unstable = (np.abs(central - coarse) > tolerance).any(axis=1)
         if unstable.any():
@@ -172,8 +170,8 @@ def _labels(term: list[Evaluator]) -> list[str]:
     for factor in term:
         value, label = factor.value, factor.factor.label
         if isinstance(value, Labels):
-            own = [f"{label}[T.{level}]" for level in value.levels[1:]]
+            factor_names = [f"{label}[T.{level}]" for level in value.levels[1:]]
         else:
-            own = column_names(label, value.shape[1])
-        names = [f"{name}:{new}" if name else new for new in own for name in names]
+            factor_names = column_names(label, value.shape[1])
+        names = [f"{name}:{new}" if name else new for new in factor_names for name in names]
     return names

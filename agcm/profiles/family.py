@@ -33,20 +33,15 @@ class ProfileFamily:
         self.panel, self.origin = panel, origin
         self._made: dict[Degree, Profile] = {}
 
-    @property
-    def highest_degree(self) -> int:
-        schedule = self.panel.schedule
-        return len(schedule.distinct if schedule.irregular else schedule.times) - 1
-
-    def of_degree(self, degree: Any, owner: str) -> Profile:
-        """``owner`` says in an error whose degree it was."""
+    def of_degree(self, degree: object, owner: str) -> Profile:
+        """``owner`` is the group or covariate that has this degree, as an error should name it."""
         degree = check_degree(degree, owner)
         if degree not in self._made:
             made = self._polynomial(degree, owner) if isinstance(degree, int) else self._saturated()
             self._made[degree] = made
         return self._made[degree]
 
-    def custom(self, text: Any, env: Mapping[str, Any]) -> Profile:
+    def custom(self, text: object, env: Mapping[str, Any]) -> Profile:
         if not isinstance(text, str) or not text.strip():
             raise ModelError(
                 f"A profile must be text, such as 'bs({self.panel.names.time}, df=4)', not "
@@ -64,7 +59,7 @@ class ProfileFamily:
         if self.panel.scale.ordinal:
             raise ModelError(
                 f"{what} needs times, and the labels of {show(self.panel.names.time)} give only "
-                f"an order.",
+                "an order.",
                 "Use degree='saturated', or give a numeric column as time=.",
             )
 
@@ -79,10 +74,10 @@ class ProfileFamily:
             return False
 
     def _polynomial(self, degree: int, owner: str) -> Profile:
-        name, highest = self.panel.names.time, self.highest_degree
+        name, schedule = self.panel.names.time, self.panel.schedule
+        highest = len(schedule.distinct if schedule.irregular else schedule.times) - 1
         if degree:
             self._refuse_if_ordinal(f"Degree {degree} for {owner}")
-        schedule = self.panel.schedule
         if degree > highest and not (schedule.common or schedule.irregular):
             raise ModelError(
                 f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
@@ -114,7 +109,7 @@ class ProfileFamily:
         return Tabulated(SATURATED, terms, schedule, np.eye(len(terms)), np.eye(len(terms)))
 
 
-def check_degree(degree: Any, owner: str) -> Degree:
+def check_degree(degree: object, owner: str) -> Degree:
     if isinstance(degree, str) and degree == SATURATED:
         return SATURATED
     if not (is_real(degree) and isinstance(degree, numbers.Integral)) or int(degree) < 0:
