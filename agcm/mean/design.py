@@ -59,7 +59,7 @@ class Design:
     group_profiles
         Each group's profile; empty for a model from matrices that has no groups.
     coding
-        How a formula made X, for new data; None for a model from matrices.
+        How a formula made X, which new data need; None for a model from matrices.
     """
 
     panel: Panel
@@ -85,7 +85,7 @@ class Design:
         return self.variation.clusters(self.panel)
 
     def strata(self, cov_by_group: bool | str) -> Groups | None:
-        """The sets of subjects that have a covariance each."""
+        """The sets of subjects that each have their own covariance; None if all share one."""
         if not isinstance(cov_by_group, str):
             return self.groups if cov_by_group else None
         strata = self.variation.strata(cov_by_group, self.panel)
@@ -109,12 +109,12 @@ class Design:
 
     @property
     def has_time_in_formula(self) -> bool:
-        """That decides the coefficients' names, the default method, and the words of advice."""
+        """This decides the coefficients' names, the default method, and the wording of advice."""
         return self.coding is not None and self.coding.has_time
 
     @cached_property
     def group_columns(self) -> list[int]:
-        """Each group's indicator; none where the groups are coded by contrasts, and share terms."""
+        """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
         return [j for j, column in enumerate(self.columns) if column.term is None]
 
     @cached_property
@@ -123,6 +123,7 @@ class Design:
 
     @property
     def lost(self) -> Array | None:
+        """As columns, the directions of the coefficients that empty cells leave inestimable."""
         return self.restrictions.lost if self.restrictions else None
 
     @property
@@ -148,9 +149,7 @@ class Design:
     @cached_property
     def names(self) -> list[str]:
         if self.has_time_in_formula:
-            return [
-                c.name for c, p in zip(self.columns, self.profiles, strict=True) for _ in p.terms
-            ]
+            return [self.columns[j].name for j in self.column_of]
         return [
             coefficient_name(column.name, term)
             for column, profile in zip(self.columns, self.profiles, strict=True)
@@ -210,7 +209,7 @@ class Design:
         return all(profile.continuous for profile in self.blocks)
 
     def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
-        """The same model with other curves. Covariates that follow the groups' change too."""
+        """The same model with other group profiles, also for the terms that inherit them."""
         profiles = column_profiles(self.columns, group_profiles, self.family)
         variation = self.variation.following(group_profiles)
         return replace(
@@ -219,10 +218,10 @@ class Design:
 
     def restricted(self, keep: Array) -> Design:
         """The same coefficients on some of the observations. Estimands keep their averages."""
-        panel, staying = self.panel.restricted(keep)
-        groups = replace(self.groups, codes=self.groups.codes[staying])
+        panel, kept_subjects = self.panel.restricted(keep)
+        groups = replace(self.groups, codes=self.groups.codes[kept_subjects])
         design = replace(
-            self, panel=panel, groups=groups, X=self.X[staying], varying=self.varying[keep]
+            self, panel=panel, groups=groups, X=self.X[kept_subjects], varying=self.varying[keep]
         )
         shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis", "names", "to_raw")
         vars(design).update({name: getattr(self, name) for name in shared})
@@ -239,22 +238,22 @@ class Design:
             slot = np.searchsorted(panel.schedule.distinct, panel.time)
             shape = (len(self.groups), len(panel.schedule.distinct))
         seen = np.zeros(shape, bool)
-        seen[self.groups.codes[panel.lengths == shape[1]]] = True  # by one subject who missed none
+        seen[self.groups.codes[panel.lengths == shape[1]]] = True  # has a complete subject
         if not seen.all():
             seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
         return seen
 
     def check_support(self, group: int, profile: Profile) -> None:
-        """Refuse a profile that a group's visits cannot pin down."""
+        """Refuse a profile that cannot be estimated from the times at which a group was seen."""
         seen, schedule = self.attendance[group], self.panel.schedule
         if seen.all() or profile.degree == SATURATED:
             return
         times = (schedule.distinct if schedule.irregular else schedule.times)[seen]
-        lost: int | None = len(times) if len(times) < profile.size else None
+        inestimable: int | None = len(times) if len(times) < profile.size else None
         if not isinstance(profile, Polynomial):
-            lost = first_dependent(triangle(profile.values(times)))
-        if lost is not None:
-            name = coefficient_name(self.groups.names[group], profile.terms[lost])
+            inestimable = first_dependent(triangle(profile.values(times)))
+        if inestimable is not None:
+            name = coefficient_name(self.groups.names[group], profile.terms[inestimable])
             raise ModelError(
                 f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} "
                 f"= {listing(times, 12)}, so {name} cannot be estimated.",
@@ -303,20 +302,20 @@ def column_profiles(
 
 def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) -> Profile:
     """The largest profile inside all the groups', so that centring a covariate changes nothing."""
-    binding = {p for p in group_profiles if p.degree != SATURATED} or set(group_profiles)
-    if len(binding) == 1 or all(isinstance(profile, Polynomial) for profile in binding):
-        return min(binding, key=lambda profile: profile.size)
+    limiting = {p for p in group_profiles if p.degree != SATURATED} or set(group_profiles)
+    if len(limiting) == 1 or all(isinstance(profile, Polynomial) for profile in limiting):
+        return min(limiting, key=lambda profile: profile.size)
     return family.of_degree(0, "covariates")
 
 
 def find_restrictions(design: Design) -> Restrictions | None:
-    has_gaps = not (design.panel.schedule.irregular or design.attendance.all())
-    has_gaps = has_gaps and not design.is_smooth
+    """The constraints on the coefficients from a common baseline and from empty cells, if any."""
+    has_gaps = not (design.panel.schedule.irregular or design.attendance.all() or design.is_smooth)
     if not (design.common_baseline or has_gaps):
         return None
     ties = _baseline_ties(design) if design.common_baseline else np.zeros((0, design.size))
-    lost = _lost(design, ties) if has_gaps else np.zeros((design.size, 0))
-    # Later groups' constants go first, so that the others keep their meaning as R would have it.
+    lost = _inestimable_directions(design, ties) if has_gaps else np.zeros((design.size, 0))
+    # Eliminate the later groups' constants first, so that the rest mean what they would in R.
     is_later = np.arange(design.size) > design.offsets[design.column_of]
     order = np.lexsort((-np.arange(design.size), is_later))
     dropped = _eliminate(lost.T, np.arange(design.size)[::-1])[1]
@@ -334,22 +333,23 @@ def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:
 
 
 def _by_base(design: Design, x: Array) -> Array:
-    """Rows of X, each split into one for every base: a mean at any values of the covariates."""
+    """Split each row of X into one for each base, so as to cover any values of the covariates."""
     keys = [base_key(column.base) for column in design.columns]
-    masks = np.array([[key == own for key in keys] for own in dict.fromkeys(keys)])
+    masks = np.array([[key == distinct for key in keys] for distinct in dict.fromkeys(keys)])
     return (x[:, None] * masks).reshape(-1, len(keys))
 
 
 def _baseline_ties(design: Design) -> Array:
+    """Rows that are zero when every group has the first group's mean at the first visit."""
     panel, weights = design.panel, group_weights(design.columns, len(design.groups))
     x = weights[1:] - weights[0]
-    # A covariate that is zero at the first visit, as a dummy for later ones is, ties nothing.
+    # A covariate that is zero at the first visit, such as a later visit's dummy, is left free.
     x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
     return _by_base(design, x)[:, design.column_of] * design.visit_basis[0]
 
 
-def _lost(design: Design, ties: Array) -> Array:
-    """What the data leave open, if filling the empty cells would settle it all."""
+def _inestimable_directions(design: Design, ties: Array) -> Array:
+    """The null space of the design, if empty cells account for all of it; otherwise no columns."""
     R = triangle(np.vstack([ties, design.rows.factor()]))
     scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
     lost = null_space(R / scale, 1e-11)

@@ -1,4 +1,4 @@
-"""New rows, read the way that a model read its own."""
+"""New data, read and coded in the same way as the data that the model was built on."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ from agcm.wording import listing, show
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """The rows at ``positions`` of ``index``, which are those that have all that a mean needs.
+    """The usable rows, at ``positions`` of ``index``: those with a time and every covariate.
 
     ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix. ``table`` has
     all the rows' columns, unless the model is from matrices.
@@ -37,6 +37,7 @@ class NewRows:
 
 
 def own_rows(design: Design) -> NewRows:
+    """The rows that the model was built on."""
     panel = design.panel
     D = design.rows.take(np.arange(panel.nobs))
     visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
@@ -82,7 +83,7 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
     time, visit = time[rows], _visits(design, table, rows, time[rows])
     D = np.zeros((len(rows), design.size))
     for profile, members in design.blocks.items():
-        needs = x[:, members].any(axis=1)  # another group's saturated curve must not object
+        needs = x[:, members].any(axis=1)  # an unused saturated profile would refuse other times
         if needs.any():
             basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
             coefficients = np.isin(design.column_of, members)
@@ -104,8 +105,8 @@ def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
 def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
     variables, names = Variables(table), design.panel.names.subject
     for code, evaluator in coding.evaluators.items():
-        for variable, own in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
-            value = like(own, table.column(variable.name), variable.name)
+        for variable, original in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
+            value = like(original, table.column(variable.name), variable.name)
             merged_cells = code in coding.group_term and is_missing(value).any()
             if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
                 subject = read_subjects(table, names)
@@ -117,14 +118,14 @@ def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
 
 
 def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:
-    """New rows to forecast from: the rows, and their order by subject and time, subjects and y."""
+    """New data to forecast from: the rows, their order by subject and time, subject codes, y."""
     coding, panel = require_formula(design, "a forecast"), design.panel
     subject = read_subjects(table, panel.names.subject)
     new = read_new_rows(design, table, subject)
     if is_missing(subject).any():
         raise DataError(
-            f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so there is "
-            "no telling whose past they belong to.",
+            f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so those "
+            "rows cannot be assigned to a subject's history.",
             "Fill it in, or drop those rows.",
         )
     group = Labels(new.group, design.groups.keys)
@@ -145,7 +146,7 @@ def observed_ranges(design: Design) -> tuple[Array, Array]:
     first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
     times = schedule.distinct
     if not schedule.common and not schedule.irregular:
-        # Subjects' own times spread around a visit's, by up to half the way to the next.
+        # Actual times scatter around a visit's mean time, by up to half the way to the next visit.
         edges = np.concatenate([times[:1], (visits[1:] + visits[:-1]) / 2, times[-1:]])
         return edges[first], edges[last + 1]
     reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from agcm.working import Blocks
 class Variation:
     """``cluster`` and ``weights`` have a value for each row of ``table``, the model's long data.
 
-    ``given`` has the arguments behind the rest, as the user wrote them.
+    ``given`` has the arguments that the other attributes were made from, as the user wrote them.
     """
 
     table: Table | None = None
@@ -40,15 +40,17 @@ class Variation:
         return f"{argument}={show(self.given[argument])}"
 
     def following(self, group_profiles: Sequence[Profile]) -> Variation:
-        """With ``"profile"`` read as the largest of these."""
+        """A copy in which the random effects given as ``"profile"`` use the largest of these."""
 
-        def moved(blocks: Blocks) -> Blocks:
+        def updated(blocks: Blocks) -> Blocks:
             return tuple(
                 largest_curve(group_profiles) if getattr(block, "follows", False) else block
                 for block in blocks
             )
 
-        return replace(self, random=moved(self.random), cluster_random=moved(self.cluster_random))
+        return replace(
+            self, random=updated(self.random), cluster_random=updated(self.cluster_random)
+        )
 
     def clusters(self, panel: Panel) -> Groups | None:
         if self.cluster is None:
@@ -77,34 +79,34 @@ def largest_curve(group_profiles: Sequence[Profile]) -> CurveRegressors:
     return CurveRegressors(max(group_profiles, key=lambda profile: profile.size), follows=True)
 
 
-def _as_groups(labels: Labels, name: Any) -> Groups:
+def _as_groups(labels: Labels, name: Hashable) -> Groups:
     labels = labels.without_unused()
     return Groups(str(name), objects(labels.levels.tolist()), [], labels.codes)
 
 
-def subject_column(table: Table, name: Any, argument: str, subject: Labels) -> Labels:
-    """A column that holds whole subjects. Each gets the label that any of its rows has."""
+def subject_column(table: Table, name: Hashable, argument: str, subject: Labels) -> Labels:
+    """A column that must be constant within each subject, whose label fills any blank rows."""
     labels = merge_case(as_labels(table.column(name, argument)), subject)
     warn_of_labels(labels, name)
     known = np.flatnonzero(~is_missing(labels) & ~is_missing(subject))
-    own = np.full(len(subject.levels) + 1, -1)
-    own[subject.codes[known]] = labels.codes[known]
-    torn = known[own[subject.codes[known]] != labels.codes[known]]
-    if len(torn):
-        rows = known[subject.codes[known] == subject.codes[torn[0]]]
+    subject_label = np.full(len(subject.levels) + 1, -1)
+    subject_label[subject.codes[known]] = labels.codes[known]
+    conflicts = known[subject_label[subject.codes[known]] != labels.codes[known]]
+    if len(conflicts):
+        rows = known[subject.codes[known] == subject.codes[conflicts[0]]]
         rows = rows[np.sort(np.unique(labels.codes[rows], return_index=True)[1])]
         raise DataError(
-            f"{argument}={show(name)} must hold whole subjects, but subject "
-            f"{show(subject.levels[subject.codes[torn[0]]])} has different values in "
+            f"{argument}={show(name)} must be constant within each subject, but subject "
+            f"{show(subject.levels[subject.codes[conflicts[0]]])} has different values in "
             f"{name_rows(table.frame.index, rows)}.",
             f"If IDs restart in each {name}, add that column to subject=. Otherwise correct those "
             "rows.",
         )
-    return Labels(own[subject.codes], labels.levels)
+    return Labels(subject_label[subject.codes], labels.levels)
 
 
-def read_weights(table: Table, name: Any, rows: Array) -> Array:
-    """The column, which must be positive in these rows."""
+def read_weights(table: Table, name: Hashable, rows: Array) -> Array:
+    """The column of weights, which must be positive in ``rows``."""
     weights = as_numbers(table.column(name, "weights"))
     wrong = rows[~(weights[rows] > 0)]
     if len(wrong):

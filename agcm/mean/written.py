@@ -1,12 +1,11 @@
 """A formula with time in it, which is then the whole mean, coded as patsy and R code it.
 
-Each of its columns is a function of time, which becomes a profile of one term, times the rest. So
-curves, slopes and predictions need no path of their own.
+Each column is a function of time times a part that is free of time. The function becomes a profile
+with one term, so curves, slopes and predictions use the same code as for any other model.
 """
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows
-from agcm.mean.x_columns import Column, base_key
+from agcm.mean.x_columns import Column, base_key, split_off_groups
 from agcm.profiles.basis import (
     SATURATED,
     Joined,
@@ -35,7 +34,7 @@ AS_WRITTEN = "as written"
 
 
 class TimeTerm(Custom):
-    """A product of columns of factors that read time alone."""
+    """A profile with one term: a product of columns of factors that read only time."""
 
     def __init__(self, name: str, parts: Base, factors: dict[str, Evaluator], panel: Panel) -> None:
         self.degree, self.terms, self.to_raw = name, [name], np.eye(1)
@@ -54,28 +53,31 @@ def written_columns(
     panel: Panel,
     group_parts: dict[str, Labels],
 ) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
-    timed = {code: _time_factor(factor, variables, panel) for code, factor in of_time.items()}
-    whole = replace(coding, evaluators=coding.evaluators | timed)
-    values = {code: own.value for code, own in whole.evaluators.items()} | group_parts
+    time_factors = {
+        code: _time_factor(factor, variables, panel) for code, factor in of_time.items()
+    }
+    full_coding = replace(coding, evaluators=coding.evaluators | time_factors)
+    values = {
+        code: evaluator.value for code, evaluator in full_coding.evaluators.items()
+    } | group_parts
     terms = _in_patsys_order([term for term in coding.all_terms if term], values)
     for term in terms:
         size = math.prod(width_of(values[code]) for code in term)
-        limits.check_coefficients(size, f" for {term_label(term, whole)}")
-    constant: list[Term] = [()] * (() in coding.all_terms)
-    coded: list[Any] = [((), "Intercept", ())] * len(constant)
-    coded += code_terms(terms, constant, values, whole, as_written=True)
+        limits.check_coefficients(size, f" for {term_label(term, full_coding)}")
+    constant: list[Term] = [()] if () in coding.all_terms else []
+    coded: list[tuple[Term, str, Base]] = [((), "Intercept", ())] if constant else []
+    coded += code_terms(terms, constant, values, full_coding, as_written=True)
     limits.check_coefficients(len(coded))
     columns, made, profiles = [], {}, []
     for term, name, parts in coded:
-        in_time = tuple(part for part in parts if part.code in timed)
-        of_groups = tuple(part for part in parts if part.code in group_parts)
-        base = tuple(part for part in parts if part.code not in {*timed, *group_parts})
-        weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
-        varying, label = not coding.varying.isdisjoint(term), term_label(term, whole)
+        in_time = tuple(part for part in parts if part.code in time_factors)
+        timeless = tuple(part for part in parts if part.code not in time_factors)
+        base, weights = split_off_groups(timeless, group_parts)
+        varying, label = not coding.varying.isdisjoint(term), term_label(term, full_coding)
         factors = frozenset(part.code for part in base)
         columns.append(Column(name, label, None, base, weights, varying, 0, factors, in_time))
         if base_key(in_time) not in made:
-            made[base_key(in_time)] = _profile(in_time, timed, panel)
+            made[base_key(in_time)] = _profile(in_time, time_factors, panel)
         profiles.append(made[base_key(in_time)])
     return tuple(columns), tuple(profiles)
 
@@ -102,18 +104,19 @@ def _time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluato
     return Evaluator(factor, [Labels(np.arange(len(times)), levels)] * len(labelled))
 
 
-def _profile(parts: Base, timed: dict[str, Evaluator], panel: Panel) -> Profile:
+def _profile(parts: Base, time_factors: dict[str, Evaluator], panel: Panel) -> Profile:
     def label(code: str, column: int, scores: Array | None) -> str:
-        several = width_of(timed[code].value) > 1
-        place = column if scores is None else timed[code].value.levels[scores.argmax()]  # type: ignore[union-attr]
-        return timed[code].factor.label + f"[{place}]" * (several or scores is not None)
+        value, name = time_factors[code].value, time_factors[code].factor.label
+        if isinstance(value, Labels) and scores is not None:
+            return f"{name}[{value.levels[scores.argmax()]}]"
+        return f"{name}[{column}]" if width_of(value) > 1 else name
 
     name, schedule = ":".join(label(*part) for part in parts), panel.schedule
-    by_visit = {p.code for p in parts if isinstance(timed[p.code].inputs[0], Labels)}
+    by_visit = {p.code for p in parts if isinstance(time_factors[p.code].inputs[0], Labels)}
     if not by_visit:
-        return TimeTerm(name, parts, timed, panel)
+        return TimeTerm(name, parts, time_factors, panel)
     values = {
-        code: timed[code].value if code in by_visit else timed[code]([schedule.times])
+        code: time_factors[code].value if code in by_visit else time_factors[code]([schedule.times])
         for code in {part.code for part in parts}
     }
     Z = np.asarray(base_values(parts, values))[:, None]
@@ -123,21 +126,21 @@ def _profile(parts: Base, timed: dict[str, Evaluator], panel: Panel) -> Profile:
 def spanned_by_groups(
     columns: tuple[Column, ...], profiles: tuple[Profile, ...], n_groups: int, panel: Panel
 ) -> tuple[Profile, ...]:
-    """For each group, the functions of time that its curve has before any covariate."""
+    """For each group, a profile that spans its functions of time, leaving out the covariates'."""
     made: dict[tuple[Profile, ...], Profile] = {}
     found = []
     for g in range(n_groups):
         pairs = zip(columns, profiles, strict=True)
-        own = tuple(dict.fromkeys(p for c, p in pairs if not c.base and c.weight(np.array(g))))
-        if own not in made:
-            every = Joined(AS_WRITTEN, [(profile, [0]) for profile in own])
+        used = tuple(dict.fromkeys(p for c, p in pairs if not c.base and c.weight(np.array(g))))
+        if used not in made:
+            joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])
             times = (
-                representative_times(panel.schedule) if every.continuous else panel.schedule.times
+                representative_times(panel.schedule) if joined.continuous else panel.schedule.times
             )
-            kept = independent_rows(every.values(times).T, 1e-9)
-            saturated = len(kept) == panel.n_visits and not every.continuous
-            made[own] = Joined(
-                SATURATED if saturated else AS_WRITTEN, [every.parts[j] for j in kept]
+            kept = independent_rows(joined.values(times).T, 1e-9)
+            saturated = len(kept) == panel.n_visits and not joined.continuous
+            made[used] = Joined(
+                SATURATED if saturated else AS_WRITTEN, [joined.parts[j] for j in kept]
             )
-        found.append(made[own])
+        found.append(made[used])
     return tuple(found)

@@ -9,7 +9,6 @@ group's curve over everyone's covariates needs.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -37,9 +36,9 @@ class Column:
     group
         The group that it belongs to; None if it is shared.
     degree
-        Its own degree; None if it follows the groups' profiles.
+        The degree of its profile; None if it inherits the groups' profiles.
     factors
-        The factors of its term, less those that form the groups.
+        The factors of its term, other than those that form the groups.
     in_time
         Where time is in the formula, the parts that make its profile.
     """
@@ -61,14 +60,21 @@ class Column:
 
 
 def base_key(base: Base) -> frozenset[tuple[str, int, bytes]]:
-    """Equal for equal bases."""
+    """A hashable key that is the same for equal bases."""
     return frozenset(
         (p.code, p.column, b"" if p.scores is None else p.scores.tobytes()) for p in base
     )
 
 
+def split_off_groups(parts: Base, group_parts: dict[str, Labels]) -> tuple[Base, Array | None]:
+    """The parts that do not form the groups, and each group's product of those that do."""
+    of_groups = tuple(part for part in parts if part.code in group_parts)
+    weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
+    return tuple(part for part in parts if part.code not in group_parts), weights
+
+
 def group_weights(columns: tuple[Column, ...], n_groups: int) -> Array:
-    """A row for each group."""
+    """Each column's weight, with a row for each group."""
     every = np.arange(n_groups)
     return np.column_stack([column.weight(every) * np.ones(n_groups) for column in columns])
 
@@ -91,17 +97,18 @@ def panel_bases(
     return [made[id(column.base)] for column in columns]
 
 
-def group_averages(columns: tuple[Column, ...], bases: list[Any], n_groups: int) -> Array:
+def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_groups: int) -> Array:
     averages, every = np.empty((n_groups, len(columns))), np.arange(n_groups)
     for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
-        averages[:, j] = column.weight(every) * (base.mean() if column.base else 1.0)
+        mean = base.mean() if isinstance(base, np.ndarray) else base
+        averages[:, j] = column.weight(every) * mean
     return averages
 
 
 def make_columns(
-    coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: Any
+    coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: object
 ) -> tuple[Column, ...]:
-    """Group by group its indicator and what is crossed with it, then the shared covariates.
+    """Each group's indicator and the covariates crossed with it, then the shared covariates.
 
     ``group_parts`` has each group's level of the factors that form the groups.
     """
@@ -116,12 +123,11 @@ def make_columns(
 
     def column(term: Term, name: str, parts: Base) -> Column:
         varying = not coding.varying.isdisjoint(term)
-        own = degrees.get(term, 0 if varying else degrees.get(()) if term in shared else None)
-        of_groups = tuple(part for part in parts if part.code in group_parts)
-        weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
-        base = tuple(part for part in parts if part.code not in group_parts)
+        default = degrees.get(()) if term in shared else None
+        degree = degrees.get(term, 0 if varying else default)
+        base, weights = split_off_groups(parts, group_parts)
         factors = frozenset(term).difference(group_parts)
-        return Column(name, term_label(term, coding), None, base, weights, varying, own, factors)
+        return Column(name, term_label(term, coding), None, base, weights, varying, degree, factors)
 
     within = [column(*coded) for coded in code_terms(crossed, [()], values, coding)]
     limits.check_coefficients(len(groups) * (1 + len(within)), f" for the groups of {groups.label}")
@@ -138,7 +144,7 @@ def make_columns(
 
 
 def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[Term]]:
-    """What is crossed with the groups, and the shared terms that cell means do not absorb."""
+    """The covariate terms crossed with the groups, and the shared terms not spanned by those."""
     rests = {term: tuple(code for code in term if code not in group_term) for term in terms}
     crossed = [r for t, r in rests.items() if r and group_term and set(group_term) <= set(t)]
     absorbed = {frozenset(rest) for rest in [(), *crossed]}
@@ -146,9 +152,9 @@ def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[T
 
 
 def _covariate_degrees(
-    degree: Any, crossed: list[Term], shared: list[Term], coding: Coding, group_label: str
+    degree: object, crossed: list[Term], shared: list[Term], coding: Coding, group_label: str
 ) -> dict[Term, Degree]:
-    """By term; under the empty term, one degree for all shared subject-level covariates."""
+    """``covariate_degree`` by term. The key () stands for all shared subject-level covariates."""
     if degree is None:
         return {}
     if not isinstance(degree, Mapping):
@@ -168,7 +174,7 @@ def _covariate_degrees(
         if position < 0:
             raise ModelError(
                 f"covariate_degree names {show(key)}, which is not a covariate in the formula.",
-                f"{nearest(key, labels)}",
+                nearest(key, labels),
             )
         owner = f"the covariate {show(key)}"
         term, checked = list(spellings.values())[position], check_degree(degree[key], owner)

@@ -51,8 +51,8 @@ def test_a_degree_is_in_time_less_its_origin():
         ({"cluster_random": 1}, {}, "needs clusters"),
         ({"random": "age | subject"}, {}, "Give only the terms"),
         ({"variance": "distance"}, {}, "uses the response"),
-        ({"cluster": "size"}, {}, "whole subjects.*rows 0, 1, 2"),
-        ({}, {"cov_by_group": "size"}, "whole subjects"),
+        ({"cluster": "size"}, {}, "constant within each subject.*rows 0, 1, 2"),
+        ({}, {"cov_by_group": "size"}, "constant within each subject"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_with_the_reason(options, fit, message):
