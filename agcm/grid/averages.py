@@ -1,17 +1,18 @@
-"""The covariates' side of a curve: what each column's base is, on average.
+"""The covariate values at which a curve is reported: the average of each column's base.
 
-A covariate is averaged unless it is fixed, or is a function of time, which it then follows.
+A covariate that is a function of time takes its value at each time. Any other, unless it is fixed,
+is averaged as ``margins`` says:
 
     "subjects"    over all subjects, and over all rows if it varies
     "observed"    categories over the rows, and numbers at their mean over the rows
     "equal"       categories with equal weight, and numbers as for "observed"
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
+from agcm.formula.factors import Variable
 from agcm.formula.time_functions import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
@@ -28,18 +30,23 @@ from agcm.mean.x_columns import panel_bases
 from agcm.wording import nearest, show
 
 MARGINS = ("subjects", "equal", "observed")
-# The share of a covariate's changes within subjects above which time largely explains it.
-LARGELY = 0.5
-Setting = dict[tuple[str, Any], Values]
+# Time largely explains a covariate above this share of its variance within subjects.
+LARGE_SHARE = 0.5
+# The values of the functions of time at one time, keyed as in ``Coding.time_functions``.
+Setting = dict[tuple[str, Variable | None], Values]
 
 
 class Averages:
-    """``covariates`` fixes columns of the data, and ``levels`` factors, by code and position."""
+    """The averages for one cell of a reference grid.
+
+    ``covariates`` fixes columns of the data at values. ``levels`` fixes factors: it maps a factor's
+    code to the position of a level.
+    """
 
     def __init__(
         self,
         design: Design,
-        covariates: Any = None,
+        covariates: object = None,
         margins: str = "subjects",
         levels: Mapping[str, int] | None = None,
     ) -> None:
@@ -52,23 +59,23 @@ class Averages:
         self._fixed = {} if covariates is None else self._read_fixed(covariates)
         self._levels = dict(levels or {})
         for code, level in self._levels.items():
-            factor: Any = self._factors[code]
+            factor = self._factors[code]
             if not self._is_free(code, None, by_level=False):
                 raise ModelError(
                     f"{show(factor.factor.label)} is in of= or by=, so covariates= cannot fix it."
                 )
             if factor.factor.plain:  # other factors may read the same column
                 name = factor.factor.variables[0].name
-                self._fixed[name] = pd.Series([factor.value.levels[level]], name=name)
-        # By factor: its own course, or else those of its columns.
+                self._fixed[name] = pd.Series([cast(Labels, factor.value).levels[level]], name=name)
+        # Those of ``Coding.time_functions`` that are not fixed.
         self.time_functions = {
             code: kept
             for code, time_functions in (coding.time_functions if coding else {}).items()
             if (kept := {key: c for key, c in time_functions.items() if self._is_free(code, key)})
         }
-        self._known: dict[bytes, Array] = {}
+        self._shares_by_setting: dict[bytes, Array] = {}
 
-    def _read_fixed(self, covariates: Any) -> dict[Any, pd.Series]:
+    def _read_fixed(self, covariates: object) -> dict[Hashable, pd.Series]:
         if not isinstance(covariates, Mapping):
             raise ModelError(
                 f"covariates must be a dict, such as {{'baseline': 40}}, not {show(covariates)}."
@@ -87,14 +94,18 @@ class Averages:
             fixed[found[0]] = pd.Series([value], name=key)
         return fixed
 
-    def _is_free(self, code: str, key: Any, by_level: bool = True) -> bool:
+    def _is_free(self, code: str, key: Variable | None, by_level: bool = True) -> bool:
+        """Whether a factor, or its variable ``key``, is not fixed.
+
+        A factor that ``levels`` names counts as fixed only if ``by_level`` is true.
+        """
         variables = self._factors[code].factor.variables if key is None else [key]
         fixed = any(variable.name in self._fixed for variable in variables)
         return not (fixed or (by_level and code in self._levels))
 
     @property
     def is_plain(self) -> bool:
-        """Whether ``Design.averages`` has them already."""
+        """Whether these are the default averages, which ``Design.averages`` already holds."""
         changed = self._fixed or self._levels or self.time_functions or self._margins != "subjects"
         return not (changed and self._factors)
 
@@ -108,16 +119,16 @@ class Averages:
         return np.flatnonzero([bool(codes) and codes <= whole for codes in bases])
 
     def at(self, group: int, times: Array) -> list[Array]:
-        """``_shares`` at each time, or once for all times."""
-        keys = [(code, key) for code, own in self.time_functions.items() for key in own]
+        """``_shares`` at each time; a list of one if no covariate follows time."""
+        keys = [(code, key) for code, functions in self.time_functions.items() for key in functions]
         schedule, found = self.design.panel.schedule, []
         values = [self.time_functions[code][key].at(schedule, group, times) for code, key in keys]
         for t in range(len(times) if keys else 1):
             setting = [value[t : t + 1] for value in values]
             name = b"".join((v.codes if isinstance(v, Labels) else v).tobytes() for v in setting)
-            if name not in self._known:
-                self._known[name] = self._shares(dict(zip(keys, setting, strict=True)))
-            found.append(self._known[name])
+            if name not in self._shares_by_setting:
+                self._shares_by_setting[name] = self._shares(dict(zip(keys, setting, strict=True)))
+            found.append(self._shares_by_setting[name])
         return found
 
     def _shares(self, setting: Setting) -> Array:
@@ -125,7 +136,7 @@ class Averages:
         design, panel, groups = self.design, self.design.panel, self.design.groups
         coding = require_formula(design, "of=, by=, margins= or covariates=")
         values = {code: self._value(code, setting) for code in self._factors}
-        even = {
+        balanced = {  # the factors whose levels get equal weights
             code
             for code, value in values.items()
             if self._margins == "equal"
@@ -133,14 +144,14 @@ class Averages:
             and value is self._factors[code].value
         }
         columns = tuple(
-            replace(c, base=tuple(p for p in c.base if p.code not in even)) if even else c
+            replace(c, base=tuple(p for p in c.base if p.code not in balanced)) if balanced else c
             for c in design.columns
         )
-        # With time set, what is left of a column may belong to subjects, who then count equally.
-        settled = {
+        # A column that is constant within subjects once time is set is averaged over subjects.
+        constant_given_time = {
             code for code, key in setting if key is None or code not in coding.varying_given_time
         }
-        settled |= set(self._levels)
+        constant_given_time |= set(self._levels)
         by_subject = panel.lengths if self._margins != "subjects" else np.ones(panel.n_subjects)
         shares = np.empty((len(groups), len(columns)))
         with np.errstate(invalid="ignore"):
@@ -148,13 +159,15 @@ class Averages:
             for j, (column, base) in enumerate(zip(design.columns, bases, strict=True)):
                 weights, codes = by_subject, groups.codes
                 if column.varying:
-                    own = {part.code for part in column.base} & coding.varying <= settled
-                    weights = (by_subject / panel.lengths if own else np.ones(len(codes)))[
-                        panel.subject
-                    ]
+                    varying = {part.code for part in column.base} & coding.varying
+                    if varying <= constant_given_time:
+                        weights = (by_subject / panel.lengths)[panel.subject]
+                    else:
+                        weights = np.ones(panel.nobs)
                     codes = codes[panel.subject]
                 shares[:, j] = np.bincount(codes, weights * base, len(groups)) / weights.sum()
-                shares[:, j] *= np.prod([p.scores.mean() for p in column.base if p.code in even])  # type: ignore[union-attr]
+                scores = [cast(Array, p.scores) for p in column.base if p.code in balanced]
+                shares[:, j] *= np.prod([by_level.mean() for by_level in scores])
         if not np.isfinite(shares).all():
             raise ModelError(
                 f"The formula is undefined at covariates={self._covariates}.", "Use others."
@@ -162,36 +175,34 @@ class Averages:
         return shares
 
     def _value(self, code: str, setting: Setting) -> Values:
+        """A factor's value on each of its rows, after fixing and averaging its variables."""
         factor = self._factors[code]
         every = np.zeros(len(factor.value), int)
         if code in self._levels:
-            return Labels(every + self._levels[code], factor.value.levels)  # type: ignore[union-attr]
+            return Labels(every + self._levels[code], cast(Labels, factor.value).levels)
         if (code, None) in setting:
             return setting[code, None][every]
-        given = {}
-        for variable, own in zip(factor.factor.variables, factor.inputs, strict=True):
+        given, inputs = {}, dict(zip(factor.factor.variables, factor.inputs, strict=True))
+        for variable, original in inputs.items():
             if variable.name in self._fixed:
-                given[variable] = like(own, self._fixed[variable.name], variable.name)[every]
+                given[variable] = like(original, self._fixed[variable.name], variable.name)[every]
             elif (code, variable) in setting:
                 given[variable] = setting[code, variable][every]
-        inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
         value = factor(list((inputs | given).values())) if given else factor.value
         if self._margins == "subjects" or isinstance(value, Labels):
             return value
-        numbers = {
-            v: self._mean(own)[every] for v, own in inputs.items() if not isinstance(own, Labels)
-        }
-        with suppress(ModelError):  # a term such as x - x.mean() exists on its own rows only
+        numbers = {v: self._mean(x)[every] for v, x in inputs.items() if not isinstance(x, Labels)}
+        with suppress(ModelError):  # a term such as x - x.mean() cannot be given new values
             value = factor(list((inputs | numbers | given).values()))
-        return self._mean(value)[every]
+        return self._mean(cast(Array, value))[every]
 
-    def _mean(self, values: Any) -> Array:
-        """Over the rows, of values by row or by subject."""
+    def _mean(self, values: Array) -> Array:
+        """The mean over observations, of values that are given by observation or by subject."""
         panel = self.design.panel
         weights = panel.lengths if len(values) == panel.n_subjects else None
         return np.average(values, axis=0, weights=weights)[None]
 
-    def cut_from_time(self) -> list[str]:
+    def held_despite_time(self) -> list[str]:
         """The covariates that are held at their averages, although time largely explains them."""
         coding, design = self.design.coding, self.design
         return [
@@ -202,19 +213,19 @@ class Averages:
             and self._is_free(code, None)
             and any(
                 (code not in self.time_functions or variable not in self.time_functions[code])
-                and share_explained(values, design.panel, design.groups.codes) > LARGELY
+                and share_explained(values, design.panel, design.groups.codes) > LARGE_SHARE
                 for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             )
         ]
 
-    def fixed_functions_of_time(self) -> list[str]:
+    def fixed_functions_of_time(self) -> list[Hashable]:
         """The columns that would follow time, had ``covariates`` not fixed them."""
         time_functions = self.design.coding.time_functions if self.design.coding else {}
         following = {key.name for by_column in time_functions.values() for key in by_column if key}
         return [name for name in self._fixed if name in following and not self._levels]
 
     def held(self) -> list[str]:
-        """What the curves hold fixed: each covariate, with its mean if it is one number."""
+        """The covariates that the curves hold fixed, each with its mean if it is one number."""
         coding, held = self.design.coding, []
         for code, factor in self._factors.items():
             if coding and (code in coding.varying_given_time or code not in coding.time_functions):

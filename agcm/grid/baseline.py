@@ -1,4 +1,4 @@
-"""Whether groups share their mean at the first time, and whether that says what was meant."""
+"""A common baseline: whether a model has one, and warnings where it looks like a mistake."""
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from agcm.mean.design import Design
 from agcm.mean.x_columns import base_key, group_weights
 from agcm.wording import listing
 
-# Of the study's length: a smooth curve's tie moves little if it is this far from the baseline.
+# For smooth curves, a subject first seen within this fraction of the study counts as seen at
+# baseline, since moving the constraint that far changes little.
 NEAR = 0.1
 
 
 def shares_baseline(design: Design) -> bool:
-    """By the argument, or by a formula such as ``week + arm:week``."""
+    """Whether the groups start equal, by ``common_baseline`` or as in ``week + arm:week``."""
     if design.common_baseline or design.group_columns or len(design.groups) == 1:
         return design.common_baseline
     x = ReferenceGrid(design).x(design.panel.schedule.times[:1])[:, 0]
@@ -42,14 +43,15 @@ def check_baseline(design: Design) -> list[AGCMWarning]:
 
 
 def _misplaced(design: Design) -> AGCMWarning | None:
+    """A warning if the groups are made equal at a time that may not be the baseline."""
     panel, times = design.panel, design.panel.schedule.times
     if panel.schedule.positions[0] != 0:
         first = panel.label_time(times[0])
         return AGCMWarning(f"The first visit has no values, so the common baseline is at {first}.")
     starts = panel.time if panel.schedule.irregular else times[panel.visit]
     delays = starts[panel.starts[:-1]] - times[0]
-    smooth = design.is_smooth
-    present = np.count_nonzero(delays <= NEAR * smooth * np.ptp(times))
+    allowed_delay = NEAR * np.ptp(times) if design.is_smooth else 0.0
+    present = np.count_nonzero(delays <= allowed_delay)
     if present >= panel.n_subjects / 2:
         return None
     return AGCMWarning(
@@ -60,12 +62,12 @@ def _misplaced(design: Design) -> AGCMWarning | None:
 
 
 def _erased_terms(design: Design, basis: Array) -> AGCMWarning | None:
-    """Terms in which the groups differ by a constant alone, so that the tie leaves nothing."""
+    """A warning of terms that only shift a group's curve, which a common baseline makes zero."""
     differs = np.ptp(group_weights(design.columns, len(design.groups)), axis=0) > 0
     is_zero = np.logical_and.reduceat(~basis.any(axis=1), design.offsets[:-1])
-    own = [(c, zero) for c, zero, d in zip(design.columns, is_zero, differs, strict=True) if d]
-    alive = {base_key(column.base) for column, zero in own if not zero}
-    erased = dict.fromkeys(c.term for c, _ in own if c.term and base_key(c.base) not in alive)
+    unequal = [(c, zero) for c, zero, d in zip(design.columns, is_zero, differs, strict=True) if d]
+    kept = {base_key(column.base) for column, zero in unequal if not zero}
+    erased = dict.fromkeys(c.term for c, _ in unequal if c.term and base_key(c.base) not in kept)
     if not erased:
         return None
     return AGCMWarning(

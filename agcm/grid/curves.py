@@ -1,4 +1,4 @@
-"""What can be asked of a cell's curve. Each answer is an *estimand*: a value with a gradient.
+"""Summaries of a cell's curve. Each is an *estimand*: a value with a gradient.
 
 The mean, slope, change, average and area of a linear curve are rows times the coefficients, and
 those rows are their gradients.
@@ -40,7 +40,7 @@ class Estimand:
 def curve_estimand(
     grid: ReferenceGrid, what: str, at: Array, coef: Array, cells: Among = EVERY
 ) -> Estimand:
-    """For each cell, at each time that ``what`` gives an answer for."""
+    """``what`` for each cell, at each time for which it has a value."""
     return Estimand.linear(curve_rows(grid, what, at, cells), coef)
 
 
@@ -58,9 +58,9 @@ def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Among = EVERY)
     design, x = grid.design, grid.x(at)[groups]
     basis = np.zeros((len(at), design.size))
     for profile, members in design.blocks.items():
-        if x[..., members].any():  # another group's saturated curve must not object
-            own = profile.slopes(at) if what == "slope" else profile.values(at)
-            basis[:, np.isin(design.column_of, members)] = np.tile(own, len(members))
+        if x[..., members].any():  # an unused saturated profile would refuse other times
+            values = profile.slopes(at) if what == "slope" else profile.values(at)
+            basis[:, np.isin(design.column_of, members)] = np.tile(values, len(members))
     return x[..., design.column_of] * basis
 
 
@@ -85,19 +85,19 @@ def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:
         half = np.diff(edges)[:, None] / 2
         times = (edges[:-1, None] + half * (1 + nodes)).ravel()
         weights = np.sign(ends[1] - ends[0]) * (half * weights).ravel()
-        own = groups[continuous == smooth]
-        rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, own)
+        chosen = groups[continuous == smooth]
+        rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, chosen)
     return rows
 
 
 def _weighted_sum(grid: ReferenceGrid, times: Array, weights: Array, groups: Array) -> Array:
-    """Of the groups' means at many times, without a row for each group at each."""
+    """Each group's weighted sum of its means at ``times``, without a row for each time."""
     design, x = grid.design, grid.x(times)[groups]
     total = np.zeros((len(x), design.size))
     for profile, members in design.blocks.items():
         if x[..., members].any():
             values = weights[:, None] * profile.values(times)
             values = values.sum(axis=0, keepdims=True) if x.shape[1] == 1 else values
-            own = transpose(x[..., members]) @ values
-            total[:, np.isin(design.column_of, members)] = own.reshape(len(x), -1)
+            sums = transpose(x[..., members]) @ values
+            total[:, np.isin(design.column_of, members)] = sums.reshape(len(x), -1)
     return total

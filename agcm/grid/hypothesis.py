@@ -22,7 +22,7 @@ from agcm.wording import show
 class Hypothesis:
     """``rows`` β = ``values``, in design coordinates and with independent rows.
 
-    ``stated`` spans the same rows, as they were asked. Only Satterthwaite's F depends on that.
+    ``stated`` has the rows as first written, with the same span. Only Satterthwaite's F uses them.
     """
 
     rows: Array
@@ -31,7 +31,7 @@ class Hypothesis:
 
 
 def zero_hypothesis(stated: Array, independent: bool = False) -> Hypothesis:
-    """That all of the ``stated`` rows are zero."""
+    """The hypothesis that the ``stated`` rows are all zero."""
     rows = stated if independent else stated[independent_rows(stated, 1e-9)]
     return Hypothesis(rows, np.zeros(len(rows)), stated)
 

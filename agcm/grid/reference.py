@@ -1,12 +1,13 @@
 """The reference grid: the row of X that stands for each *cell* at each time.
 
-The cells are the groups, or else the levels of ``of`` within those of ``by``. Whatever a cell
-leaves open is averaged, the groups included.
+The cells are the groups, or else the levels of ``of`` within those of ``by``. Any factor or
+covariate that a cell does not fix is averaged over, and so are the groups.
 """
 
 import math
+from collections.abc import Hashable, Mapping
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,24 +17,31 @@ from agcm.arguments import check_option
 from agcm.data.columns import Labels, objects
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
-from agcm.formula.time_functions import WRITE_IT
+from agcm.formula.coding import Coding
+from agcm.formula.time_functions import ADVICE_TO_WRITE_TERM, TimeFunction
 from agcm.grid.averages import MARGINS, Averages
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.x_columns import group_weights
 from agcm.wording import listing, nearest, show
 
+# What users may pass as by=: a factor's name, several names, or None.
+FactorNames = Any
+
 
 class Classifier(NamedTuple):
-    """``of_groups`` has each group's level, and is None for a covariate."""
+    """A factor that can define cells.
+
+    ``of_groups`` has each group's level of it, and is None for a covariate.
+    """
 
     label: str
     levels: Array
     of_groups: Array | None
     code: str = ""
-    reference: Any = None
+    reference: Hashable = None
 
-    def position(self, key: Any, argument: str) -> int:
+    def position(self, key: object, argument: str) -> int:
         (position,) = match_levels([key], self.levels.tolist())
         if position < 0:
             raise ModelError(
@@ -46,8 +54,9 @@ class Classifier(NamedTuple):
         subject = design.panel.subject
         if self.of_groups is not None:
             return self.of_groups[design.groups.codes[subject]]
-        codes = design.coding.evaluators[self.code].value.codes  # type: ignore[union-attr]
-        return codes if self.code in design.coding.varying else codes[subject]  # type: ignore[union-attr]
+        coding = cast(Coding, design.coding)
+        codes = cast(Labels, coding.evaluators[self.code].value).codes
+        return codes if self.code in coding.varying else codes[subject]
 
 
 def whole_groups(design: Design) -> Classifier:
@@ -63,19 +72,19 @@ def grouping_factors(design: Design) -> list[Classifier]:
         return [whole_groups(design)._replace(code=code) for code in codes]
     found = []
     for i, code in enumerate(coding.group_term):
-        factor, own = coding.evaluators[code], [key[i] for key in groups.keys]
-        levels = (
-            factor.value.levels.tolist() if isinstance(factor.value, Labels) else sorted(set(own))
-        )
+        factor, by_group = coding.evaluators[code], [key[i] for key in groups.keys]
+        value = factor.value
+        levels = value.levels.tolist() if isinstance(value, Labels) else sorted(set(by_group))
         reference = None if groups.reference is None else groups.reference[i]
-        positions = np.array([levels.index(level) for level in own])
+        positions = np.array([levels.index(level) for level in by_group])
         found.append(Classifier(factor.factor.label, objects(levels), positions, code, reference))
     return found
 
 
-def find_classifier(design: Design, name: Any, argument: str) -> Classifier:
+def find_classifier(design: Design, name: object, argument: str) -> Classifier:
     coding, known = design.coding, grouping_factors(design)
-    known += [whole_groups(design)] * (len(known) > 1)
+    if len(known) > 1:
+        known.append(whole_groups(design))
     numbers = []
     for code, factor in coding.evaluators.items() if coding else ():
         if coding and code not in coding.group_term:
@@ -84,11 +93,11 @@ def find_classifier(design: Design, name: Any, argument: str) -> Classifier:
                 known.append(Classifier(factor.factor.label, levels, None, code, reference))
             else:
                 numbers.append(factor.factor.label)
-    spellings = {own.code: own for own in known if own.code} | {own.label: own for own in known}
+    spellings = {c.code: c for c in known if c.code} | {c.label: c for c in known}
     (position,) = match_levels([name], list(spellings))
     if position >= 0:
         return list(spellings.values())[position]
-    advice = nearest(name, [own.label for own in known])
+    advice = nearest(name, [classifier.label for classifier in known])
     if match_levels([name], numbers)[0] >= 0:
         advice = "It is a number there. Wrap it in C(), or choose its value with covariates=."
     elif match_levels([name], [design.panel.names.time])[0] >= 0:
@@ -102,15 +111,15 @@ class ReferenceGrid:
     Attributes
     ----------
     cells
-        A row for each cell, with its level of each of ``by``, and last of ``of``.
+        A row for each cell: its level of each factor in ``by``, and then its level of ``of``.
     """
 
     def __init__(
         self,
         design: Design,
-        covariates: Any = None,
-        of: Any = None,
-        by: Any = None,
+        covariates: Mapping[Any, object] | None = None,
+        of: Hashable = None,
+        by: FactorNames = None,
         margins: str = "subjects",
     ) -> None:
         self.design, self.margins = design, check_option("margins", margins, MARGINS)
@@ -119,15 +128,15 @@ class ReferenceGrid:
         self.by = [find_classifier(design, name, "by") for name in names]
         self._factors = [*self.by, self.of]
         self._check_factors()
-        self.cells = np.array(list(product(*(range(len(own.levels)) for own in self._factors))))
+        self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
         settings = [self._covariate_levels(cell) for cell in self.cells]
-        made = {own: Averages(design, covariates, margins, dict(own)) for own in set(settings)}
+        made = {key: Averages(design, covariates, margins, dict(key)) for key in set(settings)}
         self.fixed = dict(covariates or {})
-        self._averages = [made[own] for own in settings]
+        self._averages = [made[key] for key in settings]
 
     def _check_factors(self) -> None:
-        labels = [own.label for own in self._factors]
-        parts = [own.label for own in grouping_factors(self.design)]
+        labels = [factor.label for factor in self._factors]
+        parts = [factor.label for factor in grouping_factors(self.design)]
         if len(parts) > 1 and self.design.groups.label in labels:
             labels += parts
         twice = [label for label in labels if labels.count(label) > 1]
@@ -136,44 +145,45 @@ class ReferenceGrid:
                 f"{show(twice[0])} cannot be compared and be in by= as well, or be there twice.",
                 "Name another factor with of=.",
             )
-        limits.check_grid(math.prod(len(own.levels) for own in self._factors), self.design.size)
+        limits.check_grid(math.prod(len(f.levels) for f in self._factors), self.design.size)
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def _covariate_levels(self, cell: Array) -> tuple[tuple[str, int], ...]:
         pairs = zip(self._factors, cell, strict=True)
-        return tuple((own.code, level) for own, level in pairs if own.of_groups is None)
+        return tuple((factor.code, level) for factor, level in pairs if factor.of_groups is None)
 
     def members(self, cell: int) -> Array:
         """Which observations are in a cell."""
         pairs = zip(self._factors, self.cells[cell], strict=True)
-        return np.all([own.by_observation(self.design) == level for own, level in pairs], axis=0)
+        return np.all([f.by_observation(self.design) == level for f, level in pairs], axis=0)
 
     def targets(self, cell: int) -> tuple[Array, Array]:
-        """The group that each group's subjects would be in, or -1; and each group's equal share."""
+        """For each group, the group that its subjects would be in if they had this cell's levels.
+
+        That is -1 if the data have no such group. Also returns the groups' weights under
+        ``margins="equal"``.
+        """
         n, pairs = len(self.design.groups), zip(self._factors, self.cells[cell], strict=True)
-        fixed = {own.label: level for own, level in pairs if own.of_groups is not None}
+        fixed = {factor.label: level for factor, level in pairs if factor.of_groups is not None}
         if self.design.groups.label in fixed:
             return np.full(n, fixed[self.design.groups.label]), np.full(n, 1 / n)
-        parts: Any = grouping_factors(self.design)
-        own = [tuple(part.of_groups[g] for part in parts) for g in range(n)]
+        parts = grouping_factors(self.design)
+        keys = [tuple(cast(Array, part.of_groups)[g] for part in parts) for g in range(n)]
         moved = [
             tuple(fixed.get(p.label, level) for p, level in zip(parts, key, strict=True))
-            for key in own
+            for key in keys
         ]
         cells = math.prod(len(part.levels) for part in parts if part.label not in fixed)
         complete = self.margins != "equal" or len(set(moved)) == cells
-        target = np.array([own.index(key) if key in own and complete else -1 for key in moved])
+        target = np.array([keys.index(key) if key in keys and complete else -1 for key in moved])
         return target, np.array([1 / (moved.count(key) * cells) for key in moved])
 
     @property
-    def _time_functions(self) -> list[Any]:
-        return [
-            function
-            for own in self._averages[0].time_functions.values()
-            for function in own.values()
-        ]
+    def _time_functions(self) -> list[TimeFunction]:
+        by_factor = self._averages[0].time_functions.values()
+        return [function for functions in by_factor for function in functions.values()]
 
     @property
     def following(self) -> list[str]:
@@ -200,16 +210,16 @@ class ReferenceGrid:
         x = np.zeros((len(self), len(times) if self._time_functions else 1, len(design.columns)))
         weights = group_weights(design.columns, len(design.groups))
         for cell, averages in enumerate(self._averages):
-            target, even = self.targets(cell)
+            target, equal_weights = self.targets(cell)
             if (target < 0).any():
                 x[cell] = np.nan
                 continue
             for g in np.unique(target):
                 for t, shares in enumerate(averages.at(g, times)):
-                    own = (target == g) @ shares
+                    mean_bases = (target == g) @ shares
                     if self.margins == "equal":
-                        own = even[target == g].sum() * shares.sum(axis=0)
-                    x[cell, t] += own * weights[g]
+                        mean_bases = equal_weights[target == g].sum() * shares.sum(axis=0)
+                    x[cell, t] += mean_bases * weights[g]
         return x
 
     def refuse_slope(self) -> None:
@@ -217,11 +227,11 @@ class ReferenceGrid:
             raise ModelError(
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
-                f"Ask for 'change'. {WRITE_IT}",
+                f"Ask for 'change'. {ADVICE_TO_WRITE_TERM}",
             )
 
     def warn_of_held_covariates(self) -> None:
-        if held := self._averages[0].cut_from_time():
+        if held := self._averages[0].held_despite_time():
             warn(
                 f"Time largely explains {listing(held)}, which is held at its average here, so "
                 "this leaves out any change that comes through it.",
@@ -230,25 +240,25 @@ class ReferenceGrid:
             )
 
     def warn_of_approximations(self, what: str, at: Array) -> None:
-        """Of covariates that are functions of time, but known only where they were observed."""
+        """Warn where a function of time is fixed, or is needed between its observed times."""
         fixed = self._averages[0].fixed_functions_of_time()
         if fixed and what in ("slope", "change"):
             warn(
                 f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
                 f"the {what} of the fitted curves.",
-                WRITE_IT,
+                ADVICE_TO_WRITE_TERM,
             )
         if not self.design.is_smooth:
             return
-        rough = [
-            function.name
-            for function in self._time_functions
-            if not function.names_the_visits and (what == "auc" or function.is_interpolated_at(at))
+        interpolated = [
+            f.name
+            for f in self._time_functions
+            if not f.names_the_visits and (what == "auc" or f.is_interpolated_at(at))
         ]
-        if rough:
+        if interpolated:
             warn(
-                f"The column {listing(list(dict.fromkeys(rough)))} is a function of time that is "
-                "known only where it was observed, so the curves are joined by straight lines in "
-                "between, and this answer is approximate.",
-                WRITE_IT,
+                f"The column {listing(list(dict.fromkeys(interpolated)))} is a function of time "
+                "that is known only where it was observed, so the curves are joined by straight "
+                "lines in between, and this answer is approximate.",
+                ADVICE_TO_WRITE_TERM,
             )

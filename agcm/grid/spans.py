@@ -1,4 +1,4 @@
-"""What a group's curve can be, as a space of functions of time."""
+"""The space of functions of time in which each group's curve lies."""
 
 import numpy as np
 from scipy.linalg import orth
@@ -11,7 +11,7 @@ from agcm.working import Blocks
 
 
 def curve_span(grid: ReferenceGrid, group: int, profile: Profile, times: Array) -> Array:
-    """An orthonormal basis of what a group's curve can be, with the covariates that follow time."""
+    """An orthonormal basis of a group's possible curves, with the covariates that follow time."""
     design, functions = grid.design, [profile.values(times)]
     if len(grid.columns_of_time):
         x = grid.x(times)[group]
@@ -35,21 +35,28 @@ def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
     return times, np.ones((len(design.groups), len(times)), bool)
 
 
-def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:
-    """For each group at each time, its row on the terms that depend on those alone; and the group.
+def _is_of_group_and_time(grid: ReferenceGrid) -> Array:
+    """For each column of X, whether it depends on nothing but group and time."""
+    chosen = np.array([not column.base for column in grid.design.columns])
+    chosen[grid.columns_of_time] = True
+    return chosen
 
-    Rows are weighted by the root of their group's size.
+
+def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:
+    """A design row for each group at each time that it was seen, and each row's group.
+
+    Only terms that depend on group and time alone are kept. Rows are weighted by the square root of
+    their group's size.
     """
     grid = ReferenceGrid(design)
     times, seen = _cells(grid, at_visits)
-    plain = np.array([not column.base for column in design.columns])
-    plain[grid.columns_of_time.astype(int)] = True
-    rows = (grid.x(times) * plain)[..., design.column_of] * design.basis(times)
+    x = grid.x(times) * _is_of_group_and_time(grid)
+    rows = x[..., design.column_of] * design.basis(times)
     return (rows * np.sqrt(design.groups.sizes)[:, None, None])[seen], np.nonzero(seen)[0]
 
 
 def curve_dimensions(design: Design, at_visits: bool = False) -> list[int]:
-    """The dimensions of each group's curve, if no other group had a say in it."""
+    """The dimension of each group's space of curves, as if it shared no coefficient."""
     grid = ReferenceGrid(design)
     times, seen = _cells(grid, at_visits)
     pairs = enumerate(design.group_profiles)
@@ -57,7 +64,7 @@ def curve_dimensions(design: Design, at_visits: bool = False) -> list[int]:
 
 
 def omitted_dimensions(design: Design) -> Array:
-    """For each group, the visits that it attended less the terms that its curve has to itself."""
+    """For each group, how many more visits it attended than its curve has unshared terms."""
     times, attended = design.panel.schedule.times, design.attendance
     if not design.group_profiles:
         return np.array([len(times) - np.linalg.matrix_rank(design.visit_basis)])
@@ -70,15 +77,18 @@ def omitted_dimensions(design: Design) -> Array:
 
 
 def _unshared_sizes(design: Design) -> list[int]:
-    """The dimensions in which a group's curve can leave the others'. Its level counts as one."""
+    """For each group, in how many dimensions its curve can move while the others stay put.
+
+    A constant shift always counts as one.
+    """
     rows, group = cell_rows(design, at_visits=True)
     members = group == np.arange(len(design.groups))[:, None]
     Q = span_of(np.hstack([rows, members.T]))
-    return [int((np.linalg.svd(Q[own], compute_uv=False) > 1 - 1e-9).sum()) for own in members]
+    return [int((np.linalg.svd(Q[mask], compute_uv=False) > 1 - 1e-9).sum()) for mask in members]
 
 
 def bends(design: Design) -> bool:
-    """Whether any part of the mean is more than a line in time."""
+    """Whether any part of the mean is curved in time."""
     grid, schedule = ReferenceGrid(design), design.panel.schedule
     if not len(grid.columns_of_time) and all(isinstance(p, Polynomial) for p in design.blocks):
         return any(profile.size > 2 for profile in design.blocks)
@@ -90,12 +100,10 @@ def bends(design: Design) -> bool:
 
 
 def shares_a_bend(design: Design, blocks: Blocks) -> bool:
-    """Whether, in the observations, random effects and a group's curve share more than a line."""
+    """Whether the random effects and the mean span a common curved function of time."""
     panel, grid = design.panel, ReferenceGrid(design)
-    of_time = np.array([not column.base for column in design.columns])
-    of_time[grid.columns_of_time.astype(int)] = True
     rows = np.unique(np.linspace(0, panel.nobs - 1, 5_000).astype(int))
-    curves = design.rows.take(rows)[:, of_time[design.column_of]]
+    curves = design.rows.take(rows)[:, _is_of_group_and_time(grid)[design.column_of]]
     line = np.column_stack([np.ones(len(rows)), panel.time[rows] - panel.time.mean()])
     effects = np.hstack([block.observed(panel)[rows] for block in blocks])
     one, other = (span_of(np.hstack([line, columns])) for columns in (curves, effects))

@@ -9,7 +9,7 @@ its value at zero if it is a number. So the rows are Kronecker products.
 import math
 from functools import reduce
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import null_space, orth
@@ -27,10 +27,10 @@ from agcm.profiles.basis import representative_times
 
 
 class Axis(NamedTuple):
-    """``values`` has a column for each coefficient.
+    """Time or a covariate. ``values`` has a column for each coefficient.
 
-    For a factor, its rows are the levels. For a number, they say which of its columns the
-    coefficient has, after a first row that says it has none.
+    For a factor, the rows are its levels. For a number, row 0 marks the coefficients that do not
+    involve it, and row j + 1 those that involve its column j.
     """
 
     label: str
@@ -39,7 +39,10 @@ class Axis(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """A term's rows on the reported coefficients. ``empty`` is their need of absent groups."""
+    """A term's rows on the reported coefficients.
+
+    ``empty`` has each row's weights on the combinations of grouping factors that have no subjects.
+    """
 
     term: Term
     label: str
@@ -47,7 +50,7 @@ class Effect(NamedTuple):
     empty: Array
 
     def hypothesis(self, design: Design) -> Hypothesis:
-        """Of the part that needs no missing group."""
+        """That the effect is zero, as far as that can be tested without the empty combinations."""
         rows = null_space(self.empty.T, 1e-9).T @ self.rows if self.empty.any() else self.rows
         rows = rows * (np.abs(rows) > 1e-12)
         rows = rows[independent_rows(rows, 1e-9)]
@@ -113,7 +116,7 @@ def _axes(design: Design, coding: Coding) -> dict[str, Axis]:
             values = np.eye(places.max() + 1)[:, places]
         else:
             ones = np.ones(len(example.scores))
-            values = np.column_stack([part.scores if part else ones for part in present])  # type: ignore[misc]
+            values = np.column_stack([cast(Array, p.scores) if p else ones for p in present])
         label = coding.evaluators[code].factor.label if code in coding.evaluators else code
         axes[code] = Axis(label, values[:, design.column_of], example.scores is not None)
     return axes
@@ -123,9 +126,8 @@ def _time_axis(design: Design) -> Axis:
     """The visits if any curve exists only there, and otherwise the profiles' terms by name."""
     name, times = str(design.panel.names.time), design.panel.schedule.times
     if not design.is_smooth:
-        return Axis(
-            name, np.hstack([profile.raw_values(times) for profile in design.profiles]), True
-        )
+        values = np.hstack([profile.raw_values(times) for profile in design.profiles])
+        return Axis(name, values, True)
     terms = np.array([term for profile in design.profiles for term in profile.terms])
     return Axis(name, 1.0 * (np.array(list(dict.fromkeys(["", *terms])))[:, None] == terms), False)
 
@@ -155,7 +157,7 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
 
 
 def _terms_coded_by(column: Column, coding: Coding) -> list[Term]:
-    """A column that is crossed with the groups absorbs the terms inside its own."""
+    """The terms that a column codes. One crossed with the groups codes lower-order terms too."""
     alike = [t for t in coding.terms if set(t).difference(coding.group_term) == column.factors]
     if column.group is not None:
         return sorted(alike, key=len)
@@ -170,14 +172,14 @@ def _is_inside_another(term: Term, coding: Coding) -> bool:
 
 
 def _at_all_times(design: Design, coding: Coding, term: Term) -> Array:
-    """A term's effect on curves that each group has coefficients of its own for."""
+    """Rows for a term's effect at every time, where each group has separate coefficients."""
     weights = group_weights(design.columns, len(design.groups))[:, design.column_of]
     rows = _group_contrasts(design, coding, term) @ weights
-    is_own = np.array([c.factors == set(term) - set(coding.group_term) for c in design.columns])
+    codes_term = np.array([c.factors == set(term) - set(coding.group_term) for c in design.columns])
     for code, axis in _axes(design, coding).items():
         along = _along(axis, code in term)
         if axis.is_factor and code in term:  # its levels are centred, unless the term codes all
-            coded = np.unique(axis.values[:, is_own[design.column_of]], axis=1)
+            coded = np.unique(axis.values[:, codes_term[design.column_of]], axis=1)
             is_full = (np.ptp(coded, axis=0) > 0).sum() == len(coded)
             along = axis.values if is_full else axis.values - axis.values.mean(axis=0)
         rows = _row_products(rows, along)
@@ -187,20 +189,20 @@ def _at_all_times(design: Design, coding: Coding, term: Term) -> Array:
 
 
 def _group_contrasts(design: Design, coding: Coding, term: Term) -> Array:
-    """What the term's grouping factors span over the groups, less what the terms beside it do."""
+    """The term's contrasts among groups, orthogonal to other terms with the same covariates."""
 
     def span(other: Term) -> Array:
-        levels = [f.of_groups for f in grouping_factors(design) if f.code in other]
-        cells = np.column_stack([np.zeros(len(design.groups)), *levels])  # type: ignore[list-item]
+        levels = [cast(Array, f.of_groups) for f in grouping_factors(design) if f.code in other]
+        cells = np.column_stack([np.zeros(len(design.groups)), *levels])
         return 1.0 * (cells[:, None] == np.unique(cells, axis=0)).all(axis=-1)
 
     covariates, contrasts = set(term).difference(coding.group_term), span(term)
-    beside = [
+    others = [
         span(other)
         for other in coding.terms
         if set(other).difference(coding.group_term) == covariates and not set(other) >= set(term)
     ]
-    if beside:
-        basis = orth(np.hstack(beside))
+    if others:
+        basis = orth(np.hstack(others))
         contrasts = contrasts - basis @ (basis.T @ contrasts)
     return contrasts.T if np.abs(contrasts).max() > 1e-9 else contrasts.T[:0]
