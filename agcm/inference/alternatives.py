@@ -1,13 +1,14 @@
 """What an estimate is tested against, and the scale on which it is shown."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agcm.arguments import check_alpha, check_option
 from agcm.errors import ModelError
 from agcm.formula.variables import Transform, transform_of
-from agcm.inference.tests import TTest, t_pvalue
+from agcm.inference.tests import TTest, sided_pvalue
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.wording import show
@@ -63,14 +64,13 @@ class Alternative(NamedTuple):
         return 2 if self.name == "two-sided" else 1
 
     def test(self, test: TTest) -> tuple[TTest, Array]:
-        """The test against the margin, and the statistic of which large values reject."""
+        """The test against the margin, and a statistic that is large when the test rejects."""
         with np.errstate(divide="ignore", invalid="ignore"):
             se = np.where(test.se > 0, test.se, np.nan)
             above, below = (test.estimate - self.low) / se, (self.high - test.estimate) / se
         by_name = {"two-sided": np.abs(above), "greater": above, "less": below}
         evidence = by_name.get(self.name, np.minimum(above, below))
-        tail = t_pvalue(evidence, test.df) / 2
-        pvalue = self.sides * np.where(evidence < 0, 1 - tail, tail)
+        pvalue = sided_pvalue(evidence, test.df, self.sides)
         t = np.where((self.name == "equivalence") & (below < above), -below, above)
         return test._replace(tvalue=t, pvalue=pvalue), evidence
 
@@ -81,7 +81,7 @@ class Alternative(NamedTuple):
         return check_alpha(alpha) / self.sides
 
     def opened(self, columns: dict[str, Array]) -> dict[str, Array]:
-        """With one end of each interval at infinity, if the test is one-sided."""
+        """``columns`` with one end of each interval at infinity, if the test is one-sided."""
         ends = {"greater": ("upper", np.inf), "less": ("lower", -np.inf)}
         if self.name not in ends:
             return columns
@@ -89,15 +89,18 @@ class Alternative(NamedTuple):
         return columns | {end: np.where(columns["se"] > 0, value, columns[end])}
 
 
-def read_alternative(name: str, margin: Any, transform: Transform | None) -> Alternative:
+def read_alternative(
+    name: str, margin: ArrayLike | None, transform: Transform | None
+) -> Alternative:
     is_pair = check_option("alternative", name, ALTERNATIVES) == "equivalence"
     if margin is None and not is_pair:
         return Alternative(name)
     try:
-        values = np.array([] if np.iscomplexobj(margin) else margin, float).reshape(-1)
+        is_usable = margin is not None and not np.iscomplexobj(margin)
+        values = np.array(margin if is_usable else [], float).reshape(-1)
     except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
-    if not (1 <= len(values) <= 1 + is_pair and np.isfinite(values).all()):
+    if not (1 <= len(values) <= (2 if is_pair else 1) and np.isfinite(values).all()):
         expected = "a number or a pair" if is_pair else "a number"
         raise ModelError(f"alternative={name!r} needs {expected} as margin, not {show(margin)}.")
     if transform and (values <= 0).any():

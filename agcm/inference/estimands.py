@@ -5,10 +5,12 @@ batch of distributions, a table has one set of rows for each, in order.
 """
 
 import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from agcm import limits
 from agcm.arguments import check_option
@@ -16,7 +18,7 @@ from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
 from agcm.grid.curves import Estimand, curve_rows
-from agcm.grid.reference import Classifier, ReferenceGrid
+from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
 from agcm.inference.alternatives import read_alternative, read_scale, untransformed
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
@@ -27,10 +29,12 @@ from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import listing, show
 
 QUESTIONS = ("mean", "slope", "change", "auc", "average")
+# What users may pass as at=: one or several numbers, dates or visit labels, or None.
+Times = Any
 
 
 class Estimates:
-    """For each of the grid's cells in turn, at each of the ``times`` that a table shows."""
+    """An estimate for each cell of the grid, and within a cell for each of ``times``."""
 
     is_contrast = False
 
@@ -38,34 +42,31 @@ class Estimates:
         self,
         design: Design,
         what: str = "mean",
-        at: Any = None,
+        at: Times = None,
         *,
-        of: Any = None,
-        by: Any = None,
+        of: Hashable = None,
+        by: FactorNames = None,
         margins: str = "subjects",
-        covariates: Any = None,
+        covariates: Mapping[Any, object] | None = None,
         scale: str = "model",
     ) -> None:
         self.what = check_option("what", what, QUESTIONS)
         self.transform = read_scale(design, scale, what, self.is_contrast)
-        self.grid, self.at = (
-            ReferenceGrid(design, covariates, of, by, margins),
-            _times(design, what, at),
-        )
+        self.grid = ReferenceGrid(design, covariates, of, by, margins)
+        self.at = _times(design, what, at)
         self.times = self.at[{"change": 1, "auc": 1, "average": -1}.get(what, 0) :]
         limits.check_grid(len(self.grid) * len(self.at), design.size)
-        self._check_size()
+        self._choose_pairs()
         self._rows = curve_rows(self.grid, what, self.at)
         self.grid.warn_of_held_covariates()
         self.grid.warn_of_approximations(what, self.at)
         n = len(design.groups)
         if design.lost is None or not design.lost.size:
-            warn_of_extrapolation(
-                design, np.tile(self.at, n), np.repeat(np.arange(n), len(self.at))
-            )
+            groups = np.repeat(np.arange(n), len(self.at))
+            warn_of_extrapolation(design, np.tile(self.at, n), groups)
 
-    def _check_size(self) -> None:
-        pass
+    def _choose_pairs(self) -> None:
+        """For contrasts, which must check their number before any rows are made."""
 
     def estimand(self, distribution: CoefDistribution) -> Estimand:
         return Estimand.linear(self._rows, distribution.design_coef)
@@ -81,7 +82,7 @@ class Estimates:
 
     @property
     def cells_shown(self) -> dict[str, Array]:
-        """The columns that name a level of ``of``."""
+        """For each column of the table that names a level of ``of``, the cells that it shows."""
         return {"group": np.arange(len(self.grid))}
 
     def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
@@ -98,11 +99,11 @@ class Estimates:
 
     def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
         grid, n, cells = self.grid, len(self.times), self.cells_shown
-        levels = {name: grid.cells[own].repeat(n, axis=0) for name, own in cells.items()}
-        labels = {name: grid.of.levels[own[:, -1]].tolist() for name, own in levels.items()}
+        levels = {name: grid.cells[shown].repeat(n, axis=0) for name, shown in cells.items()}
+        labels = {name: grid.of.levels[codes[:, -1]].tolist() for name, codes in levels.items()}
         rows = pd.DataFrame(labels | {"time": np.tile(self.times, len(cells["group"]))})
         each = np.tile(np.arange(len(rows)), columns["se"][..., 0].size)
-        columns = {name: own.ravel() for name, own in columns.items()}
+        columns = {name: values.ravel() for name, values in columns.items()}
         table = rows.take(each).reset_index(drop=True).assign(**columns)
         for j, factor in enumerate(grid.by):
             name = f"{factor.label} (by)" if factor.label in table else factor.label
@@ -114,7 +115,7 @@ class Estimates:
 
 
 class Contrasts(Estimates):
-    """Each of the ``cells`` less the one in ``bases``."""
+    """Each of ``cells`` minus its reference cell, which is in ``bases``."""
 
     is_contrast = True
 
@@ -122,12 +123,12 @@ class Contrasts(Estimates):
         self,
         design: Design,
         what: str = "mean",
-        at: Any = None,
+        at: Times = None,
         *,
-        reference: Any = None,
+        reference: object = None,
         adjust: str | None = None,
         alternative: str = "two-sided",
-        margin: Any = None,
+        margin: ArrayLike | None = None,
         family: str = "time",
         **keywords: Any,
     ) -> None:
@@ -137,22 +138,21 @@ class Contrasts(Estimates):
         self.alternative = read_alternative(alternative, margin, self.transform)
         check_adjustment(adjust, self._reference is not None, alternative, family)
 
-    def _check_size(self) -> None:
+    def _choose_pairs(self) -> None:
         of, n = self.grid.of, len(self.grid.of.levels)
         self._reference = of.reference if self._reference is None else self._reference
         pairs = n * (n - 1) // 2 if self._reference is None else n - 1
         limits.check_grid(pairs * len(self.grid) // n * len(self.times), self.grid.design.size)
         starts = np.arange(0, len(self.grid), n)[:, None]
-        self.cells, self.bases = (
-            (starts + own).ravel() for own in comparisons(of, self._reference)
-        )
+        levels, references = comparisons(of, self._reference)
+        self.cells, self.bases = (starts + levels).ravel(), (starts + references).ravel()
 
     def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
         """The tests, and the intervals' half-widths in standard errors."""
         estimand, n_times = self.estimand(distribution), len(self.times)
 
         def differences(rows: Array) -> Estimand:
-            """For the table's rows at these positions."""
+            """The contrasts in these rows of the table."""
             pair, time = np.divmod(rows, n_times)
             cells, bases = self.cells[pair], self.bases[pair]
             return estimand[cells * n_times + time] - estimand[bases * n_times + time]
@@ -161,15 +161,15 @@ class Contrasts(Estimates):
         n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
         chunks = np.array_split(every, min(len(every), n_chunks))
         parts = [delta_method(distribution, differences(rows)) for rows in chunks]
-        test = TTest(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
+        test = TTest(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
         (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
         if self.adjust is None:
             return test, t_quantile(test.df, 2 * tail)
         pair, time = np.divmod(every, len(self.times))
         n = len(self.grid.of.levels)
-        own = self.cells[pair] // n * len(self.times) + time
+        family_codes = self.cells[pair] // n * len(self.times) + time
         pooled, sides = self.family == "all", self.alternative.sides
-        families = Families(own, pooled, n, differences, sides)
+        families = Families(family_codes, pooled, n, differences, sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
 
     @property
@@ -181,26 +181,21 @@ class Contrasts(Estimates):
         return self.alternative.opened(test.columns(alpha, critical))
 
 
-def _times(design: Design, what: str, at: Any) -> Array:
+def _times(design: Design, what: str, at: Times) -> Array:
     schedule, is_span = design.panel.schedule, what in ("change", "auc")
-    times = schedule.times
+    times, scale = schedule.times, design.panel.scale
     if at is None:
         at = _whole_span(times) if is_span else times
     else:
         given = list(at) if pd.api.types.is_list_like(at) else [at]
-        _warn_of_positions(design.panel.scale, given)
-        are_visits = design.panel.names.visit is not None and all(type(own) is str for own in given)
+        _warn_of_positions(scale, given)
+        are_visits = design.panel.names.visit is not None and all(type(t) is str for t in given)
         visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
-        at = (
-            times[visits]
-            if min(visits) >= 0
-            else read_time_argument(given, "at", design.panel.scale)
-        )
-    scale = design.panel.scale
+        at = times[visits] if min(visits) >= 0 else read_time_argument(given, "at", scale)
     if scale.ordinal and what == "auc":
         raise ModelError(
             f"An area needs times, and the labels of {show(design.panel.names.time)} give only an "
-            f"order.",
+            "order.",
             "Ask for 'average', or give a numeric column as time=.",
         )
     if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what == "auc" and len(at) > 2)):
@@ -211,8 +206,8 @@ def _times(design: Design, what: str, at: Any) -> Array:
     return at
 
 
-def _warn_of_positions(scale: TimeScale, given: list[Any]) -> None:
-    """Where a number is one visit's position, and another visit's label."""
+def _warn_of_positions(scale: TimeScale, given: list[object]) -> None:
+    """Warn if a number in at= is one visit's position, but appears in another visit's label."""
     for number in filter(pd.api.types.is_number, given if scale.ordinal else []):
         for position, label in scale.names.items():
             if position != number and show(number) in re.findall(r"\d+", label):
@@ -233,7 +228,7 @@ def _whole_span(times: Array) -> Array:
     return ends
 
 
-def comparisons(of: Classifier, reference: Any) -> tuple[Array, Array]:
+def comparisons(of: Classifier, reference: object) -> tuple[Array, Array]:
     """The levels to compare, and those to subtract from them."""
     n = len(of.levels)
     if n < 2:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from agcm import limits
-from agcm.inference.tests import t_pvalue, t_quantile
+from agcm.inference.tests import sided_pvalue, t_quantile
 from agcm.linalg import Array
 
 LEVELS = np.linspace(-6, 12, 361)
@@ -18,7 +18,7 @@ DRAWS = 2**14
 
 
 class LargestT:
-    """From the multiple at some ``levels``, which is at most ``size``."""
+    """Interpolates ``multiple``, given at the critical values ``levels``, for ``size`` tests."""
 
     def __init__(self, levels: Array, multiple: Array, sides: int, size: int) -> None:
         from scipy.interpolate import CubicSpline
@@ -27,7 +27,7 @@ class LargestT:
         self._sides, self._size = sides, size
 
     def _mean_multiple(self, t: Array, df: Array) -> Array:
-        """Over the scales s at which one comparison rejects."""
+        """The multiple, averaged over the estimated scale s given that one comparison rejects."""
         nu, t = np.minimum(df, 1e9)[:, None], t[:, None]
         low, high = -np.maximum(10 / np.sqrt(nu), 30 / nu), np.minimum(7 / np.sqrt(nu), 5)
         centre = np.log(nu / (nu + np.maximum(t, 0) ** 2)) / 2
@@ -36,21 +36,18 @@ class LargestT:
         log_weight = nu * (log_s - np.expm1(2 * log_s) / 2) + special.log_ndtr(-c)
         return (special.softmax(log_weight, axis=1) * self._spline(c.clip(*self._ends))).sum(axis=1)
 
-    def _single(self, t: Array, df: Array) -> Array:
-        tail = t_pvalue(t, df) / 2
-        return self._sides * np.where(t < 0, 1 - tail, tail)
-
     def pvalues(self, t: Array, df: Array) -> Array:
-        """Many are interpolated, in t and in 1 / df."""
+        """Adjusted p-values. If there are many, they are interpolated in t and in 1 / df."""
         from scipy.interpolate import CubicSpline
 
         nodes, weights = _nodes(1 / np.minimum(df, 1e9))
         grid = np.sinh(np.linspace(np.arcsinh(t.min(initial=0)), np.arcsinh(t.max(initial=1)), 120))
         if len(t) <= len(nodes) * len(grid):
-            return np.minimum(self._single(t, df) * self._mean_multiple(t, df), 1)
-        table = [self._mean_multiple(grid, np.full(len(grid), 1 / node)) for node in nodes]
-        multiple = (CubicSpline(grid, np.transpose(table))(t) * weights).sum(axis=1)
-        return np.minimum(self._single(t, df) * multiple, 1)
+            multiple = self._mean_multiple(t, df)
+        else:
+            table = [self._mean_multiple(grid, np.full(len(grid), 1 / node)) for node in nodes]
+            multiple = (CubicSpline(grid, np.transpose(table))(t) * weights).sum(axis=1)
+        return np.minimum(sided_pvalue(t, df, self._sides) * multiple, 1)
 
     def quantiles(self, df: Array, alpha: float) -> Array:
         """By the secant method on logarithms, from the unadjusted value and Bonferroni's."""
@@ -58,7 +55,8 @@ class LargestT:
 
         def excess(log_t: Array) -> Array:
             t = np.exp(log_t)
-            return np.log(self._single(t, 1 / nodes) * self._mean_multiple(t, 1 / nodes) / alpha)
+            unadjusted = sided_pvalue(t, 1 / nodes, self._sides)
+            return np.log(unadjusted * self._mean_multiple(t, 1 / nodes) / alpha)
 
         a, b = (np.log(t_quantile(1 / nodes, 2 * alpha / self._sides / n)) for n in (1, self._size))
         at_a, at_b = excess(a), excess(b)
@@ -73,20 +71,16 @@ class LargestT:
 
 
 def _nodes(values: Array) -> tuple[Array, Array]:
-    """A few points, and weights that give a smooth function at ``values`` from it at those."""
+    """A few nodes, and the weights that interpolate a smooth function from them to ``values``."""
     distinct, position = np.unique(values.round(12), return_inverse=True)
     if len(distinct) <= NODES:
         return distinct, np.eye(len(distinct))[position]
     from numpy.polynomial import chebyshev
 
-    centre, half, points = (
-        (distinct[0] + distinct[-1]) / 2,
-        np.ptp(distinct) / 2,
-        chebyshev.chebpts1(NODES),
-    )
-    at_values, at_points = (
-        chebyshev.chebvander(x, NODES - 1) for x in ((values - centre) / half, points)
-    )
+    centre, half = (distinct[0] + distinct[-1]) / 2, np.ptp(distinct) / 2
+    points = chebyshev.chebpts1(NODES)
+    at_values = chebyshev.chebvander((values - centre) / half, NODES - 1)
+    at_points = chebyshev.chebvander(points, NODES - 1)
     return centre + half * points, at_values @ np.linalg.inv(at_points)
 
 
@@ -112,7 +106,7 @@ def of_range(n_means: int) -> LargestT:
 
 
 def of_many_to_one(cov: Array, sides: int) -> LargestT:
-    """Dunnett's, given the factor that the comparisons share through their control.
+    """Dunnett's, by conditioning on the factor that the comparisons share through their control.
 
     Independent groups have correlations λ_i λ_j exactly. With shared covariates the closest such
     form is used, as by Hsu (1992).
@@ -135,7 +129,7 @@ def of_many_to_one(cov: Array, sides: int) -> LargestT:
 
 
 def of_any(cov: Array, sides: int) -> LargestT:
-    """By fixed quasi-random draws, each given that one comparison rejects.
+    """For any correlations, by fixed quasi-random draws conditional on one comparison rejecting.
 
     The multiple is the mean of m / (how many reject), as in Owen, Maximov and Chertkov (2019). Its
     relative error is a few parts in a thousand, however small the p-value.
@@ -147,11 +141,11 @@ def of_any(cov: Array, sides: int) -> LargestT:
     values, vectors = np.linalg.eigh(R)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
     u, multiple = qmc.Sobol(m + 2, seed=0).random(DRAWS), np.zeros(len(levels))
-    for own in np.array_split(u, 1 + u.size // limits.CHUNK_CELLS):
-        chosen, z = (own[:, 0] * m).astype(int), special.ndtri(own[:, 2:].clip(1e-12)) @ root.T
+    for draws in np.array_split(u, 1 + u.size // limits.CHUNK_CELLS):
+        chosen, z = (draws[:, 0] * m).astype(int), special.ndtri(draws[:, 2:].clip(1e-12)) @ root.T
         z -= R[chosen] * z[np.arange(len(z)), chosen, None]
         for i, level in enumerate(levels):
-            given = z - R[chosen] * special.ndtri(own[:, 1:2].clip(1e-12) * special.ndtr(-level))
+            given = z - R[chosen] * special.ndtri(draws[:, 1:2].clip(1e-12) * special.ndtr(-level))
             rejecting = ((np.abs(given) if sides == 2 else given) >= level - 1e-9).sum(axis=1)
             multiple[i] += (m / np.maximum(rejecting, 1)).sum() / DRAWS
     return LargestT(levels, multiple, sides, m)

@@ -27,14 +27,15 @@ _ALIASES = {
     "ho": "hommel",
 }
 
-# Comparisons in one family whose joint distribution is simulated.
+# The most comparisons in a family whose joint distribution has to be simulated.
 MOST_SIMULATED = 300
 
 
 class Families(NamedTuple):
-    """Rows with one number in ``codes`` compare ``n_levels`` levels at one time.
+    """Contrasts with the same number in ``codes`` compare ``n_levels`` levels at one time.
 
-    Each such set is a family, unless they are ``pooled``. ``rows`` gives rows by their positions.
+    Each such set is a family, unless all are ``pooled`` into one. ``rows`` returns the contrasts at
+    given positions.
     """
 
     codes: Array
@@ -74,26 +75,27 @@ def adjusted(
     alpha: float,
 ) -> tuple[TTest, Array]:
     """Adjusted p-values and critical values. Large values of ``evidence`` reject."""
-    sides, codes = families.sides, families.codes * (not families.pooled)
+    sides = families.sides
+    codes = np.zeros_like(families.codes) if families.pooled else families.codes
     p, critical = test.pvalue.copy(), t_quantile(test.df, 2 * alpha / sides)
     if np.bincount(codes).max() == 1:
         warn(
             f"adjust={adjust!r} changes nothing, because each family has one comparison.",
-            "family='all' adjusts over all rows." * (len(codes) > 1),
+            "family='all' adjusts over all rows." if len(codes) > 1 else "",
         )
-    together = len(set(families.codes)) == 1 or not families.pooled
-    if adjust == "tukey" and together and sides == 2 and families.n_levels > 2:
+    at_one_time = len(set(families.codes)) == 1 or not families.pooled
+    if adjust == "tukey" and at_one_time and sides == 2 and families.n_levels > 2:
         known, largest = ~np.isnan(p), largest_t.of_range(families.n_levels)
         p[known] = largest.pvalues(evidence[known], test.df[known])
         critical[known] = largest.quantiles(test.df[known], alpha)
         return test._replace(pvalue=p), critical
     for study, family in product(np.ndindex(p.shape[:-1]), np.unique(codes)):
         members = np.flatnonzero((codes == family) & ~np.isnan(p[study]))
-        own, size = (*study, members), len(members)
+        rows, size = (*study, members), len(members)
         if size < 2:
             continue
         if adjust in ("tukey", "dunnett"):
-            is_simple = adjust == "dunnett" and together
+            is_simple = adjust == "dunnett" and at_one_time
             if size > MOST_SIMULATED and not is_simple:
                 raise ModelError(
                     f"adjust={adjust!r} is limited to {MOST_SIMULATED} comparisons in a family "
@@ -101,22 +103,25 @@ def adjusted(
                     "Use adjust='holm'.",
                 )
             L = families.rows(members).gradient @ distribution.to_design
-            of = largest_t.of_many_to_one if is_simple else largest_t.of_any
-            largest = of(L @ distribution.cov[study] @ L.T, sides)
-            p[own] = largest.pvalues(evidence[own], test.df[own])
-            critical[own] = largest.quantiles(test.df[own], alpha)
+            distribution_of = largest_t.of_many_to_one if is_simple else largest_t.of_any
+            largest = distribution_of(L @ distribution.cov[study] @ L.T, sides)
+            p[rows] = largest.pvalues(evidence[rows], test.df[rows])
+            critical[rows] = largest.quantiles(test.df[rows], alpha)
         else:
             from statsmodels.stats.multitest import multipletests
 
             method = _ALIASES.get(adjust, adjust)
-            p[own] = holm(p[own]) if method == "holm" else multipletests(p[own], alpha, method)[1]
-            each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
-            critical[own] = t_quantile(test.df[own], 2 * each / sides)
+            if method == "holm":
+                p[rows] = holm(p[rows])
+            else:
+                p[rows] = multipletests(p[rows], alpha, method)[1]
+            alpha_each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
+            critical[rows] = t_quantile(test.df[rows], 2 * alpha_each / sides)
     return test._replace(pvalue=p), critical
 
 
 def holm(p: Array) -> Array:
-    """statsmodels' Holm collects garbage in each call, which takes as long as many fits."""
+    """Holm's p-values. statsmodels' version collects garbage, which costs as much as many fits."""
     order = np.argsort(p)
     steps = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
     return np.minimum(steps, 1)[np.argsort(order)]

@@ -4,10 +4,10 @@ H = (CΘ̂V′)′(C K_i C′)⁻¹(CΘ̂V′)        E = V A_i V′        on �
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from agcm.arguments import check_count
@@ -17,7 +17,7 @@ from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.grid.hypothesis import joint_hypothesis
 from agcm.inference.tests import F_COLUMNS, f_pvalue
 from agcm.linalg import Array, independent_rows, whitener
-from agcm.mean.design import Design
+from agcm.mean.design import Design, term_labels
 from agcm.pickling import Versioned
 from agcm.wording import listing, show
 
@@ -46,7 +46,9 @@ class MultivariateTest(Versioned):
         return f"{self.table}\nIn large samples (Corollary 4.1): {large}"
 
 
-def mv_test(estimate: Estimate, C: Any, V: Any, block: Any, robust: bool) -> MultivariateTest:
+def mv_test(
+    estimate: Estimate, C: ArrayLike, V: ArrayLike, block: object, robust: bool
+) -> MultivariateTest:
     if not isinstance(estimate, TwoStageEstimate):
         raise ModelError(
             f"mv_test needs a two-stage fit, and this one is by {estimate.spec.method.upper()}.",
@@ -59,19 +61,19 @@ def mv_test(estimate: Estimate, C: Any, V: Any, block: Any, robust: bool) -> Mul
         )
     design = estimate.design
     i = _block_position(design, block)
-    layout, own = estimate.estimator.blocks[i], estimate.fits[i]
+    layout, fit = estimate.estimator.blocks[i], estimate.fits[i]
     C = _matrix(C, "C", [design.columns[j].name for j in layout.columns])
-    V = _matrix(V, "V", [term or "Intercept" for term in design.profiles[layout.columns[0]].terms])
+    V = _matrix(V, "V", term_labels(design.profiles[layout.columns[0]]))
     span = slice(*design.offsets[layout.columns[0] : layout.columns[0] + 2])
     padded = np.zeros((len(V), design.size))
     padded[:, span] = V
     mapped = joint_hypothesis(design, padded, np.zeros(len(V)))
-    root = np.linalg.cholesky(own.A)
+    root = np.linalg.cholesky(fit.A)
     left = _polar(np.linalg.solve(layout.R.T, C.T).T)
     basis = np.linalg.qr((mapped.rows[:, span] @ root).T)[0]
     right = _polar(mapped.stated[:, span] @ root @ basis) @ basis.T
-    standardised = left @ own.theta @ np.linalg.solve(root.T, right.T)
-    roots = np.linalg.svd(whitener(left @ own.K @ left.T) @ standardised, compute_uv=False) ** 2
+    standardised = left @ fit.theta @ np.linalg.solve(root.T, right.T)
+    roots = np.linalg.svd(whitener(left @ fit.K @ left.T) @ standardised, compute_uv=False) ** 2
     z = standardised * np.sqrt(estimate.estimator.r)
     chi2 = float((z**2).sum())
     table = _classical_tests(roots, len(V), len(C), estimate.estimator.nu[i])
@@ -84,13 +86,13 @@ def _polar(M: Array) -> Array:
     return U @ V
 
 
-def _block_position(design: Design, block: Any) -> int:
+def _block_position(design: Design, block: object) -> int:
     profiles = list(design.blocks)
     if block is None and len(profiles) == 1:
         return 0
     if design.coding is None and block is not None and not isinstance(block, str):
-        if check_count("block", block, 0) < len(profiles):
-            return int(block)
+        if (position := check_count("block", block, 0)) < len(profiles):
+            return position
     elif block is not None and design.group_profiles:
         return profiles.index(design.group_profiles[design.groups.position(block, "block")])
     choices = design.groups.keys if design.coding else range(len(profiles))
@@ -100,7 +102,7 @@ def _block_position(design: Design, block: Any) -> int:
     )
 
 
-def _matrix(given: Any, name: str, columns: list[str]) -> Array:
+def _matrix(given: ArrayLike, name: str, columns: list[str]) -> Array:
     try:
         M = np.atleast_2d(np.array(given, float))
     except (TypeError, ValueError):

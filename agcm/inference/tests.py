@@ -3,7 +3,9 @@
 Both take a distribution with batch axes, so simulated studies run this same code.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from scipy.linalg import null_space
 from agcm import limits
 from agcm.arguments import check_alpha
 from agcm.errors import ModelError, warn
+from agcm.formula.parsing import Constraints
 from agcm.grid.curves import Estimand
 from agcm.grid.hypothesis import (
     Hypothesis,
@@ -26,13 +29,20 @@ from agcm.mean.design import Design
 from agcm.vcov.distribution import CoefDistribution
 from agcm.working import is_unknown
 
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+# A number, or an array with a distribution's batch axes.
+Batched = Any
+
 ESTIMATE_COLUMNS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue"]
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 
 
 class TTest(NamedTuple):
-    """One entry for each row. A row of zeros is exactly zero: it has no test. One that the data
-    cannot estimate is NaN.
+    """One entry for each row of a hypothesis.
+
+    A row of zeros has the estimate 0 and no test. A row that is not estimable is NaN.
     """
 
     estimate: Array
@@ -54,11 +64,11 @@ class TTest(NamedTuple):
 
 
 class FTest(NamedTuple):
-    fvalue: Any
+    fvalue: Batched
     df_num: int
-    df_denom: Any
-    pvalue: Any
-    wald: Any
+    df_denom: Batched
+    pvalue: Batched
+    wald: Batched
 
     def row(self) -> list[float]:
         return [float(self.fvalue), self.df_num, float(self.df_denom), float(self.pvalue)]
@@ -76,7 +86,13 @@ def t_pvalue(t: Array, df: Array) -> Array:
     return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(t)), finite)
 
 
-def f_pvalue(f: Any, df_num: Any, df_denom: Any) -> Array:
+def sided_pvalue(t: Array, df: Array, sides: int) -> Array:
+    """For a test that rejects when ``t`` is large. A two-sided test passes |t|."""
+    tail = t_pvalue(t, df) / 2
+    return sides * np.where(t < 0, 1 - tail, tail)
+
+
+def f_pvalue(f: Batched, df_num: Batched, df_denom: Batched) -> Array:
     finite = special.fdtrc(df_num, np.where(np.isinf(df_denom), 1, df_denom), f)
     return np.where(np.isinf(df_denom), special.chdtrc(df_num, f * df_num), finite)
 
@@ -88,9 +104,8 @@ def _degrees_of_freedom(A1: Array) -> Array:
 
 def _whole_if_exact(df: Array) -> Array:
     """Exact tests have whole degrees of freedom, which rounding would show as 22.99999999."""
-    return np.where(
-        np.abs(df - np.round(np.minimum(df, 1e15))) < 1e-10 * np.minimum(df, 1e15), np.round(df), df
-    )
+    finite = np.minimum(df, 1e15)
+    return np.where(np.abs(df - np.round(finite)) < 1e-10 * finite, np.round(df), df)
 
 
 def t_test(distribution: CoefDistribution, rows: Array, values: Array | float = 0.0) -> TTest:
@@ -106,21 +121,22 @@ def delta_method(
     unknown = is_unknown(estimand.gradient, distribution.lost)
     L[unknown] = 0
     size = np.abs(L).max(axis=1)
-    live, estimate = np.flatnonzero(size > 0), np.where(size > 0, estimand.value, 0.0)
+    nonzero, estimate = np.flatnonzero(size > 0), np.where(size > 0, estimand.value, 0.0)
     se, (df, t) = np.zeros(estimate.shape), np.full((2, *estimate.shape), np.nan)
     step = max(1, limits.CHUNK_CELLS // distribution.cells_per_row)
-    for some in (live[start : start + step] for start in range(0, len(live), step)):
-        own = L[some] / size[some, None]
-        se[..., some] = size[some] * np.sqrt((own @ distribution.cov * own).sum(axis=-1))
-        own = own / np.sqrt((own @ distribution.reference * own).sum(axis=-1))[..., None]
-        df[..., some] = _degrees_of_freedom(distribution.row_variances(own))
-    t[..., live] = (estimate - values)[..., live] / se[..., live]
+    for chunk in (nonzero[start : start + step] for start in range(0, len(nonzero), step)):
+        scaled = L[chunk] / size[chunk, None]
+        se[..., chunk] = size[chunk] * np.sqrt((scaled @ distribution.cov * scaled).sum(axis=-1))
+        variance = (scaled @ distribution.reference * scaled).sum(axis=-1)
+        scaled = scaled / np.sqrt(variance)[..., None]
+        df[..., chunk] = _degrees_of_freedom(distribution.row_variances(scaled))
+    t[..., nonzero] = (estimate - values)[..., nonzero] / se[..., nonzero]
     estimate[..., unknown] = se[..., unknown] = np.nan
     return TTest(estimate, se, df, t, t_pvalue(t, df))
 
 
 def _working_rows(distribution: CoefDistribution, rows: Array) -> Array:
-    """Exactly zero where a common baseline ties them to that."""
+    """``rows`` in working coordinates; exactly zero if the model's restrictions make them zero."""
     L = rows @ distribution.to_design
     if distribution.free is not None:
         L[~_free_part(rows, distribution.free).any(axis=1)] = 0
@@ -128,56 +144,58 @@ def _working_rows(distribution: CoefDistribution, rows: Array) -> Array:
 
 
 def _free_part(rows: Array, free: Array) -> Array:
-    """In design coordinates: in working ones, rounding can pass for a direction of its own."""
+    """``rows`` on the free coefficients, with rounding errors set to zero.
+
+    This uses design coordinates, since in working ones a rounding error can look like a real
+    direction.
+    """
     part = rows @ free
     return part * (np.abs(part) > 1e-11 * (np.abs(rows) @ np.abs(free)))
 
 
 def estimable_part(hypothesis: Hypothesis, lost: Array | None) -> Hypothesis:
-    """Of a hypothesis that rows are zero."""
+    """The part that the data can estimate, of a hypothesis that rows are zero."""
     if lost is None or not is_unknown(hypothesis.rows, lost).any():
         return hypothesis
     rows = null_space((hypothesis.rows @ lost).T, 1e-9).T @ hypothesis.rows
-    return zero_hypothesis(
-        rows * (np.abs(rows) > 1e-11 * np.abs(hypothesis.rows).max(axis=0)), True
-    )
+    is_nonzero = np.abs(rows) > 1e-11 * np.abs(hypothesis.rows).max(axis=0)
+    return zero_hypothesis(rows * is_nonzero, independent=True)
 
 
-def _untied(distribution: CoefDistribution, hypothesis: Hypothesis) -> Hypothesis:
-    """Less the constraints that the model has already."""
+def _without_implied(distribution: CoefDistribution, hypothesis: Hypothesis) -> Hypothesis:
+    """The hypothesis without the constraints that the model already imposes."""
     if distribution.free is None:
         return hypothesis
     L = _free_part(hypothesis.rows, distribution.free)
     keep = independent_rows(L, 1e-9) if len(L) else np.zeros(0, int)
-    if hypothesis.values.any() and len(independent_rows(np.c_[L, hypothesis.values], 1e-9)) > len(
-        keep
-    ):
+    values = hypothesis.values
+    if values.any() and len(independent_rows(np.c_[L, values], 1e-9)) > len(keep):
         raise ModelError(
             "The constraints contradict the common baseline.", "Remove or correct one."
         )
-    return Hypothesis(hypothesis.rows[keep], hypothesis.values[keep], hypothesis.stated)
+    return Hypothesis(hypothesis.rows[keep], values[keep], hypothesis.stated)
 
 
 def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
-    """NaN if the data cannot estimate it, or on 0 degrees of freedom if the model implies it."""
+    """The test is NaN if it is not estimable, and also has 0 df if the model implies it."""
     if is_unknown(hypothesis.rows, distribution.lost).any():
         return FTest(np.nan, len(hypothesis.rows), np.inf, np.nan, np.nan)
-    hypothesis = _untied(distribution, hypothesis)
+    hypothesis = _without_implied(distribution, hypothesis)
     rank = len(hypothesis.rows)
     if rank == 0:
         return FTest(np.nan, 0, np.inf, np.nan, np.nan)
-    # Among many groups, most coefficients are in no row.
+    # With many groups, most coefficients appear in no row, and skipping them saves time.
     used = hypothesis.stated.any(axis=0) | hypothesis.rows.any(axis=0)
     to_design = distribution.to_design[used]
     working = hypothesis.rows[:, used] @ to_design
-    live = np.flatnonzero(working.any(axis=0))
-    basis, R = np.linalg.qr(working[:, live].T)
-    departure = distribution.coef[..., live] @ basis
+    involved = np.flatnonzero(working.any(axis=0))
+    basis, R = np.linalg.qr(working[:, involved].T)
+    departure = distribution.coef[..., involved] @ basis
     if hypothesis.values.any():
         departure = departure - np.linalg.solve(R.T, hypothesis.values)
-    T = whitener(basis.T @ distribution.reference[..., live[:, None], live] @ basis)
+    T = whitener(basis.T @ distribution.reference[..., involved[:, None], involved] @ basis)
     L, z = np.zeros((*T.shape[:-1], working.shape[1])), T @ departure[..., None]
-    L[..., live] = T @ basis.T
+    L[..., involved] = T @ basis.T
     if distribution.cov is not distribution.reference:
         values, vectors = np.linalg.eigh(L @ distribution.cov @ transpose(L))
         singular = values[..., :1] <= 1e-12 * values[..., -1:]  # a sandwich from too few subjects
@@ -208,6 +226,7 @@ def warn_of_unknown(estimates: Array) -> None:
 
 
 def warn_if_undefined(row: list[float]) -> list[float]:
+    """Pass on a row of ``F_COLUMNS``, with a warning if its test is NaN or has very few df."""
     warn_of_few_df(np.array(row[2:3]))
     if np.isnan(row[0]) and row[2:3] == [np.inf]:
         cause = "needs a cell that has no data" if row[1] else "has nothing left to test"
@@ -228,13 +247,15 @@ def f_table(rows: list[list[float]], index: pd.Index) -> pd.DataFrame:
     )
 
 
-def _results(**fields: Any) -> Any:
+def _results(**fields: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     return ContrastResults(**fields)
 
 
-def t_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+def t_results(
+    design: Design, distribution: CoefDistribution, constraints: Constraints
+) -> ContrastResults:
     L, values = read_constraints(design, constraints)
     test = t_test(distribution, design_rows(design, L), values)
     warn_of_few_df(test.df)
@@ -245,22 +266,27 @@ def t_results(design: Design, distribution: CoefDistribution, constraints: Any) 
     return results
 
 
-def _joint(design: Design, distribution: CoefDistribution, constraints: Any) -> FTest:
+def _joint(design: Design, distribution: CoefDistribution, constraints: Constraints) -> FTest:
     hypothesis = joint_hypothesis(design, *read_constraints(design, constraints))
     return f_test(distribution, hypothesis)
 
 
-def f_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+def f_results(
+    design: Design, distribution: CoefDistribution, constraints: Constraints
+) -> ContrastResults:
     f, df_num, df_denom, pvalue = warn_if_undefined(_joint(design, distribution, constraints).row())
     results = _results(F=f, df_num=df_num, df_denom=df_denom)
     results.pvalue = pvalue  # SciPy's F has none at infinite degrees of freedom
     return results
 
 
-def wald_results(design: Design, distribution: CoefDistribution, constraints: Any) -> Any:
+def wald_results(
+    design: Design, distribution: CoefDistribution, constraints: Constraints
+) -> ContrastResults:
     test = _joint(design, distribution, constraints)
     rank = test.df_num
-    warn_if_undefined([test.wald, rank, *[np.inf] * bool(np.isinf(test.df_denom))])
+    # A chi-squared test has no denominator df to warn of, but infinity tells why a test is NaN.
+    warn_if_undefined([test.wald, rank, np.inf] if np.isinf(test.df_denom) else [test.wald, rank])
     return _results(
         statistic=float(test.wald), df_denom=rank, distribution="chi2", dist_args=(rank,)
     )
