@@ -1,9 +1,9 @@
 """One table of a document, and its layout as text. All use of tabulate."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -12,13 +12,15 @@ WIDTH = 80
 Rows = list[list[str]]
 
 
-def _tabulate(rows: Rows, style: str, alignment: list[str], **options: Any) -> str:
+def _tabulate(
+    rows: Rows, style: str, alignment: list[str], headers: str | Sequence[str] = ()
+) -> str:
     from tabulate import tabulate
 
-    return str(tabulate(rows, tablefmt=style, colalign=alignment, disable_numparse=True, **options))
+    return str(tabulate(rows, headers, style, colalign=alignment, disable_numparse=True))
 
 
-def _escaped(rows: Rows, escape: Callable[[str], str]) -> Rows:
+def map_cells(rows: Rows, escape: Callable[[str], str]) -> Rows:
     return [[escape(cell) for cell in row] for row in rows]
 
 
@@ -27,28 +29,32 @@ def wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
 
 
 def _text_table(rows: Rows) -> list[str]:
-    """A name too long to stand beside its numbers gets a line of its own, and so stays whole."""
+    """A name too long to fit beside its numbers is put on the line above, and never cut."""
     cells = [row[1:] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     spare = WIDTH - sum(widths) - max(len(row[0]) for row in rows)
     gap = " " * min(max(spare // len(widths), 2), 6)
-    numbers = _tabulate(cells, _spaced(gap), ["right"] * len(widths)).split("\n")
+    numbers = _aligned_lines(cells, gap, ["right"] * len(widths))
     room, lines = WIDTH - max(map(len, numbers)), []
     for i, ((name, *_), line) in enumerate(zip(rows, numbers, strict=True)):
         fits = len(name) < room
         lines += [name.ljust(room) + line] if fits else [*wrap(name), " " * room + line]
-        lines += ["-" * WIDTH] * (i == 0)
+        if i == 0:
+            lines.append("-" * WIDTH)
     return lines
 
 
-def _spaced(gap: str) -> Any:
+def _aligned_lines(rows: Rows, gap: str, alignment: list[str]) -> list[str]:
     from tabulate import simple_separated_format
 
-    return simple_separated_format(gap)
+    return _tabulate(rows, simple_separated_format(gap), alignment).split("\n")
 
 
 class Block(NamedTuple):
-    """A table whose first row is its header, and whose first few columns are ``labels``."""
+    """A table of text, whose first ``labels`` columns are row labels.
+
+    Its first row is the header. Without ``has_header``, each row holds pairs of a name and a value.
+    """
 
     rows: Rows
     labels: int = 1
@@ -63,7 +69,7 @@ class Block(NamedTuple):
     def rendered(self, style: str, escape: Callable[[str], str] = str) -> str:
         blank = [""] * len(self.rows[0]) if style == "pipe" else ()
         headers = "firstrow" if self.has_header else blank
-        return _tabulate(_escaped(self.rows, escape), style, self.alignment, headers=headers)
+        return _tabulate(map_cells(self.rows, escape), style, self.alignment, headers=headers)
 
     def frame(self) -> pd.DataFrame:
         header, *rows = self.rows
@@ -80,15 +86,16 @@ class Block(NamedTuple):
             return _text_table(self.rows)
         rows = self.rows
         body = [max(map(len, column)) for column in zip(*rows[1:], strict=True)]
-        if sum(map(max, body, map(len, rows[0]))) + 2 * len(body) > WIDTH + 2:  # on two lines, then
-            halves = [_halves(text, width) for text, width in zip(rows[0], body, strict=True)]
+        if sum(map(max, body, map(len, rows[0]))) + 2 * len(body) > WIDTH + 2:
+            halves = [_split_header(text, width) for text, width in zip(rows[0], body, strict=True)]
             rows = [*map(list, zip(*halves, strict=True)), *rows[1:]]
-        lines = _tabulate(rows, _spaced("  "), self.alignment).split("\n")
+        lines = _aligned_lines(rows, "  ", self.alignment)
         header = len(rows) - len(self.rows) + 1
         return [*lines[:header], "-" * WIDTH, *lines[header:]]
 
 
-def _halves(text: str, width: int) -> list[str]:
+def _split_header(text: str, width: int) -> list[str]:
+    """Two lines, broken at the space nearest the middle if the text is wider than ``width``."""
     spaces = [i for i, character in enumerate(text) if character == " "]
     if len(text) <= width or not spaces:
         return ["", text]

@@ -1,17 +1,18 @@
 """Plots that check a fit's assumptions: residuals, outlying subjects, and the covariance."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from scipy import special
 from statsmodels.graphics.gofplots import ProbPlot
 
+from agcm.linalg import Array
 from agcm.report import style
-from agcm.report.frames import Covariances, Titles, text_of
+from agcm.report.frames import Covariances, Titles
 from agcm.report.style import mark_visits
+from agcm.wording import text_of
 
 MOST_POINTS = 5_000
 MOST_NAMED = 5
@@ -24,8 +25,8 @@ def diagnostics(residuals: pd.DataFrame, distances: pd.DataFrame, titles: Titles
     shown = _thinned(residuals)
     sample = "" if len(shown) == len(residuals) else f" ({len(shown):,} shown)"
     _scatter(by_time, shown["time"], shown["residual"], shown["group"], titles)
-    for g, own in residuals.groupby("group"):
-        means = own.groupby("visit")[["time", "residual"]].mean().to_numpy()
+    for g, of_group in residuals.groupby("group"):
+        means = of_group.groupby("visit")[["time", "residual"]].mean().to_numpy()
         by_time.plot(*means.T, color=style.colour(g, titles))
     style.label(by_time, titles.time, "residual", f"Residuals and their means by time{sample}")
     mark_visits(by_time, titles)
@@ -43,19 +44,18 @@ def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
     return frame if len(frame) <= MOST_POINTS else frame.sample(MOST_POINTS, random_state=0)
 
 
-def _scatter(ax: Axes, x: Any, y: Any, group: Any, titles: Titles) -> None:
+def _scatter(ax: Axes, x: pd.Series, y: pd.Series, group: pd.Series, titles: Titles) -> None:
     few = len(x) < 1000
     colours = [style.colour(g, titles) for g in group]
     ax.scatter(x, y, s=16 if few else 5, c=colours, alpha=0.65 if few else 0.35, linewidths=0)
 
 
-def _quantiles(ax: Axes, z: Any) -> None:
+def _quantiles(ax: Axes, z: Array) -> None:
     n = len(z)
     ranks = np.arange(n)
     if n > MOST_POINTS:  # evenly along the axis, which keeps every point in the tails
-        ranks = np.unique(
-            (special.ndtr(np.linspace(-6, 6, MOST_POINTS)) * n).astype(int).clip(0, n - 1)
-        )
+        shares = special.ndtr(np.linspace(-6, 6, MOST_POINTS))
+        ranks = np.unique((shares * n).astype(int).clip(0, n - 1))
     plot = ProbPlot(z, a=0.5)
     ax.plot(plot.theoretical_quantiles[ranks], plot.sample_quantiles[ranks], ".", color=style.GREY)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle="--")
@@ -82,23 +82,23 @@ def _distances(ax: Axes, distances: pd.DataFrame, titles: Titles) -> None:
 
 def covariance(strata: list[Covariances], titles: Titles) -> Figure:
     figure, axes = style.panels(len(strata), 3, (11, 0.3 + 3.2 * len(strata)))
-    for (by_time, fitted, empirical), own in zip(axes, strata, strict=True):
-        colour = style.GREY if own.group is None else style.colour(own.group, titles)
-        whose = f": {own.label}" if own.label else ""
-        times, variances = own.variances.index.to_numpy(), own.variances.to_numpy().T
+    for (by_time, fitted, empirical), stratum in zip(axes, strata, strict=True):
+        colour = style.GREY if stratum.group is None else style.colour(stratum.group, titles)
+        suffix = f": {stratum.label}" if stratum.label else ""
+        times, variances = stratum.variances.index.to_numpy(), stratum.variances.to_numpy().T
         by_time.plot(times, variances[0], color=colour, label="fitted")
         by_time.plot(times, variances[1], "o", color=colour, label="empirical")
         by_time.set_ylim(0, 1.1 * np.nanmax(variances))
         mark_visits(by_time, titles, small=True)
         by_time.legend(frameon=False)
-        style.label(by_time, titles.time, f"variance of {titles.response}", f"Variances{whose}")
-        _heat_map(fitted, own.fitted, f"Fitted correlations{whose}", titles)
-        image = _heat_map(empirical, own.empirical, f"Empirical correlations{whose}", titles)
+        style.label(by_time, titles.time, f"variance of {titles.response}", f"Variances{suffix}")
+        _heat_map(fitted, stratum.fitted, f"Fitted correlations{suffix}", titles)
+        image = _heat_map(empirical, stratum.empirical, f"Empirical correlations{suffix}", titles)
         figure.colorbar(image, ax=empirical, label="correlation", shrink=0.9)
     return figure
 
 
-def _heat_map(ax: Axes, correlations: pd.DataFrame, title: str, titles: Titles) -> Any:
+def _heat_map(ax: Axes, correlations: pd.DataFrame, title: str, titles: Titles) -> AxesImage:
     values, p = correlations.to_numpy(), len(correlations)
     image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
     ticks = np.arange(0, p, 1 + (p - 1) // 7)
@@ -108,7 +108,8 @@ def _heat_map(ax: Axes, correlations: pd.DataFrame, title: str, titles: Titles) 
         titles.visits.get(t) or f"{round(t, decimals) + 0.0:.10g}"
         for t in correlations.index[ticks]
     ]
-    ax.set_xticks(ticks, names, rotation=90 * (sum(map(len, names)) > 24), parse_math=False)
+    rotation = 90 if sum(map(len, names)) > 24 else 0
+    ax.set_xticks(ticks, names, rotation=rotation, parse_math=False)
     ax.set_yticks(ticks, names, parse_math=False)
     ax.spines[:].set_visible(False)
     for i, j in np.argwhere(np.isfinite(values)) if p <= 9 else []:

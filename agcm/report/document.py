@@ -1,4 +1,4 @@
-"""Tables and notes as text, HTML, LaTeX, Markdown and Word. Labels stay text in all five."""
+"""Tables and notes as text, HTML, LaTeX, Markdown and Word, with labels escaped for each."""
 
 import html
 import os
@@ -10,12 +10,7 @@ import pandas as pd
 
 from agcm.pickling import Versioned
 from agcm.report import latex
-from agcm.report.blocks import (
-    WIDTH,
-    Block,
-    _escaped,
-    wrap,
-)
+from agcm.report.blocks import WIDTH, Block, map_cells, wrap
 from agcm.wording import text_of
 
 _MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
@@ -37,7 +32,7 @@ class Document(Versioned):
     def __post_init__(self) -> None:
         vars(self).update(
             _title=text_of(self._title),
-            _blocks=[block._replace(rows=_escaped(block.rows, text_of)) for block in self._blocks],
+            _blocks=[block._replace(rows=map_cells(block.rows, text_of)) for block in self._blocks],
             _verdicts=list(map(text_of, self._verdicts)),
             _notes=list(map(text_of, self._notes)),
         )
@@ -126,7 +121,7 @@ class Document(Versioned):
         Parameters
         ----------
         path : str, path or binary file
-            The file to write. One that exists is replaced only once the new one is whole.
+            The file to write. One that exists is replaced only once the new one is complete.
 
         Returns
         -------

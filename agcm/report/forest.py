@@ -1,9 +1,8 @@
 """A forest plot of any table of estimates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -15,7 +14,7 @@ from agcm.wording import show, text_of
 MOST_ROWS = 200
 
 
-def forest(table: Any, ax: Any) -> Figure:
+def forest(table: pd.DataFrame, ax: Axes | None) -> Figure:
     if not isinstance(table, pd.DataFrame) or not {"estimate", "lower", "upper"} <= set(table):
         raise ModelError(
             "plot_forest needs a table with the columns estimate, lower and upper.",
@@ -31,22 +30,18 @@ def forest(table: Any, ax: Any) -> Figure:
         ax.set_xscale("log")
     if ratios or "reference" in table:
         ax.axvline(int(ratios), color=style.GREY, linewidth=0.8, linestyle="--")
-    ax.plot(estimate, y, "s", color=style.COLOURS[0], zorder=3)
+    colour = style.COLOURS[0]
+    ax.plot(estimate, y, "s", color=colour, zorder=3)
     ax.update_datalim([(x, 0) for x in [*lower[~open_left], *upper[~open_right]] if np.isfinite(x)])
     ax.autoscale_view()
     left, right = ax.set_xlim(ax.get_xlim())
-    ax.hlines(
-        y, np.where(open_left, left, lower), np.where(open_right, right, upper), style.COLOURS[0]
-    )
+    ax.hlines(y, np.where(open_left, left, lower), np.where(open_right, right, upper), colour)
     for edge, marker, rows in [(left, "<", open_left), (right, ">", open_right)]:
         if rows.any():
-            ax.plot(
-                np.full(rows.sum(), edge), y[rows], marker, color=style.COLOURS[0], clip_on=False
-            )
+            ax.plot(np.full(rows.sum(), edge), y[rows], marker, color=colour, clip_on=False)
     if ratios:
-        ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5)) if right > 8 * left else MaxNLocator(6)
-        )
+        locator = LogLocator(subs=(1, 2, 5)) if right > 8 * left else MaxNLocator(6)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     ax.set_yticks(y, _labels(table, ratios), parse_math=False)
     ax.set_ylim(len(table) - 0.5, -0.5)
@@ -56,25 +51,25 @@ def forest(table: Any, ax: Any) -> Figure:
 
 
 def _holds_ratios(table: pd.DataFrame) -> bool:
-    """By its ``attrs``, or by its numbers where joining or saving tables has lost those."""
+    """From ``attrs``, or from the numbers if joining or saving has lost ``attrs``."""
     if {"ratios", "times"} & set(table.attrs) or "reference" not in table:
         return bool(table.attrs.get("ratios"))
     columns = table.reindex(columns=["estimate", "lower", "upper", "se", "tvalue"]).to_numpy(float)
     x, lower, upper, se, t = columns[columns[:, 1] < columns[:, 2]].T
     with np.errstate(all="ignore"):
-        # Intervals of ratios are even on the log scale, and their t is log x / (se / x).
-        uneven = np.abs(lower + upper - 2 * x)
-        is_even = np.abs(lower * upper / x - x) < 1e-6 * (uneven - 1e-9 * x)
-        is_tested = np.abs(t * se - x * np.log(x)) < np.abs(t * se - x) / 20
-    ratios = (x > 0) & (lower >= 0) & (is_even | is_tested)
-    differences = (lower < 0) | ((uneven < 1e-12 * x) & ~is_tested)
-    if (ratios & is_even).any() and differences.any():
+        # Intervals of ratios are symmetric on the log scale, and their t is log x / (se / x).
+        asymmetry = np.abs(lower + upper - 2 * x)
+        log_symmetric = np.abs(lower * upper / x - x) < 1e-6 * (asymmetry - 1e-9 * x)
+        has_log_t = np.abs(t * se - x * np.log(x)) < np.abs(t * se - x) / 20
+    ratios = (x > 0) & (lower >= 0) & (log_symmetric | has_log_t)
+    differences = (lower < 0) | ((asymmetry < 1e-12 * x) & ~has_log_t)
+    if (ratios & log_symmetric).any() and differences.any():
         raise ModelError("The table holds both ratios and differences.", "Draw them apart.")
     return bool(ratios.sum() > len(x) / 2 and not differences.any())
 
 
 def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
-    """Where joined tables have different ``by``, each row names the factors that it has."""
+    """Each row's label, which also names the factors if joined tables differ in ``by``."""
     keys = table.drop(columns=[*ESTIMATE_COLUMNS, "qvalue"], errors="ignore")
     factors = keys.columns.difference(["outcome", "group", "reference", "time"], sort=False)
     named = factors if keys[factors].isna().any(axis=None) else []
@@ -83,16 +78,13 @@ def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
         row = pd.Series(values, keys.columns, object).dropna().to_dict()
         texts = {key: text_of(value) for key, value in row.items()}
         for key in row.keys() & set(named):
-            # The gaps have turned whole numbers into floats.
+            # Missing values have turned whole numbers into floats.
             level = show(row[key]) if isinstance(row[key], float) else texts[key]
             texts[key] = f"{text_of(key)} = {level}"
         if "time" in row:
-            texts["time"] = _time(text_of(times.get(row["time"]) or show(row["time"])))
+            time = text_of(times.get(row["time"]) or show(row["time"]))
+            texts["time"] = time if time[0].isalpha() else f"time {time}"
         if {"group", "reference"} <= row.keys():
             texts["group"] += (" / " if ratios else " − ") + texts.pop("reference")
         labels.append(", ".join(texts.values()) or text_of(index))
     return labels
-
-
-def _time(label: str) -> str:
-    return label if label[0].isalpha() else f"time {label}"

@@ -4,6 +4,7 @@ In the frames for plots, ``group`` is a position in ``Titles.groups``.
 """
 
 import operator
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -39,9 +40,10 @@ LEAST_ERROR, MOST_ERROR = 1e-6, 100
 
 @dataclass(frozen=True)
 class Titles:
-    """``visits`` has the labels of the times that get ticks, if they are few.
+    """The names that a plot shows.
 
-    ``transform`` is the one between the response's own scale and what is drawn.
+    ``held`` names the covariates that are held at their averages. ``visits`` labels the times that
+    get ticks, if there are few. ``transform`` leads from the original response to what is drawn.
     """
 
     response: str
@@ -73,9 +75,7 @@ def titles(design: Design) -> Titles:
     has_ticks = schedule.common and (panel.n_visits <= MOST_TICKS or bool(panel.scale.names))
     shown = schedule.times[:: 1 + (panel.n_visits - 1) // MOST_TICKS].tolist() if has_ticks else []
     crowded = len(shown) > 2 and np.diff(shown).min() < np.ptp(shown) / 25
-    visits = {
-        own: text_of(panel.label_time(own)) for own in shown if panel.scale.names or not crowded
-    }
+    visits = {t: text_of(panel.label_time(t)) for t in shown if panel.scale.names or not crowded}
     transform = transform_of(design.coding.response) if design.coding else None
     response, group = text_of(design.response_name.replace("np.", "")), text_of(groups.label)
     return Titles(response, text_of(time), group, keys, list(map(text_of, held)), visits, transform)
@@ -85,12 +85,14 @@ def rescaled(
     design: Design, scale: str, what: str, is_contrast: bool, *tables: pd.DataFrame
 ) -> tuple[Any, ...]:
     """The tables and the titles of a plot, on the chosen scale."""
-    transform, own = read_scale(design, scale, what, is_contrast), titles(design)
+    transform, labels = read_scale(design, scale, what, is_contrast), titles(design)
     if transform is None:
-        return (*tables, own)
+        return (*tables, labels)
     columns = ["y", "estimate", "lower", "upper"]
-    undone = (t.assign(**{c: transform.inverse(t[c]) for c in columns if c in t}) for t in tables)
-    return (*undone, replace(own, response=text_of(transform.of), transform=None))
+    back_transformed = (
+        t.assign(**{c: transform.inverse(t[c]) for c in columns if c in t}) for t in tables
+    )
+    return (*back_transformed, replace(labels, response=text_of(transform.of), transform=None))
 
 
 def theta(fit: Fit) -> pd.DataFrame:
@@ -110,9 +112,11 @@ def by_visit(fit: Fit, matrices: Array) -> pd.DataFrame:
 
 
 def held_in_covariance(fit: Fit) -> str:
+    """Says at which covariates and weight Σ is shown, if it depends on them."""
     covariates = ", ".join(fit.covariance.structure.covariates)
-    held = [f"average {covariates}"] * bool(covariates)
-    held += ["weight 1"] * (fit.design.root_weights is not None)
+    held = [f"average {covariates}"] if covariates else []
+    if fit.design.root_weights is not None:
+        held.append("weight 1")
     return f"at {' and '.join(held)}" if held else ""
 
 
@@ -160,8 +164,8 @@ def adjusted_means(fit: Fit) -> pd.DataFrame:
     visits = panel.schedule.times[residuals.index.get_level_values(1)]
     table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
     curves = [
-        curve_estimand(grid, "mean", own.to_numpy(), fit.coef, np.array([g])).value
-        for g, own in table.groupby("group")["time"]
+        curve_estimand(grid, "mean", times.to_numpy(), fit.coef, np.array([g])).value
+        for g, times in table.groupby("group")["time"]
     ]
     return table.assign(y=np.concatenate(curves) + residuals.to_numpy())
 
@@ -171,8 +175,8 @@ def curves(fit: Fit, alpha: float) -> pd.DataFrame:
     return pd.concat(bands, ignore_index=True)
 
 
-def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.DataFrame, int]:
-    """Each other group's curve less the reference's, and the reference's position."""
+def differences(fit: Fit, what: str, reference: Hashable, alpha: float) -> tuple[pd.DataFrame, int]:
+    """Each other group's curve minus the reference's, and the reference's position."""
     check_option("what", what, ("mean", "slope"))
     design = fit.design
     known = [reference, design.groups.reference, design.groups.keys[0]]
@@ -182,7 +186,7 @@ def differences(fit: Fit, what: str, reference: Any, alpha: float) -> tuple[pd.D
 
 
 def _band(fit: Fit, what: str, groups: list[int], alpha: float) -> pd.DataFrame:
-    """A group's curve, or the first of two less the second, at times when both were seen."""
+    """One group's curve, or the difference of two, over the times when both were observed."""
     design, grid = fit.design, ReferenceGrid(fit.design)
     low, high = (edge[groups] for edge in observed_ranges(design))
     times = np.sort(design.panel.schedule.times)
@@ -196,7 +200,7 @@ def _band(fit: Fit, what: str, groups: list[int], alpha: float) -> pd.DataFrame:
 
 
 def residuals(fit: Fit) -> pd.DataFrame:
-    """Each observation's residual, as it is and normalized."""
+    """Each observation's raw and normalized residuals."""
     design, panel = fit.design, fit.design.panel
     columns = {
         "group": design.groups.codes[panel.subject],
@@ -217,26 +221,26 @@ def covariances(fit: Fit) -> list[Covariances]:
     shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
     covariance, times = fit.covariance, fit.design.panel.schedule.times[shown]
     fitted, held = covariance.by_visit()[:, shown[:, None], shown], ""
-    if held_in_covariance(fit):  # like the empirical values, which mix all subjects
+    if held_in_covariance(fit):  # average it over subjects, as the empirical values are
         fitted, held = average_covariance(fit, slot), "over all subjects"
-    own = covariance.structure.strata
-    strata = zip(fitted, *empirical_covariance(fit, slot), strict=True)
+    strata = covariance.structure.strata
+    by_stratum = zip(fitted, *empirical_covariance(fit, slot), strict=True)
     return [
         Covariances(
-            g if own is fit.design.groups else None,
-            ", ".join(filter(None, [text_of(own.keys[g]) if own else "", held])),
+            g if strata is fit.design.groups else None,
+            ", ".join(filter(None, [text_of(strata.keys[g]) if strata else "", held])),
             pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
             pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
             pd.DataFrame(correlations, times, times),
         )
-        for g, (sigma, variances, correlations) in enumerate(strata)
+        for g, (sigma, variances, correlations) in enumerate(by_stratum)
     ]
 
 
 def variance_components(fit: Fit, alpha: float) -> pd.DataFrame:
     """Wald intervals, on the scale of logarithms or of Fisher's z.
 
-    A standard deviation of zero has none, and so gets the profile likelihood's.
+    A standard deviation of zero has no Wald interval, and gets a profile likelihood interval.
     """
     quantities = fit.covariance.with_exact_zeros().quantities()
     table = pd.DataFrame(quantities).rename(columns={"value": "estimate"})

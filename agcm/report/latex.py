@@ -33,7 +33,7 @@ _SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
 
 
 def _character(character: str) -> str:
-    """Forms such as ₂, ⅓, Ⅳ and a thin space are spelt with the characters that they vary."""
+    """Forms such as ₂, ⅓, Ⅳ and a thin space are spelt with their plain equivalents."""
     plain = unicodedata.normalize("NFKC", character).replace("⁄", "/")
     if character in _COMMANDS or any(map(unicodedata.combining, plain)):
         return _COMMANDS.get(character, character)
@@ -61,11 +61,12 @@ def escape(text: str, room: float = 25) -> str:
         pieces = [piece for part in parts for piece in (part if _width(part) > room else [part])]
         words.append(r"\allowbreak{}".join("".join(map(_character, piece)) for piece in pieces))
     text = re.sub("-(?=-)", "-{}", " ".join(words))
-    return "{}" + text if text.startswith(("[", "*")) else text  # or the line break would take it
+    # A preceding \\ would read a leading [ or * as its option.
+    return "{}" + text if text.startswith(("[", "*")) else text
 
 
 def _column_widths(rows: list[list[str]], first_number: int) -> list[float]:
-    """The widest columns give way equally until all fit, but no number is broken."""
+    """Narrow the widest columns until the table fits, but never enough to break a number."""
     columns = list(zip(*rows, strict=True))
     natural = np.array([max(map(_width, column)) for column in columns])
     least = np.full(len(columns), NARROWEST_COLUMN)
@@ -86,12 +87,12 @@ def _cell(text: str, width: float, side: str) -> str:
 
 
 def _height(text: str, width: float) -> int:
-    """In lines, of which those that wrap are seldom full."""
+    """The number of lines, allowing for wrapped lines being only partly full."""
     return 1 if _width(text) <= width else math.ceil(1.3 * _width(text) / width)
 
 
 def tabulars(rows: list[list[str]], alignment: list[str], has_header: bool) -> list[str]:
-    """A table in as many parts as it needs pages, each under the header."""
+    """One tabular for each page that the table needs, with the header repeated."""
     widths = _column_widths(rows, alignment.count("left") if has_header else len(alignment))
     lines = [" & ".join(map(_cell, row, widths, alignment)) + r" \\" for row in rows]
     top = [rf"\begin{{tabular}}{{{''.join(side[0] for side in alignment)}}}", r"\hline"]

@@ -1,8 +1,7 @@
 """Plots of the response against time: subjects, curves, and differences between curves."""
 
 import textwrap
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 
 from agcm.errors import AGCMError, ModelError
 from agcm.fitting.fit import Fit
+from agcm.linalg import Array
 from agcm.report import frames, style
 from agcm.report.frames import Titles
 from agcm.report.style import mark_response, mark_visits
@@ -20,7 +20,7 @@ from agcm.wording import text_of
 MOST_PANELS = 36
 
 
-def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) -> Figure:
+def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Axes | None) -> Figure:
     figure, ax = style.one_panel(ax)
     shown, total = subjects["subject"].nunique(), means.groupby("group")["subjects"].first().sum()
     opacity = float(np.clip(2.2 / np.sqrt(shown), 0.06, 0.5))
@@ -30,27 +30,34 @@ def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Any) 
     order = np.random.default_rng(0).permutation(shown)  # so that no group lies on top
     lines, colours = [lines[i] for i in order], [colours[i] for i in order]
     ax.add_collection(LineCollection(lines, colors=colours, alpha=opacity, linewidths=0.8))
-    for g, own in subjects[by_subject["y"].transform("size") == 1].groupby("group"):
-        ax.plot(own["time"], own["y"], ".", color=style.colour(g, titles), alpha=opacity)
+    for g, seen_once in subjects[by_subject["y"].transform("size") == 1].groupby("group"):
+        ax.plot(
+            seen_once["time"], seen_once["y"], ".", color=style.colour(g, titles), alpha=opacity
+        )
     _draw_means(ax, means, titles, joined=True)
     ax.autoscale_view()
     who = f"{shown:,} subjects" if shown == total else f"{shown:,} of {total:,} subjects"
     mark_visits(ax, titles)
     style.label(
-        ax, titles.time, mark_response(ax, titles), f"{who}, and the observed means{_sizes(means)}"
+        ax,
+        titles.time,
+        mark_response(ax, titles),
+        f"{who}, and the observed means{_size_note(means)}",
     )
     style.group_legend(ax, range(len(titles.groups)), titles)
     return figure
 
 
 def curves(
-    bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, alpha: float, ax: Any
+    bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, alpha: float, ax: Axes | None
 ) -> Figure:
-    title = f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means{_sizes(means)}"
+    title = (
+        f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means{_size_note(means)}"
+    )
     if titles.held:
-        held = ", ".join(titles.held[:4]) + ", ..." * (len(titles.held) > 4)
+        held = ", ".join(titles.held if len(titles.held) <= 4 else [*titles.held[:4], "..."])
         title += "\n" + textwrap.fill(f"both adjusted to average covariates: {held}", 70)
-    if ax is None and len(titles.groups) <= MOST_PANELS and _are_tangled(bands):
+    if ax is None and len(titles.groups) <= MOST_PANELS and _bands_overlap(bands):
         return _by_group(bands, means, titles, title)
     figure, ax = style.one_panel(ax)
     _draw_bands(ax, bands, titles)
@@ -61,16 +68,12 @@ def curves(
     return figure
 
 
-def _are_tangled(bands: pd.DataFrame) -> bool:
+def _bands_overlap(bands: pd.DataFrame) -> bool:
     """Whether three bands or more overlap for over a quarter of the time."""
     times = np.linspace(bands["time"].min(), bands["time"].max(), 40)
+    by_group = [band for _, band in bands.groupby("group")]
     lower, upper = (
-        np.array(
-            [
-                np.interp(times, own["time"], own[end], np.nan, np.nan)
-                for _, own in bands.groupby("group")
-            ]
-        )
+        np.array([np.interp(times, band["time"], band[end], np.nan, np.nan) for band in by_group])
         for end in ("lower", "upper")
     )
     depth = ((lower <= lower[:, None]) & (lower[:, None] <= upper)).sum(axis=1).max(axis=0)
@@ -99,7 +102,7 @@ def differences(
     reference: int,
     ratios: bool,
     alpha: float,
-    ax: Any,
+    ax: Axes | None,
 ) -> Figure:
     figure, ax = style.one_panel(ax)
     _draw_bands(ax, bands, titles)
@@ -108,11 +111,9 @@ def differences(
     quantity = titles.response if what == "mean" else f"slope of {titles.response}"
     kind, name, sign = "Differences from", f"difference in {quantity}", "−"
     if ratios:
-        kind, name, sign = (
-            "Ratios to",
-            f"ratio of {quantity.replace('slope', 'growth factor', what == 'slope')}",
-            "/",
-        )
+        if what == "slope":
+            quantity = f"growth factor of {titles.response}"
+        kind, name, sign = "Ratios to", f"ratio of {quantity}", "/"
     title = f"{kind} {titles.group} = {base}, with {100 * (1 - alpha):g}% pointwise bands"
     mark_visits(ax, titles)
     style.label(ax, titles.time, name, title)
@@ -123,11 +124,11 @@ def differences(
 def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
     """A curve that exists only at the visits is dashed between them."""
     opacity = 0.2 if len(titles.groups) <= 4 else 0.1
-    for g, own in bands.groupby("group"):
-        time, colour = own["time"].to_numpy(), style.colour(g, titles)
-        lower, upper = own["lower"].to_numpy(), own["upper"].to_numpy()
-        dashes = "-" if own["smooth"].all() else "--"
-        ax.plot(time, own["estimate"].to_numpy(), dashes, color=colour, label=titles.groups[g])
+    for g, band in bands.groupby("group"):
+        time, colour = band["time"].to_numpy(), style.colour(g, titles)
+        lower, upper = band["lower"].to_numpy(), band["upper"].to_numpy()
+        dashes = "-" if band["smooth"].all() else "--"
+        ax.plot(time, band["estimate"].to_numpy(), dashes, color=colour, label=titles.groups[g])
         ax.fill_between(time, lower, upper, color=colour, alpha=opacity, linewidth=0)
         if len(time) == 1:
             ax.vlines(time, lower, upper, color=colour)
@@ -136,31 +137,35 @@ def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
 def _draw_means(
     ax: Axes, means: pd.DataFrame, titles: Titles, joined: bool = False, largest: int = 0
 ) -> None:
-    """A marker's area is in proportion to its subjects, down to the least that can be seen."""
+    """A marker's area is proportional to its number of subjects, but never too small to see."""
     area = (60 if means.groupby("group").size().max() <= 20 else 22) / (largest or means["n"].max())
-    for g, own in means.groupby("group"):
-        time, y, colour = own["time"].to_numpy(), own["y"].to_numpy(), style.colour(g, titles)
+    for g, of_group in means.groupby("group"):
+        time, y, colour = (
+            of_group["time"].to_numpy(),
+            of_group["y"].to_numpy(),
+            style.colour(g, titles),
+        )
         if joined:
             ax.plot(time, y, color=colour, linewidth=2.2, zorder=3)
         ax.scatter(
-            time, y, np.maximum(area * own["n"], 4), color=colour, marker=style.marker(g),
+            time, y, np.maximum(area * of_group["n"], 4), color=colour, marker=style.marker(g),
             edgecolors="white", linewidths=0.4, zorder=4,
         )  # fmt: skip
 
 
-def _sizes(means: pd.DataFrame) -> str:
+def _size_note(means: pd.DataFrame) -> str:
     least, most = means["n"].min(), means["n"].max()
     return f" (sized by n, {least:,} to {most:,})" if least < most else ""
 
 
 def tipping(
     bands: pd.DataFrame,
-    points: Any,
+    points: Array,
     reference: int,
     when: str,
     titles: Titles,
     alpha: float,
-    ax: Any,
+    ax: Axes | None,
 ) -> Figure:
     figure, ax = style.one_panel(ax)
     _draw_bands(ax, bands, titles)
@@ -179,7 +184,7 @@ def tipping(
     return figure
 
 
-def outcome_panels(names: list[Any], fit_of: Callable[[Any], Fit | AGCMError]) -> Figure:
+def outcome_panels(names: list[Hashable], fit_of: Callable[[Hashable], Fit | AGCMError]) -> Figure:
     if not 0 < len(names) <= MOST_PANELS:
         raise ModelError(f"plot draws 1 to {MOST_PANELS} outcomes, not {len(names):,}.")
     fits = list(map(fit_of, names))

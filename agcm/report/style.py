@@ -1,4 +1,4 @@
-"""What the plots share: figures, axes that read as the data do, and a colour for each group."""
+"""What the plots share: figures, axes labelled in the data's units, and each group's colour."""
 
 import math
 from collections.abc import Iterable
@@ -15,6 +15,7 @@ from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 from agcm.errors import ModelError
 from agcm.formula.variables import Transform
+from agcm.linalg import Array
 from agcm.report.frames import Titles
 from agcm.wording import text_of
 
@@ -41,7 +42,7 @@ def _shown_once(figure: Figure) -> Figure:
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **shared: bool
-) -> tuple[Figure, Any]:
+) -> tuple[Figure, Array]:
     figure = _shown_once(plt.figure(figsize=size, layout="constrained"))
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
@@ -64,16 +65,16 @@ def label_all(figure: Figure, x: str, y: str) -> None:
     figure.supylabel(y, fontsize="medium", parse_math=False)
 
 
-def one_panel(ax: Any, size: tuple[float, float] = (6.8, 4.4)) -> tuple[Figure, Axes]:
+def one_panel(ax: Axes | None, size: tuple[float, float] = (6.8, 4.4)) -> tuple[Figure, Axes]:
     if ax is None:
         figure, axes = panels(1, 1, size)
         return figure, axes[0, 0]
     if not isinstance(ax, Axes):
         raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    return _shown_once(ax.figure.figure), ax  # the second step leaves a subfigure
+    return _shown_once(ax.figure.figure), ax  # ax.figure may be a subfigure
 
 
-def colour(group: int, titles: Titles) -> Any:
+def colour(group: int, titles: Titles) -> str | tuple[float, ...]:
     n = len(titles.groups)
     return COLOURS[group] if n <= len(COLOURS) else matplotlib.colormaps["viridis"](group / n)
 
@@ -117,17 +118,14 @@ class _RoundValues(Locator):
     def __init__(self, transform: Transform) -> None:
         self._transform = transform
 
-    def __call__(self) -> Any:
-        name, ends = self._transform.name, self.axis.get_view_interval()
-        low, high = self._transform.inverse(
-            np.clip(np.sort(ends), -300, 300) if "log" in name else np.sort(ends)
-        )
+    def __call__(self) -> Array:
+        name, ends = self._transform.name, np.sort(self.axis.get_view_interval())
+        low, high = self._transform.inverse(np.clip(ends, -300, 300) if "log" in name else ends)
         start = max(low, 1) if name == "log1p" else low
         values = MaxNLocator(6).tick_values(low, high)
         if name != "square-root" and high > 12 * start:
-            values = LogLocator(
-                subs=(1,) if high > 500 * start else (1, 3), numticks=12
-            ).tick_values(start, high)
+            multiples = (1,) if high > 500 * start else (1, 3)
+            values = LogLocator(subs=multiples, numticks=12).tick_values(start, high)
             values = np.append(0, values[values >= 1]) if name == "log1p" else values
         return self._transform.forward(values[(values >= low) & (values <= high)])
 

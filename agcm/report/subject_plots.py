@@ -1,7 +1,6 @@
-"""Small panels, each with a subject's data, its own curve and its group's."""
+"""A small panel for each subject, with its data, its predicted curve and its group's curve."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -17,72 +16,75 @@ from agcm.mean.design import Design
 from agcm.prediction.effects import NewOccasions, PredictedEffects
 from agcm.report import frames, style
 from agcm.report.style import mark_response, mark_visits
-from agcm.wording import listing
+from agcm.wording import listing, text_of
 
-USUAL, MOST = 12, 60
+DEFAULT_PANELS, MOST_PANELS = 12, 60
 
 
 def subject_panels(
-    fit: Fit, subjects: Any, scale: str, effects: Callable[[], PredictedEffects]
+    fit: Fit,
+    subjects: Hashable | Iterable[Hashable],
+    scale: str,
+    effects: Callable[[], PredictedEffects],
 ) -> Figure:
     design, panel = fit.design, fit.design.panel
-    (titles,), transform = (
-        frames.rescaled(design, scale, "mean", False),
-        read_scale(design, scale, "mean", False),
-    )
+    (titles,) = frames.rescaled(design, scale, "mean", False)
+    transform = read_scale(design, scale, "mean", False)
     undo = transform.inverse if transform else np.asarray
     chosen, structure = _chosen(design, subjects), fit.covariance.structure
     predicted = effects() if structure.random or structure.cluster else None
     figure, axes = style.small_multiples(len(chosen), sharex=True, sharey=True)
     for ax, i in zip(axes, chosen, strict=True):
-        own, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
-        colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, own)
+        rows, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
+        colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, rows)
         ax.plot(time, undo(D @ fit.coef), "--", color=style.GREY, linewidth=1)
         if predicted:
             cluster = design.clusters.codes[i] if design.clusters else 0
             mean = predicted.for_units(D, new, np.full(len(D), i), np.full(len(D), cluster))
             ax.plot(time, undo(mean.D @ fit.coef + mean.offset), color=colour)
-        ax.plot(panel.time[own], undo(fit.estimate.y[own]), "o", color=colour, markersize=3.5)
+        ax.plot(panel.time[rows], undo(fit.estimate.y[rows]), "o", color=colour, markersize=3.5)
         mark_visits(ax, titles, small=True)
-        group = f" ({titles.groups[g]})" * (len(titles.groups) > 1)
-        style.label(ax, "", "", frames.text_of(panel.subjects[i]) + group)
+        group = f" ({titles.groups[g]})" if len(titles.groups) > 1 else ""
+        style.label(ax, "", "", text_of(panel.subjects[i]) + group)
     style.label_all(figure, titles.time, mark_response(axes[0], titles))
     lines = {"observed": {"marker": "o", "linestyle": "none"}, "group's curve": {"linestyle": "--"}}
-    lines |= {"own curve": {}} if predicted else {}
+    if predicted:
+        lines["own curve"] = {}
     handles = [Line2D([], [], color=style.GREY, **line) for line in lines.values()]
     figure.legend(handles, list(lines), loc="outside upper right", ncols=3, frameon=False)
     return figure
 
 
-def _chosen(design: Design, subjects: Any) -> Array:
+def _chosen(design: Design, subjects: Hashable | Iterable[Hashable]) -> Array:
     panel = design.panel
     if subjects is None:
-        spaced = np.linspace(0, panel.n_subjects - 1, min(USUAL, panel.n_subjects)).round()
+        spaced = np.linspace(0, panel.n_subjects - 1, min(DEFAULT_PANELS, panel.n_subjects)).round()
         return np.argsort(design.groups.codes, kind="stable")[spaced.astype(int)]
-    several = pd.api.types.is_list_like(subjects)
-    several &= not (isinstance(subjects, tuple) and len(panel.names.subject) > 1)
-    named = list(subjects) if several else [subjects]
+    is_one_key = isinstance(subjects, tuple) and len(panel.names.subject) > 1
+    named = [subjects]
+    if isinstance(subjects, Iterable) and pd.api.types.is_list_like(subjects) and not is_one_key:
+        named = list(subjects)
     found = np.array(match_levels(named, panel.subjects.tolist()), int)
     if (found < 0).any():
         raise ModelError(
             f"The fit has no subject {listing([named[i] for i in np.flatnonzero(found < 0)])}.",
             f"Choose from {listing(panel.subjects)}.",
         )
-    if not 0 < len(found) <= MOST:
-        raise ModelError(f"subjects must name 1 to {MOST} subjects, not {len(found):,}.")
+    if not 0 < len(found) <= MOST_PANELS:
+        raise ModelError(f"subjects must name 1 to {MOST_PANELS} subjects, not {len(found):,}.")
     return found
 
 
-def _curve_rows(fit: Fit, subject: int, own: Array) -> tuple[Array, Array, NewOccasions]:
-    """At many times if the subject's curve exists between its observations, else at those."""
+def _curve_rows(fit: Fit, subject: int, rows: Array) -> tuple[Array, Array, NewOccasions]:
+    """The times and design rows to draw: a fine grid if the curve is smooth, else the visits."""
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     smooth = design.is_smooth and not design.varying.size
     if smooth and structure.is_smooth:
-        time = np.linspace(panel.time[own].min(), panel.time[own].max(), 50)
+        time = np.linspace(panel.time[rows].min(), panel.time[rows].max(), 50)
         D, roots = design.basis(time) * design.X[subject, design.column_of], np.ones(len(time))
         occasions = structure.typical(np.zeros(len(time), int), time)
     else:
-        time, D = panel.time[own], design.rows.take(own)
-        roots = np.ones(len(own)) if design.root_weights is None else design.root_weights[own]
-        occasions = structure.observations.take(own)
+        time, D = panel.time[rows], design.rows.take(rows)
+        roots = np.ones(len(rows)) if design.root_weights is None else design.root_weights[rows]
+        occasions = structure.observations.take(rows)
     return time, D, NewOccasions(occasions, np.zeros(len(time), int), roots)

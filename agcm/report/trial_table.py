@@ -21,7 +21,7 @@ MARGINS = {
     "observed": "LS means weight factors' levels as observed, and hold numbers at their means.",
 }
 NAMES = {"slope": "Slope", "change": "Change", "auc": "Area"}
-# Subjects who attend no more of the visits than this share have schedules of their own.
+# If subjects attend at most this share of the visits, they are taken to follow different schedules.
 LEAST_ATTENDED = 0.6
 
 
@@ -45,36 +45,38 @@ def trial_table(
     estimates, differences = means.table(distribution, alpha), contrasts.table(distribution, alpha)
     digits = _digits(estimates["se"]), _digits(differences["se"])
     versus = {cell: i for i, cell in enumerate(contrasts.cells.tolist())}
-    level = 1 - alpha * (1 + (contrasts.alternative.name == "equivalence"))
+    level = 1 - 2 * alpha if contrasts.alternative.name == "equivalence" else 1 - alpha
     reference = text_of(grid.of.levels[grid.cells[contrasts.bases[0], -1]])
     compared = f"Ratio to {reference}" if contrasts.transform else f"Difference from {reference}"
-    labels = [*(own.label for own in grid.by), design.panel.names.time, grid.of.label]
+    labels = [*(factor.label for factor in grid.by), design.panel.names.time, grid.of.label]
     header = [*labels, "n", f"{_name(means)} (SE)", f"{compared} ({100 * level:g}% CI)", "p-value"]
     rows, (counts, meaning_of_n) = [header], _counts(means, seen)
     for first in range(0, len(grid), len(grid.of.levels)):
         cells = sorted(range(first, first + len(grid.of.levels)), key=lambda cell: cell in versus)
         for t, cell in ((t, cell) for t in range(n_times) for cell in cells):
-            *by, own = (
-                text_of(f.levels[i])
-                for f, i in zip([*grid.by, grid.of], grid.cells[cell], strict=True)
-            )
-            where = [
-                text if cell == cells[0] else "" for text in [*by, text_of(means.time_labels[t])]
-            ]
+            levels = zip([*grid.by, grid.of], grid.cells[cell], strict=True)
+            *by, group = (text_of(factor.levels[i]) for factor, i in levels)
+            where = [*by, text_of(means.time_labels[t])]
+            if cell != cells[0]:  # label only the first row of each section
+                where = [""] * len(where)
             mean = estimates.iloc[cell * n_times + t]
-            row = [*where, own, f"{counts[cell, t]:,}", _with(mean, ["se"], digits[0]), "", ""]
+            row = [
+                *where,
+                group,
+                f"{counts[cell, t]:,}",
+                _estimate_text(mean, ["se"], digits[0]),
+                "",
+                "",
+            ]
             if cell in versus:
                 difference = differences.iloc[versus[cell] * n_times + t]
-                row[-2:] = (
-                    _with(difference, ["lower", "upper"], digits[1]),
-                    pvalue_text(difference["pvalue"]),
-                )
+                row[-2] = _estimate_text(difference, ["lower", "upper"], digits[1])
+                row[-1] = _pvalue_text(difference["pvalue"])
             rows.append(row)
     blocks = [Block(rows, len(labels))]
     if tests:
-        blocks.append(
-            Block([["Type III test", "F", "df", "p-value"], *map(_test_row, tests.items())])
-        )
+        test_rows = [_test_row(name, test) for name, test in tests.items()]
+        blocks.append(Block([["Type III test", "F", "df", "p-value"], *test_rows]))
     response = means.transform.of if means.transform else design.response_name
     title = f"{response} by {grid.of.label} and {design.panel.names.time}"
     explanation = " ".join([meaning_of_n, *_explanations(means, contrasts)])
@@ -87,7 +89,7 @@ def _digits(se: pd.Series) -> int:
     return int(np.clip(1 - np.floor(np.log10(typical / 3)), 1, 15))
 
 
-def _with(row: pd.Series, others: list[str], digits: int) -> str:
+def _estimate_text(row: pd.Series, others: list[str], digits: int) -> str:
     if np.isnan(row["estimate"]):
         return "NE"
     first, *rest = (
@@ -96,14 +98,14 @@ def _with(row: pd.Series, others: list[str], digits: int) -> str:
     return f"{first} ({', '.join(rest)})"
 
 
-def pvalue_text(p: float) -> str:
+def _pvalue_text(p: float) -> str:
     return "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
-def _test_row(item: tuple[str, FTest]) -> list[str]:
-    f, df_num, df, p = item[1].row()
+def _test_row(name: str, test: FTest) -> list[str]:
+    f, df_num, df, p = test.row()
     numbers = ["NE", f"{df_num}"] if np.isnan(f) else [f"{f:.2f}", f"{df_num}, {df:.1f}"]
-    return [text_of(item[0]), *numbers, pvalue_text(p)]
+    return [text_of(name), *numbers, _pvalue_text(p)]
 
 
 def _name(means: Estimates) -> str:
@@ -142,7 +144,7 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
 
 
 def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
-    """Whether subjects or cells kept to different days, late entry and dropout aside."""
+    """Whether subjects or groups were seen on different days, apart from late entry and dropout."""
     spans = panel.visit[panel.starts[1:] - 1] - panel.visit[panel.starts[:-1]] + 1
     if panel.schedule.irregular or panel.nobs <= LEAST_ATTENDED * spans.sum():
         return True
@@ -150,26 +152,22 @@ def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
 
 
 def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
-    found, alternative, transform = [], contrasts.alternative, contrasts.transform
+    sentences, alternative, transform = [], contrasts.alternative, contrasts.transform
     if means.grid.fixed:
-        found.append(
-            f"At {', '.join(f'{name} = {value}' for name, value in means.grid.fixed.items())}."
-        )
+        settings = ", ".join(f"{name} = {value}" for name, value in means.grid.fixed.items())
+        sentences.append(f"At {settings}.")
     if means.grid.held():
-        found.append(MARGINS[means.grid.margins])
+        sentences.append(MARGINS[means.grid.margins])
     low, high = (transform.inverse(np.array(x)) if transform else x for x in alternative[1:])
+    against = f", against {low:g}" if alternative.low else ""
     claims = {
-        "two-sided": f"Tests are two-sided, against {low:g}."
-        if alternative.low
-        else "Tests are two-sided.",
+        "two-sided": f"Tests are two-sided{against}.",
         "greater": f"Tests are one-sided, for a value above {low:g}.",
         "less": f"Tests are one-sided, for a value below {low:g}.",
         "equivalence": f"Two one-sided tests are for a value between {low:g} and {high:g}.",
     }
     family = "over all rows" if contrasts.family == "all" else "at each time"
-    adjusted = f"P-values and intervals are adjusted {family} ({contrasts.adjust})."
-    found += [
-        claims[alternative.name],
-        adjusted if contrasts.adjust else "They are not adjusted for multiplicity.",
-    ]
-    return found
+    adjusted = "They are not adjusted for multiplicity."
+    if contrasts.adjust:
+        adjusted = f"P-values and intervals are adjusted {family} ({contrasts.adjust})."
+    return [*sentences, claims[alternative.name], adjusted]

@@ -59,7 +59,7 @@ def write_docx(
 
 def _replace(path: Path, content: bytes) -> None:
     """Write beside the file and then rename, so that a failure leaves the old one as it was."""
-    if path.exists() and not path.is_file():  # a pipe or a device must stay one
+    if path.exists() and not path.is_file():  # renaming would replace a pipe or a device
         path.write_bytes(content)
         return
     path = Path(os.path.realpath(path))
@@ -87,8 +87,10 @@ def _add_table(document: Any, block: Block) -> None:
     for i, texts in enumerate(block.rows):
         row, is_header = table.add_row(), block.has_header and i == 0
         starts_section = block.labels > 1 and i > 1 and bool(texts[0])
-        edges = {"top": 8 if i == 0 else 2 * starts_section}
-        edges["bottom"] = 8 if i == len(block.rows) - 1 else 4 * is_header
+        edges = {  # the rules' widths, in eighths of a point
+            "top": 8 if i == 0 else 2 if starts_section else 0,
+            "bottom": 8 if i == len(block.rows) - 1 else 4 if is_header else 0,
+        }
         if is_header:  # it is repeated on each page
             row._tr.get_or_add_trPr().append(_element("tblHeader"))
         for cell, text, side in zip(row.cells, texts, block.alignment, strict=True):
