@@ -9,7 +9,7 @@ from typing import Any, get_args
 from agcm.arguments import check_flag, check_option
 from agcm.covariance.correlation import PRESETS, WITH_NUGGET
 from agcm.errors import ModelError
-from agcm.estimation.estimate import FitSpec, Method
+from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
 from agcm.profiles.basis import Degree
@@ -96,11 +96,11 @@ OPTIONS = tuple(field.name for field in fields(Options))
 
 
 def read_spec(
-    method: Any = "auto",
-    cov_struct: Any = "auto",
-    cov_by_group: Any = False,
-    cov_type: Any = None,
-    nugget: Any = False,
+    method: Method = "auto",
+    cov_struct: CovStruct = "auto",
+    cov_by_group: bool | str = False,
+    cov_type: CovType | None = None,
+    nugget: bool = False,
 ) -> FitSpec:
     check_option("method", method, get_args(Method))
     check_option("cov_struct", cov_struct, ("auto", *PRESETS))

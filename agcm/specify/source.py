@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 
@@ -78,7 +77,7 @@ def read_long(
 
 
 def read_wide(
-    formula: str, data: object, times: Any, options: Options, eval_env: object
+    formula: str, data: object, times: object, options: Options, eval_env: object
 ) -> tuple[Design, Source]:
     parsed, frame = parse_formula(formula), copy_frame(data)
     options = options.joined_with(parsed)
@@ -99,7 +98,7 @@ def _identifies_rows(table: Table, name: str) -> bool:
     return len(table.matches(name)) == 1 and len(as_labels(table.column(name)).levels) == len(table)
 
 
-def _response_name(formula: Formula, table: Table, env: Mapping[str, Any]) -> str:
+def _response_name(formula: Formula, table: Table, env: Mapping[str, object]) -> str:
     names = [name for name in names_used(formula.response) if name not in env]
     if len(names) > 1:
         names = [name for name in names if not table.matches(name)]
