@@ -5,6 +5,7 @@ dropout. Their likelihood gives the standard errors and degrees of freedom that 
 including what estimating Σ costs. The test is then a noncentral t or F.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,44 +23,46 @@ from agcm.inference.tests import f_test
 from agcm.linalg import Array, root_of_pseudoinverse
 from agcm.simulation.population import Population, by_group
 from agcm.simulation.replicates import PValue
+from agcm.specify.options import Degrees
 from agcm.vcov.conditional import Conditional
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
 
-MOST = 10**8
+MOST_SUBJECTS = 10**8
 SPEC = FitSpec("ml", "us")
+
+# The groups' relative sizes: a list, a dict by group, or the second's over the first's.
+Ratio = float | Sequence[float] | Mapping[Any, float] | None
 
 
 class ExpectedStudy:
-    def __init__(self, population: Population, measure: PValue, degree: Any, ratio: Array) -> None:
+    def __init__(
+        self, population: Population, measure: PValue, degree: Degrees, ratio: Array
+    ) -> None:
         p = len(population.times)
+        # These 2p points have mean 0 and covariance I.
         corners = np.sqrt(p) * np.vstack([np.eye(p), -np.eye(p)])
         leaving = -np.diff(population.staying, append=0)
         group, last = np.nonzero(leaving > 0)
         Y = population.means[group, None] + corners @ population.roots[group].swapaxes(1, 2)
         Y = np.where(np.arange(p) <= last[:, None, None], Y, np.nan).reshape(-1, p)
-        self._group, self._shares = (
-            group.repeat(2 * p),
-            leaving[group, last].repeat(2 * p) / (2 * p),
-        )
+        self._group = group.repeat(2 * p)
+        self._shares = leaving[group, last].repeat(2 * p) / (2 * p)
         design, self._y = population.read(Y, np.bincount(self._group), degree)
-        self._problem, self._test, self._alpha = (
-            Problem(design.working),
-            measure.read(design),
-            measure.alpha,
-        )
+        self._problem = Problem(design.working)
+        self._test, self._alpha = measure.read(design), measure.alpha
         weights = self._shares * (1e4 * ratio)[self._group]
         large = self._problem.maximise(self._y, SPEC, weights)
         self._covariance = large.covariance
         # Where groups' covariances differ, the true variance is not what the pooled one implies.
         units = leverage(large)
         scores = np.einsum("ndk,nd->nk", units.D, units.residuals) * np.sqrt(weights)[:, None]
-        true, pooled = (
-            CoefDistribution(large.coef, V, large.to_design) for V in (scores.T @ scores, large.cov)
-        )
-        self._inflation = self._spread(true) / self._spread(pooled)
+        true = CoefDistribution(large.coef, scores.T @ scores, large.to_design)
+        pooled = CoefDistribution(large.coef, large.cov, large.to_design)
+        self._se_ratio = self._standard_error(true) / self._standard_error(pooled)
 
-    def _spread(self, distribution: CoefDistribution) -> float:
+    def _standard_error(self, distribution: CoefDistribution) -> float:
+        """The contrast's, or for a joint test a number that is proportional to one."""
         if isinstance(self._test, Hypothesis):
             return float(max(f_test(distribution, self._test).wald, 1e-300) ** -0.5)
         return float(self._test.contrasts.test(distribution, self._alpha)[0].se[self._test.row])
@@ -80,9 +83,8 @@ class ExpectedStudy:
             )
         try:
             with held_warnings():
-                return self._noncentral(
-                    Conditional(LikelihoodEstimate(self._y, SPEC, deviance, root))
-                )
+                estimate = LikelihoodEstimate(self._y, SPEC, deviance, root)
+                return self._noncentral(Conditional(estimate))
         except AGCMError:
             return 0.0
 
@@ -91,24 +93,23 @@ class ExpectedStudy:
 
         if isinstance(self._test, Hypothesis):
             _, rank, df, _, wald = f_test(distribution, self._test)
-            critical, factor = stats.f.isf(self._alpha, rank, min(df, 1e7)), self._inflation**2
-            return float(
-                stats.ncf.sf(critical / factor, rank, min(df, 1e7), min(wald / factor, 1e4))
-            )
-        (contrasts, row), factor = self._test, self._inflation
+            df, factor = min(df, 1e7), self._se_ratio**2
+            critical = stats.f.isf(self._alpha, rank, df)
+            return float(stats.ncf.sf(critical / factor, rank, df, min(wald / factor, 1e4)))
+        (contrasts, row), factor = self._test, self._se_ratio
         test, critical = contrasts.test(distribution, self._alpha)
         name, low, high = contrasts.alternative
         distances = np.array([test.estimate[row] - low, high - test.estimate[row]]) / test.se[row]
         above, below = stats.nct.sf(
             critical[row] / factor, min(test.df[row], 1e7), (distances / factor).clip(-7, 30)
         )
-        return {"greater": above, "less": below, "two-sided": above + below}.get(
-            name, above + below - 1
-        )
+        if name == "equivalence":
+            return above + below - 1
+        return {"greater": above, "less": below, "two-sided": above + below}[name]
 
 
 def sample_size(
-    population: Population, measure: PValue, power: Any, ratio: Any, degree: Any
+    population: Population, measure: PValue, power: float, ratio: Ratio, degree: Degrees
 ) -> pd.Series:
     if not is_real(power) or not measure.alpha < power < 1:
         raise ModelError(f"power must lie between alpha and 1, not {show(power)}.")
@@ -121,7 +122,7 @@ def sample_size(
     low, high = 1, 2
     while not study.power(sizes(high)) >= power:
         low, high = high, 2 * high
-        if high > MOST:
+        if high > MOST_SUBJECTS:
             raise ModelError(
                 "No study has that power, because under these curves the hypothesis is true or "
                 "nearly so.",
@@ -141,16 +142,16 @@ def sample_size(
     return pd.Series(sizes(high), index, name="n")
 
 
-def _read_ratio(ratio: Any, population: Population) -> Array:
+def _read_ratio(ratio: Ratio, population: Population) -> Array:
     """Each group's size over the smallest one's."""
     groups, ratio = population.degrees, dict(ratio) if isinstance(ratio, pd.Series) else ratio
-    given = (
-        list(ratio)
-        if isinstance(ratio, list | tuple)
-        else by_group(1 if ratio is None else ratio, groups, "ratio")
-    )
-    if pd.api.types.is_number(ratio):
+    given: list[Any]
+    if isinstance(ratio, list | tuple):
+        given = list(ratio)
+    elif pd.api.types.is_number(ratio):
         given = [1, ratio]
+    else:
+        given = by_group(1 if ratio is None else ratio, groups, "ratio")
     if len(given) != len(groups) or not all(is_real(share) and share > 0 for share in given):
         raise ModelError(
             f"ratio must give each group a positive share, such as {dict.fromkeys(groups, 1)}, not "

@@ -14,19 +14,21 @@ from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import warn_of_extrapolation
+from agcm.profiles.basis import Degree
+from agcm.simulation.population import Curve
 from agcm.wording import count, listing
 from agcm.working import is_unknown
 
 MOST_LOST = 2 / 3
-# The factor by which pooling the groups' losses may understate a variance without a warning.
+# Warn if giving every group the pooled dropout understates a variance by more than this factor.
 MOST_UNDERSTATED = 1.05
 
 
-def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
-    """Scenario's arguments."""
+def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
+    """The arguments of ``Scenario``. ``chosen`` has the planned times, or is None."""
     design = fit.design
     visits, times = _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
-    dropout = _losses(design, times) if dropout is None else dropout
+    dropout = _dropout(design, times) if dropout is None else dropout
     sigmas = _planned_covariances(fit, visits, times)
     rows = curve_rows(ReferenceGrid(design), "mean", times)
     if is_unknown(rows.reshape(-1, design.size), design.lost).any():
@@ -35,13 +37,13 @@ def read_pilot(fit: Fit, chosen: Any, dropout: Any) -> dict[str, Any]:
         )
     means = rows @ fit.coef
     degrees = [
-        own.size - 1 if design.has_time_in_formula and own.continuous else own.degree
-        for own in design.group_profiles
+        profile.size - 1 if design.has_time_in_formula and profile.continuous else profile.degree
+        for profile in design.group_profiles
     ] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
     curves = {
-        key: _as_curve(times, own, degree, tolerance)
-        for key, own, degree in zip(design.groups.keys, means, degrees, strict=True)
+        key: _as_curve(times, group_means, degree, tolerance)
+        for key, group_means, degree in zip(design.groups.keys, means, degrees, strict=True)
     }
     sigma = dict(zip(curves, sigmas, strict=True)) if len(sigmas) > 1 else sigmas[0]
     # Contrasts subtract the first group, so the pilot's reference goes there.
@@ -62,8 +64,8 @@ def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
     unplanned = [
         design.variation.label(n) for n in ("cluster", "weights") if n in design.variation.given
     ]
-    if structure.strata not in (None, design.groups):
-        unplanned.append(f"a covariance for each {structure.strata.label}")  # type: ignore[union-attr]
+    if structure.strata is not None and structure.strata is not design.groups:
+        unplanned.append(f"a covariance for each {structure.strata.label}")
     if not all(map(structure.is_constant, members)):
         unplanned.append(f"a covariance that depends on {listing(structure.covariates)}")
     if unplanned:
@@ -74,16 +76,12 @@ def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
         )
     if not (structure.strata or structure.covariates):
         members = members[:1]
-    return [
-        covariance.on(structure.typical(visits, times, own).together(), g * bool(structure.strata))[
-            0
-        ]
-        for g, own in enumerate(members)
-    ]
+    slots = [structure.typical(visits, times, rows).together() for rows in members]
+    return [covariance.on(slots[g], g if structure.strata else 0)[0] for g in range(len(slots))]
 
 
 def _attendance(panel: Panel) -> float:
-    """The share that subjects attended of the visits up to their last."""
+    """The share of visits attended, among those up to each subject's last."""
     return panel.nobs / (panel.visit[panel.starts[1:] - 1] + 1).sum()
 
 
@@ -93,9 +91,10 @@ def _has_schedule(panel: Panel) -> bool:
 
 
 def _planned_visits(panel: Panel) -> tuple[Array, Array]:
-    """Visits, and their rising times.
+    """The visits to plan, and their times in increasing order.
 
-    Where subjects have schedules of their own, to plan all the times would overstate the power.
+    If subjects were seen on different schedules, these are a typical subject's visits, because
+    planning every observed time would overstate the power.
     """
     schedule, attended = panel.schedule, _attendance(panel)
     if _has_schedule(panel):
@@ -106,10 +105,10 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
             )
         return np.arange(panel.n_visits), schedule.times
     typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]
-    own = panel.starts[:-1][panel.lengths == typical, None] + np.arange(typical)
-    visits, times = np.arange(typical), np.sort(panel.time[own]).mean(axis=0)
+    rows = panel.starts[:-1][panel.lengths == typical, None] + np.arange(typical)
+    visits, times = np.arange(typical), np.sort(panel.time[rows]).mean(axis=0)
     if not schedule.irregular:
-        visits = np.unique(np.sort(panel.visit[own], axis=0)[(len(own) - 1) // 2])
+        visits = np.unique(np.sort(panel.visit[rows], axis=0)[(len(rows) - 1) // 2])
         if (np.diff(schedule.times[visits]) > 0).all():
             times = schedule.times[visits]
     warn(
@@ -120,14 +119,14 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
     return visits, times
 
 
-def _losses(design: Design, times: Array) -> float | list[float]:
+def _dropout(design: Design, times: Array) -> float | list[float]:
     """The share of the pilot's subjects lost by each of these times, or 0 if none was."""
     panel = design.panel
-    with held_warnings():  # the plan's own visits have given those that concern it
+    with held_warnings():  # read_pilot has already given any that apply to the plan
         pilot_times = _planned_visits(panel)[1]
     if _has_schedule(panel):
         last = panel.visit[panel.starts[1:] - 1]
-    else:  # a subject has left if it has both fewer values than a typical one, and an earlier end
+    else:  # a subject has dropped out if it has fewer values than a typical one and ends earlier
         ends = np.maximum.reduceat(panel.time, panel.starts[:-1])
         nearest = np.searchsorted((pilot_times[1:] + pilot_times[:-1]) / 2, ends)
         last = np.maximum(nearest, panel.lengths - 1)
@@ -155,7 +154,7 @@ def _losses(design: Design, times: Array) -> float | list[float]:
     return lost.tolist() if lost.any() else 0.0
 
 
-def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array]:
+def _chosen_visits(fit: Fit, chosen: object) -> tuple[Array, Array]:
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     times, n = read_time_argument(chosen, "times", panel.scale), len(design.groups)
     visits = panel.schedule.locate(times)
@@ -169,7 +168,7 @@ def _chosen_visits(fit: Fit, chosen: Any) -> tuple[Array, Array]:
     return panel.schedule.closest(times), times
 
 
-def _as_curve(times: Array, means: Array, degree: Any, tolerance: float) -> Any:
+def _as_curve(times: Array, means: Array, degree: Degree, tolerance: float) -> Curve:
     """Coefficients on the powers of time if they reproduce the means, and otherwise the means."""
     if isinstance(degree, int) and 0 <= degree < len(times) > 1:
         coefficients = np.polynomial.Polynomial.fit(times, means, degree).convert().coef

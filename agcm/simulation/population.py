@@ -1,11 +1,12 @@
-"""The truth that studies are drawn from."""
+"""The true means, covariances and dropout from which studies are drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from agcm import limits
 from agcm.arguments import check_count, check_flag
@@ -15,20 +16,23 @@ from agcm.errors import ModelError, warn
 from agcm.linalg import Array, transpose
 from agcm.mean.design import Design
 from agcm.profiles.basis import SATURATED, Degree
-from agcm.specify.options import Options
+from agcm.specify.options import Degrees, Options
 from agcm.specify.source import read_long
 from agcm.wording import listing, show
+
+# Coefficients on the powers of time, or a dict from time to mean.
+Curve = ArrayLike | Mapping[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
     """Each group's true degree, means, Cholesky factor of Σ, and share ``staying`` at each time.
 
-    A study's ``sizes`` are the subjects in each group. Its analysis has a ``common_baseline`` or
-    not, and reads times by a pilot's ``origin`` and ``scale``.
+    ``sizes`` always means the number of subjects in each group. The planned analysis may have a
+    ``common_baseline``, and takes the ``origin`` and ``scale`` of time from a pilot.
     """
 
-    degrees: dict[Any, Degree]
+    degrees: dict[Hashable, Degree]
     times: Array
     means: Array
     roots: Array
@@ -41,9 +45,9 @@ class Population:
     def has_dropout(self) -> bool:
         return bool((self.staying < 1).any())
 
-    def sizes(self, n: Any) -> Array:
+    def sizes(self, n: object) -> Array:
         """From one number for all groups, or a dict."""
-        sizes = [check_count("n", own) for own in by_group(n, self.degrees, "n")]
+        sizes = [check_count("n", size) for size in by_group(n, self.degrees, "n")]
         limits.check_values(
             max(sizes) * self.means.size, "For a study this large, use sample_size()."
         )
@@ -75,11 +79,11 @@ class Population:
         columns = {"subject": subject + 1, "group": group, "time": self.times[visit]}
         return pd.DataFrame(columns | {"y": Y[subject, visit]})
 
-    def design(self, sizes: Array, degree: Any) -> Design:
+    def design(self, sizes: Array, degree: Degrees) -> Design:
         """The design of a study that nobody leaves."""
         return self.read(np.zeros((sizes.sum(), len(self.times))), sizes, degree)[0]
 
-    def read(self, Y: Array, sizes: Array, degree: Any) -> tuple[Design, Array]:
+    def read(self, Y: Array, sizes: Array, degree: Degrees) -> tuple[Design, Array]:
         """The design and response that ``from_formula`` makes of one study."""
         options = Options(
             degree=degree, time_origin=self.origin, common_baseline=self.common_baseline
@@ -95,7 +99,9 @@ class Population:
         return design, source.y
 
 
-def read_population(curves: Any, times: Any, sigma: Any, dropout: Any, tied: bool) -> Population:
+def read_population(
+    curves: object, times: ArrayLike, sigma: object, dropout: object, common_baseline: bool
+) -> Population:
     times = _numbers(times, "times", "a list of numbers in increasing order", 1)
     if (np.diff(times) <= 0).any():
         raise ModelError(f"times must increase, and {listing(times, 12)} do not.")
@@ -105,18 +111,20 @@ def read_population(curves: Any, times: Any, sigma: Any, dropout: Any, tied: boo
             "{'placebo': [4, 2], 'drug': [3, 2, 1]}."
         )
     degrees, means = zip(*(_curve(key, curve, times) for key, curve in curves.items()), strict=True)
-    roots = [_root(own, len(times)) for own in by_group(sigma, curves, "sigma")]
-    staying = [_staying(own, len(times)) for own in by_group(dropout, curves, "dropout")]
-    firsts = [own[0] for own in means]
-    if check_flag("common_baseline", tied) and np.ptp(firsts) > 1e-5 * roots[0][0, 0]:
+    roots = [_root(matrix, len(times)) for matrix in by_group(sigma, curves, "sigma")]
+    staying = [_staying(lost, len(times)) for lost in by_group(dropout, curves, "dropout")]
+    firsts = [group_means[0] for group_means in means]
+    if check_flag("common_baseline", common_baseline) and np.ptp(firsts) > 1e-5 * roots[0][0, 0]:
         raise ModelError(
             f"With common_baseline=True the curves must start at one mean, not {listing(firsts)}."
         )
     by_key = dict(zip(curves, degrees, strict=True))
-    return Population(by_key, times, np.array(means), np.array(roots), np.array(staying), tied)
+    return Population(
+        by_key, times, np.array(means), np.array(roots), np.array(staying), common_baseline
+    )
 
 
-def by_group(given: Any, groups: Mapping[Any, Any], name: str) -> list[Any]:
+def by_group(given: object, groups: Mapping[Hashable, object], name: str) -> list[Any]:
     """A value for each group, from one for all or from a dict."""
     if not isinstance(given, Mapping):
         return [given] * len(groups)
@@ -126,15 +134,15 @@ def by_group(given: Any, groups: Mapping[Any, Any], name: str) -> list[Any]:
     return [list(given.values())[i] for i in positions]
 
 
-def _staying(dropout: Any, p: int) -> Array:
+def _staying(dropout: ArrayLike, p: int) -> Array:
+    """The share of subjects who are still in the study at each of the p visits."""
     by_visit = pd.api.types.is_list_like(dropout)
     expected = "a share of subjects, such as 0.2, or a list of cumulative shares by visit"
     lost = _numbers(dropout, "dropout", expected, int(by_visit))
     if by_visit and (len(lost) != p or (np.diff(lost, prepend=0) < 0).any() or lost[-1] >= 1):
         raise ModelError(
             f"A list for dropout has the share lost by each of the {p} visits, which rises from 0 "
-            f"or "
-            f"more to less than 1, not {show(dropout)}."
+            f"or more to less than 1, not {show(dropout)}."
         )
     if not by_visit and (not 0 <= lost < 1 or (lost and p == 1)):
         raise ModelError(
@@ -145,7 +153,7 @@ def _staying(dropout: Any, p: int) -> Array:
 
 
 def _numbers(
-    given: Any, name: str, expected: str, ndim: int, largest: float = limits.MAGNITUDE
+    given: ArrayLike, name: str, expected: str, ndim: int, largest: float = limits.MAGNITUDE
 ) -> Array:
     try:
         # NumPy would drop an imaginary part, and the unit of a date or a duration.
@@ -157,7 +165,7 @@ def _numbers(
     return values
 
 
-def _curve(group: Any, curve: Any, times: Array) -> tuple[Degree, Array]:
+def _curve(group: Hashable, curve: Curve, times: Array) -> tuple[Degree, Array]:
     name = f"The curve of {show(group)}"
     if isinstance(curve, Mapping):
         expected = f"a dict with a mean for each of the times {listing(times)}"
@@ -172,7 +180,7 @@ def _curve(group: Any, curve: Any, times: Array) -> tuple[Degree, Array]:
     return min(len(coefficients), len(times)) - 1, means
 
 
-def _root(sigma: Any, p: int) -> Array:
+def _root(sigma: ArrayLike, p: int) -> Array:
     expected = f"a {p} x {p} covariance matrix, with a row and a column for each time"
     matrix = _numbers(sigma, "sigma", expected, 2, limits.MAGNITUDE**2)
     if matrix.shape != (p, p):

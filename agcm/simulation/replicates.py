@@ -1,7 +1,7 @@
-"""Draw many studies and measure each, in chunks whose seeds do not depend on who runs them.
+"""Draw many studies and measure each, in chunks whose seeds do not depend on ``n_jobs``.
 
-Each model is prepared once, for the study that nobody leaves. Complete studies go through the
-two-stage kernel a chunk at a time. Others are fitted one by one, by the rules of ``model.fit()``.
+Each model is prepared once, for a study without dropout. Complete studies go through the two-stage
+estimator a chunk at a time. Others are fitted one by one, by the rules of ``model.fit()``.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +25,7 @@ from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
 from agcm.specify.defaults import choose_fit, choose_type, two_stage_obstacle
 from agcm.specify.estimators import Estimators
+from agcm.specify.options import Degrees
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import nearest, show
 
@@ -32,7 +33,16 @@ FITS_PER_TASK = 25
 
 
 Statistic = Callable[[Estimate, CoefDistribution], Array]
-KEYS = ("what", "at", "group", "reference", "adjust", "alternative", "margin", "family")
+CONTRAST_ARGUMENTS = (
+    "what",
+    "at",
+    "group",
+    "reference",
+    "adjust",
+    "alternative",
+    "margin",
+    "family",
+)
 
 
 class Measure(Protocol):
@@ -41,7 +51,7 @@ class Measure(Protocol):
     spec: ClassVar[FitSpec]
 
     def prepare(self, design: Design) -> Statistic:
-        """For estimates of this design's coefficients, which may carry batch axes."""
+        """The function that measures an estimate for this design, or a batch of estimates."""
 
 
 class PaperAIC:
@@ -61,7 +71,7 @@ class Analysis:
 
     population: Population
     sizes: Array
-    degree: Any
+    degree: Degrees
     measure: Measure
     estimators: Estimators
     statistic: Statistic
@@ -70,9 +80,8 @@ class Analysis:
         """The measure, and whether the fit fell back from an unstructured covariance."""
         estimators, y = self.estimators.observed_in(Y.ravel())
         statistic = self.statistic
-        if (
-            not estimators.design.attendance.all()
-        ):  # the visits, and so the coefficients, may differ
+        # If a whole group missed a visit, the model may have other coefficients.
+        if not estimators.design.attendance.all():
             design, y = self.population.read(Y, self.sizes, self.degree)
             estimators, statistic = Estimators(design), self.measure.prepare(design)
         estimate, distribution = choose_fit(estimators, y, self.measure.spec).result
@@ -80,9 +89,8 @@ class Analysis:
 
     def of_complete_studies(self, Y: Array) -> Array:
         estimate = self.estimators.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us"))
-        return self.statistic(
-            estimate, choose_type(self.estimators.design, estimate, FitSpec()).result
-        )
+        distribution = choose_type(self.estimators.design, estimate, FitSpec()).result
+        return self.statistic(estimate, distribution)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +104,9 @@ class Outcomes:
 
 def replicate(
     population: Population,
-    degrees: list[Any],
+    degrees: list[Degrees],
     measure: Measure,
-    n: Any,
+    n: object,
     reps: int,
     seed: np.random.SeedSequence,
     n_jobs: int | None,
@@ -111,20 +119,20 @@ def replicate(
         Analysis(population, sizes, degree, measure, Estimators(design), measure.prepare(design))
         for degree, design in zip(degrees, designs, strict=True)
     ]
-    batched = not population.has_dropout
-    batched &= not any(two_stage_obstacle(own.estimators, FitSpec()) for own in analyses)
+    batched = not population.has_dropout and not any(
+        two_stage_obstacle(analysis.estimators, FitSpec()) for analysis in analyses
+    )
     size = FITS_PER_TASK
     if batched:
         k, m, p = max(d.size for d in designs), len(designs[0].columns), len(population.times)
         size = max(1, limits.CHUNK_CELLS // (4 * (designs[0].panel.nobs + k * max(k, m * p))))
     counts = np.diff([*range(0, reps, size), reps]).tolist()
-    tasks = list(zip(counts, seed.spawn(len(counts)), strict=True))
-    arguments = (analyses, batched)
+    seeds = seed.spawn(len(counts))
+    tasks = [(analyses, batched, *chunk) for chunk in zip(counts, seeds, strict=True)]
     if batched:
-        parts = [_chunk(*arguments, *task) for task in tasks]
+        parts = [_chunk(*task) for task in tasks]
     else:
-        calls = [(*arguments, *task) for task in tasks]
-        parts = run_tasks(_chunk, calls, counts, n_jobs, f"n = {n}", "studies")
+        parts = run_tasks(_chunk, tasks, counts, n_jobs, f"n = {n}", "studies")
     values = np.concatenate([part.values for part in parts])
     values = values[~np.isnan(values).any(axis=1)]
     if len(values) < reps:
@@ -132,7 +140,7 @@ def replicate(
         warn(
             f"At n = {n}, {reps - len(values):,} of {reps:,} replicates failed, and the figures "
             "are from the others.",
-            f"{errors[0]}",
+            errors[0],
         )
     fallbacks = sum(part.fallbacks for part in parts)
     if fallbacks:
@@ -151,7 +159,7 @@ def _chunk(
         return _one_by_one(analyses, (population.draw(n, 1, rng)[0] for _ in range(count)))
     Y = population.draw(n, count, rng)
     try:
-        return Outcomes(np.column_stack([own.of_complete_studies(Y) for own in analyses]))
+        return Outcomes(np.column_stack([analysis.of_complete_studies(Y) for analysis in analyses]))
     except AGCMError:  # one singular S stops the whole batch
         return _one_by_one(analyses, iter(Y))
 
@@ -161,7 +169,9 @@ def _one_by_one(analyses: list[Analysis], studies: Iterator[Array]) -> Outcomes:
     with held_warnings():
         for Y in studies:
             try:
-                measures, fell_back = zip(*(own.of_study(Y) for own in analyses), strict=True)
+                measures, fell_back = zip(
+                    *(analysis.of_study(Y) for analysis in analyses), strict=True
+                )
                 values.append(measures)
                 fallbacks += sum(fell_back)
             except AGCMError as error:
@@ -176,9 +186,9 @@ class OneContrast(NamedTuple):
 
 
 class PValue:
-    spec: ClassVar[FitSpec] = FitSpec(rough=True)  # all that counts is which side of alpha
+    spec: ClassVar[FitSpec] = FitSpec(rough=True)  # p need only be on the right side of alpha
 
-    def __init__(self, hypothesis: Any, alpha: float) -> None:
+    def __init__(self, hypothesis: object, alpha: float) -> None:
         self.hypothesis, self.alpha = hypothesis, alpha
 
     def read(self, design: Design) -> Hypothesis | OneContrast:
@@ -188,11 +198,8 @@ class PValue:
             return joint_hypothesis(design, *read_constraints(design, self.hypothesis))
         named = anova_hypotheses(design)
         if self.hypothesis not in named:
-            cause = (
-                "has nothing to test here"
-                if self.hypothesis in CURVE_HYPOTHESES
-                else "is no row of anova()"
-            )
+            is_known = self.hypothesis in CURVE_HYPOTHESES
+            cause = "has nothing to test here" if is_known else "is no row of anova()"
             raise ModelError(
                 f"The hypothesis {show(self.hypothesis)} {cause}.",
                 f"{nearest(self.hypothesis, named)} Or give a constraint such as "
@@ -205,7 +212,10 @@ class PValue:
 
 
 def _one_contrast(design: Design, arguments: Mapping[str, Any]) -> OneContrast:
-    given = {check_option("hypothesis", key, KEYS): value for key, value in arguments.items()}
+    given = {
+        check_option("hypothesis", key, CONTRAST_ARGUMENTS): value
+        for key, value in arguments.items()
+    }
     group = given.pop("group", None)
     contrasts = Contrasts(design, **given)
     rows = contrasts.cells.repeat(len(contrasts.times))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from agcm import limits
 from agcm.arguments import check_alpha, check_count, check_jobs, check_rng, spellchecked
@@ -16,12 +17,18 @@ from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.pickling import Versioned
 from agcm.results import AGCMResults, fit_of
-from agcm.simulation.expected import sample_size
+from agcm.simulation.expected import Ratio, sample_size
 from agcm.simulation.pilot import read_pilot
-from agcm.simulation.population import Population, read_population
+from agcm.simulation.population import Curve, Population, read_population
 from agcm.simulation.replicates import Measure, PaperAIC, PValue, replicate
+from agcm.specify.options import Degrees
 
 Size = int | Mapping[Any, int]
+# One value for all groups, or a dict with one for each.
+ByGroup = ArrayLike | Mapping[Any, ArrayLike]
+# A row of anova(), constraints as text or as a matrix, or the arguments of one contrast.
+PlannedTest = str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, object]
+Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -54,20 +61,20 @@ class Scenario(Versioned):
     1  20    0.9  0.0       0
     """
 
-    curves: Mapping[Any, Any]
-    times: Any
-    sigma: Any
-    dropout: Any
+    curves: Mapping[Any, Curve]
+    times: ArrayLike
+    sigma: ByGroup
+    dropout: ByGroup
     common_baseline: bool
     _population: Population = field(repr=False)
 
     @spellchecked
     def __init__(
         self,
-        curves: Mapping[Any, Any],
-        times: Any,
-        sigma: Any,
-        dropout: Any = 0.0,
+        curves: Mapping[Any, Curve],
+        times: ArrayLike,
+        sigma: ByGroup,
+        dropout: ByGroup = 0.0,
         *,
         common_baseline: bool = False,
     ) -> None:
@@ -79,14 +86,16 @@ class Scenario(Versioned):
 
     @classmethod
     @spellchecked
-    def from_results(cls, res: AGCMResults, dropout: Any = None, *, times: Any = None) -> Scenario:
+    def from_results(
+        cls, res: AGCMResults, dropout: ByGroup | None = None, *, times: ArrayLike | None = None
+    ) -> Scenario:
         """Plan the next study from a pilot's fitted curves and covariance.
 
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
         plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
         by its visit means. The analysis keeps a common baseline, the time's origin and the visits'
-        labels, and otherwise gives each group a curve of its own. Where the pilot's subjects had
-        times of their own, the plan has as many visits as a typical one had, at their mean times.
+        labels, and otherwise gives each group a separate curve. If the pilot's subjects were seen
+        at different times, the plan has as many visits as a typical one had, at their mean times.
 
         Parameters
         ----------
@@ -110,7 +119,7 @@ class Scenario(Versioned):
         return plan
 
     @spellchecked
-    def sample(self, n: Size, rng: Any = None) -> pd.DataFrame:
+    def sample(self, n: Size, rng: Seed = None) -> pd.DataFrame:
         """One study with ``n`` subjects a group: ``subject``, ``group``, ``time`` and ``y``.
 
         Missed visits have no row.
@@ -132,13 +141,13 @@ class Scenario(Versioned):
     @spellchecked
     def power(
         self,
-        hypothesis: Any,
+        hypothesis: PlannedTest,
         n: Size | Sequence[Size],
         reps: int = 2000,
         *,
-        degree: Any = None,
+        degree: Degrees = None,
         alpha: float = 0.05,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """The share of studies in which the default fit rejects a hypothesis.
@@ -181,12 +190,12 @@ class Scenario(Versioned):
     @spellchecked
     def sample_size(
         self,
-        hypothesis: Any,
+        hypothesis: PlannedTest,
         power: float = 0.8,
         alpha: float = 0.05,
-        ratio: Any = None,
+        ratio: Ratio = None,
         *,
-        degree: Any = None,
+        degree: Degrees = None,
     ) -> pd.Series:
         """The fewest subjects that give a test this power, from the expected information.
 
@@ -213,11 +222,11 @@ class Scenario(Versioned):
     @spellchecked
     def aic_study(
         self,
-        models: Mapping[Any, Any],
+        models: Mapping[Any, Degrees],
         n: Size | Sequence[Size],
         reps: int = 2000,
         *,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """How models compare by the paper's AIC, as in its Section 5.
@@ -247,7 +256,13 @@ class Scenario(Versioned):
         return pd.DataFrame(rows, columns=["n", "model", "aic_rmss", "se", "chosen"])
 
     def _run(
-        self, degrees: list[Any], measure: Measure, n: Any, reps: int, rng: Any, n_jobs: Any
+        self,
+        degrees: list[Degrees],
+        measure: Measure,
+        n: Any,
+        reps: int,
+        rng: Seed,
+        n_jobs: int | None,
     ) -> Iterator[tuple[Any, Array]]:
         n = _as_size(n)
         several = pd.api.types.is_list_like(n) and not isinstance(n, Mapping)
@@ -258,8 +273,10 @@ class Scenario(Versioned):
             raise ModelError("n is empty.", "Give subjects per group, such as n=[10, 20, 40].")
         reps, n_jobs = check_count("reps", reps, most=limits.REPLICATES), check_jobs(n_jobs)
         entropy = check_rng(rng).integers(2**62, size=2).tolist()
-        for size, own in studies:
-            seed = np.random.SeedSequence([*entropy, *(own if np.ptp(own) else own[:1]).tolist()])
+        for size, sizes in studies:
+            seed = np.random.SeedSequence(
+                [*entropy, *(sizes if np.ptp(sizes) else sizes[:1]).tolist()]
+            )
             yield size, replicate(self._population, degrees, measure, size, reps, seed, n_jobs)
 
 
@@ -268,5 +285,5 @@ def _mean(values: Array) -> float:
 
 
 def _as_size(n: Any) -> Any:
-    """What `sample_size` returns is by group, and any other Series is a list of sizes."""
+    """A Series indexed by group, as from `sample_size`, is one study. Any other lists sizes."""
     return n.to_dict() if isinstance(n, pd.Series) and n.index.name == "group" else n
