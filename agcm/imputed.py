@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from agcm.answers import Answers
 from agcm.arguments import spellchecked
-from agcm.imputation import account
+from agcm.imputation import description
 from agcm.imputation.sensitivity import Imputation, Tipping
 from agcm.mean.design import Design
 from agcm.report import frames
@@ -37,7 +37,7 @@ class ImputedResults(Answers):
         return self._imputation.distribution
 
     def _context(self) -> Context:
-        return Context(account.notes(self._imputation), {}, ~self._imputation.imputed.ravel())
+        return Context(description.notes(self._imputation), {}, ~self._imputation.imputed.ravel())
 
     @property
     def data(self) -> pd.DataFrame:
@@ -57,17 +57,17 @@ class ImputedResults(Answers):
         -------
         Document
         """
-        own = self._imputation
-        blocks = self.table(alpha=alpha)._blocks if len(own.design.groups) > 1 else []
-        notes = [*account.notes(own), account.WHY_THEY_DIFFER]
-        title = f"Sensitivity of {own.design.response_name} to dropout"
-        return Document(title, [account.counts(own), *blocks], [], notes)
+        imputation = self._imputation
+        blocks = self.table(alpha=alpha)._blocks if len(imputation.design.groups) > 1 else []
+        notes = [*description.notes(imputation), description.WHY_THEY_DIFFER]
+        title = f"Sensitivity of {imputation.design.response_name} to dropout"
+        return Document(title, [description.counts(imputation), *blocks], [], notes)
 
     @spellchecked
-    def tipping_point(self, at: Any = None, alpha: float = 0.05) -> pd.Series:
+    def tipping_point(self, at: object = None, alpha: float = 0.05) -> pd.Series:
         """For each group, the delta nearest zero at which its contrast's p-value crosses ``alpha``.
 
-        That delta takes the place of the group's own. The other groups keep theirs.
+        That delta replaces the one that the group was given. The other groups keep theirs.
 
         Parameters
         ----------
@@ -85,7 +85,7 @@ class ImputedResults(Answers):
 
     @spellchecked
     def plot_tipping(
-        self, at: Any = None, alpha: float = 0.05, *, ax: Axes | None = None
+        self, at: object = None, alpha: float = 0.05, *, ax: Axes | None = None
     ) -> Figure:
         """Draw each contrast and its interval against delta, and mark the tipping point.
 
@@ -108,5 +108,5 @@ class ImputedResults(Answers):
         return plots.tipping(tipping.curves(points), points, *where, alpha, ax)
 
     def __repr__(self) -> str:
-        own = self._imputation
-        return f"<ImputedResults: {own.imputed.sum():,} values, {own.inference}; see summary()>"
+        n, inference = self._imputation.imputed.sum(), self._imputation.inference
+        return f"<ImputedResults: {n:,} values, {inference}; see summary()>"

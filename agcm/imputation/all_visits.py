@@ -1,17 +1,18 @@
 """Every subject in the data at every visit, attended or not, and the ANCOVA of that table."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import is_missing
+from agcm.data.columns import Labels, Values, is_missing
 from agcm.data.keys import read_keys
 from agcm.data.table import Table
 from agcm.data.times import time_values
 from agcm.errors import DataError, ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
+from agcm.formula.factors import Variable
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
 from agcm.grid.baseline import shares_baseline
@@ -24,7 +25,7 @@ from agcm.specify.options import Options
 from agcm.wording import listing, show
 
 
-class Roster:
+class AllVisits:
     """``frame`` has a row for each subject and visit, in that order, with the covariates filled in.
 
     Attributes
@@ -32,25 +33,24 @@ class Roster:
     Y
         The responses, by subject and visit; NaN where there is none.
     in_fit
-        The position among ``subjects`` of each of the fit's.
+        For each subject in the fit, its position in ``subjects``.
     """
 
     def __init__(self, fit: Fit) -> None:
         self.design = design = fit.design
         self._coding, panel = require_formula(design, "imputation"), design.panel
-        _check_suits(fit)
+        _check_imputable(fit)
         assert design.variation.table is not None
         self._table = table = design.variation.table
-        with held_warnings():  # the model has given them
-            keys, y = (
-                read_keys(table, panel.names),
-                read_response(self._coding.response, table, self._coding.transform)[0],
-            )
+        with held_warnings():  # they were given when the model was built
+            keys = read_keys(table, panel.names)
+            y = read_response(self._coding.response, table, self._coding.transform)[0]
         self.subjects, self._subject = keys.subject.levels, keys.subject.codes
         self.in_fit = self._subject[panel.rows[panel.starts[:-1]]]
         visit = panel.schedule.locate(np.nan_to_num(time_values(keys.time), nan=np.inf))
         placed = np.flatnonzero((self._subject >= 0) & (visit >= 0))
-        placed = placed[np.argsort(~np.isnan(y[placed]), kind="stable")]  # of twins, the observed
+        # If two rows have one subject and visit, the one with a response comes last and is kept.
+        placed = placed[np.argsort(~np.isnan(y[placed]), kind="stable")]
         self._rows = np.full((len(self.subjects), panel.n_visits), -1)
         self._rows[self._subject[placed], visit[placed]] = placed
         self.Y = np.append(y, np.nan)[self._rows]
@@ -58,7 +58,7 @@ class Roster:
         if len(unseen):
             warn(
                 f"Nobody has a value at {panel.visit_name} = {listing(unseen)}, which is not "
-                f"imputed."
+                "imputed."
             )
         self._variables = Variables(table)
         self.frame = self._filled()
@@ -70,7 +70,7 @@ class Roster:
                 "Fit with missing='drop'.",
             )
 
-    def _take(self, name: Any, rows: Array) -> Any:
+    def _take(self, name: Hashable, rows: Array) -> pd.api.extensions.ExtensionArray:
         return self._table.column(name).reset_index(drop=True).reindex(rows.ravel()).array
 
     def _filled(self) -> pd.DataFrame:
@@ -79,14 +79,15 @@ class Roster:
             {name: self._take(name, self._rows) for name in dict.fromkeys(table.names)}
         )
         by_visit = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
-        for name in [panel.names.time, *[panel.names.visit] * (panel.names.visit is not None)]:
-            frame[table.find(name)] = self._take(name, by_visit)
+        for name in (panel.names.time, panel.names.visit):
+            if name is not None:
+                frame[table.find(name)] = self._take(name, by_visit)
         for name in panel.names.subject:
             frame[table.find(name)] = self._take(name, self._by_subject(self._subject >= 0))
         for code, factor in self._coding.evaluators.items():
-            for variable, own in zip(factor.factor.variables, factor.inputs, strict=True):
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
                 if table.find(variable.name) != table.find(panel.names.time):
-                    rows = self._sources(code, variable, own)
+                    rows = self._sources(code, variable, values)
                     frame[table.find(variable.name)] = self._take(variable.name, rows)
         return frame
 
@@ -97,23 +98,21 @@ class Roster:
         found[self.in_fit] = self.design.panel.rows[self.design.panel.starts[:-1]]
         return np.broadcast_to(found[:, None], self._rows.shape)
 
-    def _sources(self, code: str, variable: Any, own: Any) -> Array:
+    def _sources(self, code: str, variable: Variable, values: Values) -> Array:
         """For each subject and visit, the row that has a covariate's value."""
         panel = self.design.panel
         with held_warnings():
             known = ~is_missing(self._variables[variable])
-        x = getattr(own, "codes", own)
-        if code not in self._coding.varying or np.array_equal(
-            x[panel.starts[:-1]][panel.subject], x
-        ):
+        x = values.codes if isinstance(values, Labels) else values
+        is_varying = code in self._coding.varying
+        if not is_varying or np.array_equal(x[panel.starts[:-1]][panel.subject], x):
             rows = self._by_subject(known)
         elif np.array_equal(x[panel.examples][panel.visit], x):
             rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
         elif variable in self._coding.time_functions.get(code, {}):
             raise ModelError(
-                f"{show(variable.name)} follows time in a way of its own in each group, so there "
-                f"is "
-                "no telling what it would be in the reference group.",
+                f"{show(variable.name)} follows time differently in each group, so its values in "
+                "the reference group are unknown.",
                 "Write that effect with the groups and time, as in 'arm * visit'.",
             )
         else:
@@ -122,14 +121,13 @@ class Roster:
             who = self.subjects[(rows < 0).any(axis=1)]
             raise DataError(
                 f"{show(variable.name)} is unknown at some visits of {listing(who)}, so their "
-                f"values "
-                "cannot be imputed.",
+                "values cannot be imputed.",
                 "Fill it in at every visit, or leave it out of the formula.",
             )
         return rows
 
-    def with_column(self, name: str) -> None:
-        """Fill in another of the subjects' own columns."""
+    def fill_column(self, name: str) -> None:
+        """Fill in, at every visit, a column that is constant within subjects."""
         known = self._table.column(name).notna().to_numpy()
         self.frame[self._table.find(name)] = self._take(name, self._by_subject(known))
 
@@ -137,9 +135,8 @@ class Roster:
         """The frame as the model reads it; with everyone in one ``group``, if that is given."""
         frame, design = self.frame.copy(), self.design
         if group is not None:
-            example = design.panel.rows[
-                design.panel.starts[np.argmax(design.groups.codes == group)]
-            ]
+            member = np.argmax(design.groups.codes == group)
+            example = design.panel.rows[design.panel.starts[member]]
             position = int(self._subject[example]) * design.panel.n_visits
             for code in self._coding.group_term:
                 for variable in self._coding.evaluators[code].factor.variables:
@@ -149,32 +146,25 @@ class Roster:
             return read_new_rows(design, Table(frame))
 
     def ancova(self) -> Design:
-        """At each visit, on the groups and the subjects' covariates."""
+        """The design of an ANCOVA at each visit, on the groups and the time-constant covariates."""
         coding, names = self._coding, self.design.panel.names
-        terms = [
-            term
-            for term in coding.terms
-            if (coding.varying - set(coding.group_term)).isdisjoint(term)
-        ]
-        env = {
-            name: value
-            for own in coding.evaluators.values()
-            for name, value in own.factor.names.items()
-        }
+        varying = coding.varying - set(coding.group_term)
+        terms = [term for term in coding.terms if varying.isdisjoint(term)]
+        factors = [evaluator.factor for evaluator in coding.evaluators.values()]
+        env = {name: value for factor in factors for name, value in factor.names.items()}
         group = ":".join(coding.evaluators[code].factor.label for code in coding.group_term)
         options = Options(names.subject, names.time, SATURATED, group or False, visit=names.visit)
         options = replace(options, common_baseline=shares_baseline(self.design))
         frame = self.frame.assign(_completed=0.0)
+        formula = Formula("", "_completed", terms, True, {})
         with held_warnings():
-            design = build_design(
-                Formula("", "_completed", terms, True, {}), Table(frame), options, env
-            )[0]
+            design, _ = build_design(formula, Table(frame), options, env)
         assert design.coding is not None
         panel = replace(design.panel, scale=self.design.panel.scale)
         return replace(design, panel=panel, coding=replace(design.coding, response=coding.response))
 
 
-def _check_suits(fit: Fit) -> None:
+def _check_imputable(fit: Fit) -> None:
     design, structure = fit.design, fit.covariance.structure
     members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
     is_constant = all(map(structure.is_constant, members))

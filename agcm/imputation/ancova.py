@@ -1,7 +1,8 @@
 """The analysis of a completed table Y: least squares at each visit, on the subjects' X.
 
 Where the groups share their mean at the first visit, its values y₁ adjust the later visits. With
-d the coefficients of y₁ less those under the tie, and r its residuals, any visit's are
+d the coefficients of y₁ minus those under that constraint, and r its residuals, the coefficients of
+any visit are
 
     (X′X)⁻¹X′y − d w′y        w = r / r′r
 
@@ -23,13 +24,15 @@ class Ancova:
         self.leverage = (self.Q**2).sum(axis=1)
 
     def without(self, Y: Array, subjects: Array | int) -> Array:
-        """Least squares without each of some subjects."""
+        """The least-squares coefficients with each of ``subjects`` left out in turn."""
         residuals = Y[subjects] - self.Q[subjects] @ (self.Q.T @ Y)
-        pull = residuals / (1 - self.leverage[subjects])[..., None]
-        return self.solver @ Y - self.solver.T[subjects][..., None] * pull[..., None, :]
+        deleted_residuals = residuals / (1 - self.leverage[subjects])[..., None]
+        return (
+            self.solver @ Y - self.solver.T[subjects][..., None] * deleted_residuals[..., None, :]
+        )
 
     def adjustment(self, Y: Array, absent: int | None = None) -> tuple[Array, Array]:
-        """d and w, perhaps without one subject."""
+        """d and w of the module's formula, leaving out the subject ``absent``. Zero here."""
         return np.zeros(len(self.solver)), np.zeros(len(Y))
 
     def coefficients(self, Y: Array) -> Array:
@@ -37,12 +40,12 @@ class Ancova:
         return self.solver @ Y - np.outer(d, w @ Y)
 
     def covariance(self, tables: Array) -> Array:
-        """Of the coefficients, on average over several tables."""
+        """The coefficients' covariance, averaged over several completed tables."""
         residuals = (tables - self.Q @ (self.Q.T @ tables)).reshape(-1, tables.shape[-1])
         return kron(self.solver @ self.solver.T, residuals.T @ residuals / (len(tables) * self.df))
 
 
-class TiedAncova(Ancova):
+class CommonBaselineAncova(Ancova):
     """The first visit's coefficients are combinations of the columns of ``shared``."""
 
     def __init__(self, X: Array, shared: Array) -> None:
@@ -51,17 +54,17 @@ class TiedAncova(Ancova):
         self.df -= 1
 
     def adjustment(self, Y: Array, absent: int | None = None) -> tuple[Array, Array]:
-        free, tied = (
-            (own.solver @ Y[:, :1] if absent is None else own.without(Y[:, :1], absent))[:, 0]
-            for own in (self, self._first)
+        free, constrained = (
+            (ancova.solver @ Y[:, :1] if absent is None else ancova.without(Y[:, :1], absent))[:, 0]
+            for ancova in (self, self._first)
         )
         r = (Y[:, 0] - self._X @ free) * (np.arange(len(Y)) != absent)
-        if r @ r <= 1e-20 * (Y[:, 0] @ Y[:, 0]):  # a constant, or a covariate already
+        if r @ r <= 1e-20 * (Y[:, 0] @ Y[:, 0]):  # y₁ is constant, or already a covariate
             return super().adjustment(Y)
-        return free - self._shared @ tied, r / (r @ r)
+        return free - self._shared @ constrained, r / (r @ r)
 
     def covariance(self, tables: Array) -> Array:
-        """Given the first visit, plus what its own coefficients pass on."""
+        """The covariance given the first visit, plus the part due to that visit's coefficients."""
         plain, first = self.solver @ self.solver.T, self._shared @ self._first.solver
         total = np.zeros((len(plain) * tables.shape[-1],) * 2)
         for Y in tables:
@@ -79,4 +82,4 @@ def ancova_for(design: Design) -> Ancova:
     if design.restrictions is None:
         return Ancova(design.X)
     first = design.restrictions.basis[:: design.panel.n_visits]
-    return TiedAncova(design.X, first[:, first.any(axis=0)])
+    return CommonBaselineAncova(design.X, first[:, first.any(axis=0)])

@@ -6,8 +6,7 @@ from agcm.imputation.imputer import STRATEGIES
 from agcm.imputation.sensitivity import Imputation
 from agcm.report.blocks import Block
 from agcm.report.descriptions import footnotes
-from agcm.report.frames import text_of
-from agcm.wording import count, show
+from agcm.wording import count, show, text_of
 
 ASSUMPTIONS = {
     "mar": "subjects go on like similar ones who stayed in their group (missing at random)",
@@ -41,20 +40,20 @@ def notes(imputation: Imputation) -> list[str]:
     shifts = [
         f"{d:+g} in {show(key)}" for key, d in zip(groups.keys, imputation.deltas, strict=True) if d
     ]
-    assumed += [f"From the event on, imputed values are shifted by {', '.join(shifts)}."] * bool(
-        shifts
-    )
+    if shifts:
+        assumed.append(f"From the event on, imputed values are shifted by {', '.join(shifts)}.")
     inference = INFERENCE[imputation.inference].format(len(pooling.completed(imputation.deltas)))
     if pooling.redrawn:
         inference += f" {count(pooling.redrawn, 'sample')} had no fit, and had to be drawn again."
     terms = [term for term in dict.fromkeys(c.term for c in imputation.design.columns) if term]
-    terms = [groups.label] * (len(groups) > 1) + terms
-    terms += ["the first visit's value"] * imputation.design.common_baseline
+    if len(groups) > 1:
+        terms.insert(0, groups.label)
+    if imputation.design.common_baseline:
+        terms.append("the first visit's value")
     mean, fitted = footnotes(imputation.fit, errors=False)
     return [
         f"{imputation.imputed.sum():,} of {imputation.imputed.size:,} values of "
-        f"{len(events.after):,} "
-        f"subjects were imputed. {' '.join(assumed)}",
+        f"{len(events.after):,} subjects were imputed. {' '.join(assumed)}",
         f"Each visit has an ANCOVA on {', '.join(terms) or 'a constant'}. {inference}",
         f"Imputation model. {mean} {fitted}",
     ]
@@ -62,10 +61,10 @@ def notes(imputation: Imputation) -> list[str]:
 
 def counts(imputation: Imputation) -> Block:
     groups, imputed = imputation.design.groups, imputation.imputed
-    each = [np.ones(len(imputed)), imputation.events.after.any(axis=1), imputed.sum(axis=1)]
-    totals = np.transpose([np.bincount(groups.codes, own) for own in each])
+    by_subject = [np.ones(len(imputed)), imputation.events.after.any(axis=1), imputed.sum(axis=1)]
+    totals = [np.bincount(groups.codes, values) for values in by_subject]
     rows = [
-        [text_of(key), *(f"{n:,.0f}" for n in own)]
-        for key, own in zip(groups.keys, totals, strict=True)
+        [text_of(key), *(f"{total[g]:,.0f}" for total in totals)]
+        for g, key in enumerate(groups.keys)
     ]
     return Block([[text_of(groups.label), "subjects", "with an event", "values imputed"], *rows])

@@ -1,7 +1,7 @@
 """Missing values given the observed ones, under each subject's strategy.
 
-With m a subject's own curve, r its curve in the reference group and k the last visit before its
-event:
+Let m be a subject's mean curve in its group, r the curve that it would have in the reference group,
+and k the last visit before its event:
 
     strategy             mean up to k    mean after k
     mar                  m               m
@@ -9,9 +9,9 @@ event:
     copy-reference       r               r
     copy-increments      m               r + m_k − r_k
 
-The covariance is its own group's, A, where it follows m. The rest follows the reference's, R, given
-those visits: R + B (A − R) B′, where B regresses on them under R (Carpenter, Roger and Kenward
-2013).
+At the visits where the mean is m, the covariance is that of the subject's group, A. Given those,
+the other visits follow the reference group's, R. Together that is R + B (A − R) B′, where B is
+the regression on those visits under R (Carpenter, Roger and Kenward 2013).
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit
-from agcm.imputation.roster import Roster
+from agcm.imputation.all_visits import AllVisits
 from agcm.linalg import Array, transpose
 from agcm.prediction.effects import strata_of
 from agcm.specify.estimators import Estimators
@@ -44,95 +44,107 @@ STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
 class Imputer:
     """The imputation model, prepared once for any weights of the subjects."""
 
-    def __init__(self, fit: Fit, roster: Roster, events: Events, reference: int | None) -> None:
+    def __init__(
+        self, fit: Fit, all_visits: AllVisits, events: Events, reference: int | None
+    ) -> None:
         design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
-        self.Y, self.seen, (n, p) = roster.Y, ~np.isnan(roster.Y), roster.Y.shape
-        if structure.strata not in (None, design.groups):
-            roster.with_column(structure.strata.label)  # type: ignore[union-attr]
-        own = roster.rows()
-        other = own if reference is None else roster.rows(reference)
-        self.group = own.group[::p]
+        self.Y, self.seen, (n, p) = all_visits.Y, ~np.isnan(all_visits.Y), all_visits.Y.shape
+        if structure.strata is not None and structure.strata is not design.groups:
+            all_visits.fill_column(structure.strata.label)
+        actual = all_visits.rows()
+        as_reference = actual if reference is None else all_visits.rows(reference)
+        self.group = actual.group[::p]
         departs = events.after & (events.strategy != "mar")[:, None]
-        follows_own = ~departs & (events.strategy != "copy-reference")[:, None]
+        follows_group = ~departs & (events.strategy != "copy-reference")[:, None]
         self._D = _mean_rows(
-            own.D.reshape(n, p, -1), other.D.reshape(n, p, -1), follows_own, events
+            actual.D.reshape(n, p, -1), as_reference.D.reshape(n, p, -1), follows_group, events
         )
 
         by_group = bool(structure.covariates)
-        strata = strata_of(structure, own)
-        moved = strata if reference is None else _in_reference(structure, reference)[strata]
-        if (moved[::p][(~follows_own).any(axis=1)] < 0).any():
+        strata = strata_of(structure, actual)
+        reference_strata = (
+            strata if reference is None else _in_reference(structure, reference)[strata]
+        )
+        if (
+            structure.strata is not None
+            and (reference_strata[::p][(~follows_group).any(axis=1)] < 0).any()
+        ):
             raise ModelError(
-                f"Some subjects' covariance, by {structure.strata.label}, is none of the reference "  # type: ignore[union-attr]
-                "group's, and that has several, so there is no telling which they would take.",
+                f"Some subjects' covariance, by {structure.strata.label}, is none of the reference "
+                "group's, and that has several, so it is unclear which they would take.",
                 "Use cov_by_group=True, or a column that has the same levels in every group.",
             )
+        # Build each distinct Σ once: one per stratum, and per group if Σ has covariates.
         labels = [
             np.column_stack([codes, rows.group * by_group])[::p]
-            for codes, rows in [(strata, own), (np.where(moved < 0, strata, moved), other)]
+            for codes, rows in [
+                (strata, actual),
+                (np.where(reference_strata < 0, strata, reference_strata), as_reference),
+            ]
         ]
-        kinds, kind = np.unique(np.vstack(labels), axis=0, return_inverse=True)
+        distinct, which = np.unique(np.vstack(labels), axis=0, return_inverse=True)
         members, times = design.groups.codes[panel.subject], panel.schedule.times
-        self._kinds = [
-            (s, structure.typical(np.arange(p), times, members == g).together()) for s, g in kinds
+        self._sigma_sources = [
+            (s, structure.typical(np.arange(p), times, members == g).together())
+            for s, g in distinct
         ]
-        mixed = follows_own | (len(kinds) == 1)
+        # Subjects with the same two Σs, switch of group and missing visits share one regression.
+        mixed = follows_group | (len(distinct) == 1)
         classes, index = np.unique(
-            np.column_stack([*kind.reshape(2, n), mixed, self.seen]), axis=0, return_inverse=True
+            np.column_stack([*which.reshape(2, n), mixed, self.seen]), axis=0, return_inverse=True
         )
-        self._class, (self._own, self._other) = index.ravel(), classes[:, :2].T
-        self._mixed, self._observed = np.split(classes[:, 2:], 2, axis=1)
+        self._class, (self._group_sigma, self._reference_sigma) = index.ravel(), classes[:, :2].T
+        self._from_group, self._observed = np.split(classes[:, 2:], 2, axis=1)
 
-        keep = ~departs[roster.in_fit[panel.subject], panel.visit]
+        # Values observed after a subject departs from its group's curve are left out of the fit.
+        keep = ~departs[all_visits.in_fit[panel.subject], panel.visit]
         estimators, self._y = Estimators(design).observed_in(np.where(keep, fit.estimate.y, np.nan))
-        self._in_model = roster.in_fit[np.logical_or.reduceat(keep, panel.starts[:-1])]
+        self._in_model = all_visits.in_fit[np.logical_or.reduceat(keep, panel.starts[:-1])]
         spec = fit.estimate.spec
         self._spec = replace(spec, method="reml") if spec.method == "two-stage" else spec
         self._problem = estimators.problem(self._spec)
         self._start = fit.covariance if keep.all() and spec.method != "two-stage" else None
-        self._whole = (
-            None
-            if self.seen.all()
-            else self._problem.maximise(self._y, self._spec, None, self._start)
-        )
+        self._full_fit = None
+        if not self.seen.all():
+            self._full_fit = self._problem.maximise(self._y, self._spec, None, self._start)
 
     def refit(self, weights: Array) -> LikelihoodEstimate | None:
-        """None if there is nothing to impute."""
-        own = weights[self._in_model]
-        if self._whole is None or (own == 1).all():
-            return self._whole
-        return self._problem.refit(self._whole, own)
+        """The model fitted with these subject weights, or None if there is nothing to impute."""
+        weights = weights[self._in_model]
+        if self._full_fit is None or (weights == 1).all():
+            return self._full_fit
+        return self._problem.refit(self._full_fit, weights)
 
     def complete(self, weights: Array, rng: np.random.Generator | None = None) -> Array:
         """Y with conditional means in its gaps, or with draws if there is an ``rng``."""
         estimate = self.refit(weights)
         if estimate is None:
             return self.Y
-        sigma, centre = (
-            self._covariances(estimate.covariance),
-            self._D @ (estimate.to_design @ estimate.coef),
-        )
+        sigma = self._covariances(estimate.covariance)
+        centre = self._D @ (estimate.to_design @ estimate.coef)
         if rng is not None:
             noise = rng.standard_normal((*centre.shape, 1))
             centre = centre + (np.linalg.cholesky(sigma)[self._class] @ noise)[..., 0]
         residuals = np.where(self.seen, self.Y - centre, 0)[..., None]
-        pull = (_regression(sigma, self._observed)[self._class] @ residuals)[..., 0]
-        return np.where(self.seen, self.Y, centre + pull)
+        adjustment = (_regression(sigma, self._observed)[self._class] @ residuals)[..., 0]
+        return np.where(self.seen, self.Y, centre + adjustment)
 
     def _covariances(self, covariance: Covariance) -> Array:
-        each = np.concatenate([covariance.on(slots, stratum) for stratum, slots in self._kinds])
-        A, R = each[self._own], each[self._other]
+        each = np.concatenate(
+            [covariance.on(slots, stratum) for stratum, slots in self._sigma_sources]
+        )
+        A, R = each[self._group_sigma], each[self._reference_sigma]
         if len(each) == 1:
             return A
-        B = _regression(R, self._mixed)
+        B = _regression(R, self._from_group)
         return R + B @ (A - R) @ transpose(B)
 
 
 def _in_reference(structure: Structure, reference: int) -> Array:
     """For each stratum, the one that its subjects would be in if they were in the reference group.
 
-    That is their own if the reference group has it too, as with sex. Otherwise it is the reference
-    group's only one, as with a copy of the arm; or -1, if that has several.
+    A stratum that occurs in the reference group is unchanged, as with strata by sex. Any other
+    becomes the reference group's only stratum, as with strata by arm, or -1 if it has several.
     """
     every = np.arange(structure.n_strata)
     if structure.strata is None:
@@ -141,12 +153,12 @@ def _in_reference(structure: Structure, reference: int) -> Array:
     return np.where(np.isin(every, present), every, present[0] if len(present) == 1 else -1)
 
 
-def _mean_rows(own: Array, other: Array, follows_own: Array, events: Events) -> Array:
+def _mean_rows(actual: Array, as_reference: Array, follows_group: Array, events: Events) -> Array:
     """By subject and visit, the row that gives the mean."""
     before = (~events.after).sum(axis=1)
-    carries = (events.strategy == "copy-increments") & (before > 0)
-    lead = (own - other)[np.arange(len(own)), before - 1] * carries[:, None]
-    return np.where(follows_own[..., None], own, other + lead[:, None])
+    keeps_gain = (events.strategy == "copy-increments") & (before > 0)
+    gain = (actual - as_reference)[np.arange(len(actual)), before - 1] * keeps_gain[:, None]
+    return np.where(follows_group[..., None], actual, as_reference + gain[:, None])
 
 
 def _regression(sigma: Array, given: Array) -> Array:
@@ -163,21 +175,23 @@ class Events(NamedTuple):
     strategy: Array
 
 
-def read_events(roster: Roster, strategy: str, events: Any) -> Events:
-    (n, p), seen = roster.Y.shape, ~np.isnan(roster.Y)
+def read_events(all_visits: AllVisits, strategy: str, events: pd.DataFrame | None) -> Events:
+    (n, p), seen = all_visits.Y.shape, ~np.isnan(all_visits.Y)
     strategies = np.full(n, check_option("strategy", strategy, STRATEGIES), object)
     first = (seen * np.arange(1, p + 1)).max(axis=1) if events is None else np.full(n, p)
     if events is not None:
-        subjects, visits, own = _listed(roster, events)
+        subjects, visits, listed = _read_event_table(all_visits, events)
         first[subjects] = visits
         strategies[subjects] = [
-            strategy if pd.isna(s) else check_option("strategy", s, STRATEGIES) for s in own
+            strategy if pd.isna(s) else check_option("strategy", s, STRATEGIES) for s in listed
         ]
     return Events(np.arange(p) >= first[:, None], np.where(first < p, strategies, "mar"))
 
 
-def _listed(roster: Roster, events: Any) -> tuple[Array, Array, list[Any]]:
-    panel = roster.design.panel
+def _read_event_table(
+    all_visits: AllVisits, events: pd.DataFrame | None
+) -> tuple[Array, Array, list[Any]]:
+    panel = all_visits.design.panel
     if not isinstance(events, pd.DataFrame) or not Table(events).matches("time"):
         raise ModelError(
             "events must be a DataFrame that is indexed by subject, with a column 'time' for the "
@@ -192,33 +206,30 @@ def _listed(roster: Roster, events: Any) -> tuple[Array, Array, list[Any]]:
             f"events has {listing(others)}, and takes only 'time' and 'strategy'.",
             "Subjects go in its index.",
         )
-    subjects = np.array(match_levels(events.index.tolist(), roster.subjects.tolist()), int)
+    subjects = np.array(match_levels(events.index.tolist(), all_visits.subjects.tolist()), int)
     wrong = (subjects < 0) | pd.Index(subjects).duplicated()
     if wrong.any():
         raise DataError(
             f"The index of events has {listing(events.index[wrong])}, which the data lack or which "
             "it has twice."
         )
-    times = (
-        time_values(read_times(table.column("time"), panel.scale)[0])
-        if len(events)
-        else np.zeros(0)
-    )
+    times = np.zeros(0)
+    if len(events):
+        times = time_values(read_times(table.column("time"), panel.scale)[0])
     visits = panel.schedule.locate(np.nan_to_num(times, nan=np.inf))
     if (visits < 0).any():
         raise DataError(
             f"The time in events is no visit for {listing(events.index[visits < 0])}.",
             f"Give the first visit affected, one of {listing(panel.schedule.times, 12)}.",
         )
-    own = table.column("strategy").tolist() if table.matches("strategy") else [None] * len(events)
-    return subjects, visits, own
+    if not table.matches("strategy"):
+        return subjects, visits, [None] * len(events)
+    return subjects, visits, table.column("strategy").tolist()
 
 
-def read_delta(delta: Any, groups: Groups, reference: int | None) -> Array:
-    """One for each group."""
-    given: dict[Any, Any] = (
-        groups.by_position(delta, "delta") if isinstance(delta, Mapping) else {None: delta}
-    )
+def read_delta(delta: float | Mapping[Any, float], groups: Groups, reference: int | None) -> Array:
+    """Each group's delta. A single number applies to every group but the reference."""
+    given = groups.by_position(delta, "delta") if isinstance(delta, Mapping) else {0: delta}
     if not all(map(is_real, given.values())):
         raise ModelError(f"delta must be a number, or a dict of them by group, not {show(delta)}.")
     if isinstance(delta, Mapping):

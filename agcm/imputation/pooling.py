@@ -25,17 +25,17 @@ class Jackknife:
         n, self._ancova, self._shifted, self._group = len(subjects), ancova, shifted, imputer.group
         self._completed, self.redrawn = imputer.complete(np.ones(n)), 0
         chunks = np.array_split(np.arange(n), -(-n // REFITS_PER_TASK))
-        tasks = [(imputer, ancova, shifted, own, subjects[own]) for own in chunks]
+        tasks = [(imputer, ancova, shifted, chunk, subjects[chunk]) for chunk in chunks]
         parts = run_tasks(_leave_out, tasks, list(map(len, chunks)), n_jobs, "Jackknife", "fits")
-        each = zip(*(replicate for part in parts for replicate in part), strict=True)
-        self._replicates, self._adjustments, self._pulls = map(np.array, each)
+        columns = zip(*(replicate for part in parts for replicate in part), strict=True)
+        self._replicates, self._adjustments, self._shift_slopes = map(np.array, columns)
 
     def completed(self, deltas: Array) -> Array:
         return (self._completed + self._shifted * deltas[self._group, None])[None]
 
     def distribution(self, deltas: Array) -> CoefDistribution:
         n, shift = len(self._group), self._shifted * deltas[self._group, None]
-        adjusted = self._adjustments[..., None] * (deltas @ self._pulls)[:, None]
+        adjusted = self._adjustments[..., None] * (deltas @ self._shift_slopes)[:, None]
         moves = self._ancova.without(shift, np.arange(n)) - adjusted
         replicates = (self._replicates + moves).reshape(n, -1)
         spread = replicates - replicates.mean(axis=0)
@@ -47,7 +47,7 @@ def _leave_out(
     imputer: Imputer, ancova: Ancova, shifted: Array, positions: Array, names: Array
 ) -> list[tuple[Array, Array, Array]]:
     """Without each subject: the coefficients, their d, and w′ times each group's ``shifted``."""
-    found = []
+    replicates = []
     for i, name in zip(positions, names, strict=True):
         try:
             if ancova.leverage[i] > 1 - 1e-8:
@@ -61,11 +61,11 @@ def _leave_out(
                 "Use a simpler cov_struct, or merge rare categories.",
             ) from None
         d, w = ancova.adjustment(Y, i)
-        pulls = np.zeros((imputer.group.max() + 1, Y.shape[1]))
+        shift_slopes = np.zeros((imputer.group.max() + 1, Y.shape[1]))
         if w.any():
-            add_by(pulls, imputer.group, w[:, None] * shifted)
-        found.append((ancova.without(Y, i) - np.outer(d, w @ Y), d, pulls))
-    return found
+            add_by(shift_slopes, imputer.group, w[:, None] * shifted)
+        replicates.append((ancova.without(Y, i) - np.outer(d, w @ Y), d, shift_slopes))
+    return replicates
 
 
 class Rubin:
@@ -79,7 +79,7 @@ class Rubin:
     ) -> None:
         self._ancova, self._shifted, self._group = ancova, shifted, imputer.group
         chunks = [seeds[i : i + REFITS_PER_TASK] for i in range(0, len(seeds), REFITS_PER_TASK)]
-        tasks = [(imputer, own) for own in chunks]
+        tasks = [(imputer, chunk) for chunk in chunks]
         parts = run_tasks(_draw, tasks, list(map(len, chunks)), n_jobs, "Imputing", "fits")
         self._completed = np.concatenate([Y for Y, _ in parts])
         self.redrawn = sum(failures for _, failures in parts)
@@ -89,32 +89,28 @@ class Rubin:
 
     def distribution(self, deltas: Array) -> CoefDistribution:
         Y, ancova = self.completed(deltas), self._ancova
-        coefs = np.array([ancova.coefficients(own).ravel() for own in Y])
+        coefs = np.array([ancova.coefficients(table).ravel() for table in Y])
         return Pooled(coefs, ancova.covariance(Y), ancova.df)
 
 
 def _draw(imputer: Imputer, seeds: list[np.random.SeedSequence]) -> tuple[Array, int]:
     """Completed tables, and how many bootstrap samples had no fit."""
-    groups, found, failures = (
-        [np.flatnonzero(imputer.group == g) for g in set(imputer.group)],
-        [],
-        0,
-    )
+    groups = [np.flatnonzero(imputer.group == g) for g in set(imputer.group)]
+    tables, failures = [], 0
     for rng in map(np.random.default_rng, seeds):
         for attempt in range(1, MOST_ATTEMPTS + 1):
-            sample = np.concatenate([rng.choice(own, len(own)) for own in groups])
+            sample = np.concatenate([rng.choice(members, len(members)) for members in groups])
+            weights = np.bincount(sample, minlength=len(imputer.Y)).astype(float)
             try:
                 with held_warnings():
-                    found.append(
-                        imputer.complete(1.0 * np.bincount(sample, minlength=len(imputer.Y)), rng)
-                    )
+                    tables.append(imputer.complete(weights, rng))
                 break
             except AGCMError as failure:
                 failures += 1
                 if attempt == MOST_ATTEMPTS:
                     cause = f"{attempt} bootstrap samples in a row had no fit. {failure.cause}"
                     raise type(failure)(cause, failure.advice) from None
-    return np.array(found), failures
+    return np.array(tables), failures
 
 
 class Pooled(CoefDistribution):

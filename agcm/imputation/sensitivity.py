@@ -1,5 +1,6 @@
-"""A whole imputation, and the delta at which its conclusion tips."""
+"""An imputation from start to finish, and the delta at which its conclusion changes."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,17 +14,17 @@ from agcm.data.table import Table
 from agcm.errors import ModelError, warn
 from agcm.fitting.fit import Fit
 from agcm.formula.variables import inverse_of
+from agcm.imputation.all_visits import AllVisits
 from agcm.imputation.ancova import ancova_for
 from agcm.imputation.imputer import Events, Imputer, read_delta, read_events
 from agcm.imputation.pooling import Jackknife, Rubin
-from agcm.imputation.roster import Roster
 from agcm.inference.estimands import Contrasts
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import count, listing
 
-USUAL_REPS = 200
+DEFAULT_REPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Imputation:
     """``design`` is the ANCOVA's, and ``deltas`` has one for each group."""
 
     fit: Fit
-    roster: Roster
+    all_visits: AllVisits
     events: Events
     design: Design
     inference: str
@@ -50,20 +51,14 @@ class Imputation:
 
     @property
     def imputed(self) -> Array:
-        return np.isnan(self.roster.Y)
+        return np.isnan(self.all_visits.Y)
 
     def data(self) -> pd.DataFrame:
-        completed, frame, coding = (
-            self.pooling.completed(self.deltas),
-            self.roster.frame,
-            self.design.coding,
-        )
+        completed = self.pooling.completed(self.deltas)
+        frame, coding = self.all_visits.frame, self.design.coding
         assert coding is not None
         frame = frame.take(np.tile(np.arange(len(frame)), len(completed))).reset_index(drop=True)
-        imputed, inverse = (
-            np.tile(self.imputed.ravel(), len(completed)),
-            inverse_of(coding.response),
-        )
+        inverse = inverse_of(coding.response)
         taken = [name for name in ("imputed", "imputation") if name in frame]
         if taken:
             raise ModelError(f"The data already have a column {listing(taken)}.", "Rename it.")
@@ -72,55 +67,56 @@ class Imputation:
         else:
             frame[coding.response.label] = completed.ravel()
         numbers = np.arange(1, len(completed) + 1).repeat(self.imputed.size)
-        frame = frame.assign(imputed=imputed)
+        frame = frame.assign(imputed=np.tile(self.imputed.ravel(), len(completed)))
         return frame.assign(imputation=numbers) if self.inference == "rubin" else frame
 
 
 def impute(
     fit: Fit,
     strategy: str,
-    reference: Any,
-    delta: Any,
-    events: Any,
+    reference: Hashable,
+    delta: float | Mapping[Any, float],
+    events: pd.DataFrame | None,
     inference: str,
     reps: int,
-    rng: Any,
-    n_jobs: Any,
+    rng: object,
+    n_jobs: int | None,
 ) -> Imputation:
     check_option("inference", inference, ("jackknife", "rubin"))
     reps, n_jobs, generator = check_count("reps", reps, 2), check_jobs(n_jobs), check_rng(rng)
-    roster, groups = Roster(fit), fit.design.groups
-    read = read_events(roster, strategy, events)
+    all_visits, groups = AllVisits(fit), fit.design.groups
+    subject_events = read_events(all_visits, strategy, events)
     reference = groups.reference if reference is None else reference
     base = None if reference is None else groups.position(reference, "reference")
-    if base is None and {strategy, *read.strategy} != {"mar"}:
+    if base is None and {strategy, *subject_events.strategy} != {"mar"}:
         raise ModelError(
             "A reference-based strategy needs the group to refer to.",
             f"Name one of {listing(groups.keys)} with reference=.",
         )
-    deltas, design = read_delta(delta, groups, base), roster.ancova()
+    deltas, design = read_delta(delta, groups, base), all_visits.ancova()
     design = replace(design, groups=replace(design.groups, reference=reference))
-    imputer, ancova = Imputer(fit, roster, read, base), ancova_for(design)
-    shifted = read.after & np.isnan(roster.Y)
-    shifted[:, 0] &= not design.common_baseline
+    imputer, ancova = Imputer(fit, all_visits, subject_events, base), ancova_for(design)
+    shifted = subject_events.after & np.isnan(all_visits.Y)
+    if design.common_baseline:
+        shifted[:, 0] = False
     pooling: Jackknife | Rubin
     if inference == "jackknife":
-        if rng is not None or reps != USUAL_REPS:
+        if rng is not None or reps != DEFAULT_REPS:
             warn("The jackknife draws nothing, so reps and rng are for inference='rubin' only.")
-        pooling = Jackknife(imputer, ancova, shifted, roster.subjects, n_jobs)
+        pooling = Jackknife(imputer, ancova, shifted, all_visits.subjects, n_jobs)
     else:
-        limits.check_values(reps * roster.Y.size, "Use fewer reps.")
+        limits.check_values(reps * all_visits.Y.size, "Use fewer reps.")
         seeds = np.random.SeedSequence(generator.integers(2**62, size=2).tolist()).spawn(reps)
         pooling = Rubin(imputer, ancova, shifted, seeds, n_jobs)
     if pooling.redrawn:
         warn(f"{count(pooling.redrawn, 'bootstrap sample')} had no fit, and had to be drawn again.")
-    return Imputation(fit, roster, read, design, inference, pooling, deltas)
+    return Imputation(fit, all_visits, subject_events, design, inference, pooling, deltas)
 
 
 class Tipping:
-    """One group's delta takes the place of the one that it was given. The others' stay."""
+    """Varies one group's delta at a time, while the other groups keep theirs."""
 
-    def __init__(self, imputation: Imputation, at: Any, alpha: float) -> None:
+    def __init__(self, imputation: Imputation, at: object, alpha: float) -> None:
         design, self._imputation, self._alpha = imputation.design, imputation, alpha
         if design.groups.reference is None:
             raise ModelError(
@@ -130,19 +126,19 @@ class Tipping:
         self.contrasts = Contrasts(design, at=design.panel.schedule.times[-1] if at is None else at)
         if len(self.contrasts.times) > 1:
             raise ModelError("A tipping point is for one time.", "Give at= one.")
-        self._unit = float(np.nanstd(imputation.roster.Y))
+        self._unit = float(np.nanstd(imputation.all_visits.Y))
 
     def _columns(self, row: int, delta: float) -> dict[str, float]:
         deltas = self._imputation.deltas.copy()
         deltas[self.contrasts.cells[row]] = delta
         columns = self.contrasts.columns(self._imputation.distribution_at(deltas), self._alpha)
-        return {name: float(own[row]) for name, own in columns.items()}
+        return {name: float(values[row]) for name, values in columns.items()}
 
     def _end(self, row: int, end: str, delta: float) -> float:
         return self._columns(row, delta)[end]
 
     def _nearest(self, row: int) -> float:
-        """Outwards from zero, until an end of the interval changes its sign."""
+        """Search outwards from zero for the delta at which an end of the interval changes sign."""
         from scipy.optimize import brentq
 
         at_zero, inner = self._columns(row, 0), 0.0
@@ -164,7 +160,7 @@ class Tipping:
         if points.isna().any():
             warn(
                 f"No delta changes the conclusion for {listing(index[points.isna()])}, so that is "
-                f"NaN."
+                "NaN."
             )
         return points
 

@@ -22,5 +22,5 @@ def test_a_copy_of_the_arm_is_the_arm():
 
 
 def test_strata_within_the_arms_are_refused():
-    with pytest.raises(agcm.ModelError, match="no telling which they would take"):
+    with pytest.raises(agcm.ModelError, match="unclear which they would take"):
         jump(FEV.assign(cell=FEV.ARMCD + FEV.SEX), "cell")
