@@ -27,9 +27,8 @@ class Ancova:
         """The least-squares coefficients with each of ``subjects`` left out in turn."""
         residuals = Y[subjects] - self.Q[subjects] @ (self.Q.T @ Y)
         deleted_residuals = residuals / (1 - self.leverage[subjects])[..., None]
-        return (
-            self.solver @ Y - self.solver.T[subjects][..., None] * deleted_residuals[..., None, :]
-        )
+        change = self.solver.T[subjects][..., None] * deleted_residuals[..., None, :]
+        return self.solver @ Y - change
 
     def adjustment(self, Y: Array, absent: int | None = None) -> tuple[Array, Array]:
         """d and w of the module's formula, leaving out the subject ``absent``. Zero here."""

@@ -230,11 +230,16 @@ def covariances(fit: Fit) -> list[Covariances]:
             g if strata is fit.design.groups else None,
             ", ".join(filter(None, [text_of(strata.keys[g]) if strata else "", held])),
             pd.DataFrame({"fitted": sigma.diagonal(), "empirical": variances}, times),
-            pd.DataFrame(sigma / np.outer(*[np.sqrt(sigma.diagonal())] * 2), times, times),
+            pd.DataFrame(_correlations(sigma), times, times),
             pd.DataFrame(correlations, times, times),
         )
         for g, (sigma, variances, correlations) in enumerate(by_stratum)
     ]
+
+
+def _correlations(sigma: Array) -> Array:
+    sd = np.sqrt(sigma.diagonal())
+    return sigma / np.outer(sd, sd)
 
 
 def variance_components(fit: Fit, alpha: float) -> pd.DataFrame:

@@ -50,8 +50,8 @@ def test_the_jackknife_repeats_everything_where_baselines_are_missing():
         & ~((DATA.time == 0) & DATA.subject.isin(DATA.subject[DATA.time == 3][:3]))
     ]
 
-    def contrast(own):
-        res = tied(own, "y ~ group")
+    def contrast(frame):
+        res = tied(frame, "y ~ group")
         return res.impute("copy-increments", reference="g00", delta=2).contrast(at=3).iloc[0]
 
     each = [contrast(data[data.subject != i]).estimate for i in range(24)]

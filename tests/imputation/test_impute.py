@@ -59,9 +59,9 @@ def test_with_a_covariance_by_group_a_jump_follows_the_references_regression():
     res = fit(formula="FEV1 ~ ARMCD", fit={"cov_by_group": True})
     Y = res.impute("jump-to-reference", reference="PBO").data.query("ARMCD == 'TRT'")
     means, R = res.estimate().estimate.to_numpy().reshape(2, 4), res.sigma.loc["PBO"].to_numpy()
-    own = next(own for _, own in Y.groupby("USUBJID") if list(own.imputed) == [0, 0, 0, 1])
-    pull = np.linalg.solve(R[:3, :3], R[:3, 3]) @ (own.FEV1[:3] - means[1, :3])
-    assert own.FEV1.iloc[3] == pytest.approx(means[0, 3] + pull)
+    dropout = next(rows for _, rows in Y.groupby("USUBJID") if list(rows.imputed) == [0, 0, 0, 1])
+    pull = np.linalg.solve(R[:3, :3], R[:3, 3]) @ (dropout.FEV1[:3] - means[1, :3])
+    assert dropout.FEV1.iloc[3] == pytest.approx(means[0, 3] + pull)
 
 
 def test_values_after_an_event_are_analysed_but_do_not_shape_the_model():
@@ -91,7 +91,7 @@ def test_rubins_rules_pool_the_completed_data_on_any_workers():
     options = {"reference": "PBO", "inference": "rubin", "reps": 60, "rng": 3, "delta": 1}
     imputed = fit().impute("jump-to-reference", **options)
     last = imputed.data.query("VISITN == 4").groupby("imputation")
-    fits = [smf.ols("FEV1 ~ ARMCD + FEV1_BL", own).fit() for _, own in last]
+    fits = [smf.ols("FEV1 ~ ARMCD + FEV1_BL", rows).fit() for _, rows in last]
     estimates, within = (
         [f.params.iloc[1] for f in fits],
         np.mean([f.bse.iloc[1] ** 2 for f in fits]),

@@ -52,7 +52,7 @@ def test_a_plan_keeps_the_pilots_common_baseline(formula, options):
     plan = agcm.Scenario.from_results(agcm.AGCM.from_formula(formula, data, **options).fit())
     n = plan.sample_size({"at": 2})
     studies = (plan.sample(n, rng=seed) for seed in range(200))
-    fits = (agcm.AGCM.from_formula(formula, own, **options).fit() for own in studies)
+    fits = (agcm.AGCM.from_formula(formula, study, **options).fit() for study in studies)
     assert np.mean([res.contrast(at=2).pvalue[0] < 0.05 for res in fits]) == pytest.approx(
         0.8, abs=0.07
     )
@@ -67,8 +67,8 @@ def test_curves_with_a_common_baseline_must_start_together():
 
 def test_a_line_in_the_formula_is_planned_as_a_line():
     plans = [
-        agcm.Scenario.from_results(dental_model(formula=own).fit("reml"))
-        for own in ("distance ~ group", "distance ~ group * age")
+        agcm.Scenario.from_results(dental_model(formula=formula).fit("reml"))
+        for formula in ("distance ~ group", "distance ~ group * age")
     ]
     assert_allclose(*(list(plan.curves.values()) for plan in plans), rtol=1e-6)
 
