@@ -83,6 +83,9 @@ class Grid:
         cells = slice(self.bounds[row], self.bounds[row + 1])
         return dict(zip(self.columns[cells].tolist(), self.values[self.codes[cells]], strict=True))
 
+    def cells(self, row: int) -> list[object]:
+        return list(self.row(row).values())
+
     def block(self, start: int, stop: int, columns: Sequence[int] | Array) -> Array:
         """The codes of the rows from ``start`` up to ``stop``, in the given columns."""
         stop = min(stop, len(self))

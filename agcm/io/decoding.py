@@ -10,7 +10,8 @@ def find_encoding(content: bytes) -> str:
     import charset_normalizer
 
     # With a sample of one character, it takes the first encoding that fits. Left to judge by
-    # looks, it reads UTF-8 labels such as "≥65" or "€" as Windows-1252.
+    # looks, it reads UTF-8 labels such as "≥65" or "€" as Windows-1252. UTF-16 without a mark
+    # cannot be a candidate, because nearly any even number of bytes fits it.
     match = charset_normalizer.from_bytes(
         content,
         cp_isolation=["utf_8", "utf_16", "utf_32", "cp1252"],
@@ -31,7 +32,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         raise _not_text(encoding) from None
     if "\0" in text:
         line = len(re.findall(r"\r\n?|\n", text.partition("\0")[0])) + 1
-        if line == 1 or re.search(r"[\x01-\x08\x0e-\x19]", text):  # as in binary files
+        # Binary files have control characters, and in UTF-16 every other byte is NUL.
+        if line == 1 or re.search(r"[\x01-\x08\x0e-\x19]|\0[^\0]\0[^\0]\0", text):
             raise _not_text(encoding)
         raise DataError(
             f"Line {line} is damaged (it holds a NUL character).",
@@ -44,6 +46,6 @@ def _not_text(encoding: str | None) -> DataError:
     return DataError(
         f"This is not text in {encoding or 'UTF-8, Windows-1252 or UTF-16 with a byte order mark'}"
         ", nor an xlsx, SAS, Stata, SPSS or Parquet file.",
-        "Save it as 'CSV UTF-8' or as .xlsx, or name its encoding, as in "
-        "agcm.read_table(path, encoding='utf-16-le').",
+        "Save it as 'CSV UTF-8' or as .xlsx, or name its encoding. UTF-16 without a byte order "
+        "mark needs agcm.read_table(path, encoding='utf-16-le'), or more rarely 'utf-16-be'.",
     )

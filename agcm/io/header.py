@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,9 @@ class Table(NamedTuple):
     values: Array
 
 
-def find_table(grid: Grid, delimiter: str | None, sentences: Collection[int] = ()) -> Table:
-    """``sentences`` are the lines in which a space follows the delimiter, as it would in prose."""
-    header = _find_header(grid, sentences)
+def find_table(grid: Grid, delimiter: str | None, prose_lines: Collection[int] = ()) -> Table:
+    """``prose_lines`` are the lines in which a space follows the delimiter, as in a sentence."""
+    header = _find_header(grid, prose_lines)
     named = grid.row(header)
     columns = np.flatnonzero(np.bincount(grid.columns[grid.bounds[header] :]))
     block = grid.block(header, len(grid), columns)
@@ -53,19 +54,22 @@ def find_table(grid: Grid, delimiter: str | None, sentences: Collection[int] = (
     return Table(names, codes[:, kept], grid.values)
 
 
-def _find_header(grid: Grid, sentences: Collection[int]) -> int:
+def _find_header(grid: Grid, prose_lines: Collection[int]) -> int:
     """The header is the first row that is not plainly a title."""
-    header = first = _first_wide_row(grid)
+    widths = [_width(grid, row) for row in range(min(len(grid), HEAD_ROWS))]
+    usual_width = mode(widths or [0])
+    header = first = _first_wide_row(grid, np.array(widths), usual_width)
     for row in range(first + 1, min(first + _NEAR_ROWS, len(grid) - 1)):
-        if all(_is_title(grid, above, row, sentences) for above in range(header, row)):
+        if all(_is_title(grid, above, row, prose_lines) for above in range(header, row)):
             header = row
-    cells = list(grid.row(header).values())
+    _refuse_second_header(grid, header, usual_width)
+    cells = grid.cells(header)
     if any(map(_is_value, cells)) and not _could_be_names(grid, header):
         raise DataError(
             f"The first row of the table ({listing(cells)}) looks like data.",
             "Add a row of column names above it.",
         )
-    if _is_in_doubt(grid, first, header, sentences):
+    if _is_in_doubt(grid, first, header, prose_lines):
         warn(
             f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, although "
             "it could be a row of data.",
@@ -74,23 +78,44 @@ def _find_header(grid: Grid, sentences: Collection[int]) -> int:
     return header
 
 
-def _is_in_doubt(grid: Grid, first: int, header: int, sentences: Collection[int]) -> bool:
+def _refuse_second_header(grid: Grid, header: int, usual_width: int) -> None:
+    """Refuse to choose where the header could as well be a title above the real column names."""
+    for row in range(header + 1, min(header + _NEAR_ROWS, len(grid) - 1)):
+        widest_above = max(_width(grid, above) for above in range(header, row))
+        cells = [cell for earlier in range(header, row + 1) for cell in grid.cells(earlier)]
+        is_wider = widest_above < min(_width(grid, row), usual_width)
+        heads_numbers = (
+            grid.counts[header:row].max() <= grid.counts[row]
+            and row - header < len(grid) - row  # a table has no more titles than rows of data
+            and not any(map(_is_value, cells))
+            and not any(map(_is_missing, grid.cells(row)))
+            and _words_above_numbers(grid, row) > 0
+        )
+        if (is_wider or heads_numbers) and _could_be_names(grid, row):
+            raise DataError(
+                f"The column names could be on line {grid.lines[header]} "
+                f"({listing(grid.cells(header))}) or on line {grid.lines[row]} "
+                f"({listing(grid.cells(row))}).",
+                f"If they are on line {grid.lines[row]}, delete the lines above it. Otherwise give "
+                "every column a name, and write NA for words that stand for missing numbers.",
+            )
+
+
+def _is_in_doubt(grid: Grid, first: int, header: int, prose_lines: Collection[int]) -> bool:
     """Whether the header could be a row of data. ``first`` is the first wide row."""
-    cells = list(grid.row(header).values())
-    titles = [row for row in range(header) if not _is_remark(grid, row, header, sentences)]
+    cells = grid.cells(header)
+    titles = [row for row in range(header) if not _is_remark(grid, row, header, prose_lines)]
     if any(map(_is_value, cells)):
         return any(row >= first for row in titles) or (header > 0 and len(_directions(cells)) > 1)
     if _words_above_numbers(grid, header) > 0:
         return any(_width(grid, row) >= grid.counts[header + 1] for row in titles if row >= first)
-    return _likeness(grid, header) > 1 or any(grid.counts[row] > 1 for row in titles)
+    return _similar_cells_below(grid, header) > 1 or any(grid.counts[row] > 1 for row in titles)
 
 
-def _first_wide_row(grid: Grid) -> int:
+def _first_wide_row(grid: Grid, widths: Array, usual_width: int) -> int:
     """The first row that lacks at most one of the cells that rows usually have."""
-    widths = np.array([_width(grid, row) for row in range(min(len(grid), HEAD_ROWS))])
-    usual = Counter(widths.tolist()).most_common(1)[0][0] if len(grid) else 0
-    wide = np.flatnonzero(widths >= max(2, usual - 1))
-    is_one_column = len(wide) == 0 or (usual == 1 and 2 * len(wide) < len(widths) - wide[0])
+    wide = np.flatnonzero(widths >= max(2, usual_width - 1))
+    is_one_column = len(wide) == 0 or (usual_width == 1 and 2 * len(wide) < len(widths) - wide[0])
     first = 0 if is_one_column else int(wide[0])
     if first >= len(grid) - 1 or (is_one_column and _is_spaced_table(grid)):
         raise DataError(
@@ -112,23 +137,28 @@ def _is_spaced_table(grid: Grid) -> bool:
     return all(len(row) > 2 and any(map(is_numeral, row)) for row in rows[len(rows) // 2 :])
 
 
-def _is_title(grid: Grid, row: int, header: int, sentences: Collection[int]) -> bool:
+def _is_title(grid: Grid, row: int, header: int, prose_lines: Collection[int]) -> bool:
     """Whether a row nearly as wide as the table is a title, if a later one were the header."""
-    cells, names, lines = list(grid.row(row).values()), list(grid.row(header).values()), grid.lines
-    width_below = grid.lengths[header + 1 : header + 1 + _NEAR_ROWS].max()
-    is_narrower = _width(grid, row) < min(_width(grid, header), width_below)
-    is_remark = _is_remark(grid, row, header, sentences)
+    cells, names, lines = grid.cells(row), grid.cells(header), grid.lines
+    lengths_below = grid.lengths[header + 1 : header + 1 + _NEAR_ROWS]
+    is_narrower = _width(grid, row) < min(_width(grid, header), lengths_below.max())
+    is_remark = _is_remark(grid, row, header, prose_lines)
+    is_set_apart = lines[header] - lines[header - 1] > lines[header + 1] - lines[header]
     if cells == names or (len(cells) > _width(grid, header) and not is_remark):
         return False
-    is_set_apart = lines[header] - lines[header - 1] > lines[header + 1] - lines[header]
-    could_be_data = any(map(_is_value, cells)) and not (is_remark or is_set_apart)
-    objections = [could_be_data, any(map(_is_value, names))]
-    if all(objections) or (any(objections) and not is_narrower):
+    if any(map(_is_missing, names)) and not (is_narrower or is_remark or is_set_apart):
         return False
+    title_has_numbers = any(map(_is_value, cells)) and not (is_remark or is_set_apart)
+    names_have_numbers = any(map(_is_value, names))
+    if title_has_numbers and names_have_numbers:
+        return False
+    if (title_has_numbers or names_have_numbers) and not is_narrower:
+        return False
+    is_too_short_for_names = grid.lengths[row] < lengths_below.min() and not names_have_numbers
     # No one sign is enough: "Ann,absent" above "Bob,3" also has a word that heads numbers.
     signs = [
         is_narrower,
-        is_narrower and len(cells) == 1,
+        is_narrower and (len(cells) == 1 or is_too_short_for_names),
         is_remark,
         is_set_apart,
         _directions(names) == {1},
@@ -137,10 +167,10 @@ def _is_title(grid: Grid, row: int, header: int, sentences: Collection[int]) -> 
     return evidence >= 2 and _could_be_names(grid, header)
 
 
-def _is_remark(grid: Grid, row: int, header: int, sentences: Collection[int]) -> bool:
+def _is_remark(grid: Grid, row: int, header: int, prose_lines: Collection[int]) -> bool:
     """Whether a row is written like "# made by", "Study:" or "Growth, spring"."""
-    first = str(next(iter(grid.row(row).values())))
-    is_prose = grid.lines[row] in sentences and grid.lines[header] not in sentences
+    first = str(grid.cells(row)[0])
+    is_prose = grid.lines[row] in prose_lines and grid.lines[header] not in prose_lines
     return is_prose or first.endswith(":") or (first.startswith("#") and len(first) > 1)
 
 
@@ -148,12 +178,16 @@ def _is_value(cell: object) -> bool:
     return not isinstance(cell, str) or is_numeral(cell)
 
 
+def _is_missing(cell: object) -> bool:
+    return str(cell).lower() in MISSING
+
+
 def _could_be_names(grid: Grid, row: int) -> bool:
     """Whether a row's cells differ, and are unlike those below. Some may be numbers: id, 8, 10."""
-    cells = list(grid.row(row).values())
+    cells = grid.cells(row)
     numbers = [cell for cell in cells if _is_value(cell)]
     has_repeats = len(set(numbers or cells)) < len(numbers or cells)
-    return len(numbers) < len(cells) and not has_repeats and _likeness(grid, row) == 0
+    return len(numbers) < len(cells) and not has_repeats and _similar_cells_below(grid, row) == 0
 
 
 def _directions(cells: list[object]) -> set[int]:
@@ -162,8 +196,12 @@ def _directions(cells: list[object]) -> set[int]:
     return {1 if after > before else -1 for before, after in pairwise(numbers)}
 
 
-def _likeness(grid: Grid, row: int) -> int:
-    """The most cells below any word of a row that repeat it, or differ from it as G02 from G01."""
+def _similar_cells_below(grid: Grid, row: int) -> int:
+    """How much a row looks like the data below it, as a count of cells.
+
+    A cell counts if it repeats the row's word in its column, or differs from it only in digits, as
+    G02 does from G01. The result is the count in the column that has most.
+    """
     cells = grid.row(row)
     block = grid.block(row, row + HEAD_ROWS, list(cells))
     below = block[1:][(block[1:] != block[0]).any(axis=1)]
@@ -175,18 +213,19 @@ def _likeness(grid: Grid, row: int) -> int:
 
 
 def _words_above_numbers(grid: Grid, row: int) -> int:
-    """How many of a row's words head numbers and, if any do, IDs or dates with digits in them."""
+    """How many of a row's words head numbers and, if any do, IDs, dates or repeated labels."""
     cells = grid.row(row).items()
-    words = {j: str(c) for j, c in cells if not _is_value(c) and str(c).lower() not in MISSING}
+    words = {j: str(cell) for j, cell in cells if not (_is_value(cell) or _is_missing(cell))}
     columns = grid.values[grid.block(row + 1, row + 1 + _NEAR_ROWS, list(words))].T
-    numeric = coded = 0
+    above_numbers = above_labels = 0
     for word, column in zip(words.values(), columns, strict=True):
-        below = [cell for cell in column if str(cell).lower() not in MISSING]
+        below = [cell for cell in column if not _is_missing(cell)]
         if 2 * sum(map(_is_value, below)) > len(below):
-            numeric += 1
+            above_numbers += 1
         elif below and not re.search(r"\d", word):
-            coded += all(re.search(r"\d", str(cell)) for cell in below)
-    return numeric + coded if numeric else 0
+            have_digits = all(re.search(r"\d", str(cell)) for cell in below)
+            above_labels += have_digits or 2 * len(set(below)) <= len(below)
+    return above_numbers + above_labels if above_numbers else 0
 
 
 def _start_of_totals(grid: Grid, rows: Array, codes: Array) -> int:
@@ -238,13 +277,13 @@ def _refuse_ragged(
 
 
 def _shifted(codes: Array, lengths: Array, columns: Array, short: Array) -> bool:
-    """Whether a short line has a value that no full line has, where none should be new."""
+    """Whether a short line has a new value in a column that otherwise has a few set values."""
     full = lengths == lengths.max()
     for column, cells in zip(columns, codes.T, strict=True):
         usual, uses = np.unique(cells[full], return_counts=True)
         # Good and Turing: new values come about as often as values that were seen only once.
         expected_new = short.sum() * (uses == 1).sum() / full.sum()
-        is_closed = len(usual) <= len(codes) / 4 and expected_new < 1
-        if is_closed and not np.isin(cells[short & (lengths > column)], usual).all():
+        has_set_values = len(usual) <= len(codes) / 4 and expected_new < 1
+        if has_set_values and not np.isin(cells[short & (lengths > column)], usual).all():
             return True
     return False

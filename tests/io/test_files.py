@@ -312,6 +312,13 @@ def test_another_encoding_has_to_be_named(read, encoding, label):
     pd.testing.assert_frame_equal(read(csv(data).encode(encoding), encoding=encoding), data)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("start", ["", "\n", "≥65\n", "Étude\n"])
+def test_utf_16_without_a_mark_is_an_error_that_names_its_encoding(read, encoding, start):
+    with pytest.raises(agcm.DataError, match=f"encoding=.*'{encoding}'"):
+        read((start + csv(load("dental"))).encode(encoding))
+
+
 @pytest.mark.parametrize(
     ("encoding", "message"),
     [

@@ -26,10 +26,11 @@ def test_a_sheet_of_text_keeps_every_row(read):
 @pytest.mark.parametrize(
     "text",
     [
-        "name,score\nAnn,absent\nBob,3\nCy,4\n",
+        "name,score\nAnn,absent\nBob,3\nCy,4\nDi,absent\n",
+        "name,x,y,z\nAnn,ND,BLQ,.\nBob,1,2,a\nCy,3,4,b\n",
         "name,arm\nAnn,low\nBob,high\n12,none\n",
         "first,last\n\nAnn,Lee\nBob,Ray\n",
-        "first,last,\nAnn,Lee,late\nBob,Ray,ill\n",
+        "first,last,\nAnn,Lee,late\nBob,Ray,\nCy,Fox,\n",
         "id,x,y\nG01,ND,BLQ\nG02,1,2\nG03,3,4\n",
         ",y\nAnn,3\nBob,4\n",
         "id,8,10\nAnn,3,4\nBob,4,5\n",
@@ -61,3 +62,32 @@ def test_titles_nearly_as_wide_as_the_table(read, title, columns):
 def test_a_header_that_could_be_data_warns(read, text, line):
     with pytest.warns(agcm.AGCMWarning, match=f"Line {line} .* is taken for the column names"):
         assert len(read(text)) == 2
+
+
+@pytest.mark.parametrize("title", ["Study,Growth\n", "Study,Growth\nSite,Rome\n"])
+@pytest.mark.parametrize(
+    "data",
+    [load("dental")[["group", "distance"]], ARMS.assign(site="Oslo")],
+    ids=["two columns", "all text"],
+)
+def test_an_unmarked_title_of_two_cells(read, title, data):
+    with pytest.warns(agcm.AGCMWarning, match="is taken for the column names"):
+        pd.testing.assert_frame_equal(read(title + data.to_csv(index=False)), data)
+
+
+@pytest.mark.parametrize(
+    ("text", "corrected"),
+    [
+        ("Study,Growth\nname,score\nBob,3\nCy,4\n", "name,score\nBob,3\nCy,4\n"),
+        ("name,score\nAnn,absent\nBob,3\nCy,4\n", "name,score\nAnn,NA\nBob,3\nCy,4\n"),
+        ("Study,2024,\nid,8,10\nAnn,3,4\nBob,4,5\n", "id,8,10\nAnn,3,4\nBob,4,5\n"),
+        (
+            "first,last,\nAnn,Lee,late\nBob,Ray,ill\n",
+            "first,last,note\nAnn,Lee,late\nBob,Ray,ill\n",
+        ),
+    ],
+)
+def test_two_possible_headers_are_an_error_whose_advice_works(read, text, corrected):
+    with pytest.raises(agcm.DataError, match=r"could be on line 1 .* or on line 2 .* delete"):
+        read(text)
+    pd.testing.assert_frame_equal(read(corrected), pd.read_csv(io.StringIO(corrected)))
