@@ -1,6 +1,8 @@
 """``read_table`` beside pandas' ``read_csv``, on files of several shapes."""
 
 import tempfile
+import time
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import agcm
-from benchmarks.clock import by_turns, peak_bytes
+from benchmarks.clock import peak_bytes
 from benchmarks.scale import study
 
 
@@ -30,10 +32,15 @@ def files():
     )
 
 
-def against_read_csv(rounds=3):
+def processor_seconds(call):
+    return timeit.timeit(call, timer=time.process_time, number=1)
+
+
+def against_read_csv(rounds=5):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         for shape, text, options in files():
             path.write_text(text, encoding="utf-8", newline="")
             calls = [partial(agcm.read_table, path), partial(pd.read_csv, path, **options)]
-            yield shape, np.divide(*by_turns(calls, rounds)), np.divide(*map(peak_bytes, calls))
+            seconds = np.min([list(map(processor_seconds, calls)) for _ in range(rounds)], axis=0)
+            yield shape, np.divide(*seconds), np.divide(*map(peak_bytes, calls))

@@ -12,6 +12,7 @@ from agcm.wording import listing
 UNPACKED_BYTES = 1_000_000_000
 
 _GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
+_SYSTEM_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def unpack(content: bytes, name: str) -> tuple[bytes, str]:
@@ -20,11 +21,11 @@ def unpack(content: bytes, name: str) -> tuple[bytes, str]:
     try:
         if content.startswith(_GZIP):
             return _gunzip(content), name.lower().removesuffix(".gz")
-        if is_zip(content) and not is_workbook(content):
+        if content.startswith(_ZIP) and not is_workbook(content):
             return _unzip(content)
     except AGCMError:
         raise
-    except Exception as error:  # each method of compression has errors of its own
+    except Exception as error:  # each method of compression raises different errors
         kind = "xlsx" if name.lower().endswith((".xlsx", ".xlsm")) else kind
         raise DataError(
             f"This is not a readable {kind} file ({error}).", "Save or download it again."
@@ -33,15 +34,11 @@ def unpack(content: bytes, name: str) -> tuple[bytes, str]:
 
 
 def is_archive(content: bytes) -> bool:
-    return content.startswith(_GZIP) or is_zip(content)
-
-
-def is_zip(content: bytes) -> bool:
-    return content.startswith(_ZIP)
+    return content.startswith((_GZIP, *_ZIP))
 
 
 def is_workbook(content: bytes) -> bool:
-    if not is_zip(content) or not zipfile.is_zipfile(io.BytesIO(content)):
+    if not content.startswith(_ZIP) or not zipfile.is_zipfile(io.BytesIO(content)):
         return False
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return "[Content_Types].xml" in archive.namelist()
@@ -98,5 +95,5 @@ def _unzip(content: bytes) -> tuple[bytes, str]:
 def _is_data(member: zipfile.ZipInfo) -> bool:
     """Whether a member is neither a folder nor what macOS and Windows leave in one."""
     path = PurePosixPath(member.filename)
-    litter = path.name.startswith("._") or path.name in (".DS_Store", "Thumbs.db", "desktop.ini")
-    return not (member.is_dir() or litter or "__MACOSX" in path.parts)
+    is_system_file = path.name.startswith("._") or path.name in _SYSTEM_FILES
+    return not (member.is_dir() or is_system_file or "__MACOSX" in path.parts)

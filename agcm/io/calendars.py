@@ -1,4 +1,4 @@
-"""SAS, Stata and SPSS store a date as a count, and only its display format says of what."""
+"""Dates in SAS, Stata and SPSS: numbers whose display format gives their unit and origin."""
 
 import re
 
@@ -41,7 +41,7 @@ _COUNTS: dict[str, list[tuple[str, float, np.datetime64 | None]]] = {
     ],
     "Stata": [(r"%-?t?d.*", _DAY, _1960), (r"%-?t[cC].*", 0.001, _1960)],
 }
-# The formats of plain numbers. Any other may be a date's, or a catalog's value labels.
+# The formats of plain numbers. Any other may stand for dates, or for labels kept in another file.
 _PLAIN = {
     "SAS": r"|[DEFZ]|BEST[DX]?|(COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|PVALUE|ODDSR|NEGPAREN|FRACT|YEN"
     r"|NL(BEST|MN|NUM|PCT|PVALUE)[A-Z]*|BINARY|HEX|OCTAL|ROMAN|SSN|WORD[FS]|P?IB|PD|RB|ZD",
@@ -60,7 +60,7 @@ def with_dates(column: pd.Series, program: str, display: str) -> pd.Series | Non
     for pattern, unit, origin in _COUNTS[program]:
         if re.fullmatch(pattern, name):
             seconds = column.to_numpy(float) * unit
-            # TOD shows the time of day of a date as readily as a time.
+            # SAS's TOD is used for times of day, and also for dates with a time.
             dated = name == "TOD" and (seconds > 366 * _DAY).any()
             return _from_seconds(column, seconds, _1960 if dated else origin, display)
     if not re.fullmatch(_PLAIN[program], name):
@@ -87,7 +87,6 @@ def _period_starts(column: pd.Series, period: str) -> Array:
 def _from_seconds(
     column: pd.Series, seconds: Array, origin: np.datetime64 | None, display: str
 ) -> pd.Series:
-    known = ~np.isnan(seconds)
     beyond = np.abs(seconds) > _MOST_SECONDS
     if beyond.any():
         raise DataError(
@@ -95,9 +94,6 @@ def _from_seconds(
             f"{show(float(column[beyond].iloc[0]))} is too large for it.",
             "Give that column the format of what it holds, and export the file again.",
         )
-    whole, fraction = np.divmod(seconds[known], 1)
     # A double that counts seconds since 1582 has no more than five decimals.
-    micro = whole.astype(np.int64) * 10**6 + (np.round(fraction * 1e5) * 10).astype(np.int64)
-    elapsed = np.full(len(seconds), np.timedelta64("NaT"), "m8[us]")
-    elapsed[known] = micro.astype("m8[us]")
+    elapsed = np.round(seconds * 1e5).astype("m8[10us]").astype("m8[us]")
     return pd.Series(elapsed if origin is None else origin + elapsed, column.index)

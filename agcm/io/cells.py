@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from itertools import repeat
+from collections import defaultdict
+from itertools import count, repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -16,11 +17,12 @@ from agcm.io.numerals import fitting_marks, forms, plain_numerals
 from agcm.linalg import Array
 from agcm.wording import show
 
-# What a cell can be. Numerals come last: 12, 1.5, 1,5, and 1.234 and 1,234, which fit either mark.
+# The kinds of cell. _NUMBER is a number in a workbook. The last five are numerals in text: "12",
+# "1.5", "1,5", and "1.234" and "1,234", in which the mark could also separate thousands.
 _KINDS = range(11)
 _BLANK, _MISSING, _WORD, _DATE, _DURATION, _NUMBER = _KINDS[:6]
 _WHOLE, _POINT, _COMMA, _UNSURE_POINT, _UNSURE_COMMA = _KINDS[6:]
-# The file's mark is the point, for want of any sign of the comma.
+# The decimal mark of a file that shows no sign of decimal commas.
 _IMPLIED_POINT = "implied ."
 # Zeros in front, or more than the 15 digits that a double is sure to hold.
 _ID_LIKE = re.compile(r"[-+−]?[0０]\d|[-+−]?(\d[ ']?){16,}$")
@@ -32,13 +34,13 @@ def to_frame(
     table: Table, delimiter: str | None, decimal: str | None, order: DateOrder
 ) -> pd.DataFrame:
     kinds, id_like = _classify(table.values)
-    usual = decimal or _usual_mark(kinds[table.codes], delimiter)
+    file_mark = decimal or _file_mark(kinds[table.codes], delimiter)
     columns = {}
     for name, codes in zip(table.names, table.codes.T, strict=True):
         positions, distinct = pd.factorize(codes)
         values, kind = table.values[distinct], kinds[distinct]
         misfits = values[kind == (_COMMA if decimal == "." else _POINT)] if decimal else []
-        typed = _typed(name, values, kind, id_like[distinct].any(), usual, order)
+        typed = _typed(name, values, kind, id_like[distinct].any(), file_mark, order)
         if len(misfits) and typed.dtype.kind in "iuf":
             warn(
                 f"Column {show(name)} has numbers such as {show(misfits[0])} that do not fit "
@@ -52,7 +54,8 @@ def to_frame(
 def _classify(values: Array) -> tuple[Array, Array]:
     """Each value's kind, and whether it is a numeral that a number would not keep, such as 007."""
     is_text = np.fromiter(map(isinstance, values, repeat(str)), bool)
-    codes, distinct_forms = pd.factorize(objects(forms(values[is_text].tolist())), size_hint=1024)
+    distinct_forms: dict[str, int] = defaultdict(count().__next__)
+    codes = np.fromiter(map(distinct_forms.__getitem__, forms(values[is_text])), np.int32)
     kinds, id_like = np.zeros(len(values), np.int8), np.zeros(len(values), bool)
     kinds[is_text] = np.array([_text_kind(form) for form in distinct_forms])[codes]
     kinds[~is_text] = list(map(_stored_kind, values[~is_text]))
@@ -79,7 +82,7 @@ def _proven_marks(kinds: Array) -> list[str]:
     return [mark for mark, kind in [(".", _POINT), (",", _COMMA)] if (kinds == kind).any()]
 
 
-def _usual_mark(kinds: Array, delimiter: str | None) -> str | None:
+def _file_mark(kinds: Array, delimiter: str | None) -> str | None:
     """The file's decimal mark, if its numbers prove one or its delimiter implies one."""
     if proven := _proven_marks(kinds):
         return proven[0] if len(proven) == 1 else None
@@ -87,9 +90,9 @@ def _usual_mark(kinds: Array, delimiter: str | None) -> str | None:
 
 
 def _typed(
-    name: str, values: Array, kinds: Array, id_like: bool, usual: str | None, order: DateOrder
+    name: str, values: Array, kinds: Array, id_like: bool, file_mark: str | None, order: DateOrder
 ) -> Column:
-    """A column's distinct values, in their type. ``usual`` is the decimal mark of the file."""
+    """A column's distinct values, in their type. ``file_mark`` is the usual decimal mark."""
     counts = np.bincount(kinds, minlength=len(_KINDS)).tolist()
     present, missing = sum(counts[_WORD:]), kinds < _WORD
     if present and counts[_WORD] + counts[_DATE] == present:
@@ -100,10 +103,11 @@ def _typed(
             return pd.to_datetime(values).array
     if counts[_DURATION]:
         return _durations(np.where(missing, np.nan, values))
-    # Beside a stray word the numerals are still rewritten, so that the error shows only the word.
+    # Numerals are rewritten even if a word keeps the column as text, so that a model's error
+    # about this column shows that word alone.
     mostly_numbers = sum(counts[_DATE:]) > present / 2
     if mostly_numbers:
-        _rewrite_numerals(name, values, kinds, counts, usual)
+        _rewrite_numerals(name, values, kinds, counts, file_mark)
     if sum(counts[_NUMBER:]) == present and not id_like:
         numbers = pd.to_numeric(np.where(missing, np.nan, values))
         if not _merges(numbers[~missing], values[~missing], kinds[~missing]):
@@ -114,14 +118,14 @@ def _typed(
 
 
 def _rewrite_numerals(
-    name: str, values: Array, kinds: Array, counts: list[int], usual: str | None
+    name: str, values: Array, kinds: Array, counts: list[int], file_mark: str | None
 ) -> None:
     """Give a column's numerals a decimal point and no thousands separator, in place."""
     marks = {_WHOLE: ".", _POINT: ".", _COMMA: ","}
     for kind, separator in [(_UNSURE_POINT, "."), (_UNSURE_COMMA, ",")]:
         if counts[kind]:
-            possible = [usual] if usual in (".", ",") else _proven_marks(kinds)
-            if not possible and usual == _IMPLIED_POINT and separator == ".":
+            possible = [file_mark] if file_mark in (".", ",") else _proven_marks(kinds)
+            if not possible and file_mark == _IMPLIED_POINT and separator == ".":
                 possible = ["."]
             if len(possible) != 1:
                 raise DataError(

@@ -1,5 +1,6 @@
 """Bytes become text."""
 
+import io
 import re
 
 from agcm.errors import DataError
@@ -26,12 +27,13 @@ def find_encoding(content: bytes) -> str:
 
 
 def decode(content: bytes, encoding: str | None) -> str:
+    """The text, with a line feed for every kind of line end."""
     try:
-        text = content.decode(encoding or find_encoding(content))
+        text = io.TextIOWrapper(io.BytesIO(content), encoding or find_encoding(content)).read()
     except UnicodeError:
         raise _not_text(encoding) from None
     if "\0" in text:
-        line = len(re.findall(r"\r\n?|\n", text.partition("\0")[0])) + 1
+        line = text.partition("\0")[0].count("\n") + 1
         # Binary files have control characters, and in UTF-16 every other byte is NUL.
         if line == 1 or re.search(r"[\x01-\x08\x0e-\x19]|\0[^\0]\0[^\0]\0", text):
             raise _not_text(encoding)

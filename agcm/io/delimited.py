@@ -1,73 +1,114 @@
 """Delimited text becomes a grid of cells: its delimiter, and its quotation marks."""
 
-import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, dropwhile, islice
+from itertools import dropwhile, islice
 
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import objects
+from agcm.data.text import clean
 from agcm.errors import DataError
 from agcm.io.cell_grid import Grid
 from agcm.io.decoding import decode
 from agcm.io.header import HEAD_ROWS, Table, find_table
 from agcm.io.numerals import is_numeral
+from agcm.linalg import Array
 
 _DELIMITERS = "\t;,|"
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _QUOTED_CELL = re.compile(rf"(?<![^\n{_DELIMITERS}]) *{_QUOTED}(?= *(?:[\n{_DELIMITERS}]|$))")
 # Excel's way to name the delimiter: a first line such as sep=;
-_HINT = re.compile(rb'(?i)[ "]*sep=([\t!#-~])[ "]*(?=[\r\n])')
+_HINT = re.compile(r'(?i)[ "]*sep=([\t!#-~])[ "]*(?=\n)')
 _SAMPLE_CHARACTERS = 100_000
+_CELLS_AT_A_TIME = 100_000
+_ROW_END = 1
+# Added to every text. It closes a quotation mark that is still open, and cannot open one.
+_LAST_LINE = b'\nend"\n'
 
 
 def read_delimited(content: bytes, encoding: str | None) -> tuple[Table, str]:
     """The table in a text file, and its delimiter."""
-    text = decode(content, encoding).encode()
+    text = decode(content, encoding)
     if hint := _HINT.match(text):
-        delimiter, text = hint[1].decode(), text[hint.end() :]
-    else:
-        delimiter = _find_delimiter(_lines(text))
-    head = enumerate(islice(_lines(text), HEAD_ROWS), 1)
-    sentences = {number for number, line in head if f"{delimiter} " in line}
-    return find_table(Grid.of(_rows(text, delimiter)), delimiter, sentences), delimiter
+        text = text[hint.end() :]
+    head = [line[0] for line in islice(re.finditer(r".*\n?", text), HEAD_ROWS)]
+    delimiter = hint[1] if hint else _find_delimiter(text)
+    prose_lines = {number for number, line in enumerate(head, 1) if f"{delimiter} " in line}
+    return find_table(_grid(text, delimiter), delimiter, prose_lines), delimiter
 
 
-def _lines(text: bytes) -> Iterator[str]:
-    """The lines of UTF-8 text, one at a time, whatever ends them."""
-    return io.TextIOWrapper(io.BytesIO(text), "utf-8")
+def _parse(text: str, delimiter: str) -> Iterator[Array]:
+    """Every cell in reading order, some thousands at a time, with "\\n" after each row.
+
+    pandas pads short rows, which would hide a lost cell. So it is asked for a single column, in
+    which the delimiter ends each entry and the end of a line is an entry too.
+    """
+    line_end = f"{delimiter}\n{delimiter}".encode()
+    with pd.read_csv(
+        io.BytesIO((text.encode() + _LAST_LINE).replace(b"\n", line_end)),
+        sep="\0",  # no decoded text has this
+        lineterminator=delimiter,
+        names=["cell"],
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        chunksize=_CELLS_AT_A_TIME,
+    ) as chunks:
+        yield from (chunk["cell"].to_numpy() for chunk in chunks)
 
 
-def _rows(text: bytes, delimiter: str) -> Iterator[list[str]]:
-    """The cells of each line. A row of several lines stands at its first."""
+def _factorize(chunks: Iterator[Array]) -> tuple[Array, Array]:
+    """Each cell's position among the distinct cells, and those. They start with "" and "\\n"."""
+    positions, cells, offset = [], [objects(["", "\n"])], 2
+    for chunk_codes, chunk_cells in map(pd.factorize, chunks):
+        positions.append(chunk_codes.astype(np.int32) + offset)
+        cells.append(chunk_cells)
+        offset += len(chunk_cells)
+    codes, distinct = pd.factorize(np.concatenate(cells))
+    return codes.astype(np.int32)[np.concatenate(positions)], distinct
+
+
+def _grid(text: str, delimiter: str) -> Grid:
+    codes, cells = _factorize(_parse(text, delimiter))
+    row_ends = np.flatnonzero(codes == _ROW_END).astype(np.int32)
+    lengths = np.diff(row_ends, prepend=np.int32(-1)) - 1
+    last_lines = np.arange(1, len(lengths) + 1, dtype=np.int32)
+    if len(lengths) < text.count("\n") + _LAST_LINE.count(b"\n"):  # some rows have several lines
+        line_ends = np.array([cell.count("\n") for cell in cells])
+        last_lines = line_ends[codes].cumsum()[row_ends]
+        _check_quotes(text.split("\n"), last_lines, lengths, delimiter)
+        cells = objects([cell.replace(f"{delimiter}\n{delimiter}", "\n") for cell in cells])
+    codes, values = codes[codes != _ROW_END], np.fromiter(map(clean, cells), object, len(cells))
+    if (values != cells)[_ROW_END + 1 :].any():  # trimming may have made two cells the same
+        merged, values = pd.factorize(values)
+        codes = merged.astype(np.int32)[codes]
+    first_lines = np.insert(last_lines[:-1], 0, 0) + 1
+    return Grid.of(values, codes[:-1], lengths[:-1], first_lines[:-1])  # without _LAST_LINE
+
+
+def _check_quotes(lines: list[str], last_lines: Array, lengths: Array, delimiter: str) -> None:
+    """Refuse a row of several lines, unless it has a quoted note and no stray quotation mark."""
     d = re.escape(delimiter)
     cell = rf'(?: *{_QUOTED}[^\S\n{d}]*| *(?:[^" \n{d}][^\n{d}]*)?)'
-    well_quoted = re.compile(rf"{cell}(?:{d}{cell})*\n?")
-    # Not strict, or padding after a closing quote would count as damage. The added line makes
-    # a quotation mark that is still open at the end span two lines, like any other.
-    reader = csv.reader(chain(_lines(text), ["\n"]), delimiter=delimiter, skipinitialspace=True)
-    done = 0
-    second_pass, passed = _lines(text), 0  # to look again at rows of several lines
-    try:
-        for row in reader:
-            yield row
-            if reader.line_num > done + 1:
-                spanned = list(islice(second_pass, done - passed, reader.line_num - passed))
-                passed = reader.line_num
-                if not well_quoted.fullmatch("".join(spanned)):
-                    raise csv.Error("a quotation mark is never closed")
-                if _look_like_rows(spanned, len(row), delimiter):
-                    raise csv.Error("a quotation mark is never closed, and takes in the rows below")
-                yield from ([] for _ in spanned[1:])
-            done = reader.line_num
-    except csv.Error as error:
-        too_long = f"a quotation mark is never closed, or a cell passes {csv.field_size_limit():,}"
-        reason = f"{too_long} characters" if "field limit" in str(error) else error
-        raise DataError(f"Line {done + 1} is damaged ({reason}).", "Correct it.") from None
+    well_quoted = re.compile(rf"{cell}(?:{d}{cell})*")
+    spans = np.diff(last_lines, prepend=0)
+    for row in np.flatnonzero(spans > 1):
+        start = last_lines[row] - spans[row]
+        spanned = lines[start : last_lines[row]]
+        damage = f"Line {start + 1} is damaged (a quotation mark is never closed"
+        if not well_quoted.fullmatch("\n".join(spanned)):
+            raise DataError(f"{damage}).", "Correct it.")
+        if _look_like_rows(spanned, lengths[row], delimiter):
+            raise DataError(f"{damage}, and takes in the rows below).", "Correct it.")
 
 
 def _look_like_rows(lines: list[str], width: int, delimiter: str) -> bool:
-    """Tell a note of several lines from rows between two stray quotation marks, or ditto marks."""
+    """Whether lines are rows of data between two stray quotation marks, and not one long note."""
     rows = [line.replace('"', "").split(delimiter) for line in lines if line.strip()]
     if any(len(row) != width for row in rows):
         return False
@@ -76,30 +117,23 @@ def _look_like_rows(lines: list[str], width: int, delimiter: str) -> bool:
     return are_alike or sum(line.rstrip().endswith(f'{delimiter}"') for line in lines) == 2
 
 
-def _find_delimiter(all_lines: Iterator[str]) -> str:
-    def without_notes(cell: re.Match[str]) -> str:
-        return '""' if "\n" in cell[0] else cell[0]
-
+def _find_delimiter(text: str) -> str:
     sample = ""
-    for number, line in enumerate(filter(str.strip, all_lines)):
-        if number == HEAD_ROWS or (number > 10 and len(sample) > _SAMPLE_CHARACTERS):
+    for number, line in enumerate(islice(re.finditer(r"(?m)^.*\S.*\n?", text), HEAD_ROWS)):
+        if number > 10 and len(sample) > _SAMPLE_CHARACTERS:
             break
-        sample += line
-    lines = io.StringIO(_QUOTED_CELL.sub(without_notes, sample)).readlines()
+        sample += line[0]
+    lines = _QUOTED_CELL.sub('""', sample).removesuffix("\n").split("\n")
     scores = {candidate: _regularity(lines, candidate) for candidate in _DELIMITERS}
     return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
 
 
 def _regularity(lines: list[str], delimiter: str) -> int:
-    """How many lines split into the same number of cells, two or more."""
-    try:
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        below_titles = list(dropwhile(lambda width: width < 2, map(len, rows)))
-    except csv.Error:
-        return 0
-    widths = Counter(width for width in below_titles if width > 1)
-    if widths.total() <= max(1, len(below_titles) / 2) and len(below_titles) < len(lines):
+    """How many lines have the same number of this delimiter, one or more."""
+    below_titles = list(dropwhile(lambda n: n == 0, (line.count(delimiter) for line in lines)))
+    counts = Counter(n for n in below_titles if n > 0)
+    if counts.total() <= max(1, len(below_titles) / 2) and len(below_titles) < len(lines):
         return 0  # a few cells of a single column hold this character
-    if delimiter != "," and widths.total() > len(lines) / 2:
-        return widths.total()  # unlike commas, these are rare inside cells, so ragged lines count
-    return max(widths.values(), default=0)
+    if delimiter != "," and counts.total() > len(lines) / 2:
+        return counts.total()  # unlike commas, these are rare inside cells, so ragged lines count
+    return max(counts.values(), default=0)

@@ -44,8 +44,7 @@ def read_table(
     yearfirst : bool, optional
         Whether ``24-01-15`` is in 2024. Needed only where the dates do not show it.
     sheet : str, optional
-        The sheet's name, needed only where a workbook has several with data, or it is
-        hidden.
+        The sheet's name, needed only where a workbook has several with data, or it is hidden.
     encoding : str, optional
         Python's name for the encoding of a text file, such as ``"shift_jis"``. Needed only where
         it is not UTF-8, Windows-1252, or UTF-16 with a byte order mark. It also overrules the
@@ -127,7 +126,7 @@ def _read(
     if is_archive(content):
         raise DataError("This archive holds another archive.", "Unpack the outer one first.")
     if sheet is not None:
-        _warn_unused(f"sheet={show(sheet)}", "this file is no workbook")
+        _warn_unused(f"sheet={show(sheet)}", "this file is not a workbook")
     if kind is not None:
         frame = read_statistical(content, kind, encoding)
     elif is_parquet(content, suffix):
@@ -140,7 +139,7 @@ def _read(
 
 
 def _with_written_dates(frame: pd.DataFrame, order: DateOrder) -> pd.DataFrame:
-    """A file with types of its own keeps its text, unless the user says how its dates read."""
+    """Convert dates held as text in a SAS, Stata, SPSS or Parquet file, in the given order."""
     used = False
     for name, column in list(frame.items()):
         if pd.api.types.infer_dtype(column) == "string":

@@ -19,7 +19,7 @@ from agcm.wording import count, listing, show
 HEAD_ROWS = 200
 _NEAR_ROWS = 10
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
-# These could be a subject's initials, so they count only below one of those.
+# These could be a subject's initials, so they are left out only below a row of _TOTALS.
 _SPREADS = ("sd", "std", "stdev", "se", "sem", "n", "count", "min", "max")
 
 
@@ -106,7 +106,9 @@ def _is_in_doubt(grid: Grid, first: int, header: int, prose_lines: Collection[in
     cells = grid.cells(header)
     titles = [row for row in range(header) if not _is_remark(grid, row, header, prose_lines)]
     if any(map(_is_value, cells)):
-        return any(row >= first for row in titles) or (header > 0 and len(_directions(cells)) > 1)
+        return any(row >= first for row in titles) or (
+            header > 0 and len(_steps_up_or_down(cells)) > 1
+        )
     if _words_above_numbers(grid, header) > 0:
         return any(_width(grid, row) >= grid.counts[header + 1] for row in titles if row >= first)
     return _similar_cells_below(grid, header) > 1 or any(grid.counts[row] > 1 for row in titles)
@@ -161,7 +163,7 @@ def _is_title(grid: Grid, row: int, header: int, prose_lines: Collection[int]) -
         is_narrower and (len(cells) == 1 or is_too_short_for_names),
         is_remark,
         is_set_apart,
-        _directions(names) == {1},
+        _steps_up_or_down(names) == {1},
     ]
     evidence = signs.count(True) + _words_above_numbers(grid, header)
     return evidence >= 2 and _could_be_names(grid, header)
@@ -190,7 +192,7 @@ def _could_be_names(grid: Grid, row: int) -> bool:
     return len(numbers) < len(cells) and not has_repeats and _similar_cells_below(grid, row) == 0
 
 
-def _directions(cells: list[object]) -> set[int]:
+def _steps_up_or_down(cells: list[object]) -> set[int]:
     """1 if a row's numbers rise anywhere, and −1 if they fall. Times that name columns rise."""
     numbers = [float(str(cell)) for cell in cells if re.fullmatch(r"-?\d+\.?\d*", str(cell))]
     return {1 if after > before else -1 for before, after in pairwise(numbers)}
@@ -258,19 +260,22 @@ def _refuse_ragged(
             f"the header has {expected}"
         )
 
-    lengths, reach = grid.lengths[rows], grid.reach[rows]
-    short = lengths < grid.reach[header]
-    stray = (reach > grid.lengths[header]) | (short & (grid.counts[rows] < 2))
+    lengths, filled_lengths = grid.lengths[rows], grid.filled_lengths[rows]
+    short = lengths < grid.filled_lengths[header]
+    stray = (filled_lengths > grid.lengths[header]) | (short & (grid.counts[rows] < 2))
     if stray.any():
         raise DataError(
             f"{describe(rows[stray.argmax()], grid.lengths[header])}.",
             f"Remove notes from below the table, and put any cell that holds {show(delimiter)} in "
             "quotation marks.",
         )
-    # A short line is safe only if its writer drops every empty last cell; else cells have shifted.
-    if short.any() and ((reach < lengths).any() or _shifted(codes, lengths, columns, short)):
+    # Some programs drop the empty cells at the end of every line. If other lines keep theirs, a
+    # short line has lost a cell, which could be any.
+    if short.any() and (
+        (filled_lengths < lengths).any() or _shifted(codes, lengths, columns, short)
+    ):
         raise DataError(
-            f"{describe(rows[short.argmax()], grid.reach[header])}, so it is not clear which are "
+            f"{describe(rows[short.argmax()], grid.filled_lengths[header])}, so it is not clear which are "
             "missing.",
             f"Mark each empty cell with its {show(delimiter)}.",
         )

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
+
+from agcm.linalg import Array
 
 _SPACING = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _GROUPING = {".": "," + _SPACING, ",": "." + _SPACING}
@@ -15,6 +18,7 @@ _NUMERAL = {
 }
 # Many texts are changed at once by joining them with a character that no cell holds.
 _SEPARATOR = "\0"
+_TEXTS_AT_A_TIME = 10_000
 _TO_ONES = bytes.maketrans(b"23456789", b"11111111")
 
 
@@ -27,9 +31,14 @@ def is_numeral(text: str) -> bool:
     return fitting_marks(text) != ""
 
 
-def forms(texts: list[str]) -> list[str]:
-    """Each text with a 1 for every digit but 0. A million numerals have only a few such forms."""
-    return _SEPARATOR.join(texts).encode().translate(_TO_ONES).decode().split(_SEPARATOR)
+def forms(texts: Array) -> Iterator[str]:
+    """Each text with 1 for its digits, except zeros that may lead a number: 0.75 becomes 0.11.
+
+    A million numerals have only a few such forms.
+    """
+    for start in range(0, len(texts), _TEXTS_AT_A_TIME):
+        joined = _SEPARATOR.join(texts[start : start + _TEXTS_AT_A_TIME].tolist()).encode()
+        yield from joined.translate(_TO_ONES).replace(b"10", b"11").decode().split(_SEPARATOR)
 
 
 def plain_numerals(texts: list[str], mark: str) -> list[str]:

@@ -61,7 +61,7 @@ def read_statistical(content: bytes, kind: Format, encoding: str | None) -> pd.D
 
 
 def _check_transport(content: bytes) -> None:
-    """The format states no number of rows, so a reader takes whatever follows for more of them."""
+    """Refuse what pyreadstat would misread, since this format does not state its number of rows."""
     if content.startswith(b"**COMPRESSED**"):
         raise DataError(
             "This file comes from SAS's PROC CPORT, and only SAS can read it.",
@@ -74,11 +74,12 @@ def _check_transport(content: bytes) -> None:
         raise DataError(
             f"This transport file holds {len(members)} data sets ({listing(names)}), and agcm "
             "cannot read one of several data sets.",
-            "Export each as a file of its own.",
+            "Export each as a separate file.",
         )
     if members and len(content) % _RECORD:
         raise DataError(
-            f"This transport file is cut short or damaged: its size is no multiple of {_RECORD}.",
+            f"This transport file is cut short or damaged: its size is not a multiple of "
+            f"{_RECORD} bytes.",
             "Export or download it again, as a binary file.",
         )
 

@@ -10,8 +10,12 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from agcm.data.columns import objects
+from agcm.data.text import clean
 from agcm.errors import AGCMError, DataError, warn
-from agcm.io.cell_grid import Cell, Grid, Stored
+from agcm.io.cell_grid import Grid
 from agcm.wording import listing, nearest, show
 
 if TYPE_CHECKING:
@@ -57,10 +61,7 @@ def _choose(pages: dict[str, ReadOnlyWorksheet], sheet: str | None) -> tuple[str
     if sheet is not None and sheet not in pages:
         raise DataError(f"There is no sheet {show(sheet)}.", nearest(sheet, pages))
     visible = [name for name, page in pages.items() if page.sheet_state == "visible"]
-    grids = {
-        name: Grid.of([_value(cell) for cell in row] for row in _rows(pages[name]))
-        for name in (visible if sheet is None else [sheet])
-    }
+    grids = {name: _grid(pages[name]) for name in (visible if sheet is None else [sheet])}
     tables = [name for name, grid in grids.items() if (grid.counts > 1).sum() > 1]
     hidden = [name for name in pages if name not in visible]
     if not tables and hidden and sheet is None:
@@ -73,9 +74,20 @@ def _choose(pages: dict[str, ReadOnlyWorksheet], sheet: str | None) -> tuple[str
         raise DataError(
             f"Several sheets hold a table: {', '.join(map(show, tables))}.",
             f"Choose one with agcm.read_table(path, sheet={show(tables[0])}), or save it as a "
-            "file of its own.",
+            "separate file.",
         )
     return tables[0], grids[tables[0]]
+
+
+def _grid(page: ReadOnlyWorksheet) -> Grid:
+    # The type is part of the key, since True equals 1.
+    code_of: dict[tuple[object, type], int] = {("", str): 0}
+    codes, lengths = [], []
+    for row in _rows(page):
+        codes += [code_of.setdefault((v, type(v)), len(code_of)) for v in map(_value, row)]
+        lengths.append(len(row))
+    values, lines = objects([value for value, _ in code_of]), np.arange(1, len(lengths) + 1)
+    return Grid.of(values, np.array(codes, int), np.array(lengths, int), lines)
 
 
 def _rows(page: ReadOnlyWorksheet) -> Iterator[tuple[ReadOnlyCell, ...]]:
@@ -94,11 +106,11 @@ def _uncalculated(formulas: ReadOnlyWorksheet, values: ReadOnlyWorksheet) -> lis
     return [c.coordinate for c in cells if all_zero or (c.value is None and c.data_type == "n")]
 
 
-def _value(cell: ReadOnlyCell) -> Cell:
-    """36 hours in the format h:mm:ss reach us as noon on a day in 1900, and are a duration."""
+def _value(cell: ReadOnlyCell) -> object:
+    """A cell's value. openpyxl gives 36:00:00 as noon on a day in 1900, which is undone here."""
     value = cell.value
     if value is None or isinstance(value, str):
-        return value or ""
+        return clean(value or "")
     if isinstance(value, datetime.datetime) and value.year < cell.parent.parent.epoch.year + 20:
         shown = set(_LITERALS.sub("", cell.number_format).lower())
         if "y" not in shown and shown & {"h", "s"}:
@@ -106,4 +118,4 @@ def _value(cell: ReadOnlyCell) -> Cell:
 
             days = to_excel(value, cell.parent.parent.epoch)
             value = datetime.timedelta(milliseconds=round(days * 86_400_000))
-    return Stored(value, type(value))
+    return value

@@ -291,6 +291,13 @@ def test_na_among_labels_is_quiet_if_unused_or_named(with_na):
     dental_model(with_na.replace({"site": {"NA": "None"}}), "distance ~ site")
 
 
+def test_a_file_of_many_chunks_keeps_its_rows_and_line_numbers(read):
+    data = pd.DataFrame({"id": range(40_000), "note": ["two\nlines", "late"] * 20_000, "y": 1.5})
+    pd.testing.assert_frame_equal(read(csv(data)), data)
+    with pytest.raises(agcm.DataError, match="Line 60002 has 4 cells"):
+        read(csv(data) + "1,late,1,5\n")
+
+
 def test_a_nul_character_is_named_with_its_line(read):
     with pytest.raises(agcm.DataError, match=r"Line 3 is damaged .*NUL"):
         read("id,y\nA,1\nB\0,2\n")
