@@ -24,9 +24,9 @@ class CurveRegressors(Regressors):
         self.terms, self.to_raw = [term or "Intercept" for term in profile.terms], profile.to_raw
 
     def observed(self, panel: Panel) -> Array:
-        if panel.own_time is None:
+        if panel.observed_time is None:
             return self.at(panel.schedule.times, np.arange(panel.n_visits))[panel.visit]
-        return self.profile.values(panel.own_time, panel.visit)
+        return self.profile.values(panel.observed_time, panel.visit)
 
     def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         return self.profile.values(time)

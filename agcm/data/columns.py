@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import datetime
 import numbers
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from agcm.wording import listing, show
 
 # A column of numbers with at most this many values may well be codes for groups.
 MOST_CODES = 12
+
+# What a user's data may have as a label or a column's name: text, a number, a date or a tuple.
+Label: TypeAlias = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +50,24 @@ class Labels:
 
     def without_unused(self) -> Labels:
         used = np.zeros(len(self.levels) + 1, bool)
+        # The first rows of a long column usually have every level, which spares reading the rest.
         used[self.codes[:10_000]] = True
-        if not used[:-1].all():  # which the start of a long column usually shows
+        if not used[:-1].all():
             used[self.codes[10_000:]] = True
         used = used[:-1]
         return self.recode(np.where(used, used.cumsum() - 1, -1), self.levels[used])
 
 
 Values = Array | Labels
+# The distinct values of a column, in whichever container pandas gives for its type.
+Distinct: TypeAlias = Array | pd.Index | pd.api.extensions.ExtensionArray
 
 
 def code_type(size: int) -> type:
     return np.int16 if size < 2**15 else np.int32
 
 
-def objects(items: Any) -> Array:
+def objects(items: Collection[object]) -> Array:
     """A one-dimensional object array, even of tuples."""
     return np.fromiter(items, object, len(items))
 
@@ -69,14 +76,14 @@ def is_missing(values: Values) -> Array:
     return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
 
 
-def distinct(column: pd.Series) -> tuple[Array, Any]:
+def distinct(column: pd.Series) -> tuple[Array, Distinct]:
     """Each row's position among the column's distinct values (-1 if missing), and those."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = Labels(column.array.codes, np.arange(len(column.dtype.categories))).without_unused()
         return used.codes, column.dtype.categories[used.levels]
     try:
         values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-        codes, found = pd.factorize(values, size_hint=1024)  # by default, room for every row
+        codes, found = pd.factorize(values, size_hint=1024)  # the default allocates for all rows
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {show(column.name)} holds lists or other containers.",
@@ -85,7 +92,7 @@ def distinct(column: pd.Series) -> tuple[Array, Any]:
     return codes.astype(code_type(len(found))), found
 
 
-def plain_label(value: Any) -> Any:
+def plain_label(value: Hashable) -> Hashable:
     """A label as plain Python: text trimmed, 1.0 as 1, and a blank as None."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -124,17 +131,17 @@ def as_labels(column: pd.Series) -> Labels:
     return Labels(codes, objects(labels)).recode(new_codes, objects(levels))
 
 
-def _is_temporal(values: Any) -> bool:
+def _is_temporal(values: pd.Series | Distinct) -> bool:
     return values.dtype.kind in "mM"
 
 
-def _sorted(levels: list[Any]) -> list[Any]:
+def _sorted(levels: list[Hashable]) -> list[Hashable]:
     try:
-        levels = sorted(levels)
+        levels = sorted(levels)  # type: ignore[type-var]
     except TypeError:
         return sorted(levels, key=str)
     if all(isinstance(level, str) and pd.notna(parse_number(level)) for level in levels):
-        return sorted(levels, key=lambda level: parse_number(level) or 0.0)
+        return sorted(levels, key=lambda level: parse_number(str(level)) or 0.0)
     return levels
 
 
@@ -149,11 +156,11 @@ def _integer_labels(values: Array) -> Labels:
     return Labels(codes, levels).recode(np.argsort(order), levels[order])
 
 
-def to_number(value: Any) -> float | None:
+def to_number(value: object) -> float | None:
     if isinstance(value, ValueLabel):
         return value.number
     if isinstance(value, str | bytes):
-        return parse_number(plain_label(value) or "")
+        return parse_number(str(plain_label(value) or ""))
     if isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
         try:
             return float(value)  # type: ignore[arg-type]
@@ -172,7 +179,7 @@ def as_numbers(column: pd.Series) -> Array:
     else:
         codes, found = distinct(column)
         parsed = [None if _is_temporal(found) else to_number(value) for value in found]
-        refuse_strays(column, codes, found, [number is None for number in parsed])
+        refuse_non_numbers(column, codes, found, [number is None for number in parsed])
         warn_of_codes(column.name, found)
         values = np.array([*parsed, np.nan], float)[codes]
     refuse_infinite(column, np.isinf(values))
@@ -187,12 +194,12 @@ def refuse_infinite(column: pd.Series, infinite: Array) -> None:
         )
 
 
-def refuse_strays(
-    column: pd.Series, codes: Array, found: Any, stray: list[bool], advice: str = ""
+def refuse_non_numbers(
+    column: pd.Series, codes: Array, found: Distinct, is_word: list[bool], advice: str = ""
 ) -> None:
-    if any(stray):
-        shown = [value for value, is_stray in zip(found, stray, strict=True) if is_stray]
-        rows = name_rows(column.index, np.append(stray, False)[codes])
+    if any(is_word):
+        shown = [value for value, word in zip(found, is_word, strict=True) if word]
+        rows = name_rows(column.index, np.append(is_word, False)[codes])
         if any(isinstance(value, str) and "," in value for value in shown):
             advice += " For decimal commas, read the file with agcm.read_table(path)."
         raise DataError(
@@ -205,10 +212,10 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
     """Numbers or Labels, whichever the column's values are.
 
     Text is numbers if all of it reads as numbers and none is zero-padded like an ID. Many numbers
-    beside a few words are neither: the words are most likely stray notes.
+    beside a few words are an error, because the words are most likely notes such as "n.d.".
 
-    A column with value labels is its stored numbers in ``arithmetic``, or where it is a
-    measurement or score that has labels on only a few of its values.
+    A column with value labels gives its stored numbers if the formula does ``arithmetic`` on it,
+    or if it is a measurement or score that has labels on only a few of its values.
     """
     kind = column.dtype.kind
     if kind == "b":
@@ -227,7 +234,9 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
         )
     if labelled or isinstance(column.dtype, pd.CategoricalDtype):
         return as_labels(column)
-    if kind in "mM" or any(isinstance(v, datetime.date | datetime.timedelta) for v in found):
+    if _is_temporal(column) or any(
+        isinstance(v, datetime.date | datetime.timedelta) for v in found
+    ):
         raise DataError(
             f"Column {show(column.name)} holds dates or durations, which cannot be a covariate as "
             "they are.",
@@ -240,7 +249,7 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
     numerals = sum(number is not None and not np.isnan(number) for number in parsed)
     if numerals >= max(5, 3 * sum(words)):
         advice = " If the values are categories, wrap the column in C()."
-        refuse_strays(column, codes, found, words, advice)
+        refuse_non_numbers(column, codes, found, words, advice)
     if any(words) or any(isinstance(v, str) and is_zero_padded(v.strip()) for v in found):
         return as_labels(column)
     return as_numbers(column)

@@ -1,13 +1,13 @@
 """Sets of subjects: the groups that are compared, clusters, and strata of the covariance."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, combine, objects
+from agcm.data.columns import Label, Labels, combine, objects
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError
 from agcm.linalg import Array
@@ -15,12 +15,16 @@ from agcm.wording import listing, nearest, show
 
 ONE_GROUP = "all"
 
+_Key = TypeVar("_Key", bound=Hashable)
+_Value = TypeVar("_Value")
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``label`` is the term that forms them, ``names`` start their coefficients' names.
+    """The groups that a term of the formula, ``label``, divides the subjects into.
 
-    ``reference`` is the group that the formula names as the one to compare others with, if any.
+    Subject i is in the group ``keys[codes[i]]``, and ``names`` are the prefixes of the groups'
+    coefficients. ``reference`` is the group that the formula compares the others with, if any.
     ``note`` says why this term was chosen, if there were others and the user named none.
     """
 
@@ -28,7 +32,7 @@ class Groups:
     keys: Array
     names: list[str]
     codes: Array
-    reference: Any = None
+    reference: Label = None
     note: str = ""
 
     def __len__(self) -> int:
@@ -41,18 +45,18 @@ class Groups:
     def index(self) -> pd.Index:
         return pd.Index(self.keys.tolist(), name=self.label, tupleize_cols=False)
 
-    def position(self, key: Any, argument: str) -> int:
+    def position(self, key: object, argument: str) -> int:
         (position,) = match_levels([key], self.keys.tolist())
         if position < 0:
             raise ModelError(
                 f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
-                f"{nearest(key, self.keys)}",
+                nearest(key, self.keys),
             )
         return position
 
-    def by_position(self, mapping: Mapping[Any, Any], argument: str) -> dict[int, Any]:
+    def by_position(self, mapping: Mapping[_Key, _Value], argument: str) -> dict[int, _Value]:
         """A user's dict by group, keyed by the groups' positions."""
-        found: dict[int, Any] = {}
+        found: dict[int, _Value] = {}
         positions = match_levels(list(mapping), self.keys.tolist())
         for position, (key, value) in zip(positions, mapping.items(), strict=True):
             if position in found:

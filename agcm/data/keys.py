@@ -1,8 +1,8 @@
-"""The columns that say whose each row is and when it was measured, and the order of the rows."""
+"""The columns that give each row's subject, time and visit, and the order of the rows."""
 
 import heapq
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from agcm.wording import show
 
 @dataclass(frozen=True)
 class KeyNames:
-    subject: list[Any]
-    time: Any
-    visit: Any = None
+    subject: list[Hashable]
+    time: Hashable
+    visit: Hashable = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Keys:
     visit: Labels | None
     scale: TimeScale
 
-    def gaps(self) -> dict[Any, Array]:
+    def gaps(self) -> dict[Hashable, Array]:
         """Where each key is missing."""
         gaps = {
             " or ".join(map(str, self.names.subject)): is_missing(self.subject),
@@ -45,7 +45,7 @@ class Keys:
         return gaps
 
 
-def read_subjects(table: Table, names: list[Any]) -> Labels:
+def read_subjects(table: Table, names: list[Hashable]) -> Labels:
     if not names:
         raise ModelError("subject=[] names no column.", "Pass the column that identifies subjects.")
     parts = [as_labels(table.column(name, "subject")) for name in names]
@@ -69,13 +69,13 @@ def selector(rows: Array, n: int) -> Array | slice:
     return slice(None) if len(rows) == n and (rows[1:] > rows[:-1]).all() else rows
 
 
-def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Array:
-    """``rows`` sorted by subject, then by time or visit. Two in one slot are an error."""
-    cells = len(keys.subject.levels) * len(slot.levels)
-    every = selector(rows, len(slot))
+def order_rows(keys: Keys, rows: Array, occasion: Labels, occasion_name: object) -> Array:
+    """``rows`` sorted by subject, then by ``occasion``, a time or visit. Refuses duplicates."""
+    cells = len(keys.subject.levels) * len(occasion.levels)
+    every = selector(rows, len(occasion))
     cell: Array = keys.subject.codes[every].astype(np.int32 if cells < 2**31 else np.int64)
-    cell *= len(slot.levels)
-    cell += slot.codes[every]
+    cell *= len(occasion.levels)
+    cell += occasion.codes[every]
     if (cell[1:] > cell[:-1]).all():
         return rows
     if cells <= 4 * len(rows):
@@ -88,13 +88,14 @@ def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Arra
     repeats = np.flatnonzero(np.diff(cell[order]) == 0)
     if len(repeats) == 0:
         return rows[order]
-    twins = rows[cell == cell[order[repeats[0]]]]
+    duplicates = rows[cell == cell[order[repeats[0]]]]
+    subject = keys.subject.levels[keys.subject.codes[duplicates[0]]]
+    when = occasion.levels[occasion.codes[duplicates[0]]]
     others = f" {len(repeats):,} rows in all are duplicates." if len(repeats) > 1 else ""
     raise DataError(
-        f"Subject {show(keys.subject.levels[keys.subject.codes[twins[0]]])} has duplicate rows at "
-        f"{slot_name} = {show(slot.levels[slot.codes[twins[0]]])}: "
-        f"{name_rows(keys.index, twins)}.{others} Keep one row for each subject and {slot_name}, "
-        "or average them.",
+        f"Subject {show(subject)} has duplicate rows at {occasion_name} = {show(when)}: "
+        f"{name_rows(keys.index, duplicates)}.{others} Keep one row for each subject and "
+        f"{occasion_name}, or average them.",
         "If IDs restart in each group or site, add that column: "
         f"subject={['group', *keys.names.subject]!r}. If the rows are parts of one subject, such "
         "as left and right, they are not independent: pass "
@@ -105,19 +106,20 @@ def order_rows(keys: Keys, rows: Array, slot: Labels, slot_name: object) -> Arra
 def order_visits(keys: Keys, visit: Labels, used: Array) -> tuple[Labels, Array]:
     """The labels recoded in order, and their mean times.
 
-    Rows without a response place only the visits that nobody attended.
+    Rows without a response count only for a visit that nobody attended.
     """
     size = len(visit.levels)
     attended = np.append(np.bincount(visit.codes[used], minlength=size) > 0, True)
     counted = used | (~attended[visit.codes] & ~is_missing(keys.time))
-    codes, moments = visit.codes[counted].astype(int), keys.time.codes[counted]
+    codes, time_codes = visit.codes[counted].astype(int), keys.time.codes[counted]
     rows = np.bincount(codes, minlength=size)
-    means = np.bincount(codes, keys.time.levels[moments], size) / np.where(rows > 0, rows, np.nan)
+    totals = np.bincount(codes, keys.time.levels[time_codes], size)
+    means = totals / np.where(rows > 0, rows, np.nan)
     order = np.argsort(means, kind="stable")
-    who = keys.subject.codes[counted]
-    by_time = np.lexsort((moments, who))
-    who, ranks = who[by_time], np.argsort(order)[codes[by_time]]
-    steps = (who[1:] == who[:-1]) & (who[1:] >= 0)
+    subjects = keys.subject.codes[counted]
+    by_time = np.lexsort((time_codes, subjects))
+    subjects, ranks = subjects[by_time], np.argsort(order)[codes[by_time]]
+    steps = (subjects[1:] == subjects[:-1]) & (subjects[1:] >= 0)
     earlier, later = ranks[:-1][steps], ranks[1:][steps]
     if (earlier > later).any():
         order = order[_topological_order(earlier, later, size)]
@@ -125,7 +127,10 @@ def order_visits(keys: Keys, visit: Labels, used: Array) -> tuple[Labels, Array]
 
 
 def _topological_order(earlier: Array, later: Array, size: int) -> list[int]:
-    """0 to size − 1 in the order that most steps between them take, and otherwise rising."""
+    """Visits 0 to size − 1 in the order in which most subjects had them, and otherwise rising.
+
+    Some subject went from visit ``earlier[i]`` to visit ``later[i]``. This is Kahn's algorithm.
+    """
     pairs, counts = np.unique(np.column_stack([earlier, later]), axis=0, return_counts=True)
     votes = dict(zip(map(tuple, pairs.tolist()), counts.tolist(), strict=True))
     following: list[list[int]] = [[] for _ in range(size)]
@@ -137,7 +142,8 @@ def _topological_order(earlier: Array, later: Array, size: int) -> list[int]:
     ready, left = [a for a in range(size) if not waiting[a]], dict.fromkeys(range(size))
     order = []
     while left:
-        a = heapq.heappop(ready) if ready else next(iter(left))  # a cycle yields to mean times
+        # If the subjects' orders form a cycle, the visit with the earliest mean time comes next.
+        a = heapq.heappop(ready) if ready else next(iter(left))
         order.append(a)
         del left[a]
         for b in following[a]:

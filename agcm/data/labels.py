@@ -1,7 +1,6 @@
-"""Labels that a subject's rows should agree on: gaps, conflicts, and spellings."""
+"""Labels of groups and factors: their spellings, and whether a subject's rows agree on them."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from agcm.errors import DataError, warn
 from agcm.linalg import Array
 from agcm.wording import count, listing, show
 
-# What programs write for a missing value. "None" and "Na" are more often a treatment and sodium.
+# What programs write for a missing value. "None" (a treatment) and "Na" (sodium) are left out.
 _MISSING_MARKS = frozenset(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."])
 
 
 def case_variants(labels: Labels) -> list[list[int]]:
-    """Sets of levels that differ only in case, or in other ways that typing brings."""
+    """Sets of levels that differ only in case, character width or a final full stop."""
     if len(labels.levels) < 2 or not isinstance(labels.levels[0], str):
         return []
     texts = list(map(folded, labels.levels))
@@ -76,38 +75,40 @@ def merge_case(labels: Labels, subject: Labels, named: Collection[str] = ()) -> 
             target[members], levels[kept] = kept, keys[0]
         elif not keys:
             ranked = sorted(members, key=lambda member: -frequency[member])
-            holders = {m: set(subject.codes[known & (labels.codes == m)].tolist()) for m in ranked}
+            subjects = {m: set(subject.codes[known & (labels.codes == m)].tolist()) for m in ranked}
             for i, rare in enumerate(ranked):
-                shared = [common for common in ranked[:i] if holders[common] & holders[rare]]
+                shared = [common for common in ranked[:i] if subjects[common] & subjects[rare]]
                 target[rare] = target[shared[0]] if shared else rare
     return Labels(labels.codes, levels).recode(target, levels).without_unused()
 
 
-def by_subject(labels: Labels, subject: Labels, column: object, subject_names: list[Any]) -> Labels:
+def by_subject(
+    labels: Labels, subject: Labels, column: object, subject_names: list[Hashable]
+) -> Labels:
     """Each subject's one label, taken from whichever of its rows have it."""
     known: Array | slice = slice(None)
     if min(labels.codes.min(), subject.codes.min()) < 0:
         known = (subject.codes >= 0) & (labels.codes >= 0)
-    who, codes = subject.codes[known], labels.codes[known]
-    news = np.ones(len(who), bool)  # a row like the one before it adds nothing
-    news[1:] = (who[1:] != who[:-1]) | (codes[1:] != codes[:-1])
-    who, codes = who.compress(news), codes.compress(news)
-    own = np.full(len(subject.levels), -1, labels.codes.dtype)
-    own[who] = codes
-    conflict = own[who] != codes
+    subjects, codes = subject.codes[known], labels.codes[known]
+    is_new = np.ones(len(subjects), bool)  # a row equal to the one before it can be skipped
+    is_new[1:] = (subjects[1:] != subjects[:-1]) | (codes[1:] != codes[:-1])
+    subjects, codes = subjects.compress(is_new), codes.compress(is_new)
+    subject_labels = np.full(len(subject.levels), -1, labels.codes.dtype)
+    subject_labels[subjects] = codes
+    conflict = subject_labels[subjects] != codes
     if conflict.any():
-        torn = np.unique(who[conflict])
-        found = labels.levels[np.unique(codes[who == torn[0]])]
+        in_conflict = np.unique(subjects[conflict])
+        found = labels.levels[np.unique(codes[subjects == in_conflict[0]])]
         raise DataError(
             f"A subject is in more than one group of {show(column)}: "
-            f"{listing(subject.levels[torn])} (the first has {listing(found)}).",
+            f"{listing(subject.levels[in_conflict])} (the first has {listing(found)}).",
             f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. If "
             "the groups are parts of one subject, such as left and right, also pass "
             f"cluster={show(subject_names[-1])}. Otherwise "
             "correct those rows, or choose another term of the formula with group=. For a "
             "crossover, pass group=False.",
         )
-    return Labels(own, labels.levels)
+    return Labels(subject_labels, labels.levels)
 
 
 def is_function_of(labels: Labels, key: Labels) -> bool:
@@ -118,7 +119,7 @@ def is_function_of(labels: Labels, key: Labels) -> bool:
     return np.array_equal(label_of_key[key.codes[known]], labels.codes[known])
 
 
-def match_levels(keys: Collection[Any], levels: Collection[Any]) -> list[int]:
+def match_levels(keys: Collection[object], levels: Collection[object]) -> list[int]:
     """Each key's position in ``levels``, or -1: by value or text, then regardless of case."""
     exact = {_text(level): position for position, level in enumerate(levels)}
     loose: dict[str, int] = {}
@@ -130,7 +131,7 @@ def match_levels(keys: Collection[Any], levels: Collection[Any]) -> list[int]:
         if isinstance(level, int | float | np.number)
     }
 
-    def position_of(key: Any) -> int:
+    def position_of(key: object) -> int:
         text = _text(key)
         found = exact.get(text, loose.get(text.casefold(), -1))
         try:
@@ -141,7 +142,7 @@ def match_levels(keys: Collection[Any], levels: Collection[Any]) -> list[int]:
     return [position_of(key) for key in keys]
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     if isinstance(label, tuple):
         return ":".join(map(_text, label))
     if isinstance(label, float) and label.is_integer():

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.data.columns import Labels, is_missing
+from agcm.data.columns import Label, Labels, is_missing
 from agcm.data.keys import KeyNames, Keys, order_rows, order_visits, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
@@ -74,11 +74,12 @@ class Schedule:
 class Panel:
     """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``.
 
-    It holds no response, so one panel serves any that is observed on the same rows.
+    ``observed_time`` is each observation's time, or None if all subjects share the visits' times.
+    A panel holds no response, so it serves every response that is observed on the same rows.
     """
 
     visit: Array
-    own_time: Array | None
+    observed_time: Array | None
     starts: Array
     subjects: Array
     schedule: Schedule
@@ -114,14 +115,14 @@ class Panel:
 
     @cached_property
     def examples(self) -> Array:
-        """An observation at each visit."""
+        """For each visit, the position of one observation that was made at it."""
         examples = np.zeros(self.n_visits, int)
         examples[self.visit] = np.arange(self.nobs)
         return examples
 
     @property
     def time(self) -> Array:
-        return self.schedule.times[self.visit] if self.own_time is None else self.own_time
+        return self.schedule.times[self.visit] if self.observed_time is None else self.observed_time
 
     @property
     def closest_visit(self) -> Array:
@@ -129,14 +130,14 @@ class Panel:
         return self.schedule.closest(self.time) if self.schedule.irregular else self.visit
 
     @property
-    def visit_name(self) -> Any:
+    def visit_name(self) -> Label:
         return self.names.time if self.names.visit is None else self.names.visit
 
     def name_visit(self, visit: int) -> str:
         return f"{self.visit_name} = {show(self.schedule.labels[visit])}"
 
     def label_time(self, time: float) -> str:
-        """A time as the data have it: by its visit's label, or else its own."""
+        """A time as the data have it: its visit's label, or else the time's label or number."""
         visit = -1 if self.names.visit is None else self.schedule.locate(np.array([time]))[0]
         return self.scale.label(time) if visit < 0 else str(self.schedule.labels[visit])
 
@@ -162,7 +163,7 @@ class Panel:
         panel = replace(
             self,
             visit=self.visit[keep],
-            own_time=None if self.own_time is None else self.own_time[keep],
+            observed_time=None if self.observed_time is None else self.observed_time[keep],
             starts=np.append(0, lengths[staying].cumsum()),
             subjects=self.subjects[staying],
             rows=self.rows[keep],
@@ -171,7 +172,7 @@ class Panel:
 
 
 def build_panel(
-    keys: Keys, absent: Array, response: str, gaps: dict[Any, Array], missing: str
+    keys: Keys, absent: Array, response: str, gaps: dict[Hashable, Array], missing: str
 ) -> Panel:
     """Keep the usable rows. The response is ``absent`` in some, and covariates have ``gaps``."""
     check_option("missing", missing, MISSING_POLICIES)
@@ -180,15 +181,16 @@ def build_panel(
         used = _complete_subjects(keys, used, notes)
     rows = np.arange(len(used), dtype=np.int32)
     rows = order_rows(keys, rows if used.all() else rows[used], keys.time, keys.names.time)
-    slots = keys.time
+    occasions = keys.time
     if keys.visit is not None:
-        slots, visit_times = order_visits(keys, keys.visit, used)
-        rows = order_rows(keys, rows, slots, keys.names.visit)
+        occasions, visit_times = order_visits(keys, keys.visit, used)
+        rows = order_rows(keys, rows, occasions, keys.names.visit)
     take = selector(rows, len(absent))
 
-    who = keys.subject.codes[take]
-    starts = np.flatnonzero(np.concatenate([[True], who[1:] != who[:-1], [True]]))
-    subjects = keys.subject.levels[who[starts[:-1]]]
+    subject_codes = keys.subject.codes[take]
+    is_new_subject = subject_codes[1:] != subject_codes[:-1]
+    starts = np.flatnonzero(np.concatenate([[True], is_new_subject, [True]]))
+    subjects = keys.subject.levels[subject_codes[starts[:-1]]]
     lengths = np.diff(starts)
     _check_size(subjects, lengths)
     if len(subjects) < len(keys.subject.levels):
@@ -196,33 +198,34 @@ def build_panel(
 
     time = keys.time[take].without_unused()
     n_times = len(time.levels)
-    if keys.visit is None and is_irregular(n_times, lengths) and not _is_serial(n_times, lengths):
+    irregular = is_irregular(n_times, lengths) and not _is_seen_once(n_times, lengths)
+    if keys.visit is None and irregular:
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
         visit = np.arange(len(rows)) - np.repeat(starts[:-1], lengths)
         schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True, grid)
     elif keys.visit is None:
-        visit, positions = time.codes, np.searchsorted(slots.levels, time.levels)
+        visit, positions = time.codes, np.searchsorted(occasions.levels, time.levels)
         schedule = Schedule(
-            time.levels, time.levels, positions, time.levels, True, False, slots.levels
+            time.levels, time.levels, positions, time.levels, True, False, occasions.levels
         )
     else:
-        attended = Labels(slots.codes[take], np.arange(len(slots.levels))).without_unused()
+        attended = Labels(occasions.codes[take], np.arange(len(occasions.levels))).without_unused()
         visit, positions = attended.codes, attended.levels
         _check_visits(len(positions), keys.names.visit)
         common = np.array_equal(visit, time.codes)
         times = time.levels if common else visit_times[positions]
-        labels = slots.levels[positions]
-        schedule = Schedule(times, labels, positions, time.levels, common, False, slots.levels)
+        labels = occasions.levels[positions]
+        schedule = Schedule(times, labels, positions, time.levels, common, False, occasions.levels)
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
     schedule = replace(schedule, assumed=keys.scale.ordinal)
-    own_time = None if schedule.common else time.levels[time.codes]
+    observed_time = None if schedule.common else time.levels[time.codes]
     return Panel(
-        visit, own_time, starts, subjects, schedule, rows, keys.index, keys.names, keys.scale,
-        tuple(notes),
+        visit, observed_time, starts, subjects, schedule, rows, keys.index, keys.names,
+        keys.scale, tuple(notes),
     )  # fmt: skip
 
 
-def _is_serial(n_times: int, lengths: Array) -> bool:
+def _is_seen_once(n_times: int, lengths: Array) -> bool:
     """Whether each subject is seen once, at one of a few set times, as in destructive sampling."""
     return bool(lengths.max() == 1 and n_times <= min(len(lengths) / 2, limits.UNSTRUCTURED_VISITS))
 
@@ -232,18 +235,18 @@ def _note_disorder(
 ) -> None:
     backwards = np.append(time[1:] < time[:-1], False)
     backwards[starts[1:] - 1] = False
-    odd = subjects[np.logical_or.reduceat(backwards, starts[:-1])]
-    if len(odd):
+    out_of_order = subjects[np.logical_or.reduceat(backwards, starts[:-1])]
+    if len(out_of_order):
         cause = (
-            f"{count(len(odd), 'subject')} had the visits of {show(names.visit)} in another order "
-            f"than the rest: {listing(odd)}."
+            f"{count(len(out_of_order), 'subject')} had the visits of {show(names.visit)} in "
+            f"another order than the rest: {listing(out_of_order)}."
         )
         warn(cause, f"Check their {names.time}. The covariance goes by the labels.")
         notes.append(cause)
 
 
 def _usable_rows(
-    keys: Keys, no_response: Array, response: str, gaps: dict[Any, Array], missing: str
+    keys: Keys, no_response: Array, response: str, gaps: dict[Hashable, Array], missing: str
 ) -> tuple[Array, list[str]]:
     used, notes = np.ones(len(no_response), bool), []
     for position, (name, gap) in enumerate([(response, no_response), *gaps.items()]):
@@ -257,19 +260,20 @@ def _usable_rows(
         if not used.any():
             raise DataError(f"No row can be used: {where}.", "Check that column.")
         notes.append(f"{count(int(lost.sum()), 'row')} left out: {name} is missing.")
-        if position:
+        if position > 0:  # a missing response is usual, and needs no warning
             warn(f"{count(int(lost.sum()), 'row')} with a response left out, because {where}.")
     return used, notes
 
 
 def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
     """The used rows of subjects seen at every visit; for irregular times, with no row lost."""
-    slots = keys.time if keys.visit is None else keys.visit
-    order_rows(keys, np.flatnonzero(used), slots, keys.names.visit or keys.names.time)
+    occasions = keys.time if keys.visit is None else keys.visit
+    order_rows(keys, np.flatnonzero(used), occasions, keys.names.visit or keys.names.time)
     n = len(keys.subject.levels)
     lengths = np.bincount(keys.subject.codes[used], minlength=n)
-    needed: Any = len(slots[used].without_unused().levels)
-    if keys.visit is None and is_irregular(needed, lengths):
+    n_occasions = len(occasions[used].without_unused().levels)
+    needed: int | Array = n_occasions
+    if keys.visit is None and is_irregular(n_occasions, lengths):
         needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
     kept = used & (lengths == needed)[keys.subject.codes]
     if not kept.any():

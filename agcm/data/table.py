@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
 
 
-def copy_frame(data: Any) -> pd.DataFrame:
+def copy_frame(data: object) -> pd.DataFrame:
     """A pandas copy of ``data``, with the named levels of its index usable as columns."""
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         try:
@@ -31,7 +30,7 @@ def copy_frame(data: Any) -> pd.DataFrame:
     return data.copy()
 
 
-def _loose(name: object) -> str:
+def _without_case(name: object) -> str:
     return unicodedata.normalize("NFKC", str(name)).strip().casefold()
 
 
@@ -51,7 +50,9 @@ class Table:
         if name is pd.NA:
             return []
         exact = [column for column in self.names if column == name]
-        return exact or [column for column in self.names if _loose(column) == _loose(name)]
+        return exact or [
+            column for column in self.names if _without_case(column) == _without_case(name)
+        ]
 
     def find(self, name: object, role: str = "") -> Hashable:
         """The column that ``name`` means. ``role`` is the argument that gave the name."""

@@ -58,7 +58,7 @@ def clean(text: str) -> str:
 
 
 def folded(text: str) -> str:
-    """What is left to tell labels apart without case, character width and a final full stop."""
+    """A label without its case, its characters' width and any final full stop."""
     return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 

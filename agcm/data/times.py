@@ -1,14 +1,21 @@
 """The time column as numbers, whether it holds numbers, labels, durations or dates."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, distinct, refuse_infinite, refuse_strays, to_number
+from agcm.data.columns import (
+    Distinct,
+    Labels,
+    distinct,
+    refuse_infinite,
+    refuse_non_numbers,
+    to_number,
+)
 from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
@@ -16,6 +23,9 @@ from agcm.errors import DataError, warn
 from agcm.limits import MAGNITUDE
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
+
+# What users may pass for a time: a number, a label, a date or a duration, or a list of those.
+TimeArgument: TypeAlias = float | str | pd.Timestamp | pd.Timedelta | Sequence[object] | Array
 
 _DAY = pd.Timedelta(days=1)
 _DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
@@ -91,9 +101,10 @@ def read_times(
 
 
 def _separate_observations(times: Labels, merged: Array, subject: Labels) -> Array:
-    """Which times are no visits: all irregular ones, and a rare one that a subject has twice.
+    """Which times must not be merged with a time that differs only by rounding.
 
-    At a visit that most subjects attended, two rows of one subject are duplicates.
+    Those are all times of irregular data, and any that few subjects have but one has twice. At a
+    visit that most subjects attended, two rows of one subject are duplicates instead.
     """
     rows = pd.DataFrame({"time": np.append(merged, -1)[times.codes], "subject": subject.codes})
     rows = rows[(rows >= 0).all(axis=1)]
@@ -109,8 +120,8 @@ def is_irregular(n_times: int, lengths: Array) -> bool:
     return bool(n_times > 3 * lengths.max())
 
 
-def _warn_if_backwards(column: pd.Series, found: Any, values: Array) -> None:
-    """An order that is merely alphabetical, with Week 12 before Week 2, is no sign of that."""
+def _warn_if_backwards(column: pd.Series, found: Distinct, values: Array) -> None:
+    """Warn if ordered labels count down, unless that is alphabetical: Week 12, then Week 2."""
     texts = list(map(str, found))
     if len(values) > 1 and (np.diff(values) < 0).all() and texts != sorted(texts):
         warn(
@@ -120,19 +131,19 @@ def _warn_if_backwards(column: pd.Series, found: Any, values: Array) -> None:
         )
 
 
-def _known_positions(column: pd.Series, codes: Array, found: Any, known: TimeScale) -> Labels:
+def _known_positions(column: pd.Series, codes: Array, found: Distinct, known: TimeScale) -> Labels:
     positions = match_levels(list(found), list(known.names.values()))
     values = [p + 1.0 if p >= 0 else to_number(v) for p, v in zip(positions, found, strict=True)]
     if None in values:
         raise DataError(
-            f"{show(column.name)} has {show(found[values.index(None)])}, which is no visit.",
+            f"{show(column.name)} has {show(found[values.index(None)])}, which is not a visit.",
             nearest(found[values.index(None)], known.names.values()),
         )
     return Labels(codes, np.array(values)).recode(*_merge_rounding(np.array(values, float)))
 
 
 def _merge_rounding(values: Array, exact: Array | None = None) -> tuple[Array, Array]:
-    """Codes into, and the values of, the sorted times once near-equal ones are merged.
+    """Each value's position among the sorted times, and those, with near-equal ones merged.
 
     The ``exact`` ones are merged only if they agree to double precision.
     """
@@ -146,7 +157,7 @@ def _merge_rounding(values: Array, exact: Array | None = None) -> tuple[Array, A
         if exact is not None:
             rounding[exact[order]] = double_precision
         first[1:] = np.diff(ordered) > rounding[1:]
-        # Times can be so dense that near neighbours chain into a long run, which is no visit.
+        # Times can be so dense that each is within rounding of the next. Those are kept apart.
         if (ordered - ordered[first][first.cumsum() - 1] > 2 * rounding).any():
             first[1:] = np.diff(ordered) > double_precision
     codes = np.full(len(values), -1)
@@ -163,7 +174,7 @@ def _digits(value: float) -> int:
 
 
 def _to_numbers(
-    column: pd.Series, codes: Array, found: Any, known: TimeScale | None
+    column: pd.Series, codes: Array, found: Distinct, known: TimeScale | None
 ) -> tuple[Array, TimeScale]:
     if found.dtype.kind in "iuf":
         values = np.asarray(found)
@@ -188,13 +199,13 @@ def _to_numbers(
         return values, TimeScale(labels=tuple(labels))
     if not np.isnan(values).all():
         advice = " Times must be numeric, dates, or labels such as 'Week 4' throughout."
-        refuse_strays(column, codes, items, is_text, advice)
+        refuse_non_numbers(column, codes, items, is_text, advice)
     texts = [str(value).strip() for value, text in zip(items, is_text, strict=True) if text]
     values[is_text], scale = _read_texts(texts, column.name, known)
     return values, scale
 
 
-def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tuple[Any, TimeScale]:
+def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tuple[Array, TimeScale]:
     if all(to_duration(text) is not None for text in texts):
         return _duration_days(texts)
     dates = parse_dates(texts, name)
@@ -211,8 +222,8 @@ def _read_texts(texts: list[str], name: object, known: TimeScale | None) -> tupl
         )
     numbers, words = labelled
     if known is not None and known.words.casefold() == words.casefold():
-        return numbers, known
-    return numbers, TimeScale(words=words)
+        return np.array(numbers), known
+    return np.array(numbers), TimeScale(words=words)
 
 
 def _duration_days(items: Sequence[object]) -> tuple[Array, TimeScale]:
@@ -230,9 +241,9 @@ def time_values(times: Labels) -> Array:
     return np.append(times.levels, np.nan)[times.codes]
 
 
-def read_time_argument(given: Any, argument: str, scale: TimeScale) -> Array:
+def read_time_argument(given: TimeArgument, argument: str, scale: TimeScale) -> Array:
     """One time or several, such as ``at=``, as numbers on a model's scale."""
-    items = list(given) if pd.api.types.is_list_like(given) else [given]
+    items = list(cast(Iterable[object], given)) if pd.api.types.is_list_like(given) else [given]
     values = time_values(read_times(pd.Series(items, name=argument, dtype=object), scale)[0])
     if len(values) == 0 or np.isnan(values).any() or any(map(pd.api.types.is_bool, items)):
         raise DataError(f"{argument} must be a time or a list of times, not {show(given)}.")

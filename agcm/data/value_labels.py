@@ -1,8 +1,7 @@
 """Stata's and SPSS's value labels: text for a factor, with a number behind it for a measurement.
 
-A labelled column is a Categorical whose categories carry their numbers. The numbers so go wherever
-the column goes, which ``DataFrame.attrs`` would not: a merge drops those, and a rename orphans
-them.
+A labelled column is a Categorical whose categories carry their numbers. They therefore survive
+a merge or a renaming of the column, which they would not in ``DataFrame.attrs``.
 """
 
 from __future__ import annotations
@@ -82,7 +81,8 @@ def warn_of_codes(name: object, values: Collection[object]) -> None:
     written = _numbers_in_labels(labels)
     stored = [label.number for label in written]
     differences = np.subtract(list(written.values()), stored)
-    # "Visit 1" and "Visit 2" can label the ages 8 and 10, so words count only over 1, 2, 3.
+    # "Visit 1" and "Visit 2" can rightly label the ages 8 and 10. So labels with words in them
+    # raise the warning only if the stored numbers are consecutive.
     are_numerals = all(parse_number(label.strip()) is not None for label in written)
     are_codes = are_numerals or (np.diff(sorted(stored)) == 1).all()
     if len(written) > 1 and np.ptp(differences) > 0 and are_codes:
@@ -121,7 +121,7 @@ def _far_from_the_rest(labels: list[ValueLabel], unlabelled: list[float]) -> lis
     if usual:
         low, high = min(usual), max(usual)
         least, most = 0 if low >= 0 else 2 * low - high, 2 * high - low
-    # A customary code need not be far: any gap will do that is wider than those among the rest.
+    # A customary code such as 9 stands out if the gap to it is wider than any between other values.
     customary = {label.number for label in labels if _CUSTOMARY.fullmatch(show(label.number))}
     rest = [number for number in numbers if number not in customary]
     if len(rest) > 1:
@@ -138,6 +138,6 @@ def _scale_among(numbers: list[float]) -> list[float]:
     """The points of a rating such as 1 to 5 or −2 to 2, if most of the numbers are those."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     scale = max(runs, key=len).tolist()
-    if -scale[0] < scale[-1] / 2:  # in −1, 0, …, 4, the −1 is no point of the rating
+    if -scale[0] < scale[-1] / 2:  # in −1, 0, …, 4, the −1 is not a point of the rating
         scale = [number for number in scale if number >= 0]
     return scale if len(scale) >= max(3, len(numbers) / 2) else []

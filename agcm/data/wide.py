@@ -1,8 +1,8 @@
 """Wide data, with a column for each time, as long data and back."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from agcm.errors import DataError
 from agcm.linalg import Array
 from agcm.wording import listing, show
 
+# What users may pass as times=: the columns' names, or a mapping from each name to its time.
+WideTimes: TypeAlias = Sequence[Hashable] | Mapping[Hashable, object] | pd.Series | pd.Index
+
 
 @dataclass(frozen=True, eq=False)
 class WideLayout:
@@ -22,10 +25,10 @@ class WideLayout:
     ``row_subject`` names a column to make from the row labels, where a row is a subject.
     """
 
-    columns: list[Any]
+    columns: list[Hashable]
     times: pd.Series
     response: str
-    time: Any
+    time: str
     row_subject: str | None
 
     def fits(self, table: Table) -> bool:
@@ -35,10 +38,10 @@ class WideLayout:
         """One row for each wide row and time, indexed by both."""
         wide, p = table.frame, len(self.columns)
         values = np.column_stack([as_numbers(table.column(name)) for name in self.columns])
-        row, slot = np.divmod(np.arange(values.size), p)
+        row, visit = np.divmod(np.arange(values.size), p)
         long = wide.take(row)
         long[self.response] = values.ravel()
-        long[self.time] = self.times.take(slot).array
+        long[self.time] = self.times.take(visit).array
         if self.row_subject is not None:
             unique = wide.index.is_unique and wide.index.nlevels == 1 and not wide.index.hasnans
             long[self.row_subject] = wide.index.take(row) if unique else row
@@ -56,7 +59,7 @@ class WideLayout:
 
 
 def read_layout(
-    table: Table, times: Any, response: str, time: Any, row_subject: str | None
+    table: Table, times: WideTimes, response: str, time: object, row_subject: str | None
 ) -> WideLayout:
     if not pd.api.types.is_list_like(times) or len(times) == 0:
         raise DataError(
@@ -64,8 +67,12 @@ def read_layout(
             f"to time, such as {{'first': 8, 'second': 10}}, not {show(times)}."
         )
     by_name = isinstance(times, Mapping | pd.Series)
-    columns = [table.find(name, "times") for name in (times.keys() if by_name else times)]
-    given = pd.Series([times[name] for name in times.keys()] if by_name else columns, name="times")  # noqa: SIM118
+    if isinstance(times, Mapping | pd.Series):
+        columns = [table.find(name, "times") for name, _ in times.items()]
+        given = pd.Series([value for _, value in times.items()], name="times")
+    else:
+        columns = [table.find(name, "times") for name in times]
+        given = pd.Series(columns, name="times")
     try:
         numbers = time_values(read_times(given)[0])
     except DataError:
@@ -82,7 +89,7 @@ def read_layout(
         or len(set(columns)) < len(columns)
     ):
         raise DataError(
-            f"Each column in times needs a time of its own, but {listing(columns)} have "
+            f"Each column in times needs a different time, but {listing(columns)} have "
             f"{listing(numbers)}.",
             "Give a dict from column to time, without duplicates.",
         )

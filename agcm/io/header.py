@@ -37,7 +37,7 @@ def find_table(grid: Grid, delimiter: str | None, prose_lines: Collection[int] =
     named = grid.row(header)
     columns = np.flatnonzero(np.bincount(grid.columns[grid.bounds[header] :]))
     block = grid.block(header, len(grid), columns)
-    # Files that were joined repeat their header. A single column may just hold its own name.
+    # Files that were joined repeat their header. A single column may just have its name as a value.
     is_data = (block[1:] != block[0]).any(axis=1) | (len(columns) == 1)
     rows, codes = header + 1 + np.flatnonzero(is_data), block[1:][is_data]
     if len(rows) == 0:
@@ -262,21 +262,20 @@ def _refuse_ragged(
 
     lengths, filled_lengths = grid.lengths[rows], grid.filled_lengths[rows]
     short = lengths < grid.filled_lengths[header]
-    stray = (filled_lengths > grid.lengths[header]) | (short & (grid.counts[rows] < 2))
-    if stray.any():
+    wrong_length = (filled_lengths > grid.lengths[header]) | (short & (grid.counts[rows] < 2))
+    if wrong_length.any():
         raise DataError(
-            f"{describe(rows[stray.argmax()], grid.lengths[header])}.",
+            f"{describe(rows[wrong_length.argmax()], grid.lengths[header])}.",
             f"Remove notes from below the table, and put any cell that holds {show(delimiter)} in "
             "quotation marks.",
         )
     # Some programs drop the empty cells at the end of every line. If other lines keep theirs, a
     # short line has lost a cell, which could be any.
-    if short.any() and (
-        (filled_lengths < lengths).any() or _shifted(codes, lengths, columns, short)
-    ):
+    keeps_empty_ends = (filled_lengths < lengths).any()
+    if short.any() and (keeps_empty_ends or _shifted(codes, lengths, columns, short)):
         raise DataError(
-            f"{describe(rows[short.argmax()], grid.filled_lengths[header])}, so it is not clear which are "
-            "missing.",
+            f"{describe(rows[short.argmax()], grid.filled_lengths[header])}, so it is not clear "
+            "which are missing.",
             f"Mark each empty cell with its {show(delimiter)}.",
         )
 

@@ -174,7 +174,7 @@ class Design:
     @cached_property
     def rows(self) -> DesignRows:
         """The long design matrix."""
-        panel, by_visit = self.panel, self.panel.own_time is None
+        panel, by_visit = self.panel, self.panel.observed_time is None
         basis, term_of = self.visit_basis, np.arange(self.size)
         if not by_visit:  # each profile is held once, however many columns have it
             basis = np.hstack([profile.values(panel.time, panel.visit) for profile in self.blocks])

@@ -62,7 +62,7 @@ def test_results_are_indexed_by_row_and_time_and_new_data_may_be_wide():
         ({"subject": "child"}, r"subject=\['group', 'child'\]"),
         ({"times": ["age8", "age1O"]}, "Did you mean"),
         ({"times": ["age8", "child"]}, "as a dict"),
-        ({"times": {"age8": 1, "age10": 1}}, "a time of its own"),
+        ({"times": {"age8": 1, "age10": 1}}, "a different time"),
         ({"data": load("dental_wide").astype(str).replace("24.5", "n.d.")}, "'n.d.'"),
     ],
 )
