@@ -1,13 +1,12 @@
 """The columns that give each row's subject, time and visit, and the order of the rows."""
 
 import heapq
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, as_labels, combine, is_missing
+from agcm.data.columns import Label, Labels, as_labels, combine, is_missing
 from agcm.data.labels import warn_of_labels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale, read_times
@@ -18,9 +17,9 @@ from agcm.wording import show
 
 @dataclass(frozen=True)
 class KeyNames:
-    subject: list[Hashable]
-    time: Hashable
-    visit: Hashable = None
+    subject: list[Label]
+    time: Label
+    visit: Label = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class Keys:
     visit: Labels | None
     scale: TimeScale
 
-    def gaps(self) -> dict[Hashable, Array]:
+    def gaps(self) -> dict[Label, Array]:
         """Where each key is missing."""
         gaps = {
             " or ".join(map(str, self.names.subject)): is_missing(self.subject),
@@ -45,7 +44,7 @@ class Keys:
         return gaps
 
 
-def read_subjects(table: Table, names: list[Hashable]) -> Labels:
+def read_subjects(table: Table, names: list[Label]) -> Labels:
     if not names:
         raise ModelError("subject=[] names no column.", "Pass the column that identifies subjects.")
     parts = [as_labels(table.column(name, "subject")) for name in names]

@@ -85,7 +85,7 @@ def _refuse_second_header(grid: Grid, header: int, usual_width: int) -> None:
         cells = [cell for earlier in range(header, row + 1) for cell in grid.cells(earlier)]
         is_wider = widest_above < min(_width(grid, row), usual_width)
         heads_numbers = (
-            grid.counts[header:row].max() <= grid.counts[row]
+            grid.counts[row] >= max(2, *grid.counts[header:row])
             and row - header < len(grid) - row  # a table has no more titles than rows of data
             and not any(map(_is_value, cells))
             and not any(map(_is_missing, grid.cells(row)))

@@ -32,6 +32,7 @@ def test_a_sheet_of_text_keeps_every_row(read):
         "first,last\n\nAnn,Lee\nBob,Ray\n",
         "first,last,\nAnn,Lee,late\nBob,Ray,\nCy,Fox,\n",
         "id,x,y\nG01,ND,BLQ\nG02,1,2\nG03,3,4\n",
+        "id\npilot\n2\n3\n",
         ",y\nAnn,3\nBob,4\n",
         "id,8,10\nAnn,3,4\nBob,4,5\n",
         "level,label\nlow,a\nhigh,b\naverage,c\n",
