@@ -35,9 +35,9 @@ def read_delimited(content: bytes, encoding: str | None) -> tuple[Table, str]:
     text = decode(content, encoding)
     if hint := _HINT.match(text):
         text = text[hint.end() :]
-    head = [line[0] for line in islice(re.finditer(r".*\n?", text), HEAD_ROWS)]
     delimiter = hint[1] if hint else _find_delimiter(text)
-    prose_lines = {number for number, line in enumerate(head, 1) if f"{delimiter} " in line}
+    head = enumerate(islice(re.finditer(r".*\n?", text), HEAD_ROWS), 1)
+    prose_lines = {number for number, line in head if f"{delimiter} " in line[0]}
     return find_table(_grid(text, delimiter), delimiter, prose_lines), delimiter
 
 

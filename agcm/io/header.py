@@ -8,6 +8,7 @@ from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from agcm.data.text import MISSING
 from agcm.errors import DataError, warn
@@ -284,10 +285,11 @@ def _shifted(codes: Array, lengths: Array, columns: Array, short: Array) -> bool
     """Whether a short line has a new value in a column that otherwise has a few set values."""
     full = lengths == lengths.max()
     for column, cells in zip(columns, codes.T, strict=True):
-        usual, uses = np.unique(cells[full], return_counts=True)
+        positions, distinct = pd.factorize(cells, size_hint=1024)
+        uses = np.bincount(positions[full], minlength=len(distinct))
         # Good and Turing: new values come about as often as values that were seen only once.
         expected_new = short.sum() * (uses == 1).sum() / full.sum()
-        has_set_values = len(usual) <= len(codes) / 4 and expected_new < 1
-        if has_set_values and not np.isin(cells[short & (lengths > column)], usual).all():
+        has_set_values = np.count_nonzero(uses) <= len(codes) / 4 and expected_new < 1
+        if has_set_values and not uses[positions[short & (lengths > column)]].all():
             return True
     return False
