@@ -26,7 +26,9 @@ COMPARING = ("reference", "adjust", "alternative", "margin", "family")
 
 def keywords(arguments: Mapping[str, Any], *others: str) -> dict[str, Any]:
     """A method's arguments, less ``self``, ``alpha`` and the ``others``."""
-    return {name: own for name, own in arguments.items() if name not in ("self", "alpha", *others)}
+    return {
+        name: value for name, value in arguments.items() if name not in ("self", "alpha", *others)
+    }
 
 
 class Questions(Versioned):
@@ -159,7 +161,12 @@ class Answers(Questions):
         raise NotImplementedError
 
     def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
-        return kind(self._design, **asked).table(self._distribution, alpha)
+        table = kind(self._design, **asked).table(self._distribution, alpha)
+        self._qualify_intervals()
+        return table
+
+    def _qualify_intervals(self) -> None:
+        """Warn of whatever the intervals leave out."""
 
     @spellchecked
     def table(
@@ -212,6 +219,7 @@ class Answers(Questions):
         contrasts = Contrasts(design, **asked)
         with held_warnings():  # the contrasts have given them
             means = Estimates(design, **keywords(asked, *COMPARING))
+        self._qualify_intervals()
         return trial_table(means, contrasts, self._distribution, alpha, self._context())
 
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from typing import Any, TypeVar, cast
 
@@ -13,6 +13,7 @@ from agcm import limits
 from agcm.errors import KeywordError, ModelError
 from agcm.wording import nearest, show
 
+Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -71,13 +72,18 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def check_rng(rng: Any) -> np.random.Generator:
+def check_rng(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise ModelError(
             f"rng must be a seed, such as 1, or a numpy.random.Generator, not {show(rng)}."
         ) from None
+
+
+def draw_seed(rng: Seed) -> int:
+    """A seed from which the same draws can be made more than once."""
+    return int(check_rng(rng).integers(2**63))
 
 
 def check_keywords(function: str, given: Collection[str], valid: Collection[str]) -> None:

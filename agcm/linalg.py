@@ -162,3 +162,18 @@ def row_reduce(A: Array, order: Iterable[int], tolerance: float = 0) -> tuple[Ar
             A[done] = pivot
             pivots.append(j)
     return A[: len(pivots)], pivots
+
+
+def sweep(augmented: Array, negligible: Array | float) -> tuple[Array, Array]:
+    """Each term's information and score given the terms before it, from [Z′WZ | Z′Wr].
+
+    Batch axes come last, which is far faster for many small matrices. A term whose information is
+    ``negligible`` follows from the earlier ones, and gets zeros. ``augmented`` is overwritten.
+    """
+    information, score = np.zeros((2, len(augmented), *augmented.shape[2:]))
+    for j, row in enumerate(augmented):
+        is_new = row[j] > negligible
+        information[j], score[j] = row[j] * is_new, row[-1] * is_new
+        factor = row[j + 1 : -1] / np.where(is_new, row[j], np.inf)
+        augmented[j + 1 :, j + 1 :] -= factor[:, None] * row[j + 1 :]
+    return information, score

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from agcm.answers import Questions
-from agcm.arguments import check_jobs, check_keywords, spellchecked
+from agcm.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError
 from agcm.fitting.fit import fit_model
 from agcm.inference.estimands import Estimates
 from agcm.model import AGCM
-from agcm.results import AGCMResults
+from agcm.results import AGCMResults, checked_results
 from agcm.screening.best_degrees import best_degrees
 from agcm.screening.outcomes import read_outcomes
 from agcm.screening.stacking import Screen
@@ -98,7 +98,7 @@ class ManyResults(Questions):
             raise screen.failures[position]
         sheet = next(sheet for sheet in screen.sheets if position in sheet.positions)
         design, source = sheet.read(sheet.values[np.argmax(sheet.positions == position)])
-        return AGCMResults(
+        return checked_results(
             AGCM(design, source), fit_model(Estimators(design), source.y, screen.spec)
         )
 
@@ -150,6 +150,24 @@ class ManyResults(Questions):
             Indexed by outcome and group.
         """
         return self._screen.lack_of_fit()
+
+    @spellchecked
+    def permutation_test(
+        self, reps: int = 9999, rng: Seed = None, pairs: bool = False
+    ) -> pd.DataFrame:
+        """Each outcome's `AGCMResults.permutation_test`, from the same relabellings.
+
+        Parameters
+        ----------
+        reps, rng, pairs : optional
+            As there. No p-value is below 1 / ``reps``, so many outcomes need many relabellings.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by outcome and test.
+        """
+        return self._screen.permutation_test(reps, draw_seed(rng), pairs)
 
     def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         return self._screen.estimates(kind, alpha, asked)

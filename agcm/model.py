@@ -18,7 +18,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Block, Design
 from agcm.pickling import Versioned
 from agcm.report import frames
-from agcm.results import AGCMResults
+from agcm.results import AGCMResults, checked_results
 from agcm.selection import ranking
 from agcm.specify.estimators import Estimators
 from agcm.specify.matrices import design_from_matrices
@@ -310,7 +310,8 @@ class AGCM(Versioned):
         ----------
         method : {"auto", "two-stage", "reml", "ml"}
             "two-stage" is the paper's estimator, for complete data, orthogonal blocks and an
-            unstructured covariance. "auto" takes it where it applies, and otherwise REML.
+            unstructured covariance. "auto" takes it where it applies, unless nothing is named and
+            the subjects are too few for their visits. Otherwise it takes REML.
         cov_struct : str
             One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp, gau and random_slope.
             "auto" is ind if the model has ``random``. Otherwise it is us where the subjects are
@@ -344,7 +345,7 @@ class AGCM(Versioned):
         <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
         """
         spec = read_spec(method, cov_struct, cov_by_group, cov_type, nugget)
-        return AGCMResults(self, fit_model(Estimators(self._design), self._source.y, spec))
+        return checked_results(self, fit_model(Estimators(self._design), self._source.y, spec))
 
     @spellchecked
     def aic_table(
@@ -398,19 +399,24 @@ class AGCM(Versioned):
         degrees: Any = None,
         *,
         criterion: str = "aic_rmss",
+        tests: Literal["largest", "chosen"] = "largest",
         cov_struct: CovStruct = "auto",
         cov_by_group: bool | str = False,
         nugget: bool = False,
     ) -> AGCMResults:
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
-        Its p-values and intervals ignore the search, and so are too optimistic. Its summary
-        names the largest candidate, which is the one to test in.
+        ``anova`` and the summary test the groups in the largest candidate, so that their p-values
+        hold. All else describes the chosen curves, whose intervals ignore the search and are too
+        short. For intervals that hold, use the results' ``largest``.
 
         Parameters
         ----------
         degrees, criterion, cov_struct, cov_by_group, nugget : optional
             As in `aic_table`.
+        tests : {"largest", "chosen"}
+            "chosen" tests in the chosen model, as if there had been no search. Those tests can
+            reject more than half of true hypotheses.
 
         Returns
         -------
@@ -427,9 +433,9 @@ class AGCM(Versioned):
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         fit = ranking.select_degree(
-            Estimators(self._design), self._source.y, degrees, criterion, spec
+            Estimators(self._design), self._source.y, degrees, criterion, tests, spec
         )
-        return AGCMResults(AGCM(fit.design, self._source), fit)
+        return checked_results(AGCM(fit.design, self._source), fit)
 
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from agcm.answers import Answers
-from agcm.arguments import check_rng, spellchecked
+from agcm.arguments import Seed, check_rng, draw_seed, spellchecked
 from agcm.checks import diagnostics
 from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
-from agcm.errors import AGCMError, ModelError, outcome
+from agcm.errors import AGCMError, ModelError, outcome, warn
 from agcm.estimation.whitening import draw_responses
-from agcm.fitting.fit import Fit
+from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.imputation.sensitivity import impute
 from agcm.imputed import ImputedResults
-from agcm.inference.anova import anova_table, anova_tests, read_anova
+from agcm.inference.anova import anova_tests, read_anova
 from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import own_rows, read_new_rows
+from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
 from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
@@ -32,6 +33,7 @@ from agcm.report.descriptions import footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
 from agcm.report.trial_table import Context
+from agcm.report.verdicts import search_caveat, warn_of_distant_curves
 from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
 from agcm.vcov.distribution import CoefDistribution
 
@@ -86,10 +88,35 @@ class AGCMResults(Answers):
         return self._fit.distribution
 
     def _context(self) -> Context:
-        tests = anova_tests(
-            self._distribution, read_anova(self._design, 3) if self._design.coding else {}
-        )
-        return Context([*footnotes(self._fit), *self._fit.caveats], tests)
+        tested, tests = self._fit.tested, {}
+        if isinstance(tested, Fit) and tested.design.coding:
+            tests = anova_tests(tested.distribution, read_anova(tested.design, 3))
+        return Context([*footnotes(self._fit), search_caveat(self._fit)], tests)
+
+    def _qualify_intervals(self) -> None:
+        search = self._fit.search
+        if not search or vars(self).get("_has_warned"):
+            return
+        if search.design.group_profiles != self._design.group_profiles:
+            warn(
+                "These intervals and p-values ignore the search that chose the curves, so they are "
+                "too optimistic.",
+                "For ones that hold, put the same question to res.largest.",
+            )
+            vars(self)["_has_warned"] = True
+
+    @property
+    def largest(self) -> AGCMResults | None:
+        """After `AGCM.select_degree`, the results of its largest candidate; otherwise None.
+
+        The data did not choose that model, so its intervals and tests hold.
+        """
+        search = self._fit.search
+        if search is None:
+            return None
+        if isinstance(search.largest, AGCMError):
+            raise search.largest
+        return AGCMResults(replace(self.model, _design=search.design), search.largest)
 
     @property
     def params(self) -> pd.Series:
@@ -387,7 +414,9 @@ class AGCMResults(Answers):
 
     @spellchecked
     def mv_test(self, C: Any, V: Any, block: Any = None) -> MultivariateTest:
-        """Test the paper's hypothesis C Θ_i V′ = 0 in a two-stage fit.
+        """Test the paper's hypothesis C Θ_i V′ = 0 in the two-stage fit.
+
+        Where `AGCM.fit` chose another estimator for complete data, this still uses two-stage.
 
         Parameters
         ----------
@@ -402,13 +431,16 @@ class AGCMResults(Answers):
         MultivariateTest
             Corollary 4.1's large-sample test, and the four classical ones.
         """
-        return mv_test(
-            self._fit.estimate, C, V, block, not self._fit.distribution.trusts_covariance
-        )
+        fit = self._fit
+        robust = fit.asked.cov_type is not None and not fit.distribution.trusts_covariance
+        return mv_test(fit.papers_estimate(), C, V, block, robust)
 
     @spellchecked
     def anova(self, typ: int | None = None) -> pd.DataFrame:
         """F tests of equal curves, parallel curves, flat curves, and each covariate.
+
+        After `AGCM.select_degree` they are those of `largest`, and the table's columns are labelled
+        so. A test with less than one denominator degree of freedom is NaN.
 
         Parameters
         ----------
@@ -428,7 +460,53 @@ class AGCMResults(Answers):
         >>> res.anova().loc["parallel curves", "pvalue"].round(3).item()
         0.018
         """
-        return anova_table(self._fit.design, self._fit.distribution, typ)
+        return tests_of_terms(self._fit, typ)
+
+    @cached_property
+    def _permutation_test(self) -> PermutationTest:
+        return PermutationTest.of(self._fit)
+
+    @spellchecked
+    def permutation_test(
+        self, reps: int = 9999, rng: Seed = None, pairs: bool = False
+    ) -> pd.DataFrame:
+        """Test equal and parallel curves by relabelling the subjects.
+
+        It is exact where the groups do not differ at all, whatever the distribution and however few
+        the subjects. Groups that differ in both spread and size can make it reject too. Whole
+        clusters are relabelled where each is in one group, and otherwise subjects within clusters.
+        After `AGCM.select_degree` it repeats the search for each relabelling.
+
+        Parameters
+        ----------
+        reps : int
+            The number of random relabellings. If no more than this exist, it tries them all.
+        rng : int or numpy.random.Generator, optional
+            The seed, or the source of the relabellings.
+        pairs : bool
+            Add each pair of groups, with p-values adjusted by Holm's method.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``pvalue`` and ``relabellings``, for each hypothesis. After a search, the
+            statistic is the smallest p-value among the candidate degrees.
+
+        Examples
+        --------
+        >>> import agcm
+        >>> dental = agcm.datasets.load_dental()
+        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age").fit()
+        >>> res.permutation_test(rng=1).round(3)
+                         statistic  pvalue  relabellings
+        group
+        equal curves        12.874   0.002          9999
+        parallel curves      5.828   0.028          9999
+        """
+        check_request(self._design, reps, pairs)
+        table = self._permutation_test.table(reps, draw_seed(rng), pairs)
+        warn_of_unequal_spread(self._fit)
+        return table
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
@@ -529,7 +607,7 @@ class AGCMResults(Answers):
         events: pd.DataFrame | None = None,
         inference: str = "jackknife",
         reps: int = 200,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = 1,
     ) -> ImputedResults:
         """Impute the missed visits under an assumption about dropout, and analyse every subject.
@@ -612,7 +690,7 @@ class AGCMResults(Answers):
         return likelihood_ratio_test(self._fit, fit_of(restricted, "compare_lr_test"), method)
 
     @spellchecked
-    def simulate(self, rng: Any = None) -> pd.DataFrame:
+    def simulate(self, rng: Seed = None) -> pd.DataFrame:
         """The model's data, with the response drawn from the fit; NaN in rows not used.
 
         A logarithm on the formula's left side is undone. For another transform the draws go in a
@@ -745,7 +823,14 @@ class AGCMResults(Answers):
         )
 
 
-def fit_of(results: Any, caller: str) -> Fit:
+def checked_results(model: AGCM, fit: Fit) -> AGCMResults:
+    """With the warning that only a look at the residuals can give."""
+    results = AGCMResults(model, fit)
+    warn_of_distant_curves(fit, lambda: results._lack_of_fit)
+    return results
+
+
+def fit_of(results: object, caller: str) -> Fit:
     if not isinstance(results, AGCMResults):
         raise ModelError(f"{caller} needs what model.fit() returns, not {type(results).__name__}.")
     return results._fit

@@ -34,6 +34,7 @@ def sdist(tmp_path_factory):
     return unpacked
 
 
+@pytest.mark.slow
 def test_the_sdist_declares_and_holds_the_licences_of_its_data(sdist):
     metadata = email.message_from_bytes((sdist / "PKG-INFO").read_bytes())
     declared = set(re.findall(r"BSD-3-Clause|\w+-\d\.0", metadata["License-Expression"]))
@@ -46,12 +47,14 @@ def test_the_sdist_declares_and_holds_the_licences_of_its_data(sdist):
     assert all(f"``{path.name}``" in terms for path in (sdist / "data").glob("*.csv"))
 
 
+@pytest.mark.slow
 def test_the_sdist_holds_what_its_tests_read(sdist):
     needed = [ROOT / "conftest.py", *(ROOT / "data").glob("*.csv"), *(ROOT / "tests").rglob("*.*")]
     names = [path.relative_to(ROOT) for path in needed if "__pycache__" not in path.parts]
     assert [name for name in names if not (sdist / name).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_wheel_is_under_the_bsd_licence_alone(sdist, tmp_path):
     with zipfile.ZipFile(build("wheel", sdist, tmp_path / "dist")) as wheel:
         names = wheel.namelist()

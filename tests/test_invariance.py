@@ -48,6 +48,7 @@ def answers(res, scale=1.0, shift=0.0, groups=None):
         "contrasts": lambda: np.sort(res.contrast("change").pvalue),
         "anova": lambda: joint(res.anova().sort_index()),
         "lack of fit": lambda: joint(by_group(res.lack_of_fit())),
+        "permutation": lambda: res.permutation_test(reps=1, rng=0)["statistic"],
         "sigma": lambda: np.sort(res.sigma.to_numpy().ravel()) / scale**2,
         "llf": lambda: res.llf + res.nobs * np.log(scale),
         "influence": lambda: np.sort(res.influence().to_numpy(), axis=0),
@@ -71,6 +72,7 @@ def assert_same(model, changed, **undo):
 
 @often
 @given(models(), st.integers(0, 100))
+@pytest.mark.slow
 def test_row_order_and_term_order_change_nothing(model, seed):
     terms = list(map(str, np.random.default_rng(seed).permutation(model.terms)))
     assert_same(model, model.changed(model.data.sample(frac=1, random_state=seed), terms).fit)
@@ -78,6 +80,7 @@ def test_row_order_and_term_order_change_nothing(model, seed):
 
 @often
 @given(models(), st.permutations(["a", "b_1", "c d"]), st.sampled_from([object, str, "category"]))
+@pytest.mark.slow
 def test_labels_change_nothing(model, labels, dtype):
     names, data = dict(zip(GROUPS, labels, strict=True)), model.data
     relabelled = {
@@ -95,6 +98,7 @@ def test_labels_change_nothing(model, labels, dtype):
 
 @often
 @given(models(), *[st.sampled_from([1e-5, 0.3, 7.0, 1e6])] * 3, st.sampled_from([0, 2000]))
+@pytest.mark.slow
 def test_units_change_nothing(model, scale, unit, size, later):
     data, later = model.data, 0 if model.options["profile"] or "time" in str(model.terms) else later
     data = data.assign(

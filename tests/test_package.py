@@ -15,7 +15,8 @@ from tests.helpers import ROOT
 LAYERS = [
     "wording", "errors", "pickling", "limits", "arguments", "linalg", "parallel", "data", "io",
     "formula", "profiles", "working", "covariance", "mean", "grid", "estimation", "vcov",
-    "inference", "specify", "fitting", "checks", "prediction", "report", "selection", "imputation",
+    "inference", "specify", "fitting", "checks", "permutation", "prediction", "report",
+    "selection", "imputation",
     "screening", "answers", "imputed", "results", "model", "many", "simulation", "datasets", "cli",
     "__init__", "__main__",
 ]  # fmt: skip
@@ -28,11 +29,12 @@ PUBLIC = {
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test
         wald_test mv_test anova lack_of_fit estimate contrast predict get_prediction forecast
         influence diagnose compare_lr_test simulate plot plot_contrast plot_diagnostics
-        plot_covariance variance_components cov_re random_effects plot_subjects table impute""",
+        plot_covariance variance_components cov_re random_effects plot_subjects table impute
+        largest permutation_test""",
     agcm.Scenario: """curves times sigma dropout common_baseline from_results sample power
         aic_study sample_size""",
     agcm.ManyResults: """anova estimate contrast lack_of_fit params bse pvalues failed best_degrees
-        plot""",
+        plot permutation_test""",
     agcm.ImputedResults: "estimate contrast table summary data tipping_point plot_tipping",
 }
 

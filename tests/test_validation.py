@@ -2,9 +2,12 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 def test_one_script_writes_every_table_of_the_validation_page(tmp_path):
     script = ROOT / "docs/scripts/validation.py"
     subprocess.run([sys.executable, script, "--reps", "1", "--output", tmp_path], check=True)

@@ -1,6 +1,6 @@
 """What makes an estimate less trustworthy than it looks."""
 
-from functools import singledispatch
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from agcm.errors import AGCMWarning
 from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.fitting.omitted_terms import omitted_random_terms
 from agcm.grid.spans import bends, is_straight, shares_a_bend
 from agcm.mean.design import Design
 from agcm.specify import defaults
@@ -17,26 +18,33 @@ from agcm.vcov.conditional import Conditional
 from agcm.wording import show
 
 
-@singledispatch
-def doubts(estimate: Estimate) -> list[AGCMWarning]:
-    raise NotImplementedError
+def doubts(design: Design, estimate: Estimate, asked: FitSpec) -> list[AGCMWarning]:
+    if isinstance(estimate, TwoStageEstimate):
+        return _of_two_stage(design, estimate, asked)
+    return _of_likelihood(cast(LikelihoodEstimate, estimate))
 
 
-@doubts.register
-def _of_two_stage(estimate: TwoStageEstimate) -> list[AGCMWarning]:
-    df = min(estimate.estimator.nu)
-    if df >= 5:
-        return []
-    return [
-        AGCMWarning(
-            f"The unstructured covariance leaves only {df} degrees of freedom.",
-            "A structured one, such as cov_struct='random_slope' or 'ar1', would be much more "
-            "precise.",
-        )
-    ]
+def _of_two_stage(design: Design, estimate: TwoStageEstimate, asked: FitSpec) -> list[AGCMWarning]:
+    df, better = min(estimate.estimator.nu), defaults.simpler_fit
+    if df < 5:
+        return [
+            AGCMWarning(
+                f"The unstructured covariance leaves only {df} degrees of freedom.",
+                f"A structured one would be much more precise: fit({better(design)}).",
+            )
+        ]
+    if defaults.leaves_all_open(asked) and defaults.spent_share(design) > defaults.COSTLY_SHARE:
+        return [
+            AGCMWarning(
+                f"With {defaults.few_subjects(design)}, the paper's two-stage estimator has exact "
+                "tests but little power, and its curves can lie far from the data.",
+                f"fit({better(design)}) does better. To keep this fit, name method='two-stage'.",
+                topic="two-stage has little power",
+            )
+        ]
+    return []
 
 
-@doubts.register
 def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     structure = estimate.covariance.structure
     name = structure.label
@@ -95,25 +103,26 @@ def better_choices(
     ):
         return [
             AGCMWarning(
-                f"The curves bend, and under {structure.label} subjects' own cannot, so standard "
-                "errors and p-values may be much too small.",
+                f"The mean is curved, but the random effects of {structure.label} are at most an "
+                "intercept and a slope, so standard errors and p-values may be much too small.",
                 "Use cov_type='robust'.",
             )
         ]
+    omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []
     share = defaults.spent_share(design, structure.strata) if structure.unstructured else 0
     if share > defaults.MOST_SHARE:
-        advice = "cov_struct='random_slope'" + " with cov_type='robust'" * bends(design)
+        advice = defaults.simpler_fit(design)
     elif share > defaults.FIRST_ORDER_SHARE and not isinstance(kind, Conditional):
-        advice = "method='reml' with cov_type='conditional'"
+        advice = "method='reml', cov_type='conditional'"
     else:
-        return []
-    return [
-        AGCMWarning(
-            f"Standard errors and p-values tend to be too small, because cov_struct='us' has "
-            f"{defaults.few_subjects(design)}.",
-            f"Use {advice}, or leave the choice to fit().",
-        )
-    ]
+        return omitted
+    too_few = AGCMWarning(
+        "Standard errors and p-values tend to be too small, because cov_struct='us' has too few "
+        f"subjects ({defaults.few_subjects(design)}).",
+        f"Use fit({advice}), or leave the choice to fit().",
+        topic=f"too few subjects, so {advice}",
+    )
+    return [*omitted, too_few]
 
 
 def _has_straight_subjects(design: Design, structure: Structure) -> bool:
@@ -131,7 +140,7 @@ def empty_cells(design: Design) -> list[AGCMWarning]:
     cells = [
         f"{show(keys[g])} at {panel.name_visit(v)}" for g, v in np.argwhere(~design.attendance)
     ]
-    more = f" and {len(cells) - 3} more" * (len(cells) > 3)
+    more = f" and {len(cells) - 3} more" if len(cells) > 3 else ""
     return [
         AGCMWarning(
             f"Nobody was seen in group {', '.join(cells[:3])}{more}, so means that need those "

@@ -1,9 +1,12 @@
 """An estimate and the distribution of its coefficients: all that any question needs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from agcm.covariance.structure import Covariance
 from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
@@ -12,9 +15,11 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
 from agcm.grid.baseline import check_baseline
+from agcm.inference.anova import anova_table
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.profiles.basis import Profile
 from agcm.specify import defaults
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
@@ -22,10 +27,31 @@ from agcm.vcov.asymptotic import Asymptotic
 
 
 @dataclass(frozen=True, eq=False)
+class Search:
+    """The search that chose a fit's curves.
+
+    Attributes
+    ----------
+    profiles
+        Every profile that some group could have had.
+    design, largest, label
+        The largest candidate's design; its fit, or why it has none; and its degrees in words.
+    tests
+        Which fit tests the groups: the "largest", or the "chosen".
+    """
+
+    profiles: list[Profile]
+    design: Design
+    largest: Fit | AGCMError
+    label: str
+    tests: str
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """``asked`` is what the user specified, and ``estimate.spec`` what then ran.
 
-    ``notes`` explain the fit, and ``caveats`` are what a reader must know before using it.
+    ``notes`` explain the fit.
     """
 
     design: Design
@@ -33,7 +59,21 @@ class Fit:
     distribution: Asymptotic
     asked: FitSpec
     notes: tuple[str, ...] = ()
-    caveats: tuple[str, ...] = ()
+    search: Search | None = None
+
+    @property
+    def tested(self) -> Fit | AGCMError:
+        """The fit in which whole curves and terms are tested."""
+        return self.search.largest if self.search and self.search.tests == "largest" else self
+
+    def papers_estimate(self) -> Estimate:
+        """The two-stage estimate, even where the defaults passed it over; or else this one."""
+        if self.estimate.spec.method == "two-stage" or not defaults.leaves_all_open(self.asked):
+            return self.estimate
+        estimators = Estimators(self.design)
+        if defaults.two_stage_obstacle(estimators, self.asked):
+            return self.estimate
+        return estimators.fit(self.estimate.y, FitSpec("two-stage", "us"))
 
     @property
     def covariance(self) -> Covariance:
@@ -102,6 +142,19 @@ class Fit:
         return -2 * self.estimate.llf_reml + 2 * self.covariance.structure.size
 
 
+def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
+    """The table of ``anova``."""
+    tested = fit.tested
+    if isinstance(tested, AGCMError):
+        warn(
+            f"The tests are NaN, because the largest candidate has no fit. {tested.cause}",
+            "Use permutation_test(), or search among fewer degrees.",
+        )
+        return anova_table(fit.design, fit.distribution, typ) * np.nan
+    table = anova_table(tested.design, tested.distribution, typ)
+    return table if tested is fit else table.rename_axis(columns="in the largest candidate")
+
+
 def ml_log_likelihood(estimate: Estimate) -> float:
     """ℓ at the ML fit of the same model. Raises the reason if there is none."""
     known = estimate.llf_ml
@@ -132,7 +185,7 @@ def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
     cautions += [
         *empty_cells(estimators.design),
         *chosen.cautions,
-        *doubts(estimate),
+        *doubts(estimators.design, estimate, spec),
         *better_choices(estimators.design, estimate, distribution, spec),
     ]
     give(*cautions)

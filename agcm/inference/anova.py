@@ -1,7 +1,5 @@
 """F tests of whole curves and of the covariates' terms."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -34,7 +32,7 @@ def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
         stated = (deviations * (np.abs(deviations) > rounding)).reshape(-1, design.size)
         if stated.any():
             hypotheses[name] = zero_hypothesis(stated)
-    return {name: estimable_part(own, design.lost) for name, own in hypotheses.items()}
+    return {name: estimable_part(h, design.lost) for name, h in hypotheses.items()}
 
 
 def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
@@ -57,7 +55,7 @@ def _type_three(design: Design) -> dict[str, Hypothesis]:
     return found
 
 
-def read_anova(design: Design, typ: Any) -> dict[str, Hypothesis]:
+def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
     if typ is not None and str(typ) not in ("3", "III"):
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
@@ -66,18 +64,20 @@ def read_anova(design: Design, typ: Any) -> dict[str, Hypothesis]:
     return anova_hypotheses(design)
 
 
-def index_name(design: Design, typ: Any) -> str:
+def index_name(design: Design, typ: int | str | None) -> str:
     return "term" if typ else design.groups.label if len(design.groups) > 1 else "all"
 
 
 def anova_tests(
     distribution: CoefDistribution, hypotheses: dict[str, Hypothesis]
 ) -> dict[str, FTest]:
-    tests = {name: f_test(distribution, own) for name, own in hypotheses.items()}
+    tests = {name: f_test(distribution, hypothesis) for name, hypothesis in hypotheses.items()}
     return {name: test for name, test in tests.items() if test.df_num}
 
 
-def anova_table(design: Design, distribution: CoefDistribution, typ: Any = None) -> pd.DataFrame:
+def anova_table(
+    design: Design, distribution: CoefDistribution, typ: int | str | None = None
+) -> pd.DataFrame:
     tests = anova_tests(distribution, read_anova(design, typ))
     index = pd.Index(list(tests), name=index_name(design, typ))
     return f_table([test.row() for test in tests.values()], index)

@@ -205,7 +205,9 @@ def f_test(distribution: CoefDistribution, hypothesis: Hypothesis) -> FTest:
         scale, m = np.array(1.0), _degrees_of_freedom(distribution.row_variances(L)[..., 0])
     else:
         scale, m = distribution.f_reference(L, hypothesis.stated[:, used] @ to_design)
-    f, m = scale * wald / rank, _whole_if_exact(m)
+    m = _whole_if_exact(m)
+    # Below one degree of freedom, an approximate F distribution has no meaning.
+    f, m = np.where(m < 1, np.nan, scale * wald / rank)[()], np.where(m < 1, np.nan, m)
     return FTest(f, rank, m, f_pvalue(f, rank, m), wald)
 
 
@@ -235,8 +237,8 @@ def warn_if_undefined(row: list[float]) -> list[float]:
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "
             "NaN.",
-            "Test one quantity instead, such as contrast('auc') or contrast('change'), or fit a "
-            "lower degree.",
+            "Compare groups by permutation_test(); or test one quantity, such as contrast('auc') "
+            "or contrast('change'); or fit a lower degree.",
         )
     return row
 

@@ -5,14 +5,16 @@ from itertools import zip_longest
 
 import numpy as np
 
+from agcm.arguments import draw_seed
 from agcm.checks.lack_of_fit import LackOfFit
 from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
-from agcm.errors import AGCMError
+from agcm.errors import AGCMError, held_warnings
 from agcm.fitting.fit import Fit
 from agcm.grid.reference import ReferenceGrid
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.mean.design import Design
+from agcm.permutation.statistic import PermutationTest
 from agcm.profiles.custom import Custom
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import covariance_in_words, mean_in_r
@@ -24,14 +26,16 @@ from agcm.wording import listing, show
 TITLE = "Additive Growth Curve Model Results"
 # Beyond this, testing all the curves at once takes far longer than the fit.
 MOST_GROUPS = 100
+# Of the permutation test. The seed is fixed, so that a summary is the same each time.
+RELABELLINGS, SEED = 9999, 0
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
     tables, misses = [_coefficients(fit, alpha)], Misses(fit)
     if fit.design.group_profiles:
         tables.append(_groups(fit.design, test, misses))
-    if 1 < len(fit.design.groups) <= MOST_GROUPS and (comparisons := _comparisons(fit))[1:]:
-        tables.append(comparisons)
+    if 1 < len(fit.design.groups) <= MOST_GROUPS:
+        tables += _comparisons(fit)
     if not fit.covariance.structure.is_plain_unstructured:
         tables.append(_components(fit, alpha))
     sides = zip_longest(_model(fit), _statistics(fit), fillvalue=("", ""))
@@ -106,7 +110,7 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
         for g, (f, df_num, df, p) in zip(test.groups, test.rows, strict=True):
             miss = abs(misses.largest(g)[0])
             tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
-    groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] * bool(tests)
+    groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] if tests else []
     rows = [[text_of(groups.label), "subjects", "degree", *extra]]
     for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
@@ -115,20 +119,40 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
     return rows
 
 
-def _comparisons(fit: Fit) -> Rows:
-    hypotheses = curve_hypotheses(fit.design)
+def _comparisons(fit: Fit) -> list[Rows]:
+    """The F tests of the groups, and the permutation test if one of those is missing."""
+    tested = fit.tested
+    if isinstance(tested, AGCMError):
+        return _permutation_tests(fit)
+    hypotheses = curve_hypotheses(tested.design)
     wanted = {name: hypotheses[name] for name in CURVE_HYPOTHESES[:2] if name in hypotheses}
-    rows = [["do the groups differ?", "F", "df", "P>F", "at 5%"]]
-    for name, test in anova_tests(fit.distribution, wanted).items():
+    tests = anova_tests(tested.distribution, wanted)
+    where = "" if tested is fit else " (largest candidate)"
+    rows = [[f"do the groups differ?{where}", "F", "df", "P>F", "at 5%"]]
+    for name, test in tests.items():
         f, df_num, df, p = test.row()
-        cells = [
-            _statistic(f),
-            f"{df_num}, {_df(df)}",
-            f"{p:.3f}",
-            "rejected" if p < 0.05 else "not rejected",
-        ]
+        cells = [_statistic(f), f"{df_num}, {_df(df)}", f"{p:.3f}", _decision(p)]
         rows.append([name, *(["-", f"{df_num}", "-", "no test"] if math.isnan(p) else cells)])
-    return rows
+    if any(math.isnan(test.pvalue) for test in tests.values()):
+        return [rows, *_permutation_tests(fit)]
+    return [rows] if tests else []
+
+
+def _permutation_tests(fit: Fit) -> list[Rows]:
+    try:
+        with held_warnings() as cautions:
+            table = PermutationTest.of(fit).table(RELABELLINGS, draw_seed(SEED), pairs=False)
+    except AGCMError:  # there is nothing to relabel, and the F tests already say "no test"
+        return []
+    rows = [["permutation test", "statistic", "relabellings", "p-value", "at 5%"]]
+    for name, statistic, p, relabellings in table.itertuples():
+        decision = "too few to tell" if cautions else _decision(p)
+        rows.append([name, _statistic(statistic), f"{relabellings:,}", f"{p:.3f}", decision])
+    return [rows]
+
+
+def _decision(pvalue: float) -> str:
+    return "rejected" if pvalue < 0.05 else "not rejected"
 
 
 def _components(fit: Fit, alpha: float) -> Rows:

@@ -1,23 +1,54 @@
 """What a summary says about whether the fit can be trusted, each with advice."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from agcm.checks.lack_of_fit import LackOfFit
 from agcm.checks.misses import Misses, unequal_spread
-from agcm.errors import AGCMError
+from agcm.errors import AGCMError, AGCMWarning, give
 from agcm.fitting.fit import Fit
 from agcm.grid.spans import omitted_dimensions
 from agcm.mean.design import Design
+from agcm.specify.defaults import leaves_all_open, spent_share
 from agcm.wording import listing, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.
 TELLING_DF = 6
+# Where Σ spends less of the degrees of freedom than this, no other fit has nearer curves.
+NEGLIGIBLE_SHARE = 0.01
 
 
 def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]:
     distant = _distant_curves(fit, test, misses)
     found = [_lack_of_fit(fit.design, test, misses), distant, _unequal_covariances(fit, misses)]
-    return [text for text in [*found, *fit.caveats] if text]
+    return [str(text) for text in [*found, search_caveat(fit)] if text]
+
+
+def search_caveat(fit: Fit) -> str:
+    if fit.search is None:
+        return ""
+    largest = f"the largest candidate ({fit.search.label})"
+    cause = "The degrees were chosen by a search, which these intervals and p-values ignore"
+    if fit.search.tests == "chosen":
+        return f"{cause}, so they are too small. Test in {largest}: res.largest."
+    if isinstance(fit.search.largest, AGCMError):
+        return f"{cause}. There are no F tests, because {largest} has no fit. {fit.search.largest}"
+    return (
+        f"The degrees were chosen by a search. So the F tests of the groups are those of "
+        f"{largest}, and hold. All other intervals and p-values ignore the search, and are too "
+        "optimistic: for ones that hold, use res.largest."
+    )
+
+
+def warn_of_distant_curves(fit: Fit, lack_of_fit: Callable[[], LackOfFit | AGCMError]) -> None:
+    """Where the defaults chose two-stage, whose curves can lie far from few subjects' data."""
+    chosen = fit.estimate.spec.method == "two-stage" and leaves_all_open(fit.asked)
+    if not chosen or spent_share(fit.design) < NEGLIGIBLE_SHARE:
+        return
+    misses = Misses(fit)
+    if misses.far(None).any() and (caution := _distant_curves(fit, lack_of_fit(), misses)):
+        give(caution)
 
 
 def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> str:
@@ -58,7 +89,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
         return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
-    doubt = " With a group of one subject, this test rejects too often." * bool(test.cautions)
+    doubt = " With a group of one subject, this test rejects too often." if test.cautions else ""
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
         f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by "
@@ -67,37 +98,46 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     )
 
 
-def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:
+def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> AGCMWarning | None:
     """For curves that the F test passed, or could not test."""
     design, schedule, gaps = fit.design, fit.design.panel.schedule, None
     suspect = np.full(len(design.groups), bool(design.group_profiles))
     if isinstance(test, LackOfFit):
         passed = np.delete(np.array(test.groups, int), test.failing())
-        # Groups that share a baseline or a covariate's course can miss, even if saturated.
+        # Groups that share a baseline or a covariate's curve can miss, even if saturated.
         is_tied = design.common_baseline or bool(design.coding and design.coding.time_functions)
         untested = ~np.isin(np.arange(len(suspect)), test.groups)
         suspect = np.isin(np.arange(len(suspect)), passed) | (untested & is_tied)
         gaps = None if test.fallback else test.gaps
     z = misses.far(gaps) * suspect[:, None]
     if not z.any():
-        return ""
+        return None
     g, visit = np.unravel_index(np.abs(z).argmax(), z.shape)
-    advice = "degree='saturated'" if schedule.common else "a higher degree"
-    if fit.covariance.structure.unstructured:
-        advice = "cov_struct='random_slope' with cov_type='robust'"
-        advice = "degree='saturated', or " * schedule.common + advice
-    if design.has_time_in_formula or (isinstance(test, LackOfFit) and g not in test.groups):
-        advice = "a mean in which each group has more terms of its own"
-    if design.common_baseline:
-        advice = "common_baseline=False" + f", or {advice}" * bool(omitted_dimensions(design).any())
-    return (
+    is_saturated = isinstance(test, LackOfFit) and g not in test.groups
+    return AGCMWarning(
         f"Distant curve: FOUND for {design.groups.label} "
         f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "
         f"{show(design.groups.keys[g])} lies {abs(misses.mean[g, visit]):.3g} "
         f"{'below' if z[g, visit] > 0 else 'above'} its mean at {design.panel.names.time} = "
-        f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors. Look at "
-        f"plot(), and use {advice}."
+        f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors.",
+        f"Look at plot(), and use {_nearer_curves(fit, is_saturated)}.",
     )
+
+
+def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
+    """The arguments that bring a distant curve nearer to its means."""
+    design, has_visits = fit.design, fit.design.panel.schedule.common
+    advice = "degree='saturated'" if has_visits else "a higher degree"
+    if design.has_time_in_formula or is_saturated:
+        advice = "a mean in which each group has more terms to itself"
+    elif fit.covariance.structure.unstructured:
+        simpler = "cov_struct='random_slope' with cov_type='robust'"
+        advice = f"{advice}, or {simpler}" if has_visits else simpler
+    if not design.common_baseline:
+        return advice
+    if omitted_dimensions(design).any():
+        return f"common_baseline=False, or {advice}"
+    return "common_baseline=False"
 
 
 def _unequal_covariances(fit: Fit, misses: Misses) -> str:

@@ -158,9 +158,8 @@ def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
         own = own[_is_sound(estimator, prepared.Y[own])]
         if len(own):
             estimate = estimator.fit(prepared.Y[own])
-            yield Part(
-                own, choose_type(design, estimate, asked).result, None, doubts(estimate), True
-            )
+            distribution = choose_type(design, estimate, asked).result
+            yield Part(own, distribution, None, doubts(design, estimate, asked), True)
 
 
 def _is_sound(estimator: TwoStage, y: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
-from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome, warn
+from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import FitSpec
 from agcm.fitting.fit import fit_model
 from agcm.grid.spans import omitted_dimensions
@@ -24,6 +24,7 @@ from agcm.inference.tests import (
 )
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.screening.outcomes import Sheet
 from agcm.screening.parts import Part, Prepared, fit_sheet
 from agcm.wording import listing
@@ -189,6 +190,38 @@ class Screen:
         design = self.fits[0][0].design
         tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
         return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+
+    def permutation_test(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
+        self.first_answer(lambda design: check_request(design, reps, pairs))
+        test, tables, cautions = partial(_permutation_test, reps, seed, pairs), [], []
+        for prepared, parts in self.fits:
+            rows = np.array([row for part in parts for row in part.rows], int)
+            results = prepared.each(test, rows, self.n_jobs, "Relabelling")
+            for position, (table, given) in zip(
+                prepared.sheet.positions[rows, None], results, strict=True
+            ):
+                cautions.append((position, given))
+                if table is not None:
+                    tables.append(_repeated(table, position))
+        if not tables:
+            raise ModelError(cautions[0][1][-1].cause, cautions[0][1][-1].advice)
+        warn_once(self.names, cautions)
+        usual = tables[0][["test"]].assign(**dict.fromkeys(PERMUTATION_COLUMNS, np.nan))
+        return self._indexed(self._stacked(tables, usual), self.fits[0][0].design.groups.label)
+
+
+def _permutation_test(
+    reps: int, seed: int, pairs: bool, prepared: Prepared, row: int
+) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+    with held_warnings():  # reading the outcome has given them
+        estimators, y, _ = prepared.alone(row)
+    with held_warnings() as cautions:
+        try:
+            check_request(estimators.design, reps, pairs)
+            table = PermutationTest(estimators.design, y).table(reps, seed, pairs)
+        except AGCMError as failure:
+            return None, [AGCMWarning(f"There is no test. {failure.cause}", failure.advice)]
+    return table.rename_axis("test").reset_index(), cautions
 
 
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:

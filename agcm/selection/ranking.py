@@ -10,13 +10,20 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_count, check_option
 from agcm.checks.lack_of_fit import lack_of_fit
-from agcm.errors import AGCMError, ModelError, warn
+from agcm.errors import AGCMError, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
-from agcm.fitting.fit import Fit, fit_model
+from agcm.fitting.fit import Fit, Search, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.selection import search
-from agcm.selection.scores import Candidates, Scores, chosen_design, make_scores, read_candidates
+from agcm.selection.scores import (
+    Candidates,
+    Scores,
+    chosen_design,
+    make_scores,
+    read_candidates,
+    smallest_first,
+)
 from agcm.specify.defaults import choose_structure, implied
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
@@ -33,47 +40,56 @@ def aic_table(
     design = estimators.design
     candidates = read_candidates(design, degrees)
     choices, columns = _rank(estimators, y, candidates, criterion, top, spec)
-    levels = [pd.Index([profile.degree for profile in own]) for own in candidates]
+    levels = [pd.Index([profile.degree for profile in profiles]) for profiles in candidates]
     names = design.groups.keys.tolist()
     index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
     return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
 
 
 def select_degree(
-    estimators: Estimators, y: Array, degrees: Any, criterion: str, spec: FitSpec
+    estimators: Estimators, y: Array, degrees: Any, criterion: str, tests: str, spec: FitSpec
 ) -> Fit:
+    check_option("tests", tests, ("largest", "chosen"))
     design = estimators.design
     candidates = read_candidates(design, degrees)
-    choices, _ = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)
-    best = chosen_design(design, candidates, choices[0])
-    fit = fit_model(Estimators(best), y, spec)
-    if max(map(len, candidates)) > 1:
-        largest = _describe(design, candidates, np.array([len(own) - 1 for own in candidates]))
-        caveat = (
-            "The degrees were chosen by a search, which these intervals and p-values ignore, so "
-            f"they are too small. Test in the largest candidate ({largest})."
-        )
-        fit = replace(fit, caveats=(caveat,))
-    try:
-        test = lack_of_fit(fit)
-    except AGCMError as failure:
-        warn("The chosen degrees could not be tested for lack of fit.", f"{failure}")
+    best = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)[0][0]
+    fit = fit_model(Estimators(chosen_design(design, candidates, best)), y, spec)
+    _warn_of_lack_of_fit(fit, _describe(design, candidates, best), criterion)
+    if max(map(len, candidates)) == 1:
         return fit
-    if test.failing() or test.fails_together:
-        failing = listing(design.groups.keys[test.groups][test.failing()]) or "the groups together"
+    last = np.array([len(profiles) - 1 for profiles in candidates])
+    largest, label = chosen_design(design, candidates, last), _describe(design, candidates, last)
+    with held_warnings() as cautions:
+        refit = fit if (best == last).all() else outcome(fit_model, Estimators(largest), y, spec)
+    if tests == "largest":
+        for caution in cautions:
+            if str(caution) not in fit.notes:
+                warn(
+                    f"In the largest candidate, which gives the tests: {caution.cause}",
+                    caution.advice,
+                )
+    tried = dict.fromkeys(profile for profiles in candidates for profile in profiles)
+    return replace(fit, search=Search(smallest_first(tried), largest, refit, label, tests))
+
+
+def _warn_of_lack_of_fit(fit: Fit, degrees: str, criterion: str) -> None:
+    test = outcome(lack_of_fit, fit)
+    if isinstance(test, AGCMError):
+        warn("The chosen degrees could not be tested for lack of fit.", f"{test}")
+    elif test.failing() or test.fails_together:
+        failing = listing(fit.design.groups.keys[test.groups][test.failing()])
+        other_criterion = "try criterion='aic', " if criterion == "aic_rmss" else ""
         warn(
-            f"The chosen degrees ({_describe(design, candidates, choices[0])}) show lack of fit "
-            f"for {failing}.",
-            "Offer higher degrees or 'saturated' in degrees=, "
-            + "try criterion='aic', " * (criterion == "aic_rmss")
-            + "or use a spline profile.",
+            f"The chosen degrees ({degrees}) show lack of fit for "
+            f"{failing or 'the groups together'}.",
+            f"Offer higher degrees or 'saturated' in degrees=, {other_criterion}or use a spline "
+            "profile.",
         )
-    return fit
 
 
 def _describe(design: Design, candidates: Candidates, chosen: Array) -> str:
     pairs = zip(design.groups.keys, candidates, chosen, strict=True)
-    text = [f"{show(key)}: {show(own[i].degree)}" for key, own, i in pairs]
+    text = [f"{show(key)}: {show(profiles[i].degree)}" for key, profiles, i in pairs]
     return ", ".join(text[:6]) + (", ..." if len(text) > 6 else "")
 
 
@@ -134,7 +150,7 @@ def _rank(
 
 
 def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:
-    counts = [len(own) for own in scores.candidates]
+    counts = list(map(len, scores.candidates))
     exact = scores.best(criterion, wanted) if wanted < total else None
     if exact is not None:
         return exact

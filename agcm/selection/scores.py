@@ -23,7 +23,7 @@ from agcm.profiles.basis import Polynomial, Profile, representative_times
 from agcm.profiles.custom import Custom
 from agcm.selection import search
 from agcm.selection.search import Choice
-from agcm.specify.defaults import check_room, two_stage_obstacle
+from agcm.specify.defaults import check_enough_subjects, two_stage_obstacle
 from agcm.specify.estimators import Estimators
 from agcm.wording import show
 
@@ -142,7 +142,7 @@ class Scores:
             self.spec, method="ml" if two_stage_obstacle(estimators, self.spec) else "two-stage"
         )
         if self._strict and spec.method == "ml":
-            check_room(estimators, spec)
+            check_enough_subjects(estimators, spec)
         estimate = estimators.fit(self._y, spec, self._near)
         self._near = estimate.covariance
         return float(estimate.rmss), ml_log_likelihood(estimate)

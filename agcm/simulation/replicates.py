@@ -23,7 +23,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
-from agcm.specify.defaults import choose_fit, choose_type, two_stage_obstacle
+from agcm.specify.defaults import choose_fit, choose_method, choose_type
 from agcm.specify.estimators import Estimators
 from agcm.specify.options import Degrees
 from agcm.vcov.distribution import CoefDistribution
@@ -46,9 +46,10 @@ CONTRAST_ARGUMENTS = (
 
 
 class Measure(Protocol):
-    """One number from each study."""
+    """One number from each study, which is fitted by ``spec``, or by ``if_complete``."""
 
     spec: ClassVar[FitSpec]
+    if_complete: ClassVar[FitSpec]
 
     def prepare(self, design: Design) -> Statistic:
         """The function that measures an estimate for this design, or a batch of estimates."""
@@ -56,6 +57,7 @@ class Measure(Protocol):
 
 class PaperAIC:
     spec: ClassVar[FitSpec] = FitSpec()
+    if_complete: ClassVar[FitSpec] = FitSpec(cov_struct="us")  # two-stage, as in aic_table
 
     def prepare(self, design: Design) -> Statistic:
         return _paper_aic
@@ -119,8 +121,9 @@ def replicate(
         Analysis(population, sizes, degree, measure, Estimators(design), measure.prepare(design))
         for degree, design in zip(degrees, designs, strict=True)
     ]
-    batched = not population.has_dropout and not any(
-        two_stage_obstacle(analysis.estimators, FitSpec()) for analysis in analyses
+    batched = not population.has_dropout and all(
+        choose_method(analysis.estimators, measure.if_complete).result.method == "two-stage"
+        for analysis in analyses
     )
     size = FITS_PER_TASK
     if batched:
@@ -187,6 +190,7 @@ class OneContrast(NamedTuple):
 
 class PValue:
     spec: ClassVar[FitSpec] = FitSpec(rough=True)  # p need only be on the right side of alpha
+    if_complete: ClassVar[FitSpec] = spec
 
     def __init__(self, hypothesis: object, alpha: float) -> None:
         self.hypothesis, self.alpha = hypothesis, alpha

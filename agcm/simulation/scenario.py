@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from agcm import limits
-from agcm.arguments import check_alpha, check_count, check_jobs, check_rng, spellchecked
+from agcm.arguments import Seed, check_alpha, check_count, check_jobs, check_rng, spellchecked
 from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.pickling import Versioned
@@ -28,7 +28,6 @@ Size = int | Mapping[Any, int]
 ByGroup = ArrayLike | Mapping[Any, ArrayLike]
 # A row of anova(), constraints as text or as a matrix, or the arguments of one contrast.
 PlannedTest = str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, object]
-Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -1,10 +1,11 @@
 """The rules for whatever a FitSpec leaves open. They stand here once, for every kind of fit.
 
-For a likelihood fit, s = (p − q) / (N / p − rank X) is the share of the degrees of freedom that an
-unstructured Σ spends on the dimensions which the curves omit.
+With p visits, q terms in a curve and N observations, s = (p − q) / (N / p − rank X) is the share of
+the degrees of freedom that an unstructured Σ spends on the dimensions which the curves omit.
 
     Left open                     Case                            Fit
-    method, structure and type    s ≤ 0.1                         us, Kenward–Roger
+    method, structure and type    complete data, s ≤ 0.5          two-stage
+                                  s ≤ 0.1                         us, Kenward–Roger
                                   s ≤ 0.5                         us, conditional
                                   otherwise, or us fails          fall back
     structure and type            fell back; lines only           random_slope, Kenward–Roger
@@ -38,6 +39,8 @@ _Result = TypeVar("_Result")
 # The largest s at which 5% tests reject about 5%, by Kenward and Roger's errors and by conditional.
 FIRST_ORDER_SHARE = 0.1
 MOST_SHARE = 0.5
+# Above this s, two-stage tests have clearly less power than those of a random intercept and slope.
+COSTLY_SHARE = 0.25
 CURVED = "the mean is curved, but the random effects are only an intercept and a slope"
 
 
@@ -57,7 +60,7 @@ def implied(design: Design, spec: FitSpec) -> FitSpec:
 
 
 def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
-    """Two-stage where it applies, and otherwise REML."""
+    """Two-stage where it applies and has enough subjects, and otherwise REML."""
     if spec.method == "auto" and spec.cov_type:
         spec = replace(spec, method=COV_TYPES[spec.cov_type].methods[0])
         if spec.method != "auto":
@@ -67,12 +70,20 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
     if spec.method in ("reml", "ml"):
         return Chosen(spec)
     obstacle = two_stage_obstacle(estimators, spec)
+    if obstacle is None and spec.method == "two-stage":
+        return Chosen(spec)
+    if obstacle is None and leaves_all_open(spec) and spent_share(estimators.design) > MOST_SHARE:
+        note = (
+            "REML was chosen, because with so few subjects the paper's estimator has little power, "
+            "and its curves can lie far from the data. For it, use method='two-stage'."
+        )
+        return Chosen(replace(spec, method="reml"), [note])
     if obstacle is None:
         note = (
             "Two-stage was chosen: the data are complete and the blocks orthogonal. For R's "
             "numbers, use method='reml'."
         )
-        return Chosen(replace(spec, method="two-stage"), [note] * (spec.method == "auto"))
+        return Chosen(replace(spec, method="two-stage"), [note])
     if spec.method == "two-stage":
         raise no_two_stage(obstacle)
     note = f"REML was chosen because two-stage does not apply: {obstacle}."
@@ -130,7 +141,8 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
         )
     few = not panel.schedule.irregular and panel.n_visits < 3
     name: CovStruct = "cs" if few else "random_slope"
-    return name, AGCMWarning(f"Using cov_struct={name!r}, because {failure.clause}.", advice)
+    cause = f"Using cov_struct={name!r}, because {failure.clause}."
+    return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")
 
 
 def spent_share(design: Design, strata: Groups | None = None) -> float:
@@ -139,26 +151,35 @@ def spent_share(design: Design, strata: Groups | None = None) -> float:
     codes = np.zeros(panel.n_subjects, int) if strata is None else strata.codes
     shares = [0.0]
     for stratum, nobs in enumerate(np.bincount(codes, panel.lengths)):
-        own = omitted[design.groups.codes[codes == stratum]].max()
-        if own:
+        spent = omitted[design.groups.codes[codes == stratum]].max()
+        if spent:
             residual = nobs / panel.n_visits - rank_in(design.working, strata, stratum)
-            shares.append(own / residual if residual > 0 else np.inf)
+            shares.append(spent / residual if residual > 0 else np.inf)
     return max(shares)
 
 
-def check_room(estimators: Estimators, spec: FitSpec) -> None:
+def check_enough_subjects(estimators: Estimators, spec: FitSpec) -> None:
     """Refuse an unstructured Σ that would leave too little to test the curves with."""
     design, strata = estimators.design, estimators.problem(spec).structure(spec).strata
     if spent_share(design, strata) > MOST_SHARE:
-        raise UnsupportedError(f"cov_struct='us' has too {few_subjects(design)}.")
+        raise UnsupportedError(f"cov_struct='us' has too few subjects ({few_subjects(design)}).")
 
 
 def few_subjects(design: Design) -> str:
-    omitted = count(int(omitted_dimensions(design).max()), "dimension")
-    return f"few subjects for {design.panel.n_visits} visits and a curve that omits {omitted}"
+    panel = design.panel
+    return f"{panel.n_visits} visits, but only {count(panel.n_subjects, 'subject')}"
 
 
-def _leaves_all_open(spec: FitSpec) -> bool:
+def simpler_fit(design: Design) -> str:
+    """The arguments of the fit that the defaults fall back to."""
+    if design.panel.n_visits < 3:
+        return "cov_struct='cs'"
+    if bends(design):
+        return "cov_struct='random_slope', cov_type='robust'"
+    return "cov_struct='random_slope'"
+
+
+def leaves_all_open(spec: FitSpec) -> bool:
     return (spec.method, spec.cov_struct, spec.cov_type) == ("auto", "auto", None)
 
 
@@ -171,13 +192,13 @@ def choose_fit(
 
     def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
         # A rough fit stops too early to tell whether a variance is zero.
-        own = replace(spec, cov_struct=name, rough=spec.rough and name == "us")
+        tried = replace(spec, cov_struct=name, rough=spec.rough and name == "us")
         if spec.method == "two-stage" and name != "us":  # S was singular
             method.notes[:] = ["Fitted by REML."]
-            own = replace(own, method="reml")
-        if (own.method, name) == ("reml", "us") and _leaves_all_open(asked):
-            check_room(estimators, own)
-        estimate = estimators.fit(y, own)
+            tried = replace(tried, method="reml")
+        if (tried.method, name) == ("reml", "us") and leaves_all_open(asked):
+            check_enough_subjects(estimators, tried)
+        estimate = estimators.fit(y, tried)
         if exact and asked.cov_struct == "auto" and not asked.cov_type:
             return estimate, robust_if_possible(
                 estimators.design, estimate, "a visit has no variance"
@@ -203,7 +224,7 @@ def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[As
     structure = estimate.covariance.structure
     if structure.is_conditionally_independent and bends(design):
         return robust_if_possible(design, estimate)
-    if not (structure.unstructured and _leaves_all_open(asked)):
+    if not (structure.unstructured and leaves_all_open(asked)):
         return Chosen(kind(estimate))
     if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
         note = "Kenward-Roger standard errors were chosen, as in R: there are enough subjects."

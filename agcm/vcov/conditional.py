@@ -25,7 +25,7 @@ MOST_SPENT = 0.95
 
 class Conditional(Satterthwaite):
     name, methods = "conditional", ("reml",)
-    title = "conditional on the dimensions that the curves omit"
+    title = "conditional, which allow for an unstructured covariance from few subjects"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:
         if estimate.has_zero_variance:

@@ -1,6 +1,7 @@
 """Split real subjects into two groups at random, and test. Every rejection is false."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -44,30 +45,45 @@ def cells():
             yield from ((name, data, n, degree) for degree in DEGREES)
 
 
-def pvalue(model, options):
+def pvalues_of(model, options):
+    """For parallel curves, and for equal curves."""
     try:
-        return model.fit(**options).anova()["pvalue"].get("parallel curves", np.nan)
+        table = model.fit(**options).anova()
     except agcm.AGCMError:
-        return np.nan
+        return [np.nan, np.nan]
+    return table["pvalue"].reindex(["parallel curves", "equal curves"]).tolist()
+
+
+def studies(data, n, splits):
+    """Each with n of the subjects, in two groups at random."""
+    warnings.simplefilter("ignore", agcm.AGCMWarning)
+    rng = np.random.default_rng(n)
+    for _ in range(splits):
+        place = rng.permutation(data["subject"].nunique())[data["subject"]]
+        yield data.assign(group=np.where(place % 2, "a", "b"))[place < n]
+
+
+def model_of(study, **options):
+    visit = "visit" if "visit" in study else None
+    return agcm.AGCM.from_formula("y ~ group", study, visit=visit, **options)
+
+
+def percentages(pvalues):
+    """For each column, the percentage of rejections among the splits that had a test."""
+    pvalues = pd.DataFrame(pvalues, dtype=float)
+    return 100 * (pvalues < 0.05).astype(float).mask(pvalues.isna()).mean()
 
 
 def relabel(name, data, n, degree, splits):
-    """Each fit's percentage of rejections among the splits that had a test, and of no test."""
-    warnings.simplefilter("ignore", agcm.AGCMWarning)
-    rng, pvalues = np.random.default_rng(n), np.full((splits, len(FITS)), np.nan)
-    for split in range(splits):
-        place = rng.permutation(data["subject"].nunique())[data["subject"]]
-        study = data.assign(group=np.where(place % 2, "a", "b"))[place < n]
-        try:
-            visit = "visit" if "visit" in study else None
-            model = agcm.AGCM.from_formula("y ~ group", study, degree=degree, visit=visit)
-        except agcm.AGCMError:
-            continue
-        pvalues[split] = [pvalue(model, options) for options in FITS.values()]
-    tested = pd.DataFrame(pvalues < 0.05, columns=list(FITS)).mask(np.isnan(pvalues))
-    rates = 100 * tested.astype(float).mean()
-    row = {"data": name, "subjects": n, "degree": degree, **rates}
-    return pd.DataFrame([row | {"no test": 100 * tested["default"].isna().mean()}])
+    """Each fit's percentage of rejections, and the default's of no test."""
+    pvalues = pd.DataFrame(np.nan, range(splits), ["default", "equal", "Kenward–Roger"])
+    for split, study in enumerate(studies(data, n, splits)):
+        with suppress(agcm.AGCMError):
+            model = model_of(study, degree=degree)
+            default, other = (pvalues_of(model, options) for options in FITS.values())
+            pvalues.iloc[split] = [*default, other[0]]
+    row = {"data": name, "subjects": n, "degree": degree, **percentages(pvalues)}
+    return pd.DataFrame([row | {"no test": 100 * pvalues["default"].isna().mean()}])
 
 
 def fitting(rates):
@@ -76,41 +92,48 @@ def fitting(rates):
 
 
 def worst_cells(rates):
-    def worst(own):
-        cell = own.loc[own["default"].idxmax()]
+    def worst(cells):
+        cell = cells.loc[cells["default"].idxmax()]
+        # A search tests in its largest candidate, whatever it chooses.
+        searched = cells[cells["degree"].isin([1, 2, 3])]
+        largest = searched[searched["degree"] == searched["degree"].max()]
         return {
             "Data": cell["data"],
-            "Cells": len(own),
+            "Cells": len(cells),
             "Default": f"{cell['default']:.1f}",
             "at": f"{cell['subjects']} subjects, degree {cell['degree']}",
-            "Kenward–Roger": f"{own['Kenward–Roger'].max():.1f}",
-            "No test": f"{own['no test'].mean():.1f}",
+            "Kenward–Roger": f"{cells['Kenward–Roger'].max():.1f}",
+            "After a search": f"{largest[['default', 'equal']].max().max():.1f}",
+            "No test": f"{cells['no test'].mean():.1f}",
         }
 
-    return pd.DataFrame([worst(own) for _, own in fitting(rates).groupby("data", sort=False)])
+    return pd.DataFrame([worst(cells) for _, cells in fitting(rates).groupby("data", sort=False)])
 
 
 def headline(rates):
-    own = fitting(rates)
+    cells = fitting(rates)
+    default, other = cells["default"], cells["Kenward–Roger"]
     return (
-        f"Over {len(own)} cells, the default rejects at most {own['default'].max():.1f}%, and at "
-        f"most 7.5% in {(own['default'] <= 7.5).sum()} of them. Kenward–Roger rejects up to "
-        f"{own['Kenward–Roger'].max():.0f}%. In those cells {own['no test'].mean():.1f}% of the "
-        f"splits have no test. In {len(rates) - len(own)} other cells most have none, because the "
-        "visits do not allow that degree or the subjects are too few to test every visit."
+        f"Over {len(cells)} cells, the default rejects at most {default.max():.1f}%, and at most "
+        f"7.5% in {(default <= 7.5).sum()} of them. Kenward–Roger rejects up to "
+        f"{other.max():.0f}%. In those cells {cells['no test'].mean():.1f}% of the splits have no "
+        f"test. In {len(rates) - len(cells)} other cells most have none, because the visits do not "
+        "allow that degree or the subjects are too few to test every visit."
     )
 
 
 def draw(rates, path):
     figure, axes = plt.subplots(1, 2, figsize=(8, 4), sharey=True, layout="constrained")
-    own = fitting(rates)
+    tested = fitting(rates)
     for ax, fit in zip(axes, FITS, strict=True):
         for degree, marker in zip(DEGREES, "os^D", strict=True):
-            cell = own[own["degree"] == degree]
+            cell = tested[tested["degree"] == degree]
             rows = [list(SETS).index(name) for name in cell["data"]]
             ax.plot(cell[fit], rows, marker, alpha=0.7, markersize=5, label=str(degree))
         ax.axvline(5, color="0.35", linewidth=0.8, linestyle="--")
-        ax.set(title=fit, xlabel="false rejections, %", xlim=(0, 5 + own[list(FITS)].max().max()))
+        ax.set(
+            title=fit, xlabel="false rejections, %", xlim=(0, 5 + tested[list(FITS)].max().max())
+        )
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(range(len(SETS)), list(SETS))
     axes[0].invert_yaxis()

@@ -10,9 +10,11 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import holding
 import numpy as np
 import pandas as pd
 import relabelling
+from holding import MILD_CUBIC, PAPERS_SIGMA, TIMES
 from joblib import Parallel, delayed
 from scipy import special
 from tabulate import tabulate
@@ -42,7 +44,6 @@ OTHERS = {
     "Normal, ``as-printed``": ("normal", {"cov_type": "as-printed"}),
 }
 CRITERIA = ("aic_rmss", "aic", "bic")
-MILD_CUBIC, TIMES = [3, 2, 1, -1], [-1, -0.5, 0.5, 1]
 
 
 def errors(condition, n, p, rng):
@@ -111,8 +112,8 @@ def simulate(label, condition, options, n, reps):
 def search(n, reps):
     """How often each criterion finds the true degrees, and the worst coverage of a visit's mean."""
     warnings.simplefilter("ignore", agcm.AGCMWarning)
-    curves, lags = {"placebo": [4, 2], "drug": MILD_CUBIC}, np.arange(4)[:, None] - np.arange(4)
-    plan, rng = agcm.Scenario(curves, TIMES, 0.2 ** np.abs(lags)), np.random.default_rng(n)
+    curves = {"placebo": [4, 2], "drug": MILD_CUBIC}
+    plan, rng = agcm.Scenario(curves, TIMES, PAPERS_SIGMA), np.random.default_rng(n)
     truth = np.concatenate([np.polynomial.polynomial.polyval(TIMES, c) for c in curves.values()])
     found, covered = np.zeros(len(CRITERIA) + 1), np.zeros((len(CRITERIA) + 1, len(truth)))
     for _ in range(reps):
@@ -190,6 +191,9 @@ def main():
     headline = textwrap.fill(f"A cell has {splits:,} splits. {relabelling.headline(rates)}", 100)
     save("relabelling", f"{headline}\n\n{as_rst(relabelling.worst_cells(rates))}")
     relabelling.draw(rates, arguments.output / "validation-relabelling.png")
+
+    for name, tasks in holding.tables(splits).items():
+        save(name, as_rst(run(tasks, name, jobs)))
 
 
 if __name__ == "__main__":

@@ -168,6 +168,7 @@ def test_every_public_data_set_fits_with_the_defaults(name, formula, subject, ti
     assert "not tested" not in str(res.summary())
 
 
+@pytest.mark.slow
 def test_500_small_designs_give_sound_numbers_or_one_of_our_errors():
     outcomes = Counter()
     for seed in range(500):

@@ -69,7 +69,7 @@ def test_with_gaps_it_equals_the_dense_formula():
     [
         (44, 1, "us", "kenward-roger", "as in R"),  # s = 4 / 41.8
         (42, 1, "us", "conditional", "For R's numbers, use method='reml'"),
-        (11, 1, "us", "conditional", "omits 4 dimensions"),
+        (11, 1, "us", "conditional", "6 visits, but only 11 subjects"),
         (10, 1, "random_slope", "kenward-roger", "too few subjects"),  # s = 4 / 7.8
         (10, "saturated", "us", "kenward-roger", "as in R"),
         (7, 2, "random_slope", "robust", "only an intercept and a slope"),
@@ -159,11 +159,12 @@ def test_searches_follow_the_same_rules():
 
 
 def test_a_chosen_fit_says_that_it_ignores_the_search():
-    text = words(dental_model().select_degree().summary())
+    text = words(dental_model().select_degree(tests="chosen").summary())
     assert "Test in the largest candidate ('boys': 3, 'girls': 3)" in text
     assert "search" not in words(dental_model().fit().summary())
 
 
+@pytest.mark.slow
 def test_relabelled_chicks_differ_about_one_time_in_twenty():
     chicks, rng, pvalues = load("chickweight"), np.random.default_rng(0), []
     with quietly():

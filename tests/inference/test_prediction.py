@@ -95,6 +95,7 @@ def test_forecasts_between_visits_need_a_covariance_in_time():
 
 
 @pytest.mark.parametrize("dropout", [0, 0.3])
+@pytest.mark.slow
 def test_intervals_cover_95_percent_at_100_subjects(dropout):
     settings = {"curves": {"a": [4, 2], "b": [3, 1, 0.5]}, "times": range(5), "sigma": ar1(5, 0.7)}
     rng, covered = np.random.default_rng(1), []
@@ -111,7 +112,7 @@ def test_intervals_cover_95_percent_at_100_subjects(dropout):
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.01)
 
 
-@pytest.mark.parametrize("cov_struct", ["auto", "ar1h"])
+@pytest.mark.parametrize("cov_struct", ["us", "ar1h"])
 def test_a_long_past_gives_each_forecast_what_it_would_get_alone(cov_struct):
     data = agcm.Scenario({"a": [0, 1], "b": [0, 1]}, range(55), ar1(55)).sample(40, 0)
     res = agcm.AGCM.from_formula("y ~ group", data).fit(cov_struct=cov_struct)

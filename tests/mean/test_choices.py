@@ -174,7 +174,7 @@ def test_rounding_merges_visits_but_not_observations(jitter):
         with pytest.raises(agcm.DataError, match="duplicate rows"):
             agcm.AGCM.from_formula("y ~ group", close)
         return
-    res = agcm.AGCM.from_formula("y ~ group", close, random=0).fit()
+    res = agcm.AGCM.from_formula("y ~ group", close, random=0).fit(cov_type="robust")
     assert res.nobs == len(data) + 1
     assert len(res.forecast(close.assign(y=close.y.mask(close.visit == 4)))) == 30
     with pytest.raises(agcm.DataError, match="duplicate rows"):

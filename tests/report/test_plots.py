@@ -153,7 +153,7 @@ def test_axes_have_the_responses_own_units_and_the_visits_labels(transform):
 def test_fitted_variances_mix_the_weights_as_the_empirical_ones_do():
     data = random_study(np.random.default_rng(0), 40, 4, 2, gaps=0.1)
     data = data.assign(size=1 + 7 * (np.arange(len(data)) % 3))
-    res = agcm.AGCM.from_formula("y ~ group", data, weights="size", random=0).fit()
+    res = agcm.AGCM.from_formula("y ~ group", data, weights="size", random=0).fit(cov_type="robust")
     between, within = res.variance_components().estimate ** 2
     expected = (between + within / data["size"]).groupby(data.visit).mean()
     assert_allclose(res.plot_covariance().axes[0].lines[0].get_ydata(), expected)

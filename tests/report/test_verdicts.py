@@ -25,6 +25,7 @@ def test_unequal_covariances_are_found_until_the_advice_is_followed(dropout):
     assert "Unequal" not in words(fit(data, cov_by_group=True).summary())
 
 
+@pytest.mark.slow
 def test_a_sound_model_is_rarely_accused():
     texts = [words(fit(spread_study(1, seed, 0.2)).summary()) for seed in range(60)]
     assert sum("Unequal" in text or "Distant" in text for text in texts) <= 1
@@ -37,12 +38,13 @@ def test_the_largest_miss_is_the_largest_mean_residual():
     assert res.summary().tables[2].loc["all", "largest miss"] == f"{means.abs().max():.2f}"
 
 
+@pytest.mark.slow
 def test_a_distant_curve_is_found_where_the_f_test_has_no_power():
     plan = agcm.Scenario({"a": [0, 1], "b": [0, 1]}, range(11), ar1(11, 0.8))
     found = 0
     for seed in range(40):
         data = plan.sample(7, seed)
-        res = fit(data)
+        res = fit(data, method="two-stage")
         z = res.resid.groupby([data.group, data.time]).mean().abs().max() * np.sqrt(7)
         if "Distant curve" in words(res.summary()):
             found += 1
@@ -68,6 +70,7 @@ def bending_arms(seed, bend, n, groups=5):
     return pd.DataFrame({"subject": subject, "group": group, "time": time, "y": y})
 
 
+@pytest.mark.slow
 def test_groups_that_miss_alike_are_tested_together():
     res = fit(bending_arms(2, 0.1, 4))
     assert res.lack_of_fit().pvalue.min() > 0.01

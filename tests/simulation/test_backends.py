@@ -19,6 +19,7 @@ def power(n_jobs):
 
 
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+@pytest.mark.slow
 def test_a_backend_gives_the_serial_answer(backend):
     with joblib.parallel_config(backend):
         table = power(2)

@@ -31,6 +31,7 @@ def test_one_visit_is_the_t_tests_sample_size(ratio):
         ),
     ],
 )
+@pytest.mark.slow
 def test_simulated_studies_of_that_size_have_that_power(hypothesis, sigma, dropout, ratio):
     plan = agcm.Scenario(CURVES, TIMES, sigma, dropout)
     with quietly():

@@ -1,0 +1,125 @@
+"""Each subject's score and information, from a fit that is blind to the groups.
+
+That fit has a mean for each visit (a flexible curve at irregular times), the covariates, and the
+best by BIC of a few small covariance structures. It never sees the labels, so no choice in it can
+spoil the test. With r a subject's residuals, W their inverse covariance and Z the functions of time
+in which the groups' curves may differ,
+
+    u = Z′W r        M = Z′W Z
+
+For parallel curves, W1(1′W1)⁻¹1′W is first taken off W, so that no subject's level counts.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from agcm import limits
+from agcm.covariance.structure import Covariance
+from agcm.data.groups import one_group
+from agcm.data.panel import Panel
+from agcm.errors import AGCMError
+from agcm.estimation.estimate import CovStruct, FitSpec, penalised
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.problem import Problem
+from agcm.estimation.whitening import normalize
+from agcm.grid.reference import ReferenceGrid
+from agcm.grid.spans import span_of
+from agcm.linalg import Array
+from agcm.mean.design import Design
+from agcm.mean.x_columns import base_key, panel_bases
+from agcm.profiles.basis import Profile
+from agcm.working import DesignRows, WorkingModel
+
+FLEXIBLE_DEGREE = 5
+
+
+class BlindFit:
+    def __init__(self, design: Design, y: Array) -> None:
+        self.panel, self._common_baseline = design.panel, design.common_baseline
+        self._time_terms, covariates = _pooled_terms(design)
+        mean = [_flexible_curve(self.panel), self._functions(design.group_profiles), *covariates]
+        D = span_of(np.hstack(mean))
+        limits.check_coefficients(D.shape[1])
+        model = WorkingModel(
+            DesignRows.from_matrix(self.panel, D),
+            [f"term {j}" for j in range(D.shape[1])],
+            one_group(self.panel.n_subjects),
+            root_weights=design.root_weights,
+        )
+        estimate = _best_by_bic(Problem(model), y)
+        self.covariance: Covariance = estimate.covariance
+        self.residuals = y - D @ (estimate.to_design @ estimate.coef)
+
+    def _functions(self, profiles: Iterable[Profile]) -> Array:
+        """Of time, at each observation: the profiles' terms, and covariates that follow time."""
+        time, visit = self.panel.time, self.panel.visit
+        values = [profile.values(time, visit) for profile in dict.fromkeys(profiles)]
+        return np.hstack([np.ones((len(time), 1)), *values, *self._time_terms])
+
+    def scores(self, profiles: Iterable[Profile]) -> dict[str, Array]:
+        """[M | u] for each subject, by hypothesis. Flat curves leave parallel ones out."""
+        Z = span_of(self._functions(profiles))
+        shapes = _span_without(Z, Z.mean(axis=0))
+        if self._common_baseline:
+            Z = _span_without(Z, Z[self.panel.visit == 0].mean(axis=0))
+        found = {}
+        if Z.size:
+            found["equal curves"] = self._cross_products(Z)
+        if shapes.size:
+            both = self._cross_products(np.column_stack([np.ones(len(Z)), shapes]))
+            level = both[:, 1:, :1] * both[:, :1, 1:] / both[:, :1, :1]
+            found["parallel curves"] = both[:, 1:, 1:] - level
+        return found
+
+    def _cross_products(self, Z: Array) -> Array:
+        whitened = normalize(self.covariance, np.column_stack([Z, self.residuals]))
+        first_rows = self.panel.starts[:-1]
+        rows = [np.add.reduceat(z[:, None] * whitened, first_rows) for z in whitened.T[:-1]]
+        return np.stack(rows, axis=1)
+
+
+def _span_without(Z: Array, constant: Array) -> Array:
+    """The span of an orthonormal Z less a constant in each column, which has a dimension fewer."""
+    return np.linalg.svd(Z - constant, full_matrices=False)[0][:, :-1]
+
+
+def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
+    """The covariates' columns of D, as if there were one group: those of time alone, and others."""
+    panel, coding = design.panel, design.coding
+    if coding is None:
+        return [], []
+    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()}
+    bases = panel_bases(design.columns, values, coding.varying, panel.lengths)
+    follow_time = set(ReferenceGrid(design).columns_of_time)
+    of_time: dict[object, Array] = {}
+    others: dict[object, Array] = {}
+    for j, (column, profile) in enumerate(zip(design.columns, design.profiles, strict=True)):
+        if column.base:
+            x = np.asarray(bases[j]) if column.varying else np.asarray(bases[j])[panel.subject]
+            terms = x[:, None] * profile.values(panel.time, panel.visit)
+            (of_time if j in follow_time else others)[base_key(column.base), profile] = terms
+    return list(of_time.values()), list(others.values())
+
+
+def _flexible_curve(panel: Panel) -> Array:
+    if not panel.schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS:
+        return np.eye(panel.n_visits)[panel.visit]
+    scaled = 2 * (panel.time - panel.time.min()) / np.ptp(panel.time) - 1
+    return np.polynomial.legendre.legvander(scaled, FLEXIBLE_DEGREE)
+
+
+def _best_by_bic(problem: Problem, y: Array) -> LikelihoodEstimate:
+    panel = problem.model.panel
+    # A variance for each visit could absorb the very difference between groups that is sought.
+    names: list[CovStruct] = ["cs", "random_slope", "exp" if panel.schedule.irregular else "ar1"]
+    fits = []
+    for name in names:
+        with suppress(AGCMError):
+            fits.append(problem.maximise(y, FitSpec("reml", name, rough=True)))
+
+    def bic(fit: LikelihoodEstimate) -> float:
+        return penalised("bic", fit.llf_reml, panel.n_subjects, fit.covariance.structure.size)
+
+    return min(fits, key=bic) if fits else problem.maximise(y, FitSpec("reml", "ind"))

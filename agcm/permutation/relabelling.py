@@ -1,0 +1,75 @@
+"""The ways in which groups could have been given to subjects, or to whole clusters.
+
+A *unit* is what gets a label. Labels move only among the units of one *block*.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from agcm.linalg import Array
+
+
+class Relabelling:
+    """Of whole clusters if each is in one group, and otherwise of the subjects within clusters.
+
+    Attributes
+    ----------
+    unit
+        Each subject's unit.
+    labels, block
+        Each unit's group and block, numbered from zero. The units run block by block.
+    """
+
+    def __init__(self, groups: Array, clusters: Array | None) -> None:
+        groups = np.unique(groups, return_inverse=True)[1]
+        self.unit, self.labels, self.block = np.arange(len(groups)), groups, 0 * groups
+        if clusters is not None:
+            _, first, clusters = np.unique(clusters, return_index=True, return_inverse=True)
+            if (groups[first][clusters] == groups).all():
+                self.unit, self.labels, self.block = clusters, groups[first], 0 * first
+            else:
+                order = np.argsort(clusters, kind="stable")
+                self.unit, self.labels, self.block = order.argsort(), groups[order], clusters[order]
+        self._by_block = np.split(self.labels, np.bincount(self.block).cumsum()[:-1])
+
+    def count(self, most: int) -> int | None:
+        """How many relabellings there are, or None if there are more than ``most``."""
+        total = 1
+        for labels in self._by_block:
+            left = len(labels)
+            for size in np.bincount(labels).tolist():
+                total *= math.comb(left, size)
+                left -= size
+                if total > most:
+                    return None
+        return total
+
+    def every(self, total: int, step: int) -> Iterator[Array]:
+        """All ``total`` of them, as rows of labels, ``step`` rows at a time."""
+        choices = [_arrangements(np.bincount(labels)) for labels in self._by_block]
+        for start in range(0, total, step):
+            number, blocks = np.arange(start, min(start + step, total)), []
+            for arrangements in choices:
+                number, chosen = np.divmod(number, len(arrangements))
+                blocks.append(arrangements[chosen])
+            yield np.hstack(blocks)
+
+    def random(self, reps: int, step: int, rng: np.random.Generator) -> Iterator[Array]:
+        for start in range(0, reps, step):
+            blocks = [np.tile(labels, (min(step, reps - start), 1)) for labels in self._by_block]
+            yield np.hstack([rng.permuted(block, axis=1, out=block) for block in blocks])
+
+
+def _arrangements(sizes: Array) -> Array:
+    """Every distinct order of ``sizes[g]`` labels g, as rows."""
+    rows = np.zeros((1, 0), np.int16)
+    for label, size in enumerate(sizes.tolist()):
+        width = rows.shape[1] + size
+        places = np.array(list(combinations(range(width), rows.shape[1])), int)
+        grown = np.full((len(rows), len(places), width), label, rows.dtype)
+        grown[:, np.arange(len(places))[:, None], places] = rows[:, None]
+        rows = grown.reshape(len(rows) * len(places), width)
+    return rows

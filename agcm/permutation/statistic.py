@@ -1,0 +1,179 @@
+"""Permutation tests of equal and of parallel curves.
+
+With each subject's score u and information M from ``blind_fit``, the statistic is
+
+    T = Σ_g (Σ_(i in g) u_i)′ (Σ_(i in g) M_i)⁺ (Σ_(i in g) u_i)
+
+A relabelling changes only the sums, so thousands cost one matrix product. After a search for
+degrees there is a T for each candidate, and the statistic is the smallest of their p-values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from agcm import limits
+from agcm.arguments import check_count, check_flag
+from agcm.checks.misses import Misses, unequal_spread
+from agcm.errors import ModelError, warn
+from agcm.fitting.fit import Fit
+from agcm.inference.anova import index_name
+from agcm.inference.multiplicity import holm
+from agcm.linalg import Array, add_by, sweep
+from agcm.mean.design import Design
+from agcm.permutation.blind_fit import BlindFit
+from agcm.permutation.relabelling import Relabelling
+from agcm.profiles.basis import Profile
+from agcm.wording import text_of
+
+PERMUTATION_COLUMNS = ["statistic", "pvalue", "relabellings"]
+# Statistics that differ by less than this, relatively, are equal but for rounding.
+TIE = 1e-9
+# From this ratio of group sizes on, unequal spreads change the share of rejections markedly.
+UNEQUAL_SIZES = 1.5
+# A row of PERMUTATION_COLUMNS, and the smallest p-value that any labels could have given.
+Outcome = tuple[float, float, int, float]
+
+
+def check_request(design: Design, reps: int, pairs: bool) -> None:
+    n_groups = len(design.groups)
+    if n_groups < 2:
+        raise ModelError(
+            "A permutation test relabels the groups, and this model has no groups to compare.",
+            "Put a column that is constant within each subject in the formula, as in 'y ~ arm'.",
+        )
+    comparisons = 1 + (n_groups * (n_groups - 1) // 2 if check_flag("pairs", pairs) else 0)
+    check_count("reps", reps, most=limits.REPLICATES // comparisons)
+
+
+def warn_of_unequal_spread(fit: Fit) -> None:
+    """The test is of no difference at all. With equal sizes, one in spread hardly counts."""
+    sizes = fit.design.groups.sizes
+    if sizes.max() < UNEQUAL_SIZES * sizes.min():
+        return
+    if fit.covariance.structure.separates_groups or unequal_spread(fit, Misses(fit)):
+        warn(
+            "The groups differ in size and in spread. A permutation test can then reject although "
+            "their mean curves are equal.",
+            "Compare it with anova() of fit(cov_by_group=True), or transform the response.",
+        )
+
+
+class PermutationTest:
+    """``searched`` has the profiles that a search tried, if there was one."""
+
+    def __init__(self, design: Design, y: Array, searched: Sequence[Profile] = ()) -> None:
+        self.design, self._has_search = design, bool(searched)
+        blind = BlindFit(design, y)
+        candidates = [[profile] for profile in searched] or [list(design.group_profiles)]
+        self._scores: dict[str, list[Array]] = {}
+        for profiles in candidates:
+            for hypothesis, scores in blind.scores(profiles).items():
+                self._scores.setdefault(hypothesis, []).append(scores)
+
+    @classmethod
+    def of(cls, fit: Fit) -> PermutationTest:
+        """After a search, from the largest candidate, which the labels did not choose."""
+        if fit.search:
+            return cls(fit.search.design, fit.estimate.y, fit.search.profiles)
+        return cls(fit.design, fit.estimate.y)
+
+    def table(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
+        groups = self.design.groups
+        overall = self._compare(np.arange(len(groups)), reps, seed)
+        _check_resolution(max(outcome[-1] for outcome in overall.values()))
+        rows = {hypothesis: outcome[:-1] for hypothesis, outcome in overall.items()}
+        by_pair = {
+            f"{text_of(groups.keys[b])} - {text_of(groups.keys[a])}": self._compare(
+                np.array([a, b]), reps, seed
+            )
+            for a, b in (combinations(range(len(groups)), 2) if pairs else ())
+        }
+        for hypothesis in overall if pairs else ():
+            adjusted = holm(np.array([found[hypothesis][1] for found in by_pair.values()]))
+            for (pair, found), pvalue in zip(by_pair.items(), adjusted, strict=True):
+                statistic, _, relabellings, _ = found[hypothesis]
+                rows[f"{hypothesis}: {pair}"] = (statistic, pvalue, relabellings)
+        index = pd.Index(list(rows), name=index_name(self.design, None))
+        return pd.DataFrame(list(rows.values()), index, PERMUTATION_COLUMNS)
+
+    def _compare(self, groups: Array, reps: int, seed: int) -> dict[str, Outcome]:
+        """Each hypothesis about some of the groups, whose subjects alone are relabelled."""
+        codes, clusters = self.design.groups.codes, self.design.clusters
+        subjects = np.flatnonzero(np.isin(codes, groups))
+        relabelling = Relabelling(codes[subjects], clusters.codes[subjects] if clusters else None)
+        scores = [
+            _by_unit(candidate[subjects], relabelling)
+            for candidates in self._scores.values()
+            for candidate in candidates
+        ]
+        total = relabelling.count(reps)
+        step = max(1, limits.CHUNK_CELLS // 4 // max(len(subjects), *(s[0].size for s in scores)))
+        observed = relabelling.labels[None]
+        if total:
+            chunks = relabelling.every(total, step)
+        else:
+            chunks = relabelling.random(reps, step, np.random.default_rng(seed))
+        T = np.hstack([_statistics(scores, observed), *(_statistics(scores, c) for c in chunks)])
+        # The observed labels are among all relabellings, and are added to random ones.
+        reference = slice(1 if total else 0, None)
+        ends = np.cumsum([len(candidates) for candidates in self._scores.values()])
+        found = {}
+        for hypothesis, candidates in zip(self._scores, np.split(T, ends[:-1]), strict=True):
+            smallest = np.min([_share_as_large(t, t[reference]) for t in candidates], axis=0)
+            pvalues = _share_as_large(-smallest, -smallest[reference])
+            statistic = smallest[0] if self._has_search else candidates[0, 0]
+            found[hypothesis] = (
+                statistic,
+                pvalues[0],
+                total or reps,
+                pvalues.min() if total else 0,
+            )
+        return found
+
+
+def _by_unit(scores: Array, relabelling: Relabelling) -> Array:
+    """[M | u] of each unit, less its block's mean curve, which no relabelling can tell about."""
+    units = np.zeros((len(relabelling.labels), *scores.shape[1:]))
+    add_by(units, relabelling.unit, scores)
+    blocks = np.zeros((relabelling.block.max() + 1, *scores.shape[1:]))
+    add_by(blocks, relabelling.block, units)
+    curves = np.linalg.pinv(blocks[..., :-1], 1e-10, hermitian=True) @ blocks[..., -1:]
+    units[..., -1:] -= units[..., :-1] @ curves[relabelling.block]
+    return units
+
+
+def _statistics(scores: list[Array], labels: Array) -> Array:
+    """T for each of the ``scores``, and each row of ``labels``."""
+    T = np.zeros((len(scores), len(labels)))
+    for group in range(labels[0].max() + 1):
+        members = (labels == group).T.astype(float)
+        for i, units in enumerate(scores):
+            negligible = 1e-10 * units.sum(axis=0).diagonal().max()
+            information, score = sweep(np.tensordot(units, members, (0, 0)), negligible)
+            T[i] += (score**2 / np.where(information > 0, information, np.inf)).sum(axis=0)
+    return T
+
+
+def _share_as_large(values: Array, reference: Array) -> Array:
+    below = np.searchsorted(np.sort(reference), values - TIE * np.abs(reference).max())
+    return (len(reference) - below) / len(reference)
+
+
+def _check_resolution(smallest_pvalue: float) -> None:
+    if smallest_pvalue == 1:
+        raise ModelError(
+            "There is nothing to relabel: every relabelling gives the same statistic.",
+            "A permutation test needs several subjects in a group, or several clusters where each "
+            "cluster is in one group.",
+        )
+    if smallest_pvalue > 0.05:
+        warn(
+            f"There are so few relabellings that no p-value can be below {smallest_pvalue:.2g}, "
+            "however much the groups differ.",
+            topic="few relabellings",
+        )

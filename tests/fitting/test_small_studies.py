@@ -1,0 +1,112 @@
+"""The default for few subjects with complete data, and random effects that omit a term."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import agcm
+from agcm import AGCMWarning
+from agcm.errors import held_warnings
+from tests.helpers import load
+
+RATS = load("bodyweight")
+VISITS = np.arange(8.0)
+
+
+def rats(data=RATS, **options):
+    return agcm.AGCM.from_formula("weight ~ C(Diet)", data, subject="Rat", time="Time", **options)
+
+
+def lines(n, seed=0):
+    plan = agcm.Scenario({"a": [1, 1], "b": [1, 1]}, VISITS, 4 + np.eye(8))
+    return plan.sample(n, seed)
+
+
+def cautions(model, **options):
+    with held_warnings() as given:
+        model.fit(**options)
+    return " ".join(map(str, given))
+
+
+def test_complete_rats_fall_back_as_they_do_without_one_row():
+    for data in (RATS, RATS.iloc[1:]):
+        with pytest.warns(AGCMWarning, match="random_slope.*11 visits, but only 16 subjects"):
+            res = rats(data).fit()
+        assert_allclose(res.params, rats(data, random=1).fit().params, rtol=1e-6)
+    with pytest.warns(AGCMWarning, match="random_slope"):
+        assert rats(degree=2).fit().cov_type == "robust"
+
+
+def test_the_papers_answers_stay_those_of_two_stage():
+    with held_warnings():
+        default, papers = rats().fit(), rats().fit("two-stage")
+        assert rats().fit(cov_struct="us").method == "two-stage"
+        assert rats().aic_table([1]).iloc[0]["aic_rmss"] == pytest.approx(papers.aic_rmss)
+    question = [[1, -1, 0]], [[0, 1]]
+    assert_frame_equal(default.mv_test(*question).table, papers.mv_test(*question).table)
+
+
+def test_a_screen_falls_back_as_its_single_fits_do():
+    with held_warnings():
+        many = agcm.fit_many("y ~ C(Diet)", RATS, ["weight"], subject="Rat", time="Time")
+        assert_allclose(many.bse.iloc[0], rats().fit().bse)
+
+
+@pytest.mark.parametrize(
+    ("n", "method", "warned"),
+    [(6, "reml", True), (7, "two-stage", True), (12, "two-stage", True), (13, "two-stage", False)],
+)
+def test_the_limits_are_a_half_and_a_quarter(n, method, warned):
+    """s = 6 / (2n − 2)."""
+    model = agcm.AGCM.from_formula("y ~ group", lines(n))
+    with held_warnings() as given:
+        assert model.fit().method == method
+    assert any("cov_struct='random_slope'" in str(caution) for caution in given) == warned
+    assert method == "reml" or not cautions(model, method="two-stage")
+
+
+@pytest.mark.slow
+def test_a_default_fit_warns_of_the_distant_curve_that_its_summary_reports():
+    found, lags = 0, np.abs(np.arange(11)[:, None] - np.arange(11))
+    plan = agcm.Scenario({"a": [0, 1], "b": [0, 1]}, range(11), 0.8**lags)
+    for seed in range(60):
+        model = agcm.AGCM.from_formula("y ~ group", plan.sample(10, seed))
+        with held_warnings():
+            reported = "Distant curve" in model.fit().summary().as_text()
+        assert ("Distant curve" in cautions(model)) == reported
+        found += reported
+    assert found
+
+
+@pytest.mark.parametrize(
+    ("random", "degree", "term"), [(0, 1, "slope"), (2, 3, "cubic term"), ("0 + Time", 1, "level")]
+)
+def test_random_effects_that_omit_a_term_are_warned_of(random, degree, term):
+    model = agcm.AGCM.from_formula(
+        "weight ~ C(Diet)", load("chickweight"), subject="Chick", time="Time", degree=degree,
+        random=random,
+    )  # fmt: skip
+    assert f"differ in the {term}" in cautions(model)
+    assert "cov_type='robust'" in cautions(model)
+    assert "differ in the" not in cautions(model, cov_type="robust")
+
+
+def test_random_effects_that_suffice_are_seldom_warned_of():
+    models = (agcm.AGCM.from_formula("y ~ group", lines(12, s), random=0) for s in range(60))
+    assert sum("differ in the" in cautions(model) for model in models) <= 2
+
+
+@pytest.mark.parametrize("unit", ["cluster", "subject"])
+def test_slopes_are_laid_at_the_level_where_they_differ(unit):
+    data = lines(60).assign(cluster=lambda data: data.subject.factorize()[0] // 5)
+    codes = data[unit].factorize()[0]
+    data["y"] += np.random.default_rng(1).normal(size=120)[codes] * data.time
+
+    def warned(random, cluster_random):
+        options = {"random": random, "cluster": "cluster", "cluster_random": cluster_random}
+        text = cautions(agcm.AGCM.from_formula("y ~ group", data, **options))
+        return [name for name in ("cluster", "subject") if f"The {name}s differ" in text]
+
+    assert warned(1, 0) == (["cluster"] if unit == "cluster" else [])
+    assert warned(0, 1) == (["subject"] if unit == "subject" else [])
