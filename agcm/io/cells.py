@@ -26,6 +26,8 @@ _WHOLE, _POINT, _COMMA, _UNSURE_POINT, _UNSURE_COMMA = _KINDS[6:]
 _IMPLIED_POINT = "implied ."
 # Zeros in front, or more than the 15 digits that a double is sure to hold.
 _ID_LIKE = re.compile(r"[-+−]?[0０]\d|[-+−]?(\d[ ']?){16,}$")
+# Plate 10, well E1. Programs write an exponent with a sign, or after a decimal point.
+_WELL = re.compile(r"\d+[eE]\d+")
 
 Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
 
@@ -35,17 +37,27 @@ def to_frame(
 ) -> pd.DataFrame:
     kinds, id_like = _classify(table.values)
     file_mark = decimal or _file_mark(kinds[table.codes], delimiter)
+    # The separators that a column need not explain by itself. Semicolons suggest decimal commas,
+    # so beside them the points of another column may well be those of IDs such as 1.1.
+    trusted = ".," if decimal else "," if file_mark == "," else "" if delimiter == ";" else "."
     columns = {}
     for name, codes in zip(table.names, table.codes.T, strict=True):
         positions, distinct = pd.factorize(codes)
         values, kind = table.values[distinct], kinds[distinct]
         misfits = values[kind == (_COMMA if decimal == "." else _POINT)] if decimal else []
-        typed = _typed(name, values, kind, id_like[distinct].any(), file_mark, order)
+        typed = _typed(name, values, kind, id_like[distinct].any(), file_mark, trusted, order)
         if len(misfits) and typed.dtype.kind in "iuf":
             warn(
                 f"Column {show(name)} has numbers such as {show(misfits[0])} that do not fit "
                 f"decimal={decimal!r}, and those are read with the other mark.",
                 "Check that decimal= is right for this file.",
+            )
+        lost = table.values[distinct[(kind == _MISSING) & pd.isna(typed)]]
+        if typed.dtype.kind != "M" and (nones := [text for text in lost if text.lower() == "none"]):
+            warn(
+                f"Column {show(name)} has {show(nones[0])}, which is read as a missing value, "
+                "although it could mean zero.",
+                "Write 0 for zero, or NA for a missing value.",
             )
         columns[name] = typed.take(positions)
     return pd.DataFrame(columns)
@@ -90,7 +102,13 @@ def _file_mark(kinds: Array, delimiter: str | None) -> str | None:
 
 
 def _typed(
-    name: str, values: Array, kinds: Array, id_like: bool, file_mark: str | None, order: DateOrder
+    name: str,
+    values: Array,
+    kinds: Array,
+    id_like: bool,
+    file_mark: str | None,
+    trusted: str,
+    order: DateOrder,
 ) -> Column:
     """A column's distinct values, in their type. ``file_mark`` is the usual decimal mark."""
     counts = np.bincount(kinds, minlength=len(_KINDS)).tolist()
@@ -107,7 +125,7 @@ def _typed(
     # about this column shows that word alone.
     mostly_numbers = sum(counts[_DATE:]) > present / 2
     if mostly_numbers:
-        _rewrite_numerals(name, values, kinds, counts, file_mark)
+        _rewrite_numerals(name, values, kinds, counts, file_mark, trusted)
     if sum(counts[_NUMBER:]) == present and not id_like:
         numbers = pd.to_numeric(np.where(missing, np.nan, values))
         if not _merges(numbers[~missing], values[~missing], kinds[~missing]):
@@ -118,7 +136,7 @@ def _typed(
 
 
 def _rewrite_numerals(
-    name: str, values: Array, kinds: Array, counts: list[int], file_mark: str | None
+    name: str, values: Array, kinds: Array, counts: list[int], file_mark: str | None, trusted: str
 ) -> None:
     """Give a column's numerals a decimal point and no thousands separator, in place."""
     marks = {_WHOLE: ".", _POINT: ".", _COMMA: ","}
@@ -127,15 +145,25 @@ def _rewrite_numerals(
             possible = [file_mark] if file_mark in (".", ",") else _proven_marks(kinds)
             if not possible and file_mark == _IMPLIED_POINT and separator == ".":
                 possible = ["."]
+            text = values[kinds == kind][0]
+            doubt = (
+                f"Column {show(name)} has {show(text)}, which is ambiguous: {show(separator)} "
+                "could be a decimal mark or a thousands separator."
+            )
             if len(possible) != 1:
                 raise DataError(
-                    f"Column {show(name)} has {show(values[kinds == kind][0])}, which is "
-                    f"ambiguous: {show(separator)} could be a decimal mark or a thousands "
-                    "separator.",
+                    doubt,
                     "Save the file without thousands separators, or read it with "
                     "agcm.read_table(path, decimal='.') or decimal=','.",
                 )
-            marks[kind] = possible[0]
+            mark = marks[kind] = possible[0]
+            proofs = values[kinds == (_POINT if mark == "." else _COMMA)]
+            if separator not in trusted and not any(separator in proof for proof in proofs):
+                warn(
+                    f"{doubt} It is read as {plain_numerals([text], mark)[0]}.",
+                    f"If that is right, confirm it with decimal={mark!r}. If not, correct such "
+                    "cells, or give the other mark if the whole column uses it.",
+                )
     for kind, mark in marks.items():
         if counts[kind]:
             chosen = kinds == kind
@@ -143,9 +171,11 @@ def _rewrite_numerals(
 
 
 def _merges(numbers: Array, values: Array, kinds: Array) -> bool:
-    """Whether two values became one number, as the IDs 1.1 and 1.10 do, or two very long ones."""
+    """Whether two values became one number, as do the IDs 1.1 and 1.10, or 1E2 and 10E1."""
     if numbers.dtype.kind != "f" or len(pd.unique(numbers)) == len(numbers):
         return False
+    if all(_WELL.fullmatch(str(value)) for value in values):
+        return True
     is_long_integer = (np.abs(numbers) >= 2**53) & (kinds == _NUMBER)
     at_risk = is_long_integer | ((numbers != np.floor(numbers)) & (kinds != _NUMBER))
     return len(pd.unique(numbers[at_risk])) < len(set(values[at_risk]))

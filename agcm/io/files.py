@@ -31,7 +31,7 @@ def read_table(
     """Read a CSV, TSV, xlsx, SAS, Stata, SPSS or Parquet file, as it is or in a gzip or zip.
 
     The format, delimiter, encoding, decimal mark and header row are found from the contents. What
-    the contents leave ambiguous is an error, never a guess.
+    the contents leave ambiguous is an error, or a warning that says how it was read.
 
     Parameters
     ----------

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from agcm.data.text import MISSING
+from agcm.data.text import MISSING, parse_number
 from agcm.errors import DataError, warn
 from agcm.io.cell_grid import Grid
 from agcm.io.numerals import is_numeral
@@ -71,10 +71,11 @@ def _find_header(grid: Grid, prose_lines: Collection[int]) -> int:
             "Add a row of column names above it.",
         )
     if _is_in_doubt(grid, first, header, prose_lines):
+        lost = f" That leaves out {count(header, 'row')} above it, which could be data too."
         warn(
             f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, although "
-            "it could be a row of data.",
-            "Start the file with a row that names every column, and with no other heading.",
+            f"it could be a row of data.{lost if header else ''}",
+            "Keep one table in the file, and start it with a row that names every column in words.",
         )
     return header
 
@@ -103,16 +104,38 @@ def _refuse_second_header(grid: Grid, header: int, usual_width: int) -> None:
 
 
 def _is_in_doubt(grid: Grid, first: int, header: int, prose_lines: Collection[int]) -> bool:
-    """Whether the header could be a row of data. ``first`` is the first wide row."""
+    """Whether the header, or the rows above it, could be data. ``first`` is the first wide row."""
     cells = grid.cells(header)
     titles = [row for row in range(header) if not _is_remark(grid, row, header, prose_lines)]
+    # A title may give a year and a count. More numbers than that could be another table.
+    if sum(_is_value(cell) for row in titles for cell in grid.cells(row)) > 2:
+        return True
     if any(map(_is_value, cells)):
-        return any(row >= first for row in titles) or (
-            header > 0 and len(_steps_up_or_down(cells)) > 1
-        )
+        is_unordered = header > 0 and len(_steps_up_or_down(cells)) > 1
+        return is_unordered or any(row >= first for row in titles) or _blends_in(grid, header)
     if _words_above_numbers(grid, header) > 0:
         return any(_width(grid, row) >= grid.counts[header + 1] for row in titles if row >= first)
     return _similar_cells_below(grid, header) > 1 or any(grid.counts[row] > 1 for row in titles)
+
+
+def _blends_in(grid: Grid, row: int) -> bool:
+    """Whether a row's numbers are of the size of those below, and its words of their style."""
+
+    def style(text: str) -> tuple[bool, ...]:
+        return text.islower(), text.isupper(), is_numeral(text), bool(re.search(r"\d", text))
+
+    cells = {j: cell for j, cell in grid.row(row).items() if not _is_missing(cell)}
+    for column in grid.values[grid.block(row, row + 1 + _NEAR_ROWS, list(cells))].T:
+        texts = [str(cell) for cell in column if not _is_missing(cell)]
+        top, *below = (parse_number(text.replace(",", ".")) for text in texts)
+        numbers = [number for number in below if number is not None and np.isfinite(number)]
+        if top is not None and len(set(numbers)) > 1:
+            mean = np.mean(numbers)  # a few rows can agree closely by chance, so allow a quarter
+            if abs(top - mean) > max(4 * np.std(numbers, ddof=1), abs(mean) / 4):
+                return False
+        elif texts[1:] and style(texts[0]) not in map(style, texts[1:]):
+            return False
+    return True
 
 
 def _first_wide_row(grid: Grid, widths: Array, usual_width: int) -> int:

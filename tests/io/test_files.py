@@ -356,3 +356,56 @@ def test_new_measurements_on_short_lines_are_no_sign_of_a_shift(read):
 @pytest.mark.parametrize("ids", [["1.1", "1.10"], ["9007199254740993", "9007199254740992"]])
 def test_ids_that_would_be_one_number_stay_text(read, ids):
     assert read(f"id,y\n{ids[0]},1\n{ids[1]},2\n,3\n")["id"].tolist()[:2] == ids
+
+
+@pytest.mark.parametrize(
+    ("text", "cell", "number", "mark"),
+    [
+        ("id;y\n1.1;1,512\n1.2;1,234\n2.1;2,250\n", "1,512", "1512", "."),
+        ("id\ty\n1.1\t1,512\n1.2\t1,234\n", "1,512", "1512", "."),
+        ("id;y\n1.1;1.512\n1.2;1.234\n", "1.512", "1.512", "."),
+        ('teeth,y\n"1,2",1.512\n"1,3",1.234\n', "1.512", "1512", ","),
+        ("id;y\nA;1,512\nB;1.234\nC;2,25\nD;0,987\n", "1.234", "1234", ","),
+        ('id,y\nA,1.512\nB,"1,234"\nC,2.25\n', "1,234", "1234", "."),
+    ],
+)
+def test_a_separator_that_its_column_does_not_explain_warns(read, text, cell, number, mark):
+    message = f"'y' has '{cell}', .*ambiguous.* read as {number}\\. .*decimal='{mark}'"
+    with pytest.warns(agcm.AGCMWarning, match=message):
+        table = read(text)
+    assert float(number) in table["y"].tolist()
+    pd.testing.assert_frame_equal(read(text, decimal=mark), table)
+
+
+@pytest.mark.parametrize(
+    "text", ["x;y\n1,5;1,512\n2;2,250\n", "x,y\n1.5,1.512\n2,2.250\n", "x;y\n1;1.512\n2;2.25\n"]
+)
+def test_three_decimals_with_the_expected_mark_are_quiet(read, text):
+    assert read(text)["y"].tolist() == [1.512, 2.25]
+
+
+@pytest.mark.parametrize("word", ["None", "none"])
+def test_none_among_numbers_warns(read, word):
+    with pytest.warns(agcm.AGCMWarning, match=f"'dose' has '{word}'.* missing.* Write 0"):
+        table = read(f"dose,y\n{word},1\n10,2\n20,3\n")
+    assert table["dose"].isna().tolist() == [True, False, False]
+
+
+def test_none_among_labels_or_dates_is_quiet(read):
+    table = read("dose,t\nNone,2024-01-15\nlow,None\n")
+    assert table["dose"].tolist() == ["None", "low"]
+    assert table["t"].isna().tolist() == [False, True]
+
+
+def test_wells_that_would_be_one_number_stay_apart(read):
+    data = load("dental")
+    wells = ["1E1", "1E2", "2E1", "10E1", *(f"{plate}E3" for plate in range(1, 24))]
+    data["subject"] = data["subject"].map(dict(zip(data["subject"].unique(), wells, strict=True)))
+    table = read(csv(data))
+    pd.testing.assert_frame_equal(table, data)
+    assert dental_model(table).fit().llf == pytest.approx(dental_model().fit().llf)
+
+
+@pytest.mark.parametrize("cells", [["1E3", "1E4"], ["1E3", "1000"], ["1E+03", "10E2"]])
+def test_powers_of_ten_are_numbers(read, cells):
+    assert read("id,y\na,{}\nb,{}\n".format(*cells))["y"].tolist() == list(map(float, cells))

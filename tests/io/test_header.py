@@ -92,3 +92,39 @@ def test_two_possible_headers_are_an_error_whose_advice_works(read, text, correc
     with pytest.raises(agcm.DataError, match=r"could be on line 1 .* or on line 2 .* delete"):
         read(text)
     pd.testing.assert_frame_equal(read(corrected), pd.read_csv(io.StringIO(corrected)))
+
+
+@pytest.mark.parametrize("names", ["ID,Time,Y", "ID,Time,Y,Z", "ID,Time,Y,Z,W"])
+def test_a_table_above_the_table_is_counted(read, names):
+    upper = "id,t,y\n" + "".join(f"{name},{t},2.5\n" for name in "abcd" for t in (1, 2))
+    lower = "".join(f"e{f',{t}' * names.count(',')}\n" for t in range(12))
+    with pytest.warns(agcm.AGCMWarning, match="Line 11 .* leaves out 9 rows .* one table"):
+        read(f"{upper}\n{names}\n{lower}")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("id,weight,,,\nA,1,2,3,4\nB,2,3,4,5\nC,3,4,5,6\n", 2),
+        ("A,1,2\nB,2,3\nC,4,5\n", 1),
+        ("A,1,2\nB,2,3\n", 1),
+        ("A,11,12\nB,12.5,13\nC,13,14\n", 1),
+        ("Ann;21,5;NA;25\nRobert;22;23;24,5\nCy;24;25;26\n", 1),
+    ],
+)
+def test_a_subject_taken_for_the_header_warns(read, text, line):
+    with pytest.warns(agcm.AGCMWarning, match=f"Line {line} .* could be a row of data"):
+        read(text)
+
+
+@pytest.mark.parametrize("title", ["", "Weights\n", "N,27\nYear,2024\n\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Name,8,10,12\nAnn,21,20,22\nBob,22,23,25\n",
+        "rat,1,2,3\nA,2,3,4\nB,3,4,5\n",
+        "ID,1,2,3\nP1,2,3,4\nP2,3,4,5\n",
+    ],
+)
+def test_times_as_names_are_quiet(read, title, text):
+    pd.testing.assert_frame_equal(read(title + text), pd.read_csv(io.StringIO(text)))
