@@ -15,6 +15,7 @@ from agcm.imputed import ImputedResults
 from agcm.io.files import read_table
 from agcm.many import ManyResults, fit_many
 from agcm.model import AGCM
+from agcm.nonlinear.user_curve import Curve
 from agcm.results import AGCMResults, compare
 from agcm.simulation.scenario import Scenario
 
@@ -26,6 +27,7 @@ __all__ = [
     "AGCMResults",
     "AGCMWarning",
     "ConvergenceError",
+    "Curve",
     "DataError",
     "ImputedResults",
     "ManyResults",

@@ -55,7 +55,8 @@ class Questions(Versioned):
         Parameters
         ----------
         what : {"mean", "slope", "change", "average", "auc"}
-            A saturated curve has no slope, and its area is by trapezoids.
+            A saturated curve has no slope, and its area is by trapezoids. For a nonlinear curve,
+            a parameter's name gives that parameter, in a table without ``time``.
         at : time or list of times, optional
             By default the visits; for "change" and "auc", the first and the last. A change is from
             the first time to each later one. Times that came from labels may be given as those.

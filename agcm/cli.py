@@ -35,9 +35,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--subject", metavar="COL", help="the column of subjects (default: subject)")
     add("--time", metavar="COL", help="the column of times (default: time)")
     add("--degree", help="2, saturated, or by group: girls=1,boys=3 (default: 1)")
+    add("--curve", help="a nonlinear one instead: logistic, or by group: F=logistic,P=gompertz")
     add("--method", metavar="M", default="auto", help=", ".join(get_args(Method)))
     add("--cov-struct", metavar="S", default="auto", help=", ".join(get_args(CovStruct)))
-    add("--aic-table", action="store_true", help="rank degrees 1 to 3 instead")
+    add("--aic-table", action="store_true", help="rank degrees 1 to 3, or three curves, instead")
     add(
         "--table",
         action="store_true",
@@ -59,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _degree(text: str) -> Any:
+def _by_group(flag: str, text: str) -> Any:
     def one(value: str) -> int | str:
         return int(value) if value.strip().isdecimal() else value.strip()
 
@@ -69,15 +70,16 @@ def _degree(text: str) -> Any:
     degrees = {group.strip(): one(value) for group, _, value in pairs}
     if "" in degrees or len(degrees) < len(pairs):
         raise ModelError(
-            f"Cannot read --degree {show(text)}.", "Name each group once, as in girls=1,boys=3."
+            f"Cannot read --{flag} {show(text)}.", "Name each group once, as in girls=1,boys=3."
         )
     return degrees
 
 
 def _run(arguments: argparse.Namespace) -> str:
     options = {"subject": arguments.subject, "time": arguments.time}
-    if arguments.degree is not None:
-        options["degree"] = _degree(arguments.degree)
+    for flag in ("degree", "curve"):
+        if (text := getattr(arguments, flag)) is not None:
+            options[flag] = _by_group(flag, text)
     given = {name: value for name, value in options.items() if value is not None}
     reading = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
     model = AGCM.from_formula(arguments.formula, read_table(arguments.file, **reading), **given)

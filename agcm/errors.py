@@ -60,6 +60,10 @@ class UnsupportedError(ModelError):
     """The data cannot support a covariance structure, though they may support a simpler one."""
 
 
+class UndeterminedError(ConvergenceError):
+    """A nonlinear curve did not converge, and one of its parameters is to blame."""
+
+
 class KeywordError(ModelError, TypeError):
     """A misspelt keyword argument, which Python itself would report as a TypeError."""
 

@@ -12,17 +12,19 @@ import pandas as pd
 from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
 from agcm.errors import ModelError
-from agcm.estimation.estimate import CovStruct, CovType, Method
+from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.fitting.fit import fit_model
 from agcm.linalg import Array
-from agcm.mean.design import Block, Design
+from agcm.mean.design import Block, Design, require_linear
+from agcm.nonlinear.user_curve import Curve
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults, checked_results
 from agcm.selection import ranking
+from agcm.selection.curve_ranking import CurveRanking, curve_design, curve_table, select_curve
 from agcm.specify.estimators import Estimators
 from agcm.specify.matrices import design_from_matrices
-from agcm.specify.options import OPTIONS, Options, read_spec
+from agcm.specify.options import OPTIONS, Curves, Options, read_spec
 from agcm.specify.source import Source, read_long, read_wide
 from agcm.wording import text_of
 
@@ -43,9 +45,10 @@ class _DefaultNumber(_Default, int):
     pass
 
 
-_SUBJECT, _TIME, _DROP = map(_DefaultText, ("subject", "time", "drop"))
+_SUBJECT, _TIME, _DROP, _AIC_RMSS = map(_DefaultText, ("subject", "time", "drop", "aic_rmss"))
 _ZERO, _ONE = map(_DefaultNumber, (0, 1))
 
+CandidateCurves = Sequence[str | Curve] | Mapping[Any, Sequence[str | Curve]] | None
 Effects = int | str | Sequence[int | str]
 
 
@@ -102,6 +105,8 @@ class AGCM(Versioned):
         variance: str | None = None,
         weights: Any = None,
         common_baseline: bool = False,
+        curve: Curves | None = None,
+        acts_on: Mapping[str, str | Sequence[str]] | None = None,
     ) -> AGCM:
         """Build a model from long data, with a row for each subject and visit.
 
@@ -144,11 +149,19 @@ class AGCM(Versioned):
         cluster_random : int, str or list
             Those effects, in the forms of ``random``.
         variance : str, optional
-            A patsy right side for the logarithm of the residual's standard deviation.
+            A patsy right side for the logarithm of the residual's standard deviation. "fitted"
+            makes that deviation a power of the fitted value.
         weights : column, optional
             Positive numbers, by which each row's residual variance is divided.
         common_baseline : bool
             All groups share their mean at the first time, as in a randomised trial.
+        curve : str, Curve or dict, optional
+            A nonlinear curve in place of ``degree``: "logistic", "gompertz", "richards",
+            "bertalanffy", "logistic4", "gompertz4", "exponential", or a `Curve`. Then ``random``
+            and ``cluster_random`` name its parameters, as in ``"asymptote + rate"``. By default
+            subjects differ in all but ``shape`` and ``floor``, and ``[]`` is none.
+        acts_on : dict, optional
+            From a term to the parameters of ``curve`` that it changes; by default all.
 
         Returns
         -------
@@ -233,6 +246,7 @@ class AGCM(Versioned):
     @property
     def blocks(self) -> list[Block]:
         """The terms X_i Θ_i Z_i′, each with DataFrames ``X`` and ``Z``."""
+        require_linear(self._design, "blocks X and Z")
         return self._design.labelled_blocks()
 
     @property
@@ -247,7 +261,7 @@ class AGCM(Versioned):
 
     @property
     def degree(self) -> dict[Any, int | str]:
-        """Each group's degree, "saturated", or the text of its custom profile."""
+        """Each group's degree, "saturated", its custom profile's text, or its curve's name."""
         profiles = self._design.group_profiles
         return {key: profile.degree for key, profile in zip(self.groups, profiles, strict=False)}
 
@@ -352,20 +366,25 @@ class AGCM(Versioned):
         self,
         degrees: Any = None,
         *,
-        criterion: str = "aic_rmss",
+        curves: CandidateCurves = None,
+        criterion: str = _AIC_RMSS,
         top: int | None = None,
         cov_struct: CovStruct = "auto",
         cov_by_group: bool | str = False,
         nugget: bool = False,
     ) -> pd.DataFrame:
-        """Rank the combinations of degrees, best first.
+        """Rank the combinations of degrees, or of nonlinear curves, best first.
 
         Parameters
         ----------
         degrees : list, or dict of lists by group, optional
             The candidates; by default 1 to 3, or as high as the visits allow.
+        curves : list, or dict of lists by group, optional
+            The candidates for a model with ``curve``; by default logistic, Gompertz and Richards.
+            All get the same random parameters. One that fails is NaN, with a column ``reason``.
         criterion : {"aic_rmss", "aic", "bic"}
-            "aic_rmss" is the paper's, which ignores the correlation between visits.
+            "aic_rmss" is the paper's, which ignores the correlation between visits. Curves are
+            ranked by "aic" unless another is named.
         top : int, optional
             Return only this many, found without listing the rest.
         cov_struct, cov_by_group, nugget : optional
@@ -389,6 +408,11 @@ class AGCM(Versioned):
               2            5   92.2497
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
+        if curves is not None and degrees is not None:
+            raise ModelError("Give degrees or curves, not both.", "agcm.compare ranks any fits.")
+        if curves is not None or (degrees is None and not self._design.is_linear):
+            criterion = "aic" if isinstance(criterion, _Default) else criterion
+            return curve_table(self._ranked_curves(curves, criterion, spec), top)
         return ranking.aic_table(
             Estimators(self._design), self._source.y, degrees, criterion, top, spec
         )
@@ -436,6 +460,38 @@ class AGCM(Versioned):
             Estimators(self._design), self._source.y, degrees, criterion, tests, spec
         )
         return checked_results(AGCM(fit.design, self._source), fit)
+
+    def _ranked_curves(self, curves: object, criterion: str, spec: FitSpec) -> CurveRanking:
+        return CurveRanking(curve_design(self._design), self._source.y, curves, criterion, spec)
+
+    @spellchecked
+    def select_curve(
+        self,
+        curves: CandidateCurves = None,
+        criterion: str = "aic",
+        *,
+        cov_struct: CovStruct = "auto",
+        cov_by_group: bool | str = False,
+        nugget: bool = False,
+    ) -> AGCMResults:
+        """Fit the best nonlinear curves of `aic_table`, and warn if they show lack of fit.
+
+        ``anova`` and the summary test the groups in the best candidate that gives them all one
+        family, which is the results' ``largest``.
+
+        Parameters
+        ----------
+        curves, criterion, cov_struct, cov_by_group, nugget : optional
+            As in `aic_table`.
+
+        Returns
+        -------
+        AGCMResults
+            Its ``model.degree`` holds the choice.
+        """
+        spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
+        fit = select_curve(self._ranked_curves(curves, criterion, spec), self._source.y)
+        return AGCMResults(AGCM(fit.design, self._source), fit)
 
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel

@@ -14,7 +14,6 @@ from agcm.arguments import Seed, check_rng, draw_seed, spellchecked
 from agcm.checks import diagnostics
 from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome, warn
-from agcm.estimation.whitening import draw_responses
 from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.imputation.sensitivity import impute
 from agcm.imputed import ImputedResults
@@ -28,6 +27,7 @@ from agcm.permutation.statistic import PermutationTest, check_request, warn_of_u
 from agcm.prediction.effects import PredictedEffects
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
+from agcm.prediction.tangents import simulated_response
 from agcm.report import frames
 from agcm.report.descriptions import footnotes
 from agcm.report.document import Document
@@ -89,7 +89,7 @@ class AGCMResults(Answers):
 
     def _context(self) -> Context:
         tested, tests = self._fit.tested, {}
-        if isinstance(tested, Fit) and tested.design.coding:
+        if isinstance(tested, Fit) and tested.design.coding and tested.design.is_linear:
             tests = anova_tests(tested.distribution, read_anova(tested.design, 3))
         return Context([*footnotes(self._fit), search_caveat(self._fit)], tests)
 
@@ -109,7 +109,8 @@ class AGCMResults(Answers):
     def largest(self) -> AGCMResults | None:
         """After `AGCM.select_degree`, the results of its largest candidate; otherwise None.
 
-        The data did not choose that model, so its intervals and tests hold.
+        The data did not choose that model, so its intervals and tests hold. After
+        `AGCM.select_curve`, it is the best candidate whose groups share a family.
         """
         search = self._fit.search
         if search is None:
@@ -265,7 +266,7 @@ class AGCMResults(Answers):
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self._fit.design.panel.to_input_order(self._fit.residuals, "resid")
+        return self._fit.design.panel.to_input_order(self._fit.y - self._fit.fitted, "resid")
 
     @property
     def resid_normalized(self) -> pd.Series:
@@ -440,7 +441,8 @@ class AGCMResults(Answers):
         """F tests of equal curves, parallel curves, flat curves, and each covariate.
 
         After `AGCM.select_degree` they are those of `largest`, and the table's columns are labelled
-        so. A test with less than one denominator degree of freedom is NaN.
+        so. For nonlinear curves there are equal curves, if the groups share a family, and a row for
+        each parameter. A test with less than one denominator degree of freedom is NaN.
 
         Parameters
         ----------
@@ -707,7 +709,7 @@ class AGCMResults(Answers):
             In the layout of the model's input.
         """
         fit = self._fit
-        y = draw_responses(fit.covariance, fit.fitted, check_rng(rng))
+        y = simulated_response(fit, check_rng(rng))
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked

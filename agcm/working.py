@@ -159,6 +159,8 @@ class WorkingModel:
     ----------
     names, units
         Each coefficient's name, and the factor that scales it to the reported one.
+    groups
+        The groups that are compared, which only warnings and restarts need.
     strata
         The sets of subjects that have covariance parameters of their own.
     root_weights
@@ -192,7 +194,13 @@ class WorkingModel:
         """The number of coefficients."""
         return len(self.names)
 
+    @property
+    def effects_unit(self) -> float:
+        """The factor on the random effects' columns that undoes the weights' typical size."""
+        return 1.0 if self.root_weights is None else float(1 / self.root_weights.mean())
+
     def with_independent_errors(self) -> WorkingModel:
+        """The mean's columns alone, as for ordinary least squares."""
         return WorkingModel(self.rows, self.names, self.groups)
 
     def with_columns(self, D: Array) -> WorkingModel:

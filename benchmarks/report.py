@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import bulk, mixed, peers, reading, scale
+from benchmarks import bulk, mixed, nonlinear, peers, reading, scale
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -96,6 +96,10 @@ def mixed_tables():
         write(name, list(rows()) or "R was not found.")
 
 
+def curves_table():
+    write("curves", [{"What": what, "Figure": figure} for what, figure in nonlinear.against_nlme()])
+
+
 def bulk_table():
     rows = [*bulk.many_outcomes(), *bulk.jackknife(), *bulk.hard_cases()]
     write("bulk", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
@@ -152,6 +156,6 @@ def main():
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
     steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, pivot_table]
-    steps += [reading_table, growth_table_and_plot, other_costs]
+    steps += [curves_table, reading_table, growth_table_and_plot, other_costs]
     for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):
         step()

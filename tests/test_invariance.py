@@ -101,10 +101,14 @@ def test_labels_change_nothing(model, labels, dtype):
 @pytest.mark.slow
 def test_units_change_nothing(model, scale, unit, size, later):
     data, later = model.data, 0 if model.options["profile"] or "time" in str(model.terms) else later
+    shift = 0 if model.options["variance"] == "fitted" else 50
     data = data.assign(
-        y=(data.y + 50) * scale, time=(data.time + later) * unit, x=data.x * size, w=data.w / size
+        y=(data.y + shift) * scale,
+        time=(data.time + later) * unit,
+        x=data.x * size,
+        w=data.w / size,
     )
-    assert_same(model, model.changed(data).fit, scale=scale, shift=50 * scale)
+    assert_same(model, model.changed(data).fit, scale=scale, shift=shift * scale)
 
 
 @often

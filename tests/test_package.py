@@ -14,16 +14,15 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "wording", "errors", "pickling", "limits", "arguments", "linalg", "parallel", "data", "io",
-    "formula", "profiles", "working", "covariance", "mean", "grid", "estimation", "vcov",
-    "inference", "specify", "fitting", "checks", "permutation", "prediction", "report",
-    "selection", "imputation",
-    "screening", "answers", "imputed", "results", "model", "many", "simulation", "datasets", "cli",
-    "__init__", "__main__",
+    "formula", "profiles", "nonlinear", "working", "covariance", "mean", "grid", "estimation",
+    "vcov", "inference", "specify", "fitting", "checks", "permutation", "prediction", "report",
+    "selection", "imputation", "screening", "answers", "imputed", "results", "model", "many",
+    "simulation", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
-        endog_names describe plot fit aic_table select_degree""",
+        endog_names describe plot fit aic_table select_degree select_curve""",
     agcm.AGCMResults: """params bse tvalues pvalues df_denom conf_int cov_params summary_frame theta
         sigma sigma_bse fittedvalues resid resid_normalized nobs n_subjects df_model df_resid method
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test

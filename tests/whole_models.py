@@ -76,6 +76,23 @@ def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
 
 
 @st.composite
+def nonlinear(draw, data, options):
+    """The same study on top of a sigmoid, with a floor so that the response may be shifted."""
+    progress = (data.time - data.time.min()) / np.ptp(data.time)
+    height = 60 + 8 * np.sin(data.subject) + 3 * np.cos(data.litter)
+    data = data.assign(y=data.y + height / (1 + np.exp(3 - 6 * progress)))
+    terms = draw(st.lists(st.sampled_from(["x", "sex"]), max_size=2, unique=True))
+    acts_on = dict.fromkeys(terms, "asymptote") | draw(
+        sometimes({"group": "asymptote"}, usually={})
+    )
+    options = options | dict.fromkeys(["degree", "profile", "covariate_degree", "cluster_random"])
+    options |= {"time_origin": 0, "common_baseline": False, "acts_on": acts_on}
+    options["curve"] = draw(st.sampled_from(["logistic4", "gompertz4"]))
+    options["random"] = draw(st.sampled_from(["asymptote", ["asymptote", "floor"]]))
+    return terms, data, options
+
+
+@st.composite
 def models(draw):
     method = draw(sometimes("two-stage", "reml", "ml", usually="auto"))
     tidy = method == "two-stage" or draw(st.integers(0, 3)) == 0
@@ -108,6 +125,8 @@ def models(draw):
         "eval_env": {"squash": np.tanh},
         "degree": 1,
         "profile": None,
+        "curve": None,
+        "acts_on": None,
     } | draw(curves)
     if method != "two-stage" and draw(sometimes(True, usually=False)):  # time in the formula
         terms = [*terms, draw(st.sampled_from(["group:time + time", "time * x2"]))]
@@ -115,13 +134,17 @@ def models(draw):
     extras = {
         "random": st.sampled_from([0, 1, "w", ["1", "0 + w"]]),
         "cluster": st.just("litter"),
-        "variance": st.sampled_from(["sex", "w"]),
+        "variance": st.sampled_from(["sex", "w", "fitted"]),
         "weights": st.just("size"),
     }
     wanted = method != "two-stage" and draw(st.booleans())
     options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
     options["common_baseline"] = method != "two-stage" and draw(sometimes(True, usually=False))
     options["cluster_random"] = draw(sometimes("w", usually=0)) if options["cluster"] else 0
+    if options["variance"] == "fitted":
+        data = data.assign(y=data.y + 10)
+    if method != "two-stage" and p == 5 and draw(st.integers(0, 3)) == 0:
+        terms, data, options = draw(nonlinear(data, options))
     structures = ["ind", "cs", "exp", "gau", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:
         structures = ["ind", "exp", "gau"] + ([] if irregular else ["ar1", "ar1h"])

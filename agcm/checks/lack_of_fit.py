@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from agcm import limits
+from agcm.checks.curve_departures import with_departures
 from agcm.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give
 from agcm.estimation.estimate import FitSpec
@@ -21,6 +23,7 @@ from agcm.grid.reference import ReferenceGrid
 from agcm.inference.multiplicity import holm
 from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.specify.defaults import Chosen, choose_type, robust_if_possible
 from agcm.specify.estimators import Estimators
@@ -116,6 +119,8 @@ def _has_shared_visits(design: Design) -> bool:
 
 def _test(fit: Fit, extend: Extension) -> LackOfFit:
     design = fit.design
+    if isinstance(design, CurveDesign):
+        return _test_curves(fit, design, extend is to_visit_means)
     larger, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
     if not added:
         return LackOfFit([], [], np.zeros(design.attendance.shape))
@@ -128,6 +133,25 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
     together = f_test(distribution, _average_departure(larger, added)) if len(added) > 1 else None
     cautions, trusts = tuple(chosen.cautions), distribution.trusts_covariance
     return LackOfFit(list(added), rows, gaps, trusts, cautions, together=together)
+
+
+def _test_curves(fit: Fit, design: CurveDesign, by_visit: bool) -> LackOfFit:
+    if by_visit and design.panel.n_visits > limits.UNSTRUCTURED_VISITS:
+        raise ModelError(f"there are more than {limits.UNSTRUCTURED_VISITS} visits.")
+    estimate, added = with_departures(fit, design, by_visit)
+    no_gaps = np.zeros(design.attendance.shape)
+    if estimate is None:
+        return LackOfFit([], [], no_gaps)
+    # Subjects can depart from the family too, which their random parameters do not allow for.
+    if fit.asked.cov_type is None and design.panel.lengths.max() > 1:
+        chosen = robust_if_possible(design, estimate, "subjects may depart from the curve")
+    else:
+        chosen = Chosen(type(fit.distribution)(estimate))
+    if chosen.cautions and by_visit:
+        raise ModelError("a robust test needs two subjects of each group at each visit.")
+    rows = [f_test(chosen.result, zero_hypothesis(L, True)).row() for L in added.values()]
+    trusts = chosen.result.trusts_covariance
+    return LackOfFit(list(added), rows, no_gaps, trusts, tuple(chosen.cautions))
 
 
 def _average_departure(larger: Design, added: dict[int, Array]) -> Hypothesis:

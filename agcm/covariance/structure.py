@@ -61,7 +61,7 @@ class Structure:
             curve = Polynomial(degree, times, model.origin, model.panel.names.time)
             random = (CurveRegressors(curve),)
         self._blocks = random + cluster_random
-        self._unit = unit = 1.0 if model.root_weights is None else 1 / model.root_weights.mean()
+        self._unit = unit = model.effects_unit
         self.random = RandomEffects("subject", random, 0, unit) if random else None
         q = len(self.random.terms) if self.random else 0
         self.cluster = RandomEffects("cluster", cluster_random, q, unit) if cluster_random else None

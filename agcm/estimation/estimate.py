@@ -37,6 +37,7 @@ class FitSpec:
     cov_type: CovType | None = None
     nugget: bool = False
     rough: bool = False
+    restarts: bool = True
 
 
 class Estimate(Protocol):

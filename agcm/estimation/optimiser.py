@@ -61,7 +61,7 @@ def maximise(
 
     warm = [] if start is None else converged_fits([likelihood.at(start)], spec.rough)
     first = warm[0] if warm else fit_from(_default_start(likelihood))
-    starts = list(_restarts(first))
+    starts = list(_restarts(first)) if spec.restarts else []
     if not starts:
         return first
     if warm:

@@ -97,6 +97,7 @@ def better_choices(
     named = asked.cov_type or asked.cov_struct != "auto"
     if (
         named
+        and design.is_linear
         and kind.trusts_covariance
         and _has_straight_subjects(design, structure)
         and bends(design)
@@ -110,6 +111,8 @@ def better_choices(
         ]
     omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []
     share = defaults.spent_share(design, structure.strata) if structure.unstructured else 0
+    if not design.is_linear:
+        return omitted
     if share > defaults.MOST_SHARE:
         advice = defaults.simpler_fit(design)
     elif share > defaults.FIRST_ORDER_SHARE and not isinstance(kind, Conditional):

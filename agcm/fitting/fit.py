@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from agcm.covariance.structure import Covariance
 from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
-from agcm.estimation.estimate import Estimate, FitSpec, aic_rmss, penalised
+from agcm.estimation.alternation import AlternatedEstimate
+from agcm.estimation.estimate import Estimate, FitSpec, Method, aic_rmss, penalised
 from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
@@ -18,9 +20,12 @@ from agcm.grid.baseline import check_baseline
 from agcm.inference.anova import anova_table
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.profiles.basis import Profile
 from agcm.specify import defaults
+from agcm.specify.curve_defaults import choose_curve_fit
+from agcm.specify.curve_mean import undetermined_parameters
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.asymptotic import Asymptotic
@@ -34,8 +39,11 @@ class Search:
     ----------
     profiles
         Every profile that some group could have had.
-    design, largest, label
-        The largest candidate's design; its fit, or why it has none; and its degrees in words.
+    design, largest
+        The design of the candidate in which to test; and its fit, or why it has none. Among
+        nonlinear curves, that is the best in which all groups have one family.
+    role, label
+        What that candidate is, and its curves, in words.
     tests
         Which fit tests the groups: the "largest", or the "chosen".
     """
@@ -43,6 +51,7 @@ class Search:
     profiles: list[Profile]
     design: Design
     largest: Fit | AGCMError
+    role: str
     label: str
     tests: str
 
@@ -96,11 +105,19 @@ class Fit:
 
     @cached_property
     def fitted(self) -> Array:
-        return self.design.rows.mean(self.coef)
+        return self.design.mean(self.coef)
+
+    @property
+    def y(self) -> Array:
+        """The observed response. For a nonlinear curve, the estimate's is the working one."""
+        estimate = self.estimate
+        return estimate.response if isinstance(estimate, AlternatedEstimate) else estimate.y
 
     @property
     def residuals(self) -> Array:
-        return self.estimate.y - self.fitted
+        """Those whose covariance is ``covariance``: for a nonlinear curve, the working model's."""
+        mean = self.fitted if self.design.is_linear else self.estimate.model.rows.mean(self.coef)
+        return self.estimate.y - mean
 
     @property
     def normalized_residuals(self) -> Array:
@@ -121,7 +138,13 @@ class Fit:
     @cached_property
     def ml(self) -> float | AGCMError:
         """ℓ at the ML fit of the same model, or the reason that there is none."""
-        return outcome(ml_log_likelihood, self.estimate)
+        known = self.estimate.llf_ml
+        return outcome(lambda: cast(float, self.refit("ml").llf_ml)) if known is None else known
+
+    def refit(self, method: Method) -> Estimate:
+        """The same model, by another method."""
+        spec = replace(self.estimate.spec, method=method)
+        return Estimators(self.design).fit(self.y, spec, self.covariance)
 
     @property
     def llf(self) -> float:
@@ -145,14 +168,15 @@ class Fit:
 def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
     """The table of ``anova``."""
     tested = fit.tested
+    role = fit.search.role if fit.search else ""
     if isinstance(tested, AGCMError):
         warn(
-            f"The tests are NaN, because the largest candidate has no fit. {tested.cause}",
-            "Use permutation_test(), or search among fewer degrees.",
+            f"The tests are NaN, because the {role} has no fit. {tested.cause}",
+            "Use permutation_test(), or search among other curves.",
         )
         return anova_table(fit.design, fit.distribution, typ) * np.nan
     table = anova_table(tested.design, tested.distribution, typ)
-    return table if tested is fit else table.rename_axis(columns="in the largest candidate")
+    return table if tested is fit else table.rename_axis(columns=f"in the {role}")
 
 
 def ml_log_likelihood(estimate: Estimate) -> float:
@@ -168,27 +192,30 @@ def ml_log_likelihood(estimate: Estimate) -> float:
 
 def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
     """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
-    spec = defaults.implied(estimators.design, spec)
-    cautions = []
-    if spec.cov_by_group is True and len(estimators.design.groups) == 1:
+    design = estimators.design
+    spec, cautions = defaults.implied(design, spec), []
+    if spec.cov_by_group is True and len(design.groups) == 1:
         cautions.append(
             AGCMWarning(
                 "cov_by_group=True changes nothing, because the model has only one group.",
                 "Put the grouping column in the formula, as in 'y ~ C(group)'.",
             )
         )
-    cautions += check_baseline(estimators.design)
-    chosen = defaults.choose_fit(estimators, y, spec, find_exact_visits(estimators.design, y))
-    estimate, distribution = chosen.result
+    cautions += check_baseline(design)
+    exact = find_exact_visits(design, y)
+    if isinstance(design, CurveDesign):
+        curves = choose_curve_fit(design, y, spec, exact)
+        (design, estimate, distribution), notes = curves.result, curves.notes
+        cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
+        cautions += curves.cautions
+        cautions += undetermined_parameters(design, y, distribution.design_coef, cov)[:3]
+    else:
+        chosen = defaults.choose_fit(estimators, y, spec, exact)
+        (estimate, distribution), notes = chosen.result, chosen.notes
+        cautions += [*empty_cells(design), *chosen.cautions]
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
         cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
-    cautions += [
-        *empty_cells(estimators.design),
-        *chosen.cautions,
-        *doubts(estimators.design, estimate, spec),
-        *better_choices(estimators.design, estimate, distribution, spec),
-    ]
+    cautions += doubts(design, estimate, spec)
+    cautions += better_choices(design, estimate, distribution, spec)
     give(*cautions)
-    return Fit(
-        estimators.design, estimate, distribution, spec, (*chosen.notes, *map(str, cautions))
-    )
+    return Fit(design, estimate, distribution, spec, (*notes, *map(str, cautions)))

@@ -1,10 +1,13 @@
 """Whether subjects, or clusters, differ in a term of the curve that their random effects lack.
 
-The terms are the powers of time, projected on what the curves can be. Given the random effects'
-columns and the lower powers, each unit has a score s for a term, with information m. If the
+The terms are the powers of time, projected on what the curves can be; or a nonlinear curve's
+parameters. Given the random effects' columns and the earlier terms,
+each unit has a score s for a term, with information m. If the
 covariance is right, Σs² / Σm is about 1. It is also the factor by which the model understates the
 variance of that term's coefficient, and so of every test that involves it.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -15,13 +18,14 @@ from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array, add_by, sweep, transpose
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
-LEVEL = 0.01
+ALPHA = 0.01
 # At this ratio, a 5% test of the term rejects 8.6%.
 RATIO = 1.3
-SAMPLED_ROWS = 2_000
+SAMPLED_ROWS, MOST_GROUPS = 2_000, 10
 # A power of which the curves can follow less than this share is no term of theirs.
 LEAST_SHARE = 0.05
 
@@ -30,50 +34,79 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning
     variation, clusters = design.variation, design.clusters
     if not (variation.random or clusters):
         return []
-    powers = _powers_of_time(design)
+    names, powers = (
+        _parameters(design) if isinstance(design, CurveDesign) else _powers_of_time(design)
+    )
+    names = [f"{name} of their curves" for name in names]
+    if clusters and design.is_linear and 1 < len(design.groups) <= MOST_GROUPS:
+        powers = np.hstack([powers, _group_levels(design)])
+        names += [f"effect of {design.groups.label}"] * (len(design.groups) - 1)
     by_subject = _cross_products(estimate, powers)
-    n_terms, found = powers.shape[1], {}
+    n_terms, found = len(names), {}
     if clusters:
         L = estimate.covariance.cluster_root
         shared = slice(-n_terms - 1 - len(L), -n_terms - 1)
         by_cluster = np.zeros((len(clusters), *by_subject.shape[1:]))
         add_by(by_cluster, clusters.codes, by_subject)
         cells = np.unique([clusters.codes, design.groups.codes], axis=1).shape[1]
+        # Each group has a mean among the clusters only if each cluster is in one group.
         n_means = len(design.groups) if cells == len(clusters) else 1
         from_shared = by_cluster[:, shared.start :, shared.start :]
-        found["cluster"] = _excess(from_shared, n_terms, n_means)
+        found["cluster"] = _excess(from_shared, names, n_means)
         # Subjects are judged with their cluster's predicted effects taken out of the residuals.
         effects = shrinkage(L, by_cluster[:, shared, shared])[1] @ by_cluster[:, shared, -1:]
         by_subject[..., -1:] -= by_subject[..., shared] @ effects[clusters.codes]
         columns = np.delete(np.arange(by_subject.shape[1]), shared)
         by_subject = by_subject[:, columns[:, None], columns]
     if variation.random:
-        found["subject"] = _excess(by_subject, n_terms, len(design.groups))
+        found["subject"] = _excess(by_subject, names, len(design.groups))
     return [_caution(design, unit, *excess) for unit, excess in found.items() if excess]
 
 
-def _powers_of_time(design: Design) -> Array:
-    """For each power, as a column, the coefficients whose curves come nearest to it."""
-    panel = design.panel
+def _parameters(design: CurveDesign) -> tuple[Sequence[str], Array]:
+    """For each parameter, as a column, the coefficients that add 1 to it in every group."""
+    is_level = np.array([not column.term for column in design.columns])[design.column_of]
+    return design.parameters, design.to_parameters * is_level[:, None]
+
+
+def _sampled_rows(design: Design) -> Array:
+    return np.linspace(0, design.panel.nobs - 1, min(design.panel.nobs, SAMPLED_ROWS)).astype(int)
+
+
+def _powers_of_time(design: Design) -> tuple[Sequence[str], Array]:
+    time = design.panel.time[_sampled_rows(design)]
+    size = min(len(TERMS), len(np.unique(time)))
+    scaled = 2 * (time - time.min()) / (np.ptp(time) or 1) - 1
+    powers = _nearest_curves(design, np.linalg.qr(scaled[:, None] ** np.arange(size))[0])
+    kept = np.flatnonzero(powers.any(axis=0))
+    return [TERMS[j] for j in kept], powers[:, kept]
+
+
+def _group_levels(design: Design) -> Array:
+    """As columns, the coefficients that raise the curve of each group but the first."""
+    group = design.groups.codes[design.panel.subject[_sampled_rows(design)]]
+    indicators = 1.0 * (group[:, None] == np.arange(1, len(design.groups)))
+    return _nearest_curves(design, indicators / np.sqrt(np.maximum(indicators.sum(axis=0), 1)))
+
+
+def _nearest_curves(design: Design, targets: Array) -> Array:
+    """For each column of unit length on the sampled rows, the curves' coefficients that fit it."""
     of_time = np.array([not column.base for column in design.columns])
     of_time[ReferenceGrid(design).columns_of_time.astype(int)] = True
     in_curves = of_time[design.column_of]
-    rows = np.linspace(0, panel.nobs - 1, min(panel.nobs, SAMPLED_ROWS)).astype(int)
-    time, D = panel.time[rows], design.rows.take(rows)[:, in_curves]
-    degree = min(len(TERMS), in_curves.sum(), len(np.unique(time))) - 1
-    powers = np.zeros((design.size, degree + 1))
-    if degree < 0:
-        return powers
-    scaled = 2 * (time - time.min()) / (np.ptp(time) or 1) - 1
-    orthogonal = np.linalg.qr(scaled[:, None] ** np.arange(degree + 1))[0]
+    D = design.rows.take(_sampled_rows(design))[:, in_curves]
     scale = np.where(D.any(axis=0), np.abs(D).max(axis=0), 1)
-    nearest = np.linalg.lstsq(D / scale, orthogonal, 1e-9)[0] / scale[:, None]
-    powers[in_curves] = nearest * (((D @ nearest) ** 2).sum(axis=0) > LEAST_SHARE)
-    return powers
+    nearest = np.linalg.lstsq(D / scale, targets, 1e-9)[0] / scale[:, None]
+    coefficients = np.zeros((design.size, targets.shape[1]))
+    coefficients[in_curves] = nearest * (((D @ nearest) ** 2).sum(axis=0) > LEAST_SHARE)
+    return coefficients
 
 
 def _cross_products(estimate: Estimate, powers: Array) -> Array:
-    """Each subject's, of the whitened [random effects' columns | powers | residuals]."""
+    """Each subject's, of [subject's effects' columns | cluster's | terms | residuals].
+
+    They are whitened by the subject's whole covariance, given its cluster's effects.
+    """
     transform = np.column_stack([powers, -estimate.to_design @ estimate.coef])
     transform = np.vstack([transform, np.eye(transform.shape[1])[-1]])
     subjects, products = [], []
@@ -84,7 +117,7 @@ def _cross_products(estimate: Estimate, powers: Array) -> Array:
     return np.concatenate(products)[np.argsort(np.concatenate(subjects))]
 
 
-def _excess(products: Array, n_terms: int, n_means: int) -> tuple[str, float] | None:
+def _excess(products: Array, names: Sequence[str], n_means: int) -> tuple[str, float] | None:
     """The first term in which the units plainly differ, and its ratio.
 
     ``n_means`` is the number of fitted means that the units' scores are deviations from.
@@ -93,14 +126,14 @@ def _excess(products: Array, n_terms: int, n_means: int) -> tuple[str, float] | 
     sizes[-1] = 1
     scaled = products / np.where(sizes > 0, sizes, 1)[:, None] / np.where(sizes > 0, sizes, 1)
     information, score = sweep(scaled[:, :-1].transpose(1, 2, 0), 1e-8)
-    terms = zip(
-        TERMS, information[len(score) - n_terms :], score[len(score) - n_terms :], strict=False
-    )
-    omitted = [(term, m, s) for term, m, s in terms if np.count_nonzero(m) > n_means]
-    for term, m, s in omitted:
+    first = len(score) - len(names)
+    terms = zip(names, information[first:], score[first:], strict=True)
+    testable = [(term, m, s) for term, m, s in terms if np.count_nonzero(m) > n_means]
+    for term, m, s in testable:
+        # The share of the variance that the fitted means leave, and Satterthwaite's df.
         free = 1 - n_means / np.count_nonzero(m)
         ratio, df = s @ s / (free * m.sum()), free * m.sum() ** 2 / (m @ m)
-        if ratio > RATIO and special.chdtrc(df, df * ratio) < LEVEL / len(omitted):
+        if ratio > RATIO and special.chdtrc(df, df * ratio) < ALPHA / len(testable):
             return term, ratio
     return None
 
@@ -110,8 +143,8 @@ def _caution(design: Design, unit: str, term: str, ratio: float) -> AGCMWarning:
     given = design.variation.given
     effects = design.variation.label(argument) if argument in given else f"{argument}=0"
     return AGCMWarning(
-        f"The {unit}s differ in the {term} of their curves, which {effects} leaves out. Standard "
-        f"errors that involve it may be {np.sqrt(ratio):.1f} times too small, and so are p-values.",
+        f"The {unit}s differ in the {term}, which {effects} leaves out. Standard errors that "
+        f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
         f"Use cov_type='robust', or add that term to {argument}.",
         topic=f"{argument} omits a term",
     )

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agcm.grid.nonlinear_curves import value_and_gradient
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array, transpose
+from agcm.mean.curve_design import CurveDesign
 from agcm.working import EVERY, Among
 
 
@@ -41,6 +43,10 @@ def curve_estimand(
     grid: ReferenceGrid, what: str, at: Array, coef: Array, cells: Among = EVERY
 ) -> Estimand:
     """``what`` for each cell, at each time for which it has a value."""
+    if isinstance(grid.design, CurveDesign):
+        found = value_and_gradient(grid.design, grid, what, at, coef, cells)
+        found = found.reshape(-1, found.shape[-1])
+        return Estimand(found[:, 0], found[:, 1:])
     return Estimand.linear(curve_rows(grid, what, at, cells), coef)
 
 

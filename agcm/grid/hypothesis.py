@@ -39,7 +39,8 @@ def zero_hypothesis(stated: Array, independent: bool = False) -> Hypothesis:
 def read_constraints(design: Design, constraints: object) -> tuple[Array, Array]:
     """A user's hypothesis, as a matrix on the reported coefficients and its values."""
     L, values = parse_constraints(design.names, constraints)
-    _warn_of_unlike_profiles(design, L)
+    if design.is_linear:
+        _warn_of_unlike_profiles(design, L)
     return L, values
 
 

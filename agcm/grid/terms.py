@@ -23,7 +23,6 @@ from agcm.linalg import Array, independent_rows
 from agcm.mean.design import Design
 from agcm.mean.newdata import require_formula
 from agcm.mean.x_columns import Column, group_weights
-from agcm.profiles.basis import representative_times
 
 
 class Axis(NamedTuple):
@@ -133,7 +132,12 @@ def _time_axis(design: Design) -> Axis:
 
 
 def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
-    """For each covariate term, that it has no effect at any time."""
+    """For each covariate term, that it has no effect at any time.
+
+    If time is in the formula, that joins the type III rows of every term that crosses it with time.
+    Otherwise it is that the term's coefficients are zero, unless it is crossed with the groups or
+    with another factor, in which case its effect is averaged over those.
+    """
     coding, found = design.coding, {}
     if coding and not design.group_columns:
         every = effects(design)
@@ -143,7 +147,7 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
                 found[term_label(term, coding)] = zero_hypothesis(np.vstack(rows))
         return found
     labels = np.array([column.term for column in design.columns], object)
-    for label, column in {c.term: c for c in design.columns if c.term is not None}.items():
+    for label, column in {c.term: c for c in design.columns if c.term}.items():
         terms = _terms_coded_by(column, coding) if coding else []
         if not (coding and (len(terms) > 1 or _is_inside_another(terms[0], coding))):
             coefficients = np.eye(design.size)[(labels == label)[design.column_of]]
@@ -183,9 +187,7 @@ def _at_all_times(design: Design, coding: Coding, term: Term) -> Array:
             is_full = (np.ptp(coded, axis=0) > 0).sum() == len(coded)
             along = axis.values if is_full else axis.values - axis.values.mean(axis=0)
         rows = _row_products(rows, along)
-    times = representative_times(design.panel.schedule)
-    basis = design.basis(times) if design.is_smooth else design.visit_basis
-    return _row_products(rows * (np.abs(rows) > 1e-12), basis)
+    return _row_products(rows * (np.abs(rows) > 1e-12), design.distinct_rows())
 
 
 def _group_contrasts(design: Design, coding: Coding, term: Term) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.arguments import check_count, check_jobs, check_option, check_rng
+from agcm.arguments import Seed, check_count, check_jobs, check_option, check_rng
 from agcm.data.table import Table
 from agcm.errors import ModelError, warn
 from agcm.fitting.fit import Fit
@@ -79,9 +79,15 @@ def impute(
     events: pd.DataFrame | None,
     inference: str,
     reps: int,
-    rng: object,
+    rng: Seed,
     n_jobs: int | None,
 ) -> Imputation:
+    if fit.design.needs_alternation:
+        raise ModelError(
+            "Imputation needs responses that are jointly normal, which they are not with curve= or "
+            "variance='fitted'.",
+            "Use degree='saturated'.",
+        )
     check_option("inference", inference, ("jackknife", "rubin"))
     reps, n_jobs, generator = check_count("reps", reps, 2), check_jobs(n_jobs), check_rng(rng)
     all_visits, groups = AllVisits(fit), fit.design.groups

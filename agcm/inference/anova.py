@@ -10,7 +10,8 @@ from agcm.grid.reference import ReferenceGrid
 from agcm.grid.terms import covariate_hypotheses, effects
 from agcm.inference.tests import FTest, estimable_part, f_table, f_test
 from agcm.linalg import independent_rows
-from agcm.mean.design import Design
+from agcm.mean.curve_design import CurveDesign
+from agcm.mean.design import Design, require_linear
 from agcm.profiles.basis import representative_times
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
@@ -18,7 +19,23 @@ from agcm.wording import show
 CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
 
 
+def _parameter_hypotheses(design: CurveDesign) -> dict[str, Hypothesis]:
+    """That the groups are equal: in all parameters if they share a family, and in each."""
+    stated = {}
+    for name, rows in zip(design.parameters, design.typical_rows().swapaxes(0, 1), strict=True):
+        rows = rows[[name in family.terms for family in design.families]]
+        gaps = rows - rows.mean(axis=0)
+        gaps *= np.abs(gaps) > 1e-11 * np.abs(rows).max(axis=0)
+        if gaps.any():
+            stated[name] = gaps
+    if stated and len(set(design.families)) == 1:
+        stated = {CURVE_HYPOTHESES[0]: np.vstack(list(stated.values())), **stated}
+    return {name: zero_hypothesis(rows) for name, rows in stated.items()}
+
+
 def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
+    if isinstance(design, CurveDesign):
+        return _parameter_hypotheses(design)
     schedule = design.panel.schedule
     grid = ReferenceGrid(design)
     times = representative_times(schedule) if is_continuous(grid).all() else schedule.times
@@ -37,8 +54,11 @@ def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
 
 def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     """The rows of ``anova``, less those with nothing to test."""
-    terms = covariate_hypotheses(design)
-    return curve_hypotheses(design) | {n: estimable_part(h, design.lost) for n, h in terms.items()}
+    hypotheses = curve_hypotheses(design)
+    for term, hypothesis in covariate_hypotheses(design).items():
+        label = f"{term} (covariate)" if term in hypotheses else term
+        hypotheses[label] = estimable_part(hypothesis, design.lost)
+    return hypotheses
 
 
 def _type_three(design: Design) -> dict[str, Hypothesis]:
@@ -59,6 +79,7 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
     if typ is not None and str(typ) not in ("3", "III"):
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
+        require_linear(design, "type III tests", "anova() tests each parameter and each covariate.")
         return _type_three(design)
     ReferenceGrid(design).warn_of_held_covariates()
     return anova_hypotheses(design)

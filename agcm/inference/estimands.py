@@ -17,12 +17,14 @@ from agcm.arguments import check_option
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
-from agcm.grid.curves import Estimand, curve_rows
+from agcm.grid.curves import Estimand, curve_estimand, curve_rows
+from agcm.grid.nonlinear_curves import parameter_rows
 from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
 from agcm.inference.alternatives import read_alternative, read_scale, untransformed
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
 from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.mean.newdata import warn_of_extrapolation
 from agcm.vcov.distribution import CoefDistribution
@@ -50,14 +52,22 @@ class Estimates:
         covariates: Mapping[Any, object] | None = None,
         scale: str = "model",
     ) -> None:
-        self.what = check_option("what", what, QUESTIONS)
+        parameters = design.parameters if isinstance(design, CurveDesign) else []
+        self.what = check_option("what", what, [*QUESTIONS, *parameters])
+        self.is_parameter = what in parameters
+        if self.is_parameter:
+            _check_parameter(what, at, scale)
         self.transform = read_scale(design, scale, what, self.is_contrast)
         self.grid = ReferenceGrid(design, covariates, of, by, margins)
-        self.at = _times(design, what, at)
+        self.at = design.panel.schedule.times[:1] if self.is_parameter else _times(design, what, at)
         self.times = self.at[{"change": 1, "auc": 1, "average": -1}.get(what, 0) :]
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
-        self._rows = curve_rows(self.grid, what, self.at)
+        # Linear in the coefficients, so that one set of rows serves any number of fits.
+        self._rows = curve_rows(self.grid, what, self.at) if design.is_linear else None
+        if isinstance(design, CurveDesign) and self.is_parameter:
+            self._rows = parameter_rows(design, self.grid, what)
+            return
         self.grid.warn_of_held_covariates()
         self.grid.warn_of_approximations(what, self.at)
         n = len(design.groups)
@@ -69,11 +79,15 @@ class Estimates:
         """For contrasts, which must check their number before any rows are made."""
 
     def estimand(self, distribution: CoefDistribution) -> Estimand:
+        if self._rows is None:
+            return curve_estimand(self.grid, self.what, self.at, distribution.design_coef)
         return Estimand.linear(self._rows, distribution.design_coef)
 
     @property
     def time_labels(self) -> list[str]:
         """What each of ``times`` stands for."""
+        if self.is_parameter:
+            return [self.what]
         labels = [self.grid.design.panel.label_time(time) for time in self.at.tolist()]
         if self.what == "average":
             return [f"average of {', '.join(labels)}"]
@@ -91,7 +105,10 @@ class Estimates:
     def shown(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         """``columns``, on the chosen scale."""
         columns = self.columns(distribution, alpha)
-        warn_of_unknown(columns["estimate"])
+        if self.is_parameter and np.isnan(columns["estimate"]).any():
+            warn(f"Some estimates are NaN, because not every group's curve has a {self.what}.")
+        else:
+            warn_of_unknown(columns["estimate"])
         return untransformed(columns, self.transform)
 
     def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
@@ -110,6 +127,8 @@ class Estimates:
             table[name] = factor.levels[levels["group"][each, j]].tolist()
         if self.transform and (self.is_contrast or self.what == "change"):
             table.attrs["ratios"] = True
+        if self.is_parameter:
+            return table.drop(columns="time")
         table.attrs["times"] = dict(zip(self.times.tolist(), self.time_labels, strict=True))
         return table
 
@@ -179,6 +198,17 @@ class Contrasts(Estimates):
     def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         test, critical = self.test(distribution, alpha)
         return self.alternative.opened(test.columns(alpha, critical))
+
+
+def _check_parameter(name: str, at: Times, scale: str) -> None:
+    if name in QUESTIONS:
+        raise ModelError(
+            f"what={name!r} could be the curve's {name} or its parameter of that name.",
+            "Rename the parameter.",
+        )
+    if at is not None or scale != "model":
+        argument = "scale" if at is None else "at"
+        raise ModelError(f"{argument}= does not apply to the parameter {name}.", "Leave it out.")
 
 
 def _times(design: Design, what: str, at: Times) -> Array:

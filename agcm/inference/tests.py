@@ -121,7 +121,9 @@ def delta_method(
     unknown = is_unknown(estimand.gradient, distribution.lost)
     L[unknown] = 0
     size = np.abs(L).max(axis=1)
-    nonzero, estimate = np.flatnonzero(size > 0), np.where(size > 0, estimand.value, 0.0)
+    nonzero, estimate = np.flatnonzero(size > 0), estimand.value.copy()
+    if distribution.free is not None:  # what a common baseline ties is zero but for rounding
+        estimate[..., size == 0] = 0
     se, (df, t) = np.zeros(estimate.shape), np.full((2, *estimate.shape), np.nan)
     step = max(1, limits.CHUNK_CELLS // distribution.cells_per_row)
     for chunk in (nonzero[start : start + step] for start in range(0, len(nonzero), step)):

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from agcm import limits
+from agcm.covariance.regressors import FittedValues
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
@@ -23,7 +24,7 @@ from agcm.linalg import Array, block_diagonal, first_dependent, row_reduce, tria
 from agcm.mean.variation import Variation
 from agcm.mean.x_columns import Column, base_key, group_weights
 from agcm.pickling import Versioned
-from agcm.profiles.basis import SATURATED, Polynomial, Profile
+from agcm.profiles.basis import SATURATED, Polynomial, Profile, representative_times
 from agcm.profiles.family import ProfileFamily
 from agcm.wording import listing, show
 from agcm.working import DesignRows, Restrictions, WorkingModel
@@ -111,6 +112,25 @@ class Design:
     def has_time_in_formula(self) -> bool:
         """This decides the coefficients' names, the default method, and the wording of advice."""
         return self.coding is not None and self.coding.has_time
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean is linear in the coefficients."""
+        return True
+
+    @property
+    def needs_alternation(self) -> bool:
+        """Whether the working model depends on the estimates, so that a fit takes several."""
+        return not self.is_linear or isinstance(self.variation.variance, FittedValues)
+
+    def mean(self, coef: Array) -> Array:
+        """For every observation, with effects of zero."""
+        return self.rows.mean(coef)
+
+    def distinct_rows(self) -> Array:
+        """Rows that are all zero for a column's coefficients only if it changes no curve."""
+        times = representative_times(self.panel.schedule)
+        return self.basis(times) if self.is_smooth else self.visit_basis
 
     @cached_property
     def group_columns(self) -> list[int]:
@@ -273,6 +293,11 @@ class Design:
             Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, term_labels(profile))
             blocks.append(Block(X, Z))
         return blocks
+
+
+def require_linear(design: Design, what: str, advice: str = "Use a degree or a profile.") -> None:
+    if not design.is_linear:
+        raise ModelError(f"A model with curve= is not linear, so it has no {what}.", advice)
 
 
 def coefficient_name(column: str, term: str) -> str:

@@ -24,7 +24,8 @@ class NewRows:
     """The usable rows, at ``positions`` of ``index``: those with a time and every covariate.
 
     ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix. ``table`` has
-    all the rows' columns, unless the model is from matrices.
+    all the rows' columns, unless the model is from matrices. The last three fields come from
+    ``prediction.tangents``. Until then, a nonlinear curve's ``D`` gives its parameters.
     """
 
     index: pd.Index
@@ -34,6 +35,9 @@ class NewRows:
     visit: Array
     D: Array
     table: Table | None
+    offset: Array | float = 0.0
+    fitted: Array | None = None
+    jacobian: Array | None = None
 
 
 def own_rows(design: Design) -> NewRows:

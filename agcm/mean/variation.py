@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agcm.covariance.regressors import CurveRegressors, FormulaRegressors
+from agcm.covariance.regressors import CurveRegressors
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
 from agcm.data.groups import Groups
 from agcm.data.labels import merge_case, warn_of_labels
@@ -18,7 +18,7 @@ from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
 from agcm.profiles.basis import Profile
 from agcm.wording import show
-from agcm.working import Blocks
+from agcm.working import Blocks, Regressors
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Variation:
     random: Blocks = ()
     cluster: Labels | None = None
     cluster_random: Blocks = ()
-    variance: FormulaRegressors | None = None
+    variance: Regressors | None = None
     weights: Array | None = None
 
     def label(self, argument: str) -> str:

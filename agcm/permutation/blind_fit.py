@@ -1,6 +1,6 @@
 """Each subject's score and information, from a fit that is blind to the groups.
 
-That fit has a mean for each visit (a flexible curve at irregular times), the covariates, and the
+That fit has a mean for each visit (a flexible curve where times differ), the covariates, and the
 best by BIC of a few small covariance structures. It never sees the labels, so no choice in it can
 spoil the test. With r a subject's residuals, W their inverse covariance and Z the functions of time
 in which the groups' curves may differ,
@@ -10,8 +10,10 @@ in which the groups' curves may differ,
 For parallel curves, W1(1′W1)⁻¹1′W is first taken off W, so that no subject's level counts.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -26,9 +28,12 @@ from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
 from agcm.grid.reference import ReferenceGrid
 from agcm.grid.spans import span_of
-from agcm.linalg import Array
+from agcm.linalg import Array, add_by
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.mean.x_columns import base_key, panel_bases
+from agcm.nonlinear.families import Family
+from agcm.nonlinear.starts import least_squares_start
 from agcm.profiles.basis import Profile
 from agcm.working import DesignRows, WorkingModel
 
@@ -39,8 +44,10 @@ class BlindFit:
     def __init__(self, design: Design, y: Array) -> None:
         self.panel, self._common_baseline = design.panel, design.common_baseline
         self._time_terms, covariates = _pooled_terms(design)
-        mean = [_flexible_curve(self.panel), self._functions(design.group_profiles), *covariates]
-        D = span_of(np.hstack(mean))
+        curves = self._functions(design.group_profiles)
+        flexible = _flexible_curve(self.panel) if design.is_smooth else curves
+        D = span_of(np.hstack([flexible, curves, *covariates]))
+        self.confounded = _confounded_share(design, D, len(covariates))
         limits.check_coefficients(D.shape[1])
         model = WorkingModel(
             DesignRows.from_matrix(self.panel, D),
@@ -80,6 +87,37 @@ class BlindFit:
         return np.stack(rows, axis=1)
 
 
+class Derivatives(Profile):
+    """A family's derivatives in some of its parameters, at the curve that fits all subjects."""
+
+    def __init__(self, family: Family, parameters: Array, terms: Sequence[str]) -> None:
+        self.degree, self._family, self._parameters = family.name, family, parameters
+        self.terms = [term for term in family.terms if term in terms]
+
+    def values(self, time: Array, visit: Array | None = None) -> Array:
+        J = self._family.evaluate(time, self._parameters)[1]
+        return J[:, [self._family.terms.index(term) for term in self.terms]]
+
+
+def pooled_derivatives(
+    design: CurveDesign, y: Array, searched: Sequence[Profile]
+) -> tuple[Design, list[Profile]]:
+    """A linear design in place of a nonlinear one, and the same for the families of a search."""
+    families = cast(list[Family], list(dict.fromkeys([*searched, *design.families])))
+    pooled = {family: least_squares_start(family, design.panel.time, y) for family in families}
+    changed = design.acts_on.get(design.groups.label)
+    of_groups = {f: Derivatives(f, pooled[f], changed or f.terms) for f in families}
+    # After a search, covariates act through the first candidate, which the labels did not choose.
+    first = families[0]
+    of_columns = {p: Derivatives(first, pooled[first], p.terms) for p in design.profiles}
+    linear = replace(
+        design,
+        profiles=tuple(of_columns[profile] for profile in design.profiles),
+        group_profiles=tuple(of_groups.values()),
+    )
+    return linear, [of_groups[cast(Family, family)] for family in searched]
+
+
 def _span_without(Z: Array, constant: Array) -> Array:
     """The span of an orthonormal Z less a constant in each column, which has a dimension fewer."""
     return np.linalg.svd(Z - constant, full_matrices=False)[0][:, :-1]
@@ -104,10 +142,21 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
 
 
 def _flexible_curve(panel: Panel) -> Array:
-    if not panel.schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS:
+    """With no more terms than one subject has times, or it could tell groups by their days."""
+    most = int(panel.lengths.max())
+    if panel.schedule.common and most == panel.n_visits <= limits.UNSTRUCTURED_VISITS:
         return np.eye(panel.n_visits)[panel.visit]
     scaled = 2 * (panel.time - panel.time.min()) / np.ptp(panel.time) - 1
-    return np.polynomial.legendre.legvander(scaled, FLEXIBLE_DEGREE)
+    return np.polynomial.legendre.legvander(scaled, min(FLEXIBLE_DEGREE, most - 1))
+
+
+def _confounded_share(design: Design, D: Array, n_covariates: int) -> float:
+    """The share of the labels' variance that an orthonormal D explains, beyond chance."""
+    group = design.groups.codes[design.panel.subject]
+    sums, sizes = np.zeros((len(design.groups), D.shape[1])), np.bincount(group)
+    add_by(sums, group, D)
+    explained = ((sums**2).sum(axis=1) / sizes).sum() - 1
+    return float(explained / (len(sizes) - 1) - n_covariates / (design.panel.n_subjects - 1))
 
 
 def _best_by_bic(problem: Problem, y: Array) -> LikelihoodEstimate:

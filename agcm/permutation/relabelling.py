@@ -35,6 +35,11 @@ class Relabelling:
                 self.unit, self.labels, self.block = order.argsort(), groups[order], clusters[order]
         self._by_block = np.split(self.labels, np.bincount(self.block).cumsum()[:-1])
 
+    @property
+    def is_fixed(self) -> Array:
+        """For each subject, whether its block has one group, so that its label never changes."""
+        return np.array([np.ptp(labels) == 0 for labels in self._by_block])[self.block[self.unit]]
+
     def count(self, most: int) -> int | None:
         """How many relabellings there are, or None if there are more than ``most``."""
         total = 1

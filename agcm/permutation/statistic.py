@@ -24,18 +24,22 @@ from agcm.fitting.fit import Fit
 from agcm.inference.anova import index_name
 from agcm.inference.multiplicity import holm
 from agcm.linalg import Array, add_by, sweep
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
-from agcm.permutation.blind_fit import BlindFit
+from agcm.permutation.blind_fit import BlindFit, pooled_derivatives
 from agcm.permutation.relabelling import Relabelling
 from agcm.profiles.basis import Profile
-from agcm.wording import text_of
+from agcm.wording import listing, text_of
 
 PERMUTATION_COLUMNS = ["statistic", "pvalue", "relabellings"]
 # Statistics that differ by less than this, relatively, are equal but for rounding.
 TIE = 1e-9
 # From this ratio of group sizes on, unequal spreads change the share of rejections markedly.
 UNEQUAL_SIZES = 1.5
-# A row of PERMUTATION_COLUMNS, and the smallest p-value that any labels could have given.
+# Warn beyond these shares: of the labels that covariates explain, and of subjects never relabelled.
+MOST_CONFOUNDED, MOST_FIXED = 0.25, 0.1
+# A row of PERMUTATION_COLUMNS, and the smallest p-value that any labels could have given;
+# 0 if the relabellings were random.
 Outcome = tuple[float, float, int, float]
 
 
@@ -51,7 +55,7 @@ def check_request(design: Design, reps: int, pairs: bool) -> None:
 
 
 def warn_of_unequal_spread(fit: Fit) -> None:
-    """The test is of no difference at all. With equal sizes, one in spread hardly counts."""
+    """The test is of no difference at all. In groups of one size, spread hardly counts."""
     sizes = fit.design.groups.sizes
     if sizes.max() < UNEQUAL_SIZES * sizes.min():
         return
@@ -64,11 +68,18 @@ def warn_of_unequal_spread(fit: Fit) -> None:
 
 
 class PermutationTest:
-    """``searched`` has the profiles that a search tried, if there was one."""
+    """``searched`` has the profiles that a search tried, if there was one.
+
+    It keeps each subject's [M | u], for each hypothesis and each of those profiles.
+    """
 
     def __init__(self, design: Design, y: Array, searched: Sequence[Profile] = ()) -> None:
         self.design, self._has_search = design, bool(searched)
+        if isinstance(design, CurveDesign):
+            design, searched = pooled_derivatives(design, y, searched)
+        _check_clusters(design)
         blind = BlindFit(design, y)
+        self._confounded = blind.confounded
         candidates = [[profile] for profile in searched] or [list(design.group_profiles)]
         self._scores: dict[str, list[Array]] = {}
         for profiles in candidates:
@@ -79,13 +90,14 @@ class PermutationTest:
     def of(cls, fit: Fit) -> PermutationTest:
         """After a search, from the largest candidate, which the labels did not choose."""
         if fit.search:
-            return cls(fit.search.design, fit.estimate.y, fit.search.profiles)
-        return cls(fit.design, fit.estimate.y)
+            return cls(fit.search.design, fit.y, fit.search.profiles)
+        return cls(fit.design, fit.y)
 
     def table(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
         groups = self.design.groups
         overall = self._compare(np.arange(len(groups)), reps, seed)
         _check_resolution(max(outcome[-1] for outcome in overall.values()))
+        self._warn_of_lost_power()
         rows = {hypothesis: outcome[:-1] for hypothesis, outcome in overall.items()}
         by_pair = {
             f"{text_of(groups.keys[b])} - {text_of(groups.keys[a])}": self._compare(
@@ -93,6 +105,9 @@ class PermutationTest:
             )
             for a, b in (combinations(range(len(groups)), 2) if pairs else ())
         }
+        if by_pair:
+            finest = min(outcome[-1] for found in by_pair.values() for outcome in found.values())
+            _warn_of_resolution(min(finest * len(by_pair), 1), "adjusted p-value of a pair")
         for hypothesis in overall if pairs else ():
             adjusted = holm(np.array([found[hypothesis][1] for found in by_pair.values()]))
             for (pair, found), pvalue in zip(by_pair.items(), adjusted, strict=True):
@@ -100,6 +115,23 @@ class PermutationTest:
                 rows[f"{hypothesis}: {pair}"] = (statistic, pvalue, relabellings)
         index = pd.Index(list(rows), name=index_name(self.design, None))
         return pd.DataFrame(list(rows.values()), index, PERMUTATION_COLUMNS)
+
+    def _warn_of_lost_power(self) -> None:
+        design = self.design
+        if self._confounded > MOST_CONFOUNDED:
+            warn(
+                "The covariates or the times of measurement tell the groups largely apart, as they "
+                "would not after a random allocation. The permutation test can then miss even a "
+                "large difference.",
+                "Use anova().",
+            )
+        if (fixed := _fixed_subjects(design)).mean() > MOST_FIXED:
+            warn(
+                f"{fixed.sum():,} of {len(fixed):,} subjects take no part in the permutation test, "
+                "which relabels within clusters, because their cluster has only one group.",
+                "anova() uses them all.",
+                topic="subjects that are not relabelled",
+            )
 
     def _compare(self, groups: Array, reps: int, seed: int) -> dict[str, Outcome]:
         """Each hypothesis about some of the groups, whose subjects alone are relabelled."""
@@ -111,7 +143,7 @@ class PermutationTest:
             for candidates in self._scores.values()
             for candidate in candidates
         ]
-        total = relabelling.count(reps)
+        total = relabelling.count(reps)  # None if they are too many to try them all
         step = max(1, limits.CHUNK_CELLS // 4 // max(len(subjects), *(s[0].size for s in scores)))
         observed = relabelling.labels[None]
         if total:
@@ -134,6 +166,22 @@ class PermutationTest:
                 pvalues.min() if total else 0,
             )
         return found
+
+
+def _fixed_subjects(design: Design) -> Array:
+    clusters = design.clusters.codes if design.clusters else None
+    return Relabelling(design.groups.codes, clusters).is_fixed
+
+
+def _check_clusters(design: Design) -> None:
+    groups = design.groups
+    left_out = np.delete(groups.keys, groups.codes[~_fixed_subjects(design)])
+    if len(left_out):
+        raise ModelError(
+            f"Group {listing(left_out)} cannot be relabelled: it shares no cluster with the other "
+            "groups, whereas those share theirs.",
+            "Test two groups at a time, each on its own rows of the data, or use anova().",
+        )
 
 
 def _by_unit(scores: Array, relabelling: Relabelling) -> Array:
@@ -171,9 +219,13 @@ def _check_resolution(smallest_pvalue: float) -> None:
             "A permutation test needs several subjects in a group, or several clusters where each "
             "cluster is in one group.",
         )
+    _warn_of_resolution(smallest_pvalue, "p-value")
+
+
+def _warn_of_resolution(smallest_pvalue: float, what: str) -> None:
     if smallest_pvalue > 0.05:
         warn(
-            f"There are so few relabellings that no p-value can be below {smallest_pvalue:.2g}, "
+            f"There are so few relabellings that no {what} can be below {smallest_pvalue:.2g}, "
             "however much the groups differ.",
             topic="few relabellings",
         )

@@ -15,6 +15,7 @@ import pandas as pd
 
 from agcm.arguments import check_option
 from agcm.covariance.random_effects import RandomEffects
+from agcm.covariance.regressors import FittedValues, ParameterEffects, log_size
 from agcm.covariance.slots import Occasions
 from agcm.covariance.structure import Covariance, Structure
 from agcm.data.columns import Labels, as_labels, is_missing
@@ -27,6 +28,7 @@ from agcm.estimation.whitening import whitened_subjects
 from agcm.fitting.fit import Fit
 from agcm.formula.factors import conform
 from agcm.linalg import Array, add_by, transpose
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import NewRows
 from agcm.mean.variation import read_weights
 from agcm.wording import listing, show
@@ -41,6 +43,8 @@ def effects_of(fit: Fit, level: str) -> RandomEffects:
     component = structure.cluster if level == "cluster" else structure.random
     if component is None:
         argument = "cluster='litter'" if level == "cluster" else "random=1"
+        if level != "cluster" and not fit.design.is_linear:
+            argument = "random='asymptote'"
         raise ModelError(
             f"The model has no random effects for {level}s.",
             f"Build it with an argument such as {argument}. With any covariance, forecast() "
@@ -157,7 +161,7 @@ def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOcc
     """With ``effects_only``, as for means, the rows need no weights or variance terms."""
     design, structure = fit.design, fit.covariance.structure
     table, roots = rows.table, np.ones(len(rows.time))
-    if table is design.variation.table:  # the rows are the model's data
+    if table is design.variation.table and not design.needs_alternation:  # the model's data
         roots = roots if design.root_weights is None else design.root_weights
         occasions = replace(structure.observations, visit=rows.visit)
         return NewOccasions(occasions, structure.observation_strata, roots)
@@ -167,8 +171,13 @@ def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOcc
         roots = np.sqrt(weights[rows.positions])
 
     def read(regressors: Regressors) -> Array:
-        if effects_only and regressors is design.variation.variance:
+        if effects_only and regressors is structure.model.variance:
             return np.zeros((len(roots), 0))
+        if isinstance(regressors, FittedValues) and rows.fitted is not None:
+            return log_size(rows.fitted) - regressors.centre
+        if isinstance(regressors, ParameterEffects) and isinstance(design, CurveDesign):
+            assert rows.jacobian is not None
+            return rows.jacobian[:, design.positions(regressors.terms)] @ regressors.to_raw
         return regressors.for_new_rows(table, rows.positions, rows.time)
 
     occasions = structure.occasions(rows.visit, rows.time, read, roots)

@@ -20,6 +20,7 @@ from agcm.linalg import Array, diagonal, transpose, whitener
 from agcm.mean.newdata import NewRows, read_histories
 from agcm.prediction.effects import new_occasions
 from agcm.prediction.intervals import critical_value, on_input_rows
+from agcm.prediction.tangents import at_their_effects
 from agcm.wording import listing
 from agcm.working import is_unknown
 
@@ -45,9 +46,14 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
             f"{limits.OBSERVATIONS_PER_SUBJECT:,}.",
             "Keep the most recent ones.",
         )
+    new = at_their_effects(fit, new, y, subject, past)
     covariance, out = fit.covariance, np.full((3, len(y)), np.nan)
     occasions, strata, roots = new_occasions(fit, new)
-    new, y, strata = replace(new, D=new.D * roots[:, None]), y * roots, strata[future]
+    new, y, strata = (
+        replace(new, D=new.D * roots[:, None]),
+        (y - new.offset) * roots,
+        strata[future],
+    )
     for length, stratum in np.unique(np.column_stack([lengths, strata]), axis=0):
         alike = np.flatnonzero((lengths == length) & (strata == stratum))
         alike = alike[np.argsort(first[alike], kind="stable")]
@@ -65,7 +71,7 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
         for chunk in chunks:
             rows = np.hstack([past[first[chunk[:, :1]] + np.arange(length)], future[chunk]])
             out[:, future[chunk].ravel()] = _forecast(fit, new, occasions, y, rows, length, stratum)
-    mean, se, relative = out[0] / roots, out[1] / roots, out[2]
+    mean, se, relative = out[0] / roots + new.offset, out[1] / roots, out[2]
     margin = critical_value(fit, relative, alpha) * se
     columns = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
     return on_input_rows(columns, new)[np.isnan(response)]

@@ -24,6 +24,7 @@ from agcm.prediction.effects import (
     effects_of,
     new_occasions,
 )
+from agcm.prediction.tangents import linearised, predicted_effects
 from agcm.working import is_unknown
 
 
@@ -42,6 +43,7 @@ class Prediction(Versioned):
         """The mean of each row; NaN where a row lacks something that its mean needs."""
         adjusted, coef = self._adjustment, self._fit.coef
         mean = adjusted.D @ coef + adjusted.offset if adjusted else self._rows.D @ coef
+        mean += self._rows.offset
         mean[is_unknown(self._rows.D, self._fit.design.lost)] = np.nan
         return on_input_rows({"mean": mean}, self._rows)["mean"]
 
@@ -73,6 +75,7 @@ class Prediction(Versioned):
             # are never below those of the population's mean.
             df, relative = np.fmax(unit_df, df), np.minimum(unit_relative, relative)
         warn_of_few_df(df)
+        mean = mean + rows.offset
         half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
         lower, upper = mean - half, mean + half
         margin = critical_value(fit, relative, alpha) * np.sqrt(se**2 + variance)
@@ -145,11 +148,12 @@ def predict(
 ) -> Prediction:
     warn_of_unknown(np.where(is_unknown(rows.D, fit.design.lost), np.nan, 0))
     if check_option("level", level, LEVELS) == "population":
-        return Prediction(fit, rows)
+        return Prediction(fit, linearised(fit, rows))
     if level == "cluster" or not fit.design.clusters:
         effects_of(fit, level)  # raises if there are none
-    new = new_occasions(fit, rows, effects_only=True)
-    units = new, *effects().units(rows, level)
+    subject, cluster = effects().units(rows, level)
+    rows = linearised(fit, rows, predicted_effects(fit, subject, cluster))
+    units = new_occasions(fit, rows, effects_only=True), subject, cluster
     return Prediction(fit, rows, level, effects().for_units(rows.D, *units), units)
 
 

@@ -6,6 +6,7 @@ from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
 from agcm.formula.coding import Coding
 from agcm.grid.baseline import first_time
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.profiles.basis import SATURATED, Profile
 from agcm.report.r_syntax import in_r_syntax
@@ -20,6 +21,8 @@ def mean_in_r(design: Design) -> str:
     coding, scale = design.coding, design.panel.scale
     if coding is None:
         return ""
+    if isinstance(design, CurveDesign):
+        return _equations(design)
     formula = coding.formula if design.has_time_in_formula else _full_formula(design, coding)
     note = f"The mean, as R would write it: {in_r_syntax(formula)}"
     has_curve = any(profile.continuous and profile.size > 1 for profile in design.blocks)
@@ -28,6 +31,18 @@ def mean_in_r(design: Design) -> str:
     if design.common_baseline:
         note += f". The groups of {design.groups.label} share their mean at {first_time(design)}"
     return f"{note}."
+
+
+def _equations(design: CurveDesign) -> str:
+    families = dict.fromkeys(design.families)
+    note = " ".join(f"The {family.name} curve is {family.equation}." for family in families)
+    note += f" Here t is {design.panel.names.time}."
+    if design.variation.random or design.clusters:
+        note += (
+            " A group's curve is that of its typical subject, whose random effects are zero, and "
+            "not quite the average of its subjects' curves."
+        )
+    return note
 
 
 def _full_formula(design: Design, coding: Coding) -> str:

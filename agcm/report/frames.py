@@ -157,11 +157,11 @@ def means(design: Design, y: Array) -> pd.DataFrame:
 def adjusted_means(fit: Fit) -> pd.DataFrame:
     """``means``, moved to the covariates at which the curves are drawn."""
     design, panel, grid = fit.design, fit.design.panel, ReferenceGrid(fit.design)
-    table = means(design, fit.estimate.y)
+    table = means(design, fit.y)
     if not grid.held() or design.coding is None:
         return table
     cells = [design.groups.codes[panel.subject], occasions(panel)]
-    residuals = pd.Series(fit.residuals).groupby(cells).mean()
+    residuals = pd.Series(fit.y - fit.fitted).groupby(cells).mean()
     visits = panel.schedule.times[residuals.index.get_level_values(1)]
     table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
     curves = [

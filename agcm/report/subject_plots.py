@@ -12,10 +12,13 @@ from agcm.errors import ModelError
 from agcm.fitting.fit import Fit
 from agcm.inference.alternatives import read_scale
 from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.prediction.effects import NewOccasions, PredictedEffects
+from agcm.prediction.tangents import predicted_effects
 from agcm.report import frames, style
 from agcm.report.style import mark_response, mark_visits
+from agcm.specify.curve_mean import effects_to_parameters
 from agcm.wording import listing, text_of
 
 DEFAULT_PANELS, MOST_PANELS = 12, 60
@@ -36,13 +39,11 @@ def subject_panels(
     figure, axes = style.small_multiples(len(chosen), sharex=True, sharey=True)
     for ax, i in zip(axes, chosen, strict=True):
         rows, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
-        colour, (time, D, new) = style.colour(g, titles), _curve_rows(fit, i, rows)
-        ax.plot(time, undo(D @ fit.coef), "--", color=style.GREY, linewidth=1)
+        colour, (time, typical, individual) = style.colour(g, titles), _curves(fit, i, predicted)
+        ax.plot(time, undo(typical), "--", color=style.GREY, linewidth=1)
         if predicted:
-            cluster = design.clusters.codes[i] if design.clusters else 0
-            mean = predicted.for_units(D, new, np.full(len(D), i), np.full(len(D), cluster))
-            ax.plot(time, undo(mean.D @ fit.coef + mean.offset), color=colour)
-        ax.plot(panel.time[rows], undo(fit.estimate.y[rows]), "o", color=colour, markersize=3.5)
+            ax.plot(time, undo(individual), color=colour)
+        ax.plot(panel.time[rows], undo(fit.y[rows]), "o", color=colour, markersize=3.5)
         mark_visits(ax, titles, small=True)
         group = f" ({titles.groups[g]})" if len(titles.groups) > 1 else ""
         style.label(ax, "", "", text_of(panel.subjects[i]) + group)
@@ -75,11 +76,30 @@ def _chosen(design: Design, subjects: Hashable | Iterable[Hashable]) -> Array:
     return found
 
 
+def _curves(
+    fit: Fit, subject: int, predicted: PredictedEffects | None
+) -> tuple[Array, Array, Array]:
+    """The times to draw, and the subject's curve at them without and with its effects."""
+    design = fit.design
+    time, D, new = _curve_rows(fit, subject, np.arange(*design.panel.starts[subject : subject + 2]))
+    cluster = design.clusters.codes[subject] if design.clusters else 0
+    units = np.full(len(D), subject), np.full(len(D), cluster)
+    if isinstance(design, CurveDesign):
+        group = np.full(len(D), design.groups.codes[subject])
+        shift = predicted_effects(fit, *units) @ effects_to_parameters(design, fit.estimate.model)
+        typical, individual = (design.linearise(D, group, time, fit.coef, b)[0] for b in (0, shift))
+        return time, typical, individual
+    if predicted is None:
+        return time, D @ fit.coef, D @ fit.coef
+    mean = predicted.for_units(D, new, *units)
+    return time, D @ fit.coef, mean.D @ fit.coef + mean.offset
+
+
 def _curve_rows(fit: Fit, subject: int, rows: Array) -> tuple[Array, Array, NewOccasions]:
     """The times and design rows to draw: a fine grid if the curve is smooth, else the visits."""
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     smooth = design.is_smooth and not design.varying.size
-    if smooth and structure.is_smooth:
+    if smooth and (structure.is_smooth or not design.is_linear):
         time = np.linspace(panel.time[rows].min(), panel.time[rows].max(), 50)
         D, roots = design.basis(time) * design.X[subject, design.column_of], np.ones(len(time))
         occasions = structure.typical(np.zeros(len(time), int), time)

@@ -111,7 +111,7 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
             miss = abs(misses.largest(g)[0])
             tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
     groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] if tests else []
-    rows = [[text_of(groups.label), "subjects", "degree", *extra]]
+    rows = [[text_of(groups.label), "subjects", "degree" if design.is_linear else "curve", *extra]]
     for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
         tested = tests.get(g, ["-"] * len(extra))
@@ -125,9 +125,11 @@ def _comparisons(fit: Fit) -> list[Rows]:
     if isinstance(tested, AGCMError):
         return _permutation_tests(fit)
     hypotheses = curve_hypotheses(tested.design)
-    wanted = {name: hypotheses[name] for name in CURVE_HYPOTHESES[:2] if name in hypotheses}
+    wanted = {name: each for name, each in hypotheses.items() if name != CURVE_HYPOTHESES[2]}
     tests = anova_tests(tested.distribution, wanted)
-    where = "" if tested is fit else " (largest candidate)"
+    where = ""
+    if tested is not fit:
+        where = " (largest candidate)" if fit.design.is_linear else " (in one family)"
     rows = [[f"do the groups differ?{where}", "F", "df", "P>F", "at 5%"]]
     for name, test in tests.items():
         f, df_num, df, p = test.row()
@@ -146,7 +148,7 @@ def _permutation_tests(fit: Fit) -> list[Rows]:
         return []
     rows = [["permutation test", "statistic", "relabellings", "p-value", "at 5%"]]
     for name, statistic, p, relabellings in table.itertuples():
-        decision = "too few to tell" if cautions else _decision(p)
+        decision = "cannot tell" if cautions and p >= 0.05 else _decision(p)
         rows.append([name, _statistic(statistic), f"{relabellings:,}", f"{p:.3f}", decision])
     return [rows]
 

@@ -48,7 +48,8 @@ def trial_table(
     level = 1 - 2 * alpha if contrasts.alternative.name == "equivalence" else 1 - alpha
     reference = text_of(grid.of.levels[grid.cells[contrasts.bases[0], -1]])
     compared = f"Ratio to {reference}" if contrasts.transform else f"Difference from {reference}"
-    labels = [*(factor.label for factor in grid.by), design.panel.names.time, grid.of.label]
+    time_name = "Parameter" if means.is_parameter else design.panel.names.time
+    labels = [*(factor.label for factor in grid.by), time_name, grid.of.label]
     header = [*labels, "n", f"{_name(means)} (SE)", f"{compared} ({100 * level:g}% CI)", "p-value"]
     rows, (counts, meaning_of_n) = [header], _counts(means, seen)
     for first in range(0, len(grid), len(grid.of.levels)):
@@ -78,7 +79,9 @@ def trial_table(
         test_rows = [_test_row(name, test) for name, test in tests.items()]
         blocks.append(Block([["Type III test", "F", "df", "p-value"], *test_rows]))
     response = means.transform.of if means.transform else design.response_name
-    title = f"{response} by {grid.of.label} and {design.panel.names.time}"
+    title = f"{response} by {grid.of.label}"
+    if not means.is_parameter:
+        title += f" and {design.panel.names.time}"
     explanation = " ".join([meaning_of_n, *_explanations(means, contrasts)])
     return Document(title, blocks, [], [note for note in [*notes, explanation] if note])
 
@@ -124,7 +127,9 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
     def subjects(rows: Array) -> list[int]:
         return [len(np.unique(panel.subject[members & rows])) for members in cells]
 
-    if means.what == "average":
+    if means.is_parameter:
+        counts, meaning = [subjects(panel.subject >= 0)], "with any value"
+    elif means.what == "average":
         counts = [subjects(panel.time >= means.at.min())]
         meaning = "with a value at the first of those times or later"
     else:

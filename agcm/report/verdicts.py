@@ -20,7 +20,7 @@ NEGLIGIBLE_SHARE = 0.01
 
 
 def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]:
-    distant = _distant_curves(fit, test, misses)
+    distant = _distant_curves(fit, test, misses) if fit.design.is_linear else None
     found = [_lack_of_fit(fit.design, test, misses), distant, _unequal_covariances(fit, misses)]
     return [str(text) for text in [*found, search_caveat(fit)] if text]
 
@@ -28,16 +28,19 @@ def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]
 def search_caveat(fit: Fit) -> str:
     if fit.search is None:
         return ""
-    largest = f"the largest candidate ({fit.search.label})"
-    cause = "The degrees were chosen by a search, which these intervals and p-values ignore"
-    if fit.search.tests == "chosen":
-        return f"{cause}, so they are too small. Test in {largest}: res.largest."
-    if isinstance(fit.search.largest, AGCMError):
-        return f"{cause}. There are no F tests, because {largest} has no fit. {fit.search.largest}"
+    search, chosen = fit.search, "degrees" if fit.design.is_linear else "curves"
+    candidate = f"the {search.role} ({search.label})"
+    cause = f"The {chosen} were chosen by a search, which these intervals and p-values ignore"
+    if search.tests == "chosen":
+        return f"{cause}, so they are too small. Test in {candidate}: res.largest."
+    if isinstance(search.largest, AGCMError):
+        return (
+            f"{cause}. There are no F tests, because the {search.role} has no fit. {search.largest}"
+        )
     return (
-        f"The degrees were chosen by a search. So the F tests of the groups are those of "
-        f"{largest}, and hold. All other intervals and p-values ignore the search, and are too "
-        "optimistic: for ones that hold, use res.largest."
+        f"The {chosen} were chosen by a search. So the F tests of the groups are those of "
+        f"{candidate}. All other intervals and p-values ignore the search, and are too optimistic: "
+        "take them from res.largest."
     )
 
 
@@ -64,6 +67,8 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     advice = 'a higher degree, a spline profile or "saturated"'
     if design.has_time_in_formula:
         advice = "more terms in time or time as a factor, crossed with any groups"
+    if not design.is_linear:
+        advice = "other curves, as aic_table() ranks them, or a spline profile"
     failing = test.failing()
     if not failing and test.together and test.fails_together:
         return (
@@ -84,7 +89,9 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
                 "curves with plot()."
             )
         tested = np.delete(keys, untested)
-        level = f"5% over {len(tested)} groups, alone and together" if len(tested) > 1 else "5%"
+        level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
+        if test.together and len(tested) > 1:
+            level += ", alone and together"
         only = f" for {listing(tested)} alone" if untested else ""
         return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))

@@ -130,7 +130,7 @@ class Screen:
     ) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             asked = kind(design, **arguments)
-            if arguments["at"] is None:
+            if arguments["at"] is None and not asked.is_parameter:
                 _warn_of_other_span(asked, self.fits[0][0].design)
             blank = np.full(len(asked.cells_shown["group"]) * len(asked.times), np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))

@@ -1,6 +1,5 @@
 """Comparing fits by their likelihoods, where that makes sense."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from agcm.arguments import check_option
 from agcm.covariance.nesting import nesting
 from agcm.covariance.structure import Structure
 from agcm.errors import ConvergenceError, ModelError, warn
-from agcm.estimation.estimate import Estimate
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.patterns import batches
-from agcm.estimation.problem import Problem
 from agcm.estimation.stand_ins import compress, least_squares_triangle
 from agcm.fitting.fit import Fit
 from agcm.linalg import Array, triangle
@@ -49,13 +47,11 @@ def _matching_rows(a: Fit, b: Fit, which: str) -> Array:
             "Drop the rows that either model leaves out, and fit both again.",
         )
     for order in (_as_they_are, _by_content):
-        first, second = order(a.estimate), order(b.estimate)
+        first, second = order(a), order(b)
         same_subjects = np.array_equal(
             *(np.diff(s) != 0 for s in (one.subject[first], two.subject[second]))
         )
-        if same_subjects and np.allclose(
-            a.estimate.y[first], b.estimate.y[second], rtol=1e-13, atol=0
-        ):
+        if same_subjects and np.allclose(a.y[first], b.y[second], rtol=1e-13, atol=0):
             return second[np.argsort(first)]
     raise ModelError(
         f"{which} were fitted to different rows or responses "
@@ -65,15 +61,15 @@ def _matching_rows(a: Fit, b: Fit, which: str) -> Array:
     )
 
 
-def _as_they_are(estimate: Estimate) -> Array:
-    return np.arange(len(estimate.y))
+def _as_they_are(fit: Fit) -> Array:
+    return np.arange(len(fit.y))
 
 
-def _by_content(estimate: Estimate) -> Array:
+def _by_content(fit: Fit) -> Array:
     """Observations in an order that does not depend on what the subjects are called."""
-    panel = estimate.model.panel
+    panel = fit.design.panel
     position = np.arange(panel.nobs) - panel.starts[panel.subject]
-    signature = np.add.reduceat(estimate.y * np.sqrt(position + 2), panel.starts[:-1])
+    signature = np.add.reduceat(fit.y * np.sqrt(position + 2), panel.starts[:-1])
     return np.argsort(signature[panel.subject], kind="stable")
 
 
@@ -88,6 +84,12 @@ class LikelihoodRatioTest(NamedTuple):
 
 def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> LikelihoodRatioTest:
     check_option("method", method, ("ml", "reml"))
+    if restricted.design.needs_alternation or not full.design.is_linear:
+        raise ModelError(
+            "With curve=, or variance='fitted' in the restricted model, each fit has the "
+            "likelihood of a linear approximation of its own, so the two are not nested.",
+            "Use anova() or f_test for the mean, and agcm.compare for the rest.",
+        )
     rows = _matching_rows(full, restricted, "The two models")
     sizes = [fit.n_parameters for fit in (full, restricted)]
     if sizes[0] <= sizes[1]:
@@ -125,10 +127,8 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> Likelihood
 
 
 def _by_reml(fit: Fit) -> float:
-    estimate: Any = fit.estimate
-    if estimate.spec.method != "reml":
-        spec = replace(estimate.spec, method="reml")
-        estimate = Problem(estimate.model).maximise(estimate.y, spec, None, fit.covariance)
+    estimate = fit.estimate if fit.estimate.spec.method == "reml" else fit.refit("reml")
+    assert isinstance(estimate, LikelihoodEstimate)
     return estimate.llf_of_residuals
 
 

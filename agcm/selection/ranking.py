@@ -1,6 +1,7 @@
 """The table of candidate degrees, and the choice of the best."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_count, check_option
 from agcm.checks.lack_of_fit import lack_of_fit
-from agcm.errors import AGCMError, ModelError, held_warnings, outcome, warn
+from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
 from agcm.fitting.fit import Fit, Search, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.profiles.basis import Profile
 from agcm.selection import search
 from agcm.selection.scores import (
     Candidates,
@@ -54,40 +56,43 @@ def select_degree(
     candidates = read_candidates(design, degrees)
     best = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)[0][0]
     fit = fit_model(Estimators(chosen_design(design, candidates, best)), y, spec)
-    _warn_of_lack_of_fit(fit, _describe(design, candidates, best), criterion)
+    other_criterion = "try criterion='aic', " if criterion == "aic_rmss" else ""
+    warn_of_lack_of_fit(
+        fit,
+        f"degrees ({describe(design, candidates, best)})",
+        f"Offer higher degrees or 'saturated' in degrees=, {other_criterion}or use a spline.",
+    )
     if max(map(len, candidates)) == 1:
         return fit
     last = np.array([len(profiles) - 1 for profiles in candidates])
-    largest, label = chosen_design(design, candidates, last), _describe(design, candidates, last)
+    largest, label = chosen_design(design, candidates, last), describe(design, candidates, last)
     with held_warnings() as cautions:
         refit = fit if (best == last).all() else outcome(fit_model, Estimators(largest), y, spec)
-    if tests == "largest":
-        for caution in cautions:
-            if str(caution) not in fit.notes:
-                warn(
-                    f"In the largest candidate, which gives the tests: {caution.cause}",
-                    caution.advice,
-                )
+    role = "largest candidate"
+    give_new_warnings(fit, cautions if tests == "largest" else [], role)
     tried = dict.fromkeys(profile for profiles in candidates for profile in profiles)
-    return replace(fit, search=Search(smallest_first(tried), largest, refit, label, tests))
+    return replace(fit, search=Search(smallest_first(tried), largest, refit, role, label, tests))
 
 
-def _warn_of_lack_of_fit(fit: Fit, degrees: str, criterion: str) -> None:
+def give_new_warnings(chosen: Fit, cautions: list[AGCMWarning], role: str) -> None:
+    """Those of the candidate that gives the tests, unless the chosen one has given them."""
+    for caution in cautions:
+        if str(caution) not in chosen.notes:
+            warn(f"In the {role}, which gives the tests: {caution.cause}", caution.advice)
+
+
+def warn_of_lack_of_fit(fit: Fit, chosen: str, advice: str) -> None:
     test = outcome(lack_of_fit, fit)
     if isinstance(test, AGCMError):
-        warn("The chosen degrees could not be tested for lack of fit.", f"{test}")
+        warn(f"The chosen {chosen} could not be tested for lack of fit.", f"{test}")
     elif test.failing() or test.fails_together:
         failing = listing(fit.design.groups.keys[test.groups][test.failing()])
-        other_criterion = "try criterion='aic', " if criterion == "aic_rmss" else ""
         warn(
-            f"The chosen degrees ({degrees}) show lack of fit for "
-            f"{failing or 'the groups together'}.",
-            f"Offer higher degrees or 'saturated' in degrees=, {other_criterion}or use a spline "
-            "profile.",
+            f"The chosen {chosen} show lack of fit for {failing or 'the groups together'}.", advice
         )
 
 
-def _describe(design: Design, candidates: Candidates, chosen: Array) -> str:
+def describe(design: Design, candidates: Sequence[Sequence[Profile]], chosen: Iterable[int]) -> str:
     pairs = zip(design.groups.keys, candidates, chosen, strict=True)
     text = [f"{show(key)}: {show(profiles[i].degree)}" for key, profiles, i in pairs]
     return ", ".join(text[:6]) + (", ..." if len(text) > 6 else "")
@@ -141,7 +146,7 @@ def _rank(
     if criterion == "aic_rmss" and aic[0] > aic.min() + 10:
         warn(
             "The paper's criterion ignores the correlation between visits, and its choice trails "
-            f"({_describe(design, candidates, choices[aic.argmin()])}) by "
+            f"({describe(design, candidates, choices[aic.argmin()])}) by "
             f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
             "Consider criterion='aic'.",
             topic="the criteria disagree",

@@ -39,6 +39,11 @@ def read_candidates(design: Design, degrees: Any) -> Candidates:
             "A model from matrices has no degrees to choose.",
             "Build it with from_formula, or fit each Z and use agcm.compare.",
         )
+    if not design.is_linear:
+        raise ModelError(
+            "A model with curve= has no degrees to choose.",
+            "Rank its families with aic_table(curves=[...]) or select_curve().",
+        )
     if design.has_time_in_formula:
         raise ModelError(
             "With time in the formula there are no degrees to choose.",

@@ -27,6 +27,12 @@ MOST_UNDERSTATED = 1.05
 def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
     """The arguments of ``Scenario``. ``chosen`` has the planned times, or is None."""
     design = fit.design
+    if design.needs_alternation:
+        raise ModelError(
+            "A plan needs responses that are jointly normal, which they are not with curve= or "
+            "variance='fitted'.",
+            "Fit the pilot with a degree or 'saturated', or draw studies with res.simulate().",
+        )
     visits, times = _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
     dropout = _dropout(design, times) if dropout is None else dropout
     sigmas = _planned_covariances(fit, visits, times)

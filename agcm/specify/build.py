@@ -26,6 +26,7 @@ from agcm.mean.written import spanned_by_groups, written_columns
 from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
+from agcm.specify.curve_arguments import check_curve_options, with_curves
 from agcm.specify.grouping import (
     choose_group_term,
     crossed_with_time,
@@ -72,6 +73,7 @@ def build_design(
     formula: Formula, table: Table, options: Options, env: dict[str, object]
 ) -> tuple[Design, Array]:
     """The design, and the response of each of its observations."""
+    check_curve_options(options)
     keys = read_keys(table, _key_names(table, options))
     response = read_factor(formula.response, table, env)
     codes = dict.fromkeys(code for term in formula.terms for code in term)
@@ -99,6 +101,9 @@ def build_design(
     settle_labels(factors, group_term, variables, keys, named_groups)
     y, transform = read_response(response, table)
     missing = "drop" if options.missing is None else options.missing
+    curve_options = options
+    if options.curve is not None:  # the columns of X come first, and the curves at the end
+        options = replace(options, degree=0, random=None, cluster_random=None)
     reader = VariationReader(options, table, keys, env)
     gaps = reader.gaps()
     for name, gap in variables.gaps(factors.values()).items():
@@ -137,6 +142,8 @@ def build_design(
     if not time_in_formula:
         for group, profile in enumerate(group_profiles):
             design.check_support(group, profile)
+    if options.curve is not None:
+        design = with_curves(design, curve_options)
     check_names(design)
     return design, y
 
@@ -170,7 +177,7 @@ def _check_roles(
                 "Remove it there.",
             )
     time_in_formula = any(time in names for names in columns_used.values())
-    for argument in ("degree", "profile", "covariate_degree"):
+    for argument in ("degree", "profile", "covariate_degree", "curve"):
         if time_in_formula and getattr(options, argument) is not None:
             raise ModelError(
                 f"The time column {show(time)} is in the formula, which is then the whole mean, so "
@@ -178,7 +185,8 @@ def _check_roles(
                 f"Remove {argument}=, or remove {show(time)} from the formula.",
             )
     visit = None if keys.names.visit is None else table.find(keys.names.visit)
-    is_default = not time_in_formula and options.degree is None and options.profile is None
+    shapes = (options.degree, options.profile, options.curve)
+    is_default = not time_in_formula and all(shape is None for shape in shapes)
     if is_default and any(visit in names for names in columns_used.values()):
         warn(
             f"The formula has {show(visit)} but not the time column {show(time)}, so each group "

@@ -55,7 +55,7 @@ class Chosen(Generic[_Result]):
 
 def implied(design: Design, spec: FitSpec) -> FitSpec:
     """With random effects, a residual is independent unless the user says otherwise."""
-    is_implied = design.variation.random and spec.cov_struct == "auto"
+    is_implied = design.is_linear and design.variation.random and spec.cov_struct == "auto"
     return replace(spec, cov_struct="ind") if is_implied else spec
 
 
@@ -141,6 +141,8 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
         )
     few = not panel.schedule.irregular and panel.n_visits < 3
     name: CovStruct = "cs" if few else "random_slope"
+    if not design.is_linear:
+        name = "exp" if panel.schedule.irregular else "ar1"
     cause = f"Using cov_struct={name!r}, because {failure.clause}."
     return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")
 

@@ -7,13 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
+from agcm.covariance.regressors import FittedValues
 from agcm.covariance.structure import Covariance
-from agcm.errors import AGCMError, outcome
+from agcm.errors import AGCMError, ModelError, outcome
+from agcm.estimation.alternation import Mean, alternate
 from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.problem import Problem
 from agcm.estimation.two_stage import TwoStage
 from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
+from agcm.specify.curve_mean import CurveMean
 
 
 class Estimators:
@@ -24,6 +28,8 @@ class Estimators:
     @cached_property
     def two_stage(self) -> TwoStage | AGCMError:
         """The estimator, or an error whose message completes "two-stage does not apply: ..."."""
+        if not self.design.is_linear:
+            return ModelError("the curve is not linear in its parameters")
         return outcome(TwoStage, self.design)
 
     def problem(self, spec: FitSpec) -> Problem:
@@ -42,11 +48,29 @@ class Estimators:
 
     def fit(self, y: Array, spec: FitSpec, start: Covariance | None = None) -> Estimate:
         """``spec`` has no "auto" left. Two-stage takes a ``y`` with leading batch axes."""
+        if spec.method != "two-stage" and self.design.needs_alternation:
+            return self._alternate(y, spec)
         if spec.method != "two-stage":
             return self.problem(spec).maximise(y, spec, None, start)
         if isinstance(self.two_stage, AGCMError):
             raise no_two_stage(self.two_stage)
         return self.two_stage.fit(y)
+
+    def _alternate(self, y: Array, spec: FitSpec) -> Estimate:
+        design, model = self.design, self.problem(spec).model
+        self.problem(spec).structure(spec)  # raises if the data cannot support it
+        if isinstance(design, CurveDesign):
+            estimate = alternate(CurveMean(design, model, y, spec), spec)
+        else:
+            estimate = alternate(Mean(model, y, spec), spec)
+        fitted = estimate.individual
+        if isinstance(model.variance, FittedValues) and fitted.min() <= 0 <= fitted.max():
+            raise ModelError(
+                "With variance='fitted' a fitted value of zero has no variance, and the fitted "
+                f"values run from {fitted.min():.3g} to {fitted.max():.3g}.",
+                f"Model the variance by time instead: variance={design.panel.names.time!r}.",
+            )
+        return estimate
 
 
 def no_two_stage(obstacle: AGCMError) -> AGCMError:

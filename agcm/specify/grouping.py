@@ -51,6 +51,9 @@ def choose_group_term(
 ) -> tuple[Term, str]:
     """The term that forms the groups, or () for one group; and a note, if agcm chose it.
 
+    ``factors`` is keyed by each factor's ``code``, which is its text in the formula. ``named`` has
+    the keys of any dict by group, such as ``degree``.
+
     It is the term asked for; else the one whose values the user ``named``; else the first
     categorical term that is ``crossed`` with time; else the first categorical term.
     """

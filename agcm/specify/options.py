@@ -12,6 +12,7 @@ from agcm.errors import ModelError
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
+from agcm.nonlinear.user_curve import Curve
 from agcm.profiles.basis import Degree
 from agcm.vcov.registry import COV_TYPES, types_for
 from agcm.wording import listing, nearest, show
@@ -20,6 +21,8 @@ from agcm.wording import listing, nearest, show
 EffectsBlock = int | str
 # One degree for all groups, or a dict by group. None is the default.
 Degrees = Degree | Mapping[Any, Degree] | None
+# One family of curves for all groups, or a dict by group.
+Curves = str | Curve | Mapping[Any, str | Curve]
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Options:
     variance: str | None = None
     weights: Hashable = None
     common_baseline: bool | None = None
+    curve: Curves | None = None
+    acts_on: Mapping[str, str | Sequence[str]] | None = None
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> Options:
@@ -87,8 +92,9 @@ class Options:
 
     @property
     def named_groups(self) -> list[Hashable]:
-        """The groups that are keys of ``degree`` or ``profile``."""
-        dicts = [given for given in (self.degree, self.profile) if isinstance(given, Mapping)]
+        """The groups that are keys of ``degree``, ``profile`` or ``curve``."""
+        forms = (self.degree, self.profile, self.curve)
+        dicts = [given for given in forms if isinstance(given, Mapping)]
         return [key for given in dicts for key in given]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.covariance.regressors import CurveRegressors, FormulaRegressors
+from agcm.covariance.regressors import CurveRegressors, FittedValues, FormulaRegressors
 from agcm.data.columns import as_numbers, is_missing
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
@@ -48,7 +48,11 @@ class VariationReader:
             "random": _as_list(given.get("random"), "random"),
             "cluster_random": _as_list(given.get("cluster_random", 0), "cluster_random"),
         }
-        texts = [*self._blocks["random"], *self._blocks["cluster_random"], given.get("variance")]
+        self._follows_mean = given.get("variance", "").strip() == "fitted"
+        self._follows_mean &= not table.matches("fitted")
+        texts = [*self._blocks["random"], *self._blocks["cluster_random"]]
+        if not self._follows_mean:
+            texts.append(given.get("variance"))
         self._factors: dict[str, Factor] = {
             code: read_factor(code, table, env)
             for text in texts
@@ -97,7 +101,9 @@ class VariationReader:
         variation = Variation(self._table, given, blocks("random"), self._cluster)
         if self._cluster is not None:
             variation = replace(variation, cluster_random=blocks("cluster_random"))
-        if "variance" in given:
+        if self._follows_mean:
+            variation = replace(variation, variance=FittedValues(panel))
+        elif "variance" in given:
             variance = self._formula(given["variance"], "variance", coding, panel)
             variation = replace(variation, variance=variance)
         if "weights" in given:
@@ -117,7 +123,7 @@ class VariationReader:
             if response <= {self._table.find(variable.name) for variable in factor.variables}:
                 raise ModelError(
                     f"{argument}={show(text)} uses the response, which the model is to explain.",
-                    "Use time or a covariate. If the spread grows with the mean, try a logarithm.",
+                    "Use time or a covariate. If the spread grows with the mean, use 'fitted'.",
                 )
             evaluators[code] = self._variables.evaluate(factor, panel.rows)
         for term in terms:

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import holding
+import nonlinear_rates
 import numpy as np
 import pandas as pd
 import relabelling
@@ -192,7 +193,7 @@ def main():
     save("relabelling", f"{headline}\n\n{as_rst(relabelling.worst_cells(rates))}")
     relabelling.draw(rates, arguments.output / "validation-relabelling.png")
 
-    for name, tasks in holding.tables(splits).items():
+    for name, tasks in (holding.tables(splits) | nonlinear_rates.tables(splits)).items():
         save(name, as_rst(run(tasks, name, jobs)))
 
 

@@ -110,3 +110,12 @@ def test_slopes_are_laid_at_the_level_where_they_differ(unit):
 
     assert warned(1, 0) == (["cluster"] if unit == "cluster" else [])
     assert warned(0, 1) == (["subject"] if unit == "subject" else [])
+
+
+def test_sites_that_differ_in_the_effect_of_treatment_are_warned_of():
+    data = lines(60).assign(site=lambda data: data.subject.factorize()[0] % 10)
+    data["y"] += 4 * np.random.default_rng(0).normal(size=10)[data.site] * (data.group == "b")
+    for cluster_random, warned in [(0, True), ("group", False)]:
+        options = {"random": 0, "cluster": "site", "cluster_random": cluster_random}
+        text = cautions(agcm.AGCM.from_formula("y ~ group", data, **options))
+        assert ("clusters differ in the effect of group" in text) == warned

@@ -137,7 +137,8 @@ def test_pairs_are_relabelled_alone_and_adjusted_by_holm():
         keep = np.isin(labels, pair)
         every = np.array([statistic(u[keep], M[keep], e) for e in every_labelling(labels[keep])])
         raw.append(np.mean(every >= every[0] - 1e-7))
-    table = res.permutation_test(rng=0, pairs=True)
+    with pytest.warns(AGCMWarning, match="no adjusted p-value of a pair can be below 0.086"):
+        table = res.permutation_test(rng=0, pairs=True)
     names = [f"equal curves: {pair}" for pair in ("b - a", "c - a", "c - b")]
     assert_allclose(table.loc[names, "pvalue"], multipletests(raw, method="holm")[1])
     assert table.iloc[:2].equals(res.permutation_test(rng=0))
@@ -198,3 +199,27 @@ def test_a_summary_without_an_f_test_shows_the_permutation_test():
         assert res.anova()["pvalue"][HYPOTHESES].isna().all()
     (table,) = [table for table in res.summary().tables if "relabellings" in table.columns]
     assert table["p-value"].tolist() == [f"{p:.3f}" for p in res.permutation_test()["pvalue"]]
+
+
+@pytest.mark.parametrize("options", [{}, {"visit": "visit"}])
+def test_groups_that_are_measured_on_days_of_their_own_still_differ(options):
+    data = study((8, 8)).assign(visit=lambda data: data.time)
+    later = data.group == "b"
+    data = data.assign(time=data.time + 0.01 * later, y=data.y + 20 * later)
+    assert fit(data, **options).permutation_test(rng=0).loc["equal curves", "pvalue"] < 0.001
+
+
+def test_a_covariate_that_tells_the_groups_apart_is_warned_of():
+    data = study((15, 15))
+    fit(data, "y ~ group + x").permutation_test(99)
+    with pytest.warns(AGCMWarning, match="tell the groups largely apart"):
+        fit(data.assign(x=data.x + 3 * (data.group == "b")), "y ~ group + x").permutation_test(99)
+
+
+def test_subjects_that_clusters_keep_from_being_relabelled_are_named():
+    data = study((8, 8, 8))
+    data = data.assign(litter=np.where(data.group == "c", data.subject // 2, data.subject % 4))
+    with pytest.raises(ModelError, match="Group 'c' cannot be relabelled"):
+        fit(data, cluster="litter").permutation_test()
+    with pytest.warns(AGCMWarning, match="8 of 24 subjects take no part"):
+        fit(data.replace({"group": {"c": "b"}}), cluster="litter").permutation_test(99)

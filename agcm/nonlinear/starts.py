@@ -1,0 +1,69 @@
+"""Starting values, and the limits beyond which a parameter has left the data behind."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from agcm.errors import ConvergenceError
+from agcm.linalg import Array
+from agcm.nonlinear.families import Family, Sigmoid
+
+MOST_POINTS = 40
+# At these multiples of its reach, a parameter is far from the data, and running off.
+FAR, RUNAWAY = 3, 50
+
+
+def least_squares_start(family: Family, time: Array, y: Array) -> Array:
+    """The best of the family's guesses, improved by least squares unless that runs off."""
+    from scipy.optimize import least_squares
+
+    distinct, position = np.unique(time, return_inverse=True)
+    bins = position * min(MOST_POINTS, len(distinct)) // len(distinct)
+    counts = np.bincount(bins)
+    t, means = np.bincount(bins, time) / counts, np.bincount(bins, y) / counts
+    weights = counts / counts.sum()
+    roots = np.sqrt(weights) / (np.abs(means).max() or 1)
+    with np.errstate(all="ignore"):
+        guesses = family.guesses(t, means, weights)
+        curves = family.evaluate(np.tile(t, len(guesses)), guesses.repeat(len(t), axis=0))[0]
+        losses = (((curves.reshape(-1, len(t)) - means) * roots) ** 2).sum(axis=1)
+        usable = np.isfinite(losses) & (distances(family, guesses, time, y).max(axis=1) < FAR)
+        if not usable.any():
+            raise ConvergenceError(
+                f"No {family.name} curve comes near the data.",
+                f"Look at model.plot(), and try {family.simpler}.",
+            )
+        best = guesses[np.argmin(np.where(usable, losses, np.inf))]
+        with suppress(ConvergenceError, ValueError):
+            improved = least_squares(
+                lambda x: (family.evaluate(t, x)[0] - means) * roots,
+                best,
+                lambda x: family.evaluate(t, x)[1] * roots[:, None],
+                method="lm",
+                x_scale="jac",
+                max_nfev=60,
+            ).x
+            if distances(family, improved, time, y).max() < FAR:
+                return improved
+    return best
+
+
+def reach(family: Family, time: Array, y: Array) -> Array:
+    """For each parameter, the size that data like these can speak of; infinite if none is known."""
+    span, height = np.ptp(time), np.abs(y).max()
+    known = {
+        "asymptote": height,
+        "floor": height,
+        "inflection": span,
+        "rate": 40 / span,
+        "shape": 20,
+    }
+    is_known = isinstance(family, Sigmoid)
+    return np.array([known[term] if is_known else np.inf for term in family.terms])
+
+
+def distances(family: Family, parameters: Array, time: Array, y: Array) -> Array:
+    """How far the parameters lie from the data, in multiples of their reach."""
+    middle = (time.min() + time.max()) / 2
+    centre = np.array([middle if term == "inflection" else 0 for term in family.terms])
+    return np.abs(parameters - centre) / reach(family, time, y)

@@ -1,0 +1,166 @@
+"""A nonlinear design as the alternation takes it, and the parameters that data leave open."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agcm.covariance.regressors import ParameterEffects
+from agcm.errors import AGCMWarning, ConvergenceError, ModelError, UndeterminedError
+from agcm.estimation.alternation import Mean
+from agcm.estimation.estimate import FitSpec
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.penalised import Point, Tangent
+from agcm.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.mean.curve_design import CurveDesign
+from agcm.nonlinear.families import Exponential, Sigmoid
+from agcm.nonlinear.starts import FAR, RUNAWAY, distances, reach
+from agcm.wording import show
+from agcm.working import Blocks, WorkingModel
+
+# A parameter is undetermined if its standard error is this share of its size or its reach.
+VAGUE = 0.5
+# An initial value this many doublings away from the data is beyond what the fit can work with.
+MOST_DOUBLINGS = 25
+
+
+def effects_to_parameters(design: CurveDesign, model: WorkingModel) -> Array:
+    """Maps a row of effects, as the engine scales them, to what they add to the parameters."""
+    rows = [np.zeros((0, len(design.parameters)))]
+    for block in (*model.random, *model.cluster_random):
+        chosen = np.eye(len(design.parameters))[design.positions(block.terms)]
+        rows.append(model.effects_unit * block.to_raw.T @ chosen)
+    return np.vstack(rows)
+
+
+class CurveMean(Mean):
+    def __init__(self, design: CurveDesign, model: WorkingModel, y: Array, spec: FitSpec) -> None:
+        super().__init__(model, y, spec)
+        self._design, self._time = design, design.panel.time
+        self._group = design.groups.codes[design.panel.subject]
+        self._starts = [design.start(y, pooled=False)]
+        _check_origin(design, self._starts[0])
+        J = design.linearise(self._rows, self._group, self._time, self._starts[0])[2]
+        self.model = replace(
+            model,
+            random=self._scaled(model.random, J),
+            cluster_random=self._scaled(model.cluster_random, J),
+        )
+        self._to_parameters = effects_to_parameters(design, self.model)
+
+    def _scaled(self, blocks: Blocks, J: Array) -> Blocks:
+        """With a basis for each block's effects in which their columns are orthonormal."""
+        scaled = []
+        for block in blocks:
+            R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
+            if not np.isfinite(R).all() or first_dependent(R) is not None:
+                raise self.failure("the curve's parameters cannot be told apart", None)
+            scaled.append(
+                ParameterEffects(block.terms, self.model.panel, None, invert_lower(R.T).T)
+            )
+        return tuple(scaled)
+
+    def starts(self) -> list[Array]:
+        if len(self._design.groups) == 1:
+            return self._starts
+        return [*self._starts, self._design.start(self.y, pooled=True)]
+
+    def _linearise(self, point: Point) -> tuple[Array, Array, Array]:
+        effects = self.by_observation(point) @ self._to_parameters
+        return self._design.linearise(self._rows, self._group, self._time, point.coef, effects)
+
+    def tangent(self, point: Point) -> Tangent:
+        fitted, D, J = self._linearise(point)
+        return Tangent(fitted, D, J @ self._to_parameters.T)
+
+    def working(self, point: Point) -> WorkingModel:
+        design, model, J = self._design, self.model, self._linearise(point)[2]
+
+        def at_point(blocks: Blocks) -> Blocks:
+            return tuple(
+                ParameterEffects(b.terms, model.panel, J[:, design.positions(b.terms)], b.to_raw)
+                for b in blocks
+            )
+
+        term_of = design.to_parameters.argmax(axis=1)
+        return replace(
+            model,
+            rows=replace(model.rows, basis=J, by_visit=False, term_of=term_of),
+            random=at_point(model.random),
+            cluster_random=at_point(model.cluster_random),
+        )
+
+    def check(self, point: Point) -> None:
+        design = self._design
+        for g, parameters in enumerate(design.typical_rows() @ point.coef):
+            family = design.families[g]
+            far = distances(family, parameters[design.positions(family.terms)], self._time, self.y)
+            if not far.max() < RUNAWAY:
+                doubt = _undetermined(design, g, int(far.argmax()), "runs off without limit")
+                raise UndeterminedError(doubt.cause, doubt.advice)
+
+    def failure(self, cause: str, last: LikelihoodEstimate | None) -> ConvergenceError:
+        design = self._design
+        simpler = dict.fromkeys(family.simpler for family in design.families)
+        advice = f"Look at model.plot(), and try {next(iter(simpler))}."
+        if design.variation.random:
+            advice = f"Name fewer parameters in random=. Or l{advice[1:]}"
+        names = " and ".join(dict.fromkeys(family.name for family in design.families))
+        cause = f"The {names} curve did not converge: {cause}."
+        if last is not None:
+            coef, cov = last.to_design @ last.coef, last.to_design @ last.to_design.T
+            for doubt in undetermined_parameters(design, self.y, coef, cov)[:1]:
+                return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
+        for g, rows in enumerate(design.typical_rows()):
+            if isinstance(design.families[g], Sigmoid):
+                asymptote = rows[design.parameters.index("asymptote")] @ self._starts[0]
+                if abs(asymptote) > np.abs(self.y[self._group == g]).max():
+                    doubt = _undetermined(design, g, 0, "lies beyond every observed value")
+                    return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
+        return ConvergenceError(cause, advice)
+
+
+def _check_origin(design: CurveDesign, coef: Array) -> None:
+    time = design.panel.schedule.distinct
+    for family, parameters in zip(design.families, design.typical_rows() @ coef, strict=True):
+        if isinstance(family, Exponential):
+            gap = np.abs(np.clip(family.origin, time[0], time[-1]) - family.origin)
+            rate = parameters[design.parameters.index("rate")]
+            if gap > 10 * np.ptp(time) or gap * abs(rate) > MOST_DOUBLINGS * np.log(2):
+                raise ModelError(
+                    f"An exponential curve's initial value is that at {design.panel.names.time} = "
+                    f"{show(family.origin)}, which is far from the data.",
+                    f"Set time_origin={show(time[0])}.",
+                )
+
+
+def undetermined_parameters(
+    design: CurveDesign, y: Array, coef: Array, cov: Array
+) -> list[AGCMWarning]:
+    """For each group, the first parameter that lies far from the data or is very uncertain."""
+    time, found = design.panel.time, []
+    for g, (family, rows) in enumerate(zip(design.families, design.typical_rows(), strict=True)):
+        rows = rows[design.positions(family.terms)]
+        values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
+        if not isinstance(family, Sigmoid):
+            continue
+        sizes = reach(family, time, y)
+        sizes[2] = 2 * abs(values[2])  # a rate is known well enough if its sign is
+        if "shape" in family.terms:
+            sizes[3] = 3 + abs(values[3])
+        doubt = np.maximum(se / (VAGUE * sizes), distances(family, values, time, y) / FAR)
+        if (doubt > 1).any():
+            j = int(np.argmax(doubt > 1))
+            found.append(_undetermined(design, g, j, f"is {values[j]:.3g} ± {se[j]:.2g}"))
+    return found
+
+
+def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str) -> AGCMWarning:
+    family, groups = design.families[group], design.groups
+    name = family.terms[parameter]
+    where = f" for {groups.label} {show(groups.keys[group])}" if len(groups) > 1 else ""
+    why = " Growth may not have slowed enough to show it." if name == "asymptote" else ""
+    return AGCMWarning(
+        f"The data cannot determine the {family.name} curve's {name}{where}, which {finding}.{why}",
+        f"Use a simpler curve, such as {family.simpler}.",
+        topic=f"undetermined {name}",
+    )
