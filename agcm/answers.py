@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from agcm.arguments import spellchecked
-from agcm.errors import held_warnings
+from agcm.arguments import check_count, check_option, spellchecked
+from agcm.data.labels import match_levels
+from agcm.errors import ModelError, held_warnings
 from agcm.grid.reference import find_classifier, whole_groups
-from agcm.inference.estimands import Contrasts, Estimates
+from agcm.inference.estimands import Contrasts, Estimates, TimeContrasts
 from agcm.mean.design import Design
 from agcm.pickling import Versioned
 from agcm.report.document import Document
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MOST_SETTINGS = 1_000
 COMPARING = ("reference", "adjust", "alternative", "margin", "family")
 
 
@@ -37,6 +41,42 @@ class Questions(Versioned):
     def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         raise NotImplementedError
 
+    @property
+    def _time_name(self) -> Hashable:
+        raise NotImplementedError
+
+    def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
+        raise ModelError(
+            "level='subject' needs the random effects of one fit.",
+            "Ask the results of fit(), or one outcome's: many[name].estimate(level='subject').",
+        )
+
+    def _at_each_setting(
+        self, kind: type[Estimates], alpha: float, asked: dict[str, Any]
+    ) -> pd.DataFrame:
+        """A set of rows for each combination of the covariates that are given several values."""
+        fixed = asked["covariates"] if isinstance(asked["covariates"], Mapping) else {}
+        listed = {name: list(x) for name, x in fixed.items() if pd.api.types.is_list_like(x)}
+        if not listed:
+            return self._answer(kind, alpha, asked)
+        if not all(listed.values()) or asked.get("family") == "all":
+            raise ModelError(
+                "A list in covariates= needs a value or more, and each has a family of its own, so "
+                "family='all' does not apply."
+            )
+        check_count(
+            "The number of settings in covariates=",
+            math.prod(map(len, listed.values())),
+            most=MOST_SETTINGS,
+        )
+        tables = []
+        for values in product(*listed.values()):
+            setting = dict(zip(listed, values, strict=True))
+            tables.append(self._answer(kind, alpha, asked | {"covariates": {**fixed, **setting}}))
+            for name, value in setting.items():
+                tables[-1][f"{name} (covariate)" if name in tables[-1] else name] = value
+        return pd.concat(tables, ignore_index=True)
+
     @spellchecked
     def estimate(
         self,
@@ -48,18 +88,22 @@ class Questions(Versioned):
         margins: str = "subjects",
         scale: str = "model",
         covariates: Mapping[str, Any] | None = None,
+        level: str = "population",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each group's mean, slope, change, average or area under the curve.
+        """How high each group's curve is, how fast it grows, and when.
 
         Parameters
         ----------
-        what : {"mean", "slope", "change", "average", "auc"}
+        what : str
+            "mean", "slope", "change", "average" or "auc"; "time-to", when the curve first reaches
+            each value in ``at``; "peak-time" or "peak-slope", when and how fast it grows fastest;
+            or "doubling-time". One of the last four that has no answer is NaN, with a warning.
             A saturated curve has no slope, and its area is by trapezoids. For a nonlinear curve,
             a parameter's name gives that parameter, in a table without ``time``.
         at : time or list of times, optional
-            By default the visits; for "change" and "auc", the first and the last. A change is from
-            the first time to each later one. Times that came from labels may be given as those.
+            By default the visits; for "change", "auc" and peaks, the first and the last. A change
+            is from the first time to each later one. Labelled times may be given by their labels.
         of : factor, optional
             Whose levels go in the column ``group``; by default the groups.
         by : factor or list of factors, optional
@@ -68,10 +112,12 @@ class Questions(Versioned):
             How the rest is averaged: over all subjects; as SAS's LS means, with the levels of
             factors equal; or with those in proportion to the rows used.
         scale : {"model", "response"}
-            "response" undoes a logarithm, for geometric means and ratios. Means also undo
-            ``np.log1p`` and ``np.sqrt``. Tests are the same on both.
+            "response" undoes a logarithm or a root: for geometric means and ratios, with the same
+            tests; or for the slope, area, peak or time-to of the curve in the response's units.
         covariates : dict, optional
-            Values at which to fix covariates.
+            Values at which to fix covariates. A list gives rows for each, in a last column.
+        level : {"population", "subject"}
+            "subject" gives each subject rows from its own predicted curve, in a column ``subject``.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -90,7 +136,10 @@ class Questions(Versioned):
         0  girls  14.0      2.86  0.62  23.0
         1   boys  14.0      4.96  0.54  23.0
         """
-        return self._answer(Estimates, alpha, keywords(locals()))
+        asked = keywords(locals(), "level")
+        if check_option("level", level, ("population", "subject")) == "subject":
+            return self._answer_by_subject(alpha, asked)
+        return self._at_each_setting(Estimates, alpha, asked)
 
     @spellchecked
     def contrast(
@@ -115,7 +164,7 @@ class Questions(Versioned):
         Parameters
         ----------
         what, at, of, by, margins, scale, covariates, alpha : optional
-            As in `estimate`.
+            As in `estimate`. With the time column as ``of``, times are compared in each group.
         reference : group, optional
             Subtract this group from each other one. By default all pairs, later minus earlier.
         adjust : str, optional
@@ -144,7 +193,9 @@ class Questions(Versioned):
           group reference  estimate  pvalue
         0  boys     girls      0.35   0.018
         """
-        return self._answer(Contrasts, alpha, keywords(locals()))
+        asked = keywords(locals())
+        is_time = of is not None and match_levels([of], [self._time_name])[0] == 0
+        return self._at_each_setting(TimeContrasts if is_time else Contrasts, alpha, asked)
 
 
 class Answers(Questions):
@@ -153,6 +204,10 @@ class Answers(Questions):
     @property
     def _design(self) -> Design:
         raise NotImplementedError
+
+    @property
+    def _time_name(self) -> Hashable:
+        return self._design.panel.names.time
 
     @property
     def _distribution(self) -> CoefDistribution:

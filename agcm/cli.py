@@ -83,7 +83,9 @@ def _run(arguments: argparse.Namespace) -> str:
     given = {name: value for name, value in options.items() if value is not None}
     reading = {name: getattr(arguments, name) for name in _FILE_OPTIONS}
     model = AGCM.from_formula(arguments.formula, read_table(arguments.file, **reading), **given)
-    asked = {name: own for name in ("reference", "margins") if (own := getattr(arguments, name))}
+    asked = {
+        name: value for name in ("reference", "margins") if (value := getattr(arguments, name))
+    }
     if (asked and not arguments.table) or (arguments.table and arguments.aic_table):
         raise ModelError("--reference and --margins go with --table, and --aic-table does not.")
     if not arguments.aic_table:

@@ -64,6 +64,10 @@ class UndeterminedError(ConvergenceError):
     """A nonlinear curve did not converge, and one of its parameters is to blame."""
 
 
+class AbsentError(ModelError, AttributeError):
+    """An attribute that this model lacks, so that ``hasattr`` is False."""
+
+
 class KeywordError(ModelError, TypeError):
     """A misspelt keyword argument, which Python itself would report as a TypeError."""
 

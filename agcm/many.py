@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -96,8 +96,12 @@ class ManyResults(Questions):
         screen, position = self._screen, self._position(name)
         if position in screen.failures:
             raise screen.failures[position]
-        sheet = next(sheet for sheet in screen.sheets if position in sheet.positions)
-        design, source = sheet.read(sheet.values[np.argmax(sheet.positions == position)])
+        outcome_set = next(
+            outcome_set for outcome_set in screen.outcome_sets if position in outcome_set.positions
+        )
+        design, source = outcome_set.read(
+            outcome_set.values[np.argmax(outcome_set.positions == position)]
+        )
         return checked_results(
             AGCM(design, source), fit_model(Estimators(design), source.y, screen.spec)
         )
@@ -168,6 +172,10 @@ class ManyResults(Questions):
             Indexed by outcome and test.
         """
         return self._screen.permutation_test(reps, draw_seed(rng), pairs)
+
+    @property
+    def _time_name(self) -> Hashable:
+        return self._screen.fits[0][0].design.panel.names.time
 
     def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         return self._screen.estimates(kind, alpha, asked)

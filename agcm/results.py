@@ -10,23 +10,26 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from agcm.answers import Answers
-from agcm.arguments import Seed, check_rng, draw_seed, spellchecked
+from agcm.arguments import Seed, check_flag, check_option, check_rng, draw_seed, spellchecked
 from agcm.checks import diagnostics
+from agcm.checks.explained import intraclass_correlation, r_squared
 from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome, warn
 from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.imputation.sensitivity import impute
 from agcm.imputed import ImputedResults
 from agcm.inference.anova import anova_tests, read_anova
+from agcm.inference.estimands import Estimates
 from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import own_rows, read_new_rows
 from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
-from agcm.prediction.effects import PredictedEffects
+from agcm.prediction.effects import PredictedEffects, effects_of
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
+from agcm.prediction.subject_curves import SubjectCurves
 from agcm.prediction.tangents import simulated_response
 from agcm.report import frames
 from agcm.report.descriptions import footnotes
@@ -104,6 +107,18 @@ class AGCMResults(Answers):
                 "For ones that hold, put the same question to res.largest.",
             )
             vars(self)["_has_warned"] = True
+
+    def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
+        averaging = {"of": None, "by": None, "margins": "subjects", "covariates": None}
+        for name, default in averaging.items():
+            if str(asked[name]) != str(default):
+                raise ModelError(
+                    f"{name}= does not go with level='subject', where each subject has its own "
+                    "covariates."
+                )
+        effects_of(self._fit, "subject")  # raises if there are none
+        curves = SubjectCurves(self._fit, self._effects)
+        return curves.table(Estimates(self._design, **asked), alpha)
 
     @property
     def largest(self) -> AGCMResults | None:
@@ -237,6 +252,16 @@ class AGCMResults(Answers):
     def cov_re(self) -> pd.DataFrame:
         """G, the covariance of a subject's random effects, by term."""
         return frames.effects_covariance(self._fit)
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """With random effects, Nakagawa and Schielzeth's ``marginal`` and ``conditional`` R²."""
+        return r_squared(self._fit)
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance that the mean leaves."""
+        return intraclass_correlation(self._fit)
 
     @cached_property
     def _effects(self) -> PredictedEffects:
@@ -713,7 +738,14 @@ class AGCMResults(Answers):
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked
-    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, scale: str = "model") -> Figure:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        what: str = "mean",
+        alpha: float = 0.05,
+        scale: str = "model",
+    ) -> Figure:
         """Draw the curves, with pointwise confidence bands, over the observed means.
 
         Where three bands or more would overlap, each group gets a panel, unless ``ax`` is given.
@@ -722,6 +754,8 @@ class AGCMResults(Answers):
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        what : {"mean", "slope"}
+            "slope" draws the velocity curves.
         alpha : float
             0.05 gives 95% intervals.
         scale : {"model", "response"}
@@ -733,6 +767,8 @@ class AGCMResults(Answers):
         """
         from agcm.report import plots
 
+        if check_option("what", what, ("mean", "slope")) == "slope":
+            return plots.velocities(*frames.velocities(self._fit, scale, alpha), alpha, ax)
         tables = frames.curves(self._fit, alpha), frames.adjusted_means(self._fit)
         bands, means, titles = frames.rescaled(self._design, scale, "mean", False, *tables)
         return plots.curves(bands, means, titles, alpha, ax)
@@ -746,6 +782,7 @@ class AGCMResults(Answers):
         alpha: float = 0.05,
         ax: Axes | None = None,
         scale: str = "model",
+        simultaneous: bool = False,
     ) -> Figure:
         """Draw each group's "mean" or "slope" less that of ``reference``, by default the first.
 
@@ -761,6 +798,9 @@ class AGCMResults(Answers):
             0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        simultaneous : bool
+            Widen each band so that it holds at all times at once. The groups then differ wherever
+            it leaves out zero.
 
         Returns
         -------
@@ -768,9 +808,11 @@ class AGCMResults(Answers):
         """
         from agcm.report import plots
 
-        bands, base = frames.differences(self._fit, what, reference, alpha)
+        simultaneous = check_flag("simultaneous", simultaneous)
+        bands, base = frames.differences(self._fit, what, reference, alpha, simultaneous)
         bands, titles = frames.rescaled(self._design, scale, what, True, bands)
-        return plots.differences(bands, titles, what, base, scale == "response", alpha, ax)
+        kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'}"
+        return plots.differences(bands, titles, what, base, scale == "response", kind, ax)
 
     @spellchecked
     def plot_subjects(self, subjects: Any = None, *, scale: str = "model") -> Figure:

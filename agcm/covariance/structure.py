@@ -60,7 +60,7 @@ class Structure:
             degree = min(preset.random_degree, len(times) - 1)
             curve = Polynomial(degree, times, model.origin, model.panel.names.time)
             random = (CurveRegressors(curve),)
-        self._blocks = random + cluster_random
+        self.blocks = random + cluster_random
         self._unit = unit = model.effects_unit
         self.random = RandomEffects("subject", random, 0, unit) if random else None
         q = len(self.random.terms) if self.random else 0
@@ -214,7 +214,7 @@ class Structure:
     @property
     def _regressors(self) -> Blocks:
         variance = self.model.variance
-        return (*self._blocks, variance) if variance else self._blocks
+        return (*self.blocks, variance) if variance else self.blocks
 
     @property
     def covariates(self) -> list[str]:
@@ -228,12 +228,12 @@ class Structure:
     @property
     def is_smooth(self) -> bool:
         """Whether the random effects act on functions of time alone, which exist at any time."""
-        return all(block.is_smooth for block in self._blocks)
+        return all(block.is_smooth for block in self.blocks)
 
     @property
     def is_individual(self) -> bool:
         """Whether subjects who attended the same visits can still differ in their covariance."""
-        weighted = bool(self._blocks) and self.model.root_weights is not None
+        weighted = bool(self.blocks) and self.model.root_weights is not None
         differs_in_times = self.needs_times and not self.panel.schedule.common
         return weighted or bool(self.covariates) or differs_in_times
 
@@ -247,7 +247,7 @@ class Structure:
     def is_low_rank(self) -> bool:
         """Whether to use ``low_rank``: it is σ²I plus random effects, and patterns save little."""
         panel = self.panel
-        if not (self._blocks and isinstance(self.correlation, Independent)):
+        if not (self.blocks and isinstance(self.correlation, Independent)):
             return False
         if self.variance:
             scales = self.observations.scales
@@ -272,7 +272,7 @@ class Structure:
     ) -> Occasions:
         """``read`` evaluates regressors on these occasions. ``roots`` has each one's √weight."""
         nothing, variance = np.zeros((len(time), 0)), self.model.variance
-        effects = np.hstack([nothing, *map(read, self._blocks)])
+        effects = np.hstack([nothing, *map(read, self.blocks)])
         if self.model.root_weights is not None:
             effects *= self._unit if roots is None else self._unit * roots[:, None]
         return Occasions(visit, time, effects, read(variance) if variance else nothing)

@@ -19,6 +19,7 @@ from agcm.covariance.structure import Covariance, Structure
 from agcm.errors import ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.optimiser import maximise
 from agcm.estimation.penalised import PenalisedSquares, Point, Tangent
 from agcm.estimation.problem import Problem
 from agcm.linalg import Array
@@ -29,6 +30,8 @@ MAX_ROUNDS = 100
 PATIENCE = 12
 # A round that moves the whitened fit by less than this, squared and per observation, is the last.
 TOLERANCE = 1e-12
+# After a move larger than this, the next linear fit need not find its last digits.
+ROUGH = 1e-5
 # A solution that took more rounds than this is often one of several.
 EASY_ROUNDS = 8
 
@@ -115,7 +118,8 @@ def alternate(mean: Mean, spec: FitSpec) -> AlternatedEstimate:
         raise failures[0]
     best = max(found, key=_height)
     # The engine searched each round from the last one's covariance alone. Now let it restart.
-    other = Problem(best.model).maximise(best.y, spec, None, best.covariance)
+    rough = replace(spec, rough=True)
+    other = maximise(best.deviance.likelihood, best.y, rough, best.deviance.params)
     if _height(other) > _height(best) + 1e-3:
         with suppress(ConvergenceError):
             found.append(_solve(mean, best.point, spec, other.covariance))
@@ -133,7 +137,7 @@ def _solve(
     mean: Mean, point: Point, spec: FitSpec, covariance: Covariance | None = None
 ) -> AlternatedEstimate:
     estimate, previous, length, sizes = None, None, 1.0, []
-    spec, y = replace(spec, restarts=False, rough=False), mean.y
+    spec, y = replace(spec, restarts=False, rough=True), mean.y
     for rounds in range(1, MAX_ROUNDS + 1):
         try:
             with np.errstate(all="ignore"):
@@ -149,13 +153,14 @@ def _solve(
         of_coefficients = tangent.D @ step.coef
         of_all = of_coefficients + (tangent.Z * mean.by_observation(step)).sum(axis=1)
         move = squares.whiten(np.column_stack([of_coefficients, of_all])).ravel()
-        if move @ move < TOLERANCE * len(y):
+        if move @ move < TOLERANCE * len(y) and not spec.rough:
             return AlternatedEstimate(
                 estimate.y, spec, estimate.deviance, estimate.root, response=y,
                 typical=mean.tangent(mean.at_zero(point.coef)).fitted, individual=tangent.fitted,
                 point=point, rounds=rounds,
             )  # fmt: skip
         sizes.append(move @ move)
+        spec = replace(spec, rough=sizes[-1] > ROUGH * len(y))
         if rounds - np.argmin(sizes) > PATIENCE:
             break
         length = _relaxed(length, previous, move) if rounds > 2 else 1.0

@@ -25,7 +25,7 @@ from agcm.mean.design import Design
 from agcm.profiles.basis import Profile
 from agcm.specify import defaults
 from agcm.specify.curve_defaults import choose_curve_fit
-from agcm.specify.curve_mean import undetermined_parameters
+from agcm.specify.curve_mean import opposite_directions, undetermined_parameters
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.asymptotic import Asymptotic
@@ -207,7 +207,7 @@ def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
         curves = choose_curve_fit(design, y, spec, exact)
         (design, estimate, distribution), notes = curves.result, curves.notes
         cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
-        cautions += curves.cautions
+        cautions += [*curves.cautions, *opposite_directions(design, distribution.design_coef)]
         cautions += undetermined_parameters(design, y, distribution.design_coef, cov)[:3]
     else:
         chosen = defaults.choose_fit(estimators, y, spec, exact)

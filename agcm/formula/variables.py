@@ -149,24 +149,45 @@ _KNOWN = {
 }
 
 
+LOGARITHM = _KNOWN["log"]
+
+
 def transform_of(response: Factor) -> Transform | None:
-    """The response's transform, if it is a log or a root of one column or of a ratio of two."""
-    match _without_wrappers(response.tree):
-        case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[argument]):
-            argument = _without_wrappers(argument)
-        case _:
-            return None
+    """The response's transform, if it is a logarithm or a root, or a difference of logarithms.
+
+    What it is applied to must be a column, a ratio of two, or a column plus a number.
+    """
+    tree, names = _without_wrappers(response.tree), [str(v.name) for v in response.variables]
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Sub) and len(names) == 2:
+        (name, first), (other, second) = map(_numpy_call, (tree.left, tree.right))
+        is_ratio = name == other and isinstance(first, ast.Name) and isinstance(second, ast.Name)
+        is_log = is_ratio and name in _KNOWN and _KNOWN[name].is_log
+        return _KNOWN[name]._replace(of=" / ".join(names)) if is_log else None
+    name, argument = _numpy_call(tree)
+    if name not in _KNOWN:
+        return None
+    known = _KNOWN[name]._replace(of=" / ".join(names))
     match argument:
-        case ast.BinOp(ast.Name(), ast.Add(), ast.Constant(1)) if name == "log":
-            name = "log1p"
-        case ast.BinOp(ast.Constant(1), ast.Add(), ast.Name()) if name == "log":
-            name = "log1p"
         case ast.Name() | ast.BinOp(ast.Name(), ast.Div(), ast.Name()):
-            pass
-        case _:
-            return None
-    columns = " / ".join(str(variable.name) for variable in response.variables)
-    return _KNOWN[name]._replace(of=columns) if name in _KNOWN else None
+            return known
+        case ast.BinOp(ast.Name(), ast.Add(), ast.Constant(int() | float() as shift)) | ast.BinOp(
+            ast.Constant(int() | float() as shift), ast.Add(), ast.Name()
+        ) if known.is_log:
+            return known._replace(
+                name="log1p",
+                forward=lambda y: known.forward(y + shift),
+                inverse=lambda y: known.inverse(y) - shift,
+                is_log=False,
+            )
+    return None
+
+
+def _numpy_call(node: ast.expr) -> tuple[str, ast.expr | None]:
+    """The function's name and its argument, if this is a call such as ``np.log(x)``."""
+    match _without_wrappers(node):
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[argument]):
+            return name, _without_wrappers(argument)
+    return "", None
 
 
 def _without_wrappers(node: ast.expr) -> ast.expr:

@@ -7,13 +7,16 @@ those rows are their gradients.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from agcm.grid.nonlinear_curves import value_and_gradient
+from agcm.grid.nonlinear_curves import cell_means
 from agcm.grid.reference import ReferenceGrid
+from agcm.grid.trajectory import Trajectory
 from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
+from agcm.mean.newdata import observed_ranges
 from agcm.working import EVERY, Among
 
 
@@ -32,6 +35,16 @@ class Estimand:
         rows = rows.reshape(-1, rows.shape[-1])
         return cls(coef @ rows.T, rows)
 
+    @classmethod
+    def of(cls, rows: Array) -> Estimand:
+        """From rows that have the value first."""
+        return cls(rows[:, 0], rows[:, 1:])
+
+    def log(self) -> Estimand:
+        """NaN unless the value is above zero."""
+        value = np.where(self.value > 0, self.value, np.nan)
+        return Estimand(np.log(value), self.gradient / value[:, None])
+
     def __getitem__(self, positions: Array) -> Estimand:
         return Estimand(self.value[..., positions], self.gradient[positions])
 
@@ -43,11 +56,30 @@ def curve_estimand(
     grid: ReferenceGrid, what: str, at: Array, coef: Array, cells: Among = EVERY
 ) -> Estimand:
     """``what`` for each cell, at each time for which it has a value."""
-    if isinstance(grid.design, CurveDesign):
-        found = value_and_gradient(grid.design, grid, what, at, coef, cells)
-        found = found.reshape(-1, found.shape[-1])
-        return Estimand(found[:, 0], found[:, 1:])
-    return Estimand.linear(curve_rows(grid, what, at, cells), coef)
+    if grid.design.is_linear:
+        return Estimand.linear(curve_rows(grid, what, at, cells), coef)
+    each = (trajectory(grid, cell, coef).answer(what, at) for cell in np.arange(len(grid))[cells])
+    return Estimand.of(np.vstack([answer.rows for answer in each]))
+
+
+def trajectory(grid: ReferenceGrid, cell: int, coef: Array) -> Trajectory:
+    """A cell's curve, over the times at which its groups were seen."""
+    design, chosen = grid.design, np.array([cell])
+    low, high = observed_ranges(design)
+    groups = grid.targets(cell)[0]
+    span = np.array([low[groups].max(), high[groups].min()])
+
+    def rows(what: str, times: Array) -> Array:
+        if what == "slope":
+            grid.refuse_slope()
+        if isinstance(design, CurveDesign):
+            return cell_means(design, grid.x(times)[cell], times, coef)
+        gradient = curve_rows(grid, what, times, chosen)[0]
+        return np.column_stack([gradient @ coef, gradient])
+
+    # A nonlinear curve's slopes are differences of its means, unless it has none.
+    slopes = partial(rows, "slope") if design.is_linear or grid.following else None
+    return Trajectory(partial(rows, "mean"), span, slopes)
 
 
 def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Among = EVERY) -> Array:

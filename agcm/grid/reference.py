@@ -101,7 +101,7 @@ def find_classifier(design: Design, name: object, argument: str) -> Classifier:
     if match_levels([name], numbers)[0] >= 0:
         advice = "It is a number there. Wrap it in C(), or choose its value with covariates=."
     elif match_levels([name], [design.panel.names.time])[0] >= 0:
-        advice = "Choose times with at=, and compare them with what='change'."
+        advice = "Choose times with at=. Only contrast() compares them, with of=."
     raise ModelError(f"{argument}={show(name)} is not a factor of the formula.", advice)
 
 

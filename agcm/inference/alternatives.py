@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agcm.arguments import check_alpha, check_option
-from agcm.errors import ModelError
-from agcm.formula.variables import Transform, transform_of
+from agcm.errors import ModelError, warn
+from agcm.formula.variables import LOGARITHM, Transform, transform_of
 from agcm.inference.tests import TTest, sided_pvalue
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.wording import show
 
 ALTERNATIVES = ("two-sided", "greater", "less", "equivalence")
+UNDONE = "It undoes np.log(y), np.log(y + 1), np.log(y) - np.log(base) and np.sqrt(y)."
 
 
 def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Transform | None:
@@ -25,15 +26,8 @@ def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Tran
     is_mean = what in ("mean", "average") and not is_contrast
     if is_mean and not transform and (response is None or response.code == "_0"):
         return None
-    if what == "auc" or (what == "slope" and not is_contrast):
-        raise ModelError(
-            f"what={what!r} has no meaning once a transform is undone.",
-            "Use scale='model', or ask for 'change' or 'average'.",
-        )
     if is_mean and not transform:
-        raise ModelError(
-            f"scale='response' cannot undo {show(name)}.", "It undoes np.log, np.log1p and np.sqrt."
-        )
+        raise ModelError(f"scale='response' cannot undo {show(name)}.", UNDONE)
     if not (is_mean or (transform and transform.is_log)):
         raise ModelError(
             f"scale='response' gives ratios, which need a logarithm, and the response is "
@@ -41,6 +35,35 @@ def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Tran
             "Use scale='model', or fit np.log of the response.",
         )
     return transform
+
+
+def read_scales(
+    design: Design, scale: str, what: str, is_contrast: bool
+) -> tuple[Transform | None, Transform | None]:
+    """The transform to undo in the curve, before the question; and that to undo in its answer.
+
+    The second is ``LOGARITHM`` itself where answers are to be compared as ratios.
+    """
+    response = design.coding.response if design.coding else None
+    transform = transform_of(response) if response else None
+    is_unknown = transform is None and response is not None and response.code != "_0"
+    is_log, on_response = bool(transform and transform.is_log), scale == "response"
+    check_option("scale", scale, ("model", "response"))
+    if what == "doubling-time":
+        if is_unknown:
+            warn(
+                f"This is the doubling time of {design.response_name} as it stands, which agcm "
+                "cannot undo.",
+                UNDONE,
+            )
+        return transform, LOGARITHM if on_response and is_contrast else None
+    is_factor = what == "slope" and is_contrast and is_log  # a ratio of growth factors
+    if what in ("mean", "average", "change") or is_factor or not on_response:
+        return None, read_scale(design, scale, what, is_contrast)
+    if is_unknown:
+        raise ModelError(f"scale='response' cannot undo {show(design.response_name)}.", UNDONE)
+    is_ratio = is_contrast and is_log and what in ("auc", "peak-slope")
+    return transform, LOGARITHM if is_ratio else None
 
 
 def untransformed(columns: dict[str, Array], transform: Transform | None) -> dict[str, Array]:

@@ -13,14 +13,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from agcm import limits
-from agcm.arguments import check_option
+from agcm.arguments import check_option, is_real
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
-from agcm.grid.curves import Estimand, curve_estimand, curve_rows
+from agcm.formula.variables import LOGARITHM
+from agcm.grid.curves import Estimand, curve_rows, is_continuous, trajectory
 from agcm.grid.nonlinear_curves import parameter_rows
 from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
-from agcm.inference.alternatives import read_alternative, read_scale, untransformed
+from agcm.grid.trajectory import GROWTH_QUESTIONS
+from agcm.inference.alternatives import read_alternative, read_scales, untransformed
+from agcm.inference.growth import Question, answers, warn_if_flat
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
 from agcm.linalg import Array
@@ -30,7 +33,10 @@ from agcm.mean.newdata import warn_of_extrapolation
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import listing, show
 
-QUESTIONS = ("mean", "slope", "change", "auc", "average")
+QUESTIONS = ("mean", "slope", "change", "auc", "average", *GROWTH_QUESTIONS)
+SPANS = ("change", "auc", "peak-time", "peak-slope")
+# Of the times in at=, the first that a table shows.
+FIRST_SHOWN = dict.fromkeys(SPANS, 1) | {"average": -1}
 # What users may pass as at=: one or several numbers, dates or visit labels, or None.
 Times = Any
 
@@ -57,47 +63,108 @@ class Estimates:
         self.is_parameter = what in parameters
         if self.is_parameter:
             _check_parameter(what, at, scale)
-        self.transform = read_scale(design, scale, what, self.is_contrast)
+        undo, self.transform = read_scales(design, scale, what, self.is_contrast)
         self.grid = ReferenceGrid(design, covariates, of, by, margins)
-        self.at = design.panel.schedule.times[:1] if self.is_parameter else _times(design, what, at)
-        self.times = self.at[{"change": 1, "auc": 1, "average": -1}.get(what, 0) :]
+        self.at = (
+            design.panel.schedule.times[:1] if self.is_parameter else _read_at(design, what, at)
+        )
+        self.times = self.at[FIRST_SHOWN.get(what, 0) :]
+        # By default a peak is sought within each curve's own times.
+        sought = self.at[:0] if what.startswith("peak") and at is None else self.at
+        self.question = Question(what, sought, len(self.times), undo)
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
-        # Linear in the coefficients, so that one set of rows serves any number of fits.
-        self._rows = curve_rows(self.grid, what, self.at) if design.is_linear else None
+        self._rows = None
         if isinstance(design, CurveDesign) and self.is_parameter:
             self._rows = parameter_rows(design, self.grid, what)
+            if (
+                self.is_contrast
+                and len(set(design.families)) > 1
+                and what in ("rate", "inflection")
+            ):
+                warn(
+                    f"The groups have different families of curves, in which the {what} does not "
+                    "mean the same.",
+                    "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
+                )
             return
+        if design.is_linear and not undo and what not in GROWTH_QUESTIONS:
+            self._rows = curve_rows(self.grid, what, self.at)
         self.grid.warn_of_held_covariates()
-        self.grid.warn_of_approximations(what, self.at)
-        n = len(design.groups)
-        if design.lost is None or not design.lost.size:
-            groups = np.repeat(np.arange(n), len(self.at))
-            warn_of_extrapolation(design, np.tile(self.at, n), groups)
+        self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
+        is_chosen_time = what != "time-to" and len(self.question.at) > 0
+        if is_chosen_time and (design.lost is None or not design.lost.size):
+            groups = np.repeat(np.arange(len(design.groups)), len(self.at))
+            warn_of_extrapolation(design, np.tile(self.at, len(design.groups)), groups)
+
+    @property
+    def is_linear(self) -> bool:
+        """In the coefficients, so that one set of rows serves a whole batch of fits."""
+        return self._rows is not None
+
+    @property
+    def column(self) -> str:
+        """The table's column for ``times``, if it has one."""
+        if self.is_parameter or self.what.startswith("peak"):
+            return ""
+        return "value" if self.what == "time-to" else "time"
 
     def _choose_pairs(self) -> None:
         """For contrasts, which must check their number before any rows are made."""
 
     def estimand(self, distribution: CoefDistribution) -> Estimand:
-        if self._rows is None:
-            return curve_estimand(self.grid, self.what, self.at, distribution.design_coef)
-        return Estimand.linear(self._rows, distribution.design_coef)
+        coef, grid = distribution.design_coef, self.grid
+        if self._rows is not None:
+            return Estimand.linear(self._rows, coef)
+        names = grid.of.levels[grid.cells[:, -1]]
+        if self.what == "auc" and not is_continuous(grid).all() and self.question.undo:
+            return self._trapezoids(coef)
+        is_smooth = is_continuous(grid) & (not grid.following)
+        needs_slopes = self.what in GROWTH_QUESTIONS
+        curves = [
+            1 + grid.design.size if needs_slopes and not smooth else trajectory(grid, cell, coef)
+            for cell, smooth in enumerate(is_smooth)
+        ]
+        rows, divisors = answers(self.question, curves, names, grid.of.label)
+        if divisors is not None:
+            divisors[np.isnan(rows[:, 0])] = np.nan
+            t = delta_method(distribution, Estimand.of(divisors)).tvalue
+            warn_if_flat(self.what, 1 / np.abs(t), names.repeat(len(self.times)), grid.of.label)
+        return Estimand.of(rows).log() if self.transform is LOGARITHM else Estimand.of(rows)
+
+    def _trapezoids(self, coef: Array) -> Estimand:
+        """The area under the visit means, once their transform is undone."""
+        visits, (low, high) = np.sort(self.grid.design.panel.schedule.times), np.sort(self.at)
+        times = np.array([low, *visits[(visits > low) & (visits < high)], high])
+        weights = np.sign(self.at[1] - self.at[0]) * np.convolve(np.diff(times), [0.5, 0.5])
+        curves = [trajectory(self.grid, cell, coef) for cell in range(len(self.grid))]
+        question = self.question._replace(what="mean", at=times)
+        means = answers(question, curves, self.grid.of.levels[self.grid.cells[:, -1]], "group")[0]
+        areas = Estimand.of(weights @ means.reshape(len(curves), len(times), -1))
+        return areas.log() if self.transform is LOGARITHM else areas
 
     @property
     def time_labels(self) -> list[str]:
         """What each of ``times`` stands for."""
         if self.is_parameter:
             return [self.what]
+        if self.what == "time-to":
+            return [f"{value:g}" for value in self.at]
         labels = [self.grid.design.panel.label_time(time) for time in self.at.tolist()]
         if self.what == "average":
             return [f"average of {', '.join(labels)}"]
-        spans = self.what in ("change", "auc")
+        spans = self.what in SPANS
         return [f"{labels[0]} to {label}" for label in labels[1:]] if spans else labels
 
     @property
     def cells_shown(self) -> dict[str, Array]:
         """For each column of the table that names a level of ``of``, the cells that it shows."""
         return {"group": np.arange(len(self.grid))}
+
+    @property
+    def times_shown(self) -> dict[str, Array]:
+        """The columns of times, for the rows of one cell."""
+        return {"time": self.times}
 
     def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         return delta_method(distribution, self.estimand(distribution)).columns(alpha)
@@ -107,7 +174,7 @@ class Estimates:
         columns = self.columns(distribution, alpha)
         if self.is_parameter and np.isnan(columns["estimate"]).any():
             warn(f"Some estimates are NaN, because not every group's curve has a {self.what}.")
-        else:
+        elif self.is_linear:
             warn_of_unknown(columns["estimate"])
         return untransformed(columns, self.transform)
 
@@ -115,10 +182,11 @@ class Estimates:
         return self.labelled(self.shown(distribution, alpha))
 
     def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
-        grid, n, cells = self.grid, len(self.times), self.cells_shown
+        grid, n, cells = self.grid, len(self.times_shown["time"]), self.cells_shown
         levels = {name: grid.cells[shown].repeat(n, axis=0) for name, shown in cells.items()}
         labels = {name: grid.of.levels[codes[:, -1]].tolist() for name, codes in levels.items()}
-        rows = pd.DataFrame(labels | {"time": np.tile(self.times, len(cells["group"]))})
+        times = {name: np.tile(t, len(cells["group"])) for name, t in self.times_shown.items()}
+        rows = pd.DataFrame(labels | times)
         each = np.tile(np.arange(len(rows)), columns["se"][..., 0].size)
         columns = {name: values.ravel() for name, values in columns.items()}
         table = rows.take(each).reset_index(drop=True).assign(**columns)
@@ -127,8 +195,12 @@ class Estimates:
             table[name] = factor.levels[levels["group"][each, j]].tolist()
         if self.transform and (self.is_contrast or self.what == "change"):
             table.attrs["ratios"] = True
-        if self.is_parameter:
-            return table.drop(columns="time")
+        if self.column != "time":
+            return (
+                table.rename(columns={"time": self.column})
+                if self.column
+                else table.drop(columns="time")
+            )
         table.attrs["times"] = dict(zip(self.times.tolist(), self.time_labels, strict=True))
         return table
 
@@ -166,17 +238,22 @@ class Contrasts(Estimates):
         levels, references = comparisons(of, self._reference)
         self.cells, self.bases = (starts + levels).ravel(), (starts + references).ravel()
 
+    def _layout(self) -> tuple[Array, Array, Array, int]:
+        """For each row: its estimate, the one subtracted, and its family; and a family's levels."""
+        n_times, n = len(self.times), len(self.grid.of.levels)
+        pair, time = np.divmod(np.arange(len(self.cells) * n_times), n_times)
+        cells, bases = self.cells[pair], self.bases[pair]
+        return cells * n_times + time, bases * n_times + time, cells // n * n_times + time, n
+
     def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
         """The tests, and the intervals' half-widths in standard errors."""
-        estimand, n_times = self.estimand(distribution), len(self.times)
+        estimand, (first, second, family_codes, n) = self.estimand(distribution), self._layout()
 
         def differences(rows: Array) -> Estimand:
             """The contrasts in these rows of the table."""
-            pair, time = np.divmod(rows, n_times)
-            cells, bases = self.cells[pair], self.bases[pair]
-            return estimand[cells * n_times + time] - estimand[bases * n_times + time]
+            return estimand[first[rows]] - estimand[second[rows]]
 
-        every = np.arange(len(self.cells) * n_times)
+        every = np.arange(len(first))
         n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
         chunks = np.array_split(every, min(len(every), n_chunks))
         parts = [delta_method(distribution, differences(rows)) for rows in chunks]
@@ -184,9 +261,6 @@ class Contrasts(Estimates):
         (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
         if self.adjust is None:
             return test, t_quantile(test.df, 2 * tail)
-        pair, time = np.divmod(every, len(self.times))
-        n = len(self.grid.of.levels)
-        family_codes = self.cells[pair] // n * len(self.times) + time
         pooled, sides = self.family == "all", self.alternative.sides
         families = Families(family_codes, pooled, n, differences, sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
@@ -200,6 +274,45 @@ class Contrasts(Estimates):
         return self.alternative.opened(test.columns(alpha, critical))
 
 
+class TimeContrasts(Contrasts):
+    """Pairs of times within each group, which is a family. ``reference`` is then a time."""
+
+    def __init__(self, design: Design, **keywords: Any) -> None:
+        if keywords.get("what", "mean") not in ("mean", "slope", "doubling-time"):
+            raise ModelError(
+                f"Times can be compared in 'mean', 'slope' or 'doubling-time', not in "
+                f"{show(keywords['what'])}."
+            )
+        keywords["of"] = None
+        super().__init__(design, **keywords)
+
+    def _choose_pairs(self) -> None:
+        design, reference = self.grid.design, self._reference
+        if reference is not None:
+            (reference,) = _times(design, "mean", [reference])
+            self.at = self.at if reference in self.at else np.append(reference, self.at)
+        self.at = np.array(list(dict.fromkeys(self.at.tolist())))
+        if len(self.at) < 2:
+            raise ModelError("Comparing times needs two or more.", "Give them with at=.")
+        limits.check_grid(len(self.grid) * len(self.at) ** 2 // 2, design.size)
+        self._later, self._earlier = comparisons(Classifier("time", self.at, None), reference)
+        self.times, self.cells = self.at, np.arange(len(self.grid))
+        self.question = self.question._replace(at=self.at, size=len(self.at))
+
+    def _layout(self) -> tuple[Array, Array, Array, int]:
+        cell, pair = np.divmod(np.arange(len(self.grid) * len(self._later)), len(self._later))
+        start = cell * len(self.at)
+        return start + self._later[pair], start + self._earlier[pair], cell, len(self.at)
+
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        return {"group": self.cells}
+
+    @property
+    def times_shown(self) -> dict[str, Array]:
+        return {"reference": self.at[self._earlier], "time": self.at[self._later]}
+
+
 def _check_parameter(name: str, at: Times, scale: str) -> None:
     if name in QUESTIONS:
         raise ModelError(
@@ -211,8 +324,19 @@ def _check_parameter(name: str, at: Times, scale: str) -> None:
         raise ModelError(f"{argument}= does not apply to the parameter {name}.", "Leave it out.")
 
 
+def _read_at(design: Design, what: str, at: Times) -> Array:
+    if what != "time-to":
+        return _times(design, what, at)
+    values = list(at) if pd.api.types.is_list_like(at) else [at]
+    if not (values and all(map(is_real, values))):
+        raise ModelError(
+            f"what='time-to' needs the values to be reached, as in at=80, not {show(at)}."
+        )
+    return np.array(values, float)
+
+
 def _times(design: Design, what: str, at: Times) -> Array:
-    schedule, is_span = design.panel.schedule, what in ("change", "auc")
+    schedule, is_span = design.panel.schedule, what in SPANS
     times, scale = schedule.times, design.panel.scale
     if at is None:
         at = _whole_span(times) if is_span else times
@@ -228,7 +352,7 @@ def _times(design: Design, what: str, at: Times) -> Array:
             "order.",
             "Ask for 'average', or give a numeric column as time=.",
         )
-    if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what == "auc" and len(at) > 2)):
+    if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what != "change" and len(at) > 2)):
         raise ModelError(
             f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
             f"not {listing(at)}."

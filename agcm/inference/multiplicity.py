@@ -29,6 +29,7 @@ _ALIASES = {
 
 # The most comparisons in a family whose joint distribution has to be simulated.
 MOST_SIMULATED = 300
+BAND_POINTS = 50
 
 
 class Families(NamedTuple):
@@ -118,6 +119,22 @@ def adjusted(
             alpha_each = -np.expm1(np.log1p(-alpha) / size) if method == "sidak" else alpha / size
             critical[rows] = t_quantile(test.df[rows], 2 * alpha_each / sides)
     return test._replace(pvalue=p), critical
+
+
+def simultaneous_critical_values(
+    distribution: CoefDistribution, curve: Estimand, test: TTest, alpha: float
+) -> Array:
+    """For a band round a curve: those of the largest |t| over its times.
+
+    A smooth curve's many times are so alike that a few dozen of them give the same maximum.
+    """
+    critical, known = t_quantile(test.df, alpha), np.flatnonzero(test.se > 0)
+    if len(known) > 1:
+        chosen = known[np.linspace(0, len(known) - 1, min(len(known), BAND_POINTS)).astype(int)]
+        L = curve.gradient[chosen] @ distribution.to_design
+        largest = largest_t.of_any(L @ distribution.cov @ L.T, 2)
+        critical[known] = largest.quantiles(test.df[known], alpha)
+    return critical
 
 
 def holm(p: Array) -> Array:

@@ -82,6 +82,14 @@ class CurveDesign(Design):
         terms = []
         for column in columns:
             changed = self.acts_on.get(column.term or self.groups.label, every)
+            of_groups = self.acts_on.get(self.groups.label, every)
+            if column.group is not None and not set(changed) & set(every) <= set(of_groups):
+                raise ModelError(
+                    f"{show(column.term)} would let the groups differ in more than "
+                    f"{listing(of_groups, 9)}, and by how much would depend on how it is coded.",
+                    f"Add {show(column.term)}: {' + '.join(of_groups)!r} to acts_on, or do not "
+                    "cross it with the groups.",
+                )
             present = every if column.group is None else group_profiles[column.group].terms
             terms.append([term for term in present if term in changed])
             if not terms[-1]:

@@ -57,6 +57,7 @@ class Family(Parameters):
 class Sigmoid(Family):
     simpler = "curve='exponential' or degree=2"
     shapes: tuple[float, ...] = ()
+    is_symmetric = False
 
     def __init__(self, name: str, has_floor: bool = False) -> None:
         extra = ["floor"] if has_floor else ["shape"] if self.shapes else []
@@ -65,7 +66,9 @@ class Sigmoid(Family):
         height = "floor + (asymptote - floor)" if has_floor else "asymptote"
         self.equation = f"{height} {self.equation}, with z = rate * (t - inflection)"
         if extra:
-            self.simpler = f"curve={name.removesuffix('4') if has_floor else 'logistic'!r}"
+            self.simpler = (
+                "curve='bertalanffy' or 'exponential'" if has_floor else "curve='logistic'"
+            )
 
     def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
         """g and its derivative; and that in the shape, if the family has one."""
@@ -94,12 +97,14 @@ class Sigmoid(Family):
         centred = g - (g @ weights)[:, None]
         height = (centred * y) @ weights / (centred**2 @ weights)
         floor = y @ weights - height * (g @ weights)
-        # The floor is the lower end. Otherwise each logistic curve could be written in two ways.
-        return np.column_stack([floor + height, grid[:, :2], floor])[height > 0]
+        # A symmetric curve could be written in two ways, so its floor is the lower end. Another
+        # can also fall from its floor to its asymptote, which is no mirror image of rising.
+        is_allowed = (height > 0) | ((grid[:, 1] > 0) & (not self.is_symmetric))
+        return np.column_stack([floor + height, grid[:, :2], floor])[is_allowed]
 
 
 class Logistic(Sigmoid):
-    equation = "/ (1 + exp(-z))"
+    equation, is_symmetric = "/ (1 + exp(-z))", True
 
     def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
         g = special.expit(z)

@@ -9,6 +9,8 @@ from agcm.linalg import Array
 from agcm.nonlinear.families import Family, Sigmoid
 
 MOST_POINTS = 40
+# A guess whose loss is within this factor of the best one's is improved too.
+CONTENDER = 10
 # At these multiples of its reach, a parameter is far from the data, and running off.
 FAR, RUNAWAY = 3, 50
 
@@ -33,19 +35,27 @@ def least_squares_start(family: Family, time: Array, y: Array) -> Array:
                 f"No {family.name} curve comes near the data.",
                 f"Look at model.plot(), and try {family.simpler}.",
             )
-        best = guesses[np.argmin(np.where(usable, losses, np.inf))]
-        with suppress(ConvergenceError, ValueError):
-            improved = least_squares(
-                lambda x: (family.evaluate(t, x)[0] - means) * roots,
-                best,
-                lambda x: family.evaluate(t, x)[1] * roots[:, None],
-                method="lm",
-                x_scale="jac",
-                max_nfev=60,
-            ).x
-            if distances(family, improved, time, y).max() < FAR:
-                return improved
-    return best
+        losses = np.where(usable, losses, np.inf)
+        # The best guess of each direction, since a coarse grid cannot tell which will end better.
+        is_forward = guesses[:, 2] > 0 if isinstance(family, Sigmoid) else usable
+        found = []
+        for among in filter(np.any, (usable & is_forward, usable & ~is_forward)):
+            best = np.argmin(np.where(among, losses, np.inf))
+            found.append((losses[best], guesses[best]))
+            if losses[best] > CONTENDER * losses.min():
+                continue
+            with suppress(ConvergenceError, ValueError):
+                improved = least_squares(
+                    lambda x: (family.evaluate(t, x)[0] - means) * roots,
+                    guesses[best],
+                    lambda x: family.evaluate(t, x)[1] * roots[:, None],
+                    method="lm",
+                    x_scale="jac",
+                    max_nfev=60,
+                )
+                if distances(family, improved.x, time, y).max() < FAR:
+                    found.append((2 * improved.cost, improved.x))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def reach(family: Family, time: Array, y: Array) -> Array:

@@ -64,13 +64,22 @@ class Curve(Versioned):
 
 
 class UserFamily(Family):
+    simpler = "values in start= that are nearer to the data"
+
     def __init__(self, curve: Curve, times: Array) -> None:
         """``times`` are some at which to try the function."""
         super().__init__(curve._name, list(curve._start))
         self.equation = f"{curve._name}(t, {', '.join(self.terms)})"
         self._function, self._start = curve._function, np.array(list(curve._start.values()))
         self._takes_arrays = False
-        self._call(times, self._start)
+        together = self._call(times, self._start)
+        apart = [self._call(times[[i]], self._start)[0] for i in range(len(times))]
+        if not np.allclose(together, apart, 1e-9, 1e-12 * np.abs(together).max()):
+            raise ModelError(
+                f"What the curve {self.name} gives for one time depends on the other times that it "
+                "is given, as with t.min() or a cumulative sum.",
+                "Write such a value into it as a number.",
+            )
         self._takes_arrays = self._works_on_arrays(times)
 
     def _works_on_arrays(self, times: Array) -> bool:

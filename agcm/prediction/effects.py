@@ -83,15 +83,21 @@ class PredictedEffects:
         self._N = shrinkage(L, cross[..., :c])[1] if c else cross[..., :0]
         self._cluster_maps = self._N @ cross[..., c:]
 
+    def engine_effects(self) -> Array:
+        """A row for each subject: its effects and then its cluster's, in the engine's scale."""
+        c, residual = self._N.shape[-1], np.append(-self._fit.coef, 1)
+        of_cluster = self._cluster_maps[self._cluster_of] @ residual
+        shared = (self._A[:-1, :, :c] @ of_cluster[..., None])[..., 0]
+        return np.hstack([self._A[:-1, :, c:] @ residual - shared, of_cluster])
+
     def table(self, level: str) -> pd.DataFrame:
         design = self._fit.design
         component = effects_of(self._fit, check_option("level", level, LEVELS[1:]))
-        maps, c = self._cluster_maps[:-1], self._N.shape[-1]
+        effects = self._cluster_maps[:-1] @ np.append(-self._fit.coef, 1)
         index = design.clusters.index() if design.clusters else None
         if level == "subject":
-            maps = self._A[:-1, :, c:] - self._A[:-1, :, :c] @ maps[self._cluster_of]
+            effects = self.engine_effects()[:, : len(component.terms)]
             index = design.panel.subject_index()
-        effects = maps @ np.append(-self._fit.coef, 1)
         return pd.DataFrame(effects @ component.to_raw.T, index, component.terms)
 
     def for_units(

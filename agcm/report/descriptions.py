@@ -37,6 +37,13 @@ def _equations(design: CurveDesign) -> str:
     families = dict.fromkeys(design.families)
     note = " ".join(f"The {family.name} curve is {family.equation}." for family in families)
     note += f" Here t is {design.panel.names.time}."
+    if len(families) > 1:
+        note += " A rate or an inflection means something else in each, and does not compare."
+    if any(column.term for column in design.columns):
+        note += (
+            " The groups' coefficients are for covariates of zero; for their average, use "
+            f"estimate({design.parameters[0]!r})."
+        )
     if design.variation.random or design.clusters:
         note += (
             " A group's curve is that of its typical subject, whose random effects are zero, and "

@@ -20,10 +20,11 @@ from agcm.data.groups import Groups
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.fit import Fit
 from agcm.formula.variables import Transform, transform_of
-from agcm.grid.curves import curve_estimand, is_continuous
+from agcm.grid.curves import Estimand, curve_estimand, is_continuous, trajectory
 from agcm.grid.reference import ReferenceGrid, whole_groups
-from agcm.inference.alternatives import read_scale
+from agcm.inference.alternatives import read_scale, read_scales
 from agcm.inference.estimands import comparisons
+from agcm.inference.multiplicity import simultaneous_critical_values
 from agcm.inference.tests import delta_method
 from agcm.linalg import Array
 from agcm.mean.design import Design, term_labels
@@ -176,17 +177,32 @@ def curves(fit: Fit, alpha: float) -> pd.DataFrame:
     return pd.concat(bands, ignore_index=True)
 
 
-def differences(fit: Fit, what: str, reference: Hashable, alpha: float) -> tuple[pd.DataFrame, int]:
+def velocities(fit: Fit, scale: str, alpha: float) -> tuple[pd.DataFrame, Titles]:
+    undo, labels = read_scales(fit.design, scale, "slope", False)[0], titles(fit.design)
+    bands = [_band(fit, "slope", [g], alpha, undo=undo) for g in range(len(fit.design.groups))]
+    return pd.concat(bands), replace(labels, response=text_of(undo.of)) if undo else labels
+
+
+def differences(
+    fit: Fit, what: str, reference: Hashable, alpha: float, simultaneous: bool
+) -> tuple[pd.DataFrame, int]:
     """Each other group's curve minus the reference's, and the reference's position."""
     check_option("what", what, ("mean", "slope"))
     design = fit.design
     known = [reference, design.groups.reference, design.groups.keys[0]]
     groups, bases = comparisons(whole_groups(design), next(key for key in known if key is not None))
-    bands = [_band(fit, what, [g, bases[0]], alpha) for g in groups]
+    bands = [_band(fit, what, [g, bases[0]], alpha, simultaneous) for g in groups]
     return pd.concat(bands, ignore_index=True), int(bases[0])
 
 
-def _band(fit: Fit, what: str, groups: list[int], alpha: float) -> pd.DataFrame:
+def _band(
+    fit: Fit,
+    what: str,
+    groups: list[int],
+    alpha: float,
+    simultaneous: bool = False,
+    undo: Transform | None = None,
+) -> pd.DataFrame:
     """One group's curve, or the difference of two, over the times when both were observed."""
     design, grid = fit.design, ReferenceGrid(fit.design)
     low, high = (edge[groups] for edge in observed_ranges(design))
@@ -196,7 +212,13 @@ def _band(fit: Fit, what: str, groups: list[int], alpha: float) -> pd.DataFrame:
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
     curves = (curve_estimand(grid, what, times, fit.coef, np.array([g])) for g in groups)
-    columns = delta_method(fit.distribution, reduce(operator.sub, curves)).columns(alpha)
+    estimand = reduce(operator.sub, curves)
+    if undo:
+        estimand = Estimand.of(trajectory(grid, groups[0], fit.coef).undone(undo).slopes(times))
+    test, critical = delta_method(fit.distribution, estimand), None
+    if simultaneous:
+        critical = simultaneous_critical_values(fit.distribution, estimand, test, alpha)
+    columns = test.columns(alpha, critical)
     return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
 
 

@@ -68,6 +68,18 @@ def curves(
     return figure
 
 
+def velocities(bands: pd.DataFrame, titles: Titles, alpha: float, ax: Axes | None) -> Figure:
+    figure, ax = style.one_panel(ax)
+    _draw_bands(ax, bands, titles)
+    if bands["lower"].min() < 0 < bands["upper"].max():
+        ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+    mark_visits(ax, titles)
+    title = f"Rates of growth, with {100 * (1 - alpha):g}% bands"
+    style.label(ax, titles.time, f"{titles.response} per unit of {titles.time}", title)
+    style.group_legend(ax, range(len(titles.groups)), titles, marker="")
+    return figure
+
+
 def _bands_overlap(bands: pd.DataFrame) -> bool:
     """Whether three bands or more overlap for over a quarter of the time."""
     times = np.linspace(bands["time"].min(), bands["time"].max(), 40)
@@ -101,7 +113,7 @@ def differences(
     what: str,
     reference: int,
     ratios: bool,
-    alpha: float,
+    level: str,
     ax: Axes | None,
 ) -> Figure:
     figure, ax = style.one_panel(ax)
@@ -114,7 +126,7 @@ def differences(
         if what == "slope":
             quantity = f"growth factor of {titles.response}"
         kind, name, sign = "Ratios to", f"ratio of {quantity}", "/"
-    title = f"{kind} {titles.group} = {base}, with {100 * (1 - alpha):g}% pointwise bands"
+    title = f"{kind} {titles.group} = {base}, with {level} bands"
     mark_visits(ax, titles)
     style.label(ax, titles.time, name, title)
     style.group_legend(ax, bands["group"].unique(), titles, f" {sign} {base}", marker="")

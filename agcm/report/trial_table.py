@@ -7,6 +7,7 @@ import pandas as pd
 
 from agcm.data.panel import Panel
 from agcm.grid.curves import is_continuous
+from agcm.grid.trajectory import GROWTH_QUESTIONS
 from agcm.inference.estimands import Contrasts, Estimates
 from agcm.inference.tests import FTest
 from agcm.linalg import Array
@@ -48,7 +49,9 @@ def trial_table(
     level = 1 - 2 * alpha if contrasts.alternative.name == "equivalence" else 1 - alpha
     reference = text_of(grid.of.levels[grid.cells[contrasts.bases[0], -1]])
     compared = f"Ratio to {reference}" if contrasts.transform else f"Difference from {reference}"
-    time_name = "Parameter" if means.is_parameter else design.panel.names.time
+    time_name = "Value" if means.column == "value" else design.panel.names.time
+    if means.is_parameter:
+        time_name = "Parameter"
     labels = [*(factor.label for factor in grid.by), time_name, grid.of.label]
     header = [*labels, "n", f"{_name(means)} (SE)", f"{compared} ({100 * level:g}% CI)", "p-value"]
     rows, (counts, meaning_of_n) = [header], _counts(means, seen)
@@ -80,7 +83,7 @@ def trial_table(
         blocks.append(Block([["Type III test", "F", "df", "p-value"], *test_rows]))
     response = means.transform.of if means.transform else design.response_name
     title = f"{response} by {grid.of.label}"
-    if not means.is_parameter:
+    if means.column == "time":
         title += f" and {design.panel.names.time}"
     explanation = " ".join([meaning_of_n, *_explanations(means, contrasts)])
     return Document(title, blocks, [], [note for note in [*notes, explanation] if note])
@@ -112,6 +115,8 @@ def _test_row(name: str, test: FTest) -> list[str]:
 
 
 def _name(means: Estimates) -> str:
+    if means.what in GROWTH_QUESTIONS:
+        return means.what.replace("-", " ").capitalize()
     if means.transform:
         geometric = "Geometric mean" if means.transform.is_log else "Mean"
         return "Fold change" if means.what == "change" else geometric
@@ -127,8 +132,8 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
     def subjects(rows: Array) -> list[int]:
         return [len(np.unique(panel.subject[members & rows])) for members in cells]
 
-    if means.is_parameter:
-        counts, meaning = [subjects(panel.subject >= 0)], "with any value"
+    if means.column != "time":
+        counts, meaning = [subjects(panel.subject >= 0)] * len(means.times), "with any value"
     elif means.what == "average":
         counts = [subjects(panel.time >= means.at.min())]
         meaning = "with a value at the first of those times or later"

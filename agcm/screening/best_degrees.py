@@ -25,13 +25,15 @@ MOST_LISTED = 2_000
 
 def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
     check_option("criterion", criterion, CRITERIA)
-    keys = list(dict.fromkeys(key for own, _ in screen.fits for key in own.design.groups.keys))
+    keys = list(
+        dict.fromkeys(key for prepared, _ in screen.fits for key in prepared.design.groups.keys)
+    )
     best, cautions = np.full((len(screen.names), len(keys)), np.nan, object), []
     spec = replace(screen.spec, method="auto", cov_type=None)
     screen.first_answer(lambda design: read_candidates(design, degrees))
     for prepared, parts in screen.fits:
         candidates = outcome(read_candidates, prepared.design, degrees)
-        positions = prepared.sheet.positions
+        positions = prepared.outcome_set.positions
         if isinstance(candidates, AGCMError):
             cautions.append((positions, [AGCMWarning(f"There is no choice. {candidates.cause}")]))
             continue
@@ -46,20 +48,20 @@ def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
             else:
                 left += part.rows.tolist()
         search = partial(_of_one, degrees, criterion, spec)
-        for row, (chosen, own) in zip(
+        for row, (chosen, given) in zip(
             left,
             prepared.each(search, np.array(left, int), screen.n_jobs, "Searching"),
             strict=True,
         ):
             best[positions[row], [keys.index(key) for key in chosen]] = list(chosen.values())
-            cautions.append((positions[[row]], own))
+            cautions.append((positions[[row]], given))
     warn_once(screen.names, cautions)
     labels = pd.Index(keys, name=screen.fits[0][0].design.groups.label, tupleize_cols=False)
     return pd.DataFrame(best, screen.names, labels).infer_objects()
 
 
 def _of_batch(prepared: Prepared, rows: Array, candidates: Candidates, criterion: str) -> Array:
-    choices, winners = every_choice([len(own) for own in candidates]), []
+    choices, winners = every_choice([len(profiles) for profiles in candidates]), []
     for some in np.array_split(
         rows, min(len(rows), 1 + len(rows) * len(choices) * 10 // limits.CHUNK_CELLS)
     ):
@@ -68,8 +70,8 @@ def _of_batch(prepared: Prepared, rows: Array, candidates: Candidates, criterion
     chosen = choices[np.concatenate(winners)].T
     return np.transpose(
         [
-            np.array([p.degree for p in own], object)[i]
-            for own, i in zip(candidates, chosen, strict=True)
+            np.array([p.degree for p in profiles], object)[i]
+            for profiles, i in zip(candidates, chosen, strict=True)
         ]
     )
 

@@ -1,4 +1,4 @@
-"""Outcomes as they were given, sorted into sheets that share their rows and covariates."""
+"""Outcomes as they were given, sorted into sets that share their rows and covariates."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from agcm.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class OutcomeSet:
     """``values`` has a row for each outcome, and a column for each of ``frame``'s rows.
 
     The formula's left side calls an outcome ``name``. ``positions`` are theirs among all outcomes.
@@ -61,26 +61,26 @@ class Sheet:
                 Y = transform.forward(self.values)
         for i in np.flatnonzero((np.isfinite(Y) != np.isfinite(self.values)).any(axis=1)).tolist():
             frame[self.name] = self.values[i]
-            own = outcome(read_response, factor, Table(frame))
-            if isinstance(own, AGCMError):
-                failures[i] = own
-            Y[i] = np.nan if i in failures else own[0]  # type: ignore[index]
+            read = outcome(read_response, factor, Table(frame))
+            if isinstance(read, AGCMError):
+                failures[i] = read
+            Y[i] = np.nan if i in failures else read[0]  # type: ignore[index]
         return Y, failures
 
 
 def read_outcomes(
     formula: Any, data: Any, outcomes: Any, options: Options, env: Any, cov_by_group: bool | str
-) -> tuple[pd.Index, list[Sheet], dict[int, AGCMError]]:
-    """The outcomes' names, their sheets, and the errors of those that are not numbers."""
+) -> tuple[pd.Index, list[OutcomeSet], dict[int, AGCMError]]:
+    """The outcomes' names, their sets, and the errors of those that are not numbers."""
     parsed, frame = parse_formula(formula), copy_frame(data)
     if env is not None and not isinstance(env, Mapping):
         raise ModelError(f"eval_env must be a dict of names, not {show(env)}.")
     table = Table(frame)
     name = _stand_in(parsed, table, env or {})
-    blank = Sheet(formula, options, env, frame, name, np.zeros(0), np.zeros(0), cov_by_group)
+    blank = OutcomeSet(formula, options, env, frame, name, np.zeros(0), np.zeros(0), cov_by_group)
     if isinstance(outcomes, Hashable) and not isinstance(outcomes, tuple | range):
-        names, sheets = _stacked(blank, table, outcomes)
-        return names, _apart_if_needed(sheets), {}
+        names, outcome_sets = _stacked(blank, table, outcomes)
+        return names, _apart_if_needed(outcome_sets), {}
     wide = _wide(table, outcomes)
     if wide.columns.empty:
         raise DataError("outcomes is empty.")
@@ -90,28 +90,28 @@ def read_outcomes(
     plain = np.array([isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in wide.dtypes])
     values[plain] = (wide if plain.all() else wide.loc[:, plain]).to_numpy(float).T
     for i in np.flatnonzero(~plain | np.isinf(values).any(axis=1)).tolist():
-        own = outcome(as_numbers, wide.iloc[:, i])
-        if isinstance(own, AGCMError):
-            failures[i] = own
-        values[i] = np.nan if i in failures else own
-    sheet = replace(
+        read = outcome(as_numbers, wide.iloc[:, i])
+        if isinstance(read, AGCMError):
+            failures[i] = read
+        values[i] = np.nan if i in failures else read
+    outcome_set = replace(
         blank,
         frame=frame[_used_columns(blank, table)],
         values=values,
         positions=np.arange(len(values)),
     )
-    return wide.columns.to_flat_index().rename("outcome"), _apart_if_needed([sheet]), failures
+    return wide.columns.to_flat_index().rename("outcome"), _apart_if_needed([outcome_set]), failures
 
 
-def _apart_if_needed(sheets: list[Sheet]) -> list[Sheet]:
+def _apart_if_needed(outcome_sets: list[OutcomeSet]) -> list[OutcomeSet]:
     """Outcomes share no design that reads their own values, as weights="y" does."""
-    first = sheets[0]
+    first = outcome_sets[0]
     if not any(map(Table(pd.DataFrame(columns=[first.name])).matches, first.names_read)):
-        return sheets
+        return outcome_sets
     return [
-        replace(sheet, values=sheet.values[[i]], positions=sheet.positions[[i]])
-        for sheet in sheets
-        for i in range(len(sheet.values))
+        replace(outcome_set, values=outcome_set.values[[i]], positions=outcome_set.positions[[i]])
+        for outcome_set in outcome_sets
+        for i in range(len(outcome_set.values))
     ]
 
 
@@ -146,15 +146,15 @@ def _wide(table: Table, outcomes: Any) -> pd.DataFrame:
     return table.frame[[name if name in known else table.find(name) for name in outcomes]]
 
 
-def _used_columns(sheet: Sheet, table: Table) -> list[Any]:
+def _used_columns(outcome_set: OutcomeSet, table: Table) -> list[Any]:
     """Those that the model reads besides the outcome."""
-    left_side = names_used(parse_formula(sheet.formula).response)
-    names = [name for name in [*sheet.names_read, *left_side] if isinstance(name, Hashable)]
+    left_side = names_used(parse_formula(outcome_set.formula).response)
+    names = [name for name in [*outcome_set.names_read, *left_side] if isinstance(name, Hashable)]
     used = {column for name in names for column in table.matches(name)}
-    return [name for name in table.frame if name in used and name != sheet.name]
+    return [name for name in table.frame if name in used and name != outcome_set.name]
 
 
-def _stacked(blank: Sheet, table: Table, column: Any) -> tuple[pd.Index, list[Sheet]]:
+def _stacked(blank: OutcomeSet, table: Table, column: Any) -> tuple[pd.Index, list[OutcomeSet]]:
     labels, y = as_labels(table.column(column, "outcomes")), as_numbers(table.column(blank.name))
     if (labels.codes < 0).any():
         raise DataError(
@@ -169,12 +169,15 @@ def _stacked(blank: Sheet, table: Table, column: Any) -> tuple[pd.Index, list[Sh
     alike: dict[bytes, dict[int, Array]] = {}
     for i, rows in enumerate(np.split(order, np.bincount(labels.codes).cumsum()[:-1])):
         alike.setdefault(contents[rows].tobytes(), {})[i] = rows
-    sheets = []
-    for own in alike.values():
-        every = np.array(list(own.values()))
-        sheets.append(
+    outcome_sets = []
+    for members in alike.values():
+        every = np.array(list(members.values()))
+        outcome_sets.append(
             replace(
-                blank, frame=frame.take(every[0]), values=y[every], positions=np.array(list(own))
+                blank,
+                frame=frame.take(every[0]),
+                values=y[every],
+                positions=np.array(list(members)),
             )
         )
-    return pd.Index(labels.levels.tolist(), name="outcome"), sheets
+    return pd.Index(labels.levels.tolist(), name="outcome"), outcome_sets

@@ -1,4 +1,4 @@
-"""Fit a sheet's outcomes: complete ones a chunk at a time by two-stage, and the rest one by one."""
+"""Fit a set's outcomes: complete ones a chunk at a time by two-stage, and the rest one by one."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from agcm.formula.parsing import parse_formula
 from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
-from agcm.screening.outcomes import Sheet
+from agcm.screening.outcomes import OutcomeSet
 from agcm.specify.build import check_magnitude
 from agcm.specify.defaults import choose_method, choose_type, implied
 from agcm.specify.estimators import Estimators
@@ -34,9 +34,9 @@ FITS_PER_TASK = 50
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Some of a sheet's outcomes, at ``rows`` of its values, and what their fit gave.
+    """Some of a set's outcomes, at ``rows`` of its values, and what their fit gave.
 
-    ``design`` has their coefficients, and is None while that is the sheet's own.
+    ``design`` has their coefficients, and is None while that is the set's own.
     """
 
     rows: Array
@@ -47,17 +47,19 @@ class Part:
 
 
 class Prepared:
-    """A sheet's design on the rows where any outcome has a value, and its outcomes' responses."""
+    """A set's design on the rows where any outcome has a value, and its outcomes' responses."""
 
-    def __init__(self, sheet: Sheet, spec: FitSpec) -> None:
-        self.sheet, self.spec = sheet, spec
-        Y, self.failures = sheet.on_model_scale()
+    def __init__(self, outcome_set: OutcomeSet, spec: FitSpec) -> None:
+        self.outcome_set, self.spec = outcome_set, spec
+        Y, self.failures = outcome_set.on_model_scale()
         present = ~np.isnan(Y)
-        examples = sheet.values[present.argmax(axis=0), np.arange(Y.shape[1])]
+        examples = outcome_set.values[present.argmax(axis=0), np.arange(Y.shape[1])]
         seen = present.any(axis=0) | ~present.any()
         # The values are of no account, so long as the left side can take them.
         with held_warnings() as self.cautions:
-            self.design = sheet.read(np.where(seen, examples if present.any() else 1.0, np.nan))[0]
+            self.design = outcome_set.read(
+                np.where(seen, examples if present.any() else 1.0, np.nan)
+            )[0]
         self.Y = np.ascontiguousarray(Y[:, self.design.panel.rows])
         self.estimators = Estimators(self.design)
         self._by_gaps: dict[bytes, tuple[Estimators, bool]] = {}
@@ -66,26 +68,29 @@ class Prepared:
         """With nothing but these outcomes, to send to a worker."""
         other = copy.copy(self)
         other._by_gaps = {}
-        other.sheet, other.Y = replace(self.sheet, values=self.sheet.values[rows]), self.Y[rows]
+        other.outcome_set, other.Y = (
+            replace(self.outcome_set, values=self.outcome_set.values[rows]),
+            self.Y[rows],
+        )
         return other
 
     def alone(self, row: int) -> tuple[Estimators, Array, bool]:
-        """An outcome's own problem and response, and whether it has the sheet's coefficients."""
+        """An outcome's own problem and response, and whether it has the set's coefficients."""
         y = self.Y[row]
         gaps = np.isnan(y)
         if not gaps.any():
             return self.estimators, y, True
         if gaps.tobytes() not in self._by_gaps:
             shared = self._restricted(y)
-            own = shared or Estimators(self.sheet.read(self.sheet.values[row])[0])
-            self._by_gaps[gaps.tobytes()] = own, shared is not None
+            reread = shared or Estimators(self.outcome_set.read(self.outcome_set.values[row])[0])
+            self._by_gaps[gaps.tobytes()] = reread, shared is not None
         estimators, is_shared = self._by_gaps[gaps.tobytes()]
-        by_input_row = np.full(len(self.sheet.frame), np.nan)
+        by_input_row = np.full(len(self.outcome_set.frame), np.nan)
         by_input_row[self.design.panel.rows] = y
         return estimators, by_input_row[estimators.design.panel.rows], is_shared
 
     def _restricted(self, y: Array) -> Estimators | None:
-        """The sheet's problem on fewer rows, if reading those alone would give the same design."""
+        """The set's problem on fewer rows, if reading those alone would give the same design."""
         if not self._keeps_its_coding or np.isnan(y).all():
             return None
         estimators, design = self.estimators.observed_in(y)[0], self.design
@@ -105,7 +110,7 @@ class Prepared:
         """Whether nothing that the design learnt depends on which of its rows have values."""
         design, options = (
             self.design,
-            self.sheet.options.joined_with(parse_formula(self.sheet.formula)),
+            self.outcome_set.options.joined_with(parse_formula(self.outcome_set.formula)),
         )
         learns = design.varying.size or design.variation.given
         learns = learns or any(profile.learns_from_rows for profile in design.blocks)
@@ -121,9 +126,9 @@ class Prepared:
         gaps = np.packbits(np.isnan(self.Y[rows]), axis=1)
         order = np.lexsort(gaps.T)  # so that a task's outcomes share their problems
         chunks = np.array_split(rows[order], -(-len(rows) // FITS_PER_TASK))
-        tasks = [(function, self.only(own)) for own in chunks]
+        tasks = [(function, self.only(chunk)) for chunk in chunks]
         found = run_tasks(_apply, tasks, list(map(len, chunks)), n_jobs, title, "outcomes")
-        results = [result for own in found for result in own]
+        results = [result for of_chunk in found for result in of_chunk]
         return [results[i] for i in np.argsort(order)]
 
 
@@ -131,7 +136,7 @@ def _apply(function: Callable[[Prepared, int], _Result], prepared: Prepared) -> 
     return [function(prepared, row) for row in range(len(prepared.Y))]
 
 
-def fit_sheet(prepared: Prepared, skipped: Array, n_jobs: Any) -> list[Part]:
+def fit_outcome_set(prepared: Prepared, skipped: Array, n_jobs: Any) -> list[Part]:
     """All but the ``skipped`` outcomes, whose errors are known."""
     parts = [Part(np.array([row]), error) for row, error in prepared.failures.items()]
     left = np.delete(np.arange(len(prepared.Y)), [*skipped, *prepared.failures])
@@ -154,12 +159,23 @@ def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
     k, m, p = design.size, len(design.columns), design.panel.n_visits
     step = max(1, limits.CHUNK_CELLS // (2 * (design.panel.nobs + k * max(k, m * p))))
     for start in range(0, len(rows), step):
-        own = rows[start : start + step]
-        own = own[_is_sound(estimator, prepared.Y[own])]
-        if len(own):
-            estimate = estimator.fit(prepared.Y[own])
+        chunk = rows[start : start + step]
+        chunk = chunk[_is_sound(estimator, prepared.Y[chunk])]
+        if len(chunk):
+            estimate = estimator.fit(prepared.Y[chunk])
             distribution = choose_type(design, estimate, asked).result
-            yield Part(own, distribution, None, doubts(design, estimate, asked), True)
+            yield Part(chunk, distribution, None, doubts(design, estimate, asked), True)
+
+
+def one_by_one(prepared: Prepared, part: Part) -> list[Part]:
+    """A batch as single fits."""
+    if not part.is_batch:
+        return [part]
+    estimates = (
+        prepared.estimators.fit(y, FitSpec("two-stage", "us")) for y in prepared.Y[part.rows]
+    )
+    kinds = (choose_type(prepared.design, estimate, prepared.spec).result for estimate in estimates)
+    return [Part(part.rows[[i]], kind) for i, kind in enumerate(kinds)]
 
 
 def _is_sound(estimator: TwoStage, y: Array) -> Array:
@@ -181,7 +197,7 @@ def _fit_one(prepared: Prepared, row: int) -> Part:
     with held_warnings() as cautions:
         try:
             estimators, y, is_shared = prepared.alone(row)
-            check_magnitude(y, prepared.sheet.name)
+            check_magnitude(y, prepared.outcome_set.name)
             fit = fit_model(estimators, y, prepared.spec)
             planned = choose_method(estimators, prepared.spec).result.method
             if planned == "two-stage" != fit.estimate.spec.method and not find_exact_visits(

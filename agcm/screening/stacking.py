@@ -25,8 +25,8 @@ from agcm.inference.tests import (
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
-from agcm.screening.outcomes import Sheet
-from agcm.screening.parts import Part, Prepared, fit_sheet
+from agcm.screening.outcomes import OutcomeSet
+from agcm.screening.parts import Part, Prepared, fit_outcome_set, one_by_one
 from agcm.wording import listing
 
 # For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
@@ -35,33 +35,33 @@ OCCASION = "(occasion)"
 
 
 class Screen:
-    """``fits`` has each sheet that could be read, with its parts."""
+    """``fits`` has each set that could be read, with its parts."""
 
     def __init__(
         self,
         names: pd.Index,
-        sheets: list[Sheet],
+        outcome_sets: list[OutcomeSet],
         failures: dict[int, AGCMError],
         spec: FitSpec,
         n_jobs: Any,
     ) -> None:
-        self.names, self.sheets, self.spec, self.n_jobs = names, sheets, spec, n_jobs
+        self.names, self.outcome_sets, self.spec, self.n_jobs = names, outcome_sets, spec, n_jobs
         self.failures, self.fits, cautions = dict(failures), [], []
-        for sheet in sheets:
-            prepared = outcome(Prepared, sheet, spec)
+        for outcome_set in outcome_sets:
+            prepared = outcome(Prepared, outcome_set, spec)
             if isinstance(prepared, AGCMError):
-                self.failures |= dict.fromkeys(sheet.positions.tolist(), prepared)
+                self.failures |= dict.fromkeys(outcome_set.positions.tolist(), prepared)
                 continue
-            parts = fit_sheet(
-                prepared, np.flatnonzero(np.isin(sheet.positions, list(failures))), n_jobs
+            parts = fit_outcome_set(
+                prepared, np.flatnonzero(np.isin(outcome_set.positions, list(failures))), n_jobs
             )
-            cautions += [(sheet.positions, prepared.cautions)]
-            cautions += [(sheet.positions[part.rows], part.cautions) for part in parts]
+            cautions += [(outcome_set.positions, prepared.cautions)]
+            cautions += [(outcome_set.positions[part.rows], part.cautions) for part in parts]
             lost = [part for part in parts if isinstance(part.result, AGCMError)]
-            self.failures |= {sheet.positions[part.rows[0]]: part.result for part in lost}  # type: ignore[misc]
+            self.failures |= {outcome_set.positions[part.rows[0]]: part.result for part in lost}  # type: ignore[misc]
             self.fits.append((prepared, [p for p in parts if not isinstance(p.result, AGCMError)]))
         if not self.fits:
-            raise self.failures[sheets[0].positions[0]]
+            raise self.failures[outcome_sets[0].positions[0]]
         # The fullest design comes first, and stands for all in labels.
         self.fits.sort(key=lambda fit: (-len(fit[0].design.groups), -fit[0].design.panel.nobs))
         warn_once(names, cautions)
@@ -72,16 +72,16 @@ class Screen:
                 "The attribute failed has the reasons.",
             )
 
-    def _by_design(self, own_rows: bool) -> Iterator[tuple[Design, Prepared, list[Part]]]:
-        """``own_rows`` is for questions that depend on which rows have values."""
+    def _by_design(self, by_rows: bool) -> Iterator[tuple[Design, Prepared, list[Part]]]:
+        """``by_rows`` is for questions that depend on which rows have values."""
         for prepared, parts in self.fits:
             alike: dict[Design, list[Part]] = {}
             for part in parts:
                 design = part.design or prepared.design
-                if own_rows and not (part.design or part.is_batch):
+                if by_rows and not (part.design or part.is_batch):
                     design = prepared.alone(part.rows[0])[0].design
                 alike.setdefault(design, []).append(part)
-            yield from ((design, prepared, own) for design, own in alike.items())
+            yield from ((design, prepared, members) for design, members in alike.items())
 
     def first_answer(self, question: Callable[[Design], Any]) -> Any:
         """That of the fullest design that has one. A question that none can answer is an error."""
@@ -94,25 +94,31 @@ class Screen:
             errors.append(answer)
         raise errors[0]
 
-    def ask(self, question: Question, own_rows: bool = False) -> pd.DataFrame:
-        """All outcomes' labels and numbers in order, after a column of their positions."""
+    def ask(self, question: Question, by_rows: bool = False, singly: bool = False) -> pd.DataFrame:
+        """All outcomes' labels and numbers in order, after a column of their positions.
+
+        ``singly`` is for a question that cannot be put to a batch of fits.
+        """
         usual, _ = self.first_answer(question)
         tables, cautions = [], []
-        for design, prepared, parts in self._by_design(own_rows):
-            positions, numbers = prepared.sheet.positions, []
-            with held_warnings() as own:
+        for design, prepared, parts in self._by_design(by_rows):
+            positions, numbers = prepared.outcome_set.positions, []
+            if singly:
+                parts = [single for part in parts for single in one_by_one(prepared, part)]
+            with held_warnings() as given:
                 asked = outcome(question, design)
             whose = positions[np.concatenate([part.rows for part in parts])]
             if isinstance(asked, AGCMError):
                 cautions.append((whose, [AGCMWarning(f"There is no answer. {asked.cause}")]))
                 continue
-            cautions.append((whose, own))
+            cautions.append((whose, given))
             for part in parts:
-                with held_warnings() as own:
+                with held_warnings() as given:
                     numbers.append(asked[1](part.result))
-                cautions.append((positions[part.rows], own))
+                cautions.append((positions[part.rows], given))
             columns = {
-                name: np.concatenate([own[name].ravel() for own in numbers]) for name in numbers[0]
+                name: np.concatenate([of_part[name].ravel() for of_part in numbers])
+                for name in numbers[0]
             }
             tables.append(_repeated(asked[0], whose).assign(**columns))
         warn_once(self.names, cautions)
@@ -122,7 +128,8 @@ class Screen:
         """An outcome without an answer gets the ``usual`` rows, with NaN."""
         answered = np.concatenate([np.zeros(0, int), *(table["outcome"] for table in tables)])
         others = np.setdiff1d(np.arange(len(self.names)), answered)
-        tables = tables + [_repeated(usual, others)] * (len(others) > 0)
+        if len(others):
+            tables = [*tables, _repeated(usual, others)]
         return pd.concat(tables).sort_values("outcome", kind="stable", ignore_index=True)
 
     def estimates(
@@ -130,14 +137,16 @@ class Screen:
     ) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             asked = kind(design, **arguments)
-            if arguments["at"] is None and not asked.is_parameter:
+            if arguments["at"] is None and asked.column == "time":
                 _warn_of_other_span(asked, self.fits[0][0].design)
-            blank = np.full(len(asked.cells_shown["group"]) * len(asked.times), np.nan)
+            n_times = len(asked.times_shown["time"])
+            blank = np.full(len(asked.cells_shown["group"]) * n_times, np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
-            occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // len(asked.times))
+            occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // n_times)
             return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
 
-        table = self.ask(question, arguments["margins"] != "subjects")
+        is_linear = self.first_answer(lambda design: kind(design, **arguments).is_linear)
+        table = self.ask(question, arguments["margins"] != "subjects", singly=not is_linear)
         keys = [name for name in table if name not in ("outcome", "time", *ESTIMATE_COLUMNS)]
         table = _with_qvalues(table, keys).drop(columns=OCCASION)
         return table.assign(outcome=self.names[table["outcome"]])
@@ -145,8 +154,8 @@ class Screen:
     def anova(self, typ: Any) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             hypotheses = read_anova(design, typ)
-            return _blank(list(hypotheses)), lambda own: _f_columns(
-                [f_test(own, h) for h in hypotheses.values()], own.coef.shape[:-1]
+            return _blank(list(hypotheses)), lambda distribution: _f_columns(
+                [f_test(distribution, h) for h in hypotheses.values()], distribution.coef.shape[:-1]
             )
 
         table = self.ask(question)
@@ -161,7 +170,9 @@ class Screen:
     def coefficients(self, column: str) -> pd.DataFrame:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             labels = pd.DataFrame({"name": design.names, "value": np.nan})
-            return labels, lambda own: {"value": getattr(t_test(own, design.to_raw), column)}
+            return labels, lambda distribution: {
+                "value": getattr(t_test(distribution, design.to_raw), column)
+            }
 
         table = self.ask(question)
         codes, names = pd.factorize(
@@ -174,18 +185,20 @@ class Screen:
     def lack_of_fit(self) -> pd.DataFrame:
         tables, cautions = [], []
         for prepared, parts in self.fits:
-            positions, keys = prepared.sheet.positions, prepared.design.groups.keys
+            positions, keys = prepared.outcome_set.positions, prepared.design.groups.keys
             for part in (part for part in parts if part.is_batch):
                 tests = of_two_stage_batch(prepared.design, prepared.Y[part.rows], self.spec)
                 columns = _f_columns(list(tests.values()), part.rows.shape)
                 labels = _repeated(_blank(keys[list(tests)].tolist()), positions[part.rows])
-                tables.append(labels.assign(**{name: own.ravel() for name, own in columns.items()}))
+                tables.append(
+                    labels.assign(**{name: values.ravel() for name, values in columns.items()})
+                )
             rows = np.array([part.rows[0] for part in parts if not part.is_batch], int)
-            for row, (table, own) in zip(
+            for row, (table, given) in zip(
                 rows, prepared.each(_lack_of_fit, rows, self.n_jobs, "Testing"), strict=True
             ):
                 tables += [] if table is None else [_repeated(table, positions[[row]])]
-                cautions.append((positions[[row]], own))
+                cautions.append((positions[[row]], given))
         warn_once(self.names, cautions)
         design = self.fits[0][0].design
         tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
@@ -198,7 +211,7 @@ class Screen:
             rows = np.array([row for part in parts for row in part.rows], int)
             results = prepared.each(test, rows, self.n_jobs, "Relabelling")
             for position, (table, given) in zip(
-                prepared.sheet.positions[rows, None], results, strict=True
+                prepared.outcome_set.positions[rows, None], results, strict=True
             ):
                 cautions.append((position, given))
                 if table is not None:
@@ -226,11 +239,11 @@ def _permutation_test(
 
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
     """A table shows where a span ends, and not where it starts."""
-    own, other = asked.grid.design.panel.schedule, usual.panel.schedule
-    if asked.what in ("mean", "slope") or own.irregular or other.irregular:
+    schedule, other = asked.grid.design.panel.schedule, usual.panel.schedule
+    if asked.what in ("mean", "slope", "doubling-time") or schedule.irregular or other.irregular:
         return
     compared = slice(None) if asked.what == "average" else [0, -1]
-    if own.labels[compared].tolist() != other.labels[compared].tolist():
+    if schedule.labels[compared].tolist() != other.labels[compared].tolist():
         warn(
             f"The {asked.what} is over other visits than the rest have: {asked.time_labels[0]}.",
             "Choose the times with at=.",
@@ -240,8 +253,10 @@ def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
 def _occasions(asked: Estimates, at: Any) -> Array:
     """What makes rows of two outcomes one test: default times move with the missing values."""
     schedule = asked.grid.design.panel.schedule
-    by_visit = at is None and asked.what in ("mean", "slope") and not schedule.irregular
-    return np.array(schedule.labels.tolist() if by_visit else range(len(asked.times)), object)
+    shown = asked.times_shown["time"]
+    if at is None and asked.what in ("mean", "slope", "doubling-time") and not schedule.irregular:
+        return np.array(schedule.labels[schedule.closest(shown)].tolist(), object)
+    return np.arange(len(shown)).astype(object)
 
 
 def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
@@ -263,10 +278,10 @@ def _blank(tests: list[Any]) -> pd.DataFrame:
 def _f_columns(tests: list[FTest], batch: tuple[int, ...]) -> dict[str, Array]:
     values = np.empty((len(F_COLUMNS), *batch, len(tests)))
     for j, test in enumerate(tests):
-        for i, own in enumerate(test[: len(F_COLUMNS)]):
-            values[i, ..., j] = own
+        for i, column in enumerate(test[: len(F_COLUMNS)]):
+            values[i, ..., j] = column
         if test.df_num:
-            warn_if_undefined([np.min(own) for own in test[: len(F_COLUMNS)]])
+            warn_if_undefined([np.min(column) for column in test[: len(F_COLUMNS)]])
     return dict(zip(F_COLUMNS, values, strict=True))
 
 

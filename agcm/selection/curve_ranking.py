@@ -160,7 +160,14 @@ def _read_candidates(design: CurveDesign, curves: object) -> list[list[Family]]:
 
 def _with_shared_random(design: CurveDesign, families: list[Family]) -> CurveDesign:
     if not design.is_random_given:
-        design = design.with_random([usual_random(families)])
+        usual, shared = design.variation.random[0].terms, usual_random(families)
+        design = design.with_random([shared])
+        if len(shared) < len(usual):
+            warn(
+                f"All candidates have {design.variation.label('random')}, because they share no "
+                "other parameter. Subjects may well differ in more, and then every fit is poor.",
+                "Fit each curve by itself, and rank the fits with agcm.compare.",
+            )
     blocks = (*design.variation.random, *design.variation.cluster_random)
     for name in (term for block in blocks for term in block.terms):
         if lacking := [family.name for family in families if name not in family.terms]:

@@ -82,7 +82,9 @@ def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
 
 
 def chosen_design(design: Design, candidates: Candidates, chosen: Any) -> Design:
-    return design.with_group_profiles([own[i] for own, i in zip(candidates, chosen, strict=True)])
+    return design.with_group_profiles(
+        [profiles[i] for profiles, i in zip(candidates, chosen, strict=True)]
+    )
 
 
 class Scores:
@@ -167,15 +169,15 @@ class ClosedForm(Scores):
         columns = [design.columns[j] for block in fit.estimator.blocks for j in block.columns]
         self._owner = np.array([column.group for column in columns])
         self._widths = np.bincount(self._owner)
-        self._sizes = [np.array([profile.size for profile in own]) for own in candidates]
+        self._sizes = [np.array([profile.size for profile in profiles]) for profiles in candidates]
         self._within = fit.S.trace(axis1=-2, axis2=-1)[..., None]
         schedule, T, losses = design.panel.schedule, whitener(fit.S), {}
-        for profile in {profile for own in candidates for profile in own}:
+        for profile in {profile for profiles in candidates for profile in profiles}:
             Z = profile.values(schedule.times)
             losses[profile] = misfit_squares(fit.B, second_stage(fit.B, T, Z), Z)
         self._losses = [
-            np.stack([losses[p][..., self._owner == g].sum(axis=-1) for p in own], axis=-1)
-            for g, own in enumerate(candidates)
+            np.stack([losses[p][..., self._owner == g].sum(axis=-1) for p in profiles], axis=-1)
+            for g, profiles in enumerate(candidates)
         ]
         degree = max((p.size - 1 for p in losses if p.continuous), default=0)
         basis = Polynomial(degree, representative_times(schedule), design.family.origin, "")
@@ -184,8 +186,12 @@ class ClosedForm(Scores):
         )
 
     def _scores(self, choices: Array) -> Array:
-        sizes = np.column_stack([own[choices[:, g]] for g, own in enumerate(self._sizes)])
-        rmss = self._within + sum(own[..., choices[:, g]] for g, own in enumerate(self._losses))
+        sizes = np.column_stack(
+            [by_candidate[choices[:, g]] for g, by_candidate in enumerate(self._sizes)]
+        )
+        rmss = self._within + sum(
+            losses[..., choices[:, g]] for g, losses in enumerate(self._losses)
+        )
         cells = rmss.size * len(self._owner) * self._likelihood.p
         parts = np.array_split(sizes, min(len(sizes), 1 + cells // limits.CHUNK_CELLS))
         deviance = np.concatenate(
@@ -196,7 +202,10 @@ class ClosedForm(Scores):
     def best(self, criterion: str, top: int) -> Array | None:
         n = self.design.panel.n_subjects
         if criterion == "aic_rmss":
-            sizes = [own * width for own, width in zip(self._sizes, self._widths, strict=True)]
+            sizes = [
+                by_candidate * width
+                for by_candidate, width in zip(self._sizes, self._widths, strict=True)
+            ]
             return search.best_additive(
                 self._losses,
                 sizes,
@@ -205,7 +214,7 @@ class ClosedForm(Scores):
             )
         if len(self.candidates) > MOST_GROUPS_IN_A_CHAIN:
             return None
-        every = {profile for own in self.candidates for profile in own}
+        every = {profile for profiles in self.candidates for profile in profiles}
         ladder = smallest_first(every)
         edges = [*(profile.size for profile in ladder), self._likelihood.p]
 
@@ -214,13 +223,16 @@ class ClosedForm(Scores):
             charge = penalty(criterion, n) * (stop - start) * (~stopped @ self._widths)
             return charge + self._likelihood.cost(stopped[:, self._owner], start, stop)
 
-        levels = [np.array([ladder.index(profile) for profile in own]) for own in self.candidates]
+        levels = [
+            np.array([ladder.index(profile) for profile in profiles])
+            for profiles in self.candidates
+        ]
         return search.best_chain(levels, cost, top)
 
 
 def has_closed_form(estimators: Estimators, candidates: Candidates, spec: FitSpec) -> bool:
     separable = all(c.group is not None and c.degree is None for c in estimators.design.columns)
-    nested = not any(isinstance(profile, Custom) for own in candidates for profile in own)
+    nested = not any(isinstance(profile, Custom) for profiles in candidates for profile in profiles)
     return separable and nested and not two_stage_obstacle(estimators, spec)
 
 

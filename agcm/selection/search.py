@@ -54,11 +54,11 @@ def best_chain(levels: list[Array], cost: Callable[[Array, int], Array], top: in
     n = len(levels)
     sets = np.arange(2**n)
     stopped = (sets[:, None] >> np.arange(n) & 1).astype(bool)
-    radix = np.cumprod([1, *(len(own) for own in levels)])
+    radix = np.cumprod([1, *(len(of_group) for of_group in levels)])
     best, codes = np.where(sets == 0, 0.0, np.inf)[:, None], np.zeros((len(sets), 1), np.int64)
-    for level in range(max(own.max() for own in levels) + 1):
-        for g, own in enumerate(levels):
-            for candidate in np.flatnonzero(own == level):
+    for level in range(max(of_group.max() for of_group in levels) + 1):
+        for g, of_group in enumerate(levels):
+            for candidate in np.flatnonzero(of_group == level):
                 before = sets ^ (1 << g)
                 both = np.hstack([best, np.where(stopped[:, [g]], best[before], np.inf)])
                 order = np.argsort(both, axis=1, kind="stable")

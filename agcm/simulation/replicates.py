@@ -222,6 +222,11 @@ def _one_contrast(design: Design, arguments: Mapping[str, Any]) -> OneContrast:
     }
     group = given.pop("group", None)
     contrasts = Contrasts(design, **given)
+    if not contrasts.is_linear:
+        raise ModelError(
+            f"A plan cannot have {contrasts.what!r} as its hypothesis.",
+            "Plan for the 'mean' or 'slope' at one time, or draw studies with sample().",
+        )
     rows = contrasts.cells.repeat(len(contrasts.times))
     wanted = np.flatnonzero(
         (rows >= 0) if group is None else rows == design.groups.position(group, "group")

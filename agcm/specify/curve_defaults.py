@@ -10,7 +10,13 @@ cov_type      the method's usual one if all those parameters are random, and oth
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agcm.errors import ConvergenceError, ModelError, UndeterminedError, UnsupportedError
+from agcm.errors import (
+    AGCMWarning,
+    ConvergenceError,
+    ModelError,
+    UndeterminedError,
+    UnsupportedError,
+)
 from agcm.estimation.estimate import CovStruct, Estimate, FitSpec
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
@@ -68,13 +74,17 @@ def choose_curve_fit(
     else:
         raise next((f for f in failures if isinstance(f, UndeterminedError)), failures[0])
     estimate, notes = structure.result, []
+    kind = choose_curve_type(candidate, estimate, asked)
+    cautions = [*structure.cautions, *kind.cautions]
     if failures:
-        notes.append(
+        cause = (
             f"This has {candidate.variation.label('random')}, because the fit with "
             f"{design.variation.label('random')} failed. {failures[0].cause}"
         )
-    kind = choose_curve_type(candidate, estimate, asked)
-    cautions = [*structure.cautions, *kind.cautions]
+        if candidate.variation.random:
+            notes.append(cause)
+        else:
+            cautions.insert(0, AGCMWarning(cause, failures[0].advice, "no random parameters"))
     return Chosen((candidate, estimate, kind.result), [*notes, *kind.notes], cautions)
 
 

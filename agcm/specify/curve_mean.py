@@ -150,8 +150,25 @@ def undetermined_parameters(
         doubt = np.maximum(se / (VAGUE * sizes), distances(family, values, time, y) / FAR)
         if (doubt > 1).any():
             j = int(np.argmax(doubt > 1))
-            found.append(_undetermined(design, g, j, f"is {values[j]:.3g} ± {se[j]:.2g}"))
+            finding = f"± {se[j]:.2g}" if se[j] > VAGUE * sizes[j] else "and so far from the data"
+            found.append(_undetermined(design, g, j, f"is {values[j]:.3g} {finding}"))
     return found
+
+
+def opposite_directions(design: CurveDesign, coef: Array) -> list[AGCMWarning]:
+    """A curve with a floor can fall in two ways, in which its parameters mean different things."""
+    if "floor" not in design.parameters:
+        return []
+    asymptote, floor = (design.typical_rows() @ coef)[:, design.positions(["asymptote", "floor"])].T
+    if len(set((asymptote > floor)[["floor" in family.terms for family in design.families]])) == 1:
+        return []
+    return [
+        AGCMWarning(
+            "The floor is above the asymptote in some groups and below it in others, so those "
+            "parameters and the rate may not mean the same in each.",
+            "Compare the curves themselves, with contrast('mean') or permutation_test().",
+        )
+    ]
 
 
 def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str) -> AGCMWarning:

@@ -252,9 +252,10 @@ def robust_if_possible(
                 "Merge or leave out the visits or categories that have one subject.",
             )
             return Chosen(PartlyRobust(estimate), cautions=[caution])
+        or_lines = ", or use degree=1" if design.is_linear else ""
         caution = AGCMWarning(
             f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
-            "Merge or leave out the groups or visits that have one subject, or use degree=1.",
+            f"Merge or leave out the groups or visits that have one subject{or_lines}.",
         )
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])

@@ -66,6 +66,16 @@ def search_in_data(name, splits):
     return after_search(f"{name}, {n} subjects", studies(data, n, splits))
 
 
+def largest_in_data(name, splits):
+    """A search tests in its largest candidate whatever it chooses, so this fits that one alone."""
+    data, pvalues = read(*SETS[name]), []
+    n, degree = min(24, data["subject"].nunique()), min(3, data["time"].nunique() - 1)
+    for study in studies(data, n, splits):
+        with suppress(agcm.AGCMError):
+            pvalues.append(model_of(study, degree=degree).fit().anova()["pvalue"])
+    return pd.DataFrame([{"Data": name, "Subjects": n, "Rejected": pair(pvalues)}])
+
+
 def permutation_in_data(name, data, splits):
     """At 12 subjects, with a mean for each visit; where times are irregular, with a cubic."""
     pvalues = []
@@ -119,4 +129,5 @@ def tables(reps):
             delayed(permutation_in_data)(name, read(*source), reps) for name, source in SETS.items()
         ],
         "searched": searches,
+        "largest": [delayed(largest_in_data)(name, reps) for name in SETS],
     }

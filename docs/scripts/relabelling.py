@@ -45,13 +45,11 @@ def cells():
             yield from ((name, data, n, degree) for degree in DEGREES)
 
 
-def pvalues_of(model, options):
-    """For parallel curves, and for equal curves."""
+def pvalue(model, options):
     try:
-        table = model.fit(**options).anova()
+        return model.fit(**options).anova()["pvalue"].get("parallel curves", np.nan)
     except agcm.AGCMError:
-        return [np.nan, np.nan]
-    return table["pvalue"].reindex(["parallel curves", "equal curves"]).tolist()
+        return np.nan
 
 
 def studies(data, n, splits):
@@ -76,12 +74,11 @@ def percentages(pvalues):
 
 def relabel(name, data, n, degree, splits):
     """Each fit's percentage of rejections, and the default's of no test."""
-    pvalues = pd.DataFrame(np.nan, range(splits), ["default", "equal", "Kenward–Roger"])
+    pvalues = pd.DataFrame(np.nan, range(splits), list(FITS))
     for split, study in enumerate(studies(data, n, splits)):
         with suppress(agcm.AGCMError):
             model = model_of(study, degree=degree)
-            default, other = (pvalues_of(model, options) for options in FITS.values())
-            pvalues.iloc[split] = [*default, other[0]]
+            pvalues.iloc[split] = [pvalue(model, options) for options in FITS.values()]
     row = {"data": name, "subjects": n, "degree": degree, **percentages(pvalues)}
     return pd.DataFrame([row | {"no test": 100 * pvalues["default"].isna().mean()}])
 
@@ -94,16 +91,12 @@ def fitting(rates):
 def worst_cells(rates):
     def worst(cells):
         cell = cells.loc[cells["default"].idxmax()]
-        # A search tests in its largest candidate, whatever it chooses.
-        searched = cells[cells["degree"].isin([1, 2, 3])]
-        largest = searched[searched["degree"] == searched["degree"].max()]
         return {
             "Data": cell["data"],
             "Cells": len(cells),
             "Default": f"{cell['default']:.1f}",
             "at": f"{cell['subjects']} subjects, degree {cell['degree']}",
             "Kenward–Roger": f"{cells['Kenward–Roger'].max():.1f}",
-            "After a search": f"{largest[['default', 'equal']].max().max():.1f}",
             "No test": f"{cells['no test'].mean():.1f}",
         }
 

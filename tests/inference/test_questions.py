@@ -126,13 +126,13 @@ def test_one_sided_and_pooled_families_match_emmeans(case):
     [
         ("distance ~ group", {"scale": "response"}, "need a logarithm"),
         ("np.sqrt(distance) ~ group", {"scale": "response"}, "need a logarithm"),
-        ("np.log(distance) ~ group", {"scale": "response", "what": "auc"}, "no meaning"),
+        ("I(1 / distance) ~ group", {"scale": "response", "what": "auc"}, "cannot undo"),
         ("np.log(distance) ~ group", {"scale": "response", "margin": -1}, "is a ratio"),
         ("distance ~ group * C(age)", {"what": "slope"}, "no slope"),
         ("distance ~ group", {"alternative": "equivalence"}, "needs a number or a pair"),
         ("distance ~ group", {"family": "all"}, "needs an adjustment"),
         ("distance ~ group", {"by": "group"}, "cannot be compared and be in by"),
-        ("distance ~ group", {"of": "age"}, "Choose times with at="),
+        ("distance ~ group", {"by": "age"}, "Choose times with at="),
         ("distance ~ group", {"at": np.linspace(8, 14, 600_000)}, "the limits are"),
     ],
 )

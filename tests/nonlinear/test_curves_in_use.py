@@ -214,3 +214,32 @@ def test_the_plots_draw_the_curves():
 def test_what_makes_no_sense_is_refused(call, message):
     with pytest.raises(ModelError, match=message):
         call()
+
+
+def test_a_term_that_is_crossed_with_the_groups_acts_only_where_they_do():
+    with pytest.raises(ModelError, match="Add 'Variety:Year': 'asymptote' to acts_on"):
+        soy("weight ~ Variety * Year", acts_on={"Variety": "asymptote"})
+    acts_on = {"Variety": "asymptote", "Year": "asymptote"}
+    fits = [
+        soy("weight ~ Variety * Year", SOY.assign(Year=SOY.Year - s), acts_on=acts_on).fit()
+        for s in (0, 1989)
+    ]
+    assert fits[0].llf == pytest.approx(fits[1].llf)
+
+
+def test_gompertz_can_fall_from_its_floor_to_its_asymptote():
+    time = np.linspace(0, 20, 60)
+    y = 100 - 80 * np.exp(-np.exp(-0.4 * (time - 8))) + np.random.default_rng(0).normal(size=60)
+    data = pd.DataFrame({"subject": range(60), "time": time, "y": y})
+    res = agcm.AGCM.from_formula("y ~ 1", data, curve="gompertz4").fit()
+    assert np.abs((res.params - [20, 8, 0.4, 100]) / res.bse).max() < 3
+
+
+def test_a_curve_that_looks_at_all_its_times_is_refused():
+    with pytest.raises(ModelError, match="depends on the other times"):
+        soy(curve=agcm.Curve(lambda t, a: a * (t - t.min()), {"a": 1}), random="a")
+
+
+def test_a_search_says_when_its_families_cost_it_random_parameters():
+    with pytest.warns(AGCMWarning, match="All candidates have random='rate'"):
+        soy("weight ~ 1", random=None).aic_table(curves=["logistic", "exponential"])

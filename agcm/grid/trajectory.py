@@ -1,0 +1,138 @@
+"""One smooth curve, and the questions that can be put to it. An answer is a value and a gradient.
+
+A time t* that solves h(t*) = 0 has the gradient −∇h / h′. For the time to a value, h is the curve
+less that value. For the time of the peak, h is the curve's acceleration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from agcm.formula.variables import Transform
+from agcm.linalg import Array
+
+# For some times, a row for each: the value, and then its gradient.
+Function = Callable[[Array], Array]
+GROWTH_QUESTIONS = ("time-to", "peak-time", "peak-slope", "doubling-time")
+POINTS = 201
+# The steps of central differences, as shares of the study's length: of the curve, and of its slope.
+STEP, LONG_STEP = 1e-5, 1e-3
+
+
+class Answer(NamedTuple):
+    """``rows`` as a Function gives them, with NaN and a ``reason`` where there is no answer.
+
+    ``divisors`` has what each was divided by. If that is uncertain, the delta method is poor.
+    """
+
+    rows: Array
+    divisors: Array | None = None
+    reason: str = ""
+
+
+class Trajectory:
+    """``span`` has the first and last time at which the curve was observed."""
+
+    def __init__(self, means: Function, span: Array, slopes: Function | None = None) -> None:
+        self.means, self.span, self.slopes = means, span, slopes or self._differences
+
+    def _differences(self, times: Array) -> Array:
+        """Forward at the first time, before which a user's curve may not exist."""
+        step = STEP * np.ptp(self.span)
+        is_first = np.abs(times - self.span[0]) < step
+        left, centre, right = (self.means(times + step * (j + is_first)) for j in (-1, 0, 1))
+        return (right - left) / (2 * step) - is_first[:, None] * (right - 2 * centre + left) / step
+
+    def undone(self, transform: Transform) -> Trajectory:
+        """The same curve on the response's scale, by the chain rule."""
+
+        def means(times: Array) -> Array:
+            m = self.means(times)
+            return np.hstack([transform.inverse(m[:, :1]), transform.slope(m[:, :1]) * m[:, 1:]])
+
+        def slopes(times: Array) -> Array:
+            m, s = self.means(times), self.slopes(times)
+            level, step = m[:, :1], 1e-5
+            second = (transform.slope(level + step) - transform.slope(level - step)) / (2 * step)
+            rows = transform.slope(level) * s
+            rows[:, 1:] += second * s[:, :1] * m[:, 1:]
+            return rows
+
+        return Trajectory(means, self.span, slopes)
+
+    def answer(self, what: str, at: Array) -> Answer:
+        if what == "time-to":
+            return self._time_to(at)
+        if what in ("peak-time", "peak-slope"):
+            return self._peak(what, at)
+        if what == "doubling-time":
+            return self._doubling_time(at)
+        if what == "auc":
+            nodes, weights = np.polynomial.legendre.leggauss(11)
+            edges = np.linspace(at[0], at[1], 65)
+            half = np.diff(edges)[:, None] / 2
+            times = (edges[:-1, None] + half * (1 + nodes)).ravel()
+            return Answer((half * weights).reshape(1, -1) @ self.means(times))
+        rows = self.slopes(at) if what == "slope" else self.means(at)
+        if what == "change":
+            return Answer(rows[1:] - rows[:1])
+        return Answer(rows.mean(axis=0, keepdims=True) if what == "average" else rows)
+
+    def _time_to(self, values: Array) -> Answer:
+        times = np.array([_first_root(self.means, value, *self.span) for value in values])
+        is_reached = ~np.isnan(times)
+        usable = np.where(is_reached, times, self.span.mean())
+        means, slopes = self.means(usable), self.slopes(usable)
+        rows = np.column_stack([times, -means[:, 1:] / slopes[:, :1]])
+        rows[~is_reached] = np.nan
+        reason = "the curve does not reach that value within the observed times"
+        return Answer(rows, slopes, reason)
+
+    def _peak(self, what: str, ends: Array) -> Answer:
+        low, high = np.sort(ends) if len(ends) else self.span
+        grid, step = np.linspace(low, high, POINTS), LONG_STEP * (high - low)
+        slopes = self.slopes(grid)
+        top, speeds = int(np.argmax(slopes[:, 0])), slopes[:, 0]
+        nothing = Answer(
+            np.nan * slopes[:1], np.nan * slopes[:1], "growth is fastest at an end of those times"
+        )
+        if not speeds[top] > max(speeds[0], speeds[-1]) + 1e-7 * np.abs(speeds).max():
+            return nothing
+        if speeds[top] <= 0:
+            return nothing._replace(reason="the curve does not rise in those times")
+
+        def accelerations(times: Array) -> Array:
+            return (self.slopes(times + step) - self.slopes(times - step)) / (2 * step)
+
+        time = _first_root(accelerations, 0, grid[top - 1], grid[top + 1])
+        if np.isnan(time):
+            return nothing._replace(reason="the slope has no single peak")
+        before, at_peak, after = self.slopes(time + step * np.array([-1, 0, 1]))
+        bend = (after - 2 * at_peak + before) / step**2
+        gradient = -(after - before)[1:] / (2 * step) / bend[0]
+        row = np.append(time, gradient) if what == "peak-time" else at_peak
+        return Answer(row[None], bend[None])
+
+    def _doubling_time(self, times: Array) -> Answer:
+        means, slopes = self.means(times), self.slopes(times)
+        value = np.log(2) * means[:, :1] / slopes[:, :1]
+        relative = means[:, 1:] / means[:, :1] - slopes[:, 1:] / slopes[:, :1]
+        rows = np.hstack([value, value * relative])
+        rounding = 1e-9 * np.abs(means[:, 0]) / np.ptp(self.span)
+        rows[~((means[:, 0] > 0) & (slopes[:, 0] > rounding))] = np.nan
+        return Answer(rows, slopes, "the curve is not above zero and rising at that time")
+
+
+def _first_root(function: Function, value: float, low: float, high: float) -> float:
+    """Where it first has that value, from ever finer grids; NaN if it never does."""
+    for _ in range(3):
+        times = np.linspace(low, high, POINTS)
+        gaps = function(times)[:, 0] - value
+        crossings = np.flatnonzero(np.sign(gaps[:-1]) * np.sign(gaps[1:]) <= 0)
+        if not len(crossings):
+            return np.nan
+        (low, high), (below, above) = (x[crossings[0] :][:2] for x in (times, gaps))
+    return float(low + (high - low) * below / (below - above)) if below != above else np.nan

@@ -1,0 +1,107 @@
+"""Estimates for each subject, from its own predicted curve.
+
+A subject's curve has a gradient in the coefficients and in its effects. So the error of any answer
+is that of a prediction for the subject, with that gradient as its row.
+"""
+
+import numpy as np
+import pandas as pd
+
+from agcm.covariance.slots import Occasions
+from agcm.errors import ModelError
+from agcm.fitting.fit import Fit
+from agcm.grid.trajectory import Function, Trajectory
+from agcm.inference.alternatives import untransformed
+from agcm.inference.estimands import Estimates
+from agcm.inference.growth import answers, warn_if_flat
+from agcm.inference.tests import TTest, t_pvalue, t_test
+from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
+from agcm.mean.newdata import observed_ranges
+from agcm.prediction.effects import NewOccasions, PredictedEffects
+from agcm.specify.curve_mean import effects_to_parameters
+
+
+class SubjectCurves:
+    def __init__(self, fit: Fit, predicted: PredictedEffects) -> None:
+        design, structure = fit.design, fit.covariance.structure
+        if design.varying.size or (design.is_linear and not structure.is_smooth):
+            raise ModelError(
+                "A subject has no curve in time alone here, because the mean or the random effects "
+                "depend on more than time.",
+                "Use predict(rows, level='subject').",
+            )
+        self._fit, self._predicted = fit, predicted
+        self._subject = np.arange(design.panel.n_subjects)
+        self._cluster = design.clusters.codes if design.clusters else 0 * self._subject
+        self._effects = predicted.engine_effects()
+
+    def _means(self, subject: int) -> Function:
+        fit, design = self._fit, self._fit.design
+        x, effects = design.X[subject, design.column_of], self._effects[subject]
+
+        def means(times: Array) -> Array:
+            D = design.basis(times) * x
+            if isinstance(design, CurveDesign):
+                to_parameters = effects_to_parameters(design, fit.estimate.model)
+                group = np.full(len(times), design.groups.codes[subject])
+                f, D, J = design.linearise(D, group, times, fit.coef, effects @ to_parameters)
+                return np.column_stack([f, D, J @ to_parameters.T])
+            blocks = fit.covariance.structure.blocks
+            Z = np.hstack([block.at(times, np.zeros(len(times), int)) for block in blocks])
+            Z = Z * fit.estimate.model.effects_unit
+            return np.column_stack([D @ fit.coef + Z @ effects, D, Z])
+
+        return means
+
+    def _parameter(self, design: CurveDesign, name: str) -> Array:
+        j, fit = design.parameters.index(name), self._fit
+        D = design.X[:, design.column_of] * design.to_parameters[:, j]
+        Z = np.tile(effects_to_parameters(design, fit.estimate.model)[:, j], (len(D), 1))
+        rows = np.column_stack([D @ fit.coef + (Z * self._effects).sum(axis=1), D, Z])
+        has_it = np.array([name in family.terms for family in design.families])
+        return np.where(has_it[design.groups.codes, None], rows, np.nan)
+
+    def table(self, asked: Estimates, alpha: float) -> pd.DataFrame:
+        design = self._fit.design
+        panel, groups, n = design.panel, design.groups, len(asked.times)
+        divisors = None
+        if isinstance(design, CurveDesign) and asked.is_parameter:
+            rows = self._parameter(design, asked.what)
+        else:
+            spans = np.column_stack(observed_ranges(design))[groups.codes]
+            curves = [Trajectory(self._means(i), spans[i]) for i in range(panel.n_subjects)]
+            if not design.is_smooth and asked.what not in ("mean", "change", "average"):
+                raise ModelError(
+                    f"A saturated curve exists only at the visits, so it has no {asked.what}.",
+                    "Fit a degree.",
+                )
+            rows, divisors = answers(asked.question, curves, panel.subjects, "subject")
+        se, df = self._errors(rows, n)
+        if divisors is not None:
+            divisors[np.isnan(se)] = np.nan
+            vague = self._errors(divisors, n)[0] / np.abs(divisors[:, 0])
+            warn_if_flat(asked.what, vague, panel.subjects.repeat(n), "subject")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = rows[:, 0] / se
+        columns = TTest(rows[:, 0], se, df, t, t_pvalue(t, df)).columns(alpha)
+        labels = {"subject": panel.subjects.repeat(n).tolist()}
+        labels["group"] = groups.keys[groups.codes].repeat(n).tolist()
+        if asked.column:
+            labels[asked.column] = np.tile(asked.times, panel.n_subjects).tolist()
+        return pd.DataFrame(labels | untransformed(columns, asked.transform))
+
+    def _errors(self, rows: Array, n: int) -> tuple[Array, Array]:
+        """Standard errors for n rows a subject, with the degrees of freedom of their groups'."""
+        distribution, unknown = self._fit.distribution, np.where(np.isnan(rows[:, 0]), np.nan, 1)
+        D, Z = np.split(np.nan_to_num(rows[:, 1:]), [self._fit.design.size], axis=1)
+        none = np.zeros(len(D), int)
+        new = NewOccasions(Occasions(none, none, Z, Z[:, :0]), none, np.ones(len(D)))
+        adjusted = self._predicted.for_units(
+            D, new, self._subject.repeat(n), self._cluster.repeat(n)
+        )
+        L = adjusted.D @ distribution.to_design
+        se = np.sqrt((L @ distribution.cov * L).sum(axis=1) + adjusted.variance)
+        return se * unknown, np.nan_to_num(
+            t_test(distribution, D).df, nan=np.inf, posinf=np.inf
+        ) * unknown
