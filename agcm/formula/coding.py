@@ -59,6 +59,7 @@ class Coding:
     varying_given_time: frozenset[str] = frozenset()
     all_terms: tuple[Term, ...] = ()
     has_time: bool = False
+    has_bars: bool = False
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:

@@ -26,10 +26,11 @@ from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.errors import AGCMError, DataError, ModelError
 from agcm.formula.parsing import reason
+from agcm.formula.r_words import FUNCTIONS, could_be_logical, poly, with_powers, with_python_names
 from agcm.formula.splines import ns
 from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
 from agcm.linalg import Array
-from agcm.wording import listing, nearest, show
+from agcm.wording import count, listing, nearest, show
 
 
 class Variable(NamedTuple):
@@ -76,7 +77,8 @@ class Factor:
 
 
 def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
-    tree = None if code in table.names else _parse(code)
+    python = with_python_names(code, table.names, env)
+    tree = None if code in table.names else _parse(python)
     if tree is None:
         if not table.matches(code):
             raise ModelError(
@@ -89,6 +91,9 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
         raise ModelError(
             f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
         )
+    if uses_operator(tree, ast.BitXor):
+        logical = logical_columns(table, names_used(python))
+        tree = tree if could_be_logical(tree, logical) else _parse(with_powers(python)) or tree
     resolver = _Resolver(code, table, env)
     body = resolver.visit(tree)
     if not resolver.variables:
@@ -99,6 +104,12 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
     computed = names_in_arithmetic(body)
     read = (v._replace(arithmetic=f"_{i}" in computed) for i, v in enumerate(resolver.variables))
     return Factor(label, ast.unparse(body), tuple(read), resolver.names, plain)
+
+
+def logical_columns(table: Table, names: Iterable[str]) -> list[str]:
+    """Those of the names whose columns hold True and False."""
+    columns = (name for name in names if len(table.matches(name)) == 1)
+    return [name for name in columns if pd.api.types.infer_dtype(table.column(name)) == "boolean"]
 
 
 def names_used(code: str) -> list[str]:
@@ -146,12 +157,12 @@ def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
 
 def _advice_on_function(call: ast.Call) -> str:
     """What to write for an R function. NumPy's namesake is offered only if it is elementwise."""
-    function, first = ast.unparse(call.func), ast.unparse(call.args[0]) if call.args else "x"
-    counterparts = {"factor": "C", "pmax": "np.maximum", "pmin": "np.minimum", "ifelse": "np.where"}
-    if function == "poly":
-        return f"Write the powers out, as in {first} + I({first}**2)."
-    if function in counterparts:
-        return f"Write {counterparts[function]}() instead."
+    function = ast.unparse(call.func)
+    if function in FUNCTIONS:
+        python, n = FUNCTIONS[function]
+        return f"It takes {count(n, 'argument')} here. For more, use {python}()."
+    if function == "ifelse":
+        return "Write np.where() instead."
     if isinstance(getattr(np, function, None), np.ufunc):
         return f"Write np.{function}() instead."
     return f"Check its spelling, or pass eval_env={{{function!r}: {function}}}."
@@ -180,7 +191,7 @@ class _Resolver(ast.NodeTransformer):
                 self.names[name] = _Module(value.__name__)
             else:
                 self.names[name] = value if callable(value) else copy.copy(value)
-        return name in self.env or name in ("np", "ns") or name in patsy.builtins.__all__
+        return name in self.env or name in ("np", "ns", "poly") or name in patsy.builtins.__all__
 
     def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
         name = node.id
@@ -198,6 +209,10 @@ class _Resolver(ast.NodeTransformer):
             for written in (f'Q("{name}")', f"Q('{name}')"):
                 self.label = self.label.replace(written, str(name))
             return self._column(name, labelled)
+        if isinstance(node.func, ast.Name) and node.func.id not in self.env:
+            python, n = FUNCTIONS.get(node.func.id, ("", -1))
+            if len(node.args) == n and not node.keywords:
+                node.func = ast.parse(python, mode="eval").body
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif not self._is_provided(node.func.id) and not hasattr(builtins, node.func.id):
@@ -326,7 +341,9 @@ class Evaluator:
             for name, value in self.factor.names.items()
         }
         memory: dict[str, Any] = {}
-        namespace = patsy.EvalEnvironment([names, {"np": np, "ns": ns, "C": _Categorical}])
+        namespace = patsy.EvalEnvironment(
+            [names, {"np": np, "ns": ns, "poly": poly, "C": _Categorical}]
+        )
         for step in range(code.memorize_passes_needed(memory, namespace)):
             code.memorize_chunk(memory, step, data)
             code.memorize_finish(memory, step)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
 from agcm.errors import ModelError
+from agcm.formula.bars import Bar, split_bars
 from agcm.linalg import Array
 from agcm.wording import nearest, show
 
@@ -29,23 +31,26 @@ class Formula:
     terms: list[Term]
     has_intercept: bool
     keywords: dict[str, Any]
+    bars: tuple[Bar, ...] = ()
 
 
-def parse_formula(text: object) -> Formula:
+def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
     if not isinstance(text, str):
         raise ModelError(
             f"The formula must be text such as 'y ~ group', not {type(text).__name__}.",
             "It comes first, and the data second.",
         )
     formula, keywords = _split(text)
-    left, right = _parse_terms(formula)
+    fixed, bars = split_bars(formula, logical)
+    left, right = _parse_terms(fixed)
     if len(left) != 1 or len(left[0]) != 1:
         raise ModelError(
             f"The formula {show(formula)} needs one response to the left of ~, as in 'y ~ group'.",
             "Wrap arithmetic in I(): 'I(y - baseline) ~ group'.",
         )
     terms = [term for term in right if term]
-    return Formula(formula.strip(), left[0][0], terms, () in right, _read_keywords(keywords))
+    has_intercept, given = () in right, _read_keywords(keywords)
+    return Formula(formula.strip(), left[0][0], terms, has_intercept, given, tuple(bars))
 
 
 def parse_right_side(text: str) -> tuple[list[Term], bool]:

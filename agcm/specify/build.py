@@ -26,6 +26,7 @@ from agcm.mean.written import spanned_by_groups, written_columns
 from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
+from agcm.specify.bar_arguments import with_bars, without_logical_bars
 from agcm.specify.curve_arguments import check_curve_options, with_curves
 from agcm.specify.grouping import (
     choose_group_term,
@@ -74,12 +75,17 @@ def build_design(
 ) -> tuple[Design, Array]:
     """The design, and the response of each of its observations."""
     check_curve_options(options)
+    formula = without_logical_bars(formula, table)
+    if formula.bars:
+        options = with_bars(options, formula.bars, table)
     keys = read_keys(table, _key_names(table, options))
     response = read_factor(formula.response, table, env)
     codes = dict.fromkeys(code for term in formula.terms for code in term)
     factors = {code: read_factor(code, table, env) for code in codes}
     variables = Variables(table)
     time_factors, time_in_formula = _check_roles(response, factors, table, keys, options)
+    if formula.bars and not time_in_formula:  # as in lme4, the formula is the whole mean
+        options = replace(options, degree=0)
     factors = {code: factor for code, factor in factors.items() if code not in time_factors}
     without_time = (
         tuple(code for code in term if code not in time_factors) for term in formula.terms
@@ -117,7 +123,9 @@ def build_design(
     all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
     if time_in_formula:
         all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
-    coding = replace(coding, all_terms=tuple(all_terms), has_time=time_in_formula)
+    coding = replace(
+        coding, all_terms=tuple(all_terms), has_time=time_in_formula, has_bars=bool(formula.bars)
+    )
     groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = _with_time_functions(coding, panel, groups)

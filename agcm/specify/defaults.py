@@ -55,7 +55,8 @@ class Chosen(Generic[_Result]):
 
 def implied(design: Design, spec: FitSpec) -> FitSpec:
     """With random effects, a residual is independent unless the user says otherwise."""
-    is_implied = design.is_linear and design.variation.random and spec.cov_struct == "auto"
+    has_effects = design.variation.random or (design.coding and design.coding.has_bars)
+    is_implied = design.is_linear and has_effects and spec.cov_struct == "auto"
     return replace(spec, cov_struct="ind") if is_implied else spec
 
 

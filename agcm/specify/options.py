@@ -12,6 +12,7 @@ from agcm.errors import ModelError
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
+from agcm.formula.r_words import words_of
 from agcm.nonlinear.user_curve import Curve
 from agcm.profiles.basis import Degree
 from agcm.vcov.registry import COV_TYPES, types_for
@@ -72,7 +73,7 @@ class Options:
         """Every name in the formula's right side and in these arguments that may be a column."""
         options = self.joined_with(formula)
         terms = list(formula.terms)
-        for text in [*options.effects, options.variance]:
+        for text in [*options.effects, options.variance, *(bar.terms for bar in formula.bars)]:
             if isinstance(text, str) and not has_bar(text):
                 terms += parse_right_side(text)[0]
         codes = [code for term in terms for code in term]
@@ -81,7 +82,8 @@ class Options:
         )
         keys = [*subjects, options.time, options.visit, options.cluster, options.weights]
         defaults = [key for key in ("subject", "time") if getattr(options, key) is None]
-        used = [name for code in codes for name in names_used(code)]
+        used = [name for code in codes for name in (*names_used(code), *words_of(code))]
+        used += [name for bar in formula.bars for name in bar.levels[-1]]
         return [*codes, *used, *defaults, *(key for key in keys if key is not None)]
 
     @property

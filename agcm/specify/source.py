@@ -14,6 +14,7 @@ from agcm.formula.parsing import Formula, parse_formula
 from agcm.formula.variables import inverse_of
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.specify.bar_arguments import without_logical_bars
 from agcm.specify.build import build_design, read_environment
 from agcm.specify.options import Options
 from agcm.wording import listing, show
@@ -83,7 +84,9 @@ def read_wide(
     options = options.joined_with(parsed)
     env, table = read_environment(eval_env, parsed, Table(frame))
     subject, new_id_column = options.subject, None
-    if subject is None and _identifies_rows(table, "subject"):
+    if subject is None and without_logical_bars(parsed, table).bars:
+        subject = None  # the bars name it
+    elif subject is None and _identifies_rows(table, "subject"):
         subject = table.find("subject")
     elif subject is None:
         subject = new_id_column = "row of data" if table.matches("subject") else "subject"

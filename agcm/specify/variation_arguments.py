@@ -147,7 +147,8 @@ def _as_list(form: object, argument: str) -> list[Any]:
     if any(isinstance(text, str) and has_bar(text) for text in forms):
         raise ModelError(
             f"{argument}={show(form)} names units after a |, as R does.",
-            "Give only the terms, as in random='age', and the units with subject= and cluster=.",
+            "Give only the terms, as in random='age', and the units with subject= and cluster=. "
+            "Or put the bar in the formula.",
         )
     return forms
 

@@ -153,17 +153,16 @@ def test_codes_are_known_by_their_values_and_not_by_their_name(name):
 
 
 @pytest.mark.parametrize(
-    ("written", "advice", "profile"),
+    ("in_r", "in_python"),
     [
-        ("poly(age, 2)", r"age \+ I\(age\*\*2\)", "age + I(age**2)"),
-        ("age + I(age^2)", r"I\(age \*\* 2\)", "age + I(age ** 2)"),
-        ("age + pmax(age - 10, 0)", r"np\.maximum", "age + np.maximum(age - 10, 0)"),
+        ("poly(age, 2)", "age + I(age**2)"),
+        ("age + I(age^2)", "age + I(age ** 2)"),
+        ("age + pmax(age - 10, 0)", "age + np.maximum(age - 10, 0)"),
     ],
 )
-def test_the_advice_on_rs_words_works(written, advice, profile):
-    with pytest.raises(agcm.ModelError, match=advice):
-        dental_model(profile=written)
-    assert dental_model(profile=profile).fit().df_model == 6
+def test_a_profile_takes_rs_words(in_r, in_python):
+    fits = [dental_model(profile=profile).fit() for profile in (in_r, in_python)]
+    assert_allclose(fits[0].fittedvalues, fits[1].fittedvalues)
 
 
 @pytest.mark.parametrize("jitter", [0.3, 0.0])

@@ -1,0 +1,74 @@
+"""What R writes otherwise than patsy at the top of a formula: lme4's bars, and ^ for crossing."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from agcm.errors import ModelError
+from agcm.wording import show
+
+STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_TOKEN = re.compile(rf"{STRING}|[\w.]\s*\(|\|\||[()\[\]{{}}|^]")
+_COLUMN = r"\s*[^\W\d][\w.]*\s*"
+_UNITS = re.compile(rf"{_COLUMN}(?:[:/]{_COLUMN})*")
+
+
+class Bar(NamedTuple):
+    """``(terms | units)``. With ``||`` the terms are ``independent`` of each other."""
+
+    terms: str
+    units: str
+    independent: bool
+
+    @property
+    def levels(self) -> list[tuple[str, ...]]:
+        """The columns that identify the units of each level: ``a/b`` is ``a`` and ``a:b``."""
+        parts = [[name.strip() for name in part.split(":")] for part in self.units.split("/")]
+        return [tuple(n for part in parts[: i + 1] for n in part) for i in range(len(parts))]
+
+    def __str__(self) -> str:
+        return f"({self.terms} {'||' if self.independent else '|'} {self.units})"
+
+
+def split_bars(formula: str, logical: Collection[Bar] = ()) -> tuple[str, list[Bar]]:
+    """The formula in patsy's language without its bars; and those, unless they are ``logical``."""
+    # For each bracket that is open: where, whether it holds Python code, and the bar inside it.
+    opened: list[tuple[int, bool, re.Match[str] | None]] = []
+    edits, bars = [], []
+    for token in _TOKEN.finditer(formula):
+        text, in_code = token.group(), any(is_code for _, is_code, _ in opened)
+        if text[0] in "'\"":
+            continue
+        if text[-1] in "([{":
+            opened.append((token.start(), text != "(", None))
+        elif text == "^" and not in_code:
+            edits.append((*token.span(), "**"))
+        elif text[0] == "|" and opened and not in_code:
+            opened[-1] = (opened[-1][0], False, token)
+        elif text in ")]}" and opened:
+            start, _, divider = opened.pop()
+            if divider and _UNITS.fullmatch(units := formula[divider.end() : token.start()]):
+                terms = formula[start + 1 : divider.start()].strip()
+                bar = Bar(terms, units.strip(), divider.group() == "||")
+                if bar not in logical and _is_term(formula, start, token.end(), bar):
+                    bars.append(bar)
+                    edits = [edit for edit in edits if edit[0] < start]
+                    edits.append(_removal(formula, start, token.end()))
+    for start, end, replacement in reversed(edits):
+        formula = formula[:start] + replacement + formula[end:]
+    return formula, bars
+
+
+def _is_term(formula: str, start: int, end: int, bar: Bar) -> bool:
+    """Whether it is joined to the rest by +. If not, it can only be a logical or."""
+    if formula[:start].rstrip()[-1:] in "+~" and formula[end:].lstrip()[:1] in "+-":
+        return True
+    if bar.independent or bar.terms[:1] in "01":
+        raise ModelError(f"{show(str(bar))} must be a term by itself, joined to the rest by +.")
+    return False
+
+
+def _removal(formula: str, start: int, end: int) -> tuple[int, int, str]:
+    """A bar goes with the + before it. One that comes first leaves the intercept in its place."""
+    before = formula[:start].rstrip()
+    return (len(before) - 1, end, "") if before.endswith("+") else (start, end, "1")
