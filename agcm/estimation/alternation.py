@@ -159,7 +159,7 @@ def _solve(
                 typical=mean.tangent(mean.at_zero(point.coef)).fitted, individual=tangent.fitted,
                 point=point, rounds=rounds,
             )  # fmt: skip
-        sizes.append(move @ move)
+        sizes.append(float(move @ move))
         spec = replace(spec, rough=sizes[-1] > ROUGH * len(y))
         if rounds - np.argmin(sizes) > PATIENCE:
             break

@@ -86,7 +86,7 @@ class _Polynomial:
         for _ in range(degree):
             centre = x * current @ current
             following = (x - centre) * current - length * before
-            length = np.linalg.norm(following)
+            length = float(np.linalg.norm(following))
             before, current = current, following / length
             self._steps.append((centre, length))
 
