@@ -154,6 +154,12 @@ def _solve(
         of_all = of_coefficients + (tangent.Z * mean.by_observation(step)).sum(axis=1)
         move = squares.whiten(np.column_stack([of_coefficients, of_all])).ravel()
         if move @ move < TOLERANCE * len(y) and not spec.rough:
+            # The steps leave out any direction that is singular to rounding, and the fit does not.
+            gap = squares.whiten(
+                tangent.D @ (estimate.to_design @ estimate.coef - point.coef)[:, None]
+            )
+            if (gap**2).mean() > np.sqrt(TOLERANCE):
+                raise mean.failure("its parameters cannot be told apart", estimate)
             return AlternatedEstimate(
                 estimate.y, spec, estimate.deviance, estimate.root, response=y,
                 typical=mean.tangent(mean.at_zero(point.coef)).fitted, individual=tangent.fitted,

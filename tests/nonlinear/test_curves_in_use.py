@@ -243,3 +243,18 @@ def test_a_curve_that_looks_at_all_its_times_is_refused():
 def test_a_search_says_when_its_families_cost_it_random_parameters():
     with pytest.warns(AGCMWarning, match="All candidates have random='rate'"):
         soy("weight ~ 1", random=None).aic_table(curves=["logistic", "exponential"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_to_growth_that_only_speeds_up_is_near_the_data_or_an_error(seed):
+    subject, time = np.divmod(np.arange(110), 11)
+    y = 49 + 0.4 * time**2 + np.random.default_rng(seed).normal(size=110)
+    data = pd.DataFrame({"subject": subject, "time": time, "y": y})
+    try:
+        res = agcm.AGCM.from_formula("y ~ 1", data, curve="richards", random=[]).fit(
+            cov_struct="ar1"
+        )
+    except ConvergenceError as error:
+        assert "cannot determine" in str(error)
+    else:
+        assert np.abs(res.resid).max() < 10
