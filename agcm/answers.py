@@ -59,10 +59,9 @@ class Questions(Versioned):
         listed = {name: list(x) for name, x in fixed.items() if pd.api.types.is_list_like(x)}
         if not listed:
             return self._answer(kind, alpha, asked)
-        if not all(listed.values()) or asked.get("family") == "all":
+        if asked.get("family") == "all":
             raise ModelError(
-                "A list in covariates= needs a value or more, and each has a family of its own, so "
-                "family='all' does not apply."
+                "family='all' does not apply to a list in covariates=, whose values stay apart."
             )
         check_count(
             "The number of settings in covariates=",
@@ -275,6 +274,12 @@ class Answers(Questions):
         contrasts = Contrasts(design, **asked)
         with held_warnings():  # the contrasts have given them
             means = Estimates(design, **keywords(asked, *COMPARING))
+        if what == "slope" and contrasts.transform:
+            raise ModelError(
+                "On that scale, slopes are compared by their growth factors, which a table of the "
+                "slopes would not show.",
+                "Use scale='model', or what='doubling-time'.",
+            )
         self._qualify_intervals()
         return trial_table(means, contrasts, self._distribution, alpha, self._context())
 

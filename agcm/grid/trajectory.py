@@ -88,7 +88,7 @@ class Trajectory:
         means, slopes = self.means(usable), self.slopes(usable)
         rows = np.column_stack([times, -means[:, 1:] / slopes[:, :1]])
         rows[~is_reached] = np.nan
-        reason = "the curve does not reach that value within the observed times"
+        reason = "the curve is already past that value at the first time, or never reaches it"
         return Answer(rows, slopes, reason)
 
     def _peak(self, what: str, ends: Array) -> Answer:
@@ -104,14 +104,25 @@ class Trajectory:
         if speeds[top] <= 0:
             return nothing._replace(reason="the curve does not rise in those times")
 
+        # On a plateau or at a corner, as a spline of low degree has, only the height is known.
+        no_time = nothing._replace(reason="the slope has a plateau or a corner, and no smooth peak")
+        is_plateau = (speeds[top] - speeds < 1e-7 * speeds[top]).sum() > 2
+        if is_plateau:
+            return no_time if what == "peak-time" else Answer(slopes[[top]], nothing.rows)
+
         def accelerations(times: Array) -> Array:
             return (self.slopes(times + step) - self.slopes(times - step)) / (2 * step)
 
         time = _first_root(accelerations, 0, grid[top - 1], grid[top + 1])
         if np.isnan(time):
-            return nothing._replace(reason="the slope has no single peak")
+            return no_time
         before, at_peak, after = self.slopes(time + step * np.array([-1, 0, 1]))
         bend = (after - 2 * at_peak + before) / step**2
+        # Four times as far from the peak, a smooth slope has dropped 16 times as much; a corner, 4.
+        far = min(16 * step, time - low, high - time)
+        drops = at_peak[0] - self.slopes(time + far * np.array([-1, -0.25, 0.25, 1]))[:, 0]
+        if drops[[0, 3]].sum() < 7 * drops[[1, 2]].sum():
+            return no_time if what == "peak-time" else Answer(at_peak[None], nothing.rows)
         gradient = -(after - before)[1:] / (2 * step) / bend[0]
         row = np.append(time, gradient) if what == "peak-time" else at_peak
         return Answer(row[None], bend[None])

@@ -14,7 +14,7 @@ from agcm.mean.design import Design
 from agcm.wording import show
 
 ALTERNATIVES = ("two-sided", "greater", "less", "equivalence")
-UNDONE = "It undoes np.log(y), np.log(y + 1), np.log(y) - np.log(base) and np.sqrt(y)."
+UNDONE = "It undoes np.log(y), np.log(y + 1), I(np.log(y) - np.log(base)) and np.sqrt(y)."
 
 
 def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Transform | None:

@@ -63,7 +63,7 @@ class Estimates:
         self.is_parameter = what in parameters
         if self.is_parameter:
             _check_parameter(what, at, scale)
-        undo, self.transform = read_scales(design, scale, what, self.is_contrast)
+        undo, self.transform = read_scales(design, scale, what, self._compares(what))
         self.grid = ReferenceGrid(design, covariates, of, by, margins)
         self.at = (
             design.panel.schedule.times[:1] if self.is_parameter else _read_at(design, what, at)
@@ -96,6 +96,10 @@ class Estimates:
         if is_chosen_time and (design.lost is None or not design.lost.size):
             groups = np.repeat(np.arange(len(design.groups)), len(self.at))
             warn_of_extrapolation(design, np.tile(self.at, len(design.groups)), groups)
+
+    def _compares(self, what: str) -> bool:
+        """Whether ``scale="response"`` is to be read as it is for a contrast."""
+        return self.is_contrast
 
     @property
     def is_linear(self) -> bool:
@@ -195,6 +199,8 @@ class Estimates:
             table[name] = factor.levels[levels["group"][each, j]].tolist()
         if self.transform and (self.is_contrast or self.what == "change"):
             table.attrs["ratios"] = True
+        if "reference" in self.times_shown:
+            table.attrs["compares times"] = True
         if self.column != "time":
             return (
                 table.rename(columns={"time": self.column})
@@ -251,7 +257,15 @@ class Contrasts(Estimates):
 
         def differences(rows: Array) -> Estimand:
             """The contrasts in these rows of the table."""
-            return estimand[first[rows]] - estimand[second[rows]]
+            difference = estimand[first[rows]] - estimand[second[rows]]
+            if not self.is_linear:  # equal answers differ by the error of numerical derivatives
+                gap, size = (
+                    np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
+                    for each in (difference, estimand[first[rows]])
+                )
+                is_zero = gap < 1e-6 * size
+                difference.value[is_zero], difference.gradient[is_zero] = 0, 0
+            return difference
 
         every = np.arange(len(first))
         n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
@@ -285,6 +299,9 @@ class TimeContrasts(Contrasts):
             )
         keywords["of"] = None
         super().__init__(design, **keywords)
+
+    def _compares(self, what: str) -> bool:
+        return what != "slope"  # slopes in the response's units are subtracted
 
     def _choose_pairs(self) -> None:
         design, reference = self.grid.design, self._reference

@@ -84,7 +84,11 @@ def _labels(table: pd.DataFrame, ratios: bool) -> list[str]:
         if "time" in row:
             time = text_of(times.get(row["time"]) or show(row["time"]))
             texts["time"] = time if time[0].isalpha() else f"time {time}"
-        if {"group", "reference"} <= row.keys():
-            texts["group"] += (" / " if ratios else " − ") + texts.pop("reference")
+        sign = " / " if ratios else " − "
+        if table.attrs.get("compares times") and {"time", "reference"} <= row.keys():
+            del texts["reference"]
+            texts["time"] += sign + text_of(times.get(row["reference"]) or show(row["reference"]))
+        elif {"group", "reference"} <= row.keys():
+            texts["group"] += sign + texts.pop("reference")
         labels.append(", ".join(texts.values()) or text_of(index))
     return labels

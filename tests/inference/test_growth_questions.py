@@ -112,7 +112,7 @@ def test_the_area_under_geometric_visit_means_is_by_trapezoids():
 @pytest.mark.parametrize(
     ("formula", "degree", "what", "at", "reason"),
     [
-        ("distance ~ 1", 1, "time-to", 40, "does not reach"),
+        ("distance ~ 1", 1, "time-to", 40, "never reaches"),
         ("distance ~ 1", 1, "peak-time", None, "at an end"),
         ("distance ~ 1", 2, "peak-slope", None, "at an end"),
         ("I(50 - distance) ~ 1", 1, "doubling-time", 10, "not above zero and rising"),
@@ -218,3 +218,29 @@ def test_shares_of_variance_are_rs(name, options):
     assert res.icc == pytest.approx(expected["icc"], abs=1e-4)
     assert not hasattr(dental(), "rsquared")
     assert f"{res.rsquared['marginal']:.4f}" in summary_col([res, dental()]).as_text()
+
+
+@pytest.mark.parametrize(
+    "profile", ["bs(Time, knots=[4.3, 8.3], degree=1)", "bs(Time, df=5, degree=2)"]
+)
+def test_a_slope_with_a_plateau_or_a_corner_has_no_time_of_its_peak(profile):
+    res = pigs(profile=profile, random=1)
+    with held_warnings() as given:
+        assert res.estimate("peak-time")["estimate"].isna().all()
+    assert any("no smooth peak" in str(caution) for caution in given)
+
+
+def test_a_constant_doubling_time_does_not_differ_between_times():
+    res = dental(curve="exponential", random="initial")
+    table = res.contrast("doubling-time", of="age")
+    assert not table[["estimate", "se"]].any(axis=None)
+    assert table["pvalue"].isna().all()
+
+
+def test_slopes_in_the_responses_units_are_subtracted_between_times():
+    res = dental("np.log(distance) ~ 1")
+    slopes = res.estimate("slope", [8, 14], scale="response").estimate
+    change = res.contrast("slope", [8, 14], of="age", scale="response").estimate
+    assert_allclose(change, np.diff(slopes))
+    labels = agcm.plot_forest(res.contrast(of="age", at=[8, 14])).axes[0].get_yticklabels()
+    assert "14 − 8" in labels[0].get_text()
