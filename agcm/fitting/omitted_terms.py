@@ -17,6 +17,7 @@ from agcm.estimation.clusters import shrinkage
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
 from agcm.grid.reference import ReferenceGrid
+from agcm.grid.spans import span_of
 from agcm.linalg import Array, add_by, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
@@ -41,6 +42,8 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning
     if clusters and design.is_linear and 1 < len(design.groups) <= MOST_GROUPS:
         powers = np.hstack([powers, _group_levels(design)])
         names += [f"effect of {design.groups.label}"] * (len(design.groups) - 1)
+    if not clusters and _are_all_random(design, estimate, powers):
+        return []
     by_subject = _cross_products(estimate, powers)
     n_terms, found = len(names), {}
     if clusters:
@@ -100,6 +103,15 @@ def _nearest_curves(design: Design, targets: Array) -> Array:
     coefficients = np.zeros((design.size, targets.shape[1]))
     coefficients[in_curves] = nearest * (((D @ nearest) ** 2).sum(axis=0) > LEAST_SHARE)
     return coefficients
+
+
+def _are_all_random(design: Design, estimate: Estimate, terms: Array) -> bool:
+    """Whether the random effects' columns span the terms, which spares a pass over the data."""
+    rows = _sampled_rows(design)
+    effects = span_of(estimate.covariance.structure.observations.effects[rows])
+    values = estimate.model.rows.take(rows) @ terms
+    rest = values - effects @ (effects.T @ values)
+    return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(values, axis=0)).all())
 
 
 def _cross_products(estimate: Estimate, powers: Array) -> Array:
