@@ -113,6 +113,7 @@ def test_units_change_nothing(model, scale, unit, size, later):
 
 @often
 @given(models())
+@pytest.mark.slow
 def test_pickling_changes_nothing_and_new_rows_are_read_as_the_models_own(model):
     assert_same(model, lambda: pickle.loads(pickle.dumps(model.fit())))
     res = attempt(model.fit)
@@ -124,6 +125,7 @@ def test_pickling_changes_nothing_and_new_rows_are_read_as_the_models_own(model)
 
 @often
 @given(models(), st.sampled_from(["exp", "gau", "ar1"]), st.booleans())
+@pytest.mark.slow
 def test_no_error_of_a_library_reaches_the_user(model, cov_struct, nugget):
     """``attempt`` lets through any error but agcm's, and a RuntimeWarning is an error here."""
     options = model.fit_options | {"cov_struct": cov_struct, "nugget": nugget}

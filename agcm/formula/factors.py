@@ -24,9 +24,9 @@ from agcm import limits
 from agcm.data.columns import Labels, Values, as_labels, objects
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
-from agcm.errors import AGCMError, DataError, ModelError
+from agcm.errors import AGCMError, DataError, ModelError, warn
 from agcm.formula.parsing import reason
-from agcm.formula.r_words import FUNCTIONS, could_be_logical, poly, with_powers, with_python_names
+from agcm.formula.r_words import FUNCTIONS, joins_conditions, poly, with_powers, with_python_names
 from agcm.formula.splines import ns
 from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
 from agcm.linalg import Array
@@ -91,9 +91,15 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
         raise ModelError(
             f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
         )
-    if uses_operator(tree, ast.BitXor):
+    if uses_operator(tree, ast.BitXor) or uses_operator(tree, ast.Add):
         logical = logical_columns(table, names_used(python))
-        tree = tree if could_be_logical(tree, logical) else _parse(with_powers(python)) or tree
+        if joins_conditions(tree, ast.Add, logical):
+            warn(
+                f"In {show(code)}, + between two conditions is a logical or. R would count them.",
+                "To count, write 1 * (a > 0) + 1 * (b > 0). For a logical or, write |.",
+            )
+        if not joins_conditions(tree, ast.BitXor, logical):
+            tree = _parse(with_powers(python)) or tree
     resolver = _Resolver(code, table, env)
     body = resolver.visit(tree)
     if not resolver.variables:
@@ -159,8 +165,9 @@ def _advice_on_function(call: ast.Call) -> str:
     """What to write for an R function. NumPy's namesake is offered only if it is elementwise."""
     function = ast.unparse(call.func)
     if function in FUNCTIONS:
-        python, n = FUNCTIONS[function]
-        return f"It takes {count(n, 'argument')} here. For more, use {python}()."
+        return f"It takes {count(FUNCTIONS[function][1], 'argument')} here, and no keywords."
+    if function == "offset":
+        return "Subtract it on the left side, as in I(y - z) ~ x."
     if function == "ifelse":
         return "Write np.where() instead."
     if isinstance(getattr(np, function, None), np.ufunc):

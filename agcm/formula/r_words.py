@@ -21,6 +21,21 @@ FUNCTIONS = {
     "factor": ("C", 1),
 }
 _WORD = re.compile(rf"{STRING}|(?<![\w.])[^\W\d][\w.]*(\s*\()?|\^")
+_CONDITIONS = [
+    "isin",
+    "between",
+    "isna",
+    "notna",
+    "eq",
+    "ne",
+    "gt",
+    "ge",
+    "lt",
+    "le",
+    "contains",
+    "startswith",
+    "endswith",
+]
 _CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 
 
@@ -49,8 +64,10 @@ def with_powers(code: str) -> str:
     return _WORD.sub(lambda match: "**" if match.group() == "^" else match.group(), code)
 
 
-def could_be_logical(tree: ast.AST, logical_columns: Collection[object]) -> bool:
-    """Whether some ^ is an exclusive or, because both its sides could be true or false."""
+def joins_conditions(
+    tree: ast.AST, operator: type[ast.operator], logical_columns: Collection[object]
+) -> bool:
+    """Whether the operator stands somewhere between two things that could be true or false."""
 
     def is_logical(node: ast.AST) -> bool:
         match node:
@@ -62,13 +79,15 @@ def could_be_logical(tree: ast.AST, logical_columns: Collection[object]) -> bool
                 return name in logical_columns
             case ast.Call(ast.Attribute(ast.Name("np"), name)):
                 return name.startswith(("is", "logical", "greater", "less", "equal", "not_"))
-        return isinstance(node, ast.Compare) or (
-            isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-        )
+            case ast.Call(ast.Attribute(attr=method)):
+                # A mask turned into whole numbers still takes ^, but + counts it.
+                return method in _CONDITIONS or (method == "astype" and operator is ast.BitXor)
+        return isinstance(node, ast.Compare)
 
     return any(
-        isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and is_logical(node)
+        isinstance(node.op, operator) and is_logical(node.left) and is_logical(node.right)
         for node in ast.walk(tree)
+        if isinstance(node, ast.BinOp)
     )
 
 

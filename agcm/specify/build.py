@@ -96,7 +96,14 @@ def build_design(
     named_groups = options.named_groups
     crossed = crossed_with_time(formula.terms, factors, variables, keys)
     group_term, group_note = choose_group_term(
-        terms, crossed, factors, variables, keys.subject, options.group, named_groups
+        terms,
+        crossed,
+        factors,
+        variables,
+        keys.subject,
+        options.group,
+        named_groups,
+        bool(formula.bars),
     )
     if not (group_term or formula.has_intercept or time_in_formula):
         raise ModelError(

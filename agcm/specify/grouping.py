@@ -48,6 +48,7 @@ def choose_group_term(
     subject: Labels,
     group: object,
     named: list[Hashable],
+    has_bars: bool,
 ) -> tuple[Term, str]:
     """The term that forms the groups, or () for one group; and a note, if agcm chose it.
 
@@ -69,6 +70,8 @@ def choose_group_term(
             return terms[scores.index(max(scores))], ""
     values = {code: _value_on_all_rows(factor, variables) for code, factor in factors.items()}
     categories = [code for code in factors if _is_category(factors[code], values[code], variables)]
+    if has_bars:  # the bars say who the subjects are, so a factor may well vary within them
+        categories = [c for c in categories if _is_constant_within_subjects(values[c], subject)]
     candidates = [term for term in terms if set(term) <= set(categories)]
     if not candidates:
         return (), ""
@@ -85,7 +88,8 @@ def choose_group_term(
         plausible = [code for code in alternatives if any(code in term for term in preferred)]
     else:  # an arm may be coded 0 and 1
         numeric = {code: x for code, x in values.items() if not isinstance(x, Labels)}
-        alternatives += [c for c in crossed if c not in categories and _could_be_codes(numeric[c])]
+        others_crossed = (c for c in crossed if c in numeric and c not in categories)
+        alternatives += [c for c in others_crossed if _could_be_codes(numeric[c])]
         plausible = [code for code in alternatives if code in crossed]
     if not alternatives:
         return chosen, ""

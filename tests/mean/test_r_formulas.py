@@ -122,3 +122,17 @@ def test_bars_work_for_many_outcomes_and_for_wide_data():
 def test_what_cannot_be_translated_is_refused(right, options, error, message):
     with pytest.raises(error, match=message):
         fit(f"distance ~ {right}", **options)
+
+
+def test_a_factor_may_vary_within_the_subjects_of_a_bar():
+    res = fit("distance ~ a + group + age + (1 | subject)")
+    assert res.model.groups == ["boys", "girls"]
+    assert fit("distance ~ a * age + (1 | subject)").model.groups == ["all"]
+
+
+def test_a_sum_of_conditions_is_warned_of_and_its_advice_counts():
+    with pytest.warns(agcm.AGCMWarning, match="R would count them"):
+        fit("distance ~ I((age > 9) + (age > 11)) + (1 | subject)")
+    counted = fit("distance ~ I(1 * (age > 9) + 1 * (age > 11)) + (1 | subject)")
+    expected = fit("distance ~ I(pmin(age, 12) / 2 - 4) + (1 | subject)")
+    assert_allclose(counted.params, expected.params)
