@@ -46,13 +46,7 @@ class Groups:
         return pd.Index(self.keys.tolist(), name=self.label, tupleize_cols=False)
 
     def position(self, key: object, argument: str) -> int:
-        (position,) = match_levels([key], self.keys.tolist())
-        if position < 0:
-            raise ModelError(
-                f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
-                nearest(key, self.keys),
-            )
-        return position
+        return group_position(key, self.keys, self.label, argument)
 
     def by_position(self, mapping: Mapping[_Key, _Value], argument: str) -> dict[int, _Value]:
         """A user's dict by group, keyed by the groups' positions."""
@@ -72,6 +66,17 @@ class Groups:
                 f"{listing(omitted)}.",
                 f"Add {show(omitted[0])}: ... to it.",
             )
+
+
+def group_position(key: object, keys: Array, label: str, argument: str) -> int:
+    """Where the group that an argument names is among the ``keys`` of the factor ``label``."""
+    (position,) = match_levels([key], keys.tolist())
+    if position < 0:
+        raise ModelError(
+            f"{argument} names {show(key)}, which is not a group of {show(label)}.",
+            nearest(key, keys),
+        )
+    return position
 
 
 def one_group(n: int) -> Groups:

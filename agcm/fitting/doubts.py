@@ -110,9 +110,9 @@ def better_choices(
             )
         ]
     omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []
-    share = defaults.spent_share(design, structure.strata) if structure.unstructured else 0
-    if not design.is_linear:
+    if not (design.is_linear and structure.unstructured):
         return omitted
+    share = defaults.spent_share(design, structure.strata)
     if share > defaults.MOST_SHARE:
         advice = defaults.simpler_fit(design)
     elif share > defaults.FIRST_ORDER_SHARE and not isinstance(kind, Conditional):

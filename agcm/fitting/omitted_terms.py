@@ -17,7 +17,7 @@ from agcm.estimation.clusters import shrinkage
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
 from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import span_of
+from agcm.grid.spans import is_of_group_and_time, span_of
 from agcm.linalg import Array, add_by, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
@@ -68,8 +68,7 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning
 
 def _parameters(design: CurveDesign) -> tuple[Sequence[str], Array]:
     """For each parameter, as a column, the coefficients that add 1 to it in every group."""
-    is_level = np.array([not column.term for column in design.columns])[design.column_of]
-    return design.parameters, design.to_parameters * is_level[:, None]
+    return design.parameters, design.to_parameters * design.is_level[:, None]
 
 
 def _sampled_rows(design: Design) -> Array:
@@ -94,9 +93,7 @@ def _group_levels(design: Design) -> Array:
 
 def _nearest_curves(design: Design, targets: Array) -> Array:
     """For each column of unit length on the sampled rows, the curves' coefficients that fit it."""
-    of_time = np.array([not column.base for column in design.columns])
-    of_time[ReferenceGrid(design).columns_of_time.astype(int)] = True
-    in_curves = of_time[design.column_of]
+    in_curves = is_of_group_and_time(ReferenceGrid(design))[design.column_of]
     D = design.rows.take(_sampled_rows(design))[:, in_curves]
     scale = np.where(D.any(axis=0), np.abs(D).max(axis=0), 1)
     nearest = np.linalg.lstsq(D / scale, targets, 1e-9)[0] / scale[:, None]

@@ -15,6 +15,7 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.data.columns import Labels, objects
+from agcm.data.groups import group_position
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
@@ -42,13 +43,7 @@ class Classifier(NamedTuple):
     reference: Hashable = None
 
     def position(self, key: object, argument: str) -> int:
-        (position,) = match_levels([key], self.levels.tolist())
-        if position < 0:
-            raise ModelError(
-                f"{argument} names {show(key)}, which is not a group of {show(self.label)}.",
-                nearest(key, self.levels),
-            )
-        return position
+        return group_position(key, self.levels, self.label, argument)
 
     def by_observation(self, design: Design) -> Array:
         subject = design.panel.subject

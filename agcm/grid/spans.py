@@ -35,7 +35,7 @@ def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
     return times, np.ones((len(design.groups), len(times)), bool)
 
 
-def _is_of_group_and_time(grid: ReferenceGrid) -> Array:
+def is_of_group_and_time(grid: ReferenceGrid) -> Array:
     """For each column of X, whether it depends on nothing but group and time."""
     chosen = np.array([not column.base for column in grid.design.columns])
     chosen[grid.columns_of_time] = True
@@ -50,7 +50,7 @@ def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:
     """
     grid = ReferenceGrid(design)
     times, seen = _cells(grid, at_visits)
-    x = grid.x(times) * _is_of_group_and_time(grid)
+    x = grid.x(times) * is_of_group_and_time(grid)
     rows = x[..., design.column_of] * design.basis(times)
     return (rows * np.sqrt(design.groups.sizes)[:, None, None])[seen], np.nonzero(seen)[0]
 
@@ -103,7 +103,7 @@ def shares_a_bend(design: Design, blocks: Blocks) -> bool:
     """Whether the random effects and the mean span a common curved function of time."""
     panel, grid = design.panel, ReferenceGrid(design)
     rows = np.unique(np.linspace(0, panel.nobs - 1, 5_000).astype(int))
-    curves = design.rows.take(rows)[:, _is_of_group_and_time(grid)[design.column_of]]
+    curves = design.rows.take(rows)[:, is_of_group_and_time(grid)[design.column_of]]
     line = np.column_stack([np.ones(len(rows)), panel.time[rows] - panel.time.mean()])
     effects = np.hstack([block.observed(panel)[rows] for block in blocks])
     one, other = (span_of(np.hstack([line, columns])) for columns in (curves, effects))

@@ -71,6 +71,11 @@ class CurveDesign(Design):
         terms = [term for profile in self.profiles for term in profile.terms]
         return np.eye(len(self.parameters))[[self.parameters.index(term) for term in terms]]
 
+    @cached_property
+    def is_level(self) -> Array:
+        """For each coefficient, whether it is a group's or a common one, and no covariate's."""
+        return np.array([not column.term for column in self.columns])[self.column_of]
+
     def distinct_rows(self) -> Array:
         return self.to_parameters.T
 
@@ -170,9 +175,8 @@ class CurveDesign(Design):
             members = pooled | (self.groups.codes[panel.subject] == g)
             targets.append(least_squares_start(family, panel.time[members], y[members]))
             rows.append(self.typical_rows()[g, self.positions(family.terms)])
-        is_level = np.array([not column.term for column in self.columns])[self.column_of]
         coef = np.zeros(self.size)
         for parameter in self.to_parameters.T:  # one at a time, because their units differ
-            free = is_level & (parameter > 0)
+            free = self.is_level & (parameter > 0)
             coef[free] = np.linalg.lstsq(np.vstack(rows)[:, free], np.hstack(targets), None)[0]
         return coef

@@ -95,9 +95,13 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
     )
 
 
+def _shared_parameters(families: Sequence[Family]) -> list[str]:
+    return [term for term in families[0].terms if all(term in f.terms for f in families)]
+
+
 def usual_random(families: Sequence[Family]) -> list[str]:
     """The parameters that are random by default, which all the families must have."""
-    shared = [term for term in families[0].terms if all(term in f.terms for f in families)]
+    shared = _shared_parameters(families)
     if not shared:
         names = list(dict.fromkeys(family.name for family in families))
         raise ModelError(
@@ -125,7 +129,7 @@ def _names(text: object, argument: str, valid: Sequence[str]) -> list[str]:
 
 
 def _blocks(given: object, argument: str, families: Sequence[Family]) -> list[list[str]]:
-    shared = [term for term in families[0].terms if all(term in f.terms for f in families)]
+    shared = _shared_parameters(families)
     texts = given if isinstance(given, list | tuple) else [given]
     blocks = [_names(text, argument, shared) for text in texts]
     every = [name for names in blocks for name in names]
