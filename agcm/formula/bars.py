@@ -41,8 +41,6 @@ def split_bars(formula: str, logical: Collection[Bar] = ()) -> tuple[str, list[B
             continue
         if text[-1] in "([{":
             opened.append((token.start(), text != "(", None))
-        elif text == "^" and not in_code:
-            edits.append((*token.span(), "**"))
         elif text[0] == "|" and opened and not in_code:
             opened[-1] = (opened[-1][0], False, token)
         elif text in ")]}" and opened:
@@ -52,11 +50,24 @@ def split_bars(formula: str, logical: Collection[Bar] = ()) -> tuple[str, list[B
                 bar = Bar(terms, units.strip(), divider.group() == "||")
                 if bar not in logical and _is_term(formula, start, token.end(), bar):
                     bars.append(bar)
-                    edits = [edit for edit in edits if edit[0] < start]
                     edits.append(_removal(formula, start, token.end()))
     for start, end, replacement in reversed(edits):
         formula = formula[:start] + replacement + formula[end:]
-    return formula, bars
+    return with_crossing(formula), bars
+
+
+def with_crossing(text: str) -> str:
+    """With ** for each ^ that crosses terms. One inside a call is left alone."""
+    in_code, pieces, end = [False], [], 0
+    for token in _TOKEN.finditer(text):
+        if token.group()[-1] in "([{":
+            in_code.append(in_code[-1] or token.group() != "(")
+        elif token.group() in ")]}" and in_code[1:]:
+            in_code.pop()
+        elif token.group() == "^" and not in_code[-1]:
+            pieces.append(text[end : token.start()])
+            end = token.end()
+    return "**".join([*pieces, text[end:]])
 
 
 def _is_term(formula: str, start: int, end: int, bar: Bar) -> bool:

@@ -1,16 +1,19 @@
 """A formula's terms as columns, with the contrasts that patsy would choose."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple, cast
 
+import numpy as np
 import patsy
 import patsy.builtins
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import ModelError
 from agcm.formula.factors import Evaluator, Factor, Variable
+from agcm.formula.nested_factors import Nesting
 from agcm.formula.parsing import Term, reason
 from agcm.formula.time_functions import TimeFunction
 from agcm.linalg import Array
@@ -27,6 +30,8 @@ class Part(NamedTuple):
 
 # The parts whose product is a column of the design matrix. () is the constant.
 Base = tuple[Part, ...]
+# The factors of some of a term's columns, each with its coding unless it is a number.
+Subterm = dict[str, patsy.ContrastMatrix | None]
 TIME = "(time)"
 
 
@@ -60,6 +65,7 @@ class Coding:
     all_terms: tuple[Term, ...] = ()
     has_time: bool = False
     has_bars: bool = False
+    nesting: Nesting | None = None
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
@@ -87,11 +93,12 @@ def code_terms(
     values: Mapping[str, Values],
     coding: Coding,
     as_written: bool = False,
+    within: Mapping[str, int] | None = None,
 ) -> list[tuple[Term, str, Base]]:
     """The columns of ``terms``, given that ``spanned`` are in the model; () is the constant.
 
     Each comes with its term and name. Names use the factors' labels, or their code if
-    ``as_written`` is true.
+    ``as_written`` is true. ``within`` has the levels of the group that the columns are for.
     """
     contrasts = _contrasts(terms, spanned, values, coding)
     coded = []
@@ -107,15 +114,52 @@ def code_terms(
                 else:
                     scores = zip(contrast.column_suffixes, contrast.matrix.T, strict=True)
                     choices.append([(label + end, Part(code, 0, s)) for end, s in scores])
-            for choice in itertools.product(*reversed(choices)):  # the first factor runs fastest
-                names, parts = zip(*reversed(choice), strict=True)  # type: ignore[assignment]
-                coded.append((term, ":".join(names), parts))
+            exists = _existing_columns(term, subterm, coding, within or {})
+            for backwards in itertools.product(*(range(len(c)) for c in reversed(choices))):
+                chosen = backwards[::-1]  # the first factor runs fastest
+                if exists(dict(zip(subterm, chosen, strict=True))):
+                    pairs = [each[j] for each, j in zip(choices, chosen, strict=True)]
+                    name = ":".join(name for name, _ in pairs)
+                    coded.append((term, name, tuple(part for _, part in pairs)))
     return coded
+
+
+def _existing_columns(
+    term: Term, subterm: Subterm, coding: Coding, within: Mapping[str, int]
+) -> Callable[[dict[str, int]], bool]:
+    """A test of whether the nesting allows a column, from its position in each factor's coding."""
+    nesting = coding.nesting
+    if nesting is None:
+        return lambda columns: True
+    matrices = {code: contrast.matrix for code, contrast in subterm.items() if contrast}
+    inner = [code for code in nesting.inner if code in subterm]
+    for code in inner:
+        for outer in set(nesting.outer[code]).difference(within):
+            if not np.array_equal(
+                matrices.get(outer, 0), np.eye(len(nesting.values[outer].levels))
+            ):
+                inside, outside = (coding.evaluators[c].factor.label for c in (code, outer))
+                raise ModelError(
+                    f"{show(inside)} is nested in {show(outside)}, and {':'.join(term)} does not "
+                    f"give each {outside} columns of its own.",
+                    f"Write {outside}/{inside}, with no other coding than the usual for {outside}.",
+                )
+
+    @cache
+    def kept(code: str, cell: tuple[int, ...]) -> set[int]:
+        levels = dict(zip(nesting.outer[code], cell, strict=True))
+        return nesting.kept_columns(code, levels, matrices[code])
+
+    def exists(columns: dict[str, int]) -> bool:
+        levels = {**within, **columns}
+        return all(columns[c] in kept(c, tuple(levels[o] for o in nesting.outer[c])) for c in inner)
+
+    return exists
 
 
 def _contrasts(
     terms: list[Term], spanned: list[Term], values: Mapping[str, Values], coding: Coding
-) -> dict[Term, list[dict[str, patsy.ContrastMatrix | None]]]:
+) -> dict[Term, list[Subterm]]:
     """patsy's choice of contrasts for each term, which depends on levels and not on data."""
     if not any(isinstance(values[code], Labels) for term in terms for code in term):
         return {term: [dict.fromkeys(term)] for term in terms}

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -12,11 +12,12 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
 from agcm.errors import ModelError
-from agcm.formula.bars import Bar, split_bars
+from agcm.formula.bars import Bar, split_bars, with_crossing
 from agcm.linalg import Array
 from agcm.wording import nearest, show
 
 _STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4}
 
 # The code of each factor, as written.
 Term = tuple[str, ...]
@@ -32,6 +33,12 @@ class Formula:
     has_intercept: bool
     keywords: dict[str, Any]
     bars: tuple[Bar, ...] = ()
+
+    @property
+    def fixed(self) -> str:
+        """Its text in patsy's language, without the bars."""
+        every = split_bars(self.text)[1]
+        return split_bars(self.text, [bar for bar in every if bar not in self.bars])[0]
 
 
 def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
@@ -55,10 +62,32 @@ def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
 
 def parse_right_side(text: str) -> tuple[list[Term], bool]:
     """A right side's terms other than the constant, and whether it has a constant."""
-    left, right = _parse_terms(text)
+    left, right = _parse_terms(with_crossing(text))
     if left:
         raise ModelError(f"{show(text)} must be a right side only, with no response.")
     return [term for term in right if term], () in right
+
+
+def summands(text: str, spell: Callable[[str], str] = str) -> list[str]:
+    """The parts of the right side that + joins, with each factor's code as ``spell`` gives it."""
+    node, found = parse_tree(text).args[-1], []
+    while node.type == "+" and len(node.args) == 2:
+        node, last = node.args
+        found.append(_text_of(last, spell, _PRECEDENCE["+"] + 1))
+    return [_text_of(node, spell), *reversed(found)]
+
+
+def _text_of(node: ParseNode, spell: Callable[[str], str], least: int = 0) -> str:
+    """In brackets if its operator's precedence is below ``least``."""
+    if node.type == "PYTHON_EXPR":
+        return spell(patsy.EvalFactor(node.token.extra).code)
+    if not node.args:
+        return str(node.token.extra)
+    precedence = _PRECEDENCE[node.type]
+    operator = {":": ":", "/": "/", "**": "^"}.get(node.type, f" {node.type} ")
+    left = _text_of(node.args[0], spell, precedence) + operator if node.args[1:] else node.type
+    text = left + _text_of(node.args[-1], spell, precedence + 1)
+    return f"({text})" if precedence < least else text
 
 
 def has_bar(text: str) -> bool:

@@ -94,6 +94,12 @@ class Averages:
             fixed[found[0]] = pd.Series([value], name=key)
         return fixed
 
+    def fixed_level(self, code: str) -> int | None:
+        """The position of the level at which a plain factor is fixed, if it is."""
+        if code not in self._factors or self._is_free(code, None):
+            return None
+        return int(cast(Labels, self._value(code, {})).codes[0])
+
     def _is_free(self, code: str, key: Variable | None, by_level: bool = True) -> bool:
         """Whether a factor, or its variable ``key``, is not fixed.
 

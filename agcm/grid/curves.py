@@ -66,7 +66,7 @@ def trajectory(grid: ReferenceGrid, cell: int, coef: Array) -> Trajectory:
     """A cell's curve, over the times at which its groups were seen."""
     design, chosen = grid.design, np.array([cell])
     low, high = observed_ranges(design)
-    groups = grid.targets(cell)[0]
+    groups = grid.groups_of(cell)
     span = np.array([low[groups].max(), high[groups].min()])
 
     def rows(what: str, times: Array) -> Array:

@@ -6,6 +6,8 @@ covariate that a cell does not fix is averaged over, and so are the groups.
 
 import math
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +23,7 @@ from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
 from agcm.formula.time_functions import ADVICE_TO_WRITE_TERM, TimeFunction
 from agcm.grid.averages import MARGINS, Averages
+from agcm.grid.nested_cells import NestedCells
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.x_columns import group_weights
@@ -107,6 +110,7 @@ class ReferenceGrid:
     ----------
     cells
         A row for each cell: its level of each factor in ``by``, and then its level of ``of``.
+        Combinations that nested factors rule out have none.
     """
 
     def __init__(
@@ -123,11 +127,15 @@ class ReferenceGrid:
         self.by = [find_classifier(design, name, "by") for name in names]
         self._factors = [*self.by, self.of]
         self._check_factors()
+        self.fixed, self._covariates = dict(covariates or {}), covariates
+        self._parts = grouping_factors(design)
+        self._made: dict[frozenset[tuple[str, int]], Averages] = {}
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
-        settings = [self._covariate_levels(cell) for cell in self.cells]
-        made = {key: Averages(design, covariates, margins, dict(key)) for key in set(settings)}
-        self.fixed = dict(covariates or {})
-        self._averages = [made[key] for key in settings]
+        self._first = self._averages(self._levels(0))
+        self._nest = NestedCells.of(design, margins, self._averages({}))
+        if self._nest:
+            self._nest.check(self._levels(0), self._levels_of(self.of, 0))
+            self.cells = self.cells[self._nest.existing(map(self._levels, range(len(self))))]
 
     def _check_factors(self) -> None:
         labels = [factor.label for factor in self._factors]
@@ -145,39 +153,71 @@ class ReferenceGrid:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def _covariate_levels(self, cell: Array) -> tuple[tuple[str, int], ...]:
-        pairs = zip(self._factors, cell, strict=True)
-        return tuple((factor.code, level) for factor, level in pairs if factor.of_groups is None)
+    @property
+    def compared(self) -> list[Array]:
+        """The cells of each combination of the levels of ``by``."""
+        starts = np.flatnonzero(np.diff(self.cells[:, :-1], axis=0).any(axis=1)) + 1
+        return np.split(np.arange(len(self)), starts)
+
+    def _levels_of(self, factor: Classifier, level: int) -> dict[str, int]:
+        """By code. A whole group has a level of each factor that forms the groups."""
+        if factor.code:
+            return {factor.code: level}
+        return {part.code: cast(Array, part.of_groups)[level] for part in self._parts}
+
+    def _levels(self, cell: int) -> dict[str, int]:
+        pairs = zip(self._factors, self.cells[cell], strict=True)
+        return dict(item for pair in pairs for item in self._levels_of(*pair).items())
+
+    def _averages(self, levels: Mapping[str, int]) -> Averages:
+        of_groups = {part.code for part in self._parts}
+        key = frozenset(item for item in levels.items() if item[0] not in of_groups)
+        if key not in self._made:
+            self._made[key] = Averages(self.design, self._covariates, self.margins, dict(key))
+        return self._made[key]
+
+    def _mixture(self, cell: int) -> list[tuple[dict[str, int], float]]:
+        """The settings of the factors that a cell averages, each with its weight."""
+        levels = self._levels(cell)
+        return self._nest.mixture(levels) if self._nest else [(levels, 1.0)]
 
     def members(self, cell: int) -> Array:
         """Which observations are in a cell."""
         pairs = zip(self._factors, self.cells[cell], strict=True)
         return np.all([f.by_observation(self.design) == level for f, level in pairs], axis=0)
 
-    def targets(self, cell: int) -> tuple[Array, Array]:
-        """For each group, the group that its subjects would be in if they had this cell's levels.
+    def groups_of(self, cell: int) -> Array:
+        """The groups whose curves a cell averages; -1 for one that the data lack."""
+        return np.concatenate([self._targets(levels)[0] for levels, _ in self._mixture(cell)])
+
+    @cached_property
+    def _group_of(self) -> dict[tuple[int, ...], int]:
+        """Each group's position, by its levels of the factors that form the groups."""
+        parts = [cast(Array, part.of_groups) for part in self._parts]
+        return {tuple(part[g] for part in parts): g for g in range(len(self.design.groups))}
+
+    def _targets(self, fixed: Mapping[str, int]) -> tuple[Array, Array]:
+        """For each group, the group that its subjects would be in if they had these levels.
 
         That is -1 if the data have no such group. Also returns the groups' weights under
         ``margins="equal"``.
         """
-        n, pairs = len(self.design.groups), zip(self._factors, self.cells[cell], strict=True)
-        fixed = {factor.label: level for factor, level in pairs if factor.of_groups is not None}
-        if self.design.groups.label in fixed:
-            return np.full(n, fixed[self.design.groups.label]), np.full(n, 1 / n)
-        parts = grouping_factors(self.design)
-        keys = [tuple(cast(Array, part.of_groups)[g] for part in parts) for g in range(n)]
+        n, parts = len(self.design.groups), self._parts
+        if all(part.code in fixed for part in parts):
+            group = self._group_of.get(tuple(fixed[part.code] for part in parts), -1)
+            return np.full(n, group), np.full(n, 1 / n)
         moved = [
-            tuple(fixed.get(p.label, level) for p, level in zip(parts, key, strict=True))
-            for key in keys
+            tuple(fixed.get(p.code, level) for p, level in zip(parts, key, strict=True))
+            for key in self._group_of
         ]
-        cells = math.prod(len(part.levels) for part in parts if part.label not in fixed)
+        cells = math.prod(len(part.levels) for part in parts if part.code not in fixed)
         complete = self.margins != "equal" or len(set(moved)) == cells
-        target = np.array([keys.index(key) if key in keys and complete else -1 for key in moved])
+        target = np.array([self._group_of.get(key, -1) if complete else -1 for key in moved])
         return target, np.array([1 / (moved.count(key) * cells) for key in moved])
 
     @property
     def _time_functions(self) -> list[TimeFunction]:
-        by_factor = self._averages[0].time_functions.values()
+        by_factor = self._first.time_functions.values()
         return [function for functions in by_factor for function in functions.values()]
 
     @property
@@ -187,7 +227,7 @@ class ReferenceGrid:
 
     @property
     def columns_of_time(self) -> Array:
-        return self._averages[0].columns_of_time
+        return self._first.columns_of_time
 
     @property
     def is_continuous(self) -> bool:
@@ -195,26 +235,32 @@ class ReferenceGrid:
         return all(function.dense for function in self._time_functions)
 
     def held(self) -> list[str]:
-        return self._averages[0].held()
+        return self._first.held()
 
     def x(self, times: Array) -> Array:
         """Rows of X, of shape (cells, times or 1, columns). They are NaN for a missing group."""
         design, are_groups = self.design, self.of.label == self.design.groups.label and not self.by
-        if are_groups and self.of.of_groups is not None and self._averages[0].is_plain:
+        if are_groups and self.of.of_groups is not None and self._first.is_plain:
             return design.averages[:, None]
+        return self.averaged(times)
+
+    def averaged(self, times: Array) -> Array:
+        """``x``, worked out from the data."""
+        design = self.design
         x = np.zeros((len(self), len(times) if self._time_functions else 1, len(design.columns)))
         weights = group_weights(design.columns, len(design.groups))
-        for cell, averages in enumerate(self._averages):
-            target, equal_weights = self.targets(cell)
-            if (target < 0).any():
-                x[cell] = np.nan
-                continue
-            for g in np.unique(target):
-                for t, shares in enumerate(averages.at(g, times)):
-                    mean_bases = (target == g) @ shares
-                    if self.margins == "equal":
-                        mean_bases = equal_weights[target == g].sum() * shares.sum(axis=0)
-                    x[cell, t] += mean_bases * weights[g]
+        for cell in range(len(self)):
+            for levels, share in self._mixture(cell):
+                target, equal_weights = self._targets(levels)
+                if (target < 0).any():
+                    x[cell] = np.nan
+                    break
+                for g in np.unique(target):
+                    for t, shares in enumerate(self._averages(levels).at(g, times)):
+                        mean_bases = (target == g) @ shares
+                        if self.margins == "equal":
+                            mean_bases = equal_weights[target == g].sum() * shares.sum(axis=0)
+                        x[cell, t] += share * mean_bases * weights[g]
         return x
 
     def refuse_slope(self) -> None:
@@ -226,7 +272,7 @@ class ReferenceGrid:
             )
 
     def warn_of_held_covariates(self) -> None:
-        if held := self._averages[0].held_despite_time():
+        if held := self._first.held_despite_time():
             warn(
                 f"Time largely explains {listing(held)}, which is held at its average here, so "
                 "this leaves out any change that comes through it.",
@@ -236,7 +282,7 @@ class ReferenceGrid:
 
     def warn_of_approximations(self, what: str, at: Array) -> None:
         """Warn where a function of time is fixed, or is needed between its observed times."""
-        fixed = self._averages[0].fixed_functions_of_time()
+        fixed = self._first.fixed_functions_of_time()
         if fixed and what in ("slope", "change"):
             warn(
                 f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
@@ -257,3 +303,13 @@ class ReferenceGrid:
                 "lines in between, and this answer is approximate.",
                 ADVICE_TO_WRITE_TERM,
             )
+
+
+def with_nested_averages(design: Design) -> Design:
+    """Where the groups are regions, each one's curve averages its own sites, and not everyone's."""
+    coding = design.coding
+    if not (coding and coding.nesting and coding.nesting.outer.keys() & set(coding.group_term)):
+        return design
+    is_nested = [not column.factors.isdisjoint(coding.nesting.outer) for column in design.columns]
+    x = ReferenceGrid(design).averaged(design.panel.schedule.times[:1])[:, 0]
+    return replace(design, averages=np.where(is_nested, x, design.averages))

@@ -3,10 +3,10 @@
 They are SAS's type III: each term's columns under sum-to-zero coding. A coefficient's column is a
 product of functions, one for each *axis*: the groups, each covariate and time. A term's effect
 takes from each axis a contrast or the mean of its levels if it is a factor, and its coefficient or
-its value at zero if it is a number. So the rows are Kronecker products.
+its value at zero if it is a number. So the rows are Kronecker products. Nested factors share one
+axis, on which sites are compared or averaged within regions, as in emmeans' ``joint_tests``.
 """
 
-import math
 from functools import reduce
 from itertools import combinations
 from typing import NamedTuple, cast
@@ -16,6 +16,7 @@ from scipy.linalg import null_space, orth
 
 from agcm.data.columns import Labels
 from agcm.formula.coding import TIME, Coding, term_label
+from agcm.formula.nested_factors import Nesting
 from agcm.formula.parsing import Term
 from agcm.grid.hypothesis import Hypothesis, joint_hypothesis, zero_hypothesis
 from agcm.grid.reference import grouping_factors
@@ -58,36 +59,93 @@ class Effect(NamedTuple):
         return Hypothesis(rows, np.zeros(len(rows)), rows)
 
 
-def effects(design: Design) -> list[Effect]:
+def effects(design: Design, over_time: bool = True) -> list[Effect]:
+    """Unless ``over_time`` is true, a formula without time has only the terms that it names."""
     coding = require_formula(design, "a type III test")
-    axes = _axes(design, coding)
-    if (TIME,) in coding.all_terms:
+    axes, terms = _axes(design, coding), list(coding.all_terms)
+    if not over_time:
+        terms = [term for term in terms if TIME not in term]
+    elif (TIME,) in terms:
         axes = {TIME: _time_axis(design)} | axes
-    grouping = {factor.code: factor for factor in grouping_factors(design)}
-    sizes = {code: len(factor.levels) for code, factor in grouping.items()}
-    positions = [np.asarray(factor.of_groups) for factor in grouping.values()]
-    cells = np.ravel_multi_index(positions, list(sizes.values())) if sizes else np.array([0])
-    by_cell = np.zeros((math.prod(sizes.values()), design.size))
-    by_cell[cells] = group_weights(design.columns, len(design.groups))[:, design.column_of]
+    layout = _Layout(design, coding, axes)
+    others = [item for item in axes.items() if item[0] not in layout.cells]
+    labels = {code: each.label for code, each in (axes | layout.grouping).items()}
     covered: set[frozenset[str]] = {frozenset()}  # the constant, even after 0 +
     found = []
-    for term in sorted(coding.all_terms, key=len):
-        factors = [code for code in term if code in grouping or axes[code].is_factor]
+    for term in sorted(terms, key=len):
+        factors = [code for code in term if code in layout.cells or axes[code].is_factor]
         numbers = frozenset(term).difference(factors)
         subsets = (numbers.union(s) for n in range(len(term) + 1) for s in combinations(factors, n))
         rows, empty = [], []
-        for subset in (subset for subset in subsets if subset not in covered):
+        for subset in (s for s in subsets if s not in covered and layout.has_effect(s)):
             covered.add(subset)
-            over_groups = (_over_levels(size, code in subset) for code, size in sizes.items())
-            among: Array = reduce(np.kron, over_groups, np.ones((1, 1)))
-            along = (_along(axis, code in subset) for code, axis in axes.items())
-            rest = reduce(_row_products, along)
-            rows.append(_row_products(among @ by_cell, rest))
-            empty.append(np.kron(np.delete(among, cells, axis=1), rest))
+            among = layout.contrasts(subset)
+            along = (_along(axis, code in subset) for code, axis in others)
+            rest = reduce(_row_products, along, np.ones((1, design.size)))
+            rows.append(_row_products(among @ layout.weights, rest))
+            empty.append(np.kron(among[:, layout.is_empty], rest))
         if term and rows and np.abs(np.vstack(rows)).max(initial=0) > 1e-10:
-            label = ":".join((grouping.get(code) or axes[code]).label for code in term)
+            label = ":".join(labels[code] for code in term)
             found.append(Effect(term, label, np.vstack(rows), np.vstack(empty)))
     return found
+
+
+class _Layout:
+    """The factors that are not axes of their own: those of the groups, and any nested ones.
+
+    Attributes
+    ----------
+    cells
+        For each factor, its level in every combination of them.
+    weights, is_empty
+        For each combination, what these factors contribute to each coefficient's column; and
+        whether it belongs to no group.
+    """
+
+    def __init__(self, design: Design, coding: Coding, axes: dict[str, Axis]) -> None:
+        self._nesting = nesting = coding.nesting
+        self.grouping = {factor.code: factor for factor in grouping_factors(design)}
+        nested = nesting.cells if nesting else {}
+        self._sizes = {c: len(f.levels) for c, f in self.grouping.items() if c not in nested}
+        shape = [*self._sizes.values(), len(nesting) if nesting else 1]
+        *crossed, inner = np.indices(shape).reshape(len(shape), -1)
+        self.cells = dict(zip(self._sizes, crossed, strict=True))
+        self.cells |= {code: levels[inner] for code, levels in nested.items()}
+        parts = [cast(Array, factor.of_groups) for factor in self.grouping.values()]
+        group_of = {tuple(part[g] for part in parts): g for g in range(len(design.groups))}
+        keys = (tuple(self.cells[code][i] for code in self.grouping) for i in range(len(inner)))
+        group = np.array([group_of.get(key, -1) for key in keys])
+        self.is_empty = group < 0
+        self.weights = group_weights(design.columns, len(design.groups))[:, design.column_of][group]
+        self.weights[self.is_empty] = 0
+        for code in (code for code in nested if code not in self.grouping):
+            self.weights *= axes[code].values[self.cells[code]]
+
+    def has_effect(self, subset: frozenset[str]) -> bool:
+        """Sites have effects only within regions."""
+        return not self._nesting or self._nesting.enclosing(subset) <= subset
+
+    def contrasts(self, subset: frozenset[str]) -> Array:
+        """Over the cells: contrasts of the factors in ``subset``, and the mean of the others."""
+        crossed = (_over_levels(size, code in subset) for code, size in self._sizes.items())
+        nested = _nested_contrasts(self._nesting, subset) if self._nesting else np.ones((1, 1))
+        return reduce(np.kron, [*crossed, nested])
+
+
+def _nested_contrasts(nesting: Nesting, subset: frozenset[str]) -> Array:
+    """A factor is contrasted or averaged within each cell of those that hold it."""
+    rows, enclosing = np.ones((1, len(nesting))), nesting.enclosing(subset)
+    for code, levels in nesting.cells.items():
+        over_levels = nesting.shares(code)[None]
+        if code in subset:
+            is_level = levels == np.unique(levels)[:, None]
+            outer = np.column_stack([0 * levels, *(nesting.cells[c] for c in nesting.outer[code])])
+            cell = np.unique(outer, axis=0, return_inverse=True)[1].ravel()
+            is_beside = np.array([np.isin(cell, cell[here]) for here in is_level])
+            over_levels = is_level if code in enclosing else is_level - is_beside * over_levels
+        rows = _row_products(rows, over_levels)
+        rows = rows[rows.any(axis=1)]
+    return rows[independent_rows(rows, 1e-9)]
 
 
 def _over_levels(size: int, contrast: bool) -> Array:
@@ -139,12 +197,18 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
     with another factor, in which case its effect is averaged over those.
     """
     coding, found = design.coding, {}
-    if coding and not design.group_columns:
-        every = effects(design)
+    has_nested_covariate = (
+        coding and coding.nesting and not coding.nesting.outer.keys() <= set(coding.group_term)
+    )
+    if coding and (has_nested_covariate or not design.group_columns):
+        every = effects(design, over_time=False)
+        at_all_times = design.distinct_rows() if design.group_columns else np.ones((1, design.size))
         for term in (term for term in coding.terms if not set(term) <= set(coding.group_term)):
             rows = [e.rows for e in every if set(e.term) & set(coding.evaluators) == set(term)]
             if rows:
-                found[term_label(term, coding)] = zero_hypothesis(np.vstack(rows))
+                found[term_label(term, coding)] = zero_hypothesis(
+                    _row_products(np.vstack(rows), at_all_times)
+                )
         return found
     labels = np.array([column.term for column in design.columns], object)
     for label, column in {c.term: c for c in design.columns if c.term}.items():

@@ -240,16 +240,30 @@ class Contrasts(Estimates):
         self._reference = of.reference if self._reference is None else self._reference
         pairs = n * (n - 1) // 2 if self._reference is None else n - 1
         limits.check_grid(pairs * len(self.grid) // n * len(self.times), self.grid.design.size)
-        starts = np.arange(0, len(self.grid), n)[:, None]
-        levels, references = comparisons(of, self._reference)
-        self.cells, self.bases = (starts + levels).ravel(), (starts + references).ravel()
+        pairs_by_set = [self._pairs_among(cells) for cells in self.grid.compared]
+        self.cells, self.bases = np.concatenate(pairs_by_set, axis=1)
 
-    def _layout(self) -> tuple[Array, Array, Array, int]:
-        """For each row: its estimate, the one subtracted, and its family; and a family's levels."""
-        n_times, n = len(self.times), len(self.grid.of.levels)
+    def _pairs_among(self, cells: Array) -> Array:
+        """Cells, and those to subtract. A nested factor has only some of its levels in a set."""
+        grid, levels = self.grid, self.grid.cells[cells, -1]
+        pairs = np.array(comparisons(grid.of, self._reference))
+        pairs = pairs[:, np.isin(pairs, levels).all(axis=0)]
+        if not pairs.size and (len(cells) > 1 or len(grid.compared) == len(grid)):
+            lacking = "no two levels" if len(cells) == 1 else f"no {show(self._reference)}"
+            raise ModelError(
+                f"{show(grid.of.label)} is nested, and has {lacking} to compare with in some of "
+                "the cells that by= and covariates= choose.",
+                "Leave out by=, or compare all pairs with contrast() and no reference=.",
+            )
+        return cells[np.searchsorted(levels, pairs)]
+
+    def _layout(self) -> tuple[Array, Array, Array, Array]:
+        """For each row: its estimate, the one subtracted, its family, and that family's levels."""
+        n_times, sizes = len(self.times), np.array([len(cells) for cells in self.grid.compared])
         pair, time = np.divmod(np.arange(len(self.cells) * n_times), n_times)
         cells, bases = self.cells[pair], self.bases[pair]
-        return cells * n_times + time, bases * n_times + time, cells // n * n_times + time, n
+        among = np.repeat(np.arange(len(sizes)), sizes)[cells]
+        return cells * n_times + time, bases * n_times + time, among * n_times + time, sizes[among]
 
     def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
         """The tests, and the intervals' half-widths in standard errors."""
@@ -316,10 +330,11 @@ class TimeContrasts(Contrasts):
         self.times, self.cells = self.at, np.arange(len(self.grid))
         self.question = self.question._replace(at=self.at, size=len(self.at))
 
-    def _layout(self) -> tuple[Array, Array, Array, int]:
+    def _layout(self) -> tuple[Array, Array, Array, Array]:
         cell, pair = np.divmod(np.arange(len(self.grid) * len(self._later)), len(self._later))
         start = cell * len(self.at)
-        return start + self._later[pair], start + self._earlier[pair], cell, len(self.at)
+        n_levels = np.full(len(cell), len(self.at))
+        return start + self._later[pair], start + self._earlier[pair], cell, n_levels
 
     @property
     def cells_shown(self) -> dict[str, Array]:

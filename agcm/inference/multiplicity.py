@@ -41,7 +41,7 @@ class Families(NamedTuple):
 
     codes: Array
     pooled: bool
-    n_levels: int
+    n_levels: Array
     rows: Callable[[Array], Estimand]
     sides: int
 
@@ -85,10 +85,11 @@ def adjusted(
             "family='all' adjusts over all rows." if len(codes) > 1 else "",
         )
     at_one_time = len(set(families.codes)) == 1 or not families.pooled
-    if adjust == "tukey" and at_one_time and sides == 2 and families.n_levels > 2:
-        known, largest = ~np.isnan(p), largest_t.of_range(families.n_levels)
-        p[known] = largest.pvalues(evidence[known], test.df[known])
-        critical[known] = largest.quantiles(test.df[known], alpha)
+    if adjust == "tukey" and at_one_time and sides == 2 and families.n_levels.max() > 2:
+        for n in np.unique(families.n_levels[families.n_levels > 2]).tolist():
+            known, largest = ~np.isnan(p) & (families.n_levels == n), largest_t.of_range(n)
+            p[known] = largest.pvalues(evidence[known], test.df[known])
+            critical[known] = largest.quantiles(test.df[known], alpha)
         return test._replace(pvalue=p), critical
     for study, family in product(np.ndindex(p.shape[:-1]), np.unique(codes)):
         members = np.flatnonzero((codes == family) & ~np.isnan(p[study]))

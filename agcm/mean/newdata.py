@@ -1,11 +1,12 @@
 """New data, read and coded in the same way as the data that the model was built on."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, as_labels, combine, is_missing
+from agcm.data.columns import Labels, Values, as_labels, combine, is_missing
 from agcm.data.keys import Keys, order_rows, read_subjects
 from agcm.data.labels import by_subject, match_levels
 from agcm.data.table import Table, name_rows
@@ -77,6 +78,7 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
     for code, evaluator in coding.evaluators.items():
         values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
         refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
+    _check_nesting(coding, values, table.frame.index, rows)
     group = np.zeros(len(rows), int)
     if coding.group_term:
         parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
@@ -94,6 +96,27 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
             D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
     warn_of_extrapolation(design, time, group)
     return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of], table)
+
+
+def _check_nesting(coding: Coding, values: dict[str, Values], index: pd.Index, rows: Array) -> None:
+    """Refuse a site in a region that does not have it."""
+    nesting = coding.nesting
+    for code in nesting.inner if nesting else ():
+        assert nesting
+        codes = (*nesting.outer[code], code)
+        known = pd.MultiIndex.from_arrays([nesting.cells[each] for each in codes])
+        new = [cast(Labels, values[each]) for each in codes]
+        wrong = ~pd.MultiIndex.from_arrays([labels.codes for labels in new]).isin(known)
+        if wrong.any():
+            *outer, inner = (
+                f"{coding.evaluators[each].factor.label} {show(x.levels[x.codes[wrong][0]])}"
+                for each, x in zip(codes, new, strict=True)
+            )
+            raise DataError(
+                f"The model has no {inner} in {' and '.join(outer)}, as in "
+                f"{name_rows(index, rows[wrong][:1])}.",
+                "The factors are nested, so use the combinations that the model's data have.",
+            )
 
 
 def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:

@@ -129,10 +129,18 @@ def make_columns(
         factors = frozenset(term).difference(group_parts)
         return Column(name, term_label(term, coding), None, base, weights, varying, degree, factors)
 
-    within = [column(*coded) for coded in code_terms(crossed, [()], values, coding)]
-    limits.check_coefficients(len(groups) * (1 + len(within)), f" for the groups of {groups.label}")
+    def crossed_columns(g: int) -> list[Column]:
+        levels = {code: int(part.codes[g]) for code, part in group_parts.items()}
+        return [column(*c) for c in code_terms(crossed, [()], values, coding, within=levels)]
+
+    if coding.nesting:  # a region has columns for its own sites only
+        by_group = [crossed_columns(g) for g in range(len(groups))]
+    else:
+        by_group = [crossed_columns(0)] * len(groups)
+    size = len(groups) + sum(map(len, by_group))
+    limits.check_coefficients(size, f" for the groups of {groups.label}")
     columns = []
-    for g, name in enumerate(groups.names):
+    for g, (name, within) in enumerate(zip(groups.names, by_group, strict=True)):
         columns.append(Column(name, None, g))
         columns += [
             replace(c, name=f"{name}:{c.name}", term=f"{groups.label}:{c.term}", group=g)

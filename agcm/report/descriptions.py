@@ -4,7 +4,7 @@ import numbers
 
 from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
-from agcm.formula.coding import Coding
+from agcm.formula.coding import Coding, term_label
 from agcm.grid.baseline import first_time
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
@@ -31,6 +31,18 @@ def mean_in_r(design: Design) -> str:
     if design.common_baseline:
         note += f". The groups of {design.groups.label} share their mean at {first_time(design)}"
     return f"{note}."
+
+
+def nesting_in_words(design: Design) -> str:
+    coding = design.coding
+    if coding is None or coding.nesting is None:
+        return ""
+    clauses = (
+        f"{term_label((code,), coding)} is nested in {term_label(outer, coding)}"
+        for code, outer in coding.nesting.outer.items()
+        if outer
+    )
+    return f"In the mean, {', and '.join(clauses)}. Each level is averaged over those inside it."
 
 
 def _equations(design: CurveDesign) -> str:
@@ -109,4 +121,5 @@ def footnotes(fit: Fit, errors: bool = True) -> list[str]:
     )
     if errors:
         method += f" Standard errors: {fit.distribution.title}."
-    return [f"{mean_in_r(fit.design)} {fit.design.groups.note}".strip(), method]
+    of_mean = [mean_in_r(fit.design), nesting_in_words(fit.design), fit.design.groups.note]
+    return [" ".join(filter(None, of_mean)), method]

@@ -17,7 +17,7 @@ from agcm.mean.design import Design
 from agcm.permutation.statistic import PermutationTest
 from agcm.profiles.custom import Custom
 from agcm.report.blocks import Block, Rows
-from agcm.report.descriptions import covariance_in_words, mean_in_r
+from agcm.report.descriptions import covariance_in_words, mean_in_r, nesting_in_words
 from agcm.report.document import Document
 from agcm.report.frames import text_of, variance_components
 from agcm.report.verdicts import verdicts
@@ -208,6 +208,7 @@ def _notes(fit: Fit) -> list[str]:
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
     notes = [
         mean_in_r(design),
+        nesting_in_words(design),
         design.groups.note,
         *fit.notes,
         f"Covariance: {covariance_in_words(fit)}. Standard errors: {fit.distribution.title}.",

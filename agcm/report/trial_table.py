@@ -55,8 +55,8 @@ def trial_table(
     labels = [*(factor.label for factor in grid.by), time_name, grid.of.label]
     header = [*labels, "n", f"{_name(means)} (SE)", f"{compared} ({100 * level:g}% CI)", "p-value"]
     rows, (counts, meaning_of_n) = [header], _counts(means, seen)
-    for first in range(0, len(grid), len(grid.of.levels)):
-        cells = sorted(range(first, first + len(grid.of.levels)), key=lambda cell: cell in versus)
+    for compared_cells in grid.compared:
+        cells = sorted(compared_cells.tolist(), key=lambda cell: cell in versus)
         for t, cell in ((t, cell) for t in range(n_times) for cell in cells):
             levels = zip([*grid.by, grid.of], grid.cells[cell], strict=True)
             *by, group = (text_of(factor.levels[i]) for factor, i in levels)

@@ -20,6 +20,7 @@ from agcm.formula.factors import Evaluator, Factor, Variable, names_used, read_f
 from agcm.formula.parsing import Formula, Term
 from agcm.formula.time_functions import TimeFunction, find_time_function
 from agcm.formula.variables import Variables, read_response
+from agcm.grid.reference import with_nested_averages
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
 from agcm.mean.written import spanned_by_groups, written_columns
@@ -34,6 +35,7 @@ from agcm.specify.grouping import (
     read_groups,
     settle_labels,
     warn_of_codes,
+    with_nesting,
 )
 from agcm.specify.options import Options
 from agcm.specify.variation_arguments import VariationReader
@@ -135,7 +137,7 @@ def build_design(
     )
     groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
-    coding = _with_time_functions(coding, panel, groups)
+    coding = with_nesting(_with_time_functions(coding, panel, groups), formula)
     warn_of_codes(coding, table, chosen=bool(named_groups) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
@@ -154,6 +156,7 @@ def build_design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
         notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
     )  # fmt: skip
+    design = with_nested_averages(design)
     if not time_in_formula:
         for group, profile in enumerate(group_profiles):
             design.check_support(group, profile)

@@ -17,7 +17,8 @@ from agcm.data.text import clean
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
 from agcm.formula.factors import Evaluator, Factor
-from agcm.formula.parsing import Term, parse_right_side
+from agcm.formula.nested_factors import find_nesting, refuse_nested_as_crossed
+from agcm.formula.parsing import Formula, Term, parse_right_side
 from agcm.formula.variables import Variables, as_group_labels
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
@@ -83,7 +84,7 @@ def choose_group_term(
         )
     ]
     chosen = (preferred or candidates)[0]
-    alternatives = [code for code in categories if code not in chosen]
+    alternatives = [code for code in categories if code not in chosen and (code,) in terms]
     if preferred:
         plausible = [code for code in alternatives if any(code in term for term in preferred)]
     else:  # an arm may be coded 0 and 1
@@ -301,6 +302,20 @@ def settle_labels(
         if isinstance(labels, Labels):
             variables[variable] = labels = merge_case(labels, keys.subject)
             warn_of_labels(labels, variable.name)
+
+
+def with_nesting(coding: Coding, formula: Formula) -> Coding:
+    """Record which of the subjects' factors are nested in others."""
+    values = {
+        code: evaluator.value
+        for code, evaluator in coding.evaluators.items()
+        if evaluator.factor.plain
+        and isinstance(evaluator.value, Labels)
+        and code not in coding.varying
+    }
+    labels = {code: coding.evaluators[code].factor.label for code in values}
+    refuse_nested_as_crossed(formula, values, labels, coding.group_term)
+    return replace(coding, nesting=find_nesting(formula.terms, values))
 
 
 def read_groups(
