@@ -24,7 +24,7 @@ from agcm.selection import ranking
 from agcm.selection.curve_ranking import CurveRanking, curve_design, curve_table, select_curve
 from agcm.specify.estimators import Estimators
 from agcm.specify.matrices import design_from_matrices
-from agcm.specify.options import OPTIONS, Curves, Options, read_spec
+from agcm.specify.options import OPTIONS, Curves, Effects, Options, read_spec
 from agcm.specify.source import Source, read_long, read_wide
 from agcm.wording import text_of
 
@@ -49,7 +49,6 @@ _SUBJECT, _TIME, _DROP, _AIC_RMSS = map(_DefaultText, ("subject", "time", "drop"
 _ZERO, _ONE = map(_DefaultNumber, (0, 1))
 
 CandidateCurves = Sequence[str | Curve] | Mapping[Any, Sequence[str | Curve]] | None
-Effects = int | str | Sequence[int | str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +100,8 @@ class AGCM(Versioned):
         eval_env: Mapping[str, Any] | None = None,
         random: Effects | None = None,
         cluster: Any = None,
-        cluster_random: Effects = _ZERO,
+        cluster_random: Effects | Mapping[Any, Effects] = _ZERO,
+        replicates: bool | Literal["independent"] = False,
         variance: str | None = None,
         weights: Any = None,
         common_baseline: bool = False,
@@ -114,8 +114,9 @@ class AGCM(Versioned):
         ----------
         formula : str
             A patsy formula such as ``"y ~ arm + baseline"``. With the time column in it, it is the
-            whole mean, as in R. Keywords with literal values may follow a comma:
-            ``"y ~ arm, degree=2"``. A formula is Python code, so never take one from a stranger.
+            whole mean, as in R, and so it is with lme4's bars. Keywords with literal values may
+            follow a comma: ``"y ~ arm, degree=2"``. A formula is Python code, so never take one
+            from a stranger.
         data : DataFrame
             Or anything with ``to_pandas()``. The model keeps its own copy.
         subject : column or list of columns
@@ -144,10 +145,14 @@ class AGCM(Versioned):
         random : int, str or list, optional
             Each subject's own curve: its degree (0 is an intercept), "profile" for every term of
             the largest group profile, or a patsy right side. A list gives independent blocks.
-        cluster : column, optional
+        cluster : column or list of columns, optional
             What holds whole subjects, such as a litter or site. Its subjects share random effects.
-        cluster_random : int, str or list
-            Those effects, in the forms of ``random``.
+            A list gives nested levels, outermost first.
+        cluster_random : int, str, list or dict
+            Those effects, in the forms of ``random``; or a dict of them by level.
+        replicates : bool or "independent"
+            Allow several rows for a subject at one time. If True, they share that visit's residual
+            and each adds a measurement error. If "independent", they share only random effects.
         variance : str, optional
             A patsy right side for the logarithm of the residual's standard deviation. "fitted"
             makes that deviation a power of the fitted value.

@@ -26,7 +26,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import own_rows, read_new_rows
 from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
-from agcm.prediction.effects import PredictedEffects, effects_of
+from agcm.prediction.effects import PredictedEffects, check_level, effects_of
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
 from agcm.prediction.subject_curves import SubjectCurves
@@ -273,14 +273,15 @@ class AGCMResults(Answers):
 
         Parameters
         ----------
-        level : {"subject", "cluster"}
-            Whose.
+        level : {"subject", "cluster"}, or a name in ``cluster``
+            Whose. Among nested levels, "cluster" is the innermost.
 
         Returns
         -------
         DataFrame
             A row for each subject or cluster, and a column for each term.
         """
+        effects_of(self._fit, check_level(self._fit, level))  # raises if there are none
         return self._effects.table(level)
 
     @property
@@ -564,8 +565,9 @@ class AGCMResults(Answers):
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
-        level : {"population", "cluster", "subject"}
-            The latter add those units' predicted effects, which are zero for an unseen one.
+        level : {"population", "cluster", "subject"}, or a name in ``cluster``
+            The latter add the predicted effects of those units and of any that they lie in. An
+            unseen unit's are zero.
 
         Returns
         -------
@@ -584,8 +586,9 @@ class AGCMResults(Answers):
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
-        level : {"population", "cluster", "subject"}
-            The latter add those units' predicted effects, which are zero for an unseen one.
+        level : {"population", "cluster", "subject"}, or a name in ``cluster``
+            The latter add the predicted effects of those units and of any that they lie in. An
+            unseen unit's are zero.
 
         Returns
         -------

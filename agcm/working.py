@@ -4,13 +4,15 @@ For observation t of subject i in cluster c, with weight w,
 
     y = D β + Z b_i + U a_c + e / √w        ln SD(e) = F γ + a constant
 
+Clusters may lie within larger ones, each level with a U and effects of its own.
+
 It knows no formula. To fit other columns or weights, as an outer iteration would, use
 ``dataclasses.replace``: preparing the new model costs one pass over the data.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -140,6 +142,19 @@ class Regressors:
 Blocks = tuple[Regressors, ...]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clusters(Groups):
+    """One level of clusters, whose subjects share the effects in ``random``.
+
+    The first ``n_named`` are those that the data's ``columns`` name. Each of the rest holds one
+    subject, or one inner cluster, that has none at this level.
+    """
+
+    random: Blocks
+    columns: tuple[Hashable, ...]
+    n_named: int
+
+
 class Restrictions(NamedTuple):
     """The coefficients are ``basis`` times the free ones, whose positions are ``kept``.
 
@@ -153,7 +168,7 @@ class Restrictions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """D is ``rows``, Z ``random``, U ``cluster_random`` and F ``variance``.
+    """D is ``rows``, Z ``random``, U is in ``cluster_levels``, and F is ``variance``.
 
     Attributes
     ----------
@@ -161,6 +176,8 @@ class WorkingModel:
         Each coefficient's name, and the factor that scales it to the reported one.
     groups
         The groups that are compared, which only warnings and restarts need.
+    cluster_levels
+        From the innermost clusters to the outermost.
     strata
         The sets of subjects that have covariance parameters of their own.
     root_weights
@@ -175,8 +192,7 @@ class WorkingModel:
     names: list[str]
     groups: Groups
     random: Blocks = ()
-    clusters: Groups | None = None
-    cluster_random: Blocks = ()
+    cluster_levels: tuple[Clusters, ...] = ()
     variance: Regressors | None = None
     strata: Groups | None = None
     root_weights: Array | None = None
@@ -188,6 +204,16 @@ class WorkingModel:
     @property
     def panel(self) -> Panel:
         return self.rows.panel
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """The outermost clusters, which are independent of each other."""
+        return self.cluster_levels[-1] if self.cluster_levels else None
+
+    @property
+    def effects(self) -> Blocks:
+        """The subjects' random effects, and then each level's."""
+        return self.random + tuple(block for level in self.cluster_levels for block in level.random)
 
     @property
     def size(self) -> int:
@@ -202,6 +228,11 @@ class WorkingModel:
     def with_independent_errors(self) -> WorkingModel:
         """The mean's columns alone, as for ordinary least squares."""
         return WorkingModel(self.rows, self.names, self.groups)
+
+    def with_effects(self, changed: Callable[[Regressors], Regressors]) -> WorkingModel:
+        """With each block of random effects changed, at every level."""
+        levels = (replace(c, random=tuple(map(changed, c.random))) for c in self.cluster_levels)
+        return replace(self, random=tuple(map(changed, self.random)), cluster_levels=tuple(levels))
 
     def with_columns(self, D: Array) -> WorkingModel:
         return replace(self, rows=DesignRows.from_matrix(self.panel, D))

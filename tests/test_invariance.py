@@ -36,6 +36,11 @@ def answers(res, scale=1.0, shift=0.0, groups=None):
         table = by_group(res.estimate().set_index("group"))
         return np.column_stack([(table.estimate - shift) / scale, table.se / scale, table.df])
 
+    def normalized():
+        """Each is given the earlier ones, and replicates have no order but that of their rows."""
+        z = res.resid_normalized.sort_index()
+        return (z**2).sum() if res._design.panel.schedule.replicates else z
+
     def joint(table):
         """Fai and Cornelius's degrees of freedom depend on how a hypothesis is written."""
         return table[["fvalue", "df_num"]] if res.cov_type == "satterthwaite" else table
@@ -43,7 +48,7 @@ def answers(res, scale=1.0, shift=0.0, groups=None):
     questions = {
         "what ran": lambda: f"{res.method} {res.cov_struct} {res.cov_type} {res.nobs}",
         "residuals": lambda: res.resid.sort_index() / scale,
-        "normalized": lambda: res.resid_normalized.sort_index(),
+        "normalized": normalized,
         "means": means,
         "contrasts": lambda: np.sort(res.contrast("change").pvalue),
         "anova": lambda: joint(res.anova().sort_index()),

@@ -67,6 +67,7 @@ def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
         sex=np.where(data.subject // groups % 2, "f", "m"),
         x2=rng.normal(size=n * groups)[data.subject],
         litter=data.subject // 4,
+        farm=data.subject // 8,
         size=rng.uniform(0.5, 2, len(data)),
         late=1.0 * (data.visit == p - 1),
         visit=[f"v{visit}" for visit in data.visit],
@@ -133,14 +134,21 @@ def models(draw):
         options |= {"degree": None, "profile": None, "covariate_degree": None, "time_origin": 0}
     extras = {
         "random": st.sampled_from([0, 1, "w", ["1", "0 + w"]]),
-        "cluster": st.just("litter"),
+        "cluster": st.sampled_from(["litter", ["farm", "litter"]]),
         "variance": st.sampled_from(["sex", "w", "fitted"]),
         "weights": st.just("size"),
     }
     wanted = method != "two-stage" and draw(st.booleans())
     options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
     options["common_baseline"] = method != "two-stage" and draw(sometimes(True, usually=False))
-    options["cluster_random"] = draw(sometimes("w", usually=0)) if options["cluster"] else 0
+    options["cluster_random"] = 0
+    if options["cluster"]:
+        options["cluster_random"] = draw(sometimes("w", {"litter": "w"}, usually=0))
+    options["replicates"] = wanted and draw(sometimes(True, "independent", usually=False))
+    if options["replicates"]:
+        again = data.sample(frac=0.6, random_state=seed)
+        again = again.assign(y=again.y + 0.4 * np.sin(np.arange(len(again))))
+        data = pd.concat([data, again], ignore_index=True)
     if options["variance"] == "fitted":
         data = data.assign(y=data.y + 10)
     if method != "two-stage" and p == 5 and draw(st.integers(0, 3)) == 0:
@@ -148,6 +156,8 @@ def models(draw):
     structures = ["ind", "cs", "exp", "gau", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:
         structures = ["ind", "exp", "gau"] + ([] if irregular else ["ar1", "ar1h"])
+    if options["replicates"] == "independent":
+        structures = ["ind"]
     fit_options = {
         "method": method,
         "cov_struct": draw(

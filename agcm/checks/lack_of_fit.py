@@ -107,10 +107,10 @@ def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FT
 def _has_shared_visits(design: Design) -> bool:
     """Whether, in each group, every two visits were attended together by someone."""
     panel = design.panel
-    if not panel.schedule.common or panel.lengths.max() == 1:
+    if not panel.schedule.common or panel.attended.max() == 1:
         return panel.schedule.common
     fullest = np.zeros(len(design.groups), int)
-    np.maximum.at(fullest, design.groups.codes, panel.lengths)
+    np.maximum.at(fullest, design.groups.codes, panel.attended)
     if (fullest == design.attendance.sum(axis=1)).all():
         return True
     counts = pair_counts(design.working) > 0
@@ -143,7 +143,7 @@ def _test_curves(fit: Fit, design: CurveDesign, by_visit: bool) -> LackOfFit:
     if estimate is None:
         return LackOfFit([], [], no_gaps)
     # Subjects can depart from the family too, which their random parameters do not allow for.
-    if fit.asked.cov_type is None and design.panel.lengths.max() > 1:
+    if fit.asked.cov_type is None and design.panel.attended.max() > 1:
         chosen = robust_if_possible(design, estimate, "subjects may depart from the curve")
     else:
         chosen = Chosen(type(fit.distribution)(estimate))

@@ -25,10 +25,10 @@ def occasions(panel: Panel) -> Array:
     Close means within a quarter of the shortest gap between any subject's observations. Without
     pooling, the few subjects who came a day late would give separate, noisy means.
     """
-    if not panel.schedule.common or panel.lengths.max() == 1:
+    if not panel.schedule.common or panel.attended.max() == 1:
         return panel.closest_visit
     gaps = np.delete(np.diff(panel.schedule.times[panel.visit]), panel.starts[1:-1] - 1)
-    apart = np.diff(panel.schedule.times) > gaps.min() / 4
+    apart = np.diff(panel.schedule.times) > gaps[gaps > 0].min() / 4
     pooled = np.append(0, apart.cumsum())
     by_attendance = np.argsort(np.bincount(panel.visit), kind="stable")
     busiest = np.zeros(pooled[-1] + 1, int)
@@ -126,7 +126,7 @@ def _subject_spreads(fit: Fit, deviations: Array) -> list[Array]:
     columns = np.column_stack([deviations, np.ones(panel.nobs), panel.time - panel.time.mean()])
     z, level, trend = normalize(fit.covariance, columns).T
     trend = trend - level * (inner(trend, level) / inner(level, level))[panel.subject]
-    length = np.where(panel.lengths > 1, np.sqrt(inner(trend, trend)), np.nan)
+    length = np.where(panel.attended > 1, np.sqrt(inner(trend, trend)), np.nan)
     standardized = deviations / marginal_sds(fit.covariance)
     return [
         np.sqrt(inner(standardized, standardized) / panel.lengths),

@@ -28,6 +28,8 @@ class Correlation(Component):
         Whether it must fall to zero with distance, so that one subject's series can estimate it.
     reaches_zero
         Whether independence lies inside the family, and not on its boundary.
+    is_markov
+        Whether a value depends on the earlier ones only through the last.
     """
 
     uses: Dependence = "visits"
@@ -35,10 +37,15 @@ class Correlation(Component):
     counts_lags: ClassVar[bool] = False
     fades: ClassVar[bool] = False
     reaches_zero: ClassVar[bool] = True
+    is_markov: ClassVar[bool] = False
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.p = schedule, len(schedule.positions)
         self.names = ["the correlation"]
+
+    def same(self, slots: Slots) -> Array:
+        """1 for two slots that have one residual: a slot and itself, or replicates."""
+        return slots.same_visit if self.schedule.replicates is True else slots.identity
 
     def lags(self, slots: Slots) -> Array:
         position = self.schedule.positions[slots.visit]
@@ -59,7 +66,7 @@ class Independent(Correlation):
         self.names = []
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        return slots.identity
+        return self.same(slots)
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
         return slots.identity[:, None][:, :0]
@@ -126,37 +133,45 @@ class Antedependence(Correlation):
 
 
 class CompoundSymmetry(Correlation):
-    """One correlation, −1/(p − 1) + θ², so that its lower bound is an ordinary maximum."""
+    """One correlation, which rises from −1/(p − 1) to 1 as sin²θ, so that both are ordinary maxima.
+
+    With replicates it could otherwise exceed 1.
+    """
 
     uses, within = "nothing", (Toeplitz,)
 
     @property
-    def _lowest(self) -> float:
-        return -1 / max(self.p - 1, 1)
+    def _range(self) -> float:
+        return 1 + 1 / max(self.p - 1, 1)
+
+    def _rho(self, params: Array) -> Array:
+        return 1 - self._range * np.cos(params) ** 2
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        return np.where(slots.identity, 1, self._lowest + params[0] ** 2)
+        return np.where(self.same(slots), 1, self._rho(params)[0])
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        return 2 * params[0] * (1 - slots.identity[:, None])
+        return self._range * np.sin(2 * params[0]) * (1 - self.same(slots)[:, None])
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> float:
-        return 2 * (M * (1 - slots.identity)).sum()
+        return 2 * self._range * np.cos(2 * params[0]) * (M * (1 - self.same(slots))).sum()
 
     def start(self, moments: Moments) -> Array:
-        return np.sqrt([moments.correlation() - self._lowest])
+        return np.arccos(np.sqrt([(1 - moments.correlation()) / self._range]))
 
     def quantities(self, params: Array) -> list[Quantity]:
-        return super().quantities(self._lowest + params**2)
+        return super().quantities(self._rho(params))
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        return ["the correlation is at its lower bound"] if abs(params[0]) < 1e-4 else []
+        if abs(np.sin(params[0])) < 1e-4:
+            return ["the correlation is at its lower bound"]
+        return ["the correlation is perfect"] if abs(np.cos(params[0])) < 1e-7 else []
 
 
 class Autoregressive(Correlation):
     """ρ to the power of the lag. ρ = sin θ, because with a nugget it could otherwise exceed 1."""
 
-    within, counts_lags, fades = (Toeplitz, Antedependence), True, True
+    within, counts_lags, fades, is_markov = (Toeplitz, Antedependence), True, True, True
 
     def _rho_derivative(self, params: Array, slots: Slots) -> Array:
         lag = self.lags(slots)
@@ -188,6 +203,7 @@ class Exponential(Correlation):
     """R = exp(−x), with x = e^θ |s − t| and time in units of a typical gap between visits."""
 
     uses, fades, reaches_zero = "times", True, False
+    is_markov: ClassVar[bool] = True
     within: ClassVar[tuple[type[Correlation], ...]] = (Antedependence,)
 
     power: ClassVar[int] = 1
@@ -233,7 +249,7 @@ class Exponential(Correlation):
 class Gaussian(Exponential):
     """The same with x = e^θ |s − t|²."""
 
-    within, power = (), 2
+    within, power, is_markov = (), 2, False
 
     def start(self, moments: Moments) -> Array:
         """A strong correlation would make R singular to rounding."""

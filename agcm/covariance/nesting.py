@@ -21,7 +21,7 @@ def nesting(inner: Structure, outer: Structure, rows: Array) -> Nesting:
     pair = _Pair(inner, outer, rows)
     if not (pair.same_weights() and pair.strata_nest() and pair.variances_nest()):
         return None
-    parts = [pair.clusters(), pair.subjects()]
+    parts = [*pair.clusters(), pair.replicates(), pair.subjects()]
     if None in parts:
         return None
     return "edge" if "edge" in parts else "inside"
@@ -57,11 +57,29 @@ class _Pair:
         strata = outer.observation_strata
         return all(_spans(wide[strata == s], narrow[strata == s]) for s in set(strata))
 
-    def clusters(self) -> Nesting:
-        inner, outer = self.inner.model.clusters, self.outer.model.clusters
-        if inner and not (outer and len(inner) == len(outer) and self._divides(inner, outer)):
-            return None
-        return self._effects(self.inner.cluster, self.outer.cluster)
+    def clusters(self) -> list[Nesting]:
+        """For each level of clusters that either has."""
+        unmatched = self.inner.cluster_levels
+        units = dict(zip(unmatched, self.inner.model.cluster_levels, strict=True))
+        found = []
+        for level, wide in zip(
+            self.outer.cluster_levels, self.outer.model.cluster_levels, strict=True
+        ):
+            same = [
+                narrow
+                for narrow in unmatched
+                if len(narrow) == len(level) and self._divides(units[narrow], wide)
+            ]
+            found.append(self._effects(same[0].effects if same else None, level.effects))
+            unmatched = [narrow for narrow in unmatched if narrow not in same]
+        return [*found, None] if unmatched else found
+
+    def replicates(self) -> Nesting:
+        """Independent replicates are those whose visits have a residual of zero."""
+        inner, outer = self.inner, self.outer
+        if inner.shares_visits == outer.shares_visits:
+            return "inside"
+        return "edge" if inner.has_independent_errors else None
 
     def _effects(self, inner: RandomEffects | None, outer: RandomEffects | None) -> Nesting:
         if inner is None:

@@ -20,6 +20,7 @@ class Slots:
 
     ``effects`` is the design of the random effects, the subject's and then the cluster's, and
     ``scales`` that of the residual's log standard deviation. Both have a last axis for terms.
+    ``roots`` is in proportion to the square roots of the weights, if there are any.
     """
 
     visit: Array
@@ -27,6 +28,7 @@ class Slots:
     effects: Array
     scales: Array
     observed: Array
+    roots: Array | None = None
 
     @property
     def shared(self) -> bool:
@@ -36,10 +38,21 @@ class Slots:
     def pairs(self) -> Array:
         return (self.observed[:, :, None] & self.observed[:, None, :]).astype(float)
 
+    @property
+    def observed_effects(self) -> Array:
+        return self.effects * self.observed[..., None]
+
     @cached_property
     def identity(self) -> Array:
         n, size = self.visit.shape
         return np.broadcast_to(np.eye(size), (n, size, size))
+
+    @cached_property
+    def same_visit(self) -> Array:
+        """1 for two slots at one visit. Times that are no visit, coded -1, must be equal."""
+        visit, time = self.visit[:, :, None], self.time[:, :, None]
+        same_time = time == self.time[:, None]
+        return 1.0 * ((visit == self.visit[:, None]) & ((visit >= 0) | same_time))
 
     @cached_property
     def _padding(self) -> Array:
@@ -76,15 +89,18 @@ class Occasions:
     time: Array
     effects: Array
     scales: Array
+    roots: Array | None = None
 
     def slots(self, rows: Array, observed: Array) -> Slots:
         """``rows`` says which occasion fills each slot."""
-        return Slots(
-            self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows], observed
-        )
+        here = self.take(rows)
+        return Slots(here.visit, here.time, here.effects, here.scales, observed, here.roots)
 
     def take(self, rows: Array) -> Occasions:
-        return Occasions(self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows])
+        roots = None if self.roots is None else self.roots[rows]
+        return Occasions(
+            self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows], roots
+        )
 
     def together(self) -> Slots:
         """The slots of one subject who is observed on all of these occasions."""

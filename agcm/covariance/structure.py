@@ -17,8 +17,9 @@ import numpy as np
 from agcm import limits
 from agcm.covariance.component import Component, Moments, Product, Quantity, Sum
 from agcm.covariance.correlation import PRESETS, Independent
-from agcm.covariance.random_effects import RandomEffects
+from agcm.covariance.random_effects import ClusterEffects, Level, RandomEffects
 from agcm.covariance.regressors import CurveRegressors
+from agcm.covariance.shared_visits import Semidefinite, with_measurement_error
 from agcm.covariance.slots import Occasions, Slots
 from agcm.covariance.unstructured import Unstructured
 from agcm.covariance.variance import (
@@ -33,6 +34,9 @@ from agcm.profiles.basis import Polynomial, representative_times
 from agcm.wording import show
 from agcm.working import EVERY, Among, Blocks, Regressors, WorkingModel
 
+# A subject with more observations than this has a long series.
+LONG = 20
+
 
 class Structure:
     """A family of covariances for a working model's subjects.
@@ -45,6 +49,8 @@ class Structure:
         The components S R S and Z G Z′, and the effects that a cluster's subjects share.
     subject
         The sum of the first two.
+    shares_visits
+        Whether replicates share their visit's residual, and each add a measurement error.
     """
 
     def __init__(self, model: WorkingModel, name: str, nugget: bool = False) -> None:
@@ -52,19 +58,21 @@ class Structure:
         self.name, self.title, self.heterogeneous = name, preset.title, preset.heterogeneous
         self.model, self.panel, self.strata, self.nugget = model, model.panel, model.strata, nugget
         self.correlation = preset.correlation(schedule) if preset.correlation else None
-        self.unstructured = None if self.correlation else Unstructured(schedule)
+        self.shares_visits = schedule.replicates is True
+        family = Semidefinite if self.shares_visits else Unstructured
+        self.unstructured = None if self.correlation else family(schedule)
         self.variance = VarianceModel(model.variance) if model.variance else None
-        random, cluster_random = model.random, model.cluster_random
+        random, levels = model.random, model.cluster_levels
         if preset.random_degree is not None:
             times = representative_times(schedule)
             degree = min(preset.random_degree, len(times) - 1)
             curve = Polynomial(degree, times, model.origin, model.panel.names.time)
             random = (CurveRegressors(curve),)
-        self.blocks = random + cluster_random
+        self.blocks = random + model.effects[len(model.random) :]
         self._unit = unit = model.effects_unit
         self.random = RandomEffects("subject", random, 0, unit) if random else None
         q = len(self.random.terms) if self.random else 0
-        self.cluster = RandomEffects("cluster", cluster_random, q, unit) if cluster_random else None
+        self.cluster = ClusterEffects(levels, q, unit) if levels else None
         self._compose()
 
     def _compose(self) -> None:
@@ -74,13 +82,17 @@ class Structure:
             assert self.unstructured
             residual = self.unstructured
         elif self.heterogeneous:
-            residual = Heterogeneous(VisitVariances(schedule), self.correlation)
+            combined = Product if schedule.replicates else Heterogeneous
+            residual = combined(VisitVariances(schedule), self.correlation)
         elif isinstance(self.correlation, Independent):
             residual = Product(WhiteNoise(), self.correlation)
         else:
             residual = Product(CommonVariance(), self.correlation)
         if self.nugget:
             residual = Sum(residual, Product(WhiteNoise("nugget", 0.1), Independent(schedule)))
+        self.of_visits = residual
+        if self.shares_visits:
+            residual = with_measurement_error(residual, schedule, self._unit)
         self.residual: Component = Product(residual, self.variance) if self.variance else residual
         self.subject: Component = Sum(self.residual, self.random) if self.random else self.residual
 
@@ -94,15 +106,18 @@ class Structure:
     def by_variances(self) -> Structure:
         """The same family, with derivatives that do not vanish where a variance is zero."""
         other = copy.copy(self)
-        other.subject = self.subject.by_variances()
-        other.cluster = self.cluster and self.cluster.by_variances()
+        for name in ("residual", "random", "subject", "cluster"):
+            if part := getattr(self, name):
+                setattr(other, name, part.by_variances())
         return other
 
     def submodels(self) -> Iterator[tuple[Structure, Array]]:
         """The structures that lack one part of this, each with a mask of the parameters kept."""
         names = self.parameter_parts
         part_of = np.array(names[: self.subject.size] * self.n_strata + names[self.subject.size :])
-        for part in dict.fromkeys(name for name in names if name != "cov_struct"):
+        for part in dict.fromkeys(
+            name for name in names if name not in ("cov_struct", "replicates")
+        ):
             simpler = copy.copy(self)
             setattr(simpler, part, False if part == "nugget" else None)
             simpler._compose()
@@ -128,14 +143,14 @@ class Structure:
         """For each parameter of a stratum, and then of the cluster, the part that it belongs to."""
         parts = {"variance": self.variance, "random": self.random, "cluster": self.cluster}
         sizes = {name: part.size for name, part in parts.items() if part}
-        pattern = self.residual.size - self.nugget - sizes.get("variance", 0)
-        sizes = {"cov_struct": pattern, "nugget": int(self.nugget)} | sizes
+        added = {"nugget": int(self.nugget), "replicates": int(self.shares_visits)}
+        sizes = {"cov_struct": self.of_visits.size - self.nugget} | added | sizes
         return [name for name, size in sizes.items() for _ in range(size)]
 
     @property
     def arguments(self) -> list[str]:
         """For each of those parameters, the argument that made it."""
-        labels = {"nugget": "nugget=True", **self.model.labels}
+        labels = {"nugget": "nugget=True", "replicates": "replicates=True", **self.model.labels}
         return [labels.get(part, f"cov_struct={self.name!r}") for part in self.parameter_parts]
 
     @property
@@ -178,6 +193,34 @@ class Structure:
     def cluster_span(self) -> slice:
         return slice(self.n_strata * self.subject.size, None)
 
+    @property
+    def subject_level(self) -> Level | None:
+        if self.random is None:
+            return None
+        every = np.arange(self.panel.n_subjects)
+        spans = map(self.span, range(self.n_strata))
+        after_residual = [slice(span.start + self.residual.size, span.stop) for span in spans]
+        strata = self.strata.codes if self.strata else 0 * every
+        return Level(self.random, every, strata, after_residual)
+
+    @property
+    def cluster_levels(self) -> list[Level]:
+        """From the innermost out."""
+        if self.cluster is None:
+            return []
+        first, levels = self.cluster_span.start, self.model.cluster_levels
+        spans = [slice(first + span.start, first + span.stop) for span in self.cluster.spans]
+        return [
+            Level(effects, clusters.codes, np.zeros(len(clusters), int), [span])
+            for effects, clusters, span in zip(self.cluster.parts, levels, spans, strict=True)
+        ]
+
+    @property
+    def levels(self) -> list[Level]:
+        """All that have random effects, in the order of their columns in ``Slots.effects``."""
+        subjects = self.subject_level
+        return [subjects, *self.cluster_levels] if subjects else self.cluster_levels
+
     def name_stratum(self, stratum: int) -> str:
         """A phrase for messages, such as " in group 'A'"; empty if there are no strata."""
         return "" if self.strata is None else f" in group {show(self.strata.keys[stratum])}"
@@ -196,7 +239,7 @@ class Structure:
         return in_time or self.name == "random_slope"
 
     @property
-    def needs_replicates(self) -> bool:
+    def needs_several_subjects(self) -> bool:
         """Whether part of it cannot be estimated if the mean has a curve for each subject."""
         fades = self.correlation is not None and self.correlation.fades
         return self.heterogeneous or bool(self.random) or not fades
@@ -233,32 +276,55 @@ class Structure:
     @property
     def is_individual(self) -> bool:
         """Whether subjects who attended the same visits can still differ in their covariance."""
-        weighted = bool(self.blocks) and self.model.root_weights is not None
+        weighted = bool(self.blocks or self.shares_visits) and self.model.root_weights is not None
         differs_in_times = self.needs_times and not self.panel.schedule.common
         return weighted or bool(self.covariates) or differs_in_times
 
     @property
     def has_few_visits(self) -> bool:
-        """Whether there are visits, and few enough for matrices over all of them to be cheap."""
-        panel = self.panel
-        return not panel.schedule.irregular and panel.n_visits <= limits.UNSTRUCTURED_VISITS
+        """Whether each observation has its own visit, and matrices over all visits are cheap."""
+        schedule = self.panel.schedule
+        few = self.panel.n_visits <= limits.UNSTRUCTURED_VISITS
+        return few and not (schedule.irregular or schedule.replicates)
+
+    @property
+    def has_independent_errors(self) -> bool:
+        return isinstance(self.correlation, Independent) and not self.shares_visits
 
     @cached_property
     def is_low_rank(self) -> bool:
         """Whether to use ``low_rank``: it is σ²I plus random effects, and patterns save little."""
         panel = self.panel
-        if not (self.blocks and isinstance(self.correlation, Independent)):
+        if not (self.blocks and self.has_independent_errors):
             return False
         if self.variance:
             scales = self.observations.scales
             if not np.array_equal(scales[panel.starts[:-1]][panel.subject], scales):
                 return False
-        return self.is_individual or panel.n_visits > limits.UNSTRUCTURED_VISITS
+        long = max(panel.n_visits, panel.lengths.max()) > limits.UNSTRUCTURED_VISITS
+        return self.is_individual or bool(long)
+
+    @cached_property
+    def is_serial(self) -> bool:
+        """Whether to use ``serial``: errors are long Markov chains, and patterns save little."""
+        panel, longest = self.panel, int(self.panel.lengths.max())
+        is_chain = self.correlation is not None and self.correlation.is_markov
+        if (
+            not is_chain
+            or self.heterogeneous
+            or self.nugget
+            or self.shares_visits
+            or longest <= LONG
+        ):
+            return False
+        # Subjects who attended different visits all but never have the same sum.
+        patterns = len(np.unique(np.add.reduceat(np.sqrt(panel.visit + 1.0), panel.starts[:-1])))
+        return self.is_individual or patterns * longest**2 > 100 * panel.n_subjects
 
     @property
     def depth(self) -> int:
         """About how many matrices a pattern's derivatives hold at once."""
-        if self.is_low_rank:
+        if self.is_low_rank or self.is_serial:
             return 0
         is_chained = self.has_few_visits and not self.is_individual and self.size > 3
         if self.subject is self.unstructured or is_chained:
@@ -273,9 +339,11 @@ class Structure:
         """``read`` evaluates regressors on these occasions. ``roots`` has each one's √weight."""
         nothing, variance = np.zeros((len(time), 0)), self.model.variance
         effects = np.hstack([nothing, *map(read, self.blocks)])
-        if self.model.root_weights is not None:
-            effects *= self._unit if roots is None else self._unit * roots[:, None]
-        return Occasions(visit, time, effects, read(variance) if variance else nothing)
+        scales = read(variance) if variance else nothing
+        if self.model.root_weights is None:
+            return Occasions(visit, time, effects, scales)
+        roots = self._unit * (np.ones(len(time)) if roots is None else roots)
+        return Occasions(visit, time, effects * roots[:, None], scales, roots)
 
     def typical(self, visit: Array, time: Array, among: Among = EVERY) -> Occasions:
         """At weight 1, with covariates averaged ``among`` some observations."""
@@ -294,25 +362,19 @@ class Structure:
 
     def start(self, moments: list[Moments]) -> Array:
         """Starting values, from each stratum's moments."""
-        cluster = [self.cluster.start(self._cluster_moments(moments))] if self.cluster else []
+        cluster = [self.cluster.start(moments[0])] if self.cluster else []
         return np.concatenate([*map(self.subject.start, moments), *cluster])
-
-    def _cluster_moments(self, moments: list[Moments]) -> Moments:
-        """A guess at the variance between clusters, which subjects' residuals do not show."""
-        assert self.cluster
-        total, q = moments[0].variance + moments[0].effects.trace(), len(self.cluster.terms)
-        return replace(moments[0], effects=0.2 * total / q * np.eye(q))
 
     def restarts(self, moments: list[Moments]) -> list[Array]:
         """Weak and strong correlations; flat, rising and falling SDs; each component's restarts."""
         ratios = [1, 30, 1 / 30] if self.heterogeneous else [1]
-        shapes = product(ratios, (0.1, 0.98) if self.residual.size > 1 else ())
+        shapes = product(ratios, (0.1, 0.98) if self.residual.size - self.shares_visits > 1 else ())
         starts = [self.start([m.autoregressive(*shape) for m in moments]) for shape in shapes]
         subject, cluster = np.split(self.start(moments), [self.cluster_span.start])
         for by_stratum in zip(*map(self.subject.restarts, moments), strict=True):
             starts.append(np.concatenate([*by_stratum, cluster]))
         if self.cluster:
-            for theta in self.cluster.restarts(self._cluster_moments(moments)):
+            for theta in self.cluster.restarts(moments[0]):
                 starts.append(np.append(subject, theta))
         return starts
 
@@ -378,6 +440,9 @@ class Covariance:
     def cluster_root(self) -> Array:
         cluster, theta = self.structure.cluster, self.params[self.structure.cluster_span]
         return self.scale * cluster.root(theta) if cluster else np.zeros((0, 0))
+
+    def roots(self, level: Level) -> Array:
+        return self.scale * level.roots(self.params)
 
     def quantities(self) -> list[Quantity]:
         """The parameters in the data's units, from the cluster's down to the residual's."""

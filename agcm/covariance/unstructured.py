@@ -74,7 +74,8 @@ class Unstructured(Component):
     def quantities(self, params: Array) -> list[Quantity]:
         sigma = self.by_visit(params)
         sd = np.sqrt(sigma.diagonal())
-        values = np.append(sd, (sigma / np.outer(sd, sd))[np.triu_indices(self.p, 1)])
+        with np.errstate(invalid="ignore"):  # a variance of zero has no correlations
+            values = np.append(sd, (sigma / np.outer(sd, sd))[np.triu_indices(self.p, 1)])
         return [
             Quantity("residual", term, "sd" if i < self.p else "correlation", value)
             for i, (term, value) in enumerate(zip(self._terms, values.tolist(), strict=True))

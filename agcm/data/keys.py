@@ -2,6 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from agcm.data.times import TimeScale, read_times
 from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
 from agcm.wording import show
+
+# Whether a subject may have several rows at one visit. True means that they share its residual.
+Replicates = bool | Literal["independent"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Keys:
     time: Labels
     visit: Labels | None
     scale: TimeScale
+    replicates: Replicates = False
 
     def gaps(self) -> dict[Label, Array]:
         """Where each key is missing."""
@@ -53,14 +58,14 @@ def read_subjects(table: Table, names: list[Label]) -> Labels:
     return combine(parts)
 
 
-def read_keys(table: Table, names: KeyNames) -> Keys:
+def read_keys(table: Table, names: KeyNames, replicates: Replicates = False) -> Keys:
     subject = read_subjects(table, names.subject)
     time, scale = read_times(table.column(names.time, "time"), subject=subject)
     visit = None
     if names.visit is not None:
         visit = as_labels(table.column(names.visit, "visit"))
         warn_of_labels(visit, names.visit)
-    return Keys(names, table.frame.index, subject, time, visit, scale)
+    return Keys(names, table.frame.index, subject, time, visit, scale, replicates)
 
 
 def selector(rows: Array, n: int) -> Array | slice:
@@ -69,7 +74,10 @@ def selector(rows: Array, n: int) -> Array | slice:
 
 
 def order_rows(keys: Keys, rows: Array, occasion: Labels, occasion_name: object) -> Array:
-    """``rows`` sorted by subject, then by ``occasion``, a time or visit. Refuses duplicates."""
+    """``rows`` sorted by subject, then by ``occasion``, a time or visit.
+
+    Replicates keep their order. Where ``keys`` allows none, they are refused as duplicates.
+    """
     cells = len(keys.subject.levels) * len(occasion.levels)
     every = selector(rows, len(occasion))
     cell: Array = keys.subject.codes[every].astype(np.int32 if cells < 2**31 else np.int64)
@@ -85,20 +93,22 @@ def order_rows(keys: Keys, rows: Array, occasion: Labels, occasion_name: object)
             return ordered
     order = np.argsort(cell, kind="stable")
     repeats = np.flatnonzero(np.diff(cell[order]) == 0)
-    if len(repeats) == 0:
+    if len(repeats) == 0 or keys.replicates:
         return rows[order]
     duplicates = rows[cell == cell[order[repeats[0]]]]
     subject = keys.subject.levels[keys.subject.codes[duplicates[0]]]
     when = occasion.levels[occasion.codes[duplicates[0]]]
     others = f" {len(repeats):,} rows in all are duplicates." if len(repeats) > 1 else ""
+    unit, time = ":".join(map(str, keys.names.subject)), keys.names.time
     raise DataError(
         f"Subject {show(subject)} has duplicate rows at {occasion_name} = {show(when)}: "
-        f"{name_rows(keys.index, duplicates)}.{others} Keep one row for each subject and "
-        f"{occasion_name}, or average them.",
-        "If IDs restart in each group or site, add that column: "
-        f"subject={['group', *keys.names.subject]!r}. If the rows are parts of one subject, such "
-        "as left and right, they are not independent: pass "
-        f"subject={[*keys.names.subject, 'side']!r} with cluster={show(keys.names.subject[-1])}.",
+        f"{name_rows(keys.index, duplicates)}.{others}",
+        "If they are copies, keep one. If they are replicates, such as duplicate wells, pass "
+        "replicates=True. If IDs restart in each group or site, add that column: "
+        f"subject={['group', *keys.names.subject]!r}. If they are the levels of a second factor "
+        "within subjects, such as side, give both factors random terms: "
+        f"'y ~ side * factor({time}) + (side | {unit}) + (1 | {unit}:{time})', or for lines "
+        f"'y ~ side * {time} + (side * {time} | {unit}) + (1 | {unit}:{time})'.",
     )
 
 

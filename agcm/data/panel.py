@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.data.columns import Label, Labels, is_missing
-from agcm.data.keys import KeyNames, Keys, order_rows, order_visits, selector
+from agcm.data.keys import KeyNames, Keys, Replicates, order_rows, order_visits, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
 from agcm.errors import DataError, warn
@@ -45,6 +45,8 @@ class Schedule:
         The labels of all visits, attended or not.
     assumed
         Whether the times are 1, 2, ... only because none were given.
+    replicates
+        The argument of that name, if some subject has several rows at one visit; otherwise False.
     """
 
     times: Array
@@ -55,6 +57,7 @@ class Schedule:
     irregular: bool
     planned: Array
     assumed: bool = False
+    replicates: Replicates = False
 
     def locate(self, times: Array) -> Array:
         """The visit at each time, or -1."""
@@ -103,11 +106,20 @@ class Panel:
 
     @property
     def complete(self) -> bool:
-        return self.nobs == self.n_subjects * self.n_visits
+        """Whether every subject has one observation at every visit."""
+        return self.nobs == self.n_subjects * self.n_visits and not self.schedule.replicates
 
     @cached_property
     def lengths(self) -> Array:
+        """Each subject's number of observations."""
         return np.diff(self.starts)
+
+    @cached_property
+    def attended(self) -> Array:
+        """Each subject's number of visits."""
+        if not self.schedule.replicates:
+            return self.lengths
+        return np.add.reduceat(_opens_visit(self.visit, self.starts), self.starts[:-1], dtype=int)
 
     @cached_property
     def subject(self) -> Array:
@@ -172,11 +184,19 @@ class Panel:
 
 
 def build_panel(
-    keys: Keys, absent: Array, response: str, gaps: dict[Hashable, Array], missing: str
+    keys: Keys,
+    absent: Array,
+    response: str,
+    gaps: dict[Hashable, Array],
+    missing: str,
+    advice: Mapping[Hashable, str],
 ) -> Panel:
-    """Keep the usable rows. The response is ``absent`` in some, and covariates have ``gaps``."""
+    """Keep the usable rows. The response is ``absent`` in some, and covariates have ``gaps``.
+
+    ``advice`` says, for some of those columns, how their rows could be kept.
+    """
     check_option("missing", missing, MISSING_POLICIES)
-    used, notes = _usable_rows(keys, absent, response, keys.gaps() | gaps, missing)
+    used, notes = _usable_rows(keys, absent, response, keys.gaps() | gaps, missing, advice)
     if missing == "drop-subjects":
         used = _complete_subjects(keys, used, notes)
     rows = np.arange(len(used), dtype=np.int32)
@@ -198,11 +218,16 @@ def build_panel(
 
     time = keys.time[take].without_unused()
     n_times = len(time.levels)
-    irregular = is_irregular(n_times, lengths) and not _is_seen_once(n_times, lengths)
+    opens_visit = _opens_visit(occasions.codes[take], starts)
+    n_attended = (
+        np.add.reduceat(opens_visit, starts[:-1], dtype=int) if keys.replicates else lengths
+    )
+    irregular = is_irregular(n_times, n_attended) and not _is_seen_once(n_times, n_attended)
     if keys.visit is None and irregular:
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
-        visit = np.arange(len(rows)) - np.repeat(starts[:-1], lengths)
-        schedule = Schedule(grid, grid, np.arange(lengths.max()), time.levels, False, True, grid)
+        visit = opens_visit.cumsum()
+        visit -= np.repeat(visit[starts[:-1]], lengths)
+        schedule = Schedule(grid, grid, np.arange(n_attended.max()), time.levels, False, True, grid)
     elif keys.visit is None:
         visit, positions = time.codes, np.searchsorted(occasions.levels, time.levels)
         schedule = Schedule(
@@ -217,12 +242,24 @@ def build_panel(
         labels = occasions.levels[positions]
         schedule = Schedule(times, labels, positions, time.levels, common, False, occasions.levels)
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
-    schedule = replace(schedule, assumed=keys.scale.ordinal)
+    if keys.replicates and opens_visit.all():
+        warn(
+            f"replicates={keys.replicates!r} changes nothing: no subject has two rows at one time."
+        )
+    replicates = not opens_visit.all() and keys.replicates
+    schedule = replace(schedule, assumed=keys.scale.ordinal, replicates=replicates)
     observed_time = None if schedule.common else time.levels[time.codes]
     return Panel(
         visit, observed_time, starts, subjects, schedule, rows, keys.index, keys.names,
         keys.scale, tuple(notes),
     )  # fmt: skip
+
+
+def _opens_visit(visit: Array, starts: Array) -> Array:
+    """Whether each observation is its subject's first at its visit."""
+    is_first = np.append(True, visit[1:] != visit[:-1])
+    is_first[starts[:-1]] = True
+    return is_first
 
 
 def _is_seen_once(n_times: int, lengths: Array) -> bool:
@@ -246,7 +283,12 @@ def _note_disorder(
 
 
 def _usable_rows(
-    keys: Keys, no_response: Array, response: str, gaps: dict[Hashable, Array], missing: str
+    keys: Keys,
+    no_response: Array,
+    response: str,
+    gaps: dict[Hashable, Array],
+    missing: str,
+    advice: Mapping[Hashable, str],
 ) -> tuple[Array, list[str]]:
     used, notes = np.ones(len(no_response), bool), []
     for position, (name, gap) in enumerate([(response, no_response), *gaps.items()]):
@@ -261,7 +303,8 @@ def _usable_rows(
             raise DataError(f"No row can be used: {where}.", "Check that column.")
         notes.append(f"{count(int(lost.sum()), 'row')} left out: {name} is missing.")
         if position > 0:  # a missing response is usual, and needs no warning
-            warn(f"{count(int(lost.sum()), 'row')} with a response left out, because {where}.")
+            cause = f"{count(int(lost.sum()), 'row')} with a response left out, because {where}."
+            warn(cause, advice.get(name, ""))
     return used, notes
 
 
@@ -270,10 +313,12 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
     occasions = keys.time if keys.visit is None else keys.visit
     order_rows(keys, np.flatnonzero(used), occasions, keys.names.visit or keys.names.time)
     n = len(keys.subject.levels)
-    lengths = np.bincount(keys.subject.codes[used], minlength=n)
     n_occasions = len(occasions[used].without_unused().levels)
+    cells = np.unique([keys.subject.codes[used], occasions.codes[used]], axis=1)
+    lengths = np.bincount(cells[0], minlength=n)
     needed: int | Array = n_occasions
     if keys.visit is None and is_irregular(n_occasions, lengths):
+        lengths = np.bincount(keys.subject.codes[used], minlength=n)
         needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
     kept = used & (lengths == needed)[keys.subject.codes]
     if not kept.any():

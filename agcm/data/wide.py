@@ -59,7 +59,12 @@ class WideLayout:
 
 
 def read_layout(
-    table: Table, times: WideTimes, response: str, time: object, row_subject: str | None
+    table: Table,
+    times: WideTimes,
+    response: str,
+    time: object,
+    row_subject: str | None,
+    replicated: bool,
 ) -> WideLayout:
     if not pd.api.types.is_list_like(times) or len(times) == 0:
         raise DataError(
@@ -85,13 +90,14 @@ def read_layout(
         ) from None
     if (
         np.isnan(numbers).any()
-        or len(set(numbers)) < len(numbers)
+        or (len(set(numbers)) < len(numbers) and not replicated)
         or len(set(columns)) < len(columns)
     ):
         raise DataError(
             f"Each column in times needs a different time, but {listing(columns)} have "
             f"{listing(numbers)}.",
-            "Give a dict from column to time, without duplicates.",
+            "Give a dict from column to time, without duplicates. For replicates, pass "
+            "replicates=True.",
         )
     if not isinstance(time, str):
         raise DataError(f"With wide data, time= is a new name, such as 'age', not {show(time)}.")

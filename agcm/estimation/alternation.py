@@ -72,16 +72,11 @@ class Mean:
         return [estimate.to_design @ estimate.coef]
 
     def at_zero(self, coef: Array) -> Point:
-        model, structure = self.model, self._structure
-        q, c = (len(part.terms) if part else 0 for part in (structure.random, structure.cluster))
-        n_clusters = len(model.clusters) if model.clusters else 1
-        return Point(coef, np.zeros((model.panel.n_subjects, q)), np.zeros((n_clusters, c)))
+        width = sum(level.width for level in self._structure.levels)
+        return Point(coef, np.zeros((self.model.panel.n_subjects, width)))
 
     def by_observation(self, point: Point) -> Array:
-        """The effects of each observation's subject, and then of its cluster."""
-        subject, clusters = self.model.panel.subject, self.model.clusters
-        cluster = clusters.codes[subject] if clusters else 0 * subject
-        return np.hstack([point.subject[subject], point.cluster[cluster]])
+        return point.effects[self.model.panel.subject]
 
     def tangent(self, point: Point) -> Tangent:
         Z, roots = self._structure.observations.effects, self.model.root_weights

@@ -11,8 +11,9 @@ Write U_g = W_g (R_g + C_g) W_g, P_a = Σ D′W Σ_a W D and u_a = Σ D′W Σ_a
     ∂²f/∂θ_a∂θ_b = Σ_g tr((2U_g − n_g W_g) Σ_a W_g Σ_b) + Σ_g tr((n_g W_g − U_g) Σ_ab)
                    − 2 u_a′Φu_b − tr(ΦP_aΦP_b)                  the last term for REML only
 
-Every sum runs over a pattern's few stand-ins (see ``stand_ins``), never over subjects. The further
-terms of a model with clusters are in ``clusters``.
+Every sum runs over a pattern's few stand-ins (see ``stand_ins``), never over subjects. Each
+batch's share comes from ``dense``, or for long series from ``serial``. The further terms for
+effects that several subjects share are in ``clusters``.
 """
 
 from __future__ import annotations
@@ -26,28 +27,23 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agcm.covariance.component import Moments
-from agcm.covariance.derivatives import Derivatives
 from agcm.covariance.slots import spread
 from agcm.covariance.structure import Structure
 from agcm.errors import DataError, ModelError, UnsupportedError
-from agcm.estimation.clusters import ClusterEffects, ClusterTerms
+from agcm.estimation.clusters import LevelTerms, SharedEffects
+from agcm.estimation.dense import Dense, DenseTerms
+from agcm.estimation.serial import Serial, SerialTerms, Series
 from agcm.estimation.stand_ins import StandIns, least_squares_triangle, residual_moments
-from agcm.linalg import (
-    Array,
-    cholesky,
-    diagonal,
-    first_dependent,
-    invert_lower,
-    times,
-    transpose,
-    whitener,
-)
+from agcm.linalg import Array, block_diagonal, cholesky, first_dependent, invert_lower, times
 from agcm.wording import show
 from agcm.working import WorkingModel
 
 
 class Likelihood:
-    """The data of a fit, transformed: D is orthonormal, and y is the OLS residual / ``scale``."""
+    """The data of a fit, transformed: D is orthonormal, and y is the OLS residual / ``scale``.
+
+    ``weights`` says how many times each subject counts, which ``data`` already allow for.
+    """
 
     def __init__(
         self,
@@ -55,9 +51,10 @@ class Likelihood:
         data: list[StandIns],
         reml: bool,
         scale: float | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.model = model = structure.model
-        self.structure, self.reml = structure, reml
+        self.structure, self.reml, self.weights = structure, reml, weights
         self.nobs = sum(part.counts @ part.slots.observed.sum(axis=1) for part in data)
         if model.restrictions:
             free = block_diag(model.restrictions.basis, 1)
@@ -77,11 +74,10 @@ class Likelihood:
     def moments(self) -> list[Moments]:
         """The moments of each stratum's least-squares residuals, which give starting values."""
         structure, p = self.structure, self.model.panel.n_visits
-        q = len(structure.random.terms) if structure.random else 0
         if structure.is_low_rank:
             p = self.data[0].slots.visit.shape[1] + 1
-        strata = range(structure.n_strata)
-        return [residual_moments([d for d in self.data if d.stratum == s], p, q) for s in strata]
+        by_stratum = ([d for d in self.data if d.stratum == s] for s in range(structure.n_strata))
+        return [residual_moments(parts, structure, p) for parts in by_stratum]
 
     def at(self, params: Array) -> Deviance | None:
         """The deviance at these parameters, or None if Σ is not positive definite there."""
@@ -108,25 +104,6 @@ def _check_estimable(model: WorkingModel, R: Array) -> None:
             "exactly, which leaves no variance to estimate.",
             "Use a simpler model or more subjects.",
         )
-
-
-class Terms(NamedTuple):
-    """One batch's stand-ins, its stratum's slice of θ, Σ_a, W_g and E = W [D Φ^(1/2) | r].
-
-    ``B`` is W U, for the clusters' effects.
-    """
-
-    part: StandIns
-    span: slice
-    derivatives: Derivatives
-    W: Array
-    E: Array
-    B: Array | None
-
-    def products(self, columns: slice) -> Array:
-        """For each pattern, the sum of E E′ over some of E's columns."""
-        E = self.E[..., columns]
-        return self.part.pattern_sums(E @ np.ascontiguousarray(transpose(E)))
 
 
 class Expansion(NamedTuple):
@@ -156,18 +133,33 @@ class Deviance:
     def __init__(self, likelihood: Likelihood, params: Array) -> None:
         self.likelihood, self.params = likelihood, params
         structure, k, log_det = likelihood.structure, likelihood.k, 0.0
-        self._whitened: list[tuple[Array, Array]] = []
+        levels = structure.levels if structure.is_serial else structure.cluster_levels
+        self._batches: list[tuple[Dense | Serial, slice, Array]] = []
+        shared = []
         for part in likelihood.data:
-            sigma = structure.subject.matrix(params[structure.span(part.stratum)], part.slots)
-            T = whitener(part.slots.restrict(sigma))
-            log_det -= 2 * part.counts @ np.log(diagonal(T)).sum(axis=1)
-            self._whitened.append((T, spread(T, part.pattern) @ part.data))
-        gram, self._clusters = np.zeros((k + 1, k + 1)), None
-        if structure.cluster:
-            self._clusters = ClusterEffects(structure, params, likelihood.data, self._whitened)
-            gram, log_det = self._clusters.gram.copy(), log_det + self._clusters.log_det
-        for _, data in self._whitened:
-            flat = data.reshape(-1, k + 1)
+            span, columns = structure.span(part.stratum), part.data
+            sigma: Dense | Serial
+            if isinstance(part, Series):
+                span = slice(span.start, span.start + structure.residual.size)
+                sigma = Serial(structure.residual, params[span], part)
+            else:
+                sigma = Dense(structure.subject, params[span], part)
+            log_det -= 2 * part.counts @ np.log(sigma.precisions).sum(axis=1)
+            if levels and part.subjects is not None:
+                effects = part.slots.observed_effects
+                U = np.concatenate([effects[..., level.effects.columns] for level in levels], -1)
+                U = np.broadcast_to(spread(U, part.pattern), (*columns.shape[:2], U.shape[-1]))
+                columns = sigma.whiten(np.concatenate([U, columns], axis=-1))
+                shared.append((part.subjects, columns))
+            else:
+                columns = sigma.whiten(columns)
+            self._batches.append((sigma, span, columns))
+        gram, self._shared = np.zeros((k + 1, k + 1)), None
+        if levels:
+            self._shared = SharedEffects(levels, params, shared, likelihood.weights)
+            gram, log_det = self._shared.gram.copy(), log_det + self._shared.log_det
+        for *_, columns in self._batches:
+            flat = columns[..., -k - 1 :].reshape(-1, k + 1)
             gram += flat.T @ flat
         self.C = cholesky(gram)
         pivots = self.C.diagonal()
@@ -186,83 +178,77 @@ class Deviance:
     def smallest_variance(self) -> float:
         """The least ratio of an observation's variance given the earlier ones to its whole one."""
         smallest = np.inf
-        for part, (T, _) in zip(self.likelihood.data, self._whitened, strict=True):
-            moments = self.likelihood.moments[part.stratum]
-            total = moments.variances[part.slots.visit] + moments.effects.trace()
-            smallest = min(smallest, (1 / (diagonal(T) ** 2 * total))[part.slots.observed].min())
+        for sigma, *_ in self._batches:
+            slots, moments = sigma.part.slots, self.likelihood.moments[sigma.part.stratum]
+            total = moments.variances[slots.visit] + moments.effects.trace()
+            smallest = min(smallest, (1 / (sigma.precisions**2 * total))[slots.observed].min())
         return smallest
 
-    def terms(self) -> Iterator[Terms]:
-        """Made a batch at a time to save memory: irregular times need matrices for each subject."""
-        structure = self.likelihood.structure
-        for part, (T, data) in zip(self.likelihood.data, self._whitened, strict=True):
-            T_prime, span = np.ascontiguousarray(transpose(T)), structure.span(part.stratum)
-            E = spread(T_prime, part.pattern) @ times(data, self.transform)
-            derivatives = structure.subject.derivatives(self.params[span], part.slots)
-            B = self._clusters.B(part, T_prime) if self._clusters else None
-            yield Terms(part, span, derivatives, T_prime @ T * part.slots.pairs, E, B)
+    def terms(self) -> Iterator[tuple[StandIns, slice, DenseTerms | SerialTerms]]:
+        """Each batch, its parameters, and its terms for the columns [B | W D Φ^(1/2) | W r].
+
+        They are made a batch at a time to save memory: irregular times need matrices by subject.
+        """
+        for sigma, span, columns in self._batches:
+            width = columns.shape[-1] - len(self.C)
+            transform = block_diagonal([np.eye(width), self.transform])
+            yield sigma.part, span, sigma.terms(times(columns, transform))
+
+    def _columns(self, residuals: bool, design: bool) -> slice:
+        return slice(-len(self.C) if design else -1, None if residuals else -1)
 
     @cached_property
-    def _cluster_terms(self) -> ClusterTerms | None:
-        if self._clusters is None:
-            return None
-        batches = (
-            (t.part, t.span, t.derivatives, t.B, t.E) for t in self.terms() if t.B is not None
-        )
-        return ClusterTerms(self._clusters, self.transform, batches)
-
-    @cached_property
-    def expansion(self) -> Expansion:
-        likelihood, size = self.likelihood, len(self.params)
+    def _derivatives(self) -> tuple[Expansion, list[LevelTerms]]:
+        reml, size, shared = self.likelihood.reml, len(self.params), self._shared
         gradient, P = np.zeros(size), np.zeros((size, *self.C.shape))
         information, q_traces, curvature = np.zeros((3, size, size))
-        columns, structure = slice(0 if likelihood.reml else -1, None), likelihood.structure
-        for terms in self.terms():
-            part, span, derivatives, W, E, B = terms
-            U, nW = terms.products(columns), part.counts[:, None, None] * W
-            excess = nW - U
-            if self._clusters:
-                correction = self._clusters.correction(part, B)
-                excess, nW = excess - correction, nW - 2 * correction
-            excess = part.slots.pooled(excess)
-            gradient[span] += derivatives.trace(excess)
-            information[span, span] += derivatives.trace_pairs(nW, W)
-            q_traces[span, span] += derivatives.trace_pairs(U, W)
-            curvature[span, span] += structure.subject.curvature(
-                self.params[span], part.slots, excess
-            )
-            P[span] += derivatives.quadratic(E, part.pattern)
-        if across := self._cluster_terms:
-            span = structure.cluster_span
-            gradient[span], curvature[span, span], P[span] = across.cluster_derivatives(columns)
-            information += across.information()
-            q_traces += across.q_traces(columns)
+        columns, crossed = self._columns(residuals=True, design=reml), []
+        for part, span, terms in self.terms():
+            root = None
+            if shared and part.subjects is not None:
+                root, of_span = shared.root(part.subjects), terms.crossed(shared.width)
+                crossed.append((part.subjects, np.zeros((len(root), size, *of_span.shape[2:]))))
+                crossed[-1][1][:, span] = of_span
+            sums = terms.sums(columns, root)
+            gradient[span] += sums.gradient
+            information[span, span] += sums.information
+            q_traces[span, span] += sums.q_traces
+            curvature[span, span] += sums.curvature
+            P[span] += terms.quadratic(self._columns(residuals=True, design=True))
+        levels = list(shared.terms(self.transform, crossed)) if shared else []
+        for level in levels:
+            level_gradient, level_curvature = level.gradient_and_curvature(columns)
+            gradient += level_gradient
+            curvature += level_curvature
+            information += level.information()
+            q_traces += level.q_traces(columns)
+            level.add_quadratic(P)
         u = P[:, :-1, -1]
         hessian = 2 * q_traces - information + curvature - 2 * u @ u.T
-        if likelihood.reml:
+        if reml:
             flat = P[:, :-1, :-1].reshape(size, -1)
             hessian -= flat @ flat.T
-        return Expansion(gradient, hessian, information, curvature, P[:, :-1, :-1], u)
+        return Expansion(gradient, hessian, information, curvature, P[:, :-1, :-1], u), levels
+
+    @property
+    def expansion(self) -> Expansion:
+        return self._derivatives[0]
 
     def reml_information(self) -> Array:
         """REML's expected information, ½ [Σ_g n_g tr(W Σ_a W Σ_b) − 2 tr Q_ab + tr(P_a P_b)]."""
-        flat = self.expansion.P.reshape(len(self.params), -1)
-        total = self.expansion.information + flat @ flat.T
-        for terms in self.terms():
-            products = terms.products(slice(-1))
-            total[terms.span, terms.span] -= 2 * terms.derivatives.trace_pairs(products, terms.W)
-        if self._cluster_terms:
-            total -= 2 * self._cluster_terms.q_traces(slice(-1))
+        expansion, levels = self._derivatives
+        flat, columns = expansion.P.reshape(len(self.params), -1), self._columns(False, design=True)
+        total = expansion.information + flat @ flat.T
+        for _, span, terms in self.terms():
+            total[span, span] -= 2 * terms.q_traces(columns)
+        total -= 2 * sum(level.q_traces(columns) for level in levels)
         return (total + total.T) / 4
 
     def weighted_q(self, w: Array) -> Array:
         """Σ_ab w_ab Q_ab, with Q_ab = Σ D′W Σ_a W Σ_b W D, in the coordinates in which Φ = I."""
-        k = self.likelihood.k
-        total = self._cluster_terms.weighted_q(w) if self._cluster_terms else np.zeros((k, k))
-        for part, span, derivatives, W, E, _ in self.terms():
-            D = np.ascontiguousarray(E[..., :-1])
-            middle = spread(derivatives.sandwich(W, w[span, span]), part.pattern)
-            total += D.reshape(-1, k).T @ (middle @ D).reshape(-1, k)
+        columns = self._columns(residuals=False, design=True)
+        parts = [terms.weighted_q(columns, w[span, span]) for _, span, terms in self.terms()]
+        total = np.sum(parts + [level.weighted_q(columns, w) for level in self._derivatives[1]], 0)
         return (total + total.T) / 2
 
 

@@ -77,13 +77,12 @@ def _pooled(rows: Array, scales: Array, counts: Array) -> tuple[Array, Array, Ar
 
 
 def _leading(structure: Structure, stratum: int, subjects: Array, *arrays: Array) -> list[StandIns]:
-    clusters, (_, q, width) = structure.model.clusters, arrays[-1].shape
+    _, q, width = arrays[-1].shape
     step, parts = 1 + limits.CHUNK_CELLS // (q * (width + 5 * q * structure.subject.size)), []
     for chunk in (slice(start, start + step) for start in range(0, len(subjects), step)):
         counts, effects, scales, observed, data = (array[chunk] for array in arrays)
-        cluster = clusters.codes[subjects[chunk]] if clusters else None
         slots = _slots(effects, scales, observed)
-        parts.append(StandIns(stratum, slots, counts, np.arange(len(data)), data, cluster))
+        parts.append(StandIns(stratum, slots, counts, np.arange(len(data)), data, subjects[chunk]))
     return parts
 
 

@@ -17,12 +17,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from agcm.covariance.component import Moments
-from agcm.covariance.structure import Covariance
 from agcm.errors import ConvergenceError, UnsupportedError
+from agcm.estimation.dense import DenseTerms
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, check_identified
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.linalg import Array, diagonal
+from agcm.linalg import Array
 
 MAX_ITERATIONS = 500
 SCORING_STEPS = 2
@@ -107,7 +107,9 @@ def _default_start(likelihood: Likelihood) -> Deviance:
 def _local_maximum(start: Deviance, rough: bool, near: bool) -> tuple[Deviance, Array]:
     """The deviance at a proper maximum, and a root of the inverse information there."""
     end, converged = _minimise(start, rough, near)
-    if start.likelihood.structure.unstructured and COLLAPSED < end.smallest_variance < 1e-5:
+    structure = start.likelihood.structure
+    can_rebase = structure.unstructured and not structure.shares_visits
+    if can_rebase and COLLAPSED < end.smallest_variance < 1e-5:
         rebased = _in_cholesky_basis(end)
         end, converged = _minimise(rebased, rough) if rebased else (end, converged)
     likelihood = end.likelihood
@@ -116,16 +118,27 @@ def _local_maximum(start: Deviance, rough: bool, near: bool) -> tuple[Deviance, 
         if end.smallest_variance < 1e-5:
             cause = "the likelihood is unbounded, or the covariance too near singular to compute"
         raise _failure(likelihood, cause)
-    fullest = min(part.slots.observed.sum(axis=1).max() for part in likelihood.data)
-    # The likelihood shows only that Σ is positive definite on the visits of each pattern.
-    if likelihood.structure.needs_visits and fullest < likelihood.model.panel.n_visits:
-        structure = likelihood.structure
-        slots, strata = structure.visits.together(), range(structure.n_strata)
-        sigma = np.concatenate([Covariance(structure, end.params).within(slots, s) for s in strata])
-        sd = np.sqrt(diagonal(sigma))
-        if np.linalg.eigvalsh(sigma / sd[:, None] / sd[:, :, None]).min() < -1e-9:
-            raise _failure(likelihood, "the matrix that fits best is not positive definite")
+    if not _is_covariance(likelihood, end.params):
+        raise _failure(likelihood, "the matrix that fits best is not positive definite")
     return end, _root_of_inverse(end)
+
+
+def _is_covariance(likelihood: Likelihood, params: Array) -> bool:
+    """The likelihood shows only that Σ is positive definite on the rows of each pattern."""
+    structure = likelihood.structure
+    if not structure.needs_visits or (structure.correlation and structure.correlation.is_markov):
+        return True
+    fullest = min(part.slots.observed.sum(axis=1).max() for part in likelihood.data)
+    if fullest == structure.panel.n_visits and not structure.panel.schedule.replicates:
+        return True
+    slots = structure.visits.together()
+    component = structure.of_visits if structure.shares_visits else structure.subject
+    for stratum in range(structure.n_strata):
+        sigma = component.matrix(params[structure.span(stratum)][: component.size], slots)[0]
+        sd = np.sqrt(sigma.diagonal()) + 1e-12
+        if np.linalg.eigvalsh(sigma / sd / sd[:, None])[0] < -1e-9:
+            return False
+    return True
 
 
 def _in_cholesky_basis(deviance: Deviance) -> Deviance | None:
@@ -163,7 +176,7 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     advice = f"Try cov_struct={simpler[0]!r} or {simpler[-1]!r}"
     if structure.name in ("cs", "ind"):
         advice = "Use a simpler mean"
-    if structure.model.random or structure.cluster or structure.nugget:
+    if structure.model.effects or structure.nugget or structure.shares_visits:
         advice = "Use fewer random effects or a simpler cov_struct"
     return ConvergenceError(
         f"{'REML' if likelihood.reml else 'ML'} with {structure.label} did not converge: {cause}.",
@@ -300,7 +313,7 @@ def _restarts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     if not (suspect or structure.boundaries(deviance.params)):
         return
     starts = structure.restarts(likelihood.moments)
-    if not (structure.random or structure.is_low_rank):
+    if not (structure.random or structure.is_low_rank or structure.is_serial):
         about_means = means.moments(likelihood.moments[0], likelihood.scale)
         starts.insert(0, structure.start([about_means] * structure.n_strata))
     if plain:
@@ -314,8 +327,9 @@ def _after_shift(deviance: Deviance, shift: Array) -> Array:
     structure = deviance.likelihood.structure
     sigma = structure.unstructured_matrices(deviance.params)
     excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
-    for part, _, _, W, E, _ in deviance.terms():
-        weighted = E @ np.append(-shift, 1)
+    for part, _, terms in deviance.terms():
+        assert isinstance(terms, DenseTerms)
+        weighted, W = terms.F @ np.append(-shift, 1), terms.W
         products = part.pattern_sums(weighted[:, None] * weighted[..., None])
         by_pattern = products - part.counts[:, None, None] * W
         excess[part.stratum] += part.slots.by_visit(by_pattern, sigma.shape[-1])

@@ -2,7 +2,7 @@
 
 With effects b_i = L u_i for subjects and a_c = L v_c for clusters, and R the residual's covariance,
 it minimises (y − f)′R⁻¹(y − f) + Σ u′u + Σ v′v. In these terms a singular L is no obstacle. Each
-Gauss–Newton step eliminates the subjects' u and then the clusters' v, so its cost is linear.
+Gauss–Newton step eliminates the subjects' u and then each level's v, so its cost is linear.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agcm.covariance.correlation import Independent
 from agcm.covariance.structure import Covariance
 from agcm.errors import ConvergenceError
+from agcm.estimation.clusters import predicted, unit_sums
 from agcm.estimation.whitening import marginal_sds, normalize
-from agcm.linalg import Array, add_by, transpose
+from agcm.linalg import Array, block_diagonal, transpose
 
 MAX_STEPS = 25
 # A step is lost in rounding if it would lower the objective by less than this, per observation.
@@ -23,14 +23,13 @@ NEGLIGIBLE = 1e-15
 
 
 class Point(NamedTuple):
-    """The coefficients, and a row of effects for each subject and for each cluster."""
+    """The coefficients, and for each subject a row of its effects and then its clusters'."""
 
     coef: Array
-    subject: Array
-    cluster: Array
+    effects: Array
 
     def plus(self, step: "Point", length: float) -> "Point":
-        return Point(*(here + length * change for here, change in zip(self, step, strict=True)))
+        return Point(self.coef + length * step.coef, self.effects + length * step.effects)
 
 
 class Tangent(NamedTuple):
@@ -58,12 +57,13 @@ class PenalisedSquares:
         self, tangent_at: Callable[[Point], Tangent], y: Array, covariance: Covariance
     ) -> None:
         structure, self._tangent_at, self._y = covariance.structure, tangent_at, y
-        self._panel, clusters = structure.panel, structure.model.clusters
-        self._cluster = clusters.codes if clusters else np.zeros(self._panel.n_subjects, int)
-        roots = np.array([covariance.subject_root(s) for s in range(structure.n_strata)])
-        self._L = roots[structure.strata.codes] if structure.strata else roots
-        self._cluster_L, self._residual = covariance.cluster_root, residual_covariance(covariance)
-        is_independent = isinstance(structure.correlation, Independent)
+        self._panel, self._levels = structure.panel, structure.levels
+        strata = range(structure.n_strata)
+        roots = [[covariance.subject_root(s), covariance.cluster_root] for s in strata]
+        self._L = np.array(list(map(block_diagonal, roots)))
+        self._L = self._L[structure.strata.codes] if structure.strata else self._L
+        self._residual = residual_covariance(covariance)
+        is_independent = structure.has_independent_errors
         self._sds = marginal_sds(self._residual)[:, None] if is_independent else None
 
     def whiten(self, columns: Array) -> Array:
@@ -72,21 +72,26 @@ class PenalisedSquares:
         return columns / self._sds
 
     def _actual(self, spherical: Point) -> Point:
-        subject = (self._L @ spherical.subject[..., None])[..., 0]
-        return Point(spherical.coef, subject, spherical.cluster @ self._cluster_L.T)
+        return Point(spherical.coef, (self._L @ spherical.effects[..., None])[..., 0])
+
+    def _penalty(self, effects: Array) -> float:
+        """The sum of squares, in which a cluster's effects count once."""
+        each = (effects[level.examples, level.effects.columns] for level in self._levels)
+        return sum(float((of_units**2).sum()) for of_units in each)
 
     def _evaluate(self, spherical: Point) -> tuple[float, Array]:
         """The objective, and the whitened [Z | D | residuals]."""
         fitted, D, Z = self._tangent_at(self._actual(spherical))
         columns = self.whiten(np.column_stack([Z, D, self._y - fitted]))
-        penalty = (spherical.subject**2).sum() + (spherical.cluster**2).sum()
-        value = columns[:, -1] @ columns[:, -1] + penalty
+        value = columns[:, -1] @ columns[:, -1] + self._penalty(spherical.effects)
         return (value if np.isfinite(columns).all() else np.inf), columns
 
     def minimum(self, start: Point) -> Point:
         """Or at least a point far nearer to it: the next round goes on from there."""
-        subject = (np.linalg.pinv(self._L, 1e-5) @ start.subject[..., None])[..., 0]
-        here = Point(start.coef, subject, start.cluster @ np.linalg.pinv(self._cluster_L, 1e-5).T)
+        here = Point(start.coef, np.zeros(start.effects.shape))
+        for own in (level.effects.columns for level in self._levels):
+            inverse = np.linalg.pinv(self._L[:, own, own], 1e-5)
+            here.effects[:, own] = (inverse @ start.effects[:, own, None])[..., 0]
         value, columns = self._evaluate(here)
         enough = NEGLIGIBLE * len(self._y)
         for iteration in range(MAX_STEPS):
@@ -118,37 +123,32 @@ class PenalisedSquares:
 
     def _gauss_newton(self, here: Point, columns: Array) -> tuple[Point, float]:
         """The step, and by how much it would lower the objective if the mean were linear."""
-        q, c, panel = self._L.shape[-1], len(self._cluster_L), self._panel
-        Z = columns[:, :q]
+        q, panel = self._L.shape[-1], self._panel
+        Z, rest = columns[:, :q], columns[:, q:]
         Z = Z @ self._L[0] if len(self._L) == 1 else (Z[:, None] @ self._L[panel.subject])[:, 0]
-        rest = np.hstack([columns[:, q : q + c] @ self._cluster_L, columns[:, q + c :]])
-        effects, both = np.hstack([Z, rest[:, :c]]), np.hstack([Z, rest])
-        by_subject = np.zeros((panel.n_subjects, q + c, both.shape[1]))
-        for j, column in enumerate(effects.T):
-            by_subject[:, j] = np.add.reduceat(column[:, None] * both, panel.starts[:-1])
+        both, products = np.hstack([Z, rest]), np.zeros((panel.n_subjects, q, columns.shape[1]))
+        for j, column in enumerate(Z.T):
+            products[:, j] = np.add.reduceat(column[:, None] * both, panel.starts[:-1])
 
-        cross, of_subjects = _eliminate(by_subject[:, :q], here.subject)
-        by_cluster = np.zeros((len(here.cluster), c, rest.shape[1]))
-        add_by(
-            by_cluster,
-            self._cluster,
-            by_subject[:, q:, q:] - transpose(cross[..., :c]) @ of_subjects,
-        )
-        cluster_cross, of_clusters = _eliminate(by_cluster, here.cluster)
-        normal = rest[:, c:].T @ rest[:, c:]
-        normal -= np.tensordot(cross[..., c:], of_subjects[..., c:], ([0, 1], [0, 1]))
-        normal -= np.tensordot(cluster_cross, of_clusters, ([0, 1], [0, 1]))
+        normal, subjects, maps = rest.T @ rest, np.arange(panel.n_subjects), []
+        for level in self._levels:
+            products, c = unit_sums(level, [(subjects, products)]), level.width
+            effects = here.effects[level.examples, level.effects.columns]
+            B, solved = _eliminate(products[:, :c], effects)
+            outer = products.shape[1] - c
+            normal -= np.tensordot(B[..., outer:], solved[..., outer:], ([0, 1], [0, 1]))
+            subjects, products = (
+                level.examples,
+                products[:, c:, c:] - transpose(B[..., :outer]) @ solved,
+            )
+            maps.append((level, solved))
 
         scale = np.sqrt(np.abs(normal.diagonal()[:-1])) + 1e-300
         scaled = normal[:-1] / scale[:, None]
         coef = np.linalg.lstsq(scaled[:, :-1] / scale, scaled[:, -1], 1e-13)[0] / scale
-        cluster = of_clusters @ np.append(-coef, 1)
-        subject = of_subjects[..., c:] @ np.append(-coef, 1)
-        subject -= (of_subjects[..., :c] @ cluster[self._cluster, :, None])[..., 0]
-        by_row = np.hstack([subject, cluster[self._cluster]])[panel.subject]
-        change = (effects * by_row).sum(axis=1) + rest[:, c:-1] @ coef
-        decrement = change @ change + (subject**2).sum() + (cluster**2).sum()
-        return Point(coef, subject, cluster), decrement
+        effects = predicted(maps, np.append(-coef, 1), panel.n_subjects)
+        change = (Z * effects[panel.subject]).sum(axis=1) + rest[:, :-1] @ coef
+        return Point(coef, effects), change @ change + self._penalty(effects)
 
 
 def _eliminate(products: Array, effects: Array) -> tuple[Array, Array]:

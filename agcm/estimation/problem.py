@@ -16,6 +16,7 @@ from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.low_rank import compress_low_rank
 from agcm.estimation.optimiser import maximise
 from agcm.estimation.patterns import Batch, batches
+from agcm.estimation.serial import as_series
 from agcm.estimation.stand_ins import compress
 from agcm.linalg import Array
 from agcm.wording import count, listing
@@ -46,6 +47,8 @@ class Problem:
 
     def _patterns(self, structure: Structure) -> Iterable[Batch]:
         width = self.model.size + 1 + (structure.subject.size if structure.cluster else 0)
+        if structure.is_serial:  # each column is held once more for each parameter
+            width = (self.model.size + 1) * (2 + structure.residual.size)
         fresh = batches(structure, width, structure.depth)
         if self.model.panel.nobs > limits.CHUNK_CELLS:  # a cache would be as large as the data
             return fresh
@@ -60,12 +63,14 @@ class Problem:
         structure = self.structure(spec)
         if structure.is_low_rank:
             data = compress_low_rank(structure, self._patterns(structure), y, weights)
+        elif structure.is_serial:
+            data = [as_series(structure, batch, y, weights) for batch in self._patterns(structure)]
         else:
             data = [compress(self.model, batch, y, weights) for batch in self._patterns(structure)]
         if like and like.structure.unstructured and like.structure.unstructured.basis is not None:
             structure = structure.in_basis(like.structure.unstructured.basis)
         scale = like.scale if like else None
-        return Likelihood(structure, data, spec.method == "reml", scale)
+        return Likelihood(structure, data, spec.method == "reml", scale, weights)
 
     def maximise(
         self, y: Array, spec: FitSpec, weights: Array | None = None, start: Covariance | None = None
@@ -108,16 +113,25 @@ def check_structure(structure: Structure) -> None:
             f"{label} needs visits, but the times in {panel.names.time} are irregular.",
             f"Name a column of visit labels with visit=, or use one of {listing(usable)}.",
         )
+    correlation = structure.correlation
+    if panel.schedule.replicates == "independent" and (
+        not correlation or correlation.uses != "nothing"
+    ):
+        raise UnsupportedError(
+            f"cov_struct={structure.name!r} gives rows at one time the same residual, and with "
+            "replicates='independent' they share none.",
+            "Use replicates=True, or random effects with cov_struct='ind'.",
+        )
     if structure.unstructured and panel.n_visits > limits.UNSTRUCTURED_VISITS:
         raise UnsupportedError(
             f"{label} is limited to {limits.UNSTRUCTURED_VISITS} visits in a likelihood fit, and "
             f"the data have {panel.n_visits:,}.",
             SIMPLER,
         )
-    cheap = structure.subject is structure.unstructured or structure.is_low_rank
-    size, visits = structure.size, 0 if cheap else panel.n_visits
-    if structure.cluster and model.clusters:
-        cells = len(model.clusters) * size * model.size * len(structure.cluster.terms)
+    cheap = structure.subject is structure.unstructured or structure.depth == 0
+    size, visits = structure.size, 0 if cheap else max(panel.n_visits, int(panel.lengths.max()))
+    if structure.cluster:
+        cells = len(model.cluster_levels[0]) * size * model.size * len(structure.cluster.terms)
         if cells > limits.LIKELIHOOD_CELLS:
             raise UnsupportedError(
                 f"{label} is too large here: clusters times their effects, covariance parameters "
@@ -147,7 +161,7 @@ def check_attendance(likelihood: Likelihood) -> None:
         return
     for stratum, moments in enumerate(likelihood.moments):
         where, rank = structure.name_stratum(stratum), rank_in(model, structure.strata, stratum)
-        attenders = moments.counts.diagonal()
+        attenders = moments.counts.diagonal().round(6)
         if attenders.all() and not moments.counts.all():
             first, second = np.argwhere(moments.counts == 0)[0]
             raise UnsupportedError(
@@ -177,7 +191,7 @@ def rank_in(model: WorkingModel, strata: Groups | None, stratum: int) -> int:
 
 def _check_replication(structure: Structure) -> None:
     """Variation between subjects cannot be estimated if the mean has a curve for each subject."""
-    if not structure.needs_replicates:
+    if not structure.needs_several_subjects:
         return
     model, strata = structure.model, structure.strata
     between_rank = model.rank - model.varying_rank

@@ -12,8 +12,9 @@ import numpy as np
 
 from agcm.covariance.component import Moments
 from agcm.covariance.slots import Slots, spread
+from agcm.covariance.structure import Structure
 from agcm.estimation.patterns import Batch
-from agcm.linalg import Array, diagonal, qr_factor, transpose, triangle, whitener
+from agcm.linalg import Array, qr_factor, transpose, triangle, whitener
 from agcm.working import WorkingModel
 
 # The ridge that keeps a curve finite for a subject with fewer observations than it has terms.
@@ -24,8 +25,8 @@ RIDGE = 0.05
 class StandIns:
     """``data[i]`` is [D | y] for stand-in i, a row for each slot, and zero where not observed.
 
-    ``counts`` has the number of subjects, or their total weight, in each pattern. Where there are
-    clusters, the stand-ins are the subjects themselves, and ``cluster`` has their clusters' codes.
+    ``counts`` has the number of subjects, or their total weight, in each pattern. Where the
+    likelihood must know whose data they are, the stand-ins are the ``subjects`` themselves.
     """
 
     stratum: int
@@ -33,7 +34,7 @@ class StandIns:
     counts: Array
     pattern: Array
     data: Array
-    cluster: Array | None = None
+    subjects: Array | None = None
 
     @cached_property
     def _firsts(self) -> Array:
@@ -59,8 +60,8 @@ def compress(model: WorkingModel, batch: Batch, y: Array, weights: Array | None 
     weights = None if weights is None else weights[batch.subjects]
     counts = np.bincount(batch.pattern, weights)
     if model.clusters:
-        data, cluster = long_data(model, batch, y), model.clusters.codes[batch.subjects]
-        return StandIns(batch.stratum, batch.slots, counts, batch.pattern, data, cluster)
+        data = long_data(model, batch, y)
+        return StandIns(batch.stratum, batch.slots, counts, batch.pattern, data, batch.subjects)
     if not model.rows.by_visit or model.root_weights is not None:
         features = long_data(model, batch, y).reshape(n, -1)
         features, pattern = reduce_rows(features, batch.pattern, weights)
@@ -100,20 +101,36 @@ def least_squares_triangle(data: list[StandIns]) -> Array:
     return triangle(np.vstack(triangles)) if len(data) > 1 else triangles[0]
 
 
-def residual_moments(data: list[StandIns], n_visits: int, q: int) -> Moments:
-    """The moments of one stratum's residuals (the last column), after removing q random effects."""
+def residual_moments(data: list[StandIns], structure: Structure, n_visits: int) -> Moments:
+    """The moments of one stratum's residuals (the last column), less the subjects' own curves."""
+    q = len(structure.random.terms) if structure.random else 0
     products, counts = np.zeros((2, n_visits, n_visits))
     effects, subjects = np.zeros((q, q)), 0.0
     for part in data:
-        r, slots, kept = part.data[..., -1], part.slots, part.slots.pairs
+        r, kept = part.data[..., -1], 1.0 * part.slots.observed
         if q:
             b, r, shares = _subject_curves(part, q)
             effects += b.T @ b
-            subjects += part.counts.sum() * slots.effects.any()
-            kept = kept * np.sqrt(shares[:, None] * shares[..., None])
-        products += slots.by_visit(part.pattern_sums(r[:, None] * r[..., None]), n_visits)
-        counts += slots.by_visit(part.counts[:, None, None] * kept, n_visits)
+            subjects += part.counts.sum() * part.slots.effects.any()
+            kept *= np.sqrt(shares)
+        if structure.shares_visits:  # a visit counts once, by the mean of its replicates
+            sizes = np.maximum((part.slots.same_visit * part.slots.pairs).sum(axis=-1), 1)
+            r, kept = r / spread(sizes, part.pattern), kept / sizes
+        kept *= np.sqrt(part.counts)[:, None]
+        if structure.is_serial:
+            products += _of_neighbours(r, part.slots.visit, n_visits)
+            counts += _of_neighbours(kept, part.slots.visit, n_visits)
+        else:
+            products += part.slots.by_visit(part.pattern_sums(r[:, None] * r[..., None]), n_visits)
+            counts += part.slots.by_visit(kept[:, None] * kept[..., None], n_visits)
     return Moments(products, counts, effects / (subjects or 1))
+
+
+def _of_neighbours(x: Array, visit: Array, n_visits: int) -> Array:
+    """Sums of products by visit, of each value with itself and with its subject's next."""
+    sums = np.zeros((n_visits, n_visits))
+    np.add.at(sums, (visit[:, :-1], visit[:, 1:]), x[:, :-1] * x[:, 1:])
+    return sums + sums.T + np.diag(np.bincount(visit.ravel(), x.ravel() ** 2, n_visits))
 
 
 def _subject_curves(part: StandIns, q: int) -> tuple[Array, Array, Array]:
@@ -123,4 +140,4 @@ def _subject_curves(part: StandIns, q: int) -> tuple[Array, Array, Array]:
     solver = transpose(T) @ T @ transpose(Z)
     b = spread(solver, part.pattern) @ part.data[..., -1:]
     rest = part.data[..., -1] - (spread(Z, part.pattern) @ b)[..., 0]
-    return b[..., 0], rest, np.maximum(1 - diagonal(Z @ solver), 0.01)
+    return b[..., 0], rest, np.maximum(1 - (Z * transpose(solver)).sum(axis=-1), 0.01)

@@ -1,6 +1,6 @@
 """The fit subject by subject: whitened data, simulated responses, and each unit's leverage.
 
-A *unit* is what is independent: a cluster if the model has any, and otherwise a subject.
+A *unit* is what is independent: an outermost cluster if the model has any, and otherwise a subject.
 """
 
 from collections.abc import Iterator
@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agcm import limits
 from agcm.covariance.slots import multiply, spread
-from agcm.covariance.structure import Covariance
-from agcm.estimation.clusters import shrinkage
+from agcm.covariance.structure import LONG, Covariance
+from agcm.estimation.clusters import absorb
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
+from agcm.estimation.serial import innovations
 from agcm.estimation.stand_ins import long_data
 from agcm.linalg import Array, add_by, invert_lower, qr_factor, times, transpose, whitener
 
@@ -21,14 +23,10 @@ from agcm.linalg import Array, add_by, invert_lower, qr_factor, times, transpose
 FULL_LEVERAGE = 1 - 1e-8
 
 
-def _factored(covariance: Covariance, within: bool) -> Iterator[tuple[Batch, Array]]:
-    """Batches of all subjects, with the Cholesky factor of each pattern's Σ.
-
-    If ``within``, Σ is conditional on the cluster's effects.
-    """
-    model, sigma = covariance.structure.model, covariance.within if within else covariance.on
-    for batch in batches(covariance.structure, model.size + 1):
-        yield batch, np.linalg.cholesky(batch.slots.restrict(sigma(batch.slots, batch.stratum)))
+def _factor(covariance: Covariance, batch: Batch, within: bool) -> Array:
+    """The Cholesky factor of each pattern's Σ; if ``within``, given the clusters' effects."""
+    sigma = covariance.within if within else covariance.on
+    return np.linalg.cholesky(batch.slots.restrict(sigma(batch.slots, batch.stratum)))
 
 
 def normalize(covariance: Covariance, residuals: Array, within: bool = False) -> Array:
@@ -40,9 +38,17 @@ def normalize(covariance: Covariance, residuals: Array, within: bool = False) ->
     if model.root_weights is not None:
         columns = columns * model.root_weights[:, None]
     normalized = np.empty(columns.shape)
-    for batch, C in _factored(covariance, within):
+    structure = covariance.structure
+    # Short series are faster by their matrices, which patterns may also share.
+    is_chain = structure.is_serial or (structure.is_low_rank and model.panel.lengths.max() > LONG)
+    for batch in batches(structure, 4 * max(model.size, columns.shape[1]), int(not is_chain)):
         seen = batch.observed
-        whitened = multiply(invert_lower(C), batch.pattern, columns[batch.rows] * seen[..., None])
+        values = columns[batch.rows] * seen[..., None]
+        if is_chain:
+            whitened = innovations(covariance, batch, values, within)
+        else:
+            T = invert_lower(_factor(covariance, batch, within))
+            whitened = multiply(T, batch.pattern, values)
         normalized[batch.rows[seen]] = whitened[seen]
     return normalized.reshape(residuals.shape)
 
@@ -51,23 +57,26 @@ def decorrelate(covariance: Covariance, residuals: Array) -> Array:
     """As ``normalize``, but independent between the subjects of a cluster too.
 
     Let U be the design of the cluster's effects, whitened within subjects and times their root L.
-    The further factor is (I + UU′)^(−1/2), which the eigenvectors of the small U′U give.
+    The further factor is (I + UU′)^(−1/2), which the eigenvectors of the small U′U give. Each
+    further level adds such a factor.
     """
-    model = covariance.structure.model
+    structure, model = covariance.structure, covariance.structure.model
     if model.clusters is None:
         return normalize(covariance, residuals)
-    L, cluster = covariance.cluster_root, model.clusters.codes[model.panel.subject]
-    effects = covariance.structure.observations.effects[:, -len(L) :] @ L
+    L = covariance.cluster_root
+    effects = structure.observations.effects[:, -len(L) :] @ L
     if model.root_weights is not None:  # normalize applies them again
         effects = effects / model.root_weights[:, None]
-    whitened = normalize(covariance, np.column_stack([effects, residuals]), within=True)
-    U, z = whitened[:, :-1], whitened[:, -1]
-    cross = np.zeros((len(model.clusters), len(L), len(L) + 1))
-    add_by(cross, cluster, U[..., None] * whitened[:, None])
-    values, vectors = np.linalg.eigh(cross[..., :-1])
-    shrink = 1 / (1 + values + np.sqrt(1 + values))
-    shared = vectors * shrink[:, None] @ transpose(vectors) @ cross[..., -1:]
-    return z - (U * shared[cluster, :, 0]).sum(axis=1)
+    columns = normalize(covariance, np.column_stack([effects, residuals]), within=True)
+    for level in structure.cluster_levels:
+        c, cluster = level.width, level.codes[model.panel.subject]
+        cross = np.zeros((len(level), c, columns.shape[1]))
+        add_by(cross, cluster, columns[:, :c, None] * columns[:, None])
+        values, vectors = np.linalg.eigh(cross[..., :c])
+        shrink = 1 / (1 + values + np.sqrt(1 + values))
+        shared = vectors * shrink[:, None] @ transpose(vectors) @ cross[..., c:]
+        columns = columns[:, c:] - (columns[:, :c, None] * shared[cluster]).sum(axis=1)
+    return columns[:, 0]
 
 
 def marginal_sds(covariance: Covariance) -> Array:
@@ -85,14 +94,13 @@ def marginal_sds(covariance: Covariance) -> Array:
 def draw_responses(covariance: Covariance, mean: Array, rng: np.random.Generator) -> Array:
     model = covariance.structure.model
     errors, noise = np.empty(len(mean)), rng.standard_normal(len(mean))
-    for batch, C in _factored(covariance, within=True):
-        seen = batch.observed
+    for batch in batches(covariance.structure, model.size + 1):
+        seen, C = batch.observed, _factor(covariance, batch, within=True)
         errors[batch.rows[seen]] = multiply(C, batch.pattern, noise[batch.rows, None])[seen, 0]
-    if model.clusters:
-        L, cluster = covariance.cluster_root, model.clusters.codes[model.panel.subject]
-        effects = rng.standard_normal((len(model.clusters), len(L))) @ L.T
-        U = covariance.structure.observations.effects[:, -len(L) :]
-        errors += (U * effects[cluster]).sum(axis=1)
+    for level in covariance.structure.cluster_levels:
+        effects = rng.standard_normal((len(level), level.width)) @ covariance.roots(level)[0].T
+        U = covariance.structure.observations.effects[:, level.effects.columns]
+        errors += (U * effects[level.codes[model.panel.subject]]).sum(axis=1)
     return mean + (errors if model.root_weights is None else errors / model.root_weights)
 
 
@@ -105,14 +113,22 @@ def whitened_subjects(
     """
     model, covariance = estimate.model, covariance or estimate.covariance
     structure, width = covariance.structure, model.size + 1
-    depth = 0 if structure.is_low_rank else 1
-    for batch in batches(structure, width * (1 + width // 10), depth):
+    depth = 0 if structure.depth == 0 else 1
+    for batch in batches(structure, 4 * width, depth):
+        if structure.is_serial:
+            effects, data = (
+                batch.slots.observed_effects,
+                times(long_data(model, batch, estimate.y), transform),
+            )
+            both = innovations(covariance, batch, np.concatenate([effects, data], axis=-1), True)
+            yield batch, both[..., : effects.shape[-1]], both[..., effects.shape[-1] :]
+            continue
         if structure.is_low_rank:
             slots, data = rotated(structure, batch, estimate.y)
         else:
             slots, data = batch.slots, long_data(model, batch, estimate.y)
         T = whitener(slots.restrict(covariance.within(slots, batch.stratum)))
-        effects = spread(T @ (slots.effects * slots.observed[..., None]), batch.pattern)
+        effects = spread(T @ slots.observed_effects, batch.pattern)
         effects = np.broadcast_to(effects, (len(data), *effects.shape[1:]))
         yield batch, effects, multiply(T, batch.pattern, times(data, transform))
 
@@ -153,12 +169,13 @@ def leverage(estimate: Estimate) -> Leverage:
 
 def _by_subject(estimate: Estimate, transform: Array) -> tuple[Array, Array, Array, Array]:
     panel, k = estimate.model.panel, len(estimate.coef)
-    rotated = np.zeros((panel.n_subjects, min(k, panel.n_visits), k + 1))
+    longest = max(panel.n_visits, panel.lengths.max())
+    rotated = np.zeros((panel.n_subjects, min(k, longest), k + 1))
     hat, distance = np.zeros(rotated.shape[:2]), np.zeros(panel.n_subjects)
     for batch, _, data in whitened_subjects(estimate, transform):
         distance[batch.subjects] = (data[..., -1] ** 2).sum(axis=1)
         data = qr_factor(data)[:, :k] if data.shape[1] > k else data
-        data = data[:, : panel.n_visits]
+        data = data[:, :longest]
         values, vectors = np.linalg.eigh(data[..., :k] @ transpose(data[..., :k]))
         hat[batch.subjects, : data.shape[1]] = values
         rotated[batch.subjects, : data.shape[1]] = transpose(vectors) @ data
@@ -167,15 +184,17 @@ def _by_subject(estimate: Estimate, transform: Array) -> tuple[Array, Array, Arr
 
 def _by_cluster(estimate: Estimate, transform: Array) -> tuple[Array, Array, Array, Array]:
     """From each cluster's [D | r]′V⁻¹[D | r], whose eigenvectors give the directions."""
-    clusters, L = estimate.model.clusters, estimate.covariance.cluster_root
-    assert clusters
-    c = len(L)
-    cross = np.zeros((len(clusters), c + transform.shape[1], c + transform.shape[1]))
-    for batch, effects, data in whitened_subjects(estimate, transform):
-        both = np.concatenate([effects[..., -c:], data], axis=-1)
-        add_by(cross, clusters.codes[batch.subjects], transpose(both) @ both)
-    R = cross[:, :c, c:]
-    gram = cross[:, c:, c:] - transpose(R) @ shrinkage(L, cross[:, :c, :c])[1] @ R
+    c = len(estimate.covariance.cluster_root)
+
+    def by_subject() -> Iterator[tuple[Array, Array]]:
+        for batch, effects, data in whitened_subjects(estimate, transform):
+            both = np.concatenate([effects[..., -c:], data], axis=-1)
+            step = 1 + limits.CHUNK_CELLS // both.shape[-1] ** 2
+            for start in range(0, len(both), step):
+                chunk = both[start : start + step]
+                yield batch.subjects[start : start + step], transpose(chunk) @ chunk
+
+    gram = absorb(estimate.covariance, by_subject())[-1].rest
     hat, vectors = np.linalg.eigh(gram[:, :-1, :-1])
     hat = np.where(hat > 1e-13, hat, 0)
     scores = (transpose(vectors) @ gram[:, :-1, -1:])[..., 0]

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from agcm.errors import AGCMWarning
-from agcm.estimation.clusters import shrinkage
+from agcm.estimation.clusters import absorb, predicted
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
 from agcm.grid.reference import ReferenceGrid
 from agcm.grid.spans import is_of_group_and_time, span_of
-from agcm.linalg import Array, add_by, sweep, transpose
+from agcm.linalg import Array, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 
@@ -44,26 +44,33 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning
         names += [f"effect of {design.groups.label}"] * (len(design.groups) - 1)
     if not clusters and _are_all_random(design, estimate, powers):
         return []
-    by_subject = _cross_products(estimate, powers)
-    n_terms, found = len(names), {}
-    if clusters:
-        L = estimate.covariance.cluster_root
-        shared = slice(-n_terms - 1 - len(L), -n_terms - 1)
-        by_cluster = np.zeros((len(clusters), *by_subject.shape[1:]))
-        add_by(by_cluster, clusters.codes, by_subject)
-        cells = np.unique([clusters.codes, design.groups.codes], axis=1).shape[1]
-        # Each group has a mean among the clusters only if each cluster is in one group.
-        n_means = len(design.groups) if cells == len(clusters) else 1
-        from_shared = by_cluster[:, shared.start :, shared.start :]
-        found["cluster"] = _excess(from_shared, names, n_means)
-        # Subjects are judged with their cluster's predicted effects taken out of the residuals.
-        effects = shrinkage(L, by_cluster[:, shared, shared])[1] @ by_cluster[:, shared, -1:]
-        by_subject[..., -1:] -= by_subject[..., shared] @ effects[clusters.codes]
-        columns = np.delete(np.arange(by_subject.shape[1]), shared)
-        by_subject = by_subject[:, columns[:, None], columns]
+    by_subject, groups = _cross_products(estimate, powers), design.groups
+    q, every = len(estimate.covariance.subject_root(0)), np.arange(len(by_subject))
+    levels = absorb(estimate.covariance, [(every, by_subject[:, q:, q:])])
+    maps = [(absorbed.level, absorbed.maps) for absorbed in levels]
+    effects = predicted(maps, np.eye(len(names) + 1)[-1], len(every))
+    found = []
     if variation.random:
-        found["subject"] = _excess(by_subject, names, len(design.groups))
-    return [_caution(design, unit, *excess) for unit, excess in found.items() if excess]
+        excess = _excess(_given_outer(by_subject, q, effects), names, len(groups))
+        found.append(("subjects", "random", excess))
+    for (level, products, *_), units in zip(levels, design.cluster_levels, strict=True):
+        effects, named = effects[:, level.width :], slice(units.n_named)
+        products = _given_outer(products, level.width, effects[level.examples])
+        # Each group has a mean among the clusters only if each cluster is in one group.
+        in_one_group = np.unique([level.codes, groups.codes], axis=1).shape[1] == len(level)
+        excess = _excess(products[named], names, len(groups) if in_one_group else 1)
+        who = f"clusters of {units.label}" if len(levels) > 1 else "clusters"
+        found.insert(0, (who, "cluster_random", excess))
+    return [_caution(design, who, argument, *excess) for who, argument, excess in found if excess]
+
+
+def _given_outer(products: Array, own: int, effects: Array) -> Array:
+    """Without the outer levels' columns, whose predicted effects are taken off the residuals."""
+    outer = slice(own, own + effects.shape[1])
+    products = products.copy()
+    products[..., -1:] -= products[..., outer] @ effects[..., None]
+    columns = np.delete(np.arange(products.shape[1]), outer)
+    return products[:, columns[:, None], columns]
 
 
 def _parameters(design: CurveDesign) -> tuple[Sequence[str], Array]:
@@ -147,12 +154,11 @@ def _excess(products: Array, names: Sequence[str], n_means: int) -> tuple[str, f
     return None
 
 
-def _caution(design: Design, unit: str, term: str, ratio: float) -> AGCMWarning:
-    argument = "random" if unit == "subject" else "cluster_random"
+def _caution(design: Design, who: str, argument: str, term: str, ratio: float) -> AGCMWarning:
     given = design.variation.given
     effects = design.variation.label(argument) if argument in given else f"{argument}=0"
     return AGCMWarning(
-        f"The {unit}s differ in the {term}, which {effects} leaves out. Standard errors that "
+        f"The {who} differ in the {term}, which {effects} leaves out. Standard errors that "
         f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
         f"Use cov_type='robust', or add that term to {argument}.",
         topic=f"{argument} omits a term",

@@ -171,6 +171,7 @@ def _check_imputable(fit: Fit) -> None:
     reasons = {
         "times differ between subjects, so a gap has no time": not design.panel.schedule.common,
         "subjects in clusters are not independent, as its inference needs": design.clusters,
+        "a missed visit has no number of replicates": design.panel.schedule.replicates,
         "a missed visit has no weight": design.root_weights is not None,
         f"the covariance depends on {listing(structure.covariates)}": not is_constant,
         "the mean of an empty cell is unknown": design.lost is not None and design.lost.size,
@@ -179,5 +180,5 @@ def _check_imputable(fit: Fit) -> None:
         if applies:
             raise ModelError(
                 f"Imputation does not suit this model: {reason}.",
-                "Fit one with planned visits as time=, and independent subjects.",
+                "Fit one with planned visits as time=, one row at each, and independent subjects.",
             )

@@ -27,7 +27,7 @@ from agcm.pickling import Versioned
 from agcm.profiles.basis import SATURATED, Polynomial, Profile, representative_times
 from agcm.profiles.family import ProfileFamily
 from agcm.wording import listing, show
-from agcm.working import DesignRows, Restrictions, WorkingModel
+from agcm.working import Clusters, DesignRows, Restrictions, WorkingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,14 @@ class Design:
         return self.coding.response.label if self.coding else "y"
 
     @cached_property
-    def clusters(self) -> Groups | None:
+    def cluster_levels(self) -> tuple[Clusters, ...]:
+        """From the innermost out."""
         return self.variation.clusters(self.panel)
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """The outermost, which are independent of each other."""
+        return self.cluster_levels[-1] if self.cluster_levels else None
 
     def strata(self, cov_by_group: bool | str) -> Groups | None:
         """The sets of subjects that each have their own covariance; None if all share one."""
@@ -213,8 +219,7 @@ class Design:
             self.names,
             self.groups,
             random=variation.random,
-            clusters=self.clusters,
-            cluster_random=variation.cluster_random,
+            cluster_levels=self.cluster_levels,
             variance=variation.variance,
             root_weights=self.root_weights,
             restrictions=self.restrictions,
@@ -258,7 +263,7 @@ class Design:
             slot = np.searchsorted(panel.schedule.distinct, panel.time)
             shape = (len(self.groups), len(panel.schedule.distinct))
         seen = np.zeros(shape, bool)
-        seen[self.groups.codes[panel.lengths == shape[1]]] = True  # has a complete subject
+        seen[self.groups.codes[panel.attended == shape[1]]] = True  # has a complete subject
         if not seen.all():
             seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
         return seen

@@ -158,7 +158,7 @@ def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array,
     group = Labels(new.group, design.groups.keys)
     by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
     time = read_times(table.column(panel.names.time), panel.scale, subject)[0]
-    keys = Keys(panel.names, new.index, subject, time, None, panel.scale)
+    keys = Keys(panel.names, new.index, subject, time, None, panel.scale, panel.schedule.replicates)
     ordered = order_rows(keys, new.positions, time, panel.names.time)
     y = read_response(coding.response, table, coding.transform)[0]
     return new, np.searchsorted(new.positions, ordered), subject.codes, y

@@ -11,30 +11,47 @@ import numpy as np
 from agcm.covariance.regressors import CurveRegressors
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
 from agcm.data.groups import Groups
-from agcm.data.labels import merge_case, warn_of_labels
+from agcm.data.labels import is_function_of, merge_case, warn_of_labels
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
 from agcm.profiles.basis import Profile
 from agcm.wording import show
-from agcm.working import Blocks, Regressors
+from agcm.working import Blocks, Clusters, Regressors
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterColumns:
+    """One level of clusters, which the user called ``name``, and which ``columns`` identify.
+
+    ``labels`` has a value for each row of the data.
+    """
+
+    name: Hashable
+    columns: tuple[Hashable, ...]
+    labels: Labels
+    random: Blocks = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """``cluster`` and ``weights`` have a value for each row of ``table``, the model's long data.
+    """``weights`` has a value for each row of ``table``, the model's long data.
 
     ``given`` has the arguments that the other attributes were made from, as the user wrote them.
+    ``cluster_levels`` runs from the innermost out.
     """
 
     table: Table | None = None
     given: dict[str, Any] = field(default_factory=dict)
     random: Blocks = ()
-    cluster: Labels | None = None
-    cluster_random: Blocks = ()
+    cluster_levels: tuple[ClusterColumns, ...] = ()
     variance: Regressors | None = None
     weights: Array | None = None
+
+    @property
+    def cluster_random(self) -> Blocks:
+        return tuple(block for level in self.cluster_levels for block in level.random)
 
     def label(self, argument: str) -> str:
         return f"{argument}={show(self.given[argument])}"
@@ -48,14 +65,33 @@ class Variation:
                 for block in blocks
             )
 
-        return replace(
-            self, random=updated(self.random), cluster_random=updated(self.cluster_random)
-        )
+        levels = tuple(replace(c, random=updated(c.random)) for c in self.cluster_levels)
+        return replace(self, random=updated(self.random), cluster_levels=levels)
 
-    def clusters(self, panel: Panel) -> Groups | None:
-        if self.cluster is None:
-            return None
-        return _as_groups(self.cluster[panel.rows[panel.starts[:-1]]], self.given["cluster"])
+    def clusters(self, panel: Panel) -> tuple[Clusters, ...]:
+        """A subject, or an inner cluster, that has no cluster at some level is one by itself."""
+        found, inner = [], Labels(np.arange(panel.n_subjects), panel.subjects)
+        for level in self.cluster_levels:
+            label = ":".join(map(str, level.columns))
+            named = level.labels[panel.rows[panel.starts[:-1]]].without_unused()
+            alone = Labels(
+                np.where(named.codes < 0, inner.codes, -1), inner.levels
+            ).without_unused()
+            codes = np.where(named.codes < 0, len(named.levels) + alone.codes, named.codes)
+            units = Labels(codes, objects([*named.levels.tolist(), *alone.levels.tolist()]))
+            if not is_function_of(units, inner):
+                raise DataError(
+                    f"{show(label)} is blank for only some subjects of one inner cluster.",
+                    "Fill it in.",
+                )
+            found.append(
+                Clusters(
+                    label, units.levels, [], codes, random=level.random, columns=level.columns,
+                    n_named=len(named.levels),
+                )
+            )  # fmt: skip
+            inner = units
+        return tuple(found)
 
     def strata(self, column: str, panel: Panel) -> Groups:
         """The subjects of each level of a column."""
@@ -72,16 +108,13 @@ class Variation:
                 f"cov_by_group={show(column)} is missing in {name_rows(panel.index, rows)}.",
                 "Fill it in, or leave those subjects out.",
             )
-        return _as_groups(labels[panel.rows[panel.starts[:-1]]], self.table.find(column))
+        labels = labels[panel.rows[panel.starts[:-1]]].without_unused()
+        name = str(self.table.find(column))
+        return Groups(name, objects(labels.levels.tolist()), [], labels.codes)
 
 
 def largest_curve(group_profiles: Sequence[Profile]) -> CurveRegressors:
     return CurveRegressors(max(group_profiles, key=lambda profile: profile.size), follows=True)
-
-
-def _as_groups(labels: Labels, name: Hashable) -> Groups:
-    labels = labels.without_unused()
-    return Groups(str(name), objects(labels.levels.tolist()), [], labels.codes)
 
 
 def subject_column(table: Table, name: Hashable, argument: str, subject: Labels) -> Labels:

@@ -143,7 +143,7 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
 
 def _flexible_curve(panel: Panel) -> Array:
     """With no more terms than one subject has times, or it could tell groups by their days."""
-    most = int(panel.lengths.max())
+    most = int(panel.attended.max())
     if panel.schedule.common and most == panel.n_visits <= limits.UNSTRUCTURED_VISITS:
         return np.eye(panel.n_visits)[panel.visit]
     scaled = 2 * (panel.time - panel.time.min()) / np.ptp(panel.time) - 1

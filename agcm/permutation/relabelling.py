@@ -4,7 +4,7 @@ A *unit* is what gets a label. Labels move only among the units of one *block*.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +13,7 @@ from agcm.linalg import Array
 
 
 class Relabelling:
-    """Of whole clusters if each is in one group, and otherwise of the subjects within clusters.
+    """Of the largest clusters that are each in one group, or else of subjects, within the next.
 
     Attributes
     ----------
@@ -23,16 +23,20 @@ class Relabelling:
         Each unit's group and block, numbered from zero. The units run block by block.
     """
 
-    def __init__(self, groups: Array, clusters: Array | None) -> None:
+    def __init__(self, groups: Array, levels: Sequence[Array]) -> None:
+        """``levels`` has each subject's cluster, from the innermost level out."""
         groups = np.unique(groups, return_inverse=True)[1]
-        self.unit, self.labels, self.block = np.arange(len(groups)), groups, 0 * groups
-        if clusters is not None:
-            _, first, clusters = np.unique(clusters, return_index=True, return_inverse=True)
-            if (groups[first][clusters] == groups).all():
-                self.unit, self.labels, self.block = clusters, groups[first], 0 * first
-            else:
-                order = np.argsort(clusters, kind="stable")
-                self.unit, self.labels, self.block = order.argsort(), groups[order], clusters[order]
+        unit = first = np.arange(len(groups))
+        block = 0 * groups
+        for level in levels:
+            _, examples, cluster = np.unique(level, return_index=True, return_inverse=True)
+            if (groups[examples][cluster] != groups).any():
+                block = cluster
+                break
+            unit, first = cluster, examples
+        order = np.argsort(block[first], kind="stable")
+        self.unit = order.argsort()[unit]
+        self.labels, self.block = groups[first][order], block[first][order]
         self._by_block = np.split(self.labels, np.bincount(self.block).cumsum()[:-1])
 
     @property

@@ -135,9 +135,9 @@ class PermutationTest:
 
     def _compare(self, groups: Array, reps: int, seed: int) -> dict[str, Outcome]:
         """Each hypothesis about some of the groups, whose subjects alone are relabelled."""
-        codes, clusters = self.design.groups.codes, self.design.clusters
+        codes, levels = self.design.groups.codes, self.design.cluster_levels
         subjects = np.flatnonzero(np.isin(codes, groups))
-        relabelling = Relabelling(codes[subjects], clusters.codes[subjects] if clusters else None)
+        relabelling = Relabelling(codes[subjects], [level.codes[subjects] for level in levels])
         scores = [
             _by_unit(candidate[subjects], relabelling)
             for candidates in self._scores.values()
@@ -169,12 +169,17 @@ class PermutationTest:
 
 
 def _fixed_subjects(design: Design) -> Array:
-    clusters = design.clusters.codes if design.clusters else None
-    return Relabelling(design.groups.codes, clusters).is_fixed
+    levels = [level.codes for level in design.cluster_levels]
+    return Relabelling(design.groups.codes, levels).is_fixed
 
 
 def _check_clusters(design: Design) -> None:
     groups = design.groups
+    if any(level.n_named < len(level) for level in design.cluster_levels):
+        raise ModelError(
+            "Subjects who have no cluster cannot change places with those who share one.",
+            "Use anova().",
+        )
     left_out = np.delete(groups.keys, groups.codes[~_fixed_subjects(design)])
     if len(left_out):
         raise ModelError(

@@ -1,8 +1,9 @@
 """Predicted random effects (BLUPs), and the error of a mean that includes them.
 
 Given its cluster's effects c, a subject's are A (r − U c), with A = G Z′Σ⁻¹, and their covariance
-is P = G − A Z G. The cluster's are N U′Σ⁻¹ r, with covariance N. Both are linear in r = y − Dβ, so
-each is kept as a map from [D | y].
+is P = G − A Z G. The cluster's are N U′Σ⁻¹ r, with covariance N, and likewise for each
+further level. All are linear in r = y − Dβ, so each is kept as a map from the outer levels' U
+and [D | y].
 """
 
 from __future__ import annotations
@@ -14,43 +15,66 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
-from agcm.covariance.random_effects import RandomEffects
+from agcm.covariance.random_effects import Level, RandomEffects
 from agcm.covariance.regressors import FittedValues, ParameterEffects, log_size
 from agcm.covariance.slots import Occasions
 from agcm.covariance.structure import Covariance, Structure
-from agcm.data.columns import Labels, as_labels, is_missing
+from agcm.data.columns import Labels, as_labels, combine, is_missing
 from agcm.data.keys import read_subjects
 from agcm.data.labels import match_levels
 from agcm.data.table import name_rows
 from agcm.errors import DataError, ModelError, warn
-from agcm.estimation.clusters import shrinkage
+from agcm.estimation.clusters import absorb, predicted
 from agcm.estimation.whitening import whitened_subjects
 from agcm.fitting.fit import Fit
 from agcm.formula.factors import conform
-from agcm.linalg import Array, add_by, transpose
+from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import NewRows
 from agcm.mean.variation import read_weights
 from agcm.wording import listing, show
-from agcm.working import Regressors
+from agcm.working import Clusters, Regressors
 
-LEVELS = ("population", "cluster", "subject")
+# For each level that has random effects, each row's unit. -1 is a unit that is not in the data, and
+# None stands for a level whose effects are left out.
+Units = list[Array | None]
 
 
 def effects_of(fit: Fit, level: str) -> RandomEffects:
-    """The random effects of the subjects or of the clusters. Raises if the model has none."""
+    """The random effects of the subjects, or of a level of clusters. Raises if there are none."""
     structure = fit.covariance.structure
-    component = structure.cluster if level == "cluster" else structure.random
-    if component is None:
-        argument = "cluster='litter'" if level == "cluster" else "random=1"
-        if level != "cluster" and not fit.design.is_linear:
-            argument = "random='asymptote'"
-        raise ModelError(
-            f"The model has no random effects for {level}s.",
-            f"Build it with an argument such as {argument}. With any covariance, forecast() "
-            "predicts a subject's values.",
-        )
-    return component
+    if level == "subject" and structure.random:
+        return structure.random
+    if level != "subject" and structure.cluster:
+        return structure.cluster.parts[_position(fit, level)]
+    argument = "random=1" if level == "subject" else "cluster='litter'"
+    if level == "subject" and not fit.design.is_linear:
+        argument = "random='asymptote'"
+    raise ModelError(
+        f"The model has no random effects for {level}s.",
+        f"Build it with an argument such as {argument}. With any covariance, forecast() "
+        "predicts a subject's values.",
+    )
+
+
+def _cluster_names(fit: Fit) -> dict[str, int]:
+    """Each name for a level of clusters, with its position. "cluster" is the innermost."""
+    names = {level.label: i for i, level in enumerate(fit.design.cluster_levels)}
+    given = {str(level.name): i for i, level in enumerate(fit.design.variation.cluster_levels)}
+    return names | given | {"cluster": 0}
+
+
+def _position(fit: Fit, level: str) -> int:
+    return _cluster_names(fit)[level]
+
+
+def check_level(fit: Fit, level: object, *others: str) -> str:
+    return check_option("level", level, dict.fromkeys([*others, *_cluster_names(fit), "subject"]))
+
+
+def units_of(structure: Structure, subjects: Array) -> Units:
+    """Every level's units for some of the model's subjects."""
+    return [level.codes[subjects] for level in structure.levels]
 
 
 class Adjustment(NamedTuple):
@@ -62,85 +86,104 @@ class Adjustment(NamedTuple):
 
 
 class PredictedEffects:
-    """The maps from [D | y] to effects. Each array's last entry is for a unit not in the data."""
+    """For each level, the maps from data to its units' effects, and their covariances."""
 
     def __init__(self, fit: Fit, covariance: Covariance | None = None) -> None:
         """``covariance`` takes the place of the fitted one."""
         design, self._fit = fit.design, fit
         self._covariance = covariance = covariance or fit.covariance
-        L, width, n = covariance.cluster_root, design.size + 1, design.panel.n_subjects
-        q, c = len(covariance.subject_root(0)), len(L)
-        self._cluster_of = design.clusters.codes if design.clusters else np.zeros(n, int)
-        self._A, self._P = np.zeros((n + 1, q, c + width)), np.zeros((n + 1, q, q))
-        cross = np.zeros((self._cluster_of.max() + 2, c, c + width))
+        self._levels, width = covariance.structure.levels, design.size + 1
+        q, c = len(covariance.subject_root(0)), len(covariance.cluster_root)
+        n, of_clusters = design.panel.n_subjects, []
+        A, P = np.zeros((n, q, c + width)), np.zeros((n, q, q))
         for batch, effects, data in whitened_subjects(fit.estimate, np.eye(width), covariance):
             root = covariance.subject_root(batch.stratum)
             products = transpose(effects) @ np.concatenate([effects, data], axis=-1)
             G = root @ root.T
-            self._A[batch.subjects] = G @ products[:, :q, q:]
-            self._P[batch.subjects] = G - G @ products[:, :q, :q] @ G
-            add_by(cross, self._cluster_of[batch.subjects], products[:, q:, q:])
-        self._N = shrinkage(L, cross[..., :c])[1] if c else cross[..., :0]
-        self._cluster_maps = self._N @ cross[..., c:]
+            A[batch.subjects] = G @ products[:, :q, q:]
+            P[batch.subjects] = G - G @ products[:, :q, :q] @ G
+            of_clusters.append((batch.subjects, products[:, q:, q:]))
+        pairs = [(absorbed.maps, absorbed.N) for absorbed in absorb(covariance, of_clusters)]
+        self._maps, self._covariances = zip(*([(A, P)] if q else []), *pairs, strict=True)
 
     def engine_effects(self) -> Array:
-        """A row for each subject: its effects and then its cluster's, in the engine's scale."""
-        c, residual = self._N.shape[-1], np.append(-self._fit.coef, 1)
-        of_cluster = self._cluster_maps[self._cluster_of] @ residual
-        shared = (self._A[:-1, :, :c] @ of_cluster[..., None])[..., 0]
-        return np.hstack([self._A[:-1, :, c:] @ residual - shared, of_cluster])
+        """A row for each subject: its effects and then its clusters', in the engine's scale."""
+        maps = list(zip(self._levels, self._maps, strict=True))
+        return predicted(maps, np.append(-self._fit.coef, 1), self._fit.design.panel.n_subjects)
 
     def table(self, level: str) -> pd.DataFrame:
-        design = self._fit.design
-        component = effects_of(self._fit, check_option("level", level, LEVELS[1:]))
-        effects = self._cluster_maps[:-1] @ np.append(-self._fit.coef, 1)
-        index = design.clusters.index() if design.clusters else None
+        design, component = self._fit.design, effects_of(self._fit, level)
+        effects = self.engine_effects()[:, component.columns] @ component.to_raw.T
         if level == "subject":
-            effects = self.engine_effects()[:, : len(component.terms)]
-            index = design.panel.subject_index()
-        return pd.DataFrame(effects @ component.to_raw.T, index, component.terms)
+            return pd.DataFrame(effects, design.panel.subject_index(), component.terms)
+        position = _position(self._fit, level)
+        clusters = design.cluster_levels[position]
+        examples = self._covariance.structure.cluster_levels[position].examples
+        return pd.DataFrame(effects[examples], clusters.index(), component.terms)[
+            : clusters.n_named
+        ]
 
-    def for_units(
-        self, D: Array, new: NewOccasions, subject: Array | None, cluster: Array
-    ) -> Adjustment:
-        """``subject`` is None for the means of clusters. A code of -1 is a unit not in the data."""
-        c, covariance = self._N.shape[-1], self._covariance
-        z, u = np.split(new.occasions.effects / new.roots[:, None], [self._P.shape[-1]], axis=1)
-        of_subject, variance = np.zeros((len(z), self._A.shape[-1])), np.zeros(len(z))
-        if subject is not None:
-            of_subject = np.einsum("nq,nqk->nk", z, self._A[subject])
-            variance = np.einsum("nq,nqr,nr->n", z, self._P[subject], z)
-            for stratum in np.unique(new.strata[subject < 0]):
-                unseen = (subject < 0) & (new.strata == stratum)
-                variance[unseen] = ((z[unseen] @ covariance.subject_root(stratum)) ** 2).sum(axis=1)
-        u = u - of_subject[:, :c]
-        total = of_subject[:, c:] + np.einsum("nc,nck->nk", u, self._cluster_maps[cluster])
-        variance += np.einsum("nc,ncd,nd->n", u, self._N[cluster], u)
-        return Adjustment(D - total[:, :-1], total[:, -1], np.maximum(variance, 0))
+    def for_units(self, D: Array, new: NewOccasions, units: Units) -> Adjustment:
+        """Each level passes on to the outer ones what its own effects do not take up."""
+        rest = np.hstack([new.occasions.effects / new.roots[:, None], D, np.zeros((len(D), 1))])
+        variance = np.zeros(len(D))
+        for level, maps, N, unit in zip(
+            self._levels, self._maps, self._covariances, units, strict=True
+        ):
+            z, rest = rest[:, : level.width], rest[:, level.width :]
+            if unit is not None:
+                seen = unit >= 0
+                rest[seen] -= np.einsum("nq,nqk->nk", z[seen], maps[unit[seen]])
+                variance[seen] += np.einsum("nq,nqr,nr->n", z[seen], N[unit[seen]], z[seen])
+                variance[~seen] += self._prior_variances(level, z[~seen], new.strata[~seen])
+        return Adjustment(rest[:, :-1], -rest[:, -1], np.maximum(variance, 0))
 
-    def units(self, rows: NewRows, level: str) -> tuple[Array | None, Array]:
-        """Each row's subject and cluster, as ``for_units`` takes them."""
-        design, table = self._fit.design, rows.table
-        panel, clusters = design.panel, design.clusters
-        if table is design.variation.table:
-            return panel.subject if level == "subject" else None, self._cluster_of[panel.subject]
-        assert table is not None
-        subject, cluster = None, np.full(len(rows.time), -1)
-        if level == "subject":
-            labels = read_subjects(table, panel.names.subject)[rows.positions]
-            subject = _find(labels, panel.subjects, "subject")
-            cluster = np.append(self._cluster_of, -1)[subject]
-        if clusters and (subject is None or table.matches(clusters.label)):
-            labels = as_labels(table.column(clusters.label))[rows.positions]
-            unknown = cluster < 0
-            cluster[unknown] = _find(labels[unknown], clusters.keys, "cluster")
-            moved = ~unknown & (labels.codes >= 0) & (_positions(labels, clusters.keys) != cluster)
-            if subject is not None and moved.any():
-                raise DataError(
-                    f"Subject {show(panel.subjects[subject[moved][0]])} is in another "
-                    f"{clusters.label} than it was in the model's data."
-                )
-        return subject, cluster
+    def _prior_variances(self, level: Level, z: Array, strata: Array) -> Array:
+        covariance = self._covariance
+        L = np.array([level.effects.root(covariance.params[span]) for span in level.spans])
+        L = covariance.scale * (L[strata] if len(L) > 1 else L)
+        return ((z[:, None] @ L) ** 2).sum(axis=(1, 2))
+
+
+def read_units(fit: Fit, rows: NewRows, level: str) -> Units:
+    """Each row's units, from this level outwards. A known unit tells those that it lies in."""
+    design, table, structure = fit.design, rows.table, fit.covariance.structure
+    panel, first = design.panel, 0 if level == "subject" else _position(fit, level)
+    assert table is not None
+    member = np.full(len(rows.time), -1)  # a subject of each row's innermost known unit
+    if table is design.variation.table:
+        member = panel.subject
+    elif level == "subject":
+        labels = read_subjects(table, panel.names.subject)[rows.positions]
+        member = _find(labels, panel.subjects, "subject")
+    units: Units = [member if level == "subject" else None] if structure.random else []
+    units += [None] * first
+    levels = list(zip(design.cluster_levels, structure.cluster_levels, strict=True))
+    for position, (clusters, effects) in enumerate(levels[first:]):
+        unit = np.append(clusters.codes, -1)[member]
+        is_needed = level != "subject" and position == 0
+        is_given = table is not design.variation.table and all(map(table.matches, clusters.columns))
+        if is_given or (is_needed and (unit < 0).any()):
+            labels = combine([as_labels(table.column(name)) for name in clusters.columns])
+            unit = _with_named(unit, labels[rows.positions], clusters, rows)
+        units.append(unit)
+        member = np.append(effects.examples, -1)[unit]
+    return units
+
+
+def _with_named(implied: Array, labels: Labels, clusters: Clusters, rows: NewRows) -> Array:
+    """Each row's cluster: the one that an inner unit implies, or else the one that it names."""
+    keys, unit = clusters.keys[: clusters.n_named], implied.copy()
+    moved = (implied >= 0) & (labels.codes >= 0) & (_positions(labels, keys) != implied)
+    if moved.any():
+        raise DataError(
+            f"The subject or cluster of {name_rows(rows.index, rows.positions[moved])} is in "
+            f"another {clusters.label} than it was in the model's data."
+        )
+    # A blank is no mistake where the model has subjects without a cluster.
+    named = (implied < 0) & ((labels.codes >= 0) | (clusters.n_named == len(clusters)))
+    unit[named] = _find(labels[named], keys, "cluster")
+    return unit
 
 
 def _positions(labels: Labels, known: Array) -> Array:

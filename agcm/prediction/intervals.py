@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.arguments import check_option
 from agcm.covariance.structure import Covariance
 from agcm.errors import DataError, held_warnings, warn
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
@@ -17,12 +16,14 @@ from agcm.linalg import Array
 from agcm.mean.newdata import NewRows
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
-    LEVELS,
     Adjustment,
     NewOccasions,
     PredictedEffects,
+    Units,
+    check_level,
     effects_of,
     new_occasions,
+    read_units,
 )
 from agcm.prediction.tangents import linearised, predicted_effects
 from agcm.working import is_unknown
@@ -34,9 +35,18 @@ class Prediction(Versioned):
 
     _fit: Fit
     _rows: NewRows
-    _level: str = "population"
     _adjustment: Adjustment | None = None
-    _units: tuple[NewOccasions, Array | None, Array] | None = None
+    _units: tuple[NewOccasions, Units] | None = None
+
+    @property
+    def _known(self) -> int:
+        """How many of the last columns of random effects are in the mean."""
+        pairs = (
+            zip(self._fit.covariance.structure.levels, self._units[1], strict=True)
+            if self._units
+            else ()
+        )
+        return sum(level.width for level, unit in pairs if unit is not None)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -65,7 +75,7 @@ class Prediction(Versioned):
             ``obs_ci_lower`` and ``obs_ci_upper``.
         """
         fit, rows = self._fit, self._rows
-        variance, relative = _variances(fit, rows, self._level, fit.covariance)
+        variance, relative = _variances(fit, rows, self._known, fit.covariance)
         first, same = _distinct(rows.D)
         test = t_test(fit.distribution, rows.D[first])
         mean, se, df = test.estimate[same], test.se[same], test.df[same]
@@ -122,7 +132,7 @@ class Prediction(Versioned):
             change = (squared_error(moved_means) - squared_error(adjusted)) / step
             change += (L @ sensitivity * L).sum(axis=1)
             with held_warnings():
-                more_noise = (_variances(fit, rows, self._level, moved)[0] - noise) / step
+                more_noise = (_variances(fit, rows, self._known, moved)[0] - noise) / step
             total += np.square([change, change + more_noise])
         return total
 
@@ -147,18 +157,18 @@ def predict(
     fit: Fit, rows: NewRows, level: str, effects: Callable[[], PredictedEffects]
 ) -> Prediction:
     warn_of_unknown(np.where(is_unknown(rows.D, fit.design.lost), np.nan, 0))
-    if check_option("level", level, LEVELS) == "population":
+    if check_level(fit, level, "population") == "population":
         return Prediction(fit, linearised(fit, rows))
-    if level == "cluster" or not fit.design.clusters:
+    if level != "subject" or not fit.design.clusters:
         effects_of(fit, level)  # raises if there are none
-    subject, cluster = effects().units(rows, level)
-    rows = linearised(fit, rows, predicted_effects(fit, subject, cluster))
-    units = new_occasions(fit, rows, effects_only=True), subject, cluster
-    return Prediction(fit, rows, level, effects().for_units(rows.D, *units), units)
+    units = read_units(fit, rows, level)
+    rows = linearised(fit, rows, predicted_effects(fit, units))
+    new = new_occasions(fit, rows, effects_only=True)
+    return Prediction(fit, rows, effects().for_units(rows.D, new, units), (new, units))
 
 
-def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> Array:
-    """A new value's variance about the level's mean, and the relative variance of its estimate.
+def _variances(fit: Fit, rows: NewRows, known: int, covariance: Covariance) -> Array:
+    """A new value's variance, given the last ``known`` effects, and the relative variance of that.
 
     A covariance by visit is interpolated between the visits.
     """
@@ -177,7 +187,9 @@ def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> A
         sides = [(below, 1 - place % 1), (above, place % 1)]
     out = np.zeros((2, len(roots)))
     for visit, share in sides:
-        keys = np.column_stack([strata, visit, rows.time, occasions.effects, occasions.scales])
+        keys = np.column_stack(
+            [strata, visit, rows.time, occasions.effects, occasions.scales, roots]
+        )
         first, same = _distinct(keys)
         distinct = np.empty((2, len(first)))
         for stratum in np.unique(strata):
@@ -188,10 +200,8 @@ def _variances(fit: Fit, rows: NewRows, level: str, covariance: Covariance) -> A
                 slots = replace(occasions, visit=visit).slots(each, each < 0)
                 v, W = np.ones(each.shape), np.zeros((len(each), 1, 1))
                 distinct[1, part] = fit.estimate.plug_in_error(slots, stratum, v, W)[0]
-                if level == "subject":
-                    slots = replace(slots, effects=0 * slots.effects)
-                sigma = covariance.on if level == "population" else covariance.within
-                distinct[0, part] = sigma(slots, stratum)[:, 0, 0]
+                slots.effects[..., slots.effects.shape[-1] - known :] = 0
+                distinct[0, part] = covariance.on(slots, stratum)[:, 0, 0]
         out += share * distinct[:, same]
     return np.array([out[0] / roots**2, out[1]])
 

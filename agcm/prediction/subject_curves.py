@@ -18,7 +18,7 @@ from agcm.inference.tests import TTest, t_pvalue, t_test
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import observed_ranges
-from agcm.prediction.effects import NewOccasions, PredictedEffects
+from agcm.prediction.effects import NewOccasions, PredictedEffects, units_of
 from agcm.specify.curve_mean import effects_to_parameters
 
 
@@ -33,7 +33,6 @@ class SubjectCurves:
             )
         self._fit, self._predicted = fit, predicted
         self._subject = np.arange(design.panel.n_subjects)
-        self._cluster = design.clusters.codes if design.clusters else 0 * self._subject
         self._effects = predicted.engine_effects()
 
     def _means(self, subject: int) -> Function:
@@ -97,9 +96,8 @@ class SubjectCurves:
         D, Z = np.split(np.nan_to_num(rows[:, 1:]), [self._fit.design.size], axis=1)
         none = np.zeros(len(D), int)
         new = NewOccasions(Occasions(none, none, Z, Z[:, :0]), none, np.ones(len(D)))
-        adjusted = self._predicted.for_units(
-            D, new, self._subject.repeat(n), self._cluster.repeat(n)
-        )
+        units = units_of(self._fit.covariance.structure, self._subject.repeat(n))
+        adjusted = self._predicted.for_units(D, new, units)
         L = adjusted.D @ distribution.to_design
         se = np.sqrt((L @ distribution.cov * L).sum(axis=1) + adjusted.variance)
         return se * unknown, np.nan_to_num(

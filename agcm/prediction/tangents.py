@@ -5,6 +5,7 @@ predictions and forecasts apply as they are. Effects are in the engine's scale t
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,7 +20,7 @@ from agcm.fitting.fit import Fit
 from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import NewRows, own_rows
-from agcm.prediction.effects import new_occasions
+from agcm.prediction.effects import Units, new_occasions
 from agcm.specify.curve_mean import effects_to_parameters
 
 MAX_STEPS = 300
@@ -44,13 +45,17 @@ def linearised(fit: Fit, rows: NewRows, effects: Array | None = None) -> NewRows
     return replace(rows, fitted=fitted)
 
 
-def predicted_effects(fit: Fit, subject: Array | None, cluster: Array) -> Array | None:
-    """A row for each of these subjects and clusters; zero for a code of -1, or for no subject."""
+def predicted_effects(fit: Fit, units: Units) -> Array | None:
+    """For a fit by alternation, each row's effects; zero for a level left out or an unseen unit."""
     if not isinstance(fit.estimate, AlternatedEstimate):
         return None
-    point, units = fit.estimate.point, [0 * cluster - 1 if subject is None else subject, cluster]
-    padded = (np.pad(effects, [(0, 1), (0, 0)]) for effects in (point.subject, point.cluster))
-    return np.hstack([effects[codes] for effects, codes in zip(padded, units, strict=True)])
+    n_rows, by_subject = len(cast(Array, units[-1])), fit.estimate.point.effects
+    effects = np.zeros((n_rows, by_subject.shape[1]))
+    for level, unit in zip(fit.covariance.structure.levels, units, strict=True):
+        if unit is not None:
+            own = level.effects.columns
+            effects[unit >= 0, own] = by_subject[level.examples[unit[unit >= 0]], own]
+    return effects
 
 
 def at_their_effects(fit: Fit, rows: NewRows, y: Array, subject: Array, past: Array) -> NewRows:
@@ -95,14 +100,13 @@ def simulated_response(fit: Fit, rng: np.random.Generator) -> Array:
     covariance, estimate, panel = fit.covariance, fit.estimate, fit.design.panel
     if not isinstance(estimate, AlternatedEstimate):
         return draw_responses(covariance, fit.fitted, rng)
-    structure, clusters = covariance.structure, fit.design.clusters
+    structure = covariance.structure
     strata = structure.strata.codes if structure.strata else np.zeros(panel.n_subjects, int)
-    L = np.array([covariance.subject_root(s) for s in range(structure.n_strata)])[strata]
-    of_subjects = (L @ rng.standard_normal((*L.shape[:2], 1)))[..., 0]
-    of_clusters = rng.standard_normal(estimate.point.cluster.shape) @ covariance.cluster_root.T
-    cluster = clusters.codes if clusters else 0 * strata
-    effects = np.hstack([of_subjects, of_clusters[cluster]])[panel.subject]
-    fitted = linearised(fit, own_rows(fit.design), effects).fitted
+    effects = np.zeros(estimate.point.effects.shape)
+    for level in structure.levels:
+        drawn = covariance.roots(level) @ rng.standard_normal((len(level), level.width, 1))
+        effects[:, level.effects.columns] = drawn[level.codes, :, 0]
+    fitted = linearised(fit, own_rows(fit.design), effects[panel.subject]).fitted
     assert fitted is not None
     errors = draw_responses(residual_covariance(covariance), 0 * fitted, rng)
     if isinstance(estimate.model.variance, FittedValues):

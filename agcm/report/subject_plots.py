@@ -14,7 +14,7 @@ from agcm.inference.alternatives import read_scale
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
-from agcm.prediction.effects import NewOccasions, PredictedEffects
+from agcm.prediction.effects import NewOccasions, PredictedEffects, units_of
 from agcm.prediction.tangents import predicted_effects
 from agcm.report import frames, style
 from agcm.report.style import mark_response, mark_visits
@@ -82,16 +82,16 @@ def _curves(
     """The times to draw, and the subject's curve at them without and with its effects."""
     design = fit.design
     time, D, new = _curve_rows(fit, subject, np.arange(*design.panel.starts[subject : subject + 2]))
-    cluster = design.clusters.codes[subject] if design.clusters else 0
-    units = np.full(len(D), subject), np.full(len(D), cluster)
+    units = units_of(fit.covariance.structure, np.full(len(D), subject))
     if isinstance(design, CurveDesign):
         group = np.full(len(D), design.groups.codes[subject])
-        shift = predicted_effects(fit, *units) @ effects_to_parameters(design, fit.estimate.model)
+        to_parameters = effects_to_parameters(design, fit.estimate.model)
+        shift = predicted_effects(fit, units) @ to_parameters if units else 0.0
         typical, individual = (design.linearise(D, group, time, fit.coef, b)[0] for b in (0, shift))
         return time, typical, individual
     if predicted is None:
         return time, D @ fit.coef, D @ fit.coef
-    mean = predicted.for_units(D, new, *units)
+    mean = predicted.for_units(D, new, units)
     return time, D @ fit.coef, mean.D @ fit.coef + mean.offset
 
 

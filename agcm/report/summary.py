@@ -79,13 +79,14 @@ def _model(fit: Fit) -> list[tuple[str, str]]:
 
 
 def _statistics(fit: Fit) -> list[tuple[str, str]]:
-    panel, clusters = fit.design.panel, fit.design.clusters
+    panel, levels = fit.design.panel, fit.design.cluster_levels[::-1]
+    clusters = " / ".join(f"{level.n_named:,}" for level in levels)
     aic = "n/a" if isinstance(fit.ml, AGCMError) else f"{fit.criterion('aic', fit.ml):.3f}"
     reml = [("Log-Likelihood (REML):", f"{fit.estimate.llf_reml:.3f}")]
     return [
         ("No. Observations:", f"{panel.nobs:,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
-        *([("No. Clusters:", f"{len(clusters):,}")] if clusters else []),
+        *([("No. Clusters:", clusters)] if clusters else []),
         ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
         ("Df Residuals:", f"{fit.df_resid:,}"),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
@@ -172,7 +173,11 @@ def _components(fit: Fit, alpha: float) -> Rows:
 
 def _covariance(fit: Fit) -> str:
     structure = fit.covariance.structure
-    parts = {"random": fit.design.variation.random, "nugget": structure.nugget}
+    parts = {
+        "random": fit.design.variation.random,
+        "nugget": structure.nugget,
+        "replicates": structure.shares_visits,
+    }
     names = [structure.name, *(name for name, present in parts.items() if present)]
     by = (
         "group"
@@ -222,7 +227,7 @@ def _notes(fit: Fit) -> list[str]:
     notes += _covariates(design)
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]
-    absent = panel.n_subjects * panel.n_visits - panel.nobs
+    absent = panel.n_subjects * panel.n_visits - int(panel.attended.sum())
     counts = list(panel.notes)
     if absent and not panel.schedule.irregular:
         planned = panel.n_subjects * panel.n_visits

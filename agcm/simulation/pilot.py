@@ -68,7 +68,9 @@ def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
     design, covariance, structure = fit.design, fit.covariance, fit.covariance.structure
     members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
     unplanned = [
-        design.variation.label(n) for n in ("cluster", "weights") if n in design.variation.given
+        design.variation.label(n)
+        for n in ("cluster", "weights", "replicates")
+        if n in design.variation.given
     ]
     if structure.strata is not None and structure.strata is not design.groups:
         unplanned.append(f"a covariance for each {structure.strata.label}")

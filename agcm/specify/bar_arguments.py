@@ -1,6 +1,8 @@
-"""lme4's bars as the arguments ``subject``, ``random``, ``cluster`` and ``cluster_random``."""
+"""lme4's bars as the arguments for subjects, clusters, their random effects and replicates."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from agcm.formula.factors import logical_columns
 from agcm.formula.parsing import Formula, parse_formula, parse_right_side
 from agcm.linalg import Array
 from agcm.specify.options import Options
-from agcm.wording import listing, show
+from agcm.wording import show
 
 Level = tuple[str, ...]
 SET_BY_BARS = (
@@ -45,31 +47,64 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
                 f"The formula has {bars[0]}, so it is the whole model, and {name}= does not apply.",
                 f"Leave out {name}=, or the bars.",
             )
-    subject = options.subject
     blocks: dict[Level, list[str]] = {}
     for bar in bars:
         for level in bar.levels:
             blocks.setdefault(level, []).extend(_blocks(bar))
-    codes = {level: read_subjects(table, list(level)).codes for level in blocks}
-    innermost = max(blocks, key=lambda level: (codes[level].max(), len(level)))
+    codes = {level: _codes(table, level) for level in blocks}
+    timeless = {level: _without_time(level, options, table) or level for level in blocks}
+    subject = options.subject
     if subject is None:
-        subject = list(innermost) if len(innermost) > 1 else innermost[0]
-    subjects = read_subjects(table, subject if isinstance(subject, list) else [subject]).codes
-    for level in blocks:
-        _check_nested(subjects, codes[level], level, table)
-    of_subjects = [level for level in blocks if not _straddling(codes[level], subjects).any()]
-    outer = [level for level in blocks if level not in of_subjects]
-    if len(outer) > 1 or any(len(level) > 1 for level in outer):
-        raise ModelError(
-            f"The bars have the clusters {listing([':'.join(level) for level in outer])} round the "
-            "subjects, and agcm takes one level of clusters, named by one column.",
-            "Make the outer levels fixed terms, and give the clusters a column.",
+        innermost = max(
+            timeless.values(), key=lambda level: (_codes(table, level).max(), len(level))
         )
-    random = [block for level in of_subjects for block in blocks[level]]
-    options = replace(options, subject=subject, random=_as_argument(random))
-    if not outer:
-        return options
-    return replace(options, cluster=outer[0][0], cluster_random=_as_argument(blocks[outer[0]]))
+        subject = list(innermost) if len(innermost) > 1 else innermost[0]
+    subjects = _codes(table, subject if isinstance(subject, list | tuple) else [subject])
+    options = replace(options, subject=subject)
+
+    for level in list(blocks):
+        is_by_visit = timeless[level] != level and _are_same(
+            _codes(table, timeless[level]), subjects
+        )
+        if is_by_visit and blocks[level] == ["1"]:
+            if options.replicates is not None:
+                raise ModelError(
+                    f"The formula's (1 | {':'.join(level)}) already means replicates=True.",
+                    "Leave out replicates=, or that bar.",
+                )
+            options = replace(options, replicates=True)
+            del blocks[level]
+    # Levels that have the same units are one. The smaller a level's units, the further in it lies.
+    nests: dict[Level, list[str]] = {}
+    random: list[str] = []
+    for level in sorted(
+        blocks, key=lambda level: (codes[level] >= 0).sum() / (codes[level].max() + 1.0 or 1)
+    ):
+        _check_nested(subjects, codes[level], "subject", level, table)
+        if _are_same(codes[level], subjects):
+            random += blocks[level]
+        else:
+            twin = next((other for other in nests if _are_same(codes[other], codes[level])), level)
+            nests.setdefault(twin, []).extend(blocks[level])
+    for inner, outer in pairwise(nests):
+        _check_nested(codes[inner], codes[outer], ":".join(inner), outer, table)
+    options = replace(options, random=_as_argument(random) if random else None)
+    effects = {":".join(level): _as_argument(nests[level]) for level in reversed(nests)}
+    if len(effects) > 1:
+        return replace(options, cluster=list(effects), cluster_random=effects)
+    for name, form in effects.items():
+        options = replace(options, cluster=name, cluster_random=form)
+    return options
+
+
+def _codes(table: Table, columns: Sequence[Hashable]) -> Array:
+    return read_subjects(table, list(columns)).codes
+
+
+def _without_time(level: Level, options: Options, table: Table) -> Level:
+    names = ["time" if options.time is None else options.time, options.visit]
+    of_time = {column for name in names if name is not None for column in table.matches(name)}
+    return tuple(name for name in level if table.find(name) not in of_time)
 
 
 def _blocks(bar: Bar) -> list[str]:
@@ -80,8 +115,8 @@ def _blocks(bar: Bar) -> list[str]:
     return ["1", *slopes] if has_constant else slopes
 
 
-def _as_argument(blocks: list[str]) -> str | list[str] | None:
-    return blocks if len(blocks) > 1 else next(iter(blocks), None)
+def _as_argument(blocks: list[str]) -> str | list[str]:
+    return blocks if len(blocks) > 1 else blocks[0]
 
 
 def _straddling(inner: Array, outer: Array) -> Array:
@@ -93,14 +128,19 @@ def _straddling(inner: Array, outer: Array) -> Array:
     return known & np.isin(inner, units[counts > 1])
 
 
-def _check_nested(subjects: Array, units: Array, level: Level, table: Table) -> None:
-    crossing = _straddling(subjects, units)
+def _are_same(one: Array, other: Array) -> bool:
+    return not (_straddling(one, other).any() or _straddling(other, one).any())
+
+
+def _check_nested(inner: Array, outer: Array, inner_name: str, level: Level, table: Table) -> None:
+    crossing = _straddling(inner, outer)
     if crossing.any():
-        rows = np.flatnonzero(crossing & (subjects == subjects[crossing][0]))
-        rows = rows[np.sort(np.unique(units[rows], return_index=True)[1])]
+        rows = np.flatnonzero(crossing & (inner == inner[crossing][0]))
+        rows = rows[np.sort(np.unique(outer[rows], return_index=True)[1])]
         where = name_rows(table.frame.index, rows)
         raise DataError(
-            f"{show(':'.join(level))} differs within one subject, in {where}. agcm has no crossed "
-            "random effects, and none for units inside a subject.",
-            "If IDs restart in each cluster, nest them, as in (1 | site/id).",
+            f"{show(':'.join(level))} differs within one {inner_name}, in {where}. agcm has no "
+            "crossed random effects, and none for units inside a subject but its visits.",
+            "If IDs restart in each cluster, nest them, as in (1 | site/id). For a factor within "
+            "subjects, write (side | id) in place of (1 | id) + (1 | id:side).",
         )

@@ -80,7 +80,7 @@ def build_design(
     formula = without_logical_bars(formula, table)
     if formula.bars:
         options = with_bars(options, formula.bars, table)
-    keys = read_keys(table, _key_names(table, options))
+    keys = read_keys(table, _key_names(table, options), options.checked_replicates)
     response = read_factor(formula.response, table, env)
     codes = dict.fromkeys(code for term in formula.terms for code in term)
     factors = {code: read_factor(code, table, env) for code in codes}
@@ -123,7 +123,7 @@ def build_design(
     gaps = reader.gaps()
     for name, gap in variables.gaps(factors.values()).items():
         gaps[name] = gap | gaps.get(name, False)
-    panel = build_panel(keys, np.isnan(y), response.label, gaps, missing)
+    panel = build_panel(keys, np.isnan(y), response.label, gaps, missing, reader.advice)
     y = panel.from_input_order(y)
     check_magnitude(y, response.label)
 

@@ -13,6 +13,7 @@ from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.nonlinear.families import Exponential, Family, built_in_families
 from agcm.nonlinear.user_curve import Curve, UserFamily
+from agcm.specify.cluster_arguments import effects_by_level
 from agcm.specify.options import Options
 from agcm.wording import listing, nearest, show
 
@@ -80,13 +81,15 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
     default = [usual_random(families)]
     if design.clusters:
         # As for a polynomial, clusters differ by default in their level: the first parameter.
-        given = options.cluster_random
-        blocks = [default[0][:1]] if given is None else _blocks(given, "cluster_random", families)
-        if not blocks:
-            raise ModelError("cluster_random is an empty list.", "Leave out cluster= too.")
-        effects = tuple(ParameterEffects(names, design.panel) for names in blocks)
-        labels = curved.variation.given | {"cluster_random": given or blocks[0][0]}
-        variation = replace(curved.variation, cluster_random=effects, given=labels)
+        given, levels = options.cluster_random, list(curved.variation.cluster_levels)
+        for i, form in enumerate(effects_by_level(given, levels, None)):
+            blocks = [default[0][:1]] if form is None else _blocks(form, "cluster_random", families)
+            if not blocks:
+                raise ModelError("cluster_random is an empty list.", "Leave out cluster= too.")
+            effects = tuple(ParameterEffects(names, design.panel) for names in blocks)
+            levels[i] = replace(levels[i], random=effects)
+        labels = curved.variation.given | {"cluster_random": given or default[0][0]}
+        variation = replace(curved.variation, cluster_levels=tuple(levels), given=labels)
         curved = replace(curved, variation=variation)
     elif options.cluster_random is not None:
         raise ModelError("cluster_random needs clusters.", "Name their column with cluster=.")

@@ -33,7 +33,7 @@ def random_choices(design: CurveDesign, spec: FitSpec) -> Iterator[CurveDesign]:
     """The design with the random parameters that were named, or else with ever fewer."""
     if design.is_random_given:
         yield design
-    elif not _has_replicates(design) or spec.cov_struct == "us":
+    elif not _can_tell_subjects(design) or spec.cov_struct == "us":
         yield design.with_random([])
     else:
         names = design.variation.random[0].terms
@@ -44,10 +44,10 @@ def random_choices(design: CurveDesign, spec: FitSpec) -> Iterator[CurveDesign]:
         yield design.with_random([])
 
 
-def _has_replicates(design: CurveDesign) -> bool:
+def _can_tell_subjects(design: CurveDesign) -> bool:
     """Whether subjects' curves can be told from their errors, and from their groups' curves."""
     panel = design.panel
-    return panel.lengths.max() > 1 and panel.n_subjects > design.working.rank
+    return panel.attended.max() > 1 and panel.n_subjects > design.working.rank
 
 
 def settled(design: CurveDesign, spec: FitSpec) -> FitSpec:
@@ -56,7 +56,7 @@ def settled(design: CurveDesign, spec: FitSpec) -> FitSpec:
             "cov_struct='random_slope' gives subjects lines, which do not suit a nonlinear curve.",
             "Name the parameters in which they differ with random=.",
         )
-    is_independent = design.variation.random or not _has_replicates(design)
+    is_independent = design.variation.random or not _can_tell_subjects(design)
     return replace(spec, cov_struct="ind") if is_independent and spec.cov_struct == "auto" else spec
 
 
@@ -106,7 +106,7 @@ def choose_curve_type(
 ) -> Chosen[Asymptotic]:
     random = {term for block in design.variation.random for term in block.terms}
     fixed = [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]
-    if asked.cov_type is None and fixed and design.panel.lengths.max() > 1:
+    if asked.cov_type is None and fixed and design.panel.attended.max() > 1:
         reason = f"the model does not let subjects differ in {' or '.join(fixed)}"
         return defaults.robust_if_possible(design, estimate, reason)
     return Chosen(COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]](estimate))

@@ -15,7 +15,7 @@ from agcm.mean.curve_design import CurveDesign
 from agcm.nonlinear.families import Exponential, Sigmoid
 from agcm.nonlinear.starts import FAR, RUNAWAY, distances, reach
 from agcm.wording import show
-from agcm.working import Blocks, WorkingModel
+from agcm.working import Regressors, WorkingModel
 
 # A parameter is undetermined if its standard error is this share of its size or its reach.
 VAGUE = 0.5
@@ -26,7 +26,7 @@ MOST_DOUBLINGS = 25
 def effects_to_parameters(design: CurveDesign, model: WorkingModel) -> Array:
     """Maps a row of effects, as the engine scales them, to what they add to the parameters."""
     rows = [np.zeros((0, len(design.parameters)))]
-    for block in (*model.random, *model.cluster_random):
+    for block in model.effects:
         chosen = np.eye(len(design.parameters))[design.positions(block.terms)]
         rows.append(model.effects_unit * block.to_raw.T @ chosen)
     return np.vstack(rows)
@@ -40,24 +40,15 @@ class CurveMean(Mean):
         self._starts = [design.start(y, pooled=False)]
         _check_origin(design, self._starts[0])
         J = design.linearise(self._rows, self._group, self._time, self._starts[0])[2]
-        self.model = replace(
-            model,
-            random=self._scaled(model.random, J),
-            cluster_random=self._scaled(model.cluster_random, J),
-        )
+        self.model = model.with_effects(lambda block: self._scaled(block, J))
         self._to_parameters = effects_to_parameters(design, self.model)
 
-    def _scaled(self, blocks: Blocks, J: Array) -> Blocks:
-        """With a basis for each block's effects in which their columns are orthonormal."""
-        scaled = []
-        for block in blocks:
-            R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
-            if not np.isfinite(R).all() or first_dependent(R) is not None:
-                raise self.failure("the curve's parameters cannot be told apart", None)
-            scaled.append(
-                ParameterEffects(block.terms, self.model.panel, None, invert_lower(R.T).T)
-            )
-        return tuple(scaled)
+    def _scaled(self, block: Regressors, J: Array) -> Regressors:
+        """With a basis for the block's effects in which their columns are orthonormal."""
+        R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
+        if not np.isfinite(R).all() or first_dependent(R) is not None:
+            raise self.failure("the curve's parameters cannot be told apart", None)
+        return ParameterEffects(block.terms, self.model.panel, None, invert_lower(R.T).T)
 
     def starts(self) -> list[Array]:
         if len(self._design.groups) == 1:
@@ -75,19 +66,13 @@ class CurveMean(Mean):
     def working(self, point: Point) -> WorkingModel:
         design, model, J = self._design, self.model, self._linearise(point)[2]
 
-        def at_point(blocks: Blocks) -> Blocks:
-            return tuple(
-                ParameterEffects(b.terms, model.panel, J[:, design.positions(b.terms)], b.to_raw)
-                for b in blocks
-            )
+        def at_point(block: Regressors) -> Regressors:
+            columns = J[:, design.positions(block.terms)]
+            return ParameterEffects(block.terms, model.panel, columns, block.to_raw)
 
         term_of = design.to_parameters.argmax(axis=1)
-        return replace(
-            model,
-            rows=replace(model.rows, basis=J, by_visit=False, term_of=term_of),
-            random=at_point(model.random),
-            cluster_random=at_point(model.cluster_random),
-        )
+        rows = replace(model.rows, basis=J, by_visit=False, term_of=term_of)
+        return replace(model.with_effects(at_point), rows=rows)
 
     def check(self, point: Point) -> None:
         design = self._design

@@ -135,7 +135,7 @@ def choose_structure(
 
 def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruct, AGCMWarning]:
     panel = design.panel
-    if panel.lengths.max() == 1:
+    if panel.attended.max() == 1:
         return "ind", AGCMWarning(
             "Using cov_struct='ind', because each subject was measured only once.",
             "If they were measured again, check that subject= names the right column.",
@@ -144,6 +144,7 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
     name: CovStruct = "cs" if few else "random_slope"
     if not design.is_linear:
         name = "exp" if panel.schedule.irregular else "ar1"
+        name = "cs" if panel.schedule.replicates == "independent" else name
     cause = f"Using cov_struct={name!r}, because {failure.clause}."
     return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")
 
@@ -153,7 +154,7 @@ def spent_share(design: Design, strata: Groups | None = None) -> float:
     panel, omitted = design.panel, omitted_dimensions(design)
     codes = np.zeros(panel.n_subjects, int) if strata is None else strata.codes
     shares = [0.0]
-    for stratum, nobs in enumerate(np.bincount(codes, panel.lengths)):
+    for stratum, nobs in enumerate(np.bincount(codes, panel.attended)):
         spent = omitted[design.groups.codes[codes == stratum]].max()
         if spent:
             residual = nobs / panel.n_visits - rank_in(design.working, strata, stratum)

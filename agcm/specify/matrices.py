@@ -137,7 +137,7 @@ def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array, Array]:
             f"Column {show(columns[empty][0])} of Y has no values.",
             "Leave it out, along with that row of each Z.",
         )
-    panel = build_panel(keys, np.isnan(values).ravel(), "y", {}, "drop")
+    panel = build_panel(keys, np.isnan(values).ravel(), "y", {}, "drop", {})
     y = panel.from_input_order(values.ravel())
     check_magnitude(y, "Y")
     panel = replace(panel, schedule=replace(panel.schedule, assumed=not is_time))

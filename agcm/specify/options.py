@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 from agcm.arguments import check_flag, check_option
 from agcm.covariance.correlation import PRESETS, WITH_NUGGET
+from agcm.data.keys import Replicates
 from agcm.errors import ModelError
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.formula.factors import names_used
@@ -15,11 +16,13 @@ from agcm.formula.parsing import Formula, has_bar, parse_right_side
 from agcm.formula.r_words import words_of
 from agcm.nonlinear.user_curve import Curve
 from agcm.profiles.basis import Degree
+from agcm.specify.cluster_arguments import level_names
 from agcm.vcov.registry import COV_TYPES, types_for
 from agcm.wording import listing, nearest, show
 
 # One block of random effects: a polynomial's degree, "profile", or the right side of a formula.
 EffectsBlock = int | str
+Effects = EffectsBlock | Sequence[EffectsBlock]
 # One degree for all groups, or a dict by group. None is the default.
 Degrees = Degree | Mapping[Any, Degree] | None
 # One family of curves for all groups, or a dict by group.
@@ -39,9 +42,10 @@ class Options:
     visit: Hashable = None
     time_origin: object = None
     missing: str | None = None
-    random: EffectsBlock | Sequence[EffectsBlock] | None = None
-    cluster: Hashable = None
-    cluster_random: EffectsBlock | Sequence[EffectsBlock] | None = None
+    random: Effects | None = None
+    cluster: Hashable | list[Hashable] = None
+    cluster_random: Effects | Mapping[Any, Effects] | None = None
+    replicates: Replicates | None = None
     variance: str | None = None
     weights: Hashable = None
     common_baseline: bool | None = None
@@ -50,10 +54,11 @@ class Options:
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> Options:
-        """Pick the options out of ``keywords``. ``common_baseline=False`` counts as not given."""
+        """Pick the options out of ``keywords``. A switch that is False counts as not given."""
         given = {name: value for name, value in keywords.items() if name in OPTIONS}
-        if given.get("common_baseline") is False:
-            del given["common_baseline"]
+        for switch in ("common_baseline", "replicates"):
+            if given.get(switch) is False:
+                del given[switch]
         return cls(**given)
 
     def joined_with(self, formula: Formula) -> Options:
@@ -80,7 +85,9 @@ class Options:
         subjects = (
             options.subject if isinstance(options.subject, list | tuple) else [options.subject]
         )
-        keys = [*subjects, options.time, options.visit, options.cluster, options.weights]
+        levels = level_names(options.cluster)
+        clusters = [*levels, *(part.strip() for level in levels for part in str(level).split(":"))]
+        keys = [*subjects, options.time, options.visit, *clusters, options.weights]
         defaults = [key for key in ("subject", "time") if getattr(options, key) is None]
         used = [name for code in codes for name in (*names_used(code), *words_of(code))]
         used += [name for bar in formula.bars for name in bar.levels[-1]]
@@ -89,8 +96,20 @@ class Options:
     @property
     def effects(self) -> list[object]:
         """Every block of ``random`` and ``cluster_random``."""
-        forms = [self.random, self.cluster_random]
+        of_clusters = self.cluster_random
+        forms = [
+            self.random,
+            *(of_clusters.values() if isinstance(of_clusters, Mapping) else [of_clusters]),
+        ]
         return [block for f in forms for block in (f if isinstance(f, list | tuple) else [f])]
+
+    @property
+    def checked_replicates(self) -> Replicates:
+        if str(self.replicates) not in ("None", "False", "True", "independent"):
+            raise ModelError(
+                f"replicates must be True, False or 'independent', not {show(self.replicates)}."
+            )
+        return "independent" if self.replicates == "independent" else str(self.replicates) == "True"
 
     @property
     def named_groups(self) -> list[Hashable]:

@@ -91,7 +91,9 @@ def read_wide(
     elif subject is None:
         subject = new_id_column = "row of data" if table.matches("subject") else "subject"
     time = "time" if options.time is None else options.time
-    layout = read_layout(table, times, _response_name(parsed, table, env), time, new_id_column)
+    replicated = bool(options.checked_replicates or parsed.bars)  # a bar may allow replicates
+    response = _response_name(parsed, table, env)
+    layout = read_layout(table, times, response, time, new_id_column, replicated)
     options = replace(options, subject=subject, time=time)
     design, y = build_design(parsed, layout.lengthen(table), options, env)
     return design, Source(frame, y, layout)

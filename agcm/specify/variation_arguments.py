@@ -9,7 +9,7 @@ import pandas as pd
 
 from agcm import limits
 from agcm.covariance.regressors import CurveRegressors, FittedValues, FormulaRegressors
-from agcm.data.columns import as_numbers, is_missing
+from agcm.data.columns import Labels, as_numbers, is_missing
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
 from agcm.data.table import Table
@@ -20,9 +20,10 @@ from agcm.formula.factors import Factor, read_factor
 from agcm.formula.parsing import has_bar, parse_right_side
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, first_dependent, triangle
-from agcm.mean.variation import Variation, largest_curve, read_weights, subject_column
+from agcm.mean.variation import Variation, largest_curve, read_weights
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
+from agcm.specify.cluster_arguments import check_levels, effects_by_level, read_levels
 from agcm.specify.options import Options
 from agcm.wording import show
 from agcm.working import Blocks, Regressors
@@ -37,20 +38,23 @@ class VariationReader:
         self, options: Options, table: Table, keys: Keys, env: Mapping[str, object]
     ) -> None:
         given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
-        if "cluster" not in given and not _is_zero(given.pop("cluster_random", 0)):
+        if "cluster" not in given and not _is_intercept(given.pop("cluster_random", 0)):
             raise ModelError("cluster_random needs clusters.", "Name their column with cluster=.")
         if not isinstance(given.get("variance", ""), str):
             raise ModelError(
                 f"variance must be a right side, such as 'sex', not {show(given['variance'])}."
             )
         self._given, self._table, self._variables = given, table, Variables(table)
-        self._blocks = {
-            "random": _as_list(given.get("random"), "random"),
-            "cluster_random": _as_list(given.get("cluster_random", 0), "cluster_random"),
-        }
+        self._subject, self._levels = (
+            keys.subject,
+            read_levels(table, options.cluster, keys.subject),
+        )
+        self._random = _as_list(given.get("random"), "random")
+        by_level = effects_by_level(given.get("cluster_random"), self._levels, 0)
+        self._cluster_random = [_as_list(form, "cluster_random") for form in by_level]
         self._follows_mean = given.get("variance", "").strip() == "fitted"
         self._follows_mean &= not table.matches("fitted")
-        texts = [*self._blocks["random"], *self._blocks["cluster_random"]]
+        texts = [*self._random, *(form for forms in self._cluster_random for form in forms)]
         if not self._follows_mean:
             texts.append(given.get("variance"))
         self._factors: dict[str, Factor] = {
@@ -60,9 +64,6 @@ class VariationReader:
             for term in parse_right_side(text)[0]
             for code in term
         }
-        self._cluster = None
-        if "cluster" in given:
-            self._cluster = subject_column(table, given["cluster"], "cluster", keys.subject)
         if self._factors:
             time = time_values(keys.time)
             self._variables.read_time(self._factors.values(), keys.names.time, time, keys.scale)
@@ -70,12 +71,38 @@ class VariationReader:
     def gaps(self) -> dict[Hashable, Array]:
         """For each column that these arguments use, the rows where it is missing."""
         gaps, given = self._variables.gaps(self._factors.values()), self._given
-        if self._cluster is not None:
-            gaps[given["cluster"]] = is_missing(self._cluster)
+        for level, forms in zip(self._levels, self._cluster_random, strict=True):
+            gaps[level.name] = is_missing(level.labels)
+            if gaps[level.name].any():  # a subject needs no cluster if it has no share in one
+                sharing = self._subject.codes[~np.all(list(map(self._is_zero, forms)), axis=0)]
+                gaps[level.name] &= np.isin(self._subject.codes, sharing)
         if "weights" in given:
             weights = as_numbers(self._table.column(given["weights"], "weights"))
             gaps[given["weights"]] = np.isnan(weights)
         return gaps
+
+    @property
+    def advice(self) -> dict[Hashable, str]:
+        text = (
+            "If those subjects are in no cluster, give the others' clusters an effect on a column "
+            "that is 1 for them and 0 for these, as in cluster_random='0 + treated'."
+        )
+        return {level.name: text for level in self._levels}
+
+    def _is_zero(self, form: object) -> Array:
+        """The rows in which all columns of a block are zero, or which lack a value for one."""
+        is_formula = isinstance(form, str) and form != "profile"
+        terms, has_constant = parse_right_side(str(form)) if is_formula else ([], True)
+        is_zero = np.full(len(self._table), not has_constant)
+        for term in terms:
+            has_value = np.ones(len(is_zero), bool)
+            for factor in map(self._factors.__getitem__, term):
+                present = self._variables.present(factor)
+                value = self._variables.evaluate(factor, np.flatnonzero(present)).value
+                present[present] = isinstance(value, Labels) or value.any(axis=1)
+                has_value &= present
+            is_zero &= ~has_value
+        return is_zero
 
     def build(
         self, coding: Coding, family: ProfileFamily, group_profiles: Sequence[Profile]
@@ -93,14 +120,20 @@ class VariationReader:
                 return largest_curve(group_profiles)
             return self._formula(form, argument, coding, panel)
 
-        def blocks(argument: str) -> Blocks:
-            found = tuple(block(form, argument) for form in self._blocks[argument])
+        def blocks(forms: list[Any], argument: str) -> Blocks:
+            found = tuple(block(form, argument) for form in forms)
             _check_blocks(found, argument, panel)
             return found
 
-        variation = Variation(self._table, given, blocks("random"), self._cluster)
-        if self._cluster is not None:
-            variation = replace(variation, cluster_random=blocks("cluster_random"))
+        if panel.schedule.replicates:
+            given = given | {"replicates": panel.schedule.replicates}
+        random = blocks(self._random, "random")
+        levels = tuple(
+            replace(level, random=blocks(forms, "cluster_random"))
+            for level, forms in zip(self._levels, self._cluster_random, strict=True)
+        )
+        variation = Variation(self._table, given, random, levels)
+        check_levels(variation.clusters(panel))
         if self._follows_mean:
             variation = replace(variation, variance=FittedValues(panel))
         elif "variance" in given:
@@ -136,7 +169,7 @@ class VariationReader:
         return FormulaRegressors(formula_coding, panel, self._table, constant)
 
 
-def _is_zero(form: object) -> bool:
+def _is_intercept(form: object) -> bool:
     return pd.api.types.is_integer(form) and form == 0
 
 

@@ -1,6 +1,7 @@
 """Random effects, clusters, variance models and weights, against dense matrices built here."""
 
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from agcm.estimation.estimate import FitSpec
 from tests.covariance.test_structures import differences
 from tests.helpers import likelihood_of, quietly, random_study
 
-# The jitter of the times, the model's arguments and the fit's.
+NESTED = ["region", "site"]
+# The study, the model's arguments and the fit's. A number is the jitter of the study's times.
 CASES = {
     "line": (0, {"random": 1}, {}),
     "low rank": (0.3, {"random": 1}, {}),
@@ -30,19 +32,62 @@ CASES = {
     "variance, us": (0, {"variance": "w"}, {"cov_struct": "us"}),
     "variance, serial": (0.3, {"random": 0, "variance": "time"}, {"cov_struct": "exp"}),
     "nugget": (0.3, {"variance": "sex"}, {"cov_struct": "gau", "nugget": True}),
+    "nested": (0, {"random": 0, "cluster": NESTED, "cluster_random": {"site": 1}}, {}),
+    "nested, three levels": (0, {"cluster": [*NESTED, "pen"]}, {"cov_struct": "ar1"}),
+    "low rank, nested": (0.3, {"random": 0, "cluster": NESTED, "cluster_random": "0 + w"}, {}),
+    "nested, us": (0, {"cluster": NESTED, "weights": "size"}, {"cov_struct": "us"}),
+    "low rank, one arm": (0, {"random": 0, "cluster": "team", "cluster_random": "0 + treated"}, {}),
+    "replicates": ("wells", {"random": 1, "replicates": True}, {}),
+    "replicates, us": ("wells", {"replicates": True}, {"cov_struct": "us"}),
+    "replicates, ar1h": ("wells", {"replicates": True}, {"cov_struct": "ar1h"}),
+    "replicates, cs": ("wells", {"replicates": True, "variance": "w"}, {"cov_struct": "cs"}),
+    "replicates, weights": (
+        "wells",
+        {"random": "0 + w", "replicates": True, "weights": "size"},
+        {},
+    ),
+    "replicates, nested": ("wells", {"replicates": True, "cluster": NESTED}, {"cov_struct": "ar1"}),
+    "replicates, by sex": (
+        "wells",
+        {"replicates": True},
+        {"cov_struct": "exp", "cov_by_group": "sex"},
+    ),
+    "replicates, irregular": ("irregular wells", {"replicates": True}, {"cov_struct": "exp"}),
+    "independent replicates": ("wells", {"random": 1, "replicates": "independent"}, {}),
+    "long": ("long", {}, {"cov_struct": "ar1"}),
+    "long, line": ("long", {"random": 1}, {"cov_struct": "ar1"}),
+    "long, by sex": ("long", {"random": 0}, {"cov_struct": "ar1", "cov_by_group": "sex"}),
+    "long, variance": ("long", {"random": "w", "variance": "w"}, {"cov_struct": "exp"}),
+    "long, clusters": (
+        "long",
+        {"random": 0, "cluster": "region", "weights": "size"},
+        {"cov_struct": "ar1"},
+    ),
+    "low rank, long": ("long", {"random": "w"}, {}),
 }
 every_case = pytest.mark.parametrize("name", CASES)
 
 
 @cache
-def study(jitter):
-    rng = np.random.default_rng(2)
-    data = random_study(rng, 48, 5, 2, gaps=0.1, dropout=0.2, jitter=jitter)
+def study(kind):
+    rng, jitter = np.random.default_rng(2), {"irregular wells": 0.3}.get(kind, kind)
+    n, p = (10, 26) if kind == "long" else (26, 5) if "wells" in str(kind) else (48, 5)
+    jitter = 0 if isinstance(jitter, str) else jitter
+    data = random_study(rng, n, p, 2, gaps=0.1, dropout=0.2, jitter=jitter)
     data = data.assign(site=data.subject % 9, size=rng.uniform(0.5, 3, len(data)))
     data["sex"] = np.where(data.subject // 2 % 2, "f", "m")
     Z = np.column_stack([np.ones(len(data)), data.time / 2, data.w])
     for unit in (data.subject, data.site):
         data["y"] += (Z * rng.normal(size=(48, 3))[unit]).sum(axis=1) * 0.7
+    data = data.assign(region=data.site // 2, pen=data.site + 9 * (data.subject // 18 % 2))
+    data["y"] += 2 * np.sin(2 * data.region) + 0.5 * np.cos(data.pen)
+    data["treated"] = 1 * (data.group == "g01")
+    data["team"] = data.site.where(data.treated == 1)
+    if "wells" in str(kind):
+        data = data.loc[data.index.repeat(rng.integers(1, 4, len(data)))].reset_index(drop=True)
+        data["size"] *= rng.uniform(50, 150, len(data))
+        data["w"] += rng.normal(size=len(data)) * 0.2
+        data["y"] += rng.normal(size=len(data)) * 0.5
     return data
 
 
@@ -60,10 +105,16 @@ def design(data):
     return np.column_stack([*lines, data.w])
 
 
+def levels(name):
+    return np.atleast_1d(CASES[name][1].get("cluster", [])).tolist()
+
+
 def parts(name, values):
-    """The cluster's, the subject's and the residual's covariance, from the reported components."""
+    """Each level of clusters', the subject's and the residual's covariance, from the reported components."""
     data, (_, options, fit) = study(CASES[name][0]).assign(Intercept=1.0), CASES[name]
-    same = {unit: np.equal.outer(*[data[unit].to_numpy()] * 2) for unit in ("site", "subject")}
+    same = {
+        unit: np.equal.outer(*[data[unit].to_numpy()] * 2) for unit in [*levels(name), "subject"]
+    }
 
     def effects(reported):
         terms = [term[3:-1] for term in reported if term.startswith("sd(")]
@@ -71,20 +122,29 @@ def parts(name, values):
         R = np.array([[reported.get(f"cor({a}, {b})", 0) for b in terms] for a in terms])
         return Z @ (R + R.T + np.eye(len(terms))) @ Z.T if terms else 0
 
-    def residual(reported, others):
+    def residual(suffix, others):
+        reported = others[f"residual{suffix}"]
         lag, gap = (np.abs(np.subtract.outer(*[data[c].to_numpy()] * 2)) for c in ("visit", "time"))
         if fit.get("cov_struct") == "us":
             R = np.eye(5)
             R[np.triu_indices(5, 1)] = R.T[np.triu_indices(5, 1)] = list(reported.values())[5:]
             sd = np.array(list(reported.values())[:5])
             sigma = (R * np.outer(sd, sd))[np.ix_(data.visit, data.visit)]
+        elif fit.get("cov_struct") == "ar1h":
+            sd = np.array(list(reported.values())[:5])[data.visit]
+            sigma = np.outer(sd, sd) * reported["cor"] ** lag
         elif "range" in reported:
             power = 1 + (fit["cov_struct"] == "gau")
             sigma = reported["sd"] ** 2 * np.exp(-((gap / reported["range"]) ** power))
+        elif options.get("replicates") == "independent":
+            sigma = reported["sd"] ** 2 * np.eye(len(data))
         else:
+            lag = lag > 0 if fit.get("cov_struct") == "cs" else lag
             sigma = reported["sd"] ** 2 * reported.get("cor", 0) ** lag
         sigma = sigma + others.get("nugget", {"sd": 0})["sd"] ** 2 * (lag == 0)
         scale = data["size"].to_numpy() ** (-0.5 * ("weights" in options))
+        if error := others.get(f"replicate{suffix}"):  # weights then act on this alone
+            sigma, scale = sigma + np.diag(error["sd"] * scale) ** 2, np.ones(len(data))
         for term, value in others.get("variance", {}).items():
             column = term[term.index("(") + 1 : -1]
             scale *= value ** (data.sex == "m") if "ratio" in term else np.exp(value * data[column])
@@ -102,8 +162,11 @@ def parts(name, values):
     for suffix, members in strata.items():
         inside = same["subject"] * np.outer(members, members)
         subject = subject + inside * effects(found.get(f"subject{suffix}", {}))
-        noise = noise + inside * residual(found[f"residual{suffix}"], found)
-    return same["site"] * effects(found.get("cluster", {})), subject, noise
+        noise = noise + inside * residual(suffix, found)
+    shared = [
+        same[c] * effects(found.get("cluster") or found[f"cluster[{c}]"]) for c in levels(name)
+    ]
+    return *shared, subject, noise
 
 
 def dense(name):
@@ -118,6 +181,7 @@ def test_gradient_and_hessian_match_finite_differences(name, method):
     model, fit = fitted(name).model, {"cov_struct": "ind"} | CASES[name][2]
     likelihood = likelihood_of(model, FitSpec(method, **fit))
     assert likelihood.structure.is_low_rank == (name.startswith("low") or "alone" in name)
+    assert likelihood.structure.is_serial == name.startswith("long")
     params = likelihood.structure.start(likelihood.moments)
     params += 0.003 * np.random.default_rng(0).normal(size=len(params))
     expansion = likelihood.at(params).expansion
@@ -135,10 +199,10 @@ def test_likelihood_coefficients_and_subjects_means_equal_dense_ones(name):
     deviance = r @ W @ r - np.linalg.slogdet(W)[1] - np.linalg.slogdet(phi)[1]
     assert -2 * res.llf_reml == pytest.approx(deviance + (len(D) - 5) * np.log(2 * np.pi), abs=1e-7)
     assert_allclose(res.params, coef, rtol=1e-7)
-    shared, subject, _ = parts(name, values)
+    cumulative = accumulate(parts(name, values)[:-1])
     plain = fitted(name, "satterthwaite")
-    for level, C in {"cluster": shared, "subject": shared + subject}.items():
-        if np.any(shared if level == "cluster" else C):
+    for level, C in zip([*levels(name), "subject"], cumulative, strict=True):
+        if np.any(C):
             table = plain.get_prediction(data, level=level).summary_frame()
             assert_allclose(table["mean"], D @ coef + C @ W @ r, atol=1e-8)
             left = D - C @ W @ D
@@ -166,9 +230,9 @@ def test_kenward_roger_and_components_errors_equal_dense_ones(name):
     if len(values) < 8:
         w = np.linalg.inv(differences(gradient, values, 1e-4))
         assert_allclose(w.diagonal(), components.se**2, 2e-3)
-        bias = np.einsum("ab,aik,bil->kl", w, S @ W @ D, M @ S @ W @ D)
+        bias = np.einsum("ab,aik,bil->kl", w, S @ (W @ D), M @ (S @ (W @ D)))
         assert_allclose(res.bse**2 - phi.diagonal(), 2 * (phi @ bias @ phi).diagonal(), rtol=2e-3)
-        changes = np.einsum("ki,aij,jk->ak", phi @ D.T @ W, S, W @ D @ phi)
+        changes = (W @ D @ phi * (S @ (W @ D @ phi))).sum(axis=1)
         assert_allclose(
             res.df_denom, 2 * phi.diagonal() ** 2 / (changes * (w @ changes)).sum(0), 2e-3
         )
@@ -179,7 +243,7 @@ def test_kenward_roger_and_components_errors_equal_dense_ones(name):
 @pytest.mark.parametrize("cov_type", ["robust", "empirical"])
 def test_sandwiches_and_influence_go_by_the_largest_unit(name, cov_type):
     res, (data, _, D, W, phi) = fitted(name, cov_type), dense(name)
-    unit, r = data[CASES[name][1].get("cluster", "subject")], res.resid.to_numpy()
+    unit, r = data[[*levels(name), "subject"][0]].fillna(100 + data.subject), res.resid.to_numpy()
     scores, distances = [], []
     for rows in (np.flatnonzero(unit == key) for key in np.unique(unit)):
         T = np.linalg.cholesky(W[np.ix_(rows, rows)]).T
@@ -205,7 +269,10 @@ def test_forecasts_condition_on_the_subjects_past(name):
     assert_allclose(res.resid_normalized.iloc[rows], z, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["clusters, serial", "low rank, clusters", "low rank, blocks"])
+@pytest.mark.parametrize(
+    "name",
+    ["clusters, serial", "low rank, clusters", "low rank, blocks", "nested", "replicates, weights"],
+)
 def test_simulated_responses_have_the_fitted_covariance(name):
     res, (_, _, _, W, _) = fitted(name), dense(name)
     draws = np.array([res.simulate(seed).y - res.fittedvalues for seed in range(150)])

@@ -132,20 +132,14 @@ def test_cheap_derivatives_equal_the_arrays(name, n, p):
     model = agcm.AGCM.from_formula("y ~ group", random_study(rng, n, p, gaps=0.2))
     likelihood = likelihood_of(model, FitSpec("reml", name))
     subject, params = likelihood.structure.subject, likelihood.structure.start(likelihood.moments)
-    terms = next(likelihood.at(params).terms())
-    cheap, plain = terms.derivatives, Derivatives(subject.jacobian(params, terms.part.slots))
+    part, _, terms = next(likelihood.at(params).terms())
+    seen, W, E = part.slots, terms.W, terms.F
+    cheap, plain = subject.derivatives(params, seen), Derivatives(subject.jacobian(params, seen))
     assert type(cheap) is (Chained if p == 8 else Paired)
-    W, U, w, seen = (
-        terms.W,
-        terms.products(slice(None)),
-        np.cov(rng.normal(size=(len(params), 200))),
-        terms.part.slots,
-    )
+    U, w = part.pattern_sums(E @ E.swapaxes(1, 2)), np.cov(rng.normal(size=(len(params), 200)))
     assert_allclose(cheap.trace(U), plain.trace(U), atol=1e-9)
     assert_allclose(cheap.trace_pairs(U, W), plain.trace_pairs(U, W), atol=1e-8)
-    assert_allclose(
-        *(form.quadratic(terms.E, terms.part.pattern) for form in (cheap, plain)), atol=1e-9
-    )
+    assert_allclose(*(form.quadratic(E, part.pattern) for form in (cheap, plain)), atol=1e-9)
     assert_allclose(*(form.sandwich(W, w) * seen.pairs for form in (cheap, plain)), atol=1e-8)
     assert_allclose(
         *(form.apply(U[:, 0]) * seen.observed[:, None] for form in (cheap, plain)), atol=1e-9

@@ -24,7 +24,7 @@ DOSED, SPEC = 1.0 * (PIGS.Evit == "Evit100"), FitSpec("reml", "ind")
 
 def working_model(D, Z):
     keys = read_keys(Table(PIGS), KeyNames(["Pig"], "Time"))
-    panel = build_panel(keys, np.isnan(Y), "y", {}, "raise")
+    panel = build_panel(keys, np.isnan(Y), "y", {}, "raise", {})
     rows, random = DesignRows.from_matrix(panel, D), Regressors(["a", "b"], Z, panel)
     return WorkingModel(rows, ["p", "q", "r"], one_group(panel.n_subjects), random=(random,))
 

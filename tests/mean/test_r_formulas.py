@@ -25,12 +25,10 @@ def fit(formula, data=DENTAL, **options):
     return agcm.AGCM.from_formula(formula, data, time="age", **options).fit()
 
 
-@pytest.mark.parametrize(
-    "name", ["dental_bars", "dental_no_time", "oxboys_r_functions", "pigs_factor"]
-)
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name != "rats_power"])
 def test_a_pasted_formula_is_lmers_fit(name):
     case = DESIGNS[name]
-    model = {key: value for key, value in case["model"].items() if key != "subject"}
+    model = case["model"] | ({"subject": None} if "|" in case["model"]["formula"] else {})
     res = agcm.AGCM.from_formula(data=load(case["data"][:-4]), **model).fit(**case["fit"])
     expected = case["expected"]
     predicted = res.get_prediction().summary_frame().iloc[expected["rows"]]
@@ -114,7 +112,9 @@ def test_bars_work_for_many_outcomes_and_for_wide_data():
         ("group + (1 | subject)", {"degree": 1}, ModelError, "degree= does not apply"),
         ("age * (1 | subject)", {}, ModelError, "a term by itself"),
         ("age + (1 | subject) + (1 | dry.weight)", {}, DataError, "no crossed random effects"),
-        ("age + (1 | group/site/subject)", {}, ModelError, "one level of clusters"),
+        ("age + (1 | subject) + (1 | group) + (1 | site)", {}, DataError, "within one site"),
+        ("age + (1 | subject) + (1 | site:age)", {}, DataError, "no crossed random effects"),
+        ("age + (1 | subject/age)", {"replicates": True}, ModelError, "already means"),
         ("age + pmax(age, 9, site)", {}, ModelError, "takes 2 arguments"),
         ("age + age^2", {}, ModelError, "is no power"),
     ],

@@ -1,0 +1,103 @@
+"""``replicates=True``: rows at one visit share its residual, and each adds a measurement error.
+
+Weights divide the variance of that error alone, as they do beside lme4's ``(1 | id:time)``.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from agcm.covariance.component import Component, Moments, Product, Quantity, Sum
+from agcm.covariance.correlation import Independent
+from agcm.covariance.derivatives import Derivatives
+from agcm.covariance.slots import Slots
+from agcm.covariance.unstructured import Unstructured
+from agcm.covariance.variance import WhiteNoise
+from agcm.data.panel import Schedule
+from agcm.linalg import Array, transpose
+
+
+def with_measurement_error(of_visits: Component, schedule: Schedule, unit: float) -> Component:
+    """``unit`` is the factor by which ``Slots.roots`` exceeds the square roots of the weights."""
+    error = Product(WhiteNoise("replicate", 0.2), _EachRow(schedule))
+    return Sum(_Unweighted(of_visits, _WeightRoots(schedule), unit), error)
+
+
+class _EachRow(Independent):
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        return slots.identity
+
+
+class _WeightRoots(Independent):
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        roots = np.ones(slots.visit.shape) if slots.roots is None else slots.roots
+        return roots[:, :, None] * roots[:, None, :]
+
+
+class _Unweighted(Product):
+    """The data are multiplied by the roots of their weights, so what they share must be too."""
+
+    def __init__(self, shared: Component, roots: _WeightRoots, unit: float) -> None:
+        super().__init__(shared, roots)
+        self._unit = unit
+
+    def quantities(self, params: Array) -> list[Quantity]:
+        return [
+            found._replace(value=found.value * self._unit) if found.kind == "sd" else found
+            for found in super().quantities(params)
+        ]
+
+
+class Semidefinite(Unstructured):
+    """Σ = L L′ by visit, with θ the lower triangle of L.
+
+    Beside a measurement error, the likelihood alone would not keep Σ a covariance matrix.
+    """
+
+    _is_by_variances = False
+
+    def _root(self, params: Array) -> Array:
+        L = np.zeros((self.p, self.p))
+        L[self._lower] = params
+        return L
+
+    def parameters(self, sigma: Array) -> Array:
+        return np.linalg.cholesky(sigma)[self._lower]
+
+    def by_visit(self, params: Array) -> Array:
+        return self._root(params) @ self._root(params).T
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        row, column = np.nonzero(self._lower)
+        Z = 1.0 * (slots.visit[:, None, :] == np.arange(self.p)[:, None])
+        right = Z if self._is_by_variances else self._root(params).T @ Z
+        half = Z[:, row, :, None] * right[:, column, None, :]
+        return half + transpose(half)
+
+    def derivatives(self, params: Array, slots: Slots) -> Derivatives:
+        return Component.derivatives(self, params, slots)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
+        if self._is_by_variances:
+            return 0.0
+        row, column = np.nonzero(self._lower)
+        return 2 * slots.by_visit(M, self.p)[np.ix_(row, row)] * np.equal.outer(column, column)
+
+    def restarts(self, moments: Moments) -> list[Array]:
+        return [self.parameters(np.diag(moments.variances))]
+
+    def vanishing(self, params: Array, unit: float) -> Array:
+        tiny = np.abs(params) < 1e-5 * unit
+        return tiny & (np.abs(self._root(params).diagonal()) < 1e-5 * unit).any()
+
+    def boundaries(self, params: Array, unit: float) -> list[str]:
+        if not self.vanishing(params, unit).any():
+            return []
+        return ["given the other visits, one has no variance beyond that of its replicates"]
+
+    def by_variances(self) -> Semidefinite:
+        other = copy.copy(self)
+        other._is_by_variances = True
+        return other
