@@ -137,7 +137,9 @@ def test_visits_without_a_residual_are_a_boundary_and_no_impossible_correlation(
 
 def test_the_advice_on_a_second_factor_gives_the_repeated_measures_anova():
     rng = np.random.default_rng(0)
-    data = pd.MultiIndex.from_product([range(10), ["l", "r"], range(4)], names=["id", "side", "day"])
+    data = pd.MultiIndex.from_product(
+        [range(10), ["l", "r"], range(4)], names=["id", "side", "day"]
+    )
     data = data.to_frame(index=False)
     side = 1 * (data.side == "r")
     effects = rng.normal(size=(3, 10, 4))
@@ -146,7 +148,7 @@ def test_the_advice_on_a_second_factor_gives_the_repeated_measures_anova():
     with pytest.raises(DataError, match="replicates=True") as refusal:
         wells("y ~ 1", data)
     formula = refusal.value.advice.split("terms: '")[1].split("'")[0]
-    expected = AnovaRM(data, "y", "id", ["side", "day"]).fit().anova_table
+    expected = AnovaRM(data.assign(unit=data.id), "y", "unit", ["side", "day"]).fit().anova_table
     assert_allclose(wells(formula, data).fit().anova(3).iloc[:, :3], expected.iloc[:, :3], 1e-5)
 
 

@@ -76,7 +76,7 @@ def study(kind):
     data = random_study(rng, n, p, 2, gaps=0.1, dropout=0.2, jitter=jitter)
     data = data.assign(site=data.subject % 9, size=rng.uniform(0.5, 3, len(data)))
     data["sex"] = np.where(data.subject // 2 % 2, "f", "m")
-    Z = np.column_stack([np.ones(len(data)), data.time / 2, data.w])
+    Z = np.column_stack([np.ones(len(data)), data.time / 2 * (5 / p) ** 2, data.w])
     for unit in (data.subject, data.site):
         data["y"] += (Z * rng.normal(size=(48, 3))[unit]).sum(axis=1) * 0.7
     data = data.assign(region=data.site // 2, pen=data.site + 9 * (data.subject // 18 % 2))
@@ -97,6 +97,11 @@ def fitted(name, cov_type="kenward-roger", method="reml"):
     with quietly():
         model = agcm.AGCM.from_formula("y ~ group + w", study(jitter), **options)
         return model.fit(method, **fit, cov_type=cov_type)
+
+
+@cache
+def components_of(name):
+    return fitted(name).variance_components()
 
 
 def design(data):
@@ -150,11 +155,9 @@ def parts(name, values):
             scale *= value ** (data.sex == "m") if "ratio" in term else np.exp(value * data[column])
         return sigma * np.outer(scale, scale)
 
-    table = fitted(name).variance_components().assign(estimate=values)
-    found = {
-        c: dict(zip(rows.term, rows.estimate, strict=True))
-        for c, rows in table.groupby("component")
-    }
+    found = {}
+    for (component, term, *_), value in zip(components_of(name).to_numpy(), values, strict=True):
+        found.setdefault(component, {})[term] = value
     strata = (
         {f"[{s}]": data.sex == s for s in "fm"} if fit.get("cov_by_group") else {"": data.w < 99}
     )
@@ -169,8 +172,9 @@ def parts(name, values):
     return *shared, subject, noise
 
 
+@cache
 def dense(name):
-    data, values = study(CASES[name][0]), fitted(name).variance_components().estimate.to_numpy()
+    data, values = study(CASES[name][0]), components_of(name).estimate.to_numpy()
     D, W = design(data), np.linalg.inv(sum(parts(name, values)))
     return data, values, D, W, np.linalg.inv(D.T @ W @ D)
 
@@ -215,7 +219,7 @@ def test_likelihood_coefficients_and_subjects_means_equal_dense_ones(name):
 @every_case
 def test_kenward_roger_and_components_errors_equal_dense_ones(name):
     res, (data, values, D, W, phi) = fitted(name), dense(name)
-    components = res.variance_components()
+    components = components_of(name)
     if components.se.isna().any():
         assert "boundary" in str(res.summary())
         return

@@ -66,7 +66,7 @@ def test_errors_show_the_rows():
     with quietly(), pytest.raises(agcm.ModelError, match=r"too few clusters.*rows 0, 1"):
         data = DENTAL.assign(family=DENTAL.family % 3)
         dental_model(data, random=0, cluster="family").fit(cov_type="robust")
-    with pytest.raises(agcm.DataError, match="cluster='subject'"):
+    with pytest.raises(agcm.DataError, match="replicates=True"):
         dental_model(pd.concat([DENTAL, DENTAL], ignore_index=True))
 
 
