@@ -1,5 +1,6 @@
-"""What R writes otherwise than patsy at the top of a formula: lme4's bars, and ^ for crossing."""
+"""What R writes otherwise than patsy at the top of a formula: lme4's bars, ^ and backticks."""
 
+import ast
 import re
 from collections.abc import Collection
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from agcm.wording import show
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _TOKEN = re.compile(rf"{STRING}|[\w.]\s*\(|\|\||[()\[\]{{}}|^]")
-_COLUMN = r"\s*[^\W\d][\w.]*\s*"
+_NAME = rf"(?:Q\((?:{STRING})\)|[^\W\d][\w.]*)"
+_COLUMN = rf"\s*(?:(?:(?:as\.)?factor|C)\(\s*{_NAME}\s*\)|{_NAME})\s*"
 _UNITS = re.compile(rf"{_COLUMN}(?:[:/]{_COLUMN})*")
 
 
@@ -23,8 +25,13 @@ class Bar(NamedTuple):
     @property
     def levels(self) -> list[tuple[str, ...]]:
         """The columns that identify the units of each level: ``a/b`` is ``a`` and ``a:b``."""
-        parts = [[name.strip() for name in part.split(":")] for part in self.units.split("/")]
-        return [tuple(n for part in parts[: i + 1] for n in part) for i in range(len(parts))]
+        levels, names = [], []
+        for column, after in re.findall(rf"({_COLUMN})([:/]|$)", self.units):
+            name = re.findall(rf"({_NAME})[\s)]*$", column)[0]
+            names.append(ast.literal_eval(name[1:]) if name.startswith("Q(") else name)
+            if after != ":":
+                levels.append(tuple(names))
+        return levels
 
     def __str__(self) -> str:
         return f"({self.terms} {'||' if self.independent else '|'} {self.units})"
@@ -54,6 +61,23 @@ def split_bars(formula: str, logical: Collection[Bar] = ()) -> tuple[str, list[B
     for start, end, replacement in reversed(edits):
         formula = formula[:start] + replacement + formula[end:]
     return with_crossing(formula), bars
+
+
+def with_quoted_names(text: str) -> str:
+    """With Q() for R's backticks, and without the name of R's package of splines."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if match.group() == "%in%":
+            raise ModelError(
+                "A formula cannot have %in% here.",
+                "For site %in% region, write region/site. For x %in% c(1, 2), write "
+                "x.isin([1, 2]).",
+            )
+        if match.group() == "splines::":
+            return ""
+        return match.group() if match[1] is None else f"Q({match[1]!r})"
+
+    return re.sub(rf"{STRING}|`([^`]+)`|\bsplines::|%in%", replacement, text)
 
 
 def with_crossing(text: str) -> str:

@@ -47,7 +47,10 @@ class Coding:
     varying_given_time
         The varying factors that still vary within subjects once time is set.
     terms
-        The terms, without the factors that read only time. ``evaluators`` omits those too.
+        The terms, without the factors that read only time. ``evaluators`` omits those too, and
+        ``time_factors`` has them.
+    of_groups
+        The numbers that depend on the group alone, each with the groups' factors that it reads.
     all_terms
         The whole mean, with () for a constant. Where the formula has no time, each of its terms
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
@@ -66,6 +69,12 @@ class Coding:
     has_time: bool = False
     has_bars: bool = False
     nesting: Nesting | None = None
+    time_factors: dict[str, Evaluator] = field(default_factory=dict)
+    of_groups: dict[str, Term] = field(default_factory=dict)
+
+    def by_groups(self, term: Term) -> Term:
+        """The term with the groups' own factors in place of any numbers made from them."""
+        return tuple(dict.fromkeys(c for code in term for c in self.of_groups.get(code, (code,))))
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
@@ -177,7 +186,10 @@ def _contrasts(
                 "that is used, so it has no effect to estimate.",
                 "Remove it from the formula.",
             )
-        row[code] = patsy.builtins.C(levels, evaluator.contrast, levels)
+        contrast = evaluator.contrast
+        if isinstance(getattr(contrast, "reference", None), str):  # as R has it, "2" names 2
+            contrast = patsy.builtins.Treatment(evaluator.reference_level())
+        row[code] = patsy.builtins.C(levels, contrast, levels)
     wrapped = {term: patsy.Term(factors[code] for code in term) for term in [*spanned, *terms]}
     try:
         (info,) = patsy.design_matrix_builders(

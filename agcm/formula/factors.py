@@ -26,6 +26,7 @@ from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.errors import AGCMError, DataError, ModelError, warn
 from agcm.formula.parsing import reason
+from agcm.formula.r_calls import with_python_calls, with_r_precedence
 from agcm.formula.r_words import FUNCTIONS, joins_conditions, poly, with_powers, with_python_names
 from agcm.formula.splines import ns
 from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
@@ -91,7 +92,11 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
         raise ModelError(
             f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
         )
-    if uses_operator(tree, ast.BitXor) or uses_operator(tree, ast.Add):
+
+    def is_column(name: str) -> bool:
+        return name in table.names or (name not in env and bool(table.matches(name)))
+
+    if any(uses_operator(tree, kind) for kind in (ast.BitXor, ast.BitAnd, ast.BitOr, ast.Add)):
         logical = logical_columns(table, names_used(python))
         if joins_conditions(tree, ast.Add, logical):
             warn(
@@ -99,9 +104,11 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
                 "To count, write 1 * (a > 0) + 1 * (b > 0). For a logical or, write |.",
             )
         if not joins_conditions(tree, ast.BitXor, logical):
-            tree = _parse(with_powers(python)) or tree
+            python = with_powers(python)
+            tree = _parse(python) or tree
+        tree = with_r_precedence(tree, python, logical)
     resolver = _Resolver(code, table, env)
-    body = resolver.visit(tree)
+    body = resolver.visit(with_python_calls(tree, env, is_column))
     if not resolver.variables:
         raise ModelError(f"The term {show(code)} uses no column of the data.", "Remove it.")
     inner = body.args[0] if is_call(body, "C") and body.args else body
@@ -161,15 +168,20 @@ def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
                 limits.check_coefficients(size, f" for {ast.unparse(call.func)}()")
 
 
+_ADVICE = {
+    "offset": "Subtract it on the left side, as in I(y - z) ~ x.",
+    "factor": "It takes a column and levels= here. For other labels, change the column.",
+    "relevel": 'Name the level in quotes, as in relevel(factor(dose), ref="2").',
+}
+
+
 def _advice_on_function(call: ast.Call) -> str:
     """What to write for an R function. NumPy's namesake is offered only if it is elementwise."""
     function = ast.unparse(call.func)
+    if function in _ADVICE:
+        return _ADVICE[function]
     if function in FUNCTIONS:
         return f"It takes {count(FUNCTIONS[function][1], 'argument')} here, and no keywords."
-    if function == "offset":
-        return "Subtract it on the left side, as in I(y - z) ~ x."
-    if function == "ifelse":
-        return "Write np.where() instead."
     if isinstance(getattr(np, function, None), np.ufunc):
         return f"Write np.{function}() instead."
     return f"Check its spelling, or pass eval_env={{{function!r}: {function}}}."
@@ -205,6 +217,8 @@ class _Resolver(ast.NodeTransformer):
         is_column = name in self.table.names or (name not in self.env and self.table.matches(name))
         if not is_column and (name in ("int", "float", "str", "bool") or self._is_provided(name)):
             return node
+        if not is_column and name == "pi":
+            return ast.Attribute(ast.Name("np", ast.Load()), name, ast.Load())
         return self._column(name, labelled)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -258,10 +272,12 @@ class Evaluator:
         The factor on those rows.
     contrast
         The coding given to C(). A pickle keeps only its reference.
+    lengths
+        How many observations each row stands for, if the factor is to learn from those.
     """
 
-    def __init__(self, factor: Factor, inputs: list[Values]) -> None:
-        self.factor, self.inputs = factor, inputs
+    def __init__(self, factor: Factor, inputs: list[Values], lengths: Array | None = None) -> None:
+        self.factor, self.inputs, self.lengths = factor, inputs, lengths
         self.contrast: object = None
         self._memory: dict[str, Any] | None = None
         value = self._evaluate(inputs)
@@ -278,6 +294,12 @@ class Evaluator:
             new = new if isinstance(new, Labels) else as_labels(pd.Series(new[:, 0]))
             return conform(new, self.value.levels, self.factor.label)
         return new
+
+    @property
+    def learnt_on(self) -> list[Values]:
+        if self.lengths is None:
+            return self.inputs
+        return [x[np.arange(len(x)).repeat(self.lengths)] for x in self.inputs]
 
     def reference_level(self) -> Hashable:
         """The level that C(x, Treatment(...)) names, or None."""
@@ -331,7 +353,7 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 code = patsy.EvalFactor(self.factor.code)
                 if self._memory is None:
-                    self._memory = self._learn(code, _as_data(self.inputs))
+                    self._memory = self._learn(code, _as_data(self.learnt_on))
                 return self._tidy(code.eval(self._memory, _as_data(inputs)), inputs[0])
         except AGCMError:
             raise

@@ -12,7 +12,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
 from agcm.errors import ModelError
-from agcm.formula.bars import Bar, split_bars, with_crossing
+from agcm.formula.bars import Bar, split_bars, with_crossing, with_quoted_names
 from agcm.linalg import Array
 from agcm.wording import nearest, show
 
@@ -47,7 +47,7 @@ def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
             f"The formula must be text such as 'y ~ group', not {type(text).__name__}.",
             "It comes first, and the data second.",
         )
-    formula, keywords = _split(text)
+    formula, keywords = _split(with_quoted_names(text))
     fixed, bars = split_bars(formula, logical)
     left, right = _parse_terms(fixed)
     if len(left) != 1 or len(left[0]) != 1:
@@ -62,7 +62,7 @@ def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
 
 def parse_right_side(text: str) -> tuple[list[Term], bool]:
     """A right side's terms other than the constant, and whether it has a constant."""
-    left, right = _parse_terms(with_crossing(text))
+    left, right = _parse_terms(with_crossing(with_quoted_names(text)))
     if left:
         raise ModelError(f"{show(text)} must be a right side only, with no response.")
     return [term for term in right if term], () in right
@@ -70,7 +70,7 @@ def parse_right_side(text: str) -> tuple[list[Term], bool]:
 
 def summands(text: str, spell: Callable[[str], str] = str) -> list[str]:
     """The parts of the right side that + joins, with each factor's code as ``spell`` gives it."""
-    node, found = parse_tree(text).args[-1], []
+    node, found = parse_tree(with_crossing(with_quoted_names(text))).args[-1], []
     while node.type == "+" and len(node.args) == 2:
         node, last = node.args
         found.append(_text_of(last, spell, _PRECEDENCE["+"] + 1))

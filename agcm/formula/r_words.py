@@ -13,13 +13,17 @@ from agcm import limits
 from agcm.formula.bars import STRING
 from agcm.linalg import Array
 
-# R's name; Python's; and how many arguments it must have to mean the same, if that matters.
+_SAME = "log log2 log10 log1p exp expm1 sqrt sin cos tan tanh floor sign"
+# R's name; Python's; and how many arguments it must have to mean the same.
 FUNCTIONS = {
-    **{name: (f"np.{name}", 1) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+    **{name: (f"np.{name}", 1) for name in _SAME.split()},
+    "ceiling": ("np.ceil", 1),
+    "atan": ("np.arctan", 1),
     "pmax": ("np.maximum", 2),
     "pmin": ("np.minimum", 2),
-    "factor": ("C", 1),
+    "ifelse": ("np.where", 3),
 }
+CONTRASTS = {"contr.sum": "Sum", "contr.helmert": "Helmert", "contr.poly": "Poly"}
 _WORD = re.compile(rf"{STRING}|(?<![\w.])[^\W\d][\w.]*(\s*\()?|\^")
 _CONDITIONS = [
     "isin",
@@ -36,7 +40,8 @@ _CONDITIONS = [
     "startswith",
     "endswith",
 ]
-_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
+_NAMES = {"TRUE": "True", "FALSE": "False", "Boundary.knots": "boundary_knots"}
+_DOTTED_CALLS = {"as.factor": "factor", "as.numeric": "as_numeric"}
 
 
 def words_of(code: str) -> list[str]:
@@ -45,7 +50,7 @@ def words_of(code: str) -> list[str]:
 
 
 def with_python_names(code: str, columns: Collection[object], env: Collection[str]) -> str:
-    """Columns such as ``yield`` and ``dry.weight`` in Q(), and ``as.factor`` as ``factor``."""
+    """Columns such as ``yield`` and ``dry.weight`` in Q(), and R's other names as Python's."""
 
     def replacement(match: re.Match[str]) -> str:
         word = match.group()
@@ -53,9 +58,9 @@ def with_python_names(code: str, columns: Collection[object], env: Collection[st
             # The words of Python's conditional expression keep their meaning.
             is_keyword = keyword.iskeyword(word) and word not in ("if", "else", "in", "not")
             return f"Q({word!r})" if is_keyword or "." in word else word
-        if match[1] and word.removesuffix(match[1]) == "as.factor":
-            return "factor("
-        return word if word in env else _CONSTANTS.get(word, word)
+        if match[1] and (name := word.removesuffix(match[1])) in _DOTTED_CALLS:
+            return f"{_DOTTED_CALLS[name]}("
+        return word if word in env else (_NAMES | CONTRASTS).get(word, word)
 
     return _WORD.sub(replacement, code)
 
@@ -64,30 +69,31 @@ def with_powers(code: str) -> str:
     return _WORD.sub(lambda match: "**" if match.group() == "^" else match.group(), code)
 
 
+def is_logical(node: ast.AST, logical_columns: Collection[object], masks: bool = False) -> bool:
+    """Whether it could be true or false. With ``masks``, so could the result of ``astype``."""
+    match node:
+        case ast.BinOp(left, ast.BitXor() | ast.BitAnd() | ast.BitOr(), right):
+            return all(is_logical(side, logical_columns, masks) for side in (left, right))
+        case ast.UnaryOp(ast.Invert(), operand):
+            return is_logical(operand, logical_columns, masks)
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)]):
+            return name in logical_columns
+        case ast.Call(ast.Attribute(ast.Name("np"), name)):
+            return name.startswith(("is", "logical", "greater", "less", "equal", "not_"))
+        case ast.Call(ast.Attribute(attr=method)):
+            return method in _CONDITIONS or (method == "astype" and masks)
+    return isinstance(node, ast.Compare)
+
+
 def joins_conditions(
     tree: ast.AST, operator: type[ast.operator], logical_columns: Collection[object]
 ) -> bool:
     """Whether the operator stands somewhere between two things that could be true or false."""
-
-    def is_logical(node: ast.AST) -> bool:
-        match node:
-            case ast.BinOp(left, ast.BitXor() | ast.BitAnd() | ast.BitOr(), right):
-                return is_logical(left) and is_logical(right)
-            case ast.UnaryOp(ast.Invert(), operand):
-                return is_logical(operand)
-            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)]):
-                return name in logical_columns
-            case ast.Call(ast.Attribute(ast.Name("np"), name)):
-                return name.startswith(("is", "logical", "greater", "less", "equal", "not_"))
-            case ast.Call(ast.Attribute(attr=method)):
-                # A mask turned into whole numbers still takes ^, but + counts it.
-                return method in _CONDITIONS or (method == "astype" and operator is ast.BitXor)
-        return isinstance(node, ast.Compare)
-
+    masks = operator is ast.BitXor  # a mask turned into whole numbers takes ^, but + counts it
     return any(
-        isinstance(node.op, operator) and is_logical(node.left) and is_logical(node.right)
+        all(is_logical(side, logical_columns, masks) for side in (node.left, node.right))
         for node in ast.walk(tree)
-        if isinstance(node, ast.BinOp)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, operator)
     )
 
 

@@ -64,11 +64,14 @@ class Variables(dict[Variable, Values]):
     def present(self, factor: Factor) -> Array:
         return ~np.any(list(self.gaps([factor]).values()), axis=0)
 
-    def evaluate(self, factor: Factor, rows: Array) -> Evaluator:
-        """Build ``factor`` on the input rows at these positions."""
+    def evaluate(self, factor: Factor, rows: Array, lengths: Array | None = None) -> Evaluator:
+        """Build ``factor`` on the input rows at these positions, which may stand for several."""
         if len(rows) == 0:
             raise DataError(f"No row can be used: {show(factor.label)} is missing in all of them.")
-        evaluator = Evaluator(factor, [self[variable][rows] for variable in factor.variables])
+        # R's poly() is orthonormal over the observations, also for a subject's covariate.
+        lengths = lengths if factor.calls("poly") and "poly" not in factor.names else None
+        inputs = [self[variable][rows] for variable in factor.variables]
+        evaluator = Evaluator(factor, inputs, lengths)
         refuse_undefined(factor, evaluator.value, self.table.frame.index, rows)
         return evaluator
 

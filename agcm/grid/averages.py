@@ -53,9 +53,8 @@ class Averages:
         self.design, self._covariates, self._margins = design, covariates, margins
         coding = design.coding if covariates is None else require_formula(design, "covariates=")
         evaluators = coding.evaluators if coding else {}
-        self._factors = {
-            c: e for c, e in evaluators.items() if coding and c not in coding.group_term
-        }
+        of_groups = {*coding.group_term, *coding.of_groups} if coding else set()
+        self._factors = {code: e for code, e in evaluators.items() if code not in of_groups}
         self._fixed = {} if covariates is None else self._read_fixed(covariates)
         self._levels = dict(levels or {})
         for code, level in self._levels.items():

@@ -62,7 +62,7 @@ class Effect(NamedTuple):
 def effects(design: Design, over_time: bool = True) -> list[Effect]:
     """Unless ``over_time`` is true, a formula without time has only the terms that it names."""
     coding = require_formula(design, "a type III test")
-    axes, terms = _axes(design, coding), list(coding.all_terms)
+    axes, terms = _axes(design, coding), list(map(coding.by_groups, coding.all_terms))
     if not over_time:
         terms = [term for term in terms if TIME not in term]
     elif (TIME,) in terms:

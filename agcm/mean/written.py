@@ -11,6 +11,7 @@ import numpy as np
 
 from agcm import limits
 from agcm.data.columns import Labels, Values, objects, plain_label
+from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
@@ -46,16 +47,18 @@ class TimeTerm(Custom):
         return (base_values(self._parts, values) * np.ones(len(time)))[:, None]
 
 
+def evaluate_in_time(
+    factors: dict[str, Factor], variables: Variables, panel: Panel
+) -> dict[str, Evaluator]:
+    return {code: _time_factor(factor, variables, panel) for code, factor in factors.items()}
+
+
 def written_columns(
-    coding: Coding,
-    of_time: dict[str, Factor],
-    variables: Variables,
-    panel: Panel,
-    group_parts: dict[str, Labels],
+    coding: Coding, panel: Panel, groups: Groups, group_levels: dict[str, Labels]
 ) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
-    time_factors = {
-        code: _time_factor(factor, variables, panel) for code, factor in of_time.items()
-    }
+    time_factors, one_member = coding.time_factors, np.unique(groups.codes, return_index=True)[1]
+    numbers = {code: coding.evaluators[code].value[one_member] for code in coding.of_groups}
+    group_parts: dict[str, Values] = {**group_levels, **numbers}
     full_coding = replace(coding, evaluators=coding.evaluators | time_factors)
     values = {
         code: evaluator.value for code, evaluator in full_coding.evaluators.items()

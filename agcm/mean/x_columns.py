@@ -66,7 +66,7 @@ def base_key(base: Base) -> frozenset[tuple[str, int, bytes]]:
     )
 
 
-def split_off_groups(parts: Base, group_parts: dict[str, Labels]) -> tuple[Base, Array | None]:
+def split_off_groups(parts: Base, group_parts: Mapping[str, Values]) -> tuple[Base, Array | None]:
     """The parts that do not form the groups, and each group's product of those that do."""
     of_groups = tuple(part for part in parts if part.code in group_parts)
     weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None

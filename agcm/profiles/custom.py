@@ -56,6 +56,11 @@ class Custom(Profile):
             self._refuse_size(len(schedule.distinct))
         self.to_raw = invert_lower(R.T).T
 
+    @property
+    def factors(self) -> list[list[Evaluator]]:
+        """Those of each term of the right side."""
+        return self._terms
+
     def _warn_of_ignored_syntax(self, has_constant: bool) -> None:
         factors = [factor for term in self._terms for factor in term]
         spans_constant = self._kept[-1] >= self.size or any(

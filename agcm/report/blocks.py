@@ -1,5 +1,6 @@
 """One table of a document, and its layout as text. All use of tabulate."""
 
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
@@ -8,6 +9,10 @@ from typing import NamedTuple
 import pandas as pd
 
 WIDTH = 80
+# A short bracket such as (1 | id); a quoted label; a quoted name; the space before an operator.
+_UNBREAKABLE = re.compile(
+    r"""\((?:"[\w ]{0,16}"|[^()"`]){0,30}\)|"(?:\\.|[^"\\])*"|`[^`]*`| (?=[-+*/~|] )"""
+)
 
 Rows = list[list[str]]
 
@@ -26,6 +31,21 @@ def map_cells(rows: Rows, escape: Callable[[str], str]) -> Rows:
 
 def wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def wrap_note(text: str, indent: str) -> list[str]:
+    """A formula in it still runs if it is copied with the line breaks.
+
+    R ends a formula at a line that is complete, so no line starts with an operator. And no break
+    falls inside a quoted label or name, or inside a word.
+    """
+    if " ~ " not in text:
+        return wrap(text, indent=indent)
+    held = _UNBREAKABLE.sub(lambda match: match.group().replace(" ", "\0"), text)
+    lines = textwrap.wrap(
+        held, WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _text_table(rows: Rows) -> list[str]:

@@ -1,36 +1,32 @@
 """A model in words, for notes and footnotes."""
 
-import numbers
-
-from agcm.data.columns import Labels
 from agcm.fitting.fit import Fit
-from agcm.formula.coding import Coding, term_label
+from agcm.formula.coding import term_label
 from agcm.grid.baseline import first_time
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
-from agcm.profiles.basis import SATURATED, Profile
-from agcm.report.r_syntax import in_r_syntax
-from agcm.wording import show
+from agcm.report.r_formula import model_formula
 
 METHODS = {"two-stage": "the two-stage estimator", "reml": "REML", "ml": "maximum likelihood"}
-MOST_TERMS = 20
 
 
-def mean_in_r(design: Design) -> str:
-    """A note that gives the mean as an R formula, with each term's function of time written out."""
-    coding, scale = design.coding, design.panel.scale
-    if coding is None:
-        return ""
+def mean_and_covariance(fit: Fit) -> tuple[str, str]:
+    """A note on the mean, with each term's function of time written out; and the covariance."""
+    design, covariance = fit.design, covariance_in_words(fit)
+    if design.coding is None:
+        return "", covariance
     if isinstance(design, CurveDesign):
-        return _equations(design)
-    formula = coding.formula if design.has_time_in_formula else _full_formula(design, coding)
-    note = f"The mean, as R would write it: {in_r_syntax(formula)}"
+        return _equations(design), covariance
+    formula, scale = model_formula(design, fit.covariance.structure), design.panel.scale
+    note = f"The mean{', as R would write it' if formula.is_r else ''}: {formula.text}"
     has_curve = any(profile.continuous and profile.size > 1 for profile in design.blocks)
-    if has_curve and (scale.names or scale.unit.startswith("days")):
+    if has_curve and scale.unit:
         note += f", with {design.panel.names.time} as a number"
     if design.common_baseline:
         note += f". The groups of {design.groups.label} share their mean at {first_time(design)}"
-    return f"{note}."
+    if formula.has_bars:
+        covariance += ", which is what the formula's bars say"
+    return f"{note}.", covariance
 
 
 def nesting_in_words(design: Design) -> str:
@@ -64,47 +60,6 @@ def _equations(design: CurveDesign) -> str:
     return note
 
 
-def _full_formula(design: Design, coding: Coding) -> str:
-    """Each column of X crossed with its profile, for a formula that leaves time out."""
-    groups, terms = design.groups, []
-    for column, profile in zip(design.columns, design.profiles, strict=True):
-        term = column.term or (groups.label if coding.group_term else "")
-        if column.group is not None:
-            if len(set(design.group_profiles)) > 1:
-                term = term.replace(groups.label, groups.names[column.group], 1)
-            term = term.replace(f"{groups.label}:", f"{groups.label} * ", 1)
-        parts = [_with_factors(part, coding) for part in term.split(" * ")]
-        terms.append(" * ".join(filter(None, [*parts, _in_time(design, profile)])) or "1")
-    terms = list(dict.fromkeys(terms))
-    if len(terms) > MOST_TERMS:
-        terms[MOST_TERMS:] = ["..."]
-    return f"{design.response_name} ~ {' + '.join(terms)}"
-
-
-def _with_factors(term: str, coding: Coding) -> str:
-    """Wrap categories that are coded as numbers in factor(), or R would take them as numbers."""
-    numbered = {
-        evaluator.factor.label
-        for evaluator in coding.evaluators.values()
-        if evaluator.factor.plain
-        and isinstance(evaluator.value, Labels)
-        and all(isinstance(level, numbers.Real) for level in evaluator.value.levels)
-    }
-    return ":".join(f"factor({part})" if part in numbered else part for part in term.split(":"))
-
-
-def _in_time(design: Design, profile: Profile) -> str:
-    panel, origin = design.panel, design.family.origin
-    name = f"I({panel.names.time} - {show(origin)})" if origin else str(panel.names.time)
-    if profile.degree == SATURATED:
-        return f"factor({panel.names.time if panel.schedule.common else panel.names.visit})"
-    if isinstance(profile.degree, str):
-        return f"({profile.degree})"
-    if profile.degree < 2:
-        return name if profile.degree else ""
-    return f"poly({name}, {profile.degree}, raw=TRUE)"
-
-
 def covariance_in_words(fit: Fit) -> str:
     structure, variation = fit.covariance.structure, fit.design.variation
     parts = [f"{structure.title} with a nugget" if structure.nugget else structure.title]
@@ -114,12 +69,12 @@ def covariance_in_words(fit: Fit) -> str:
 
 
 def footnotes(fit: Fit, errors: bool = True) -> list[str]:
-    panel = fit.design.panel
+    panel, (mean, covariance) = fit.design.panel, mean_and_covariance(fit)
     method = (
         f"Fitted by {METHODS[fit.estimate.spec.method]} to {panel.nobs:,} values of "
-        f"{panel.n_subjects:,} subjects. Covariance: {covariance_in_words(fit)}."
+        f"{panel.n_subjects:,} subjects. Covariance: {covariance}."
     )
     if errors:
         method += f" Standard errors: {fit.distribution.title}."
-    of_mean = [mean_in_r(fit.design), nesting_in_words(fit.design), fit.design.groups.note]
+    of_mean = [mean, nesting_in_words(fit.design), fit.design.groups.note]
     return [" ".join(filter(None, of_mean)), method]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from agcm.pickling import Versioned
 from agcm.report import latex
-from agcm.report.blocks import WIDTH, Block, map_cells, wrap
+from agcm.report.blocks import WIDTH, Block, map_cells, wrap, wrap_note
 from agcm.wording import text_of
 
 _MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
@@ -58,7 +58,7 @@ class Document(Versioned):
         lines = [line.center(len(rule)) for line in wrap(self._title)]
         lines += [line for table in tables for line in [rule, *table]]
         lines += [rule, *(line for text in self._verdicts for line in [*wrap(text), ""]), "Notes:"]
-        lines += [line for note in self._numbered_notes for line in wrap(note, indent="    ")]
+        lines += [line for note in self._numbered_notes for line in wrap_note(note, "    ")]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:

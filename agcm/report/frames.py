@@ -30,7 +30,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design, term_labels
 from agcm.mean.newdata import observed_ranges
 from agcm.prediction.effects import effects_of
-from agcm.report.r_syntax import in_r_syntax
+from agcm.report.r_formula import response_title
 from agcm.wording import text_of
 
 MOST_PATHS = 1_000
@@ -79,7 +79,7 @@ def titles(design: Design) -> Titles:
     crowded = len(shown) > 2 and np.diff(shown).min() < np.ptp(shown) / 25
     visits = {t: text_of(panel.label_time(t)) for t in shown if panel.scale.names or not crowded}
     transform = transform_of(design.coding.response) if design.coding else None
-    response, group = text_of(in_r_syntax(design.response_name)), text_of(groups.label)
+    response, group = text_of(response_title(design)), text_of(groups.label)
     return Titles(response, text_of(time), group, keys, list(map(text_of, held)), visits, transform)
 
 

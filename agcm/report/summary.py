@@ -17,7 +17,7 @@ from agcm.mean.design import Design
 from agcm.permutation.statistic import PermutationTest
 from agcm.profiles.custom import Custom
 from agcm.report.blocks import Block, Rows
-from agcm.report.descriptions import covariance_in_words, mean_in_r, nesting_in_words
+from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
 from agcm.report.frames import text_of, variance_components
 from agcm.report.verdicts import verdicts
@@ -211,12 +211,13 @@ def _covariates(design: Design) -> list[str]:
 
 def _notes(fit: Fit) -> list[str]:
     design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
+    mean, covariance = mean_and_covariance(fit)
     notes = [
-        mean_in_r(design),
+        mean,
         nesting_in_words(design),
         design.groups.note,
         *fit.notes,
-        f"Covariance: {covariance_in_words(fit)}. Standard errors: {fit.distribution.title}.",
+        f"Covariance: {covariance}. Standard errors: {fit.distribution.title}.",
     ]
     if isinstance(fit.ml, AGCMError):
         notes.append(f"The AIC by ML is not available. {fit.ml}")

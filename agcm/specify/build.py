@@ -23,7 +23,7 @@ from agcm.formula.variables import Variables, read_response
 from agcm.grid.reference import with_nested_averages
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
-from agcm.mean.written import spanned_by_groups, written_columns
+from agcm.mean.written import evaluate_in_time, spanned_by_groups, written_columns
 from agcm.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily
@@ -113,7 +113,7 @@ def build_design(
             "Drop the 0 or -1 from the formula, or build the matrices yourself for "
             "AGCM.from_matrices.",
         )
-    settle_labels(factors, group_term, variables, keys, named_groups)
+    of_groups = settle_labels(factors, group_term, variables, keys, named_groups, time_in_formula)
     y, transform = read_response(response, table)
     missing = "drop" if options.missing is None else options.missing
     curve_options = options
@@ -135,6 +135,10 @@ def build_design(
     coding = replace(
         coding, all_terms=tuple(all_terms), has_time=time_in_formula, has_bars=bool(formula.bars)
     )
+    coding = replace(
+        coding, of_groups=of_groups, time_factors=evaluate_in_time(time_factors, variables, panel)
+    )
+    coding = replace(coding, terms=list(dict.fromkeys(map(coding.by_groups, terms))))
     groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = with_nesting(_with_time_functions(coding, panel, groups), formula)
@@ -144,7 +148,7 @@ def build_design(
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
     family = ProfileFamily(panel, origin)
     if time_in_formula:
-        columns, profiles = written_columns(coding, time_factors, variables, panel, group_parts)
+        columns, profiles = written_columns(coding, panel, groups, group_parts)
         group_profiles = spanned_by_groups(columns, profiles, len(groups), panel)
     else:
         group_profiles = _group_profiles(groups, family, options, env)
@@ -243,7 +247,9 @@ def _evaluate(
         and any(_varies(variables[variable][panel.rows], panel) for variable in factor.variables)
     )
     evaluators = {
-        code: variables.evaluate(factor, panel.rows if code in varying else first_rows)
+        code: variables.evaluate(factor, panel.rows)
+        if code in varying
+        else variables.evaluate(factor, first_rows, panel.lengths)
         for code, factor in factors.items()
     }
     return evaluators, varying

@@ -90,7 +90,12 @@ def choose_group_term(
     else:  # an arm may be coded 0 and 1
         numeric = {code: x for code, x in values.items() if not isinstance(x, Labels)}
         others_crossed = (c for c in crossed if c in numeric and c not in categories)
-        alternatives += [c for c in others_crossed if _could_be_codes(numeric[c])]
+        read = {variable.name for code in chosen for variable in factors[code].variables}
+        alternatives += [
+            c
+            for c in others_crossed
+            if _could_be_codes(numeric[c]) and not {v.name for v in factors[c].variables} <= read
+        ]
         plausible = [code for code in alternatives if code in crossed]
     if not alternatives:
         return chosen, ""
@@ -279,8 +284,12 @@ def settle_labels(
     variables: Variables,
     keys: Keys,
     named: list[Hashable],
-) -> None:
-    """Make the group's factors categorical, and merge labels that differ in case, in place."""
+    has_time: bool,
+) -> dict[str, Term]:
+    """Make the group's factors categorical, and merge labels that differ in case, in place.
+
+    Returns ``Coding.of_groups``. A whole mean needs those to give one group a term of its own.
+    """
     for i, code in enumerate(group_term):
         if factors[code].plain:
             factors[code] = factors[code].as_categorical()
@@ -290,18 +299,31 @@ def settle_labels(
     grouping = {
         v.name: code for code in group_term if factors[code].plain for v in factors[code].variables
     }
-    others = {v: code for code, f in factors.items() if code not in group_term for v in f.variables}
+    of_groups = {}
+    for code, factor in factors.items():
+        read = [grouping.get(variable.name, "") for variable in factor.variables]
+        if has_time and all(read) and not factor.plain and code not in group_term:
+            for variable, source in zip(factor.variables, read, strict=True):
+                variables[variable] = variables[factors[source].variables[0]]
+            if not isinstance(_value_on_all_rows(factor, variables), Labels):
+                of_groups[code] = tuple(read)
+    settled = {*group_term, *of_groups}
+    others = {v: code for code, f in factors.items() if code not in settled for v in f.variables}
     for variable, code in others.items():
         if variable.name in grouping:
+            advice = f"Write it as {grouping[variable.name]} in every term."
+            if has_time:
+                advice += f" A term x for one group is as.numeric({variable.name} == ...):x."
             raise ModelError(
                 f"{grouping[variable.name]} forms the groups, so its column cannot also be used "
                 f"as {code}.",
-                f"Write it as {grouping[variable.name]} in every term.",
+                advice,
             )
         labels = variables[variable]
         if isinstance(labels, Labels):
             variables[variable] = labels = merge_case(labels, keys.subject)
             warn_of_labels(labels, variable.name)
+    return of_groups
 
 
 def with_nesting(coding: Coding, formula: Formula) -> Coding:
