@@ -50,6 +50,12 @@ class _Categorical(NamedTuple):
     levels: Iterable[Hashable] | None = None
 
 
+class _Reference(NamedTuple):
+    """Stands for patsy's Treatment() in a pickle, which would refuse that."""
+
+    reference: Hashable
+
+
 class _Module(NamedTuple):
     """Stands for a module in ``eval_env``, which pickle would refuse."""
 
@@ -284,7 +290,11 @@ class Evaluator:
         self.value = value.without_unused() if isinstance(value, Labels) else value
 
     def __getstate__(self) -> dict[str, Any]:
-        contrast = types.SimpleNamespace(reference=getattr(self.contrast, "reference", None))
+        contrast = self.contrast
+        if self.has_other_coding:
+            contrast = types.SimpleNamespace(reference=getattr(contrast, "reference", None))
+        elif contrast is not None:
+            contrast = _Reference(getattr(contrast, "reference", None))
         return self.__dict__ | {"_memory": None, "contrast": contrast}
 
     def __call__(self, inputs: list[Values]) -> Values:
@@ -321,7 +331,11 @@ class Evaluator:
     def has_other_coding(self) -> bool:
         """Whether C() was given a coding other than the usual one."""
         usual = patsy.builtins.Treatment
-        return not (self.contrast is None or self.contrast is usual or type(self.contrast) is usual)
+        return self.contrast is not usual and type(self.contrast) not in (
+            types.NoneType,
+            usual,
+            _Reference,
+        )
 
     def _evaluate_with_original(self, inputs: list[Values]) -> Values:
         """Evaluate new rows together with the original ones, whose values must not change.

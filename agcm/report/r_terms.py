@@ -108,7 +108,14 @@ class ImpliedTerms:
                 self._of_one_group.append(":".join(parts))
 
     def _spelt(self, term: Term) -> list[str]:
-        return [self._speller.factor(self._coding.evaluators[code]) for code in term]
+        """A coding in C() does not apply to the groups, which each have their own coefficients."""
+        speller, evaluators = self._speller, self._coding.evaluators
+        return [
+            f"factor({speller.column(evaluators[code])})"
+            if code in self._coding.group_term and evaluators[code].has_other_coding
+            else speller.factor(evaluators[code])
+            for code in term
+        ]
 
     def summands(self) -> list[str]:
         """The largest terms come first in turn, so that * can stand for their margins."""

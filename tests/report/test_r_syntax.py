@@ -1,6 +1,7 @@
 """The summary's formula runs in R with the same fit (reference/round_trip.R), and pastes back."""
 
 import json
+import pickle
 import re
 from functools import cache
 
@@ -49,6 +50,7 @@ MODELS = {
     "reference": ("yield ~ C(arm, Treatment('b')) * t + C(dose, Treatment(2))", {}, SERIAL),
     "levels": ("yield ~ arm * t + C(dose, levels=[3, 1, 2])", {}, SERIAL),
     "codings": ("yield ~ arm * t + C(dose, Sum) + C(region, Helmert)", {}, SERIAL),
+    "coded groups": ("yield ~ C(region, Sum) + C(dose, Sum)", {}, SERIAL),
     "floor": ("yield ~ arm + C(np.floor(x))", {}, SERIAL),
     "backticks": ("yield ~ Q('my arm') * t + np.log(Q('größe (cm)'))", {}, SERIAL),
     "hinge": ("yield ~ arm", {"profile": "t + np.maximum(t - 3, 0)"}, SERIAL),
@@ -133,6 +135,13 @@ def test_a_pasted_term_of_one_group_answers_questions_as_its_degree_did(name):
     assert_allclose(again.predict(DATA.head(20)), res.fittedvalues.head(20), rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["reference", "codings", "bs of a subject", "pasted"])
+def test_a_pickle_keeps_the_formula(name):
+    res, formula = printed(name)
+    with quietly():
+        assert formula in str(pickle.loads(pickle.dumps(res)).summary())
+
+
 def test_type_three_tests_a_term_of_one_group():
     res = fitted('yield ~ arm * t + as.numeric(arm == "b"):I(t^2)', {}, SERIAL)
     assert res.anova(3)["fvalue"].iloc[-1] == pytest.approx(res.tvalues.iloc[-1] ** 2)
@@ -175,6 +184,20 @@ def test_bars_are_shown_only_where_they_are_the_whole_covariance(options, how, h
         text = words(fitted("yield ~ arm * t + (1 | id)", options, how).summary())
     assert f"as R would write it: yield ~ arm * t{' + (1 | id)' * has_bars}." in text
     assert ("which is what the formula's bars say" in text) == has_bars
+
+
+def test_replicates_are_a_bar_and_subjects_in_no_cluster_rule_bars_out():
+    twice = pd.concat([DATA, DATA.assign(**{"yield": DATA["yield"] + DATA["dry.w"] - 1.5})])
+    keys = {"data": twice.reset_index(drop=True), "subject": "id", "time": "t"}
+    formula = "yield ~ arm * t + (1 | id) + (1 | id:t)"
+    with quietly():
+        res = agcm.AGCM.from_formula("yield ~ arm", random=0, replicates=True, **keys).fit()
+        assert f"as R would write it: {formula}." in words(res.summary())
+        again = agcm.AGCM.from_formula(formula, **keys).fit()
+        assert again.llf_reml == pytest.approx(res.llf_reml)
+        keys["data"] = DATA.assign(site=DATA["site"].where(DATA["arm"] == "b"))
+        model = agcm.AGCM.from_formula("yield ~ arm * t + (1 | id) + (0 + treated | site)", **keys)
+        assert "as R would write it: yield ~ arm * t." in words(model.fit().summary())
 
 
 if __name__ == "__main__":

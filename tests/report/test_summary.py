@@ -93,7 +93,7 @@ def test_the_summary_survives_refits_that_fail(monkeypatch):
     [
         ("weight ~ C(Diet)", {"degree": 2}, "weight ~ factor(Diet) * poly(Time, 2, raw=TRUE)."),
         ("np.log(weight) ~ C(Diet) * I(Time**2)", {}, "log(weight) ~ factor(Diet) * I(Time^2)."),
-        ("weight ~ C(Diet)", {"time": "day"}, "weight ~ factor(Diet) * day, with day as a number."),
+        ("weight ~ C(Diet) * day", {"time": "day"}, "weight ~ factor(Diet) * day."),
     ],
 )
 def test_the_mean_in_r_is_the_same_model_there(formula, options, in_r):
