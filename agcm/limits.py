@@ -5,6 +5,8 @@ from agcm.errors import ModelError
 OBSERVATIONS_PER_SUBJECT = 1_000
 VISITS = 3_000
 UNSTRUCTURED_VISITS = 50
+# Beyond these, the summary of a likelihood fit tests lack of fit against the next power alone.
+SUMMARY_VISITS, SUMMARY_ROBUST_VISITS = 100, 30
 DEGREE = 20
 COEFFICIENTS = 5_000
 # Terms of random, cluster_random or variance.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, qr
+from scipy.linalg import blas, lapack, qr
 
 Array = NDArray[Any]
 
@@ -22,6 +22,11 @@ def diagonal(A: Array) -> Array:
 def times(A: Array, M: Array) -> Array:
     """A @ M for one matrix M, as a single product, which is far faster than one for each of A."""
     return (A.reshape(-1, A.shape[-1]) @ M).reshape(*A.shape[:-1], -1)
+
+
+def times_upper(A: Array, U: Array) -> Array:
+    """``times`` for an upper-triangular U, in half the operations."""
+    return blas.dtrmm(1.0, U.T, A.reshape(-1, len(U)).T, lower=True).T.reshape(A.shape)
 
 
 def sum_of_squares(A: Array) -> Array:

@@ -13,7 +13,7 @@ from agcm.answers import Answers
 from agcm.arguments import Seed, check_flag, check_option, check_rng, draw_seed, spellchecked
 from agcm.checks import diagnostics
 from agcm.checks.explained import intraclass_correlation, r_squared
-from agcm.checks.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
 from agcm.errors import AGCMError, ModelError, outcome, warn
 from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.imputation.sensitivity import impute
@@ -384,7 +384,9 @@ class AGCMResults(Answers):
         Document
             It shows itself as text, and in Jupyter as HTML.
         """
-        return summarise(self._fit, self._lack_of_fit, alpha)
+        fit = self._fit
+        test = outcome(lack_of_fit, fit, True) if is_dear(fit) else self._lack_of_fit
+        return summarise(fit, test, alpha)
 
     def t_test(self, h: Any) -> Any:
         """Test each constraint on the coefficients by itself.

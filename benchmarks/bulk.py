@@ -7,8 +7,7 @@ import pandas as pd
 
 import agcm
 from benchmarks import peers
-from benchmarks.clock import by_turns, peak_bytes, seconds
-from benchmarks.rscript import rscript
+from benchmarks.clock import by_turns, peak_bytes
 from benchmarks.scale import fit, study
 
 STRUCTURES = ["cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh"]
@@ -45,15 +44,6 @@ def many_outcomes():
     )
     yield "Ten times the outcomes: time", ratio(larger, whole)
     yield "Ten times the outcomes: memory", peak_bytes(larger) / peak_bytes(whole)
-
-
-def jackknife():
-    data = pd.read_csv(peers.HERE.parent / "data" / "fev.csv")
-    keys = {"subject": "USUBJID", "time": "VISITN", "degree": "saturated"}
-    res = agcm.AGCM.from_formula("FEV1 ~ ARMCD + FEV1_BL", data, **keys).fit()
-    for (peer,) in rscript("jackknife.R", data):
-        own = seconds(lambda: res.impute("jump-to-reference", reference="PBO").contrast())
-        yield "fev: mmrm's refits alone, over a whole jackknife", float(peer) / own
 
 
 def hard_cases():

@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import bulk, mixed, nonlinear, peers, reading, scale
+from benchmarks import bulk, cliffs, mixed, nonlinear, peers, reading, scale
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -101,8 +101,13 @@ def curves_table():
 
 
 def bulk_table():
-    rows = [*bulk.many_outcomes(), *bulk.jackknife(), *bulk.hard_cases()]
+    rows = [*bulk.many_outcomes(), *bulk.hard_cases()]
     write("bulk", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
+
+
+def cliffs_table():
+    rows = [*cliffs.long_series(), *cliffs.jackknife(), *cliffs.screens(), *cliffs.many_sites()]
+    write("cliffs", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
 
 
 def reading_table():
@@ -155,7 +160,7 @@ def main():
     OUTPUT.mkdir(exist_ok=True)
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
-    steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, pivot_table]
-    steps += [curves_table, reading_table, growth_table_and_plot, other_costs]
+    steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, cliffs_table]
+    steps += [pivot_table, curves_table, reading_table, growth_table_and_plot, other_costs]
     for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):
         step()

@@ -20,6 +20,7 @@ from agcm.estimation.patterns import pair_counts
 from agcm.fitting.fit import Fit
 from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
 from agcm.grid.reference import ReferenceGrid
+from agcm.grid.spans import omitted_dimensions
 from agcm.inference.multiplicity import holm
 from agcm.inference.tests import FTest, f_table, f_test
 from agcm.linalg import Array
@@ -75,25 +76,57 @@ class LackOfFit:
         return table.rename_axis(columns="against the next power") if self.fallback else table
 
 
-def lack_of_fit(fit: Fit) -> LackOfFit:
-    design = fit.design
+def is_dear(fit: Fit) -> bool:
+    """Whether a test of every visit would cost far more than the fit did."""
+    panel, is_robust = fit.design.panel, _tests_robustly(fit)
+    most = limits.SUMMARY_ROBUST_VISITS if is_robust else limits.SUMMARY_VISITS
+    is_long = panel.schedule.common and panel.n_visits > most
+    by_likelihood = fit.design.is_linear and fit.estimate.spec.method != "two-stage"
+    return is_long and by_likelihood and not _has_too_few_subjects(fit)
+
+
+def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
+    design, too_few = fit.design, "the subjects are too few for a robust test of every visit"
     if not design.group_profiles:
         raise ModelError(
             "lack_of_fit needs groups, and the columns of X are not group indicators.",
             "Fit a larger Z and use f_test, or build the model with from_formula.",
         )
-    fallback = "times differ between subjects"
-    if design.panel.schedule.common:
+    if not design.panel.schedule.common:
+        fallback = "times differ between subjects"
+    elif not _has_shared_visits(design):
         fallback = "some pairs of a group's visits have no subject in common"
-    if _has_shared_visits(design):
+    elif _has_too_few_subjects(fit):
+        fallback = too_few
+    elif cheaply:
+        fallback = (
+            f"a test of all {design.panel.n_visits:,} visits is slow (lack_of_fit() makes it)"
+        )
+    else:
         try:
             test = _test(fit, to_visit_means)
             if test.trusts_covariance or all(row[2] >= FEWEST_DF for row in test.rows):
                 return test
-            fallback = "the subjects are too few for a robust test of every visit"
+            fallback = too_few
         except AGCMError as failure:
             fallback = f"the visit means cannot be fitted ({failure.clause})"
     return replace(_test(fit, by_next_power), fallback=fallback)
+
+
+def _tests_robustly(fit: Fit) -> bool:
+    is_open = fit.asked.cov_type is None and fit.covariance.structure.is_conditionally_independent
+    return is_open or fit.asked.cov_type == "robust"
+
+
+def _has_too_few_subjects(fit: Fit) -> bool:
+    """A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df."""
+    design = fit.design
+    if not (design.is_linear and _tests_robustly(fit)):
+        return False
+    are_apart = all(column.group is not None for column in design.columns)
+    shared = design.clusters or design.common_baseline or not are_apart
+    n = design.panel.n_subjects if shared else design.groups.sizes
+    return bool((n - omitted_dimensions(design) + 1 < FEWEST_DF).any())
 
 
 def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FTest]:

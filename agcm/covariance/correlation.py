@@ -133,39 +133,46 @@ class Antedependence(Correlation):
 
 
 class CompoundSymmetry(Correlation):
-    """One correlation, which rises from −1/(p − 1) to 1 as sin²θ, so that both are ordinary maxima.
+    """One correlation, −1/(p − 1) + θ², so that its lower bound is an ordinary maximum.
 
-    With replicates it could otherwise exceed 1.
+    Beside the error of replicates it could exceed 1, so there sin²θ takes the place of θ².
     """
 
     uses, within = "nothing", (Toeplitz,)
 
     @property
-    def _range(self) -> float:
-        return 1 + 1 / max(self.p - 1, 1)
+    def _lowest(self) -> float:
+        return -1 / max(self.p - 1, 1)
 
-    def _rho(self, params: Array) -> Array:
-        return 1 - self._range * np.cos(params) ** 2
+    def _rho(self, params: Array) -> tuple[float, float, float]:
+        """ρ and its first two derivatives."""
+        theta, span = params[0], 1 - self._lowest
+        if self.schedule.replicates is not True:
+            return self._lowest + theta**2, 2 * theta, 2
+        return 1 - span * np.cos(theta) ** 2, span * np.sin(2 * theta), 2 * span * np.cos(2 * theta)
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return np.where(self.same(slots), 1, self._rho(params)[0])
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        return self._range * np.sin(2 * params[0]) * (1 - self.same(slots)[:, None])
+        return self._rho(params)[1] * (1 - self.same(slots)[:, None])
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> float:
-        return 2 * self._range * np.cos(2 * params[0]) * (M * (1 - self.same(slots))).sum()
+        return self._rho(params)[2] * (M * (1 - self.same(slots))).sum()
 
     def start(self, moments: Moments) -> Array:
-        return np.arccos(np.sqrt([(1 - moments.correlation()) / self._range]))
+        root = np.sqrt([moments.correlation() - self._lowest])
+        is_bounded = self.schedule.replicates is True
+        return np.arcsin(root / np.sqrt(1 - self._lowest)) if is_bounded else root
 
     def quantities(self, params: Array) -> list[Quantity]:
-        return super().quantities(self._rho(params))
+        return super().quantities(np.array(self._rho(params)[:1]))
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
-        if abs(np.sin(params[0])) < 1e-4:
+        rho = self._rho(params)[0]
+        if rho - self._lowest < 1e-8:
             return ["the correlation is at its lower bound"]
-        return ["the correlation is perfect"] if abs(np.cos(params[0])) < 1e-7 else []
+        return ["the correlation is perfect"] if rho > 1 - 1e-12 else []
 
 
 class Autoregressive(Correlation):

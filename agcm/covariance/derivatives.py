@@ -28,9 +28,13 @@ class Derivatives:
 
     def trace_pairs(self, A: Array, B: Array) -> Array:
         """Σ_g tr(A_g Σ_a B_g Σ_b)."""
-        shape = (len(A), self._first.shape[1], -1)
-        left, right = A[:, None] @ self._first, self._first @ B[:, None]
-        return (left.reshape(shape) @ right.reshape(shape).swapaxes(1, 2)).sum(axis=0)
+        left, right = self._times(A).transpose(1, 0, 3, 2), self._times(B).swapaxes(0, 1)
+        return left.reshape(len(left), A.size) @ right.reshape(len(right), A.size).T
+
+    def _times(self, M: Array) -> Array:
+        """Σ_a M_g for every a, in one product for each pattern."""
+        stacked = self._first.reshape(len(self._first), -1, M.shape[1])
+        return (stacked @ M).reshape(len(M), self._first.shape[1], *M.shape[1:])
 
     def quadratic(self, E: Array, pattern: Array) -> Array:
         """Σ_i E_i′ Σ_a E_i, for matrices E_i with a row for each slot."""
@@ -79,7 +83,7 @@ class Elementwise(Derivatives):
     """
 
     def __init__(self, slots: Slots, n_visits: int) -> None:
-        self._visit, self._p = slots.visit, n_visits
+        self._visit, self._p, self._first_seen = slots.visit, n_visits, slots.first_seen
 
     def trace(self, M: Array) -> Array:
         s, t = _indices(self._p)[:2]
@@ -97,9 +101,9 @@ class Elementwise(Derivatives):
         flat = by_visit.reshape(self._p * width, -1)
         P = np.empty((self._p * (self._p + 1) // 2 * width, width))
         start = 0
-        for s in range(self._p):
+        for s, first in enumerate(np.searchsorted(pattern, self._first_seen).tolist()):
             stop = start + (s + 1) * width
-            np.matmul(flat[: stop - start], by_visit[s].T, out=P[start:stop])
+            np.matmul(flat[: stop - start, first:], by_visit[s, :, first:].T, out=P[start:stop])
             start = stop
         P = P.reshape(-1, width, width)
         return P + P.swapaxes(1, 2)
@@ -122,7 +126,7 @@ class Rotated(Elementwise):
 
     def __init__(self, slots: Slots, basis: Array) -> None:
         self._visit, self._p = np.arange(len(basis))[None], len(basis)
-        self._B = basis[slots.visit]
+        self._B, self._first_seen = basis[slots.visit], np.zeros(len(basis), int)
 
     def _rotate(self, M: Array) -> Array:
         return transpose(self._B) @ M @ self._B

@@ -38,6 +38,11 @@ class Slots:
     def pairs(self) -> Array:
         return (self.observed[:, :, None] & self.observed[:, None, :]).astype(float)
 
+    @cached_property
+    def first_seen(self) -> Array:
+        """For each slot, the first pattern that observes it. Dropouts' patterns come first."""
+        return self.observed.argmax(axis=0)
+
     @property
     def observed_effects(self) -> Array:
         return self.effects * self.observed[..., None]

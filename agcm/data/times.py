@@ -106,10 +106,11 @@ def _separate_observations(times: Labels, merged: Array, subject: Labels) -> Arr
     Those are all times of irregular data, and any that few subjects have but one has twice. At a
     visit that most subjects attended, two rows of one subject are duplicates instead.
     """
-    rows = pd.DataFrame({"time": np.append(merged, -1)[times.codes], "subject": subject.codes})
-    rows = rows[(rows >= 0).all(axis=1)]
-    if rows.empty or is_irregular(merged.max() + 1, np.bincount(rows["subject"])):
+    time = np.append(merged, -1)[times.codes]
+    known = (time >= 0) & (subject.codes >= 0)
+    if not known.any() or is_irregular(merged.max() + 1, np.bincount(subject.codes[known])):
         return np.ones(len(merged), bool)
+    rows = pd.DataFrame({"time": time[known], "subject": subject.codes[known]})
     by_time = rows.groupby("time")["subject"].agg(["size", "nunique"])
     is_rare = by_time["nunique"] <= max(len(subject.levels) / 2, 1)
     return np.isin(merged, by_time.index[is_rare & (by_time["size"] > by_time["nunique"])])

@@ -24,7 +24,7 @@ class Sums(NamedTuple):
 
     gradient: Array
     information: Array
-    q_traces: Array
+    q_traces: Array | float
     curvature: Array | float
 
 
@@ -57,7 +57,7 @@ class DenseTerms:
         """For each pattern, the sum of E E′."""
         return self._part.pattern_sums(E @ np.ascontiguousarray(transpose(E)))
 
-    def sums(self, columns: slice, root: Array | None) -> Sums:
+    def sums(self, columns: slice, root: Array | None, with_q: bool) -> Sums:
         """E is some of F's ``columns``, and C is its first columns times ``root``."""
         part, sigma, derivatives = self._part, self._sigma, self._derivatives
         U, nW = self._products(self.F[..., columns]), part.counts[:, None, None] * self.W
@@ -69,7 +69,7 @@ class DenseTerms:
         return Sums(
             derivatives.trace(excess),
             derivatives.trace_pairs(nW, self.W),
-            derivatives.trace_pairs(U, self.W),
+            derivatives.trace_pairs(U, self.W) if with_q else 0.0,
             sigma.component.curvature(sigma.params, part.slots, excess),
         )
 

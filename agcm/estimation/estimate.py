@@ -28,7 +28,8 @@ class FitSpec:
     """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``specify.defaults``.
 
     A ``rough`` fit skips the last Newton steps, whose precision simulation and resampling would not
-    show.
+    show. ``searched`` says that a like fit had one maximum, inside its family, so that only new
+    signs of a second one call for ``restarts``.
     """
 
     method: Method = "auto"
@@ -38,6 +39,7 @@ class FitSpec:
     nugget: bool = False
     rough: bool = False
     restarts: bool = True
+    searched: bool = False
 
 
 class Estimate(Protocol):

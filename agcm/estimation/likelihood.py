@@ -34,7 +34,15 @@ from agcm.estimation.clusters import LevelTerms, SharedEffects
 from agcm.estimation.dense import Dense, DenseTerms
 from agcm.estimation.serial import Serial, SerialTerms, Series
 from agcm.estimation.stand_ins import StandIns, least_squares_triangle, residual_moments
-from agcm.linalg import Array, block_diagonal, cholesky, first_dependent, invert_lower, times
+from agcm.linalg import (
+    Array,
+    block_diagonal,
+    cholesky,
+    first_dependent,
+    invert_lower,
+    times,
+    times_upper,
+)
 from agcm.wording import show
 from agcm.working import WorkingModel
 
@@ -42,7 +50,8 @@ from agcm.working import WorkingModel
 class Likelihood:
     """The data of a fit, transformed: D is orthonormal, and y is the OLS residual / ``scale``.
 
-    ``weights`` says how many times each subject counts, which ``data`` already allow for.
+    ``weights`` says how many times each subject counts, which ``data`` already allow for. [D | y]
+    times ``transform`` gives the columns of ``data``.
     """
 
     def __init__(
@@ -66,9 +75,11 @@ class Likelihood:
         R[-1, -1] = self.scale
         transform = invert_lower(R.T).T
         self.to_design = transform[:-1, :-1] * self.scale
+        self.transform = transform
         if model.restrictions:
             self.to_design = model.restrictions.basis @ self.to_design
-        self.data = [replace(part, data=times(part.data, transform)) for part in data]
+            self.transform = free @ transform
+        self.data = [replace(part, data=times_upper(part.data, transform)) for part in data]
 
     @cached_property
     def moments(self) -> list[Moments]:
@@ -106,8 +117,8 @@ def _check_estimable(model: WorkingModel, R: Array) -> None:
         )
 
 
-class Expansion(NamedTuple):
-    """The deviance to second order.
+class Slope(NamedTuple):
+    """What Fisher scoring needs of the deviance.
 
     Attributes
     ----------
@@ -115,14 +126,20 @@ class Expansion(NamedTuple):
         The expected Hessian of ML's f.
     curvature
         The part of the Hessian that comes from Σ's second derivatives.
-    P, u
-        P_a and u_a, in the coordinates in which Φ = I.
     """
 
     gradient: Array
-    hessian: Array
     information: Array
     curvature: Array
+
+
+class Expansion(NamedTuple):
+    """A ``Slope``, the Hessian, and P_a and u_a in the coordinates in which Φ = I."""
+
+    gradient: Array
+    information: Array
+    curvature: Array
+    hessian: Array
     P: Array
     u: Array
 
@@ -191,44 +208,58 @@ class Deviance:
         """
         for sigma, span, columns in self._batches:
             width = columns.shape[-1] - len(self.C)
-            transform = block_diagonal([np.eye(width), self.transform])
-            yield sigma.part, span, sigma.terms(times(columns, transform))
+            transform = block_diagonal([np.eye(width), self.transform]) if width else self.transform
+            yield sigma.part, span, sigma.terms(times_upper(columns, transform))
 
     def _columns(self, residuals: bool, design: bool) -> slice:
         return slice(-len(self.C) if design else -1, None if residuals else -1)
 
-    @cached_property
-    def _derivatives(self) -> tuple[Expansion, list[LevelTerms]]:
-        reml, size, shared = self.likelihood.reml, len(self.params), self._shared
-        gradient, P = np.zeros(size), np.zeros((size, *self.C.shape))
+    def _sums(self, with_hessian: bool) -> tuple[Slope, Array, Array, list[LevelTerms]]:
+        """The slope; tr Q_ab and [D | r]′W Σ_a W [D | r], if the Hessian is wanted; each level."""
+        size, shared = len(self.params), self._shared
+        gradient, P = np.zeros(size), np.zeros((size * with_hessian, *self.C.shape))
         information, q_traces, curvature = np.zeros((3, size, size))
-        columns, crossed = self._columns(residuals=True, design=reml), []
+        columns, crossed = self._columns(residuals=True, design=self.likelihood.reml), []
         for part, span, terms in self.terms():
             root = None
             if shared and part.subjects is not None:
                 root, of_span = shared.root(part.subjects), terms.crossed(shared.width)
                 crossed.append((part.subjects, np.zeros((len(root), size, *of_span.shape[2:]))))
                 crossed[-1][1][:, span] = of_span
-            sums = terms.sums(columns, root)
+            sums = terms.sums(columns, root, with_hessian)
             gradient[span] += sums.gradient
             information[span, span] += sums.information
-            q_traces[span, span] += sums.q_traces
             curvature[span, span] += sums.curvature
-            P[span] += terms.quadratic(self._columns(residuals=True, design=True))
+            if with_hessian:
+                q_traces[span, span] += sums.q_traces
+                P[span] += terms.quadratic(self._columns(residuals=True, design=True))
         levels = list(shared.terms(self.transform, crossed)) if shared else []
         for level in levels:
             level_gradient, level_curvature = level.gradient_and_curvature(columns)
             gradient += level_gradient
             curvature += level_curvature
             information += level.information()
-            q_traces += level.q_traces(columns)
-            level.add_quadratic(P)
-        u = P[:, :-1, -1]
-        hessian = 2 * q_traces - information + curvature - 2 * u @ u.T
-        if reml:
-            flat = P[:, :-1, :-1].reshape(size, -1)
+            if with_hessian:
+                q_traces += level.q_traces(columns)
+                level.add_quadratic(P)
+        return Slope(gradient, information, curvature), q_traces, P, levels
+
+    @cached_property
+    def slope(self) -> Slope:
+        """With many coefficients, this costs a fraction of the ``expansion``."""
+        if "_derivatives" in vars(self):
+            return Slope(*self.expansion[:3])
+        return self._sums(with_hessian=False)[0]
+
+    @cached_property
+    def _derivatives(self) -> tuple[Expansion, list[LevelTerms]]:
+        slope, q_traces, P, levels = self._sums(with_hessian=True)
+        u, P = P[:, :-1, -1], np.ascontiguousarray(P[:, :-1, :-1])
+        hessian = 2 * q_traces - slope.information + slope.curvature - 2 * u @ u.T
+        if self.likelihood.reml:
+            flat = P.reshape(len(P), -1)
             hessian -= flat @ flat.T
-        return Expansion(gradient, hessian, information, curvature, P[:, :-1, :-1], u), levels
+        return Expansion(*slope, hessian, P, u.copy()), levels
 
     @property
     def expansion(self) -> Expansion:

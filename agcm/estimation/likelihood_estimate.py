@@ -184,7 +184,7 @@ def upper_limit(estimate: LikelihoodEstimate, position: int, alpha: float) -> fl
 
     def slack_gradient(z: Array) -> Array:
         deviance = best.likelihood.at(best.params + z @ root)
-        return -root @ deviance.expansion.gradient if deviance else -z
+        return -root @ deviance.slope.gradient if deviance else -z
 
     with np.errstate(all="ignore"):
         start = np.sqrt(allowed) * max(np.eye(len(root)), key=value)

@@ -9,7 +9,7 @@ starts only if the fit shows a sign of these.
 """
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from agcm.covariance.component import Moments
 from agcm.errors import ConvergenceError, UnsupportedError
 from agcm.estimation.dense import DenseTerms
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, check_identified
+from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, Slope, check_identified
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
 
@@ -29,6 +29,8 @@ SCORING_STEPS = 2
 # After a step whose Newton decrement was below this, no more Fisher scoring is needed.
 NEAR = 2
 TOLERANCE = 1e-10
+# Below this decrement Newton's step foretells the minimum, and one within SAME of another is that.
+CLOSE, SAME = 1e-2, 2e-4
 ROUGH_TOLERANCE = 2e-5
 # A conditional variance this far below its visit's variance is on its way to zero.
 COLLAPSED = 1e-11
@@ -47,31 +49,37 @@ def maximise(
 ) -> LikelihoodEstimate:
     """The highest maximum that is found. ``start`` holds the parameters of a similar fit."""
 
-    def fit_from(initial: Deviance, near: bool = False) -> LikelihoodEstimate:
-        return LikelihoodEstimate(y, spec, *_local_maximum(initial, spec.rough, near))
+    found: list[LikelihoodEstimate] = []
 
-    def converged_fits(
-        starts: Iterable[Deviance | None], near: bool = False
-    ) -> list[LikelihoodEstimate]:
-        fits = []
+    def climb(initial: Deviance, near: bool = False) -> None:
+        known = [estimate.deviance.value for estimate in found]
+        if maximum := _local_maximum(initial, spec.rough, near, known):
+            found.append(LikelihoodEstimate(y, spec, *maximum))
+
+    def try_from(starts: Iterable[Deviance | None], near: bool = False) -> None:
         for initial in filter(None, starts):
             with suppress(ConvergenceError):
-                fits.append(fit_from(initial, near))
-        return fits
+                climb(initial, near)
 
-    warm = [] if start is None else converged_fits([likelihood.at(start)], spec.rough)
-    first = warm[0] if warm else fit_from(_default_start(likelihood))
-    starts = list(_restarts(first)) if spec.restarts else []
-    if not starts:
-        return first
-    if warm:
-        starts.append(_default_start(likelihood))
-    found = [first, *converged_fits(starts)]
-    best, structure = _highest(found), likelihood.structure
-    in_doubt = best.lead is not None or structure.boundaries(best.deviance.params)
-    if in_doubt and structure.correlation and structure.correlation.size:
-        return _highest([*found, *converged_fits(_from_submodels(likelihood, y, spec))])
-    return best
+    def is_in_doubt() -> bool:
+        best = _highest(found)
+        return best.lead is not None or bool(structure.boundaries(best.deviance.params))
+
+    structure = likelihood.structure
+    if start is not None:
+        try_from([likelihood.at(start)], spec.rough)
+    is_warm = bool(found)
+    if not is_warm:
+        climb(_default_start(likelihood))
+    if not spec.restarts:
+        return found[0]
+    starts = list(_restarts(found[0]))
+    if not starts:  # there is no sign of a second maximum, and a boundary would be one
+        return replace(found[0], spec=replace(spec, searched=True))
+    try_from([*starts, _default_start(likelihood)] if is_warm else starts)
+    if structure.correlation and structure.correlation.size and is_in_doubt():
+        try_from(_from_submodels(likelihood, y, spec))
+    return replace(_highest(found), spec=replace(spec, searched=not is_in_doubt()))
 
 
 def _from_submodels(likelihood: Likelihood, y: Array, spec: FitSpec) -> Iterator[Deviance | None]:
@@ -85,7 +93,7 @@ def _from_submodels(likelihood: Likelihood, y: Array, spec: FitSpec) -> Iterator
         vars(simpler).pop("moments", None)
         params = 1e-3 * likelihood.structure.start(likelihood.moments)
         with suppress(ConvergenceError, UnsupportedError):
-            params[kept] = maximise(simpler, y, spec).deviance.params
+            params[kept] = maximise(simpler, y, replace(spec, searched=False)).deviance.params
             yield likelihood.at(params)
 
 
@@ -104,9 +112,16 @@ def _default_start(likelihood: Likelihood) -> Deviance:
     return start
 
 
-def _local_maximum(start: Deviance, rough: bool, near: bool) -> tuple[Deviance, Array]:
-    """The deviance at a proper maximum, and a root of the inverse information there."""
-    end, converged = _minimise(start, rough, near)
+def _local_maximum(
+    start: Deviance, rough: bool, near: bool, known: Sequence[float]
+) -> tuple[Deviance, Array] | None:
+    """The deviance at a proper maximum, and a root of the inverse information there.
+
+    None if the search is about to reach one of the ``known`` values of the deviance again.
+    """
+    end, converged = _minimise(start, rough, near, known)
+    if converged is None:
+        return None
     structure = start.likelihood.structure
     can_rebase = structure.unstructured and not structure.shares_visits
     if can_rebase and COLLAPSED < end.smallest_variance < 1e-5:
@@ -184,8 +199,10 @@ def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     )
 
 
-def _minimise(current: Deviance, rough: bool, near: bool = False) -> tuple[Deviance, bool]:
-    """Where the search ends, and whether it converged.
+def _minimise(
+    current: Deviance, rough: bool, near: bool = False, known: Sequence[float] = ()
+) -> tuple[Deviance, bool | None]:
+    """Where the search ends, and whether it converged; None if it was bound for a ``known`` value.
 
     It takes one more Newton step after the decrement falls below TOLERANCE. A ``rough`` search
     stops at ROUGH_TOLERANCE, within 0.003 of a standard error of θ̂. One that starts ``near`` the
@@ -195,10 +212,14 @@ def _minimise(current: Deviance, rough: bool, near: bool = False) -> tuple[Devia
     with np.errstate(over="ignore", invalid="ignore"):
         for iteration in range(MAX_ITERATIONS):
             use_hessian = iteration >= SCORING_STEPS or previous < NEAR
-            step, is_newton = _direction(current.expansion, use_hessian)
+            slope = current.expansion if use_hessian else current.slope
+            step, is_newton = _direction(slope)
             if step is None:
                 break
-            decrement = -float(current.expansion.gradient @ step)
+            decrement = -float(slope.gradient @ step)
+            target = current.value - decrement / 2
+            if is_newton and decrement < CLOSE and any(abs(target - v) < SAME for v in known):
+                return current, None
             if rough and decrement < ROUGH_TOLERANCE:
                 return current, True
             # Rounding puts a floor under the decrement when Σ is nearly singular.
@@ -213,28 +234,29 @@ def _minimise(current: Deviance, rough: bool, near: bool = False) -> tuple[Devia
     return current, False
 
 
-def _direction(expansion: Expansion, use_hessian: bool) -> tuple[Array | None, bool]:
+def _direction(slope: Slope | Expansion) -> tuple[Array | None, bool]:
     """The step from the first positive definite matrix, if any, and whether that is the Hessian."""
-    if np.isfinite(expansion.hessian).all():
-        for attempt, matrix in enumerate(_matrices(expansion, use_hessian)):
-            _, step, failed = lapack.dposv(matrix, -expansion.gradient)
+    hessian = slope.hessian if isinstance(slope, Expansion) else None
+    if np.isfinite(slope.curvature if hessian is None else hessian).all():
+        for matrix in _matrices(slope, hessian):
+            _, step, failed = lapack.dposv(matrix, -slope.gradient)
             if not failed and np.isfinite(step).all():
-                return step, use_hessian and attempt == 0
+                return step, matrix is hessian
     return None, False
 
 
-def _matrices(expansion: Expansion, use_hessian: bool) -> Iterator[Array]:
+def _matrices(slope: Slope | Expansion, hessian: Array | None) -> Iterator[Array]:
     """Matrices to try in turn, from the Hessian to the safe but slow expected information."""
-    if use_hessian:
-        yield expansion.hessian
-    scoring = expansion.information
-    if expansion.curvature.any():
+    if hessian is not None:
+        yield hessian
+    scoring = slope.information
+    if slope.curvature.any():
         # The information alone vanishes as a variance nears zero, and steps would run away.
-        values, vectors = np.linalg.eigh(expansion.curvature)
+        values, vectors = np.linalg.eigh(slope.curvature)
         scoring = scoring + (vectors * np.maximum(values, 0)) @ vectors.T
-    if use_hessian:
+    if hessian is not None:
         for weight in (0.05, 0.2, 0.5):
-            yield (1 - weight) * expansion.hessian + weight * scoring
+            yield (1 - weight) * hessian + weight * scoring
     yield scoring
     yield scoring + 1e-8 * np.diag(scoring.diagonal()) + 1e-300 * np.eye(len(scoring))
 
@@ -304,13 +326,15 @@ def _restarts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     values = lengths**2
     if plain and values[0] < 1:
         return
+    suspect = values[0] > RIDGE or bool(structure.boundaries(deviance.params))
+    if estimate.spec.searched and not suspect:
+        return
     means = VisitMeans(estimate)
     # If β cannot move, one variance and one correlation can absorb lack of fit in only one way.
     has_choice = structure.size > 2 or values[0] > 1e-12
     # Serial correlation can take the place of random effects or a nugget, and the other way round.
     compete = structure.nugget or (structure.random and not structure.is_conditionally_independent)
-    suspect = compete or values[0] > RIDGE or (has_choice and means.lack_of_fit > LACK_OF_FIT)
-    if not (suspect or structure.boundaries(deviance.params)):
+    if not (suspect or compete or (has_choice and means.lack_of_fit > LACK_OF_FIT)):
         return
     starts = structure.restarts(likelihood.moments)
     if not (structure.random or structure.is_low_rank or structure.is_serial):

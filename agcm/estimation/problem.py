@@ -45,7 +45,7 @@ class Problem:
             self._structures[key] = structure
         return self._structures[key]
 
-    def _patterns(self, structure: Structure) -> Iterable[Batch]:
+    def patterns(self, structure: Structure) -> Iterable[Batch]:
         width = self.model.size + 1 + (structure.subject.size if structure.cluster else 0)
         if structure.is_serial:  # each column is held once more for each parameter
             width = (self.model.size + 1) * (2 + structure.residual.size)
@@ -62,11 +62,11 @@ class Problem:
         """With the scale and parametrisation of the covariance ``like``, if that is given."""
         structure = self.structure(spec)
         if structure.is_low_rank:
-            data = compress_low_rank(structure, self._patterns(structure), y, weights)
+            data = compress_low_rank(structure, self.patterns(structure), y, weights)
         elif structure.is_serial:
-            data = [as_series(structure, batch, y, weights) for batch in self._patterns(structure)]
+            data = [as_series(structure, batch, y, weights) for batch in self.patterns(structure)]
         else:
-            data = [compress(self.model, batch, y, weights) for batch in self._patterns(structure)]
+            data = [compress(self.model, batch, y, weights) for batch in self.patterns(structure)]
         if like and like.structure.unstructured and like.structure.unstructured.basis is not None:
             structure = structure.in_basis(like.structure.unstructured.basis)
         scale = like.scale if like else None
@@ -154,16 +154,20 @@ def check_structure(structure: Structure) -> None:
     _check_replication(structure)
 
 
-def check_attendance(likelihood: Likelihood) -> None:
-    """An unstructured Σ needs every pair of visits seen together, and enough subjects at each."""
+def check_attendance(likelihood: Likelihood, spare: int = 0) -> None:
+    """An unstructured Σ needs every pair of visits seen together, and enough subjects at each.
+
+    That must still be so without any ``spare`` subjects.
+    """
     model, structure, panel = likelihood.model, likelihood.structure, likelihood.model.panel
     if not structure.unstructured:
         return
     for stratum, moments in enumerate(likelihood.moments):
         where, rank = structure.name_stratum(stratum), rank_in(model, structure.strata, stratum)
-        attenders = moments.counts.diagonal().round(6)
-        if attenders.all() and not moments.counts.all():
-            first, second = np.argwhere(moments.counts == 0)[0]
+        counts = np.maximum(moments.counts.round(6) - spare, 0)
+        attenders = counts.diagonal()
+        if attenders.all() and not counts.all():
+            first, second = np.argwhere(counts == 0)[0]
             raise UnsupportedError(
                 f"cov_struct='us' cannot be identified: no subject{where} was seen at both "
                 f"{panel.name_visit(first)} and {panel.name_visit(second)} (if those are one "

@@ -128,7 +128,8 @@ class SerialTerms:
         )
         return np.array([[uu, uz], [uz, zz]]).transpose(2, 0, 1)
 
-    def sums(self, columns: slice, root: Array | None) -> Sums:
+    def sums(self, columns: slice, root: Array | None, with_q: bool) -> Sums:
+        """The curvature needs q_traces in any case."""
         sigma, A, links = self._sigma, self._A, self._sigma.links
         n = links.sums(sigma.part.counts[:, None] * np.ones(links.kind.shape))
         last_row = A[:, :, 1] * np.sqrt(n[:, None, None] * [2, 1])

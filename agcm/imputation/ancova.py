@@ -19,19 +19,24 @@ class Ancova:
     """Coefficients have an axis for X's columns, and one for the visits."""
 
     def __init__(self, X: Array) -> None:
-        self.Q, R = np.linalg.qr(X)
+        self.X, (self.Q, R) = X, np.linalg.qr(X)
+        self._inverse = np.linalg.inv(R)
         self.solver, self.df = np.linalg.solve(R, self.Q.T), len(X) - X.shape[1]
         self.leverage = (self.Q**2).sum(axis=1)
 
-    def without(self, Y: Array, subjects: Array | int) -> Array:
-        """The least-squares coefficients with each of ``subjects`` left out in turn."""
-        residuals = Y[subjects] - self.Q[subjects] @ (self.Q.T @ Y)
-        deleted_residuals = residuals / (1 - self.leverage[subjects])[..., None]
-        change = self.solver.T[subjects][..., None] * deleted_residuals[..., None, :]
-        return self.solver @ Y - change
+    def without_each(self, Y: Array) -> Array:
+        """The least-squares coefficients with each subject left out in turn."""
+        deleted_residuals = (Y - self.Q @ (self.Q.T @ Y)) / (1 - self.leverage)[:, None]
+        return self.solver @ Y - self.solver.T[..., None] * deleted_residuals[:, None]
 
-    def adjustment(self, Y: Array, absent: int | None = None) -> tuple[Array, Array]:
-        """d and w of the module's formula, leaving out the subject ``absent``. Zero here."""
+    def without_last(self, X: Array, Y: Array) -> Array:
+        """The same without one subject, which is the last row. The other rows stand for all."""
+        Q = X @ self._inverse
+        q, coef = Q[-1], Q[:-1].T @ Y[:-1]
+        return self._inverse @ (coef - np.outer(q, (Y[-1] - q @ coef) / (1 - q @ q)))
+
+    def adjustment(self, Y: Array, X: Array | None = None) -> tuple[Array, Array]:
+        """d and w of the module's formula; zero here. Rows of an X are as in ``without_last``."""
         return np.zeros(len(self.solver)), np.zeros(len(Y))
 
     def coefficients(self, Y: Array) -> Array:
@@ -49,18 +54,20 @@ class CommonBaselineAncova(Ancova):
 
     def __init__(self, X: Array, shared: Array) -> None:
         super().__init__(X)
-        self._X, self._shared, self._first = X, shared, Ancova(X @ shared)
+        self._shared, self._first = shared, Ancova(X @ shared)
         self.df -= 1
 
-    def adjustment(self, Y: Array, absent: int | None = None) -> tuple[Array, Array]:
-        free, constrained = (
-            (ancova.solver @ Y[:, :1] if absent is None else ancova.without(Y[:, :1], absent))[:, 0]
-            for ancova in (self, self._first)
-        )
-        r = (Y[:, 0] - self._X @ free) * (np.arange(len(Y)) != absent)
-        if r @ r <= 1e-20 * (Y[:, 0] @ Y[:, 0]):  # y₁ is constant, or already a covariate
+    def adjustment(self, Y: Array, X: Array | None = None) -> tuple[Array, Array]:
+        first, counts = Y[:, :1], np.ones(len(Y))
+        if X is None:
+            X, free, constrained = self.X, self.solver @ first, self._first.solver @ first
+        else:
+            free, counts[-1] = self.without_last(X, first), -1
+            constrained = self._first.without_last(X @ self._shared, first)
+        r = (first - X @ free)[:, 0]
+        if counts @ r**2 <= 1e-20 * (first**2).sum():  # y₁ is constant, or already a covariate
             return super().adjustment(Y)
-        return free - self._shared @ constrained, r / (r @ r)
+        return (free - self._shared @ constrained)[:, 0], counts * r / (counts @ r**2)
 
     def covariance(self, tables: Array) -> Array:
         """The covariance given the first visit, plus the part due to that visit's coefficients."""

@@ -16,8 +16,9 @@ the regression on those visits under R (Carpenter, Roger and Kenward 2013).
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from agcm.data.table import Table
 from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.estimation.omission import Omissions
 from agcm.fitting.fit import Fit
 from agcm.imputation.all_visits import AllVisits
 from agcm.linalg import Array, transpose
@@ -39,6 +41,17 @@ from agcm.specify.estimators import Estimators
 from agcm.wording import listing, show
 
 STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
+
+
+class Subjects(NamedTuple):
+    """By visit, the rows that give their means, and their values, with zeros in the gaps.
+
+    Those of one ``kind`` share a regression, so their conditional means are linear in D and Y.
+    """
+
+    kind: Array
+    D: Array
+    Y: Array
 
 
 class Imputer:
@@ -108,6 +121,10 @@ class Imputer:
         if not self.seen.all():
             self._full_fit = self._problem.maximise(self._y, self._spec, None, self._start)
 
+    @property
+    def subjects(self) -> Subjects:
+        return Subjects(self._class, self._D, np.where(self.seen, self.Y, 0))
+
     def refit(self, weights: Array) -> LikelihoodEstimate | None:
         """The model fitted with these subject weights, or None if there is nothing to impute."""
         weights = weights[self._in_model]
@@ -115,19 +132,32 @@ class Imputer:
             return self._full_fit
         return self._problem.refit(self._full_fit, weights)
 
+    def refits_without(self) -> Callable[[int], LikelihoodEstimate | None]:
+        """A function from a subject to the model fitted without it."""
+        omissions = self._full_fit and Omissions(self._problem, self._full_fit)
+        positions = {subject: i for i, subject in enumerate(self._in_model.tolist())}
+        return partial(_without, self._full_fit, omissions, positions)
+
     def complete(self, weights: Array, rng: np.random.Generator | None = None) -> Array:
         """Y with conditional means in its gaps, or with draws if there is an ``rng``."""
-        estimate = self.refit(weights)
+        return self.fill(self.subjects, self.refit(weights), rng)
+
+    def fill(
+        self,
+        subjects: Subjects,
+        estimate: LikelihoodEstimate | None,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
         if estimate is None:
-            return self.Y
-        sigma = self._covariances(estimate.covariance)
-        centre = self._D @ (estimate.to_design @ estimate.coef)
+            return subjects.Y
+        sigma, seen = self._covariances(estimate.covariance), self._observed[subjects.kind] == 1
+        centre = subjects.D @ (estimate.to_design @ estimate.coef)
         if rng is not None:
             noise = rng.standard_normal((*centre.shape, 1))
-            centre = centre + (np.linalg.cholesky(sigma)[self._class] @ noise)[..., 0]
-        residuals = np.where(self.seen, self.Y - centre, 0)[..., None]
-        adjustment = (_regression(sigma, self._observed)[self._class] @ residuals)[..., 0]
-        return np.where(self.seen, self.Y, centre + adjustment)
+            centre = centre + (np.linalg.cholesky(sigma)[subjects.kind] @ noise)[..., 0]
+        residuals = np.where(seen, subjects.Y - centre, 0)[..., None]
+        adjustment = (_regression(sigma, self._observed)[subjects.kind] @ residuals)[..., 0]
+        return np.where(seen, subjects.Y, centre + adjustment)
 
     def _covariances(self, covariance: Covariance) -> Array:
         each = np.concatenate(
@@ -138,6 +168,12 @@ class Imputer:
             return A
         B = _regression(R, self._from_group)
         return R + B @ (A - R) @ transpose(B)
+
+
+def _without(
+    full: LikelihoodEstimate | None, omissions: Omissions | None, positions: dict[int, int], i: int
+) -> LikelihoodEstimate | None:
+    return omissions.without(positions[i]) if omissions and i in positions else full
 
 
 def _in_reference(structure: Structure, reference: int) -> Array:

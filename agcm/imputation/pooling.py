@@ -7,9 +7,10 @@ Estimates are linear in the deltas, so either gives the distribution for any del
 import numpy as np
 
 from agcm.errors import AGCMError, ModelError, held_warnings
+from agcm.estimation.stand_ins import reduce_rows
 from agcm.imputation.ancova import Ancova
-from agcm.imputation.imputer import Imputer
-from agcm.linalg import Array, add_by
+from agcm.imputation.imputer import Imputer, Subjects
+from agcm.linalg import Array
 from agcm.parallel import run_tasks
 from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
@@ -25,8 +26,9 @@ class Jackknife:
         n, self._ancova, self._shifted, self._group = len(subjects), ancova, shifted, imputer.group
         self._completed, self.redrawn = imputer.complete(np.ones(n)), 0
         chunks = np.array_split(np.arange(n), -(-n // REFITS_PER_TASK))
-        tasks = [(imputer, ancova, shifted, chunk, subjects[chunk]) for chunk in chunks]
-        parts = run_tasks(_leave_out, tasks, list(map(len, chunks)), n_jobs, "Jackknife", "fits")
+        tasks = [(chunk, subjects[chunk]) for chunk in chunks]
+        leave_out = _LeaveOut(imputer, ancova, shifted)
+        parts = run_tasks(leave_out, tasks, list(map(len, chunks)), n_jobs, "Jackknife", "fits")
         columns = zip(*(replicate for part in parts for replicate in part), strict=True)
         self._replicates, self._adjustments, self._shift_slopes = map(np.array, columns)
 
@@ -36,36 +38,49 @@ class Jackknife:
     def distribution(self, deltas: Array) -> CoefDistribution:
         n, shift = len(self._group), self._shifted * deltas[self._group, None]
         adjusted = self._adjustments[..., None] * (deltas @ self._shift_slopes)[:, None]
-        moves = self._ancova.without(shift, np.arange(n)) - adjusted
+        moves = self._ancova.without_each(shift) - adjusted
         replicates = (self._replicates + moves).reshape(n, -1)
         spread = replicates - replicates.mean(axis=0)
         coef = self._ancova.coefficients(self.completed(deltas)[0]).ravel()
         return CoefDistribution(coef, (n - 1) / n * spread.T @ spread, np.eye(len(coef)))
 
 
-def _leave_out(
-    imputer: Imputer, ancova: Ancova, shifted: Array, positions: Array, names: Array
-) -> list[tuple[Array, Array, Array]]:
-    """Without each subject: the coefficients, their d, and w′ times each group's ``shifted``."""
-    replicates = []
-    for i, name in zip(positions, names, strict=True):
+class _LeaveOut:
+    """A replicate needs only cross-products, so a few stand-ins take the place of each kind."""
+
+    def __init__(self, imputer: Imputer, ancova: Ancova, shifted: Array) -> None:
+        self._imputer, self._ancova, self._refit = imputer, ancova, imputer.refits_without()
+        kind, D, Y = imputer.subjects
+        by_group = np.eye(imputer.group.max() + 1)[imputer.group, :, None] * shifted[:, None]
+        # The kind, then the columns D, Y, X and each group's ``shifted``.
+        self._subjects = [kind, D, Y, ancova.X, by_group]
+        flat = [array.reshape(len(kind), -1) for array in self._subjects[1:]]
+        order = np.argsort(kind, kind="stable")
+        rows, kinds = reduce_rows(np.hstack(flat)[order], kind[order], None)
+        pieces = np.split(rows, np.cumsum([array.shape[1] for array in flat[:-1]]), axis=1)
+        shapes = (array.shape[1:] for array in self._subjects[1:])
+        self._stand_ins = [kinds, *(p.reshape(-1, *s) for p, s in zip(pieces, shapes, strict=True))]
+
+    def __call__(self, positions: Array, names: Array) -> list[tuple[Array, Array, Array]]:
+        return list(map(self._replicate, positions, names))
+
+    def _replicate(self, i: int, name: object) -> tuple[Array, Array, Array]:
+        """Without one subject: the coefficients, their d, and w′ times each group's ``shifted``."""
         try:
-            if ancova.leverage[i] > 1 - 1e-8:
+            if self._ancova.leverage[i] > 1 - 1e-8:
                 raise ModelError("A coefficient of the ANCOVA rests on that subject alone.")
-            with held_warnings():
-                Y = imputer.complete(1.0 * (np.arange(len(imputer.Y)) != i))
+            estimate = self._refit(i)
         except AGCMError as failure:
             raise type(failure)(
                 f"The jackknife stops, because there is no fit without subject {show(name)}. "
                 f"{failure.cause}",
                 "Use a simpler cov_struct, or merge rare categories.",
             ) from None
-        d, w = ancova.adjustment(Y, i)
-        shift_slopes = np.zeros((imputer.group.max() + 1, Y.shape[1]))
-        if w.any():
-            add_by(shift_slopes, imputer.group, w[:, None] * shifted)
-        replicates.append((ancova.without(Y, i) - np.outer(d, w @ Y), d, shift_slopes))
-    return replicates
+        pairs = zip(self._stand_ins, self._subjects, strict=True)
+        kind, D, Y, X, shifted = (np.concatenate([rows, own[i : i + 1]]) for rows, own in pairs)
+        Y = self._imputer.fill(Subjects(kind, D, Y), estimate)
+        d, w = self._ancova.adjustment(Y, X)
+        return self._ancova.without_last(X, Y) - np.outer(d, w @ Y), d, np.tensordot(w, shifted, 1)
 
 
 class Rubin:

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm.estimation.estimate import FitSpec
+from agcm.estimation.omission import Omissions
+from agcm.estimation.problem import Problem
 from tests.covariance.test_structures import differences
 from tests.helpers import likelihood_of, quietly, random_study
 
@@ -282,3 +284,16 @@ def test_simulated_responses_have_the_fitted_covariance(name):
     draws = np.array([res.simulate(seed).y - res.fittedvalues for seed in range(150)])
     assert np.mean((draws @ W * draws).sum(axis=1)) / len(W) == pytest.approx(1, abs=0.03)
     assert np.mean(draws.sum(axis=1) ** 2) / np.linalg.inv(W).sum() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("name", ["line", "replicates, us", "variance, us", "long, line"])
+def test_leaving_a_subject_out_gives_the_fit_to_the_others(name):
+    (kind, options, fit), full = CASES[name], fitted(name)._fit.estimate
+    omissions = Omissions(Problem(full.model), full)
+    for subject in (0, 3):
+        rough, data = omissions.without(subject), study(kind).query(f"subject != {subject}")
+        with quietly():
+            exact = agcm.AGCM.from_formula("y ~ group + w", data, **options).fit("reml", **fit)
+        params = fitted(name)._design.to_raw @ rough.to_design @ rough.coef
+        assert (np.abs(params - exact.params) < 0.003 * exact.bse).all()
+        assert rough.llf_reml == pytest.approx(exact.llf_reml, abs=1e-4)

@@ -131,3 +131,11 @@ def test_a_bend_is_found_from_two_visits_at_many_ages():
     assert by_degree.pvalue["g01"] < 1e-6
     with pytest.raises(agcm.ModelError, match="leave out visit="):
         agcm.AGCM.from_formula("y ~ group", data, visit="visit", degree=2)
+
+
+def test_the_summary_of_a_long_series_leaves_the_test_of_every_visit_to_lack_of_fit():
+    data = random_study(np.random.default_rng(0), n=60, p=32, groups=1)
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ 1", data, random=1).fit()
+        assert "a test of all 32 visits is slow" in " ".join(str(res.summary()).split())
+        assert res.lack_of_fit().df_num.tolist() == [30]
