@@ -47,7 +47,7 @@ class FormulaRegressors(Regressors):
     """
 
     def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
-        self._coding = coding
+        self.coding = coding
         self._time = {
             variable
             for factor in coding.evaluators.values()
@@ -95,7 +95,7 @@ class FormulaRegressors(Regressors):
 
     def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         raw = np.ones((len(time), len(self.terms)))
-        for code, factor in self._coding.evaluators.items():
+        for code, factor in self.coding.evaluators.items():
             value, is_by_time = self._factor_at(code, factor, time, visit, among)
             for j, base in enumerate(self._bases):
                 for part in (part for part in base if part.code == code):
@@ -122,7 +122,7 @@ class FormulaRegressors(Regressors):
     def is_constant(self, among: Array) -> bool:
         inputs = (
             values[among]
-            for code, factor in self._coding.evaluators.items()
+            for code, factor in self.coding.evaluators.items()
             for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             if code not in self._of_visit and variable not in self._time
         )
@@ -130,7 +130,7 @@ class FormulaRegressors(Regressors):
 
     def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
         values = {}
-        for code, factor in self._coding.evaluators.items():
+        for code, factor in self.coding.evaluators.items():
             inputs: list[Values] = []
             for variable, known in zip(factor.factor.variables, factor.inputs, strict=True):
                 if variable in self._time and not isinstance(known, Labels):

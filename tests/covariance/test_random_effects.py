@@ -117,7 +117,7 @@ def levels(name):
 
 
 def parts(name, values):
-    """Each level of clusters', the subject's and the residual's covariance, from the reported components."""
+    """The covariance of each level, outermost first, and of the residual, from their components."""
     data, (_, options, fit) = study(CASES[name][0]).assign(Intercept=1.0), CASES[name]
     same = {
         unit: np.equal.outer(*[data[unit].to_numpy()] * 2) for unit in [*levels(name), "subject"]
