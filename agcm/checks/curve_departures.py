@@ -15,6 +15,7 @@ from agcm.fitting.fit import Fit
 from agcm.grid.spans import span_of
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
+from agcm.profiles.basis import legendre_columns
 from agcm.working import DesignRows
 
 
@@ -51,6 +52,5 @@ def with_departures(
 
 def _next_power(times: Array, spanned: Array) -> Array:
     """Of the polynomials with one more term than the curve, the one that it can least follow."""
-    scaled = 2 * (times - times[0]) / np.ptp(times) - 1
-    powers = np.linalg.qr(np.polynomial.legendre.legvander(scaled, spanned.shape[1]))[0]
+    powers = np.linalg.qr(legendre_columns(times, spanned.shape[1] + 1))[0]
     return np.linalg.svd(powers - spanned @ (spanned.T @ powers), full_matrices=False)[0][:, :1]

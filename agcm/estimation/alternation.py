@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.regressors import FittedValues, log_size
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.structure import Structure
 from agcm.errors import ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate

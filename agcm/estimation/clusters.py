@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.random_effects import Level
-from agcm.covariance.structure import Covariance
 from agcm.linalg import Array, add_by, block_diagonal, diagonal, transpose, whitener
 
 # Some subjects, and an array with a first axis for them.

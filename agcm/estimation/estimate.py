@@ -5,8 +5,8 @@ from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance
 from agcm.linalg import Array
 from agcm.working import WorkingModel
 

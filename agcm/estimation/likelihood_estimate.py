@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Deviance
 from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse

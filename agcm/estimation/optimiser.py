@@ -20,7 +20,8 @@ from agcm.covariance.component import Moments
 from agcm.errors import ConvergenceError, UnsupportedError
 from agcm.estimation.dense import DenseTerms
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, Slope, check_identified
+from agcm.estimation.identification import check_identified
+from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, Slope
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
 

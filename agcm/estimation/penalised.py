@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.errors import ConvergenceError
 from agcm.estimation.clusters import predicted, unit_sums
 from agcm.estimation.whitening import marginal_sds, normalize

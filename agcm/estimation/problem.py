@@ -7,7 +7,8 @@ import numpy as np
 
 from agcm import limits
 from agcm.covariance.correlation import PRESETS
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.data.groups import Groups
 from agcm.errors import ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec

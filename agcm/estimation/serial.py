@@ -19,7 +19,8 @@ import pandas as pd
 from scipy.linalg import lapack
 
 from agcm.covariance.component import Component
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.estimation.dense import Sums
 from agcm.estimation.patterns import Batch
 from agcm.estimation.stand_ins import StandIns, long_data

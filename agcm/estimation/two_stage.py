@@ -26,8 +26,9 @@ from functools import cached_property
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.structure import Structure
 from agcm.errors import DataError, ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.nested import nested_deviance

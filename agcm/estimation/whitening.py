@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agcm import limits
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import multiply, spread
-from agcm.covariance.structure import LONG, Covariance
+from agcm.covariance.structure import LONG
 from agcm.estimation.clusters import absorb
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.low_rank import rotated

@@ -9,11 +9,10 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
 from agcm.estimation.alternation import AlternatedEstimate
 from agcm.estimation.estimate import Estimate, FitSpec, Method, aic_rmss, penalised
-from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
 from agcm.fitting.doubts import better_choices, doubts, empty_cells
 from agcm.grid.baseline import check_baseline
@@ -177,17 +176,6 @@ def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
         return anova_table(fit.design, fit.distribution, typ) * np.nan
     table = anova_table(tested.design, tested.distribution, typ)
     return table if tested is fit else table.rename_axis(columns=f"in the {role}")
-
-
-def ml_log_likelihood(estimate: Estimate) -> float:
-    """ℓ at the ML fit of the same model. Raises the reason if there is none."""
-    known = estimate.llf_ml
-    if known is not None:
-        return known
-    spec = replace(estimate.spec, method="ml")
-    return ml_log_likelihood(
-        Problem(estimate.model).maximise(estimate.y, spec, None, estimate.covariance)
-    )
 
 
 def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:

@@ -21,6 +21,7 @@ from agcm.grid.spans import is_of_group_and_time, span_of
 from agcm.linalg import Array, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
+from agcm.profiles.basis import legendre_columns
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
 ALPHA = 0.01
@@ -85,8 +86,7 @@ def _sampled_rows(design: Design) -> Array:
 def _powers_of_time(design: Design) -> tuple[Sequence[str], Array]:
     time = design.panel.time[_sampled_rows(design)]
     size = min(len(TERMS), len(np.unique(time)))
-    scaled = 2 * (time - time.min()) / (np.ptp(time) or 1) - 1
-    powers = _nearest_curves(design, np.linalg.qr(scaled[:, None] ** np.arange(size))[0])
+    powers = _nearest_curves(design, np.linalg.qr(legendre_columns(time, size))[0])
     kept = np.flatnonzero(powers.any(axis=0))
     return [TERMS[j] for j in kept], powers[:, kept]
 

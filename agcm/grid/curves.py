@@ -13,7 +13,7 @@ import numpy as np
 
 from agcm.grid.nonlinear_curves import cell_means
 from agcm.grid.reference import ReferenceGrid
-from agcm.grid.trajectory import Trajectory
+from agcm.grid.trajectory import Trajectory, quadrature
 from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import observed_ranges
@@ -112,17 +112,11 @@ def is_continuous(grid: ReferenceGrid) -> Array:
 
 def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:
     rows, continuous = np.zeros((len(groups), 1, grid.design.size)), is_continuous(grid)[groups]
-    visits, (low, high) = np.sort(grid.design.panel.schedule.times), np.sort(ends)
-    margin = 1e-6 * (high - low)
     for smooth in np.unique(continuous):
-        edges = np.array([low, *visits[(visits > low + margin) & (visits < high - margin)], high])
-        nodes, weights = np.array([-1.0, 1.0]), np.ones(2)  # trapezoids
+        breaks = grid.design.panel.schedule.times
         if smooth:
-            nodes, weights = np.polynomial.legendre.leggauss(11)  # exact up to the highest degree
-            edges = np.union1d(edges, np.linspace(low, high, 257))  # for a spline's knots
-        half = np.diff(edges)[:, None] / 2
-        times = (edges[:-1, None] + half * (1 + nodes)).ravel()
-        weights = np.sign(ends[1] - ends[0]) * (half * weights).ravel()
+            breaks = np.append(breaks, np.linspace(ends[0], ends[1], 257))  # for a spline's knots
+        times, weights = quadrature(ends, breaks, smooth)
         chosen = groups[continuous == smooth]
         rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, chosen)
     return rows

@@ -127,11 +127,12 @@ class ReferenceGrid:
         self.by = [find_classifier(design, name, "by") for name in names]
         self._factors = [*self.by, self.of]
         self._check_factors()
-        self.fixed, self._covariates = dict(covariates or {}), covariates
+        self._covariates = covariates
         self._parts = grouping_factors(design)
         self._made: dict[frozenset[tuple[str, int]], Averages] = {}
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
-        self._first = self._averages(self._levels(0))
+        self._first = self._averages(self._levels(0))  # which also checks the covariates
+        self.fixed = dict(covariates or {})
         self._nest = NestedCells.of(design, margins, self._averages({}))
         if self._nest:
             self._nest.check(self._levels(0), self._levels_of(self.of, 0))

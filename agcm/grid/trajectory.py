@@ -22,6 +22,24 @@ POINTS = 201
 STEP, LONG_STEP = 1e-5, 1e-3
 
 
+def quadrature(ends: Array, breaks: Array, smooth: bool) -> tuple[Array, Array]:
+    """Times and weights for the integral from one end to the other, in pieces between ``breaks``.
+
+    A ``smooth`` piece is exact up to the highest degree of a curve. Any other is a trapezoid.
+    """
+    low, high = np.sort(ends)
+    margin = 1e-6 * (high - low)
+    edges = np.array(
+        [low, *np.unique(breaks[(breaks > low + margin) & (breaks < high - margin)]), high]
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(11) if smooth else (np.array([-1.0, 1.0]), 1)
+    half = np.diff(edges)[:, None] / 2
+    times = edges[:-1, None] + half * (1 + nodes)
+    return times.ravel(), np.sign(ends[1] - ends[0]) * (
+        half * weights * np.ones(times.shape)
+    ).ravel()
+
+
 class Answer(NamedTuple):
     """``rows`` as a Function gives them, with NaN and a ``reason`` where there is no answer.
 
@@ -71,11 +89,8 @@ class Trajectory:
         if what == "doubling-time":
             return self._doubling_time(at)
         if what == "auc":
-            nodes, weights = np.polynomial.legendre.leggauss(11)
-            edges = np.linspace(at[0], at[1], 65)
-            half = np.diff(edges)[:, None] / 2
-            times = (edges[:-1, None] + half * (1 + nodes)).ravel()
-            return Answer((half * weights).reshape(1, -1) @ self.means(times))
+            times, weights = quadrature(at, np.linspace(at[0], at[1], 65), smooth=True)
+            return Answer(weights[None] @ self.means(times))
         rows = self.slopes(at) if what == "slope" else self.means(at)
         if what == "change":
             return Answer(rows[1:] - rows[:1])

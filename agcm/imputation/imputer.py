@@ -25,7 +25,8 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option, is_real
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.data.groups import Groups
 from agcm.data.labels import match_levels
 from agcm.data.table import Table

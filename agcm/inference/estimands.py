@@ -21,7 +21,7 @@ from agcm.formula.variables import LOGARITHM
 from agcm.grid.curves import Estimand, curve_rows, is_continuous, trajectory
 from agcm.grid.nonlinear_curves import parameter_rows
 from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
-from agcm.grid.trajectory import GROWTH_QUESTIONS
+from agcm.grid.trajectory import GROWTH_QUESTIONS, quadrature
 from agcm.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.inference.growth import Question, answers, warn_if_flat
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
@@ -138,9 +138,7 @@ class Estimates:
 
     def _trapezoids(self, coef: Array) -> Estimand:
         """The area under the visit means, once their transform is undone."""
-        visits, (low, high) = np.sort(self.grid.design.panel.schedule.times), np.sort(self.at)
-        times = np.array([low, *visits[(visits > low) & (visits < high)], high])
-        weights = np.sign(self.at[1] - self.at[0]) * np.convolve(np.diff(times), [0.5, 0.5])
+        times, weights = quadrature(self.at, self.grid.design.panel.schedule.times, smooth=False)
         curves = [trajectory(self.grid, cell, coef) for cell in range(len(self.grid))]
         question = self.question._replace(what="mean", at=times)
         means = answers(question, curves, self.grid.of.levels[self.grid.cells[:, -1]], "group")[0]

@@ -18,7 +18,7 @@ from typing import cast
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.data.groups import one_group
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError
@@ -34,7 +34,7 @@ from agcm.mean.design import Design
 from agcm.mean.x_columns import base_key, panel_bases
 from agcm.nonlinear.families import Family
 from agcm.nonlinear.starts import least_squares_start
-from agcm.profiles.basis import Profile
+from agcm.profiles.basis import Profile, legendre_columns
 from agcm.working import DesignRows, WorkingModel
 
 FLEXIBLE_DEGREE = 5
@@ -146,8 +146,7 @@ def _flexible_curve(panel: Panel) -> Array:
     most = int(panel.attended.max())
     if panel.schedule.common and most == panel.n_visits <= limits.UNSTRUCTURED_VISITS:
         return np.eye(panel.n_visits)[panel.visit]
-    scaled = 2 * (panel.time - panel.time.min()) / np.ptp(panel.time) - 1
-    return np.polynomial.legendre.legvander(scaled, min(FLEXIBLE_DEGREE, most - 1))
+    return legendre_columns(panel.time, min(FLEXIBLE_DEGREE + 1, most))
 
 
 def _confounded_share(design: Design, D: Array, n_covariates: int) -> float:

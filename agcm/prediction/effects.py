@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from agcm.arguments import check_option
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.random_effects import Level, RandomEffects
 from agcm.covariance.regressors import FittedValues, ParameterEffects, log_size
 from agcm.covariance.slots import Occasions
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.structure import Structure
 from agcm.data.columns import Labels, as_labels, combine, is_missing
 from agcm.data.keys import read_subjects
 from agcm.data.labels import match_levels

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.covariance.structure import Covariance
+from agcm.covariance.fitted import Covariance
 from agcm.errors import DataError, held_warnings, warn
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit

@@ -24,6 +24,12 @@ def to_fractions(values: Array) -> Array:
     return np.asarray(np.frompyfunc(Fraction, 1, 1)(values))
 
 
+def legendre_columns(time: Array, size: int) -> Array:
+    """The first ``size`` Legendre polynomials over these times' range, a well-conditioned basis."""
+    scaled = 2 * (time - time.min()) / (np.ptp(time) or 1) - 1
+    return np.polynomial.legendre.legvander(scaled, size - 1)
+
+
 class Profile:
     """A basis in time.
 

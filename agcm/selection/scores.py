@@ -11,12 +11,12 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from agcm import limits
-from agcm.covariance.structure import Covariance, Structure
+from agcm.covariance.fitted import Covariance
+from agcm.covariance.structure import Structure
 from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec, aic_rmss, penalised, penalty
 from agcm.estimation.nested import NestedLikelihood
 from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
-from agcm.fitting.fit import ml_log_likelihood
 from agcm.linalg import Array, whitener
 from agcm.mean.design import Design
 from agcm.profiles.basis import Polynomial, Profile, representative_times
@@ -152,7 +152,10 @@ class Scores:
             check_enough_subjects(estimators, spec)
         estimate = estimators.fit(self._y, spec, self._near)
         self._near = estimate.covariance
-        return float(estimate.rmss), ml_log_likelihood(estimate)
+        llf = estimate.llf_ml
+        if llf is None:  # two-stage, with profiles that are not nested
+            llf = estimators.fit(self._y, replace(estimate.spec, method="ml"), self._near).llf_ml
+        return float(estimate.rmss), cast(float, llf)
 
 
 class ClosedForm(Scores):

@@ -51,50 +51,59 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
     for bar in bars:
         for level in bar.levels:
             blocks.setdefault(level, []).extend(_blocks(bar))
-    codes = {level: _codes(table, level) for level in blocks}
     timeless = {level: _without_time(level, options, table) or level for level in blocks}
     subject = options.subject
     if subject is None:
-        innermost = max(
-            timeless.values(), key=lambda level: (_codes(table, level).max(), len(level))
-        )
+        innermost = max(timeless.values(), key=lambda key: (_codes(table, key).max(), len(key)))
         subject = list(innermost) if len(innermost) > 1 else innermost[0]
     subjects = _codes(table, subject if isinstance(subject, list | tuple) else [subject])
-    options = replace(options, subject=subject)
-
-    for level in list(blocks):
-        is_by_visit = timeless[level] != level and _are_same(
-            _codes(table, timeless[level]), subjects
-        )
-        if is_by_visit and blocks[level] == ["1"]:
-            if options.replicates is not None:
-                raise ModelError(
-                    f"The formula's (1 | {':'.join(level)}) already means replicates=True.",
-                    "Leave out replicates=, or that bar.",
-                )
-            options = replace(options, replicates=True)
+    for level, rest in timeless.items():
+        if rest != level and blocks[level] == ["1"] and _are_same(_codes(table, rest), subjects):
+            options = _with_replicates(options, level)
             del blocks[level]
-    # Levels that have the same units are one. The smaller a level's units, the further in it lies.
-    nests: dict[Level, list[str]] = {}
+    random, by_level = _sort_levels(blocks, subjects, table)
+    options = replace(options, subject=subject, random=_as_argument(random) if random else None)
+    effects = {":".join(level): _as_argument(by_level[level]) for level in reversed(by_level)}
+    if len(effects) == 1:
+        ((name, form),) = effects.items()
+        return replace(options, cluster=name, cluster_random=form)
+    return replace(options, cluster=list(effects), cluster_random=effects) if effects else options
+
+
+def _with_replicates(options: Options, level: Level) -> Options:
+    if options.replicates is not None:
+        raise ModelError(
+            f"The formula's (1 | {':'.join(level)}) already means replicates=True.",
+            "Leave out replicates=, or that bar.",
+        )
+    return replace(options, replicates=True)
+
+
+def _sort_levels(
+    blocks: dict[Level, list[str]], subjects: Array, table: Table
+) -> tuple[list[str], dict[Level, list[str]]]:
+    """The subjects' blocks, and each level's from the innermost out. Equal levels become one."""
+    codes = {level: _codes(table, level) for level in blocks}
+
+    def rows_per_unit(level: Level) -> float:
+        return np.count_nonzero(codes[level] >= 0) / max(int(codes[level].max()) + 1, 1)
+
+    def are_equal(one: Level, other: Level) -> bool:
+        has_same_blanks = np.array_equal(codes[one] < 0, codes[other] < 0)
+        return has_same_blanks and _are_same(codes[one], codes[other])
+
     random: list[str] = []
-    for level in sorted(
-        blocks, key=lambda level: (codes[level] >= 0).sum() / (codes[level].max() + 1.0 or 1)
-    ):
+    by_level: dict[Level, list[str]] = {}
+    for level in sorted(blocks, key=rows_per_unit):
         _check_nested(subjects, codes[level], "subject", level, table)
         if _are_same(codes[level], subjects):
             random += blocks[level]
         else:
-            twin = next((other for other in nests if _are_same(codes[other], codes[level])), level)
-            nests.setdefault(twin, []).extend(blocks[level])
-    for inner, outer in pairwise(nests):
+            first = next((other for other in by_level if are_equal(other, level)), level)
+            by_level.setdefault(first, []).extend(blocks[level])
+    for inner, outer in pairwise(by_level):
         _check_nested(codes[inner], codes[outer], ":".join(inner), outer, table)
-    options = replace(options, random=_as_argument(random) if random else None)
-    effects = {":".join(level): _as_argument(nests[level]) for level in reversed(nests)}
-    if len(effects) > 1:
-        return replace(options, cluster=list(effects), cluster_random=effects)
-    for name, form in effects.items():
-        options = replace(options, cluster=name, cluster_random=form)
-    return options
+    return random, by_level
 
 
 def _codes(table: Table, columns: Sequence[Hashable]) -> Array:

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from agcm.covariance.fitted import Covariance
 from agcm.covariance.regressors import FittedValues
-from agcm.covariance.structure import Covariance
 from agcm.errors import AGCMError, ModelError, outcome
 from agcm.estimation.alternation import Mean, alternate
 from agcm.estimation.estimate import Estimate, FitSpec

@@ -336,6 +336,8 @@ def with_nesting(coding: Coding, formula: Formula) -> Coding:
         and code not in coding.varying
     }
     labels = {code: coding.evaluators[code].factor.label for code in values}
+    for code, value in values.items():  # an ID column is nested in every other
+        limits.check_coefficients(len(value.levels) - 1, f" for {labels[code]}")
     refuse_nested_as_crossed(formula, values, labels, coding.group_term)
     return replace(coding, nesting=find_nesting(formula.terms, values))
 

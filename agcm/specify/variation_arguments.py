@@ -202,5 +202,6 @@ def _check_blocks(blocks: Blocks, argument: str, panel: Panel) -> None:
         if aliased is not None:
             raise ModelError(
                 f"Two blocks of {argument} compete for {show(terms[aliased])}.",
-                "Each has an intercept unless it starts with '0 +', as in ['1', '0 + age'].",
+                "Each has an intercept unless it starts with '0 +', as in ['1', '0 + age']. Beside "
+                "an intercept, a factor needs columns of ones and zeros, or one block: (sex | id).",
             )
