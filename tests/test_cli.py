@@ -78,9 +78,10 @@ def test_a_missing_column_is_answered_with_the_flag_to_type(capsys):
 
 
 def test_the_encoding_can_be_named(tmp_path, capsys):
-    load("dental").to_csv(tmp_path / "d.csv", index=False, encoding="utf-16-le")
+    data = load("dental").assign(note="女子、")
+    data.to_csv(tmp_path / "d.csv", index=False, encoding="shift_jis")
     command = [str(tmp_path / "d.csv"), *DENTAL[1:]]
     assert main(command) == 2
-    assert "--encoding 'utf-16-le'" in capsys.readouterr().err
-    assert main([*command, "--encoding", "utf-16-le"]) == 0
+    assert "--encoding 'shift_jis'" in capsys.readouterr().err
+    assert main([*command, "--encoding", "shift_jis"]) == 0
     assert "girls" in capsys.readouterr().out

@@ -101,7 +101,7 @@ def _parse(content: bytes, kind: Format, encoding: str | None) -> tuple[pd.DataF
             return read(io.BytesIO(content))
         return read(io.BytesIO(content), encoding=codecs.lookup(encoding).name.replace("_", "-"))
     except Exception as error:
-        reason = "unknown encoding" if isinstance(error, DataError) else str(error).rstrip(".")
+        reason = str(error).rstrip(".")
         raise DataError(
             f"This is not a readable {kind.program} {kind.suffixes[0]} file ({reason}).",
             "Export it again, or as CSV. If its text is the cause, name the encoding, as in "

@@ -1,4 +1,5 @@
 import sys
+from itertools import product
 
 import pandas as pd
 import pytest
@@ -21,6 +22,7 @@ SAVED = {
     "all quoted": lambda d: csv(d, quoting=1).encode(),
     "UTF-8 with a mark": lambda d: csv(d).encode("utf-8-sig"),
     "UTF-16": lambda d: csv(d, sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "UTF-16 without a mark": lambda d: csv(d).encode("utf-16-be"),
     "UTF-32": lambda d: csv(d).encode("utf-32"),
     "old Mac line ends": lambda d: csv(d, lineterminator="\r").encode(),
     "a title": lambda d: ("Growth study, spring\n\n" + csv(d)).encode(),
@@ -298,32 +300,44 @@ def test_a_file_of_many_chunks_keeps_its_rows_and_line_numbers(read):
         read(csv(data) + "1,late,1,5\n")
 
 
-def test_a_nul_character_is_named_with_its_line(read):
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("name", ["A", "Zoë"])
+@pytest.mark.parametrize("rest", ["", "C,3\n" * 500, "C,3\n" * 500 + "\0" * 999], ids=len)
+def test_a_nul_character_is_named_with_its_line(read, encoding, name, rest):
     with pytest.raises(agcm.DataError, match=r"Line 3 is damaged .*NUL"):
-        read("id,y\nA,1\nB\0,2\n")
-
-
-@pytest.mark.parametrize("label", ["≥65", "€", "™", "−", "女孩", "µg/m²"])
-def test_utf_8_is_never_taken_for_another_encoding(read, label):
-    data = load("dental_wide").replace("girls", label)
-    pd.testing.assert_frame_equal(read(csv(data)), data)
+        read(f"id,y\n{name},1\nB\0,2\n{rest}".encode(encoding))
 
 
 @pytest.mark.parametrize(
-    ("encoding", "label"), [("utf-16-le", "Zoë"), ("utf-16-be", "Zoë"), ("shift_jis", "女子、")]
+    ("encoding", "label"),
+    [
+        *product(["utf-8", "utf-16-le", "utf-16-be"], ["x", "≥65", "€", "−", "女孩", "µg/m²"]),
+        *product(["cp1252"], ["€", "™", "é", "Zoë", "µg/m²"]),
+    ],
 )
-def test_another_encoding_has_to_be_named(read, encoding, label):
-    data = load("dental").replace("girls", label)
+@pytest.mark.parametrize(
+    "text",
+    ["{}\n1\n", "BMI,y\n{},1\n", "y,id\n" + "21.5,3\n" * 5_000 + "1,{}"],
+    ids=["name", "early", "last"],
+)
+def test_the_encoding_is_found_from_a_single_label(read, encoding, label, text):
+    table = read(text.format(label).encode(encoding))
+    assert label in [*table.columns, *table.iloc[-1]]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_another_encoding_has_to_be_named(read, name):
+    data = load(name).assign(note="女子、")
     with pytest.raises(agcm.DataError, match="encoding="):
-        read(csv(data).encode(encoding))
-    pd.testing.assert_frame_equal(read(csv(data).encode(encoding), encoding=encoding), data)
+        read(csv(data).encode("shift_jis"))
+    pd.testing.assert_frame_equal(read(csv(data).encode("shift_jis"), encoding="shift_jis"), data)
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("start", ["", "\n", "≥65\n", "Étude\n"])
-def test_utf_16_without_a_mark_is_an_error_that_names_its_encoding(read, encoding, start):
-    with pytest.raises(agcm.DataError, match=f"encoding=.*'{encoding}'"):
-        read((start + csv(load("dental"))).encode(encoding))
+@pytest.mark.parametrize("start", ["", "\n", "≥65\n", "Étude\n", "体重一览\n"])
+def test_utf_16_needs_no_mark(read, encoding, start):
+    table = read((start + csv(load("dental"))).encode(encoding))
+    pd.testing.assert_frame_equal(table, load("dental"))
 
 
 @pytest.mark.parametrize(
