@@ -12,8 +12,8 @@ import pandas as pd
 from agcm.data.columns import objects
 from agcm.data.text import MISSING, DateOrder, parse_dates, to_duration
 from agcm.errors import DataError, warn
-from agcm.io.header import Table
 from agcm.io.numerals import fitting_marks, forms, plain_numerals
+from agcm.io.table_body import Table
 from agcm.linalg import Array
 from agcm.wording import show
 
@@ -160,14 +160,14 @@ def _rewrite_numerals(
             proofs = values[kinds == (_POINT if mark == "." else _COMMA)]
             if separator not in trusted and not any(separator in proof for proof in proofs):
                 warn(
-                    f"{doubt} It is read as {plain_numerals([text], mark)[0]}.",
+                    f"{doubt} It is read as {plain_numerals(objects([text]), mark)[0]}.",
                     f"If that is right, confirm it with decimal={mark!r}. If not, correct such "
                     "cells, or give the other mark if the whole column uses it.",
                 )
     for kind, mark in marks.items():
         if counts[kind]:
             chosen = kinds == kind
-            values[chosen] = objects(plain_numerals(values[chosen].tolist(), mark))
+            values[chosen] = plain_numerals(values[chosen], mark)
 
 
 def _merges(numbers: Array, values: Array, kinds: Array) -> bool:

@@ -12,10 +12,11 @@ import pandas as pd
 from agcm.data.columns import objects
 from agcm.data.text import clean
 from agcm.errors import DataError
-from agcm.io.cell_grid import Grid
+from agcm.io.cell_grid import Grid, make_grid
 from agcm.io.decoding import decode
-from agcm.io.header import HEAD_ROWS, Table, find_table
+from agcm.io.header import HEAD_ROWS
 from agcm.io.numerals import is_numeral
+from agcm.io.table_body import Table, find_table
 from agcm.linalg import Array
 
 _DELIMITERS = "\t;,|"
@@ -88,7 +89,7 @@ def _grid(text: str, delimiter: str) -> Grid:
         merged, values = pd.factorize(values)
         codes = merged.astype(np.int32)[codes]
     first_lines = np.insert(last_lines[:-1], 0, 0) + 1
-    return Grid.of(values, codes[:-1], lengths[:-1], first_lines[:-1])  # without _LAST_LINE
+    return make_grid(values, codes[:-1], first_lines[:-1], lengths[:-1])  # without _LAST_LINE
 
 
 def _check_quotes(lines: list[str], last_lines: Array, lengths: Array, delimiter: str) -> None:

@@ -11,9 +11,9 @@ from agcm.errors import AGCMError, DataError, ModelError, warn
 from agcm.io.archives import check_workbook_size, is_archive, is_workbook, unpack
 from agcm.io.cells import to_frame
 from agcm.io.delimited import read_delimited
-from agcm.io.header import find_table
 from agcm.io.parquet import is_parquet, read_parquet
 from agcm.io.statistical import find_format, read_statistical
+from agcm.io.table_body import find_table
 from agcm.io.workbook import read_sheet
 from agcm.wording import show
 
@@ -47,8 +47,8 @@ def read_table(
         The sheet's name, needed only where a workbook has several with data, or it is hidden.
     encoding : str, optional
         Python's name for the encoding of a text file, such as ``"shift_jis"``. Needed only where
-        it is not UTF-8, Windows-1252, or UTF-16 with a byte order mark. It also overrules the
-        encoding of a SAS, Stata or SPSS file.
+        it is not UTF-8, UTF-16 or Windows-1252. It also overrules the encoding of a SAS, Stata or
+        SPSS file.
 
     Returns
     -------

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+from agcm.data.columns import objects
 from agcm.linalg import Array
 
 _SPACING = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -41,10 +42,11 @@ def forms(texts: Array) -> Iterator[str]:
         yield from joined.translate(_TO_ONES).replace(b"10", b"11").decode().split(_SEPARATOR)
 
 
-def plain_numerals(texts: list[str], mark: str) -> list[str]:
+def plain_numerals(texts: Array, mark: str) -> Array:
     """Numerals with a decimal point, ordinary digits and no thousands separator."""
-    joined = _SEPARATOR.join(texts)
+    written = _SEPARATOR.join(texts.tolist())
+    plain = written.replace("\N{MINUS SIGN}", "-")
     for separator in _GROUPING[mark]:
-        joined = joined.replace(separator, "")
-    joined = joined.replace(mark, ".").replace("\N{MINUS SIGN}", "-")
-    return unicodedata.normalize("NFKC", joined).split(_SEPARATOR)
+        plain = plain.replace(separator, "")
+    plain = unicodedata.normalize("NFKC", plain.replace(mark, "."))
+    return texts if plain == written else objects(plain.split(_SEPARATOR))

@@ -8,6 +8,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from agcm.data.columns import objects
 from agcm.data.text import clean
 from agcm.errors import AGCMError, DataError, warn
-from agcm.io.cell_grid import Grid
+from agcm.io.cell_grid import Grid, make_grid
 from agcm.wording import listing, nearest, show
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ def _choose(pages: dict[str, ReadOnlyWorksheet], sheet: str | None) -> tuple[str
         raise DataError(f"There is no sheet {show(sheet)}.", nearest(sheet, pages))
     visible = [name for name, page in pages.items() if page.sheet_state == "visible"]
     grids = {name: _grid(pages[name]) for name in (visible if sheet is None else [sheet])}
-    tables = [name for name, grid in grids.items() if (grid.counts > 1).sum() > 1]
+    widths = {name: np.count_nonzero(grid.codes, axis=1) for name, grid in grids.items()}
+    tables = [name for name in grids if (widths[name] > 1).sum() > 1]
     hidden = [name for name in pages if name not in visible]
     if not tables and hidden and sheet is None:
         raise DataError(
@@ -87,7 +89,9 @@ def _grid(page: ReadOnlyWorksheet) -> Grid:
         codes += [code_of.setdefault((v, type(v)), len(code_of)) for v in map(_value, row)]
         lengths.append(len(row))
     values, lines = objects([value for value, _ in code_of]), np.arange(1, len(lengths) + 1)
-    return Grid.of(values, np.array(codes, int), np.array(lengths, int), lines)
+    grid = make_grid(values, np.array(codes, int), lines, np.array(lengths, int))
+    # Unlike a line of text, a sheet's row cannot lack a cell.
+    return replace(grid, lengths=np.full(len(grid), grid.codes.shape[1]))
 
 
 def _rows(page: ReadOnlyWorksheet) -> Iterator[tuple[ReadOnlyCell, ...]]:

@@ -28,7 +28,7 @@ def test_a_sheet_of_text_keeps_every_row(read):
     [
         "name,score\nAnn,absent\nBob,3\nCy,4\nDi,absent\n",
         "name,x,y,z\nAnn,ND,BLQ,.\nBob,1,2,a\nCy,3,4,b\n",
-        "name,arm\nAnn,low\nBob,high\n12,none\n",
+        "name,arm\nAnn,low\nBob,high\n12,none\nCy,sham\nDi,top\n",
         "first,last\n\nAnn,Lee\nBob,Ray\n",
         "first,last,\nAnn,Lee,late\nBob,Ray,\nCy,Fox,\n",
         "id,x,y\nG01,ND,BLQ\nG02,1,2\nG03,3,4\n",
@@ -66,14 +66,17 @@ def test_a_header_that_could_be_data_warns(read, text, line):
 
 
 @pytest.mark.parametrize("title", ["Study,Growth\n", "Study,Growth\nSite,Rome\n"])
-@pytest.mark.parametrize(
-    "data",
-    [load("dental")[["group", "distance"]], ARMS.assign(site="Oslo")],
-    ids=["two columns", "all text"],
-)
-def test_an_unmarked_title_of_two_cells(read, title, data):
+def test_a_title_as_wide_as_the_table_warns(read, title):
+    data = load("dental")[["group", "distance"]]
     with pytest.warns(agcm.AGCMWarning, match="is taken for the column names"):
         pd.testing.assert_frame_equal(read(title + data.to_csv(index=False)), data)
+
+
+@pytest.mark.parametrize("title", ["Study,Growth\n", "Study,Growth,\nSite,Rome,\n", "# a, b\n"])
+@pytest.mark.parametrize("name", ["group", "girls"])
+def test_a_narrower_title_above_plain_names_is_quiet(read, title, name):
+    data = ARMS.assign(site="Oslo").rename(columns={"group": name})
+    pd.testing.assert_frame_equal(read(title + data.to_csv(index=False)), data)
 
 
 @pytest.mark.parametrize(
@@ -81,16 +84,19 @@ def test_an_unmarked_title_of_two_cells(read, title, data):
     [
         ("Study,Growth\nname,score\nBob,3\nCy,4\n", "name,score\nBob,3\nCy,4\n"),
         ("name,score\nAnn,absent\nBob,3\nCy,4\n", "name,score\nAnn,NA\nBob,3\nCy,4\n"),
-        ("Study,2024,\nid,8,10\nAnn,3,4\nBob,4,5\n", "id,8,10\nAnn,3,4\nBob,4,5\n"),
+        ("#id,y\nAnn,absent\nBob,3\nCy,4\n", "#id,y\nAnn,NA\nBob,3\nCy,4\n"),
+        ("Study,2024,\nName,8,10\nAnn,3,4\nBob,4,5\n", "Name,t8,t10\nAnn,3,4\nBob,4,5\n"),
+        ("id,y,\nAnn,absent,ill\nBob,3,ok\nCy,4,late\n", "id,y,note\nAnn,NA,ill\nBob,3,ok\n"),
         (
             "first,last,\nAnn,Lee,late\nBob,Ray,ill\n",
             "first,last,note\nAnn,Lee,late\nBob,Ray,ill\n",
         ),
     ],
 )
-def test_two_possible_headers_are_an_error_whose_advice_works(read, text, corrected):
-    with pytest.raises(agcm.DataError, match=r"could be on line 1 .* or on line 2 .* delete"):
-        read(text)
+def test_of_two_possible_headers_the_later_is_taken_with_a_warning(read, text, corrected):
+    with pytest.warns(agcm.AGCMWarning, match="Line 2 .* leaves out 1 row above") as caught:
+        pd.testing.assert_frame_equal(read(text), pd.read_csv(io.StringIO(text), header=1))
+    assert len(caught) == 1
     pd.testing.assert_frame_equal(read(corrected), pd.read_csv(io.StringIO(corrected)))
 
 
@@ -108,6 +114,11 @@ def test_a_table_above_the_table_is_counted(read, names):
         ("id,weight,,,\nA,1,2,3,4\nB,2,3,4,5\nC,3,4,5,6\n", 2),
         ("A,1,2\nB,2,3\nC,4,5\n", 1),
         ("A,1,2\nB,2,3\n", 1),
+        ("Ann,210,220,230\nBob,21,22,23\nCy,22,23,25\n", 1),
+        ("Ann,2,3\nBob,21.5,22.5\nCy,22.5,23.5\n", 1),
+        ("Ann,absent,2,3\nBob,20,21,22\nCy,21,22,23\n", 1),
+        ("pilot,25,21\nG01,21,22\nG02,22,23\n", 1),
+        ("Ann,NA\nBob,21\nCy,22\n", 1),
         ("A,11,12\nB,12.5,13\nC,13,14\n", 1),
         ("Ann;21,5;NA;25\nRobert;22;23;24,5\nCy;24;25;26\n", 1),
     ],
@@ -121,7 +132,9 @@ def test_a_subject_taken_for_the_header_warns(read, text, line):
 @pytest.mark.parametrize(
     "text",
     [
-        "Name,8,10,12\nAnn,21,20,22\nBob,22,23,25\n",
+        "name,8,10,12\nAnn,21,20,22\nBob,22,23,25\n",
+        "Name,Sex,8,10\nAnn,F,21,20\nBob,M,22,23\n",
+        "ID,SEX,8,10\n1,F,21,20\n2,M,22,23\n",
         "rat,1,2,3\nA,2,3,4\nB,3,4,5\n",
         "ID,1,2,3\nP1,2,3,4\nP2,3,4,5\n",
     ],
