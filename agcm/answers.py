@@ -11,7 +11,7 @@ import pandas as pd
 
 from agcm.arguments import check_count, check_option, spellchecked
 from agcm.data.labels import match_levels
-from agcm.errors import ModelError, held_warnings
+from agcm.errors import ModelError, each_warning_once, held_warnings
 from agcm.grid.reference import find_classifier, whole_groups
 from agcm.inference.estimands import Contrasts, Estimates, TimeContrasts
 from agcm.mean.design import Design
@@ -77,6 +77,7 @@ class Questions(Versioned):
         return pd.concat(tables, ignore_index=True)
 
     @spellchecked
+    @each_warning_once()
     def estimate(
         self,
         what: str = "mean",
@@ -141,6 +142,7 @@ class Questions(Versioned):
         return self._at_each_setting(Estimates, alpha, asked)
 
     @spellchecked
+    @each_warning_once()
     def contrast(
         self,
         what: str = "mean",
@@ -224,6 +226,7 @@ class Answers(Questions):
         """Warn of whatever the intervals leave out."""
 
     @spellchecked
+    @each_warning_once()
     def table(
         self,
         at: Any = None,

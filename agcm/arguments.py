@@ -11,6 +11,7 @@ import numpy as np
 
 from agcm import limits
 from agcm.errors import KeywordError, ModelError
+from agcm.habits import keyword_pointer
 from agcm.wording import nearest, show
 
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
@@ -89,7 +90,8 @@ def draw_seed(rng: Seed) -> int:
 def check_keywords(function: str, given: Collection[str], valid: Collection[str]) -> None:
     for name in given:
         if name not in valid:
-            raise KeywordError(f"{function}() has no keyword {name!r}.", nearest(name, valid))
+            advice = keyword_pointer(name, valid) or nearest(name, valid)
+            raise KeywordError(f"{function}() has no keyword {name!r}.", advice)
 
 
 def spellchecked(function: _Function) -> _Function:

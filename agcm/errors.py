@@ -21,8 +21,9 @@ class _Explained(Exception):
 
     @property
     def clause(self) -> str:
-        """The cause without its full stop, to stand inside another sentence."""
-        return self.cause.removesuffix(".")
+        """The cause without its capital and full stop, to stand inside another sentence."""
+        first, space, rest = self.cause.removesuffix(".").partition(" ")
+        return (first.lower() if first.isalpha() and first.istitle() else first) + space + rest
 
 
 class AGCMError(_Explained):
@@ -73,6 +74,7 @@ class KeywordError(ModelError, TypeError):
 
 
 _held: ContextVar[list[AGCMWarning] | None] = ContextVar("held", default=None)
+_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
 def warn(cause: str, advice: str = "", topic: str = "") -> None:
@@ -90,6 +92,11 @@ def _give(warning: AGCMWarning) -> None:
     if held is not None:
         held.append(warning)
         return
+    given = _given.get()
+    if given is not None:
+        if str(warning) in given:
+            return
+        given.add(str(warning))
     frame, level = sys._getframe(), 1
     while frame.f_back and _is_ours(frame):
         frame, level = frame.f_back, level + 1
@@ -97,7 +104,7 @@ def _give(warning: AGCMWarning) -> None:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    return frame.f_globals.get("__name__", "").split(".")[0] in ("agcm", "functools")
+    return frame.f_globals.get("__name__", "").split(".")[0] in ("agcm", "functools", "contextlib")
 
 
 @contextmanager
@@ -112,6 +119,16 @@ def held_warnings() -> Iterator[list[AGCMWarning]]:
         yield held
     finally:
         _held.reset(token)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a call that asks the same of several groups, tests or outcomes."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def outcome(function: Callable[..., _Result], *args: object) -> _Result | AGCMError:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from agcm.answers import Answers
 from agcm.arguments import spellchecked
+from agcm.errors import each_warning_once
 from agcm.imputation import description
 from agcm.imputation.sensitivity import Imputation, Tipping
 from agcm.mean.design import Design
@@ -45,6 +46,7 @@ class ImputedResults(Answers):
         return self._imputation.data()
 
     @spellchecked
+    @each_warning_once()
     def summary(self, alpha: float = 0.05) -> Document:
         """Who was imputed, under which assumptions, and how the groups then differ.
 
@@ -64,6 +66,7 @@ class ImputedResults(Answers):
         return Document(title, [description.counts(imputation), *blocks], [], notes)
 
     @spellchecked
+    @each_warning_once()
     def tipping_point(self, at: object = None, alpha: float = 0.05) -> pd.Series:
         """For each group, the delta nearest zero at which its contrast's p-value crosses ``alpha``.
 
@@ -84,6 +87,7 @@ class ImputedResults(Answers):
         return Tipping(self._imputation, at, alpha).points()
 
     @spellchecked
+    @each_warning_once()
     def plot_tipping(
         self, at: object = None, alpha: float = 0.05, *, ax: Axes | None = None
     ) -> Figure:

@@ -13,8 +13,8 @@ import pandas as pd
 from agcm.answers import Questions
 from agcm.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
 from agcm.data.labels import match_levels
-from agcm.errors import ModelError
-from agcm.fitting.fit import fit_model
+from agcm.errors import AGCMError, ModelError, each_warning_once, held_warnings
+from agcm.fitting.fit import Fit, fit_model
 from agcm.inference.estimands import Estimates
 from agcm.model import AGCM
 from agcm.results import AGCMResults, checked_results
@@ -197,6 +197,7 @@ class ManyResults(Questions):
         return best_degrees(self._screen, degrees, criterion)
 
     @spellchecked
+    @each_warning_once()
     def plot(self, outcomes: Any) -> Figure:
         """Draw a small panel for each of some outcomes, with its curves over the observed means.
 
@@ -213,9 +214,12 @@ class ManyResults(Questions):
 
         names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
         failures = self._screen.failures
-        return outcome_panels(
-            names, lambda name: failures.get(self._position(name)) or self[name]._fit
-        )
+
+        def fit_of(name: Hashable) -> Fit | AGCMError:
+            with held_warnings():  # fit_many has given them
+                return failures.get(self._position(name)) or self[name]._fit
+
+        return outcome_panels(names, fit_of)
 
     def __repr__(self) -> str:
         return (

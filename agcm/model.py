@@ -11,9 +11,10 @@ import pandas as pd
 
 from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
-from agcm.errors import ModelError
+from agcm.errors import KeywordError, ModelError, each_warning_once
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.fitting.fit import fit_model
+from agcm.habits import OF_MODELS, Pointing
 from agcm.linalg import Array
 from agcm.mean.design import Block, Design, require_linear
 from agcm.nonlinear.user_curve import Curve
@@ -51,8 +52,8 @@ _ZERO, _ONE = map(_DefaultNumber, (0, 1))
 CandidateCurves = Sequence[str | Curve] | Mapping[Any, Sequence[str | Curve]] | None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class AGCM(Versioned):
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class AGCM(Versioned, Pointing):
     r"""The additive growth curve model of Hu, Yan and You (2011).
 
     .. math:: Y = \sum_i X_i \Theta_i Z_i' + E
@@ -73,13 +74,18 @@ class AGCM(Versioned):
 
     _design: Design
     _source: Source
+    _pointers = OF_MODELS
 
-    def __post_init__(self) -> None:
-        if not isinstance(self._design, Design):
-            raise ModelError(
-                "Build a model with AGCM.from_formula(formula, data), AGCM.from_wide or "
-                "AGCM.from_matrices(Y, X, Z)."
+    def __init__(
+        self, _design: object = None, _source: object = None, *arrays: object, **keywords: object
+    ) -> None:
+        if not isinstance(_design, Design):
+            raise KeywordError(
+                "AGCM() takes no endog and exog.",
+                "Build a model with AGCM.from_formula('y ~ group', data, subject='id', "
+                "time='age'), AGCM.from_wide or AGCM.from_matrices(Y, X, Z).",
             )
+        vars(self).update(_design=_design, _source=_source)
 
     @classmethod
     @spellchecked
@@ -367,6 +373,7 @@ class AGCM(Versioned):
         return checked_results(self, fit_model(Estimators(self._design), self._source.y, spec))
 
     @spellchecked
+    @each_warning_once()
     def aic_table(
         self,
         degrees: Any = None,
@@ -423,6 +430,7 @@ class AGCM(Versioned):
         )
 
     @spellchecked
+    @each_warning_once()
     def select_degree(
         self,
         degrees: Any = None,
@@ -470,6 +478,7 @@ class AGCM(Versioned):
         return CurveRanking(curve_design(self._design), self._source.y, curves, criterion, spec)
 
     @spellchecked
+    @each_warning_once()
     def select_curve(
         self,
         curves: CandidateCurves = None,

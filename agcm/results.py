@@ -14,8 +14,9 @@ from agcm.arguments import Seed, check_flag, check_option, check_rng, draw_seed,
 from agcm.checks import diagnostics
 from agcm.checks.explained import intraclass_correlation, r_squared
 from agcm.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
-from agcm.errors import AGCMError, ModelError, outcome, warn
+from agcm.errors import AGCMError, ModelError, each_warning_once, outcome, warn
 from agcm.fitting.fit import Fit, tests_of_terms
+from agcm.habits import OF_RESULTS, Pointing, not_a_dict
 from agcm.imputation.sensitivity import impute
 from agcm.imputed import ImputedResults
 from agcm.inference.anova import anova_tests, read_anova
@@ -32,7 +33,7 @@ from agcm.prediction.intervals import Prediction, predict
 from agcm.prediction.subject_curves import SubjectCurves
 from agcm.prediction.tangents import simulated_response
 from agcm.report import frames
-from agcm.report.descriptions import footnotes
+from agcm.report.descriptions import arguments_of, footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
 from agcm.report.trial_table import Context
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AGCMResults(Answers):
+class AGCMResults(Answers, Pointing):
     """What `AGCM.fit` returns, whatever the method.
 
     It cannot be changed, works in statsmodels' ``summary_col``, and can be pickled for another
@@ -78,6 +79,7 @@ class AGCMResults(Answers):
 
     model: AGCM
     _fit: Fit
+    _pointers = OF_RESULTS
 
     def _by_coefficient(self, values: Array) -> pd.Series:
         return pd.Series(values, self._fit.design.names, copy=True)
@@ -267,6 +269,7 @@ class AGCMResults(Answers):
     def _effects(self) -> PredictedEffects:
         return PredictedEffects(self._fit)
 
+    @not_a_dict
     @spellchecked
     def random_effects(self, level: str = "subject") -> pd.DataFrame:
         """The predicted random effects (BLUPs).
@@ -371,6 +374,7 @@ class AGCMResults(Answers):
         return self._fit.aic_reml
 
     @spellchecked
+    @each_warning_once()
     def summary(self, alpha: float = 0.05) -> Document:
         """The fit at a glance, with its verdicts, as text, HTML, LaTeX, Markdown or Word.
 
@@ -388,6 +392,7 @@ class AGCMResults(Answers):
         test = outcome(lack_of_fit, fit, True) if is_dear(fit) else self._lack_of_fit
         return summarise(fit, test, alpha)
 
+    @spellchecked
     def t_test(self, h: Any) -> Any:
         """Test each constraint on the coefficients by itself.
 
@@ -402,6 +407,7 @@ class AGCMResults(Answers):
         """
         return t_results(self._fit.design, self._fit.distribution, h)
 
+    @spellchecked
     def f_test(self, h: Any) -> Any:
         """Test constraints jointly, with the small-sample F of `cov_type`.
 
@@ -426,6 +432,7 @@ class AGCMResults(Answers):
         """
         return f_results(self._fit.design, self._fit.distribution, h)
 
+    @spellchecked
     def wald_test(self, h: Any) -> Any:
         """Test constraints jointly, with the large-sample χ².
 
@@ -465,6 +472,7 @@ class AGCMResults(Answers):
         return mv_test(fit.papers_estimate(), C, V, block, robust)
 
     @spellchecked
+    @each_warning_once()
     def anova(self, typ: int | None = None) -> pd.DataFrame:
         """F tests of equal curves, parallel curves, flat curves, and each covariate.
 
@@ -497,6 +505,7 @@ class AGCMResults(Answers):
         return PermutationTest.of(self._fit)
 
     @spellchecked
+    @each_warning_once()
     def permutation_test(
         self, reps: int = 9999, rng: Seed = None, pairs: bool = False
     ) -> pd.DataFrame:
@@ -542,6 +551,7 @@ class AGCMResults(Answers):
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
         return outcome(lack_of_fit, self._fit)
 
+    @each_warning_once()
     def lack_of_fit(self) -> pd.DataFrame:
         """An F test, for each group that is not saturated, that its profile can follow its means.
 
@@ -581,6 +591,7 @@ class AGCMResults(Answers):
         return self.get_prediction(exog, level=level).predicted_mean
 
     @spellchecked
+    @each_warning_once()
     def get_prediction(self, exog: Any = None, *, level: str = "population") -> Prediction:
         """As `predict`, with intervals for the mean and a new subject in ``summary_frame()``.
 
@@ -601,6 +612,7 @@ class AGCMResults(Answers):
         return predict(self._fit, rows, level, lambda: self._effects)
 
     @spellchecked
+    @each_warning_once()
     def forecast(self, data: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Predict each row whose response is missing, given that subject's observed rows.
 
@@ -743,6 +755,7 @@ class AGCMResults(Answers):
         return self.model._source.with_response(fit.design, y)
 
     @spellchecked
+    @each_warning_once()
     def plot(
         self,
         ax: Axes | None = None,
@@ -779,6 +792,7 @@ class AGCMResults(Answers):
         return plots.curves(bands, means, titles, alpha, ax)
 
     @spellchecked
+    @each_warning_once()
     def plot_contrast(
         self,
         what: str = "mean",
@@ -820,6 +834,7 @@ class AGCMResults(Answers):
         return plots.differences(bands, titles, what, base, scale == "response", kind, ax)
 
     @spellchecked
+    @each_warning_once()
     def plot_subjects(self, subjects: Any = None, *, scale: str = "model") -> Figure:
         """Draw small panels, each with a subject's data, its own curve and its group's curve.
 
@@ -866,10 +881,7 @@ class AGCMResults(Answers):
         )
 
     def __repr__(self) -> str:
-        return (
-            f"<AGCMResults: {self.method}, cov_struct={self.cov_struct!r}, "
-            f"cov_type={self.cov_type!r}; see summary()>"
-        )
+        return f"<AGCMResults: {self.method}, {arguments_of(self._fit)}; see summary()>"
 
 
 def checked_results(model: AGCM, fit: Fit) -> AGCMResults:

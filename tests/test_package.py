@@ -13,11 +13,11 @@ import agcm
 from tests.helpers import ROOT
 
 LAYERS = [
-    "wording", "errors", "pickling", "limits", "arguments", "linalg", "parallel", "data", "io",
-    "formula", "profiles", "nonlinear", "working", "covariance", "mean", "grid", "estimation",
-    "vcov", "inference", "specify", "fitting", "checks", "permutation", "prediction", "report",
-    "selection", "imputation", "screening", "answers", "imputed", "results", "model", "many",
-    "simulation", "datasets", "cli", "__init__", "__main__",
+    "wording", "errors", "pickling", "limits", "habits", "arguments", "linalg", "parallel", "data",
+    "io", "formula", "profiles", "nonlinear", "working", "covariance", "mean", "grid",
+    "estimation", "vcov", "inference", "specify", "fitting", "checks", "permutation", "prediction",
+    "report", "selection", "imputation", "screening", "answers", "imputed", "results", "model",
+    "many", "simulation", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip
 HOMES = {"patsy": "formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {

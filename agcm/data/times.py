@@ -60,7 +60,19 @@ class TimeScale:
         if self.labels:
             first = self.labels[0]
             return f"its stored numbers, such as {show(first.number)} for {show(first)}"
-        return f"the number after or before {self.words!r}" if self.words else ""
+        return f"labels with {self.words!r} and a number" if self.words else ""
+
+    def note(self, column: object) -> str:
+        """A sentence that says how the column became numbers, unless it held numbers."""
+        if self.words and self.names:
+            last = max(self.names)
+            return (
+                f"{column} is read as the number in each label: {show(self.names[last])} is "
+                f"{show(last)}."
+            )
+        if self.ordinal or self.labels:
+            return f"{column} is read as {self.unit}."
+        return f"{column} is in {self.unit}." if self.unit else ""
 
 
 def read_times(

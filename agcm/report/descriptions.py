@@ -6,6 +6,7 @@ from agcm.grid.baseline import first_time
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.report.r_formula import model_formula
+from agcm.wording import show, text_of
 
 METHODS = {"two-stage": "the two-stage estimator", "reml": "REML", "ml": "maximum likelihood"}
 
@@ -49,8 +50,8 @@ def _equations(design: CurveDesign) -> str:
         note += " A rate or an inflection means something else in each, and does not compare."
     if any(column.term for column in design.columns):
         note += (
-            " The groups' coefficients are for covariates of zero; for their average, use "
-            f"estimate({design.parameters[0]!r})."
+            " The groups' coefficients are for covariates at zero, or at their first level; for "
+            f"their average, use estimate({design.parameters[0]!r})."
         )
     if design.variation.random or design.clusters:
         note += (
@@ -65,7 +66,22 @@ def covariance_in_words(fit: Fit) -> str:
     parts = [f"{structure.title} with a nugget" if structure.nugget else structure.title]
     if structure.strata:
         parts.append(f"by {structure.strata.label}")
-    return ", ".join([*parts, *map(variation.label, variation.given)])
+    if not variation.given:
+        return ", ".join(parts)
+    return f"{', '.join(map(variation.label, variation.given))}; residuals {', '.join(parts)}"
+
+
+def arguments_of(fit: Fit) -> str:
+    """The arguments that give the fit's covariance and standard errors."""
+    variation, spec = fit.design.variation, fit.estimate.spec
+    options = {
+        "cov_struct": fit.covariance.structure.name,
+        "cov_by_group": spec.cov_by_group,
+        "nugget": spec.nugget,
+        "cov_type": fit.distribution.name,
+    }
+    named = (f"{name}={show(value)}" for name, value in options.items() if value)
+    return text_of(", ".join([*map(variation.label, variation.given), *named]))
 
 
 def footnotes(fit: Fit, errors: bool = True) -> list[str]:

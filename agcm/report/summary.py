@@ -34,8 +34,10 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
     tables, misses = [_coefficients(fit, alpha)], Misses(fit)
     if fit.design.group_profiles:
         tables.append(_groups(fit.design, test, misses))
+    pvalues: dict[str, float] = {}
     if 1 < len(fit.design.groups) <= MOST_GROUPS:
-        tables += _comparisons(fit)
+        comparisons, pvalues = _comparisons(fit)
+        tables += comparisons
     if not fit.covariance.structure.is_plain_unstructured:
         tables.append(_components(fit, alpha))
     sides = zip_longest(_model(fit), _statistics(fit), fillvalue=("", ""))
@@ -43,7 +45,7 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
         Block([[*left, *right] for left, right in sides], has_header=False),
         *map(Block, tables),
     ]
-    return Document(TITLE, blocks, verdicts(fit, test, misses), _notes(fit))
+    return Document(TITLE, blocks, verdicts(fit, test, misses, pvalues), _notes(fit))
 
 
 def _number(value: float, decimals: int) -> str:
@@ -120,8 +122,11 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
     return rows
 
 
-def _comparisons(fit: Fit) -> list[Rows]:
-    """The F tests of the groups, and the permutation test if one of those is missing."""
+def _comparisons(fit: Fit) -> tuple[list[Rows], dict[str, float]]:
+    """The F tests of the groups, and the permutation test if one of those is missing.
+
+    With them comes each hypothesis's p-value, which is NaN if neither test can tell.
+    """
     tested = fit.tested
     if isinstance(tested, AGCMError):
         return _permutation_tests(fit)
@@ -136,22 +141,27 @@ def _comparisons(fit: Fit) -> list[Rows]:
         f, df_num, df, p = test.row()
         cells = [_statistic(f), f"{df_num}, {_df(df)}", f"{p:.3f}", _decision(p)]
         rows.append([name, *(["-", f"{df_num}", "-", "no test"] if math.isnan(p) else cells)])
-    if any(math.isnan(test.pvalue) for test in tests.values()):
-        return [rows, *_permutation_tests(fit)]
-    return [rows] if tests else []
+    pvalues = {name: float(test.pvalue) for name, test in tests.items()}
+    missing = [name for name, p in pvalues.items() if math.isnan(p)]
+    if not missing:
+        return [rows] if tests else [], pvalues
+    tables, permuted = _permutation_tests(fit)
+    return [rows, *tables], pvalues | {name: permuted.get(name, math.nan) for name in missing}
 
 
-def _permutation_tests(fit: Fit) -> list[Rows]:
+def _permutation_tests(fit: Fit) -> tuple[list[Rows], dict[str, float]]:
     try:
         with held_warnings() as cautions:
             table = PermutationTest.of(fit).table(RELABELLINGS, draw_seed(SEED), pairs=False)
     except AGCMError:  # there is nothing to relabel, and the F tests already say "no test"
-        return []
+        return [], {}
     rows = [["permutation test", "statistic", "relabellings", "p-value", "at 5%"]]
+    pvalues = {}
     for name, statistic, p, relabellings in table.itertuples():
-        decision = "cannot tell" if cautions and p >= 0.05 else _decision(p)
+        pvalues[name] = math.nan if cautions and p >= 0.05 else p
+        decision = "cannot tell" if math.isnan(pvalues[name]) else _decision(p)
         rows.append([name, _statistic(statistic), f"{relabellings:,}", f"{p:.3f}", decision])
-    return [rows]
+    return [rows], pvalues
 
 
 def _decision(pvalue: float) -> str:
@@ -203,7 +213,7 @@ def _covariates(design: Design) -> list[str]:
         notes.append(f"Functions of time, which the curves follow: {', '.join(grid.following)}.")
     if design.coding and design.coding.varying_given_time:
         notes.append(
-            f"Curves, estimates and plots hold these fixed at their averages over all times: "
+            "Curves, estimates and plots hold these fixed at their averages over all times: "
             f"{', '.join(grid.held())}. They leave out any change that comes through those."
         )
     return notes
@@ -223,8 +233,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"The AIC by ML is not available. {fit.ml}")
     if structure.correlation and structure.correlation.counts_lags:
         notes.append(_lags(panel))
-    if panel.scale.unit:
-        notes.append(f"{panel.names.time} is in {panel.scale.unit}.")
+    notes.append(panel.scale.note(panel.names.time))
     notes += _covariates(design)
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]

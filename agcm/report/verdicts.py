@@ -1,6 +1,7 @@
-"""What a summary says about whether the fit can be trusted, each with advice."""
+"""What a summary says under its tables: whether the fit can be trusted, each with advice."""
 
 from collections.abc import Callable
+from keyword import iskeyword
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from agcm.errors import AGCMError, AGCMWarning, give
 from agcm.fitting.fit import Fit
 from agcm.grid.spans import omitted_dimensions
 from agcm.mean.design import Design
+from agcm.report.conclusion import conclusion
 from agcm.specify.defaults import leaves_all_open, spent_share
 from agcm.wording import listing, show
 
@@ -19,10 +21,14 @@ TELLING_DF = 6
 NEGLIGIBLE_SHARE = 0.01
 
 
-def verdicts(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> list[str]:
+def verdicts(
+    fit: Fit, test: LackOfFit | AGCMError, misses: Misses, pvalues: dict[str, float]
+) -> list[str]:
+    """``pvalues`` are those of the hypotheses about the groups."""
     distant = _distant_curves(fit, test, misses) if fit.design.is_linear else None
     found = [_lack_of_fit(fit.design, test, misses), distant, _unequal_covariances(fit, misses)]
-    return [str(text) for text in [*found, search_caveat(fit)] if text]
+    found += [conclusion(fit.design, pvalues), search_caveat(fit)]
+    return [str(text) for text in found if text]
 
 
 def search_caveat(fit: Fit) -> str:
@@ -62,19 +68,18 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     keys, untested = design.groups.keys[test.groups], test.untested()
     against = "a mean for each visit"
     if test.fallback:
-        against = f"the next power of time, because {test.fallback}"
+        against = "the next power of time"
     gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
-    advice = 'a higher degree, a spline profile or "saturated"'
-    if design.has_time_in_formula:
-        advice = "more terms in time or time as a factor, crossed with any groups"
-    if not design.is_linear:
-        advice = "other curves, as aic_table() ranks them, or a spline profile"
+    why = f" The visits were not tested singly, because {test.fallback}." if test.fallback else ""
     failing = test.failing()
+    advice = (
+        "Estimates and standard errors from a curve that does not fit can mislead. If plot() shows "
+        f"a miss that matters, try {_freer_curves(design, test)}."
+    )
     if not failing and test.together and test.fails_together:
         return (
             f"Lack of fit: FOUND for the groups together (p = {test.together.pvalue:.2g}), against "
-            f"{against}. Estimates and standard errors from curves that do not fit can mislead. "
-            f"Try {advice}."
+            f"{against}. {advice}{why}"
         )
     if len(untested) == len(keys):
         return f"Lack of fit: not tested.{gap} Check the curves with plot()."
@@ -86,23 +91,38 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
             return (
                 f"Lack of fit: cannot tell. Against {against}, the tests have at most "
                 f"{most_df:.1f} degrees of freedom, and could miss a poor curve.{gap} Check the "
-                "curves with plot()."
+                f"curves with plot().{why}"
             )
         tested = np.delete(keys, untested)
         level = f"5% over {len(tested)} groups" if len(tested) > 1 else "5%"
         if test.together and len(tested) > 1:
             level += ", alone and together"
         only = f" for {listing(tested)} alone" if untested else ""
-        return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}"
+        return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}{why}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
     doubt = " With a group of one subject, this test rejects too often." if test.cautions else ""
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
         f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by "
-        f"{abs(size):.3g} at {design.panel.names.time} = {time:g}. Estimates and standard errors "
-        f"from a curve that does not fit can mislead. Try {advice}.{gap}{doubt}"
+        f"{abs(size):.3g} at {design.panel.names.time} = {time:g}. {advice}{gap}{doubt}{why}"
     )
+
+
+def _freer_curves(design: Design, test: LackOfFit) -> str:
+    """The one change that is likeliest to let the curves follow the means."""
+    if not design.is_linear:
+        return "model.select_curve(), or a spline as profile= in place of curve="
+    if design.has_time_in_formula:
+        return "more terms in time or time as a factor, crossed with any groups"
+    panel = design.panel
+    terms = max(profile.size for profile in design.group_profiles) + 2
+    if not test.fallback and panel.n_visits <= 2 * terms:
+        return "degree='saturated', which is a mean for each visit"
+    time = str(panel.names.time)
+    column = time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"
+    spline = f"ns({column}, df={terms})"
+    return f"a curve that bends more freely: profile={spline!r}"
 
 
 def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> AGCMWarning | None:
@@ -155,5 +175,5 @@ def _unequal_covariances(fit: Fit, misses: Misses) -> str:
     return (
         f"Unequal covariances: FOUND. Over all visits, subjects of {groups.label} {noisiest} vary "
         f"about {spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all "
-        "gives them intervals that are too short. Use cov_by_group=True."
+        "gives them intervals that are too short. Use fit(cov_by_group=True)."
     )

@@ -81,7 +81,7 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
         return Chosen(replace(spec, method="reml"), [note])
     if obstacle is None:
         note = (
-            "Two-stage was chosen: the data are complete and the blocks orthogonal. For R's "
+            "Two-stage was chosen, because no visit is missing and the model allows it. For R's "
             "numbers, use method='reml'."
         )
         return Chosen(replace(spec, method="two-stage"), [note])

@@ -1,0 +1,42 @@
+"""What the tests of the groups mean, in plain words."""
+
+import math
+
+from agcm.formula.variables import transform_of
+from agcm.inference.anova import CURVE_HYPOTHESES
+from agcm.mean.design import Design
+
+EQUAL, PARALLEL = CURVE_HYPOTHESES[:2]
+
+
+def conclusion(design: Design, pvalues: dict[str, float]) -> str:
+    """``pvalues`` is by hypothesis, with NaN where the data cannot tell."""
+    if not pvalues:
+        return ""
+    tested = {name: p for name, p in pvalues.items() if not math.isnan(p)}
+    if not tested:
+        return "Conclusion: these data cannot tell whether the groups differ."
+    clauses = [f"{_finding(design, name, p < 0.05)} ({_pvalue(p)})" for name, p in tested.items()]
+    text = f"Conclusion: {'; '.join(clauses)}."
+    if max(tested.values()) >= 0.05:
+        text += " A difference that was not found may still exist: contrast() shows how large."
+    return text
+
+
+def _finding(design: Design, hypothesis: str, is_rejected: bool) -> str:
+    if hypothesis == EQUAL:
+        if is_rejected:
+            return "the groups' curves differ"
+        return "no difference was found between the groups' curves"
+    if hypothesis != PARALLEL:  # a parameter of a nonlinear curve
+        found = "the groups differ" if is_rejected else "no difference was found"
+        return f"{found} in {hypothesis}"
+    transform = transform_of(design.coding.response) if design.coding else None
+    scale = f", on the {transform.name} scale" if transform else ""
+    if is_rejected:
+        return f"the groups grow at different rates{scale}"
+    return f"no difference was found in their rates of growth{scale}"
+
+
+def _pvalue(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
