@@ -766,7 +766,8 @@ class AGCMResults(Answers, Pointing):
     ) -> Figure:
         """Draw the curves, with pointwise confidence bands, over the observed means.
 
-        Where three bands or more would overlap, each group gets a panel, unless ``ax`` is given.
+        Where three bands or more would overlap (five, for slopes), each group gets a panel, unless
+        ``ax`` is given.
 
         Parameters
         ----------
@@ -804,6 +805,8 @@ class AGCMResults(Answers, Pointing):
         simultaneous: bool = False,
     ) -> Figure:
         """Draw each group's "mean" or "slope" less that of ``reference``, by default the first.
+
+        Where five bands or more would overlap, each gets a panel, unless ``ax`` is given.
 
         Parameters
         ----------

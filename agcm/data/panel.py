@@ -244,7 +244,8 @@ def build_panel(
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
     if keys.replicates and opens_visit.all():
         warn(
-            f"replicates={keys.replicates!r} changes nothing: no subject has two rows at one time."
+            f"replicates={keys.replicates!r} changes nothing: no subject has two rows at one time.",
+            "Leave it out.",
         )
     replicates = not opens_visit.all() and keys.replicates
     schedule = replace(schedule, assumed=keys.scale.ordinal, replicates=replicates)

@@ -29,7 +29,8 @@ def _of_two_stage(design: Design, estimate: TwoStageEstimate, asked: FitSpec) ->
     if df < 5:
         return [
             AGCMWarning(
-                f"The unstructured covariance leaves only {df} degrees of freedom.",
+                f"The unstructured covariance leaves only {df} degrees of freedom, so intervals "
+                "are wide and a real difference is easily missed.",
                 f"A structured one would be much more precise: fit({better(design)}).",
             )
         ]
@@ -37,7 +38,8 @@ def _of_two_stage(design: Design, estimate: TwoStageEstimate, asked: FitSpec) ->
         return [
             AGCMWarning(
                 f"With {defaults.few_subjects(design)}, the paper's two-stage estimator has exact "
-                "tests but little power, and its curves can lie far from the data.",
+                "tests but little power: it can miss a real difference, and its curves can lie far "
+                "from the data.",
                 f"fit({better(design)}) does better. To keep this fit, name method='two-stage'.",
                 topic="two-stage has little power",
             )
@@ -48,19 +50,24 @@ def _of_two_stage(design: Design, estimate: TwoStageEstimate, asked: FitSpec) ->
 def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     structure = estimate.covariance.structure
     name = structure.label
-    found = [
-        AGCMWarning(
-            f"The fit is on the boundary of {name}: {text}.", "A simpler structure may do as well."
+    found = []
+    if boundaries := structure.boundaries(estimate.covariance.params):
+        found.append(
+            AGCMWarning(
+                f"The fit is on the boundary of what its covariance allows ({name}): "
+                f"{'; and '.join(boundaries)}. That is common where the data say little about a "
+                "variance or a correlation. The curves and their tests can still be used, but do "
+                "not report that variance or correlation as a finding.",
+                "variance_components() shows which it is.",
+            )
         )
-        for text in structure.boundaries(estimate.covariance.params)
-    ]
     if estimate.lead is not None:
         found.append(
             AGCMWarning(
                 f"The likelihood has several maxima. This is the highest that was found, by "
-                f"{estimate.lead:.3g} in the log-likelihood.",
-                f"Other programs may stop at another. A curve that misses the means is the usual "
-                f"cause, since {name} then absorbs the miss: see lack_of_fit().",
+                f"{estimate.lead:.3g} in the log-likelihood. Other programs may stop at another, "
+                "with other estimates and p-values.",
+                "The usual cause is a curve that misses the means: see lack_of_fit().",
                 topic="several maxima",
             )
         )
@@ -78,7 +85,8 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     if structure.depends_on_spacing and structure.panel.schedule.assumed:
         found.append(
             AGCMWarning(
-                f"{name} depends on the times, and the data give none, so 1, 2, ... are assumed.",
+                f"{name} depends on the times, and the data give none, so 1, 2, ... are assumed. "
+                "If the visits were not evenly spaced, the standard errors are wrong.",
                 "Give a numeric column as time=."
                 if structure.panel.scale.ordinal
                 else "Give them as Y's column labels, rising: pd.DataFrame(Y, columns=times).",
@@ -104,9 +112,9 @@ def better_choices(
     ):
         return [
             AGCMWarning(
-                f"The mean is curved, but the random effects of {structure.label} are at most an "
-                "intercept and a slope, so standard errors and p-values may be much too small.",
-                "Use cov_type='robust'.",
+                "The mean is curved, but the random effects are at most an intercept and a slope, "
+                "so standard errors and p-values may be much too small.",
+                "Use fit(cov_type='robust').",
             )
         ]
     omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []
@@ -147,6 +155,8 @@ def empty_cells(design: Design) -> list[AGCMWarning]:
     return [
         AGCMWarning(
             f"Nobody was seen in group {', '.join(cells[:3])}{more}, so means that need those "
-            "cells are NaN."
+            "cells are NaN.",
+            "model.describe() counts the values in each. To compare the groups, ask for a visit "
+            "that all attended, with contrast(at=...).",
         )
     ]

@@ -202,7 +202,12 @@ def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
         (estimate, distribution), notes = chosen.result, chosen.notes
         cautions += [*empty_cells(design), *chosen.cautions]
     if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
-        cautions.append(AGCMWarning(f"cov_by_group={spec.cov_by_group!r} has only one value."))
+        cautions.append(
+            AGCMWarning(
+                f"cov_by_group={spec.cov_by_group!r} has only one value, so it changes nothing.",
+                "Leave it out.",
+            )
+        )
     cautions += doubts(design, estimate, spec)
     cautions += better_choices(design, estimate, distribution, spec)
     give(*cautions)

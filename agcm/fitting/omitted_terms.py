@@ -160,6 +160,6 @@ def _caution(design: Design, who: str, argument: str, term: str, ratio: float) -
     return AGCMWarning(
         f"The {who} differ in the {term}, which {effects} leaves out. Standard errors that "
         f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
-        f"Use cov_type='robust', or add that term to {argument}.",
+        f"Use fit(cov_type='robust'), or add that term to {argument}=.",
         topic=f"{argument} omits a term",
     )

@@ -47,7 +47,11 @@ def _misplaced(design: Design) -> AGCMWarning | None:
     panel, times = design.panel, design.panel.schedule.times
     if panel.schedule.positions[0] != 0:
         first = panel.label_time(times[0])
-        return AGCMWarning(f"The first visit has no values, so the common baseline is at {first}.")
+        return AGCMWarning(
+            f"The first visit has no values, so the common baseline is at {first}. Any real "
+            "difference between the groups at that time is erased.",
+            "If treatment had begun by then, use common_baseline=False.",
+        )
     starts = panel.time if panel.schedule.irregular else times[panel.visit]
     delays = starts[panel.starts[:-1]] - times[0]
     allowed_delay = NEAR * np.ptp(times) if design.is_smooth else 0.0
@@ -56,7 +60,8 @@ def _misplaced(design: Design) -> AGCMWarning | None:
         return None
     return AGCMWarning(
         f"common_baseline=True ties the groups at {first_time(design)}, where only {present:,} of "
-        f"{panel.n_subjects:,} subjects were seen.",
+        f"{panel.n_subjects:,} subjects were seen. It may not be the start of the study for the "
+        "rest.",
         "If that is not the baseline, leave out the earlier rows, or name the visits with visit=.",
     )
 

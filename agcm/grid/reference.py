@@ -264,12 +264,22 @@ class ReferenceGrid:
                         x[cell, t] += share * mean_bases * weights[g]
         return x
 
+    @property
+    def _advice_on_time(self) -> str:
+        """How to do without a column that is a function of time."""
+        if self.design.is_linear:
+            return ADVICE_TO_WRITE_TERM
+        return (
+            "For a curve that exists at all times, leave the column out, and let the curve give "
+            "the change with time. agcm.Curve takes a function of any shape."
+        )
+
     def refuse_slope(self) -> None:
         if self._time_functions:
             raise ModelError(
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
-                f"Ask for 'change'. {ADVICE_TO_WRITE_TERM}",
+                f"Use estimate('change') for the change between two times. {self._advice_on_time}",
             )
 
     def warn_of_held_covariates(self) -> None:
@@ -288,7 +298,7 @@ class ReferenceGrid:
             warn(
                 f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
                 f"the {what} of the fitted curves.",
-                ADVICE_TO_WRITE_TERM,
+                self._advice_on_time,
             )
         if not self.design.is_smooth:
             return
@@ -302,7 +312,7 @@ class ReferenceGrid:
                 f"The column {listing(list(dict.fromkeys(interpolated)))} is a function of time "
                 "that is known only where it was observed, so the curves are joined by straight "
                 "lines in between, and this answer is approximate.",
-                ADVICE_TO_WRITE_TERM,
+                self._advice_on_time,
             )
 
 

@@ -175,7 +175,10 @@ class Estimates:
         """``columns``, on the chosen scale."""
         columns = self.columns(distribution, alpha)
         if self.is_parameter and np.isnan(columns["estimate"]).any():
-            warn(f"Some estimates are NaN, because not every group's curve has a {self.what}.")
+            warn(
+                f"Some estimates are NaN, because not every group's curve has a {self.what}.",
+                "Any curves can be compared by contrast('mean').",
+            )
         elif self.is_linear:
             warn_of_unknown(columns["estimate"])
         return untransformed(columns, self.transform)

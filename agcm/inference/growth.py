@@ -44,6 +44,7 @@ def answers(
     for reason, affected in missing.items():
         warn(
             f"The {question.what} is NaN for {owner} {listing(affected)}, because {reason}.",
+            "Look at the curves with plot().",
             topic=f"{question.what}: {reason}",
         )
     divisors = [answer.divisors for answer in found if answer.divisors is not None]

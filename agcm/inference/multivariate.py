@@ -56,7 +56,8 @@ def mv_test(
         )
     if robust:
         warn(
-            "mv_test takes one covariance for all subjects, whatever a robust cov_type says.",
+            "mv_test takes one covariance for all subjects, whatever a robust cov_type says. If "
+            "the groups' covariances differ, its p-values can mislead.",
             "For a robust test, use f_test or anova().",
         )
     design = estimate.design

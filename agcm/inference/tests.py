@@ -38,6 +38,11 @@ Batched = Any
 ESTIMATE_COLUMNS = ["estimate", "se", "df", "lower", "upper", "tvalue", "pvalue"]
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 
+EMPTY_CELL = (
+    "A cell is a group at a visit, or a combination of categories. model.describe() counts the "
+    "values of each group and visit."
+)
+
 
 class TTest(NamedTuple):
     """One entry for each row of a hypothesis.
@@ -217,16 +222,16 @@ def warn_of_few_df(df: Array) -> None:
     """Below 2 degrees of freedom t has no variance, and an approximate one means little."""
     if (df < 2).any():
         warn(
-            f"A test has only {np.nanmin(df):.2g} degrees of freedom, so its p-value and interval "
-            "say next to nothing.",
-            "Use a simpler cov_struct or mean, or more subjects.",
-            topic="few degrees of freedom",
+            "The subjects are so few that a test or interval has less than 2 degrees of freedom, "
+            "and says next to nothing. It cannot show that the groups are alike.",
+            "To compare the groups, use permutation_test(). Narrower intervals need more subjects, "
+            "or a simpler model.",
         )
 
 
 def warn_of_unknown(estimates: Array) -> None:
     if np.isnan(estimates).any():
-        warn("Some estimates need a cell that has no data, and so are NaN.")
+        warn("Some estimates need a cell that has no data, and so are NaN.", EMPTY_CELL)
 
 
 def warn_if_undefined(row: list[float]) -> list[float]:
@@ -234,7 +239,7 @@ def warn_if_undefined(row: list[float]) -> list[float]:
     warn_of_few_df(np.array(row[2:3]))
     if np.isnan(row[0]) and row[2:3] == [np.inf]:
         cause = "needs a cell that has no data" if row[1] else "has nothing left to test"
-        warn(f"A hypothesis {cause}, so its test is NaN.")
+        warn(f"A hypothesis {cause}, so its test is NaN.", EMPTY_CELL if row[1] else "")
     elif np.isnan(row[0]):
         warn(
             f"There are too few subjects to test {row[1]} constraints at once, so that test is "

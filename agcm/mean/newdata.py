@@ -71,7 +71,10 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
             where = name_rows(table.frame.index, gap & usable)
             if not (usable & ~gap).any():
                 raise DataError(f"No row can be used: {show(name)} is missing in {where}.")
-            warn(f"{show(name)} is missing in {where}, which cannot be used.")
+            warn(
+                f"{show(name)} is missing in {where}, which cannot be used.",
+                "Fill it in to get predictions there.",
+            )
         usable &= ~gap
     rows = np.flatnonzero(usable)
     values = {}
@@ -197,5 +200,6 @@ def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
         clauses.append(f"likewise for {listing(design.groups.keys[groups[3:]])}")
     warn(
         f"Extrapolating to {design.panel.names.time} = {'; and '.join(clauses)}. A curve may not "
-        "hold outside its group's range."
+        "hold outside its group's range, and the intervals do not allow for that.",
+        "Keep to the times that were observed, as model.describe() lists them.",
     )

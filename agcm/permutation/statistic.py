@@ -232,5 +232,6 @@ def _warn_of_resolution(smallest_pvalue: float, what: str) -> None:
         warn(
             f"There are so few relabellings that no {what} can be below {smallest_pvalue:.2g}, "
             "however much the groups differ.",
+            "Estimate the difference with contrast(), whose interval relies on the model.",
             topic="few relabellings",
         )

@@ -195,7 +195,11 @@ def _find(labels: Labels, known: Array, level: str) -> Array:
     found = _positions(labels, known)
     if (found < 0).any():
         unseen = listing([[*labels.levels, None][c] for c in np.unique(labels.codes[found < 0])])
-        warn(f"The model has not seen the {level} {unseen}, whose effects are taken as zero.")
+        warn(
+            f"The model has not seen the {level} {unseen}, whose effects are taken as zero, so it "
+            "is predicted as a typical one.",
+            "To predict a new subject from its own values, use forecast().",
+        )
     return found
 
 

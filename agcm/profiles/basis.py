@@ -179,7 +179,7 @@ class Tabulated(Profile):
     def slopes(self, time: Array) -> Array:
         raise ModelError(
             f"A {self.degree} curve exists only at the visits, so it has no slope.",
-            "Ask for 'change' between two visits, or fit a degree.",
+            "Use estimate('change') between two visits, or fit a smooth curve, such as degree=2.",
         )
 
 

@@ -89,7 +89,7 @@ def covariance(strata: list[Covariances], titles: Titles) -> Figure:
         by_time.plot(times, variances[0], color=colour, label="fitted")
         by_time.plot(times, variances[1], "o", color=colour, label="empirical")
         by_time.set_ylim(0, 1.1 * np.nanmax(variances))
-        mark_visits(by_time, titles, small=True)
+        mark_visits(by_time, titles)
         by_time.legend(frameon=False)
         style.label(by_time, titles.time, f"variance of {titles.response}", f"Variances{suffix}")
         _heat_map(fitted, stratum.fitted, f"Fitted correlations{suffix}", titles)

@@ -30,6 +30,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design, term_labels
 from agcm.mean.newdata import observed_ranges
 from agcm.prediction.effects import effects_of
+from agcm.profiles.custom import Custom
 from agcm.report.r_formula import response_title
 from agcm.wording import text_of
 
@@ -139,20 +140,26 @@ def paths(design: Design, y: Array) -> pd.DataFrame:
     for g, size in enumerate(groups.sizes):
         picks = np.linspace(0, size - 1, min(size, max(10, round(size * share)))).round()
         shown[np.flatnonzero(groups.codes == g)[picks.astype(int)]] = True
-    rows = shown[panel.subject]
-    subject = panel.subject[rows]
-    columns = {"subject": subject, "group": groups.codes[subject]}
-    return pd.DataFrame(columns | {"time": panel.time[rows], "y": y[rows]})
+    values = _by_subject_and_visit(design, y)
+    return values[shown[values["subject"]]].reset_index(drop=True)
+
+
+def _by_subject_and_visit(design: Design, y: Array) -> pd.DataFrame:
+    """The observations, with a subject's replicates at a visit averaged."""
+    panel = design.panel
+    columns = {"subject": panel.subject, "group": design.groups.codes[panel.subject]}
+    table = pd.DataFrame(columns | {"occasion": occasions(panel), "time": panel.time, "y": y})
+    if not panel.schedule.replicates:
+        return table
+    kept = dict.fromkeys(table, "first") | {"time": "mean", "y": "mean"}
+    return table.groupby([panel.subject, panel.visit]).agg(kept).reset_index(drop=True)
 
 
 def means(design: Design, y: Array) -> pd.DataFrame:
     """Each group's mean response, mean time and size at each visit that it attended."""
-    panel = design.panel
-    cells = [design.groups.codes[panel.subject], occasions(panel)]
-    by_cell = pd.DataFrame({"time": panel.time, "y": y, "n": panel.subject}).groupby(cells)
-    table = by_cell.agg({"time": "mean", "y": "mean", "n": "nunique"})
-    group = table.index.get_level_values(0)
-    return table.assign(group=group, subjects=design.groups.sizes[group]).reset_index(drop=True)
+    by_cell = _by_subject_and_visit(design, y).groupby(["group", "occasion"], as_index=False)
+    table = by_cell.agg(time=("time", "mean"), y=("y", "mean"), n=("subject", "nunique"))
+    return table.assign(subjects=design.groups.sizes[table["group"]])
 
 
 def adjusted_means(fit: Fit) -> pd.DataFrame:
@@ -161,9 +168,8 @@ def adjusted_means(fit: Fit) -> pd.DataFrame:
     table = means(design, fit.y)
     if not grid.held() or design.coding is None:
         return table
-    cells = [design.groups.codes[panel.subject], occasions(panel)]
-    residuals = pd.Series(fit.y - fit.fitted).groupby(cells).mean()
-    visits = panel.schedule.times[residuals.index.get_level_values(1)]
+    residuals = means(design, fit.y - fit.fitted)["y"]
+    visits = panel.schedule.times[table["occasion"]]
     table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
     curves = [
         curve_estimand(grid, "mean", times.to_numpy(), fit.coef, np.array([g])).value
@@ -211,6 +217,9 @@ def _band(
     smooth = bool(is_continuous(grid)[groups].all())
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
+        if what == "slope" and any(isinstance(profile, Custom) for profile in design.blocks):
+            # Such a curve may have no slope at a knot or an end, as a square root has none at zero.
+            times = (times[:-1] + times[1:]) / 2
     curves = (curve_estimand(grid, what, times, fit.coef, np.array([g])) for g in groups)
     estimand = reduce(operator.sub, curves)
     if undo:

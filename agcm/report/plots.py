@@ -18,6 +18,8 @@ from agcm.report.style import mark_response, mark_visits
 from agcm.wording import text_of
 
 MOST_PANELS = 36
+# More bands than this, one over another, blend into grey.
+MOST_OVERLAPPING = 4
 
 
 def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Axes | None) -> Figure:
@@ -57,8 +59,12 @@ def curves(
     if titles.held:
         held = ", ".join(titles.held if len(titles.held) <= 4 else [*titles.held[:4], "..."])
         title += "\n" + textwrap.fill(f"both adjusted to average covariates: {held}", 70)
-    if ax is None and len(titles.groups) <= MOST_PANELS and _bands_overlap(bands):
-        return _by_group(bands, means, titles, title)
+    if ax is None and _needs_panels(bands, 2):
+        figure, axes = _by_group(bands, titles, title)
+        for g, panel in enumerate(axes):
+            _draw_means(panel, means[means["group"] == g], titles, largest=means["n"].max())
+        style.label_all(figure, titles.time, mark_response(axes[0], titles))
+        return figure
     figure, ax = style.one_panel(ax)
     _draw_bands(ax, bands, titles)
     _draw_means(ax, means, titles)
@@ -69,19 +75,41 @@ def curves(
 
 
 def velocities(bands: pd.DataFrame, titles: Titles, alpha: float, ax: Axes | None) -> Figure:
-    figure, ax = style.one_panel(ax)
-    _draw_bands(ax, bands, titles)
-    if bands["lower"].min() < 0 < bands["upper"].max():
-        ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
-    mark_visits(ax, titles)
     title = f"Rates of growth, with {100 * (1 - alpha):g}% bands"
-    style.label(ax, titles.time, f"{titles.response} per unit of {titles.time}", title)
-    style.group_legend(ax, range(len(titles.groups)), titles, marker="")
+    null = 0 if bands["lower"].min() < 0 < bands["upper"].max() else None
+    name = f"{titles.response} per unit of {titles.time}"
+    return _bands_alone(bands, titles, name, title, null, "", ax)
+
+
+def _bands_alone(
+    bands: pd.DataFrame,
+    titles: Titles,
+    name: str,
+    title: str,
+    null: int | None,
+    suffix: str,
+    ax: Axes | None,
+) -> Figure:
+    """Bands without observed means, and a line at ``null``. ``suffix`` follows a group's name."""
+    if ax is None and _needs_panels(bands, MOST_OVERLAPPING):
+        figure, axes = _by_group(bands, titles, title)
+        style.label_all(figure, titles.time, name)
+    else:
+        figure, ax = style.one_panel(ax)
+        axes = [ax]
+        _draw_bands(ax, bands, titles)
+        mark_visits(ax, titles)
+        style.label(ax, titles.time, name, title)
+        style.group_legend(ax, bands["group"].unique(), titles, suffix, marker="")
+    for panel in axes if null is not None else []:
+        panel.axhline(null, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
     return figure
 
 
-def _bands_overlap(bands: pd.DataFrame) -> bool:
-    """Whether three bands or more overlap for over a quarter of the time."""
+def _needs_panels(bands: pd.DataFrame, most: int) -> bool:
+    """Whether more than ``most`` bands overlap for over a quarter of the time."""
+    if not most < bands["group"].nunique() <= MOST_PANELS:
+        return False
     times = np.linspace(bands["time"].min(), bands["time"].max(), 40)
     by_group = [band for _, band in bands.groupby("group")]
     lower, upper = (
@@ -89,22 +117,21 @@ def _bands_overlap(bands: pd.DataFrame) -> bool:
         for end in ("lower", "upper")
     )
     depth = ((lower <= lower[:, None]) & (lower[:, None] <= upper)).sum(axis=1).max(axis=0)
-    return bool(np.mean(depth > 2) > 0.25)
+    return bool(np.mean(depth > most) > 0.25)
 
 
-def _by_group(bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, title: str) -> Figure:
+def _by_group(bands: pd.DataFrame, titles: Titles, title: str) -> tuple[Figure, list[Axes]]:
     """A panel for each group, over the others' curves in grey."""
-    figure, axes = style.small_multiples(len(titles.groups), sharex=True, sharey=True)
-    for g, ax in enumerate(axes):
+    groups = bands["group"].unique()
+    figure, axes = style.small_multiples(len(groups), sharex=True, sharey=True)
+    for g, ax in zip(groups, axes, strict=True):
         _draw_bands(ax, bands[bands["group"] == g], titles)
-        _draw_means(ax, means[means["group"] == g], titles, largest=means["n"].max())
         for _, other in bands[bands["group"] != g].groupby("group"):
             ax.plot(other["time"], other["estimate"], color="0.8", linewidth=0.8, zorder=0)
-        mark_visits(ax, titles, small=True)
+        mark_visits(ax, titles)
         style.label(ax, "", "", f"{titles.group} = {titles.groups[g]}")
-    style.label_all(figure, titles.time, mark_response(axes[0], titles))
     figure.suptitle(title, fontsize="medium", parse_math=False)
-    return figure
+    return figure, axes
 
 
 def differences(
@@ -116,9 +143,6 @@ def differences(
     level: str,
     ax: Axes | None,
 ) -> Figure:
-    figure, ax = style.one_panel(ax)
-    _draw_bands(ax, bands, titles)
-    ax.axhline(int(ratios), color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
     base = titles.groups[reference]
     quantity = titles.response if what == "mean" else f"slope of {titles.response}"
     kind, name, sign = "Differences from", f"difference in {quantity}", "−"
@@ -127,15 +151,12 @@ def differences(
             quantity = f"growth factor of {titles.response}"
         kind, name, sign = "Ratios to", f"ratio of {quantity}", "/"
     title = f"{kind} {titles.group} = {base}, with {level} bands"
-    mark_visits(ax, titles)
-    style.label(ax, titles.time, name, title)
-    style.group_legend(ax, bands["group"].unique(), titles, f" {sign} {base}", marker="")
-    return figure
+    return _bands_alone(bands, titles, name, title, int(ratios), f" {sign} {base}", ax)
 
 
 def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
     """A curve that exists only at the visits is dashed between them."""
-    opacity = 0.2 if len(titles.groups) <= 4 else 0.1
+    opacity = 0.2 if bands["group"].nunique() <= MOST_OVERLAPPING else 0.1
     for g, band in bands.groupby("group"):
         time, colour = band["time"].to_numpy(), style.colour(g, titles)
         lower, upper = band["lower"].to_numpy(), band["upper"].to_numpy()
@@ -212,7 +233,7 @@ def outcome_panels(names: list[Hashable], fit_of: Callable[[Hashable], Fit | AGC
         titles = frames.titles(fit.design)
         _draw_bands(ax, frames.curves(fit, 0.05), titles)
         _draw_means(ax, frames.adjusted_means(fit), titles)
-        mark_visits(ax, titles, small=True)
+        mark_visits(ax, titles)
         response = mark_response(ax, titles)
     if titles:
         style.label_all(figure, titles.time, response)

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
@@ -145,12 +146,23 @@ def _untransformed(transform: Transform, y: float, position: int) -> str:
     return f"{transform.inverse(np.array(y)):.6g}"
 
 
-def mark_visits(ax: Axes, titles: Titles, small: bool = False) -> None:
-    visits = list(titles.visits.items())
-    if not visits:
+def mark_visits(ax: Axes, titles: Titles) -> None:
+    """Tick the visits, less any whose label would run into the one before."""
+    if not titles.visits:
         return
-    room, needed = 24 if small else 60, sum(len(label) + 1 for _, label in visits)
-    is_text = any(not label[-1].isdigit() or label[0].isalpha() for _, label in visits)
-    times, labels = zip(*(visits if is_text else visits[:: 1 + needed // (room + 1)]), strict=True)
-    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_text and needed > room else {}
-    ax.set_xticks(times, labels, parse_math=False, **slant)
+    # Widths are in digits of the labels' font.
+    points = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
+    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72 / (0.64 * points)
+    labels = titles.visits.values()
+    is_text = any(not label[-1].isdigit() or label[0].isalpha() for label in labels)
+    is_slanted = is_text and sum(len(label) + 1 for label in labels) > room
+    span, shown = np.ptp(list(titles.visits)), dict[float, str]()
+    for time, label in sorted(titles.visits.items()):
+        if shown:
+            before = max(shown)
+            needed = 2 if is_slanted else (len(shown[before]) + len(label)) / 2 + 0.7
+            if (time - before) / span * room < needed:
+                continue
+        shown[time] = label
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if is_slanted else {}
+    ax.set_xticks(list(shown), list(shown.values()), parse_math=False, **slant)

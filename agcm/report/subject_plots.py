@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from agcm.data.labels import match_levels
+from agcm.data.text import parse_number
 from agcm.errors import ModelError
 from agcm.fitting.fit import Fit
 from agcm.inference.alternatives import read_scale
@@ -44,9 +45,9 @@ def subject_panels(
         if predicted:
             ax.plot(time, undo(individual), color=colour)
         ax.plot(panel.time[rows], undo(fit.y[rows]), "o", color=colour, markersize=3.5)
-        mark_visits(ax, titles, small=True)
-        group = f" ({titles.groups[g]})" if len(titles.groups) > 1 else ""
-        style.label(ax, "", "", text_of(panel.subjects[i]) + group)
+        mark_visits(ax, titles)
+        group = f" ({_named(titles.group, titles.groups[g])})" if len(titles.groups) > 1 else ""
+        style.label(ax, "", "", _named(panel.names.subject[0], panel.subjects[i]) + group)
     style.label_all(figure, titles.time, mark_response(axes[0], titles))
     lines = {"observed": {"marker": "o", "linestyle": "none"}, "group's curve": {"linestyle": "--"}}
     if predicted:
@@ -54,6 +55,12 @@ def subject_panels(
     handles = [Line2D([], [], color=style.GREY, **line) for line in lines.values()]
     figure.legend(handles, list(lines), loc="outside upper right", ncols=3, frameon=False)
     return figure
+
+
+def _named(column: Hashable, value: Hashable) -> str:
+    """A bare number says nothing without its column: Rat 3."""
+    text = text_of(value)
+    return text if parse_number(text) is None else f"{text_of(column)} {text}"
 
 
 def _chosen(design: Design, subjects: Hashable | Iterable[Hashable]) -> Array:

@@ -111,7 +111,8 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> Likelihood
     _check_covariance_is_nested(full, restricted, rows)
     if not (full.distribution.trusts_covariance and restricted.distribution.trusts_covariance):
         warn(
-            "A likelihood-ratio test trusts the covariance, whatever a robust cov_type says.",
+            "A likelihood-ratio test trusts the covariance, whatever a robust cov_type says. If "
+            "that is wrong, so is the p-value.",
             "For a robust test of the mean, use f_test or anova().",
         )
     larger, smaller = (fit.llf if method == "ml" else _by_reml(fit) for fit in (full, restricted))
@@ -160,5 +161,6 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
     if relation == "edge":
         warn(
             f"{inner.label} lies on the boundary of {outer.label}, so the chi-squared p-value is "
-            "only approximate, and tends to be too large."
+            "only approximate, and tends to be too large. A small one can be trusted.",
+            "If it is near 0.05, rank the two fits with agcm.compare.",
         )

@@ -68,7 +68,9 @@ class CurveRanking:
         if self.design is not choices[0]:
             warn(
                 f"All candidates have {self.design.variation.label('random')}, because most did "
-                f"not converge with {design.variation.label('random')}."
+                f"not converge with {design.variation.label('random')}. The ranking may differ "
+                "from that of fits in which subjects differ in more.",
+                "Fit the best curves one by one, and rank the fits with agcm.compare.",
             )
 
     def design_of(self, choice: search.Choice) -> CurveDesign:
@@ -118,16 +120,18 @@ class CurveRanking:
             else:
                 search.stepwise(counts, self.alike or [(0,) * len(counts)], score)
                 warn(
-                    "There are too many candidates to fit them all, so the search was stepwise.",
+                    "There are too many candidates to fit them all, so the search was stepwise. "
                     f"It tried {len(self.fits):,}, and may have missed the best.",
+                    "To try them all, offer fewer in curves=.",
                 )
         failures = [fit for fit in self.fits.values() if isinstance(fit, AGCMError)]
         if len(failures) == len(self.fits):
             raise failures[0]
         if failures:
             warn(
-                f"{len(failures)} of {len(self.fits)} candidates have no fit, and are NaN.",
-                f"The first: {failures[0].cause}",
+                f"{len(failures)} of {len(self.fits)} candidates have no fit, and are NaN, so the "
+                f"choice is among the rest. The first: {failures[0].cause}",
+                "The column reason of aic_table() has each one's.",
             )
         choices = sorted(self.fits)
         return [choices[i] for i in np.argsort(list(map(self.score, choices)), kind="stable")][

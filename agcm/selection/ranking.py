@@ -11,7 +11,7 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_count, check_option
 from agcm.checks.lack_of_fit import lack_of_fit
-from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
+from agcm.errors import AGCMError, AGCMWarning, ModelError, give, held_warnings, outcome, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
 from agcm.fitting.fit import Fit, Search, fit_model
 from agcm.linalg import Array
@@ -84,11 +84,17 @@ def give_new_warnings(chosen: Fit, cautions: list[AGCMWarning], role: str) -> No
 def warn_of_lack_of_fit(fit: Fit, chosen: str, advice: str) -> None:
     test = outcome(lack_of_fit, fit)
     if isinstance(test, AGCMError):
-        warn(f"The chosen {chosen} could not be tested for lack of fit.", f"{test}")
+        warn(
+            f"The chosen {chosen} could not be tested for lack of fit. {test.cause}",
+            "Check them with plot().",
+        )
     elif test.failing() or test.fails_together:
         failing = listing(fit.design.groups.keys[test.groups][test.failing()])
         warn(
-            f"The chosen {chosen} show lack of fit for {failing or 'the groups together'}.", advice
+            f"The chosen {chosen} show lack of fit for {failing or 'the groups together'}, so "
+            "estimates "
+            "and standard errors from them can mislead.",
+            advice,
         )
 
 
@@ -126,12 +132,7 @@ def _rank(
 
     chosen = choose_structure(design, spec.cov_struct, attempt, find_exact_visits(design, y))
     scores, choices, columns = chosen.result
-    for caution in chosen.cautions:
-        warn(
-            caution.cause,
-            caution.advice
-            or "That holds for ranking the candidates. A fit of one alone may differ.",
-        )
+    give(*chosen.cautions)
     if np.isnan(columns[criterion]).all() and scores.failures:
         raise scores.failures[0]
     if scores.failures:
@@ -147,8 +148,9 @@ def _rank(
         warn(
             "The paper's criterion ignores the correlation between visits, and its choice trails "
             f"({describe(design, candidates, choices[aic.argmin()])}) by "
-            f"{aic[0] - aic.min():.1f} in the likelihood's aic.",
-            "Consider criterion='aic'.",
+            f"{aic[0] - aic.min():.1f} in the likelihood's aic. So it may have chosen curves "
+            "that fit the data much worse.",
+            "Use criterion='aic'.",
             topic="the criteria disagree",
         )
     return choices, columns
@@ -172,7 +174,8 @@ def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:
         starts = [tuple(min(level, n - 1) for n in counts) for level in range(max(counts))]
         seen = search.stepwise(counts, starts, score)
     warn(
-        "There are too many candidates to fit them all, so the search was stepwise.",
-        f"It tried {len(seen):,}, and may have missed the best.",
+        "There are too many candidates to fit them all, so the search was stepwise. It tried "
+        f"{len(seen):,}, and may have missed the best.",
+        "To try them all, offer fewer in degrees=.",
     )
     return np.array(list(seen))

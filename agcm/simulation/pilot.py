@@ -109,7 +109,8 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
         if attended < 0.9:
             warn(
                 f"The pilot's subjects missed {1 - attended:.0%} of the visits before their last, "
-                "and a plan has dropout only, so its power may be too high."
+                "and a plan has dropout only, so its power may be too high.",
+                "To allow for them, give dropout= a larger share.",
             )
         return np.arange(panel.n_visits), schedule.times
     typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]

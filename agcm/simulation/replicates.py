@@ -149,7 +149,8 @@ def replicate(
     if fallbacks:
         warn(
             f"At n = {n}, {fallbacks:,} of {reps * len(degrees):,} fits fell back from an "
-            "unstructured covariance to a simpler one, as the real study's default fit would."
+            "unstructured covariance to a simpler one, as the real study's default fit would. "
+            "The figures include those fits."
         )
     return values
 

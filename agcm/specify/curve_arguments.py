@@ -72,7 +72,10 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
         groups.refuse_omitted(curves, "curve")
     families = [read(curves[g]) for g in range(len(groups))]
     if options.time_origin and not any(isinstance(family, Exponential) for family in families):
-        warn("time_origin= changes nothing: of the curves, only 'exponential' has an origin.")
+        warn(
+            "time_origin= changes nothing: of the curves, only 'exponential' has an origin.",
+            "Leave it out.",
+        )
     acts_on = _read_acts_on(design, options.acts_on, families)
     curved = CurveDesign.of(design, acts_on, options.random is not None)
     curved = curved.with_group_profiles(families)

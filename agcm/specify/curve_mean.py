@@ -162,7 +162,8 @@ def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str)
     where = f" for {groups.label} {show(groups.keys[group])}" if len(groups) > 1 else ""
     why = " Growth may not have slowed enough to show it." if name == "asymptote" else ""
     return AGCMWarning(
-        f"The data cannot determine the {family.name} curve's {name}{where}, which {finding}.{why}",
+        f"The data cannot determine the {family.name} curve's {name}{where}, which {finding}.{why} "
+        "Draw no conclusion from that parameter.",
         f"Use a simpler curve, such as {family.simpler}.",
         topic=f"undetermined {name}",
     )

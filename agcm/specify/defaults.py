@@ -42,6 +42,13 @@ MOST_SHARE = 0.5
 # Above this s, two-stage tests have clearly less power than those of a random intercept and slope.
 COSTLY_SHARE = 0.25
 CURVED = "the mean is curved, but the random effects are only an intercept and a slope"
+_FADING = "a subject's values are less alike the further apart they are"
+FALLBACKS = {
+    "random_slope": "each subject has its own level and slope",
+    "cs": "each subject has its own level",
+    "ar1": _FADING,
+    "exp": _FADING,
+}
 
 
 @dataclass
@@ -120,7 +127,7 @@ def choose_structure(
         raise exact.refusal()
     try:
         if exact:
-            raise UnsupportedError(f"t{exact.cause[1:]}.")
+            raise UnsupportedError(f"{exact.cause}.")
         return Chosen(attempt("us"))
     except (UnsupportedError, ConvergenceError) as error:
         failure = error
@@ -145,7 +152,11 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
     if not design.is_linear:
         name = "exp" if panel.schedule.irregular else "ar1"
         name = "cs" if panel.schedule.replicates == "independent" else name
-    cause = f"Using cov_struct={name!r}, because {failure.clause}."
+    cause = (
+        f"Using cov_struct={name!r}, because {failure.clause}. That is a simpler covariance, in "
+        f"which {FALLBACKS[name]}. The conclusions hold if it suits the data."
+    )
+    advice = advice or "Check that with plot_covariance()."
     return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")
 
 
@@ -254,15 +265,16 @@ def robust_if_possible(
                 "Merge or leave out the visits or categories that have one subject.",
             )
             return Chosen(PartlyRobust(estimate), cautions=[caution])
+        unit = "subject" if design.clusters is None else "cluster"
         or_lines = ", or use degree=1" if design.is_linear else ""
         caution = AGCMWarning(
-            f"Standard errors may be much too small, because {reason}, and {failure.clause}.",
-            f"Merge or leave out the groups or visits that have one subject{or_lines}.",
+            f"Standard errors may be much too small, because {reason}. Robust ones would "
+            f"allow for that, but {failure.clause}.",
+            f"Merge or leave out the groups or visits that have one {unit}{or_lines}.",
         )
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
-    note = (
-        f"Robust standard errors were chosen, because {reason}. For lmerTest's numbers, name "
-        "cov_type='satterthwaite'."
-    )
+    note = f"Robust standard errors were chosen, because {reason}."
+    if design.is_linear:
+        note += " For lmerTest's numbers, name cov_type='satterthwaite'."
     return Chosen(distribution, [note])

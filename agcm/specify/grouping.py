@@ -359,7 +359,9 @@ def read_groups(
         if factor.plain and isinstance(given, Labels) and len(part.levels) < len(given.levels):
             lost = [level for level in given.levels if level not in part.levels.tolist()]
             warn(
-                f"{show(factor.label)} has no usable rows for {listing(lost)}, so that is no group."
+                f"{show(factor.label)} has no usable rows for {listing(lost)}, so that is no "
+                "group, and no comparison includes it.",
+                "Check those rows for missing values.",
             )
         parts[code] = part
         labels.append(factor.label)

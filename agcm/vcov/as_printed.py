@@ -14,7 +14,7 @@ class AsPrinted(Asymptotic):
     caution = AGCMWarning(
         "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink as "
         "the noise grows, and its tests are not valid.",
-        "'asymptotic' is the corrected form.",
+        "Leave out cov_type for exact tests. 'asymptotic' is the corrected form.",
     )
 
     def __init__(self, estimate: TwoStageEstimate) -> None:
