@@ -74,7 +74,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     failing = test.failing()
     advice = (
         "Estimates and standard errors from a curve that does not fit can mislead. If plot() shows "
-        f"a miss that matters, try {_freer_curves(design, test)}."
+        f"a miss that matters, try {_freer_curves(design)}."
     )
     if not failing and test.together and test.fails_together:
         return (
@@ -109,7 +109,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     )
 
 
-def _freer_curves(design: Design, test: LackOfFit) -> str:
+def _freer_curves(design: Design) -> str:
     """The one change that is likeliest to let the curves follow the means."""
     if not design.is_linear:
         return "model.select_curve(), or a spline as profile= in place of curve="
@@ -117,7 +117,7 @@ def _freer_curves(design: Design, test: LackOfFit) -> str:
         return "more terms in time or time as a factor, crossed with any groups"
     panel = design.panel
     terms = max(profile.size for profile in design.group_profiles) + 2
-    if not test.fallback and panel.n_visits <= 2 * terms:
+    if panel.schedule.common and panel.n_visits <= 2 * terms:
         return "degree='saturated', which is a mean for each visit"
     time = str(panel.names.time)
     column = time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"

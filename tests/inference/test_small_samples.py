@@ -141,7 +141,7 @@ def test_any_test_on_one_degree_of_freedom_warns(ask):
     )
     with quietly():
         res = dental_model(data, "y ~ group", degree=0).fit(cov_struct="cs")
-    with pytest.warns(agcm.AGCMWarning, match="only 1 degrees? of freedom"):
+    with pytest.warns(agcm.AGCMWarning, match="less than 2 degrees of freedom"):
         ask(res)
 
 
