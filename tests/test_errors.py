@@ -25,7 +25,7 @@ def test_a_full_stop_in_a_label_does_not_cut_a_warning(label):
     cause = caught[0].message.cause
     assert label.format(8) in cause
     assert label.format(14) in cause
-    assert refusal.value.cause in cause
+    assert cause.endswith(refusal.value.cause)
     assert refusal.value.advice not in str(caught[0].message)
 
 

@@ -128,8 +128,8 @@ def better_choices(
     else:
         return omitted
     too_few = AGCMWarning(
-        "Standard errors and p-values tend to be too small, because cov_struct='us' has too few "
-        f"subjects ({defaults.few_subjects(design)}).",
+        "Standard errors and p-values tend to be too small, because there are too few subjects for "
+        f"an unstructured covariance ({defaults.few_subjects(design)}).",
         f"Use fit({advice}), or leave the choice to fit().",
         topic=f"too few subjects, so {advice}",
     )

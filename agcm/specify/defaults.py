@@ -152,11 +152,11 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
     if not design.is_linear:
         name = "exp" if panel.schedule.irregular else "ar1"
         name = "cs" if panel.schedule.replicates == "independent" else name
-    cause = (
-        f"Using cov_struct={name!r}, because {failure.clause}. That is a simpler covariance, in "
-        f"which {FALLBACKS[name]}. The conclusions hold if it suits the data."
+    cause = f"Using cov_struct={name!r}, because {failure.clause}."
+    advice = advice or (
+        f"That is a simpler covariance, in which {FALLBACKS[name]}. The conclusions hold if it "
+        "suits the data: check with plot_covariance()."
     )
-    advice = advice or "Check that with plot_covariance()."
     return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")
 
 
@@ -177,7 +177,9 @@ def check_enough_subjects(estimators: Estimators, spec: FitSpec) -> None:
     """Refuse an unstructured Σ that would leave too little to test the curves with."""
     design, strata = estimators.design, estimators.problem(spec).structure(spec).strata
     if spent_share(design, strata) > MOST_SHARE:
-        raise UnsupportedError(f"cov_struct='us' has too few subjects ({few_subjects(design)}).")
+        raise UnsupportedError(
+            f"There are too few subjects for an unstructured covariance ({few_subjects(design)})."
+        )
 
 
 def few_subjects(design: Design) -> str:
