@@ -125,7 +125,7 @@ def _bars(design: Design, structure: Structure, speller: Speller) -> list[str]:
 
     def bar(block: Regressors, columns: Iterable[Hashable]) -> str:
         if isinstance(block, FormulaRegressors):
-            terms = _respelt(block.coding.formula, block._coding.evaluators, speller)
+            terms = _respelt(block.coding.formula, block.coding.evaluators, speller)
         else:
             terms = speller.in_time(cast(CurveRegressors, block).profile) or ["1"]
         return f"({' + '.join(terms)} | {':'.join(map(speller.name, columns))})"
