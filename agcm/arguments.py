@@ -11,7 +11,7 @@ import numpy as np
 
 from agcm import limits
 from agcm.errors import KeywordError, ModelError
-from agcm.habits import keyword_pointer
+from agcm.habits import keyword_pointer, option_pointer
 from agcm.wording import nearest, show
 
 Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
@@ -20,7 +20,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def check_option(argument: str, value: object, valid: Collection[str]) -> str:
     if not isinstance(value, str) or value not in valid:
-        raise ModelError(f"{argument}={show(value)} is not an option.", f"{nearest(value, valid)}")
+        advice = option_pointer(argument, value) or nearest(value, valid)
+        raise ModelError(f"{argument}={show(value)} is not an option.", advice)
     return value
 
 

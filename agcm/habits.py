@@ -50,6 +50,16 @@ _KEYWORDS = {
     ),
 }
 
+_OPTIONS = {
+    "cov_type": _by_name({"cluster hc0 hc1 hc2 hc3 bias_reduced": "robust"}),
+    "cov_struct": {
+        "exchangeable": "cs",
+        "independence": "ind",
+        "autoregressive": "ar1",
+        "unstructured": "us",
+    },
+}
+
 OF_RESULTS = _by_name(
     {
         "save": "Use pandas.to_pickle(res, path). The file holds the data too.",
@@ -86,6 +96,13 @@ def keyword_pointer(name: str, valid: Collection[str]) -> str:
     """What to use for a keyword that is not among a function's ``valid`` ones, if that is known."""
     pointers = (known.get(name) for mark, known in _KEYWORDS.items() if mark in valid)
     return next(filter(None, pointers), "")
+
+
+def option_pointer(argument: str, value: object) -> str:
+    """Our name for an option of statsmodels, given as text or an object, if we have one."""
+    name = value if isinstance(value, str) else type(value).__name__
+    ours = _OPTIONS.get(argument, {}).get(name.lower())
+    return f"Use {argument}={ours!r}." if ours else ""
 
 
 def _refuse_habit(kind: "type[Pointing]", name: str) -> None:

@@ -29,6 +29,8 @@ def show(value: object) -> str:
         return f"{value:.12g}"
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
+    if getattr(value, "ndim", 0) and hasattr(value, "index"):  # pandas prints many lines
+        return f"a {type(value).__name__}"
     text = repr(str(value)) if isinstance(value, str) else str(value)
     return text if len(text) <= 80 else text[:77] + "..."
 

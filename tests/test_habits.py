@@ -7,6 +7,7 @@ import pickle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.genmod.cov_struct import Exchangeable
 
 import agcm
 from agcm.habits import OF_MODELS, OF_RESULTS
@@ -39,6 +40,23 @@ def test_a_keyword_of_a_model(keyword, pointer):
         with pytest.raises(TypeError, match=pointer) as caught:
             call(**{keyword: "subject"})
         assert "Did you mean" not in str(caught.value)
+
+
+def test_a_keyword_inside_the_formula():
+    with pytest.raises(agcm.ModelError, match="is subject="):
+        dental_model(formula="distance ~ group, groups='subject'")
+
+
+def test_an_option(res):
+    with pytest.raises(agcm.ModelError, match="Use cov_type='robust'"):
+        res.model.fit(cov_type="HC3")
+    with pytest.raises(agcm.ModelError, match="Use cov_struct='cs'"):
+        res.model.fit(cov_struct=Exchangeable())
+
+
+def test_a_column_in_place_of_its_name():
+    with pytest.raises(agcm.DataError, match="one column's name, not a Series"):
+        dental_model(subject=load("dental").subject)
 
 
 def test_a_keyword_in_the_wrong_call(res):

@@ -54,11 +54,11 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     if boundaries := structure.boundaries(estimate.covariance.params):
         found.append(
             AGCMWarning(
-                f"The fit is on the boundary of what its covariance allows ({name}): "
+                "The fit is on the boundary of what its covariance allows: "
                 f"{'; and '.join(boundaries)}. That is common where the data say little about a "
-                "variance or a correlation. The curves and their tests can still be used, but do "
-                "not report that variance or correlation as a finding.",
-                "variance_components() shows which it is.",
+                "variance or a correlation. The curves and their tests can still be used, but that "
+                "part of variance_components() is poorly determined.",
+                "For standard errors that do not rely on it, use fit(cov_type='robust').",
             )
         )
     if estimate.lead is not None:

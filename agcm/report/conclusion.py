@@ -6,31 +6,36 @@ from agcm.formula.variables import transform_of
 from agcm.inference.anova import CURVE_HYPOTHESES
 from agcm.mean.design import Design
 
-EQUAL, PARALLEL = CURVE_HYPOTHESES[:2]
 
-
-def conclusion(design: Design, pvalues: dict[str, float]) -> str:
+def conclusion(design: Design, pvalues: dict[str, float], is_doubted: bool) -> str:
     """``pvalues`` is by hypothesis, with NaN where the data cannot tell."""
     if not pvalues:
         return ""
     tested = {name: p for name, p in pvalues.items() if not math.isnan(p)}
     if not tested:
         return "Conclusion: these data cannot tell whether the groups differ."
-    clauses = [f"{_finding(design, name, p < 0.05)} ({_pvalue(p)})" for name, p in tested.items()]
-    text = f"Conclusion: {'; '.join(clauses)}."
+    clauses = [
+        f"{_finding(design, name, p < 0.05)} ({_pvalue(p)})"
+        for name, p in tested.items()
+        if name in CURVE_HYPOTHESES
+    ]
+    parameters = {name: p for name, p in tested.items() if name not in CURVE_HYPOTHESES}
+    for is_rejected, found in [(True, "the groups differ"), (False, "no difference was found")]:
+        named = [f"{n} ({_pvalue(p)})" for n, p in parameters.items() if (p < 0.05) == is_rejected]
+        if named:
+            clauses.append(f"{found} in {', '.join(named)}")
+    proviso = ", in doubt because of the checks above" if is_doubted else ""
+    text = f"Conclusion{proviso}: {'; '.join(clauses)}."
     if max(tested.values()) >= 0.05:
         text += " A difference that was not found may still exist: contrast() shows how large."
     return text
 
 
 def _finding(design: Design, hypothesis: str, is_rejected: bool) -> str:
-    if hypothesis == EQUAL:
+    if hypothesis == CURVE_HYPOTHESES[0]:
         if is_rejected:
             return "the groups' curves differ"
         return "no difference was found between the groups' curves"
-    if hypothesis != PARALLEL:  # a parameter of a nonlinear curve
-        found = "the groups differ" if is_rejected else "no difference was found"
-        return f"{found} in {hypothesis}"
     transform = transform_of(design.coding.response) if design.coding else None
     scale = f", on the {transform.name} scale" if transform else ""
     if is_rejected:

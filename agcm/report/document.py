@@ -69,9 +69,9 @@ class Document(Versioned):
         str
         """
         body = "\n".join(block.rendered("html") for block in self._blocks)
-        body = body.replace(
-            "<table>", '<table style="width: 100%; margin: 0 0 1em; color: inherit">'
-        )
+        # Jupyter gives all columns one width unless told otherwise, and long names then overlap.
+        style = "width: 100%; table-layout: auto; margin: 0 0 1em; color: inherit"
+        body = body.replace("<table>", f'<table style="{style}">')
         # Jupyter aligns cells to the right unless they say otherwise.
         body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
         body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')

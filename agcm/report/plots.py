@@ -209,7 +209,8 @@ def tipping(
             ax.axvline(point, color=style.colour(g, titles), linestyle=":")
     tips = ", ".join(f"{point:.3g}" if np.isfinite(point) else "none" for point in points)
     level = f"{100 * (1 - alpha):g}%"
-    title = f"At {titles.time} = {text_of(when)}, with {level} intervals; tips at {tips}"
+    found = f"tips at {tips}" if np.isfinite(points).any() else "no tipping point"
+    title = f"At {titles.time} = {text_of(when)}, with {level} intervals; {found}"
     style.label(
         ax, "delta added to the group's imputed values", f"difference in {titles.response}", title
     )

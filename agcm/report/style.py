@@ -157,10 +157,12 @@ def mark_visits(ax: Axes, titles: Titles) -> None:
     is_text = any(not label[-1].isdigit() or label[0].isalpha() for label in labels)
     is_slanted = is_text and sum(len(label) + 1 for label in labels) > room
     span, shown = np.ptp(list(titles.visits)), dict[float, str]()
+    # Numbers all count as the widest, so that even visits are thinned evenly.
+    least = 0 if is_text else max(map(len, labels))
     for time, label in sorted(titles.visits.items()):
         if shown:
             before = max(shown)
-            needed = 2 if is_slanted else (len(shown[before]) + len(label)) / 2 + 0.7
+            needed = 2 if is_slanted else max((len(shown[before]) + len(label)) / 2, least) + 0.7
             if (time - before) / span * room < needed:
                 continue
         shown[time] = label

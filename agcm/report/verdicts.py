@@ -26,8 +26,15 @@ def verdicts(
 ) -> list[str]:
     """``pvalues`` are those of the hypotheses about the groups."""
     distant = _distant_curves(fit, test, misses) if fit.design.is_linear else None
-    found = [_lack_of_fit(fit.design, test, misses), distant, _unequal_covariances(fit, misses)]
-    found += [conclusion(fit.design, pvalues), search_caveat(fit)]
+    unequal = _unequal_covariances(fit, misses)
+    fails = isinstance(test, LackOfFit) and (test.failing() or test.fails_together)
+    found = [
+        _lack_of_fit(fit.design, test, misses),
+        distant,
+        unequal,
+        conclusion(fit.design, pvalues, bool(fails or distant or unequal)),
+        search_caveat(fit),
+    ]
     return [str(text) for text in found if text]
 
 
@@ -35,7 +42,9 @@ def search_caveat(fit: Fit) -> str:
     if fit.search is None:
         return ""
     search, chosen = fit.search, "degrees" if fit.design.is_linear else "curves"
-    candidate = f"the {search.role} ({search.label})"
+    first, *others = dict.fromkeys(profile.degree for profile in search.design.group_profiles)
+    shared = f"degree {first}" if isinstance(first, int) else first
+    candidate = f"the {search.role} ({search.label if others else f'{shared} for every group'})"
     cause = f"The {chosen} were chosen by a search, which these intervals and p-values ignore"
     if search.tests == "chosen":
         return f"{cause}, so they are too small. Test in {candidate}: res.largest."
@@ -172,8 +181,10 @@ def _unequal_covariances(fit: Fit, misses: Misses) -> str:
     if spread is None:
         return ""
     noisiest, quietest = (show(groups.keys[g]) for g in spread[:2])
+    modelled = [name for name in ("variance", "weights") if name in fit.design.variation.given]
+    allowance = f" after allowing for {fit.design.variation.label(modelled[0])}" if modelled else ""
     return (
         f"Unequal covariances: FOUND. Over all visits, subjects of {groups.label} {noisiest} vary "
-        f"about {spread.ratio:.1f} times as much as those of {quietest}, so one covariance for all "
-        "gives them intervals that are too short. Use fit(cov_by_group=True)."
+        f"about {spread.ratio:.1f} times as much as those of {quietest}{allowance}, so one "
+        "covariance for all gives them intervals that are too short. Use fit(cov_by_group=True)."
     )

@@ -154,7 +154,7 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
         name = "cs" if panel.schedule.replicates == "independent" else name
     cause = f"Using cov_struct={name!r}, because {failure.clause}."
     advice = advice or (
-        f"That is a simpler covariance, in which {FALLBACKS[name]}. The conclusions hold if it "
+        f"{name!r} assumes that {FALLBACKS[name]}. The conclusions hold if that "
         "suits the data: check with plot_covariance()."
     )
     return name, AGCMWarning(cause, advice, topic=f"fallback to {name}. {advice}")

@@ -14,6 +14,7 @@ from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.formula.factors import names_used
 from agcm.formula.parsing import Formula, has_bar, parse_right_side
 from agcm.formula.r_words import words_of
+from agcm.habits import keyword_pointer
 from agcm.nonlinear.user_curve import Curve
 from agcm.profiles.basis import Degree
 from agcm.specify.cluster_arguments import level_names
@@ -66,7 +67,8 @@ class Options:
         for name in formula.keywords:
             if name not in OPTIONS:
                 raise ModelError(
-                    f"A formula takes no keyword {show(name)}.", nearest(name, OPTIONS)
+                    f"A formula takes no keyword {show(name)}.",
+                    keyword_pointer(name, OPTIONS) or nearest(name, OPTIONS),
                 )
             if getattr(self, name) is not None:
                 raise ModelError(

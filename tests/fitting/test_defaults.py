@@ -160,7 +160,7 @@ def test_searches_follow_the_same_rules():
 
 def test_a_chosen_fit_says_that_it_ignores_the_search():
     text = words(dental_model().select_degree(tests="chosen").summary())
-    assert "Test in the largest candidate ('boys': 3, 'girls': 3)" in text
+    assert "Test in the largest candidate (degree 3 for every group)" in text
     assert "search" not in words(dental_model().fit().summary())
 
 

@@ -63,8 +63,38 @@ def test_the_conclusion_names_a_curves_parameters():
     assert "lmerTest" not in text
 
 
+def test_a_conclusion_from_curves_that_do_not_fit_is_in_doubt():
+    assert "Conclusion, in doubt because of the checks" in words(chick_model().fit().summary())
+
+
+def test_the_largest_candidate_is_named_in_words():
+    assert "(degree 3 for every group)" in words(dental_model().select_degree().summary())
+
+
+def test_unequal_spread_is_relative_to_the_model_of_the_variance():
+    data = load("dental")
+    boys = data.group == "boys"
+    data.loc[boys, "distance"] += np.random.default_rng(0).normal(0, 8, boys.sum())
+    with quietly():
+        model = dental_model(data, variance="age")
+        pooled, apart = (model.fit(cov_struct="cs", cov_by_group=by) for by in (False, True))
+    assert "after allowing for variance='age'" in words(pooled.summary())
+    assert "Unequal" not in words(apart.summary())
+
+
+def test_a_tipping_plot_says_if_nothing_tips():
+    with quietly():
+        imputed = dental_model(load("dental_missing")).fit().impute("mar", reference="girls")
+        assert imputed.plot_tipping().axes[0].get_title("left").endswith("no tipping point")
+
+
+def test_a_notebook_may_size_each_column_to_its_text():
+    html = dental_model().fit().summary().as_html()
+    assert html.count("table-layout: auto") == html.count("<table") > 0
+
+
 def test_without_a_test_there_is_no_finding():
-    assert "cannot tell" in conclusion(dental_model()._design, {"equal curves": np.nan})
+    assert "cannot tell" in conclusion(dental_model()._design, {"equal curves": np.nan}, False)
 
 
 def test_a_note_shows_how_labels_became_times():
@@ -94,8 +124,9 @@ def test_a_boundary_says_what_still_holds():
     data["distance"] -= data.groupby("subject").distance.transform("mean")
     model = dental_model(data, random=0)
     (text,) = warnings_of(model.fit)
-    assert "tests can still be used" in text and "variance_components()" in text
+    assert "tests can still be used" in text and "fit(cov_type='robust')" in text
     with quietly():
+        assert model.fit(cov_type="robust").bse.gt(0).all()
         assert model.fit().variance_components().estimate[0] == 0
 
 
