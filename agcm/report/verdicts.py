@@ -83,7 +83,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     failing = test.failing()
     advice = (
         "Estimates and standard errors from a curve that does not fit can mislead. If plot() shows "
-        f"a miss that matters, try {_freer_curves(design)}."
+        f"a miss that matters, try {_freer_curves(design, test)}."
     )
     if not failing and test.together and test.fails_together:
         return (
@@ -118,7 +118,7 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     )
 
 
-def _freer_curves(design: Design) -> str:
+def _freer_curves(design: Design, test: LackOfFit) -> str:
     """The one change that is likeliest to let the curves follow the means."""
     if not design.is_linear:
         return "model.select_curve(), or a spline as profile= in place of curve="
@@ -126,12 +126,15 @@ def _freer_curves(design: Design) -> str:
         return "more terms in time or time as a factor, crossed with any groups"
     panel = design.panel
     terms = max(profile.size for profile in design.group_profiles) + 2
+    saturated = "degree='saturated', which is a mean for each visit"
     if panel.schedule.common and panel.n_visits <= 2 * terms:
-        return "degree='saturated', which is a mean for each visit"
+        return saturated
     time = str(panel.names.time)
     column = time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"
     spline = f"ns({column}, df={terms})"
-    return f"a curve that bends more freely: profile={spline!r}"
+    if test.fallback:
+        return f"a curve that bends more freely: profile={spline!r}"
+    return f"{saturated}; or if you need a smooth curve, profile={spline!r}"
 
 
 def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> AGCMWarning | None:

@@ -22,7 +22,8 @@ def test_a_line_through_the_chicks_is_called_out_with_the_ways_to_mend_it():
     text = words(res.summary())
     assert "Lack of fit: FOUND for Diet 1, 2, 3, 4" in text
     assert "For Diet 3 the curve misses by 109 at Time = 21" in text
-    assert "profile='ns(Time, df=4)'" in text
+    assert "try degree='saturated'" in text and "profile='ns(Time, df=4)'" in text
+    assert "Lack of fit: nothing to test" in words(chick_model(degree="saturated").fit().summary())
 
 
 def test_a_good_fit_gets_no_advice():
