@@ -47,7 +47,9 @@ def test_reads_a_spreadsheets_csv_and_passes_options_on(tmp_path, capsys):
         == 0
     )
     expected = dental_model(degree="saturated").fit("ml", cov_struct="cs").summary()
-    assert capsys.readouterr().out == f"{expected}\n"
+    # The formula for R has the columns as the file spells them.
+    text = str(expected).replace("distance ~ group * factor(age)", "Distance ~ Group * factor(Age)")
+    assert capsys.readouterr().out == f"{text}\n"
 
 
 def test_warnings_go_to_standard_error(capsys):
