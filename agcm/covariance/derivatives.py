@@ -101,7 +101,7 @@ class Elementwise(Derivatives):
         flat = by_visit.reshape(self._p * width, -1)
         P = np.empty((self._p * (self._p + 1) // 2 * width, width))
         start = 0
-        for s, first in enumerate(np.searchsorted(pattern, self._first_seen).tolist()):
+        for s, first in enumerate(pattern.searchsorted(self._first_seen).tolist()):
             stop = start + (s + 1) * width
             np.matmul(flat[: stop - start, first:], by_visit[s, :, first:].T, out=P[start:stop])
             start = stop

@@ -21,6 +21,7 @@ from agcm.linalg import Array, times
 class Omissions:
     def __init__(self, problem: Problem, estimate: LikelihoodEstimate) -> None:
         self._problem, self._estimate = problem, estimate
+        self._spec = replace(estimate.spec, rough=True)
         likelihood = estimate.deviance.likelihood
         # For each subject: its batch and pattern, the pattern's stand-ins, a, and f.
         self._places: dict[int, tuple[int, int, Array, Array, Array]] = {}
@@ -54,5 +55,4 @@ class Omissions:
         counts[pattern] -= 1
         likelihood.data[position] = replace(part, data=data, counts=counts)
         likelihood.nobs -= panel.lengths[subject]
-        spec = replace(estimate.spec, rough=True)
-        return maximise(likelihood, estimate.y, spec, estimate.deviance.params)
+        return maximise(likelihood, estimate.y, self._spec, estimate.deviance.params)

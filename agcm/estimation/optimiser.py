@@ -76,7 +76,7 @@ def maximise(
         return found[0]
     starts = list(_restarts(found[0]))
     if not starts:  # there is no sign of a second maximum, and a boundary would be one
-        return replace(found[0], spec=replace(spec, searched=True))
+        return found[0] if spec.searched else replace(found[0], spec=replace(spec, searched=True))
     try_from([*starts, _default_start(likelihood)] if is_warm else starts)
     if structure.correlation and structure.correlation.size and is_in_doubt():
         try_from(_from_submodels(likelihood, y, spec))
@@ -320,7 +320,8 @@ def _restarts(estimate: LikelihoodEstimate) -> Iterator[Deviance]:
     changes = estimate.root @ deviance.expansion.u
     # Given β, an unstructured Σ has one best value, so a second maximum needs β to move.
     plain = structure.is_plain_unstructured
-    if structure.size == structure.n_strata or (plain and (changes**2).sum() < 1):
+    least = RIDGE if estimate.spec.searched else 1
+    if structure.size == structure.n_strata or (plain and (changes**2).sum() < least):
         return
     # What estimating θ adds to β's variance, in units of Φ, and in which directions; most first.
     _, lengths, directions = np.linalg.svd(changes, full_matrices=False)

@@ -107,8 +107,9 @@ def better_choices(
         named
         and design.is_linear
         and kind.trusts_covariance
-        and _has_straight_subjects(design, structure)
+        and structure.is_conditionally_independent
         and bends(design)
+        and _has_straight_subjects(design, structure)
     ):
         return [
             AGCMWarning(
@@ -137,8 +138,7 @@ def better_choices(
 
 
 def _has_straight_subjects(design: Design, structure: Structure) -> bool:
-    if not (structure.random and structure.is_conditionally_independent):
-        return False
+    assert structure.random
     times = structure.panel.schedule.times
     in_time = structure.visits.effects[:, structure.random.columns]
     return is_straight(times, in_time) and not shares_a_bend(design, structure.random.blocks)

@@ -80,7 +80,7 @@ class _LeaveOut:
         kind, D, Y, X, shifted = (np.concatenate([rows, own[i : i + 1]]) for rows, own in pairs)
         Y = self._imputer.fill(Subjects(kind, D, Y), estimate)
         d, w = self._ancova.adjustment(Y, X)
-        return self._ancova.without_last(X, Y) - np.outer(d, w @ Y), d, np.tensordot(w, shifted, 1)
+        return self._ancova.without_last(X, Y) - np.outer(d, w @ Y), d, (shifted.T @ w).T
 
 
 class Rubin:
