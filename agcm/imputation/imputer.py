@@ -135,7 +135,7 @@ class Imputer:
 
     def refits_without(self) -> Callable[[int], LikelihoodEstimate | None]:
         """A function from a subject to the model fitted without it."""
-        omissions = self._full_fit and Omissions(self._problem, self._full_fit)
+        omissions = Omissions(self._problem, self._full_fit) if self._full_fit else None
         positions = {subject: i for i, subject in enumerate(self._in_model.tolist())}
         return partial(_without, self._full_fit, omissions, positions)
 
