@@ -24,6 +24,13 @@ def times(A: Array, M: Array) -> Array:
     return (A.reshape(-1, A.shape[-1]) @ M).reshape(*A.shape[:-1], -1)
 
 
+def product(A: Array, B: Array) -> Array:
+    """A @ B. Many tiny matrices are multiplied an element at a time across the whole batch."""
+    if len(A) < 100 or len(B) < 100 or A.shape[-2] * A.shape[-1] * B.shape[-1] > 40:
+        return A @ B
+    return np.einsum("...ij,...jk->...ik", np.asfortranarray(A), np.asfortranarray(B))
+
+
 def times_upper(A: Array, U: Array) -> Array:
     """``times`` for an upper-triangular U, in half the operations."""
     return blas.dtrmm(1.0, U.T, A.reshape(-1, len(U)).T, lower=True).T.reshape(A.shape)

@@ -3,14 +3,14 @@
 Matrices over slots have a leading axis for a batch's patterns, and are symmetric.
 """
 
+import itertools
 from functools import lru_cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from agcm.covariance.slots import Slots, spread
-from agcm.linalg import Array, transpose
+from agcm.linalg import Array, product, transpose
 
 
 class Derivatives:
@@ -28,24 +28,19 @@ class Derivatives:
 
     def trace_pairs(self, A: Array, B: Array) -> Array:
         """Σ_g tr(A_g Σ_a B_g Σ_b)."""
-        left, right = self._times(A).transpose(1, 0, 3, 2), self._times(B).swapaxes(0, 1)
-        return left.reshape(len(left), A.size) @ right.reshape(len(right), A.size).T
-
-    def _times(self, M: Array) -> Array:
-        """Σ_a M_g for every a, in one product for each pattern."""
-        stacked = self._first.reshape(len(self._first), -1, M.shape[1])
-        return (stacked @ M).reshape(len(M), self._first.shape[1], *M.shape[1:])
+        left, right = product(A[:, None], self._first), product(self._first, B[:, None])
+        return np.tensordot(left, right, ([0, 2, 3], [0, 2, 3]))
 
     def quadratic(self, E: Array, pattern: Array) -> Array:
         """Σ_i E_i′ Σ_a E_i, for matrices E_i with a row for each slot."""
         flat = E.reshape(-1, E.shape[-1])
-        each = (spread(first, pattern) @ E for first in self._first.swapaxes(0, 1))
-        return np.array([flat.T @ product.reshape(flat.shape) for product in each])
+        each = (product(spread(first, pattern), E) for first in self._first.swapaxes(0, 1))
+        return np.array([flat.T @ moved.reshape(flat.shape) for moved in each])
 
     def sandwich(self, W: Array, w: Array) -> Array:
         """Σ_ab w_ab Σ_a W_g Σ_b for each pattern."""
         weighted = (w @ self._first.reshape(*self._first.shape[:2], -1)).reshape(self._first.shape)
-        return (self._first @ W[:, None] @ weighted).sum(axis=1)
+        return product(product(self._first, W[:, None]), weighted).sum(axis=1)
 
     def apply(self, v: Array) -> Array:
         """Σ_a v_g, with an axis for a after that for g."""
@@ -200,7 +195,7 @@ class Paired(Derivatives):
     def sandwich(self, W: Array, w: Array) -> Array:
         n, pairs = self._n, [(self._x, self._y), (self._y, self._x)]
         total = super().sandwich(W, w[n:, n:])
-        for (a, b), (c, d) in product(pairs, pairs):
+        for (a, b), (c, d) in itertools.product(pairs, pairs):
             total += transpose(a) @ (w[:n, :n] * (b @ W @ transpose(c))) @ d
         half = transpose(self._x[:, None] * w[n:, :n, None]) @ self._y[:, None]
         crossed = ((half + transpose(half)) @ W[:, None] @ self._first).sum(axis=1)

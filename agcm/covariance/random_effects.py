@@ -13,7 +13,7 @@ import numpy as np
 
 from agcm.covariance.component import Component, Moments, Quantity, Sum
 from agcm.covariance.slots import Slots
-from agcm.linalg import Array, block_diagonal, transpose
+from agcm.linalg import Array, block_diagonal, product, times, transpose
 from agcm.working import Blocks, Clusters
 
 
@@ -50,20 +50,21 @@ class RandomEffects(Component):
         return L
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        ZL = slots.effects[..., self.columns] @ self.root(params)
-        return ZL @ transpose(ZL)
+        ZL = times(slots.effects[..., self.columns], self.root(params))
+        return product(ZL, transpose(ZL))
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
-        Z = transpose(slots.effects[..., self.columns])
-        right = Z if self._is_by_variances else self.root(params).T @ Z
-        half = Z[:, self._row, :, None] * right[:, self._column, None, :]
+        Z = slots.effects[..., self.columns]
+        right = Z if self._is_by_variances else times(Z, self.root(params))
+        left, right = transpose(Z[..., self._row]), transpose(right[..., self._column])
+        half = product(left[..., None], right[:, :, None])
         return half + transpose(half)
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
         if self._is_by_variances:
             return 0.0
         Z = slots.effects[..., self.columns]
-        inner = np.tensordot(Z, M @ Z, ([0, 1], [0, 1]))
+        inner = np.tensordot(Z, product(M, Z), ([0, 1], [0, 1]))
         return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from agcm.covariance.component import Component
 from agcm.covariance.slots import spread
 from agcm.estimation.stand_ins import StandIns
-from agcm.linalg import Array, diagonal, transpose, whitener
+from agcm.linalg import Array, diagonal, product, transpose, whitener
 
 
 class Sums(NamedTuple):
@@ -37,7 +37,7 @@ class Dense:
         self.precisions = diagonal(self.T)
 
     def whiten(self, columns: Array) -> Array:
-        return spread(self.T, self.part.pattern) @ columns
+        return product(spread(self.T, self.part.pattern), columns)
 
     def terms(self, whitened: Array) -> "DenseTerms":
         return DenseTerms(self, whitened)
@@ -49,13 +49,13 @@ class DenseTerms:
     def __init__(self, sigma: Dense, whitened: Array) -> None:
         self._sigma, self._part = sigma, sigma.part
         T_prime = np.ascontiguousarray(transpose(sigma.T))
-        self.W = T_prime @ sigma.T * sigma.part.slots.pairs
-        self.F = spread(T_prime, sigma.part.pattern) @ whitened
+        self.W = product(T_prime, sigma.T) * sigma.part.slots.pairs
+        self.F = product(spread(T_prime, sigma.part.pattern), whitened)
         self._derivatives = sigma.component.derivatives(sigma.params, sigma.part.slots)
 
     def _products(self, E: Array) -> Array:
         """For each pattern, the sum of E E′."""
-        return self._part.pattern_sums(E @ np.ascontiguousarray(transpose(E)))
+        return self._part.pattern_sums(product(E, np.ascontiguousarray(transpose(E))))
 
     def sums(self, columns: slice, root: Array | None, with_q: bool) -> Sums:
         """E is some of F's ``columns``, and C is its first columns times ``root``."""
@@ -90,4 +90,4 @@ class DenseTerms:
         """Σ_ab w_ab Σ_i E_i′ Σ_a W Σ_b E_i."""
         E = np.ascontiguousarray(self.F[..., columns])
         middle = spread(self._derivatives.sandwich(self.W, w), self._part.pattern)
-        return E.reshape(-1, E.shape[-1]).T @ (middle @ E).reshape(-1, E.shape[-1])
+        return E.reshape(-1, E.shape[-1]).T @ product(middle, E).reshape(-1, E.shape[-1])
