@@ -76,6 +76,7 @@ class Structure:
 
     def _compose(self) -> None:
         schedule = self.panel.schedule
+        name = "the variance that a visit's replicates share" if self.shares_visits else ""
         residual: Component
         if self.correlation is None:
             assert self.unstructured
@@ -84,9 +85,9 @@ class Structure:
             combined = Product if schedule.replicates else Heterogeneous
             residual = combined(VisitVariances(schedule), self.correlation)
         elif isinstance(self.correlation, Independent):
-            residual = Product(WhiteNoise(), self.correlation)
+            residual = Product(WhiteNoise(name=name), self.correlation)
         else:
-            residual = Product(CommonVariance(), self.correlation)
+            residual = Product(CommonVariance(name=name), self.correlation)
         if self.nugget:
             residual = Sum(residual, Product(WhiteNoise("nugget", 0.1), Independent(schedule)))
         self.of_visits = residual

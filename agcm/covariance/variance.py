@@ -15,9 +15,10 @@ from agcm.working import Regressors
 class CommonVariance(Component):
     """θ is the standard deviation itself, so that a variance of zero is an ordinary maximum."""
 
-    def __init__(self, component: str = "residual", share: float = 1.0) -> None:
+    def __init__(self, component: str = "residual", share: float = 1.0, name: str = "") -> None:
         """The search starts from this ``share`` of the residuals' variance."""
-        self.names, self._component, self._share = [f"the {component} variance"], component, share
+        self.names = [name or f"the {component} variance"]
+        self._component, self._share = component, share
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         return np.reshape(params**2, (1, 1, 1))
@@ -51,7 +52,7 @@ class WhiteNoise(CommonVariance):
     """
 
     def by_variances(self) -> Component:
-        return _ByVariance(self._component, self._share)
+        return _ByVariance(self._component, self._share, self.names[0])
 
 
 class _ByVariance(WhiteNoise):

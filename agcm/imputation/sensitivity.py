@@ -165,8 +165,9 @@ class Tipping:
         points = pd.Series(list(map(self._nearest, range(len(index)))), index, name="delta")
         if points.isna().any():
             warn(
-                f"No delta changes the conclusion for {listing(index[points.isna()])}, so that is "
-                "NaN."
+                f"There is no tipping point for {listing(index[points.isna()])}: the conclusion "
+                "stays the same whatever is added to the imputed values.",
+                "plot_tipping() shows how the p-value moves.",
             )
         return points
 

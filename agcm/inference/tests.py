@@ -133,7 +133,9 @@ def delta_method(
     step = max(1, limits.CHUNK_CELLS // distribution.cells_per_row)
     for chunk in (nonzero[start : start + step] for start in range(0, len(nonzero), step)):
         scaled = L[chunk] / size[chunk, None]
-        se[..., chunk] = size[chunk] * np.sqrt((scaled @ distribution.cov * scaled).sum(axis=-1))
+        # A robust variance of zero, as at a visit where all subjects agree, may round below zero.
+        squares = np.abs((scaled @ distribution.cov * scaled).sum(axis=-1))
+        se[..., chunk] = size[chunk] * np.sqrt(squares)
         variance = (scaled @ distribution.reference * scaled).sum(axis=-1)
         scaled = scaled / np.sqrt(variance)[..., None]
         df[..., chunk] = _degrees_of_freedom(distribution.row_variances(scaled))

@@ -26,7 +26,7 @@ def mean_and_covariance(fit: Fit) -> tuple[str, str]:
     if design.common_baseline:
         note += f". The groups of {design.groups.label} share their mean at {first_time(design)}"
     if formula.has_bars:
-        covariance += ", which is what the formula's bars say"
+        covariance += ", as in the formula above"
     return f"{note}.", covariance
 
 

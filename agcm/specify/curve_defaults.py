@@ -4,7 +4,7 @@ Left open     Choice
 method        REML
 random        every parameter but shape and floor; then fewer, or none, until it converges
 cov_struct    ind beside random effects; without them us, or else ar1 or exp
-cov_type      the method's usual one if all those parameters are random, and otherwise robust
+cov_type      the method's usual one if those are all random at every level, and otherwise robust
 """
 
 from collections.abc import Iterator
@@ -104,9 +104,11 @@ def _fit(
 def choose_curve_type(
     design: CurveDesign, estimate: Estimate, asked: FitSpec
 ) -> Chosen[Asymptotic]:
-    random = {term for block in design.variation.random for term in block.terms}
-    fixed = [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]
-    if asked.cov_type is None and fixed and design.panel.attended.max() > 1:
-        reason = f"the model does not let subjects differ in {' or '.join(fixed)}"
-        return defaults.robust_if_possible(design, estimate, reason)
+    levels = [("subjects", design.variation.random)] if design.panel.attended.max() > 1 else []
+    levels += [("clusters", level.random) for level in design.cluster_levels]
+    for units, blocks in levels if asked.cov_type is None else []:
+        random = {term for block in blocks for term in block.terms}
+        if fixed := [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]:
+            reason = f"the model does not let {units} differ in {' or '.join(fixed)}"
+            return defaults.robust_if_possible(design, estimate, reason)
     return Chosen(COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]](estimate))

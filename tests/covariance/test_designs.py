@@ -188,8 +188,18 @@ def test_a_nonlinear_curve_takes_nested_levels_and_replicates():
     line = agcm.Curve(lambda t, a, b: a + b * t, start={"a": 10, "b": 1})
     again = PLOTS.iloc[::2].assign(height=lambda d: d.height + 0.3 * np.sin(d.index))
     options = {"data": pd.concat([PLOTS, again], ignore_index=True), "replicates": True}
-    curved = plots("height ~ water", curve=line, random="a + b", **options).fit()
+    curved = plots("height ~ water", curve=line, random="a + b", **options).fit(
+        cov_type="kenward-roger"
+    )
     linear = plots("height ~ water", **options).fit()
     assert_allclose(curved.summary_frame(), linear.summary_frame(), 1e-4, 1e-9)
     for level in ("block", "cluster", "subject"):
         assert_allclose(curved.predict(level=level), linear.predict(level=level), 1e-6)
+
+
+def test_a_curves_errors_are_robust_where_its_clusters_lack_a_parameter():
+    line = agcm.Curve(lambda t, a, b: a + b * t, start={"a": 10, "b": 1})
+    options = {"curve": line, "cluster": "block:water"}
+    assert plots("height ~ variety", random="a + b", **options).fit().cov_type == "robust"
+    whole = plots("height ~ variety", random="a + b", cluster_random="a + b", **options)
+    assert whole.fit().cov_type == "kenward-roger"

@@ -183,7 +183,7 @@ def test_bars_are_shown_only_where_they_are_the_whole_covariance(options, how, h
     with quietly():
         text = words(fitted("yield ~ arm * t + (1 | id)", options, how).summary())
     assert f"as R would write it: yield ~ arm * t{' + (1 | id)' * has_bars}." in text
-    assert ("which is what the formula's bars say" in text) == has_bars
+    assert ("as in the formula above" in text) == has_bars
 
 
 def test_replicates_are_a_bar_and_subjects_in_no_cluster_rule_bars_out():
