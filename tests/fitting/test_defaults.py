@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import agcm
+from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
+from agcm.vcov.registry import COV_TYPES
 from tests.helpers import chick_model, dense, dental_model, load, quietly, random_study, words
 
 
@@ -204,3 +206,21 @@ def test_one_subject_at_a_visit_leaves_the_other_visits_robust():
         named = model.fit(cov_struct="random_slope", cov_type="asymptotic")
         alone = [own.estimate(at=times[-1] + 1).se[0] for own in (res, named)]
     assert alone[0] == pytest.approx(alone[1], rel=0.3)
+
+
+def test_a_new_cov_type_needs_one_class(monkeypatch):
+    class Between(Asymptotic):
+        name, title, is_known = "between", "subjects less the rank of X", False
+
+        def __init__(self, estimate):
+            super().__init__(estimate)
+            self.df = estimate.model.panel.n_subjects - estimate.model.rank
+
+        def row_variances(self, L):
+            return np.full(L.shape[:-1], 2 / self.df)
+
+        def f_reference(self, L, stated):
+            return np.array(1.0), np.array(self.df)
+
+    monkeypatch.setitem(COV_TYPES, "between", Between)
+    assert dental_model().fit(cov_type="between").anova()["df_denom"].tolist() == [25] * 3
