@@ -151,6 +151,8 @@ class Structure:
     def arguments(self) -> list[str]:
         """For each of those parameters, the argument that made it."""
         labels = {"nugget": "nugget=True", "replicates": "replicates=True", **self.model.labels}
+        if "cluster_random" in labels:
+            labels["cluster"] += f", {labels['cluster_random']}"
         return [labels.get(part, f"cov_struct={self.name!r}") for part in self.parameter_parts]
 
     @property

@@ -15,6 +15,7 @@ from agcm.mean.design import Design
 from agcm.specify import defaults
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
+from agcm.vcov.robust import has_enough_clusters
 from agcm.wording import show
 
 
@@ -58,7 +59,9 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 f"{'; and '.join(boundaries)}. That is common where the data say little about a "
                 "variance or a correlation. The curves and their tests can still be used, but that "
                 "part of variance_components() is poorly determined.",
-                "For standard errors that do not rely on it, use fit(cov_type='robust').",
+                "For standard errors that do not rely on it, use fit(cov_type='robust')."
+                if has_enough_clusters(estimate.model)
+                else "With so few clusters, consider making them a fixed term of the formula.",
             )
         )
     if estimate.lead is not None:

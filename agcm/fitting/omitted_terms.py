@@ -22,6 +22,7 @@ from agcm.linalg import Array, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.profiles.basis import legendre_columns
+from agcm.vcov.robust import has_enough_clusters
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
 ALPHA = 0.01
@@ -160,6 +161,8 @@ def _caution(design: Design, who: str, argument: str, term: str, ratio: float) -
     return AGCMWarning(
         f"The {who} differ in the {term}, which {effects} leaves out. Standard errors that "
         f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
-        f"Use fit(cov_type='robust'), or add that term to {argument}=.",
+        f"Use fit(cov_type='robust'), or add that term to {argument}=."
+        if has_enough_clusters(design.working)
+        else f"Add that term to {argument}=.",
         topic=f"{argument} omits a term",
     )

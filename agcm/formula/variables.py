@@ -68,8 +68,6 @@ class Variables(dict[Variable, Values]):
         """Build ``factor`` on the input rows at these positions, which may stand for several."""
         if len(rows) == 0:
             raise DataError(f"No row can be used: {show(factor.label)} is missing in all of them.")
-        # R's poly() is orthonormal over the observations, also for a subject's covariate.
-        lengths = lengths if factor.calls("poly") and "poly" not in factor.names else None
         inputs = [self[variable][rows] for variable in factor.variables]
         evaluator = Evaluator(factor, inputs, lengths)
         refuse_undefined(factor, evaluator.value, self.table.frame.index, rows)

@@ -1,6 +1,6 @@
 """lme4's bars as the arguments for subjects, clusters, their random effects and replicates."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from agcm.data.keys import read_subjects
 from agcm.data.table import Table, name_rows
-from agcm.errors import DataError, ModelError
+from agcm.errors import DataError, ModelError, warn
 from agcm.formula.bars import Bar
 from agcm.formula.factors import logical_columns
 from agcm.formula.parsing import Formula, parse_formula, parse_right_side
@@ -62,6 +62,8 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
             options = _with_replicates(options, level)
             del blocks[level]
     random, by_level = _sort_levels(blocks, subjects, table)
+    if not random and isinstance(subject, list | tuple):
+        _warn_of_restarting_ids(subject, by_level, table)
     options = replace(options, subject=subject, random=_as_argument(random) if random else None)
     effects = {":".join(level): _as_argument(by_level[level]) for level in reversed(by_level)}
     if len(effects) == 1:
@@ -77,6 +79,22 @@ def _with_replicates(options: Options, level: Level) -> Options:
             "Leave out replicates=, or that bar.",
         )
     return replace(options, replicates=True)
+
+
+def _warn_of_restarting_ids(
+    subject: Sequence[Hashable], levels: Iterable[Level], table: Table
+) -> None:
+    """Subjects are named from the outside in, so a bar on inner columns alone joins strangers."""
+    inner, whole = set(map(table.find, subject[1:])), ":".join(map(str, subject))
+    for level in levels:
+        if set(map(table.find, level)) <= inner:
+            name = ":".join(level)
+            warn(
+                f"The bar for {name} joins all subjects with the same {name} into one cluster, and "
+                f"gives the subjects no effects of their own. Standard errors can then be far off.",
+                f"If {name} restarts in each {subject[0]}, write {whole} after the bar. If not, "
+                f"list {name} first in subject=.",
+            )
 
 
 def _sort_levels(

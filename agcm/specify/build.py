@@ -126,8 +126,9 @@ def build_design(
     panel = build_panel(keys, np.isnan(y), response.label, gaps, missing, reader.advice)
     y = panel.from_input_order(y)
     check_magnitude(y, response.label)
+    _check_replicates(panel, y)
 
-    evaluators, varying = _evaluate(factors, group_term, variables, panel)
+    evaluators, varying = _evaluate(factors, group_term, variables, panel, bool(formula.bars))
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
     all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
     if time_in_formula:
@@ -226,6 +227,16 @@ def _check_roles(
     return time_factors, time_in_formula
 
 
+def _check_replicates(panel: Panel, y: Array) -> None:
+    if panel.schedule.replicates:
+        repeats = (np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0)
+        if not np.diff(y)[repeats].any():
+            raise DataError(
+                "The replicates at each visit are identical, so they are copies of one value.",
+                "Remove them with data.drop_duplicates(), and leave out replicates=.",
+            )
+
+
 def _common_baseline(options: Options, groups: Groups) -> bool:
     given = options.common_baseline
     if given is None or not check_flag("common_baseline", given):
@@ -236,7 +247,7 @@ def _common_baseline(options: Options, groups: Groups) -> bool:
 
 
 def _evaluate(
-    factors: dict[str, Factor], group_term: Term, variables: Variables, panel: Panel
+    factors: dict[str, Factor], group_term: Term, variables: Variables, panel: Panel, has_bars: bool
 ) -> tuple[dict[str, Evaluator], frozenset[str]]:
     """Build each factor, on one row for each subject unless one of its columns varies in time."""
     first_rows = panel.rows[panel.starts[:-1]]
@@ -246,10 +257,18 @@ def _evaluate(
         if not (factor.plain and code in group_term)
         and any(_varies(variables[variable][panel.rows], panel) for variable in factor.variables)
     )
+    # R's functions learn from every row, also of a subject's covariate. Without bars, a spline's
+    # knots count each subject once.
+    as_in_r = ["poly", "ns", "bs"] if has_bars else ["poly"]
+
+    def counts(factor: Factor) -> Array | None:
+        is_rs = any(factor.calls(name) and name not in factor.names for name in as_in_r)
+        return panel.lengths if is_rs else None
+
     evaluators = {
         code: variables.evaluate(factor, panel.rows)
         if code in varying
-        else variables.evaluate(factor, first_rows, panel.lengths)
+        else variables.evaluate(factor, first_rows, counts(factor))
         for code, factor in factors.items()
     }
     return evaluators, varying

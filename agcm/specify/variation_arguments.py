@@ -85,7 +85,8 @@ class VariationReader:
     def advice(self) -> dict[Hashable, str]:
         text = (
             "If those subjects are in no cluster, give the others' clusters an effect on a column "
-            "that is 1 for them and 0 for these, as in cluster_random='0 + treated'."
+            "of numbers, 1 for them and 0 for these, as in cluster_random='0 + treated'. True and "
+            "False count as two categories, so convert them with astype(int)."
         )
         return {level.name: text for level in self._levels}
 

@@ -23,6 +23,10 @@ from agcm.working import WorkingModel
 FEWEST_CLUSTERS = 4
 
 
+def has_enough_clusters(model: WorkingModel) -> bool:
+    return model.clusters is None or len(model.clusters) >= FEWEST_CLUSTERS
+
+
 class Robust(Asymptotic):
     name, is_known, trusts_covariance, takes_batches = "robust", False, False, False
     title = "robust (bias-reduced sandwich, Bell-McCaffrey degrees of freedom)"
@@ -45,7 +49,7 @@ class Robust(Asymptotic):
                 f"but some rest on {listing(panel.subjects[indispensable])} alone.",
                 "Use the default cov_type, or merge the groups or visits that have one subject.",
             )
-        if clusters and (indispensable.any() or len(clusters) < FEWEST_CLUSTERS):
+        if clusters and (indispensable.any() or not has_enough_clusters(model)):
             few = indispensable if indispensable.any() else ~indispensable
             rows = name_rows(panel.index, np.sort(panel.rows[few[clusters.codes[panel.subject]]]))
             raise ModelError(

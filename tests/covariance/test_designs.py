@@ -1,6 +1,7 @@
 """Nested clusters, subjects without a cluster, and replicates, as a user meets them."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -203,3 +204,27 @@ def test_a_curves_errors_are_robust_where_its_clusters_lack_a_parameter():
     assert plots("height ~ variety", random="a + b", **options).fit().cov_type == "robust"
     whole = plots("height ~ variety", random="a + b", cluster_random="a + b", **options)
     assert whole.fit().cov_type == "kenward-roger"
+
+
+def test_copied_rows_are_no_replicates():
+    single = WELLS.drop_duplicates(["id", "day"])
+    with pytest.raises(DataError, match="identical"):
+        wells(data=pd.concat([single, single]), replicates=True)
+
+
+def test_a_bar_on_ids_that_restart_is_warned_of():
+    formula, keys = "height ~ week + (1 | {})", {"data": PLOTS, "subject": PLOT, "time": "week"}
+    with pytest.warns(AGCMWarning, match="write block:water:variety after the bar"):
+        agcm.AGCM.from_formula(formula.format("variety"), **keys)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        agcm.AGCM.from_formula(formula.format("block"), **keys)
+
+
+def test_with_bars_a_spline_of_a_subjects_covariate_takes_its_knots_from_the_rows():
+    data = WELLS.drop_duplicates(["id", "day"]).query("id < 9 or day < 2").assign(x=lambda d: d.id)
+    knots = data.x.quantile([1 / 3, 2 / 3]).tolist()
+    res, given = (
+        wells(f"y ~ day + ns(x, {k}) + (1 | id)", data).fit() for k in (3, f"knots={knots}")
+    )
+    assert_allclose(res.fittedvalues, given.fittedvalues)

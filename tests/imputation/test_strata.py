@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import agcm
 from tests.helpers import fev_model, load
 
-FEV = load("fev").query("USUBJID in USUBJID.unique()[:80]")
+FEV = load("fev").loc[lambda data: data.USUBJID.isin(data.USUBJID.unique()[:80])]
 
 
 def jump(data, by):
