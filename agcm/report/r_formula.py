@@ -21,6 +21,7 @@ from agcm.formula.factors import Evaluator
 from agcm.formula.parsing import parse_formula, summands
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.profiles.basis import Polynomial
 from agcm.report.r_syntax import Expression, NotInR, in_r, r_literal, r_name
 from agcm.report.r_terms import ImpliedTerms, Speller
 from agcm.specify.bar_arguments import without_logical_bars
@@ -57,7 +58,7 @@ def model_formula(design: Design, structure: Structure) -> ModelFormula:
             continue
         is_short = coding.has_time or len(terms) <= MOST_TERMS
         is_whole = is_short and text == text_of(text) and not design.common_baseline
-        if is_whole and _pastes_back(text, design, has_bars):
+        if is_whole and (_is_plain(design, coding) or _pastes_back(text, design, has_bars)):
             return ModelFormula(text, True, has_bars)
     loose = Speller(
         design,
@@ -139,6 +140,19 @@ def _bars(design: Design, structure: Structure, speller: Speller) -> list[str]:
         visit = panel.names.time if panel.names.visit is None else panel.names.visit
         bars.append(f"(1 | {':'.join(map(speller.name, [*panel.names.subject, visit]))})")
     return bars + [bar(block, columns) for block, columns in of_clusters]
+
+
+def _is_plain(design: Design, coding: Coding) -> bool:
+    """Polynomials in a numeric time, for the levels of one column, need no trial."""
+    table = cast(Table, design.variation.table)
+    factors = [evaluator.factor for evaluator in coding.evaluators.values()]
+    has_only_groups = len(factors) == len(coding.group_term) <= 1 and not design.cluster_levels
+    return (
+        has_only_groups
+        and all(factor.plain for factor in factors)
+        and all(type(profile) is Polynomial and profile.size > 1 for profile in design.blocks)
+        and table.column(design.panel.names.time).dtype.kind in "iuf"
+    )
 
 
 def _pastes_back(text: str, design: Design, has_bars: bool) -> bool:
