@@ -95,7 +95,8 @@ class ExpectedStudy:
             _, rank, df, _, wald = f_test(distribution, self._test)
             df, factor = min(df, 1e7), self._se_ratio**2
             critical = stats.f.isf(self._alpha, rank, df)
-            return float(stats.ncf.sf(critical / factor, rank, df, min(wald / factor, 1e4)))
+            with np.errstate(divide="ignore"):  # older SciPy reports one, and is right all the same
+                return float(stats.ncf.sf(critical / factor, rank, df, min(wald / factor, 1e4)))
         (contrasts, row), factor = self._test, self._se_ratio
         test, critical = contrasts.test(distribution, self._alpha)
         name, low, high = contrasts.alternative

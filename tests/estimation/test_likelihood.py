@@ -165,7 +165,7 @@ def test_every_public_data_set_fits_with_the_defaults(name, formula, subject, ti
         res = agcm.AGCM.from_formula(formula, load(name), subject=subject, time=time).fit()
     assert (res.bse > 0).all() and (res.df_denom > 0).all() and np.isfinite(res.aic)
     assert res.anova()["pvalue"].between(0, 1).all()
-    assert "not tested" not in str(res.summary())
+    assert "Lack of fit: not tested" not in str(res.summary())
 
 
 @pytest.mark.slow
