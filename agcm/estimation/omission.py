@@ -5,7 +5,9 @@ for some a of length at most 1, and R − a f′ / (1 + √(1 − a′a)) has th
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,30 +19,52 @@ from agcm.estimation.stand_ins import long_data
 from agcm.estimation.whitening import leverage
 from agcm.linalg import Array, times
 
+# The relative error that is allowed in f = a′R.
+ROUNDING = 1e-8
+
+
+class _Place(NamedTuple):
+    """Where a subject is among the stand-ins: its part, its pattern and that pattern's rows."""
+
+    part: int
+    pattern: int
+    rows: Array
+    a: Array
+    f: Array
+
 
 class Omissions:
+    """A subject without a ``_Place`` is left out by a weight of zero, which costs a whole pass.
+
+    That is so where subjects share no patterns, and where a fit could fail without the subject.
+    """
+
     def __init__(self, problem: Problem, estimate: LikelihoodEstimate) -> None:
         self._problem, self._estimate = problem, estimate
         self._spec = replace(estimate.spec, rough=True)
         likelihood = estimate.deviance.likelihood
-        # For each subject: its batch and pattern, the pattern's stand-ins, a, and f.
-        self._places: dict[int, tuple[int, int, Array, Array, Array]] = {}
-        # Where a subject is needed, or stands only for itself, the weighted refit does the work.
-        if likelihood.structure.depth == 0 or isinstance(
-            outcome(check_attendance, likelihood, 1), AGCMError
-        ):
-            return
-        is_needed = leverage(estimate).indispensable
+        has_patterns = not (likelihood.structure.is_low_rank or likelihood.structure.is_serial)
+        has_spare_subjects = not isinstance(outcome(check_attendance, likelihood, 1), AGCMError)
+        self._places = dict(self._find_places()) if has_patterns and has_spare_subjects else {}
+
+    def _find_places(self) -> Iterator[tuple[int, _Place]]:
+        problem, estimate = self._problem, self._estimate
+        likelihood, is_needed = estimate.deviance.likelihood, leverage(estimate).indispensable
         for position, batch in enumerate(problem.patterns(problem.structure(estimate.spec))):
             part = likelihood.data[position]
             data = times(long_data(problem.model, batch, estimate.y), likelihood.transform)
             for pattern in range(len(part.counts)):
                 rows = np.flatnonzero(part.pattern == pattern)
                 members = np.flatnonzero((batch.pattern == pattern) & ~is_needed[batch.subjects])
-                inverse = np.linalg.pinv(part.data[rows].reshape(len(rows), -1), 1e-12)
-                for i in members:
-                    a = data[i].ravel() @ inverse
-                    self._places[batch.subjects[i]] = position, pattern, rows, a, data[i]
+                R, f = (
+                    part.data[rows].reshape(len(rows), -1),
+                    data[members].reshape(-1, data[0].size),
+                )
+                a = f @ np.linalg.pinv(R, ROUNDING)
+                fits = np.abs(a @ R - f).max(axis=1) <= ROUNDING * np.abs(R).max()
+                for j in np.flatnonzero(fits & ((a**2).sum(axis=1) <= 1 + ROUNDING)):
+                    i = members[j]
+                    yield batch.subjects[i], _Place(position, pattern, rows, a[j], data[i])
 
     def without(self, subject: int) -> LikelihoodEstimate:
         """A rough fit, as ``Problem.refit`` gives."""

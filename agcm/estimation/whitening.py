@@ -114,15 +114,12 @@ def whitened_subjects(
     """
     model, covariance = estimate.model, covariance or estimate.covariance
     structure, width = covariance.structure, model.size + 1
-    depth = 0 if structure.depth == 0 else 1
-    for batch in batches(structure, 4 * width, depth):
+    for batch in batches(structure, 4 * width, min(structure.depth, 1)):
         if structure.is_serial:
-            effects, data = (
-                batch.slots.observed_effects,
-                times(long_data(model, batch, estimate.y), transform),
-            )
-            both = innovations(covariance, batch, np.concatenate([effects, data], axis=-1), True)
-            yield batch, both[..., : effects.shape[-1]], both[..., effects.shape[-1] :]
+            effects, data = batch.slots.observed_effects, long_data(model, batch, estimate.y)
+            columns = np.concatenate([effects, times(data, transform)], axis=-1)
+            whitened, q = innovations(covariance, batch, columns, within=True), effects.shape[-1]
+            yield batch, whitened[..., :q], whitened[..., q:]
             continue
         if structure.is_low_rank:
             slots, data = rotated(structure, batch, estimate.y)

@@ -297,3 +297,15 @@ def test_leaving_a_subject_out_gives_the_fit_to_the_others(name):
         params = fitted(name)._design.to_raw @ rough.to_design @ rough.coef
         assert (np.abs(params - exact.params) < 0.003 * exact.bse).all()
         assert rough.llf_reml == pytest.approx(exact.llf_reml, abs=1e-4)
+
+
+def test_a_weight_of_two_is_the_subject_twice_in_a_long_series():
+    full, data = fitted("long, line")._fit.estimate, study("long")
+    weights = np.where(np.arange(data.subject.nunique()) < 3, 2.0, 1.0)
+    weighted = Problem(full.model).maximise(full.y, full.spec, weights)
+    copies = data[data.subject < 3].assign(subject=lambda d: d.subject + 100)
+    with quietly():
+        model = agcm.AGCM.from_formula("y ~ group + w", pd.concat([data, copies]), random=1)
+        twice = model.fit(cov_struct="ar1")._fit.estimate
+    assert_allclose(weighted.covariance.by_visit(), twice.covariance.by_visit(), 1e-6)
+    assert_allclose(weighted.quantities_bse(), twice.quantities_bse(), 1e-4)

@@ -24,3 +24,16 @@ def test_a_copy_of_the_arm_is_the_arm():
 def test_strata_within_the_arms_are_refused():
     with pytest.raises(agcm.ModelError, match="unclear which they would take"):
         jump(FEV.assign(cell=FEV.ARMCD + FEV.SEX), "cell")
+
+
+def test_the_jackknife_is_the_same_far_from_zero():
+    keys = {"subject": "USUBJID", "time": "VISITN", "degree": "saturated"}
+    errors = [
+        agcm.AGCM.from_formula("FEV1 ~ ARMCD", FEV.assign(FEV1=FEV.FEV1 + shift), **keys)
+        .fit()
+        .impute("jump-to-reference", reference="PBO")
+        .contrast()
+        .se
+        for shift in (0, 1e5, 1e8)
+    ]
+    assert_allclose(errors[1:], [errors[0]] * 2, rtol=1e-6)
