@@ -17,9 +17,6 @@ def text_of(path):
         (r"Over (\d+) such settings", "validation-relabelling", r"Over (\d+) cells"),
         (r"default rejects at most (\S+%)", "validation-relabelling", r"rejects at most (\S+%)"),
         (r"Kenward–Roger up to (\S+%)", "validation-relabelling", r"rejects up to (\S+%)"),
-        (r"(\S+ to \S+) times as fast as mmrm", "bcva", r"(\S+ to \S+) times as fast as mmrm"),
-        (r"(\S+ to \S+) times with Kenward", "bcva", r"(\S+ to \S+) times with Kenward"),
-        (r"([\d,]+) times as fast as a loop", "bulk", r"loop\D*? ([\d,]+) "),
     ],
 )
 def test_figures_are_the_generated_ones(claim, source, figure):
@@ -27,10 +24,22 @@ def test_figures_are_the_generated_ones(claim, source, figure):
     assert re.search(claim, text_of("README.rst"))[1] == re.search(figure, measured)[1]
 
 
-def test_the_lead_over_lmertest_is_the_generated_range():
-    rows = re.findall(r"× [\d,]+ [\d,.]+ ([\d.]+) ", text_of("docs/measured/lmer.inc"))
-    low, high = min(rows, key=float), max(rows, key=float)
-    assert f"{low} to {high} times as fast as lmerTest" in text_of("README.rst")
+@pytest.mark.parametrize(
+    ("claim", "source", "figure"),
+    [
+        (r"(\d+) times as fast as mmrm", "bcva", r"was (\d+) to"),
+        (r"(\d+) times with Kenward", "bcva", r"and (\d+) to"),
+        (r"(\d+) times as fast as lmerTest", "lmer", r"× [\d,]+ [\d,.]+ ([\d.]+) "),
+        (r"(\d+) times as fast as nlme", "cliffs", r"``lme`` over agcm (\d+)"),
+        (r"(\d+) times as fast as a loop", "bulk", r"over ``fit_many`` (\d+)"),
+    ],
+)
+def test_a_speed_is_the_lowest_that_the_manual_has(claim, source, figure):
+    stated = re.search(claim, text_of("README.rst"))[1]
+    generated = min(map(float, re.findall(figure, text_of(f"docs/measured/{source}.inc"))))
+    lowest = re.search(r"The lowest measured are (.*?)\. ", text_of("docs/performance.rst"))[1]
+    assert float(stated) <= generated
+    assert float(stated) == generated or stated in re.findall(r"\d+", lowest)
 
 
 def test_links_lead_to_files():

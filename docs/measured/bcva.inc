@@ -1,1 +1,1 @@
-agcm was 75 to 108 times as fast as mmrm, and 689 to 786 times with Kenward–Roger.
+agcm was 122 to 135 times as fast as mmrm, and 658 to 799 times with Kenward–Roger.

@@ -1,8 +1,8 @@
 ========================  =========  ================  ================
 5 million rows            seconds    time / pivot's    memory / frame
 ========================  =========  ================  ================
-two-stage                 0.15       0.59              1.79
-REML, 20% dropout         0.24       1.17              1.80
-two-stage, text IDs       1.12       1.02              1.59
-two-stage, shuffled rows  0.49       0.29              1.60
+two-stage                 0.26       0.60              1.81
+REML, 20% dropout         0.42       0.95              1.82
+two-stage, text IDs       1.62       0.76              1.60
+two-stage, shuffled rows  1.28       0.43              1.61
 ========================  =========  ================  ================
