@@ -21,22 +21,26 @@ from agcm.linalg import Array, transpose
 
 def with_measurement_error(of_visits: Component, schedule: Schedule, unit: float) -> Component:
     """``unit`` is the factor by which ``Slots.roots`` exceeds the square roots of the weights."""
-    error = Product(WhiteNoise("replicate", 0.2), _EachRow(schedule))
-    return Sum(_Unweighted(of_visits, _WeightRoots(schedule), unit), error)
+    error = Product(WhiteNoise("replicate", share=0.2), _EachRow(schedule))
+    return Sum(_TimesWeightRoots(of_visits, _WeightRoots(schedule), unit), error)
 
 
 class _EachRow(Independent):
+    """Independent even between the rows of one visit, which ``Independent`` would join."""
+
     def matrix(self, params: Array, slots: Slots) -> Array:
         return slots.identity
 
 
 class _WeightRoots(Independent):
+    """√w √w′. All that it has from ``Independent`` is that it takes no parameters."""
+
     def matrix(self, params: Array, slots: Slots) -> Array:
         roots = np.ones(slots.visit.shape) if slots.roots is None else slots.roots
         return roots[:, :, None] * roots[:, None, :]
 
 
-class _Unweighted(Product):
+class _TimesWeightRoots(Product):
     """The data are multiplied by the roots of their weights, so what they share must be too."""
 
     def __init__(self, shared: Component, roots: _WeightRoots, unit: float) -> None:
@@ -71,12 +75,13 @@ class Semidefinite(Unstructured):
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
         row, column = np.nonzero(self._lower)
-        Z = 1.0 * (slots.visit[:, None, :] == np.arange(self.p)[:, None])
-        right = Z if self._is_by_variances else self._root(params).T @ Z
-        half = Z[:, row, :, None] * right[:, column, None, :]
+        at_visit = 1.0 * (slots.visit[:, None, :] == np.arange(self.p)[:, None])
+        right = at_visit if self._is_by_variances else self._root(params).T @ at_visit
+        half = at_visit[:, row, :, None] * right[:, column, None, :]
         return half + transpose(half)
 
     def derivatives(self, params: Array, slots: Slots) -> Derivatives:
+        """From the Jacobian: the faster form of ``Unstructured`` needs one slot for each visit."""
         return Component.derivatives(self, params, slots)
 
     def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
@@ -98,6 +103,7 @@ class Semidefinite(Unstructured):
         return ["given the other visits, one has no variance beyond that of its replicates"]
 
     def by_variances(self) -> Semidefinite:
+        """Derivatives by the covariances and by half the variances; no test depends on scale."""
         other = copy.copy(self)
         other._is_by_variances = True
         return other

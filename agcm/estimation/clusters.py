@@ -1,6 +1,8 @@
 """What shared random effects add to the likelihood and its derivatives, at a linear cost.
 
-A cluster's covariance is V = Σ + U L L′ U′, where Σ is block diagonal by subject, with inverse W.
+A cluster's covariance is V = Σ + U L L′ U′, where Σ is block diagonal by subject, with inverse W,
+U has the columns on which the cluster's effects act, and L L′ is their covariance. As in
+``likelihood``, D is the design, r the residuals, and a subscript a derivative in one parameter.
 Every term is computed from small matrices, with a row and column for each of a cluster's effects:
 
     B = W U        S = U′B        M = I + L′SL        N = L M⁻¹ L′
@@ -64,7 +66,10 @@ class Absorbed(NamedTuple):
 
 
 def absorb(covariance: Covariance, batches: Iterable[BySubject]) -> list[Absorbed]:
-    """Each level of clusters, from the subjects' cross-products, or at least their rows for U."""
+    """Each level of clusters, from each subject's whitened cross-products of [U | X].
+
+    X is any further columns. The rows for X may be left out, unless ``rest`` is wanted for them.
+    """
     found = []
     for level in covariance.structure.cluster_levels:
         products, c = unit_sums(level, batches), level.width
@@ -78,7 +83,7 @@ def absorb(covariance: Covariance, batches: Iterable[BySubject]) -> list[Absorbe
 
 
 def predicted(maps: list[tuple[Level, Array]], v: Array, n_subjects: int) -> Array:
-    """For each subject, the effects at these levels that their ``maps`` predict from Xv."""
+    """Each subject's effects at these levels. X times ``v`` must be the residuals."""
     effects = np.zeros((n_subjects, 0))
     for level, of_units in reversed(maps):
         outer = effects[level.examples]
@@ -101,7 +106,7 @@ class SharedEffects:
 
     Their fitted parts are subtracted from the ``whitened`` columns, in place, which leaves the
     whitened [B | V⁻¹[D | y]]. ``gram`` is what must then be added to the cross-products to give
-    [D | y]′V⁻¹[D | y], and ``log_det`` is Σ ln|M| over units that count ``weights`` times.
+    [D | y]′V⁻¹[D | y], and ``log_det`` sums ln|M| over units that count ``weights`` times.
     """
 
     def __init__(
@@ -136,7 +141,7 @@ class SharedEffects:
         return np.ones(len(level)) if self.weights is None else self.weights[level.examples]
 
     def root(self, subjects: Array, first: int = 0) -> Array:
-        """For these subjects, a root of the N of all levels from the ``first`` on."""
+        """By subject, each level's root of N from the ``first`` on, as blocks, times √weight."""
         roots = [step.root[step.level.codes[subjects]] for step in self._steps[first:]]
         if not roots:
             return np.zeros((len(subjects), 0, 0))
@@ -144,7 +149,7 @@ class SharedEffects:
         return block_diagonal(roots) * counts
 
     def terms(self, transform: Array, crossed: Iterable[BySubject]) -> Iterator["LevelTerms"]:
-        """``crossed`` has B′Σ_a[B | E] by subject, and E is V⁻¹[D | y] times ``transform``."""
+        """``crossed`` has B′Σ_a[B | E] by subject. ``transform`` turns V⁻¹[D | y] into E."""
         start = 0
         for position, step in enumerate(self._steps):
             level, start = step.level, start + step.level.width
@@ -214,9 +219,11 @@ class LevelTerms:
         return within - 2 * self._through_gamma(self._of_outer(self._lambda))
 
     def q_traces(self, columns: slice) -> Array:
+        """This level's share of tr Q_ab, where Q_ab = E′V_a V⁻¹V_b E."""
         return self._through_gamma(self._lambda[..., columns])
 
     def weighted_q(self, columns: slice, w: Array) -> Array:
+        """Its share of the sum of w_ab Q_ab, for Kenward and Roger's adjustment."""
         Lambda = self._lambda[..., columns]
         mixed = np.tensordot(w, self._gamma[:, None] @ Lambda, (1, 1)).swapaxes(0, 1)
         return np.tensordot(Lambda, mixed, ([0, 1, 2], [0, 1, 2]))

@@ -1,4 +1,4 @@
-"""Refits that each leave out one subject, at a cost that does not grow with the study.
+"""Refits that each leave out one subject, mostly without another pass over the data.
 
 A pattern's stand-ins R have the cross-products of its subjects. So one subject's data are f = a′R
 for some a of length at most 1, and R − a f′ / (1 + √(1 − a′a)) has those of all the others.
@@ -34,9 +34,11 @@ class _Place(NamedTuple):
 
 
 class Omissions:
-    """A subject without a ``_Place`` is left out by a weight of zero, which costs a whole pass.
+    """Finds each subject's place among the stand-ins once, and takes it out of them on request.
 
-    That is so where subjects share no patterns, and where a fit could fail without the subject.
+    A subject without a place gets a weight of zero instead, which costs a whole pass. That is so in
+    the low-rank and serial forms, where a fit could fail without the subject, and where rounding
+    spoils f = a′R.
     """
 
     def __init__(self, problem: Problem, estimate: LikelihoodEstimate) -> None:
@@ -44,7 +46,8 @@ class Omissions:
         self._spec = replace(estimate.spec, rough=True)
         likelihood = estimate.deviance.likelihood
         has_patterns = not (likelihood.structure.is_low_rank or likelihood.structure.is_serial)
-        has_spare_subjects = not isinstance(outcome(check_attendance, likelihood, 1), AGCMError)
+        shortage = outcome(lambda: check_attendance(likelihood, spare=1))
+        has_spare_subjects = not isinstance(shortage, AGCMError)
         self._places = dict(self._find_places()) if has_patterns and has_spare_subjects else {}
 
     def _find_places(self) -> Iterator[tuple[int, _Place]]:
@@ -61,13 +64,13 @@ class Omissions:
                     data[members].reshape(-1, data[0].size),
                 )
                 a = f @ np.linalg.pinv(R, ROUNDING)
-                fits = np.abs(a @ R - f).max(axis=1) <= ROUNDING * np.abs(R).max()
-                for j in np.flatnonzero(fits & ((a**2).sum(axis=1) <= 1 + ROUNDING)):
+                is_exact = np.abs(a @ R - f).max(axis=1) <= ROUNDING * np.abs(R).max()
+                for j in np.flatnonzero(is_exact & ((a**2).sum(axis=1) <= 1 + ROUNDING)):
                     i = members[j]
                     yield batch.subjects[i], _Place(position, pattern, rows, a[j], data[i])
 
     def without(self, subject: int) -> LikelihoodEstimate:
-        """A rough fit, as ``Problem.refit`` gives."""
+        """A fit that skips the last Newton steps, as ``Problem.refit`` does."""
         estimate, panel = self._estimate, self._problem.model.panel
         if subject not in self._places:
             return self._problem.refit(estimate, 1.0 * (np.arange(panel.n_subjects) != subject))

@@ -3,10 +3,12 @@
 Each value depends on the earlier ones only through the last. So all that matters of Σ is the 2 × 2
 matrix of each *link*, which is a value and the one before it, and T with TΣT′ = I is bidiagonal.
 
-Let t whiten a link, taking its values to (u, z), and let A_a = tΣ_at′. Then z = Tx, and
+Let the matrix t whiten a link, taking its earlier and later value to (u, z), and let A_a = tΣ_at′,
+whose rows and columns count from 0. For a subject's values x, z = Tx. With W = Σ⁻¹,
 
     TΣ_aT′ z = A_a[1, 1] z + A_a[1, 0] u + T⁻ᵀ (the next link's A_a[1, 0] t[0, 0] z)
-    tr(WΣ_a) = Σ A_a[1, 1]        tr(WΣ_aWΣ_b) = Σ A_a[1, 1] A_b[1, 1] + 2 A_a[1, 0] A_b[1, 0]
+    tr(WΣ_a) = the sum over links of A_a[1, 1]
+    tr(WΣ_aWΣ_b) = the sum over links of A_a[1, 1] A_b[1, 1] + 2 A_a[1, 0] A_b[1, 0]
 
 The subjects' random effects are added afterwards, as one more level in ``clusters``.
 """
@@ -42,7 +44,7 @@ class Links:
         kinds = keys.assign(has_earlier=has_earlier).groupby([*keys, "has_earlier"]).ngroup()
         self.kind = np.full(observed.shape, -1)
         self.kind[observed], examples = kinds, np.unique(kinds, return_index=True)[1]
-        present = np.column_stack([has_earlier[examples], examples >= 0])
+        present = np.column_stack([has_earlier[examples], np.ones(len(examples), bool)])
         self.slots = occasions.slots(pairs[examples], present)
 
     def each(self, by_kind: Array) -> Array:
@@ -60,7 +62,7 @@ class Series(StandIns):
 
 
 def as_series(structure: Structure, batch: Batch, y: Array, weights: Array | None) -> Series:
-    """The subjects of a batch that was made with ``depth=0``, each standing for itself."""
+    """The subjects of a batch in which each has a pattern to itself, and so stands for itself."""
     counts = np.ones(len(batch.subjects)) if weights is None else weights[batch.subjects]
     data = long_data(structure.model, batch, y) * np.sqrt(counts)[:, None, None]
     links = Links(structure, batch)
@@ -70,7 +72,10 @@ def as_series(structure: Structure, batch: Batch, y: Array, weights: Array | Non
 
 
 class Chain:
-    """The bidiagonal T. Columns have the shape (subjects, slots, any number)."""
+    """The bidiagonal T, whose diagonal, ``precisions``, has 1 / SD of each value given the last.
+
+    Columns have the shape (subjects, slots, any number).
+    """
 
     def __init__(self, component: Component, params: Array, links: Links) -> None:
         self.component, self.params, self.links = component, params, links
@@ -106,10 +111,10 @@ class SerialTerms:
 
     def __init__(self, sigma: Serial, whitened: Array) -> None:
         self._sigma, self._z, links, t = sigma, whitened, sigma.links, sigma.t
-        first = sigma.component.jacobian(sigma.params, links.slots) * links.slots.pairs[:, None]
-        self._A = t[:, None] @ first @ transpose(t)[:, None]
-        self._earlier = links.each(t[:, 0, 0] * links.slots.observed[:, 0])[..., None]
-        self._u = np.roll(sigma.solve(whitened), 1, axis=1) * self._earlier
+        jacobian = sigma.component.jacobian(sigma.params, links.slots) * links.slots.pairs[:, None]
+        self._A = t[:, None] @ jacobian @ transpose(t)[:, None]
+        self._to_u = links.each(t[:, 0, 0] * links.slots.observed[:, 0])[..., None]
+        self._u = np.roll(sigma.solve(whitened), 1, axis=1) * self._to_u
 
     @cached_property
     def _moved(self) -> Array:
@@ -117,7 +122,7 @@ class SerialTerms:
         sigma, z, moved = self._sigma, self._z, []
         for A in self._A.swapaxes(0, 1):
             across, own = (sigma.links.each(A[:, 1, j])[..., None] for j in (0, 1))
-            from_next = sigma.solve(np.roll(across * self._earlier * z, -1, axis=1), True)
+            from_next = sigma.solve(np.roll(across * self._to_u * z, -1, axis=1), True)
             moved.append(own * z + across * self._u + from_next)
         return np.array(moved)
 
@@ -130,7 +135,7 @@ class SerialTerms:
         return np.array([[uu, uz], [uz, zz]]).transpose(2, 0, 1)
 
     def sums(self, columns: slice, root: Array | None, with_q: bool) -> Sums:
-        """The curvature needs q_traces in any case."""
+        """As ``DenseTerms.sums``. The curvature needs q_traces, so ``with_q`` spares nothing."""
         sigma, A, links = self._sigma, self._A, self._sigma.links
         n = links.sums(sigma.part.counts[:, None] * np.ones(links.kind.shape))
         last_row = A[:, :, 1] * np.sqrt(n[:, None, None] * [2, 1])
@@ -147,7 +152,8 @@ class SerialTerms:
         of_links = np.tensordot(A @ products[:, None], A, ([0, 2, 3], [0, 2, 3]))
         of_links -= A[:, :, 0, 0].T * products[:, 0, 0] @ A[:, :, 0, 0]
         M = links.slots.pooled(transpose(sigma.t) @ excess @ sigma.t * links.slots.pairs)
-        # Both ways give the same Hessian, so the curvature makes up for the difference in q_traces.
+        # The Hessian is 2 q_traces − information + curvature, whether those are summed over links
+        # or over whole series. So the series' curvature follows from the links'.
         curvature = sigma.component.curvature(sigma.params, links.slots, M)
         curvature = curvature + 2 * (of_links - q_traces - of_shared)
         gradient = np.tensordot(A, excess, ([0, 2, 3], [0, 1, 2]))

@@ -1,7 +1,7 @@
 """A model as a formula, and whether that formula means the same in R and in agcm.
 
 The formula is said to be R's only if every part has a spelling there, and if agcm, given it back,
-builds the same columns.
+builds a mean with the same span on a sample of rows. Plain polynomials need no such trial.
 """
 
 from collections.abc import Callable, Hashable, Iterable

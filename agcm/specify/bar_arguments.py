@@ -16,7 +16,8 @@ from agcm.linalg import Array
 from agcm.specify.options import Options
 from agcm.wording import show
 
-Level = tuple[str, ...]
+# The columns that identify the units of one level.
+Columns = tuple[str, ...]
 SET_BY_BARS = (
     "random",
     "cluster",
@@ -29,8 +30,10 @@ SET_BY_BARS = (
 
 
 def without_logical_bars(formula: Formula, table: Table) -> Formula:
-    """Between two columns of True and False, ``(a | b)`` is a logical or."""
-    columns = logical_columns(table, [name for bar in formula.bars for name in bar[:2]])
+    """``(a | b)`` is a logical or if b is a column of True and False, and a is too, or a test."""
+    columns = logical_columns(
+        table, [name for bar in formula.bars for name in (bar.terms, bar.units)]
+    )
     logical = [bar for bar in formula.bars if bar.units in columns and not bar.independent]
     logical = [
         bar for bar in logical if bar.terms in columns or any(c in bar.terms for c in "<>=|&")
@@ -41,13 +44,18 @@ def without_logical_bars(formula: Formula, table: Table) -> Formula:
 
 
 def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
+    """Unless they are named, the subjects are the most numerous units, leaving time aside.
+
+    An intercept for each subject and time means replicates. All other levels must hold whole
+    subjects, and become ``cluster``, outermost first.
+    """
     for name in SET_BY_BARS:
         if getattr(options, name) is not None:
             raise ModelError(
                 f"The formula has {bars[0]}, so it is the whole model, and {name}= does not apply.",
                 f"Leave out {name}=, or the bars.",
             )
-    blocks: dict[Level, list[str]] = {}
+    blocks: dict[Columns, list[str]] = {}
     for bar in bars:
         for level in bar.levels:
             blocks.setdefault(level, []).extend(_blocks(bar))
@@ -72,7 +80,7 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
     return replace(options, cluster=list(effects), cluster_random=effects) if effects else options
 
 
-def _with_replicates(options: Options, level: Level) -> Options:
+def _with_replicates(options: Options, level: Columns) -> Options:
     if options.replicates is not None:
         raise ModelError(
             f"The formula's (1 | {':'.join(level)}) already means replicates=True.",
@@ -82,9 +90,9 @@ def _with_replicates(options: Options, level: Level) -> Options:
 
 
 def _warn_of_restarting_ids(
-    subject: Sequence[Hashable], levels: Iterable[Level], table: Table
+    subject: Sequence[Hashable], levels: Iterable[Columns], table: Table
 ) -> None:
-    """Subjects are named from the outside in, so a bar on inner columns alone joins strangers."""
+    """Subjects are named from the outside in, so a bar on inner columns alone is suspect."""
     inner, whole = set(map(table.find, subject[1:])), ":".join(map(str, subject))
     for level in levels:
         if set(map(table.find, level)) <= inner:
@@ -98,26 +106,28 @@ def _warn_of_restarting_ids(
 
 
 def _sort_levels(
-    blocks: dict[Level, list[str]], subjects: Array, table: Table
-) -> tuple[list[str], dict[Level, list[str]]]:
+    blocks: dict[Columns, list[str]], subjects: Array, table: Table
+) -> tuple[list[str], dict[Columns, list[str]]]:
     """The subjects' blocks, and each level's from the innermost out. Equal levels become one."""
     codes = {level: _codes(table, level) for level in blocks}
 
-    def rows_per_unit(level: Level) -> float:
-        return np.count_nonzero(codes[level] >= 0) / max(int(codes[level].max()) + 1, 1)
+    def depth(level: Columns) -> tuple[int, int]:
+        """How many levels lie within it. Of two that are alike, the one with blanks is inside."""
+        inside = sum(not _straddling(other, codes[level]).any() for other in codes.values())
+        return inside, int(np.count_nonzero(codes[level] >= 0))
 
-    def are_equal(one: Level, other: Level) -> bool:
+    def are_one_level(one: Columns, other: Columns) -> bool:
         has_same_blanks = np.array_equal(codes[one] < 0, codes[other] < 0)
         return has_same_blanks and _are_same(codes[one], codes[other])
 
     random: list[str] = []
-    by_level: dict[Level, list[str]] = {}
-    for level in sorted(blocks, key=rows_per_unit):
+    by_level: dict[Columns, list[str]] = {}
+    for level in sorted(blocks, key=depth):
         _check_nested(subjects, codes[level], "subject", level, table)
-        if _are_same(codes[level], subjects):
+        if _are_same(codes[level], subjects) and (codes[level][subjects >= 0] >= 0).all():
             random += blocks[level]
         else:
-            first = next((other for other in by_level if are_equal(other, level)), level)
+            first = next((other for other in by_level if are_one_level(other, level)), level)
             by_level.setdefault(first, []).extend(blocks[level])
     for inner, outer in pairwise(by_level):
         _check_nested(codes[inner], codes[outer], ":".join(inner), outer, table)
@@ -128,7 +138,7 @@ def _codes(table: Table, columns: Sequence[Hashable]) -> Array:
     return read_subjects(table, list(columns)).codes
 
 
-def _without_time(level: Level, options: Options, table: Table) -> Level:
+def _without_time(level: Columns, options: Options, table: Table) -> Columns:
     names = ["time" if options.time is None else options.time, options.visit]
     of_time = {column for name in names if name is not None for column in table.matches(name)}
     return tuple(name for name in level if table.find(name) not in of_time)
@@ -156,10 +166,13 @@ def _straddling(inner: Array, outer: Array) -> Array:
 
 
 def _are_same(one: Array, other: Array) -> bool:
+    """Whether they make the same units of the rows in which neither is blank."""
     return not (_straddling(one, other).any() or _straddling(other, one).any())
 
 
-def _check_nested(inner: Array, outer: Array, inner_name: str, level: Level, table: Table) -> None:
+def _check_nested(
+    inner: Array, outer: Array, inner_name: str, level: Columns, table: Table
+) -> None:
     crossing = _straddling(inner, outer)
     if crossing.any():
         rows = np.flatnonzero(crossing & (inner == inner[crossing][0]))

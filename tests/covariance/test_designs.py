@@ -228,3 +228,21 @@ def test_with_bars_a_spline_of_a_subjects_covariate_takes_its_knots_from_the_row
         wells(f"y ~ day + ns(x, {k}) + (1 | id)", data).fit() for k in (3, f"knots={knots}")
     )
     assert_allclose(res.fittedvalues, given.fittedvalues)
+
+
+def test_bars_nest_by_their_units_however_large_the_ones_with_blanks_are():
+    data = WELLS.drop_duplicates(["id", "day"]).assign(
+        site=lambda d: d.id.where(d.id > 10, 0), treated=lambda d: 1 * (d.id <= 10)
+    )
+    data["team"] = (data.id % 2).where(data.treated == 1)
+    bars = wells("y ~ day + (1 | id) + (1 | site) + (0 + treated | team)", data)
+    keywords = {"cluster": ["site", "team"], "cluster_random": {"team": "0 + treated"}}
+    expected = wells("y ~ day", data, random=0, **keywords).fit()
+    assert bars.fit().llf_reml == pytest.approx(expected.llf_reml)
+
+
+def test_a_bar_that_is_blank_for_some_subjects_is_not_the_subjects_own():
+    data = WELLS.drop_duplicates(["id", "day"]).assign(coach=lambda d: d.id.where(d.id > 8))
+    with pytest.warns(AGCMWarning, match="'coach' is missing"):
+        model = wells("y ~ day + (1 | id) + (0 + day | coach)", data)
+    assert model.fit().n_subjects == 8

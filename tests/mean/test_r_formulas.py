@@ -112,7 +112,12 @@ def test_bars_work_for_many_outcomes_and_for_wide_data():
         ("group + (1 | subject)", {"degree": 1}, ModelError, "degree= does not apply"),
         ("age * (1 | subject)", {}, ModelError, "a term by itself"),
         ("age + (1 | subject) + (1 | dry.weight)", {}, DataError, "no crossed random effects"),
-        ("age + (1 | subject) + (1 | group) + (1 | site)", {}, DataError, "within one site"),
+        (
+            "age + (1 | subject) + (1 | group) + (1 | site)",
+            {},
+            DataError,
+            "within one (site|group)",
+        ),
         ("age + (1 | subject) + (1 | site:age)", {}, DataError, "no crossed random effects"),
         ("age + (1 | subject/age)", {"replicates": True}, ModelError, "already means"),
         ("age + pmax(age, 9, site)", {}, ModelError, "takes 2 arguments"),
