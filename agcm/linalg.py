@@ -46,6 +46,13 @@ def quadratic_forms(M: Array, v: Array) -> Array:
     return ((v @ M[0] if len(M) == 1 else (v[:, None] @ M)[:, 0]) * v).sum(axis=-1)
 
 
+def one_of_each(codes: Array, size: int) -> Array:
+    """For each code below ``size``, a position at which it occurs."""
+    positions = np.zeros(size, int)
+    positions[codes] = np.arange(len(codes))
+    return positions
+
+
 def add_by(total: Array, codes: Array, values: Array) -> None:
     """Add ``values[i]`` to ``total[codes[i]]``, where codes may repeat."""
     order = np.argsort(codes, kind="stable")

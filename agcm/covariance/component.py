@@ -113,15 +113,20 @@ class Composite(Component):
     def split(self, params: Array) -> Iterator[tuple[Component, Array]]:
         return zip(self.parts, (params[span] for span in self.spans), strict=True)
 
+    def moments_by_part(self, moments: Moments) -> list[Moments]:
+        """What each part starts from."""
+        return [moments] * len(self.parts)
+
     def start(self, moments: Moments) -> Array:
-        return np.concatenate([part.start(moments) for part in self.parts])
+        pairs = zip(self.parts, self.moments_by_part(moments), strict=True)
+        return np.concatenate([part.start(of_part) for part, of_part in pairs])
 
     def restarts(self, moments: Moments) -> list[Array]:
-        start = self.start(moments)
+        start, by_part = self.start(moments), self.moments_by_part(moments)
         return [
             np.concatenate([start[: span.start], restart, start[span.stop :]])
-            for part, span in zip(self.parts, self.spans, strict=True)
-            for restart in part.restarts(moments)
+            for part, span, of_part in zip(self.parts, self.spans, by_part, strict=True)
+            for restart in part.restarts(of_part)
         ]
 
     def boundaries(self, params: Array, unit: float) -> list[str]:

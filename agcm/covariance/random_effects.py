@@ -13,7 +13,7 @@ import numpy as np
 
 from agcm.covariance.component import Component, Moments, Quantity, Sum
 from agcm.covariance.slots import Slots
-from agcm.linalg import Array, block_diagonal, product, times, transpose
+from agcm.linalg import Array, block_diagonal, one_of_each, product, times, transpose
 from agcm.working import Blocks, Clusters
 
 
@@ -132,24 +132,11 @@ class ClusterEffects(Sum):
         pairs = zip(self.parts, self.spans, strict=True)
         return block_diagonal([part.root(params[span]) for part, span in pairs])
 
-    def _guesses(self, moments: Moments) -> list[Moments]:
-        """At each level's variance, which the subjects' residuals do not show."""
+    def moments_by_part(self, moments: Moments) -> list[Moments]:
+        """Guesses at each level's variance, which the subjects' residuals do not show."""
         share = 0.2 * (moments.variance + moments.effects.trace())
         sizes = (len(part.terms) for part in self.parts)
         return [replace(moments, effects=share / q * np.eye(q)) for q in sizes]
-
-    def start(self, moments: Moments) -> Array:
-        return np.concatenate(list(map(RandomEffects.start, self.parts, self._guesses(moments))))
-
-    def restarts(self, moments: Moments) -> list[Array]:
-        start = self.start(moments)
-        return [
-            np.concatenate([start[: span.start], restart, start[span.stop :]])
-            for part, span, guess in zip(
-                self.parts, self.spans, self._guesses(moments), strict=True
-            )
-            for restart in part.restarts(guess)
-        ]
 
     def quantities(self, params: Array) -> list[Quantity]:
         """From the outermost level in."""
@@ -179,9 +166,7 @@ class Level:
     @cached_property
     def examples(self) -> Array:
         """One subject of each unit."""
-        examples = np.zeros(len(self), int)
-        examples[self.codes] = np.arange(len(self.codes))
-        return examples
+        return one_of_each(self.codes, len(self))
 
     def by_unit(self, by_stratum: Array) -> Array:
         """An array for each unit, or just one if all units share it."""

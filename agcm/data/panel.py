@@ -16,7 +16,7 @@ from agcm.data.keys import KeyNames, Keys, Replicates, order_rows, order_visits,
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
 from agcm.errors import DataError, warn
-from agcm.linalg import Array
+from agcm.linalg import Array, one_of_each
 from agcm.wording import count, listing, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
@@ -128,9 +128,7 @@ class Panel:
     @cached_property
     def examples(self) -> Array:
         """For each visit, the position of one observation that was made at it."""
-        examples = np.zeros(self.n_visits, int)
-        examples[self.visit] = np.arange(self.nobs)
-        return examples
+        return one_of_each(self.visit, self.n_visits)
 
     @property
     def time(self) -> Array:
@@ -315,11 +313,13 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
     order_rows(keys, np.flatnonzero(used), occasions, keys.names.visit or keys.names.time)
     n = len(keys.subject.levels)
     n_occasions = len(occasions[used].without_unused().levels)
-    cells = np.unique([keys.subject.codes[used], occasions.codes[used]], axis=1)
-    lengths = np.bincount(cells[0], minlength=n)
+    lengths = n_rows = np.bincount(keys.subject.codes[used], minlength=n)
+    if keys.replicates:  # then visits are fewer than rows
+        cells = np.unique([keys.subject.codes[used], occasions.codes[used]], axis=1)
+        lengths = np.bincount(cells[0], minlength=n)
     needed: int | Array = n_occasions
     if keys.visit is None and is_irregular(n_occasions, lengths):
-        lengths = np.bincount(keys.subject.codes[used], minlength=n)
+        lengths = n_rows
         needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
     kept = used & (lengths == needed)[keys.subject.codes]
     if not kept.any():

@@ -20,7 +20,7 @@ from agcm.linalg import Array, triangle
 
 def rotated(structure: Structure, batch: Batch, y: Array) -> tuple[Slots, Array]:
     """The slots and [D | y] after that rotation, for a batch that was made with ``depth=0``."""
-    effects, q = batch.slots.effects * batch.observed[..., None], batch.slots.effects.shape[-1]
+    effects, q = batch.slots.observed_effects, batch.slots.effects.shape[-1]
     R = triangle(np.concatenate([effects, long_data(structure.model, batch, y)], axis=-1))
     observed = np.arange(R.shape[1]) < structure.panel.lengths[batch.subjects, None]
     return _slots(R[..., :q], batch.slots.scales[:, 0], observed), R[..., q:]

@@ -135,7 +135,7 @@ def _of_neighbours(x: Array, visit: Array, n_visits: int) -> Array:
 
 def _subject_curves(part: StandIns, q: int) -> tuple[Array, Array, Array]:
     """Each stand-in's ridge estimates of its effects, its residuals, and 1 − their leverages."""
-    Z = part.slots.effects[..., :q] * part.slots.observed[..., None]
+    Z = part.slots.observed_effects[..., :q]
     T = whitener(transpose(Z) @ Z + RIDGE * np.eye(Z.shape[-1]))
     solver = transpose(T) @ T @ transpose(Z)
     b = spread(solver, part.pattern) @ part.data[..., -1:]

@@ -12,7 +12,7 @@ from agcm.errors import DataError, held_warnings, warn
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
-from agcm.linalg import Array
+from agcm.linalg import Array, one_of_each
 from agcm.mean.newdata import NewRows
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
@@ -210,6 +210,4 @@ def _distinct(rows: Array) -> tuple[Array, Array]:
     """The position of one of each distinct row, and each row's code. Hashing avoids a sort."""
     grouped = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False)
     same = grouped.ngroup().to_numpy()
-    examples = np.empty(same.max() + 1, int)
-    examples[same] = np.arange(len(same))
-    return examples, same
+    return one_of_each(same, same.max() + 1), same
