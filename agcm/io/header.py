@@ -2,11 +2,13 @@
 
 1. Rows that are narrower than the table are titles, and the first other row is the header.
 2. A row of words gives way to a later one that heads numbers and is unlike the rows below it.
-3. If the header or a row above it could be data, one warning says so.
+3. If the header or a row above it could be data, one warning says so. So does one if the header
+   could be a title, with the names below it.
 """
 
 import re
 from collections.abc import Collection, Iterator
+from itertools import filterfalse
 from statistics import mode
 
 import numpy as np
@@ -43,6 +45,13 @@ def find_header(grid: Grid, prose_lines: Collection[int]) -> int:
             f"it could be a row of data.{lost if header else ''}",
             "Start the file with a row that names every column in words, keep one table in it, and "
             "write NA for a missing number.",
+        )
+    elif rival := _names_below(grid, header, prose_lines):
+        warn(
+            f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, and line "
+            f"{grid.lines[rival]} ({listing(grid.cells(rival))}) for data, although the first "
+            "could be a title and the second the names.",
+            "Start the file with a row that names every column in words.",
         )
     return header
 
@@ -136,6 +145,19 @@ def _could_lose_rows(grid: Grid, first: int, header: int, prose_lines: Collectio
         if [is_remark, is_narrower, _stands_out(grid, header)].count(True) < 2:
             return True
     return numbers > 2  # a title may give a year and a count
+
+
+def _names_below(grid: Grid, header: int, prose_lines: Collection[int]) -> int | None:
+    """If the header is written like a title, the next row that is not, where that is like names."""
+
+    def is_like_title(row: int) -> bool:
+        return len(grid.cells(row)) == 1 or _is_remark(grid, row, len(grid) - 1, prose_lines)
+
+    near = range(header, min(header + _NEAR_ROWS, len(grid) - 1))
+    row = next(filterfalse(is_like_title, near), header)
+    if row == header or not _could_be_names(grid, row):
+        return None
+    return row if all(map(_is_word, grid.cells(row))) or _stands_out(grid, row) else None
 
 
 def _words_and_columns(grid: Grid, row: int) -> Iterator[tuple[str, list[object]]]:

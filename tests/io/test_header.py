@@ -65,6 +65,19 @@ def test_a_header_that_could_be_data_warns(read, text, line):
         assert len(read(text)) == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        (",Weight\nSubject,Town\nAnn,Oslo\nBob,Oslo\nCy,Bern\n", 2),
+        ("Study:,Growth\nN:,27\nId,Arm\nG01,F\nG02,F\nG03,M\n", 3),
+        ("# on y, z\nID,8\nG01,21.6\nG02,24.8\nG03,22.8\n", 2),
+    ],
+)
+def test_a_header_that_could_be_a_title_warns(read, text, line):
+    with pytest.warns(agcm.AGCMWarning, match=f"and line {line} .* the first could be a title"):
+        assert len(read(text)) == text.count("\n") - 1
+
+
 @pytest.mark.parametrize("title", ["Study,Growth\n", "Study,Growth\nSite,Rome\n"])
 def test_a_title_as_wide_as_the_table_warns(read, title):
     data = load("dental")[["group", "distance"]]
