@@ -292,7 +292,7 @@ class AGCM(Versioned, Pointing):
         Returns
         -------
         DataFrame
-            A row for each group and visit.
+            A row for each group and visit. Each replicate counts as a value.
         """
         groups = self._design.groups
         return describe(self._design.panel, self._source.y, groups.codes, groups.keys, groups.label)

@@ -21,13 +21,20 @@ import patsy
 import patsy.builtins
 
 from agcm import limits
-from agcm.data.columns import Labels, Values, as_labels, objects
+from agcm.data.columns import Labels, Values, as_covariate, as_labels, objects
 from agcm.data.labels import match_levels
 from agcm.data.table import Table
 from agcm.errors import AGCMError, DataError, ModelError, warn
 from agcm.formula.parsing import reason
 from agcm.formula.r_calls import with_python_calls, with_r_precedence
-from agcm.formula.r_words import FUNCTIONS, joins_conditions, poly, with_powers, with_python_names
+from agcm.formula.r_words import (
+    FUNCTIONS,
+    is_logical,
+    joins_conditions,
+    poly,
+    with_powers,
+    with_python_names,
+)
 from agcm.formula.splines import ns
 from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
 from agcm.linalg import Array
@@ -103,7 +110,7 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
         return name in table.names or (name not in env and bool(table.matches(name)))
 
     if any(uses_operator(tree, kind) for kind in (ast.BitXor, ast.BitAnd, ast.BitOr, ast.Add)):
-        logical = logical_columns(table, names_used(python))
+        logical = _logical_columns(table, python)
         if joins_conditions(tree, ast.Add, logical):
             warn(
                 f"In {show(code)}, + between two conditions is a logical or. R would count them.",
@@ -113,6 +120,10 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
             python = with_powers(python)
             tree = _parse(python) or tree
         tree = with_r_precedence(tree, python, logical)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(ast.Name("as_numeric"), [argument]):
+                _refuse_levels_as_numbers(argument, table)
     resolver = _Resolver(code, table, env)
     body = resolver.visit(with_python_calls(tree, env, is_column))
     if not resolver.variables:
@@ -125,9 +136,34 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
     return Factor(label, ast.unparse(body), tuple(read), resolver.names, plain)
 
 
-def logical_columns(table: Table, names: Iterable[str]) -> list[str]:
-    """Those of the names whose columns hold True and False."""
-    columns = (name for name in names if len(table.matches(name)) == 1)
+def _refuse_levels_as_numbers(argument: ast.expr, table: Table) -> None:
+    """R's as.numeric() gives a factor's positions, where arithmetic here takes its values."""
+    is_factor = any(is_call(argument, name) for name in ("factor", "relevel", "C"))
+    name = argument.id if isinstance(argument, ast.Name) else _quoted(argument)
+    if name is not None and table.matches(name):
+        column = table.column(name)
+        is_factor = hasattr(column, "cat") or (
+            pd.api.types.is_string_dtype(column.dropna())
+            and isinstance(as_covariate(column, arithmetic=True), Labels)
+        )
+    if is_factor:
+        raise ModelError(
+            f"as.numeric({ast.unparse(argument)}) is ambiguous, because that is a factor: R would "
+            "take its levels' positions 1, 2, ..., and not their values.",
+            "Put the numbers that you mean in a column of their own.",
+        )
+
+
+def is_condition(code: str, table: Table) -> bool:
+    """Whether the code gives True and False: a column of those, a test, or several joined."""
+    python = with_python_names(code, table.names, ())
+    tree = _parse(python)
+    return tree is not None and is_logical(tree, _logical_columns(table, python), masks=True)
+
+
+def _logical_columns(table: Table, code: str) -> list[str]:
+    """The columns that the code uses and that hold True and False."""
+    columns = (name for name in names_used(code) if len(table.matches(name)) == 1)
     return [name for name in columns if pd.api.types.infer_dtype(table.column(name)) == "boolean"]
 
 
@@ -177,6 +213,9 @@ def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
 _ADVICE = {
     "offset": "Subtract it on the left side, as in I(y - z) ~ x.",
     "factor": "It takes a column and levels= here. For other labels, change the column.",
+    "ordered": "For R's polynomial contrasts, write C(dose, Poly).",
+    "interaction": "Join the factors with a colon, as in factor(a):factor(b).",
+    "cut": "Make the classes a column first, with pandas.cut.",
     "relevel": 'Name the level in quotes, as in relevel(factor(dose), ref="2").',
 }
 

@@ -74,7 +74,7 @@ def is_logical(node: ast.AST, logical_columns: Collection[object], masks: bool =
     match node:
         case ast.BinOp(left, ast.BitXor() | ast.BitAnd() | ast.BitOr(), right):
             return all(is_logical(side, logical_columns, masks) for side in (left, right))
-        case ast.UnaryOp(ast.Invert(), operand):
+        case ast.UnaryOp(ast.Invert(), operand) | ast.Call(ast.Name("I"), [operand]):
             return is_logical(operand, logical_columns, masks)
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)]):
             return name in logical_columns

@@ -10,7 +10,7 @@ from agcm.data.keys import read_subjects
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.bars import Bar
-from agcm.formula.factors import logical_columns
+from agcm.formula.factors import is_condition
 from agcm.formula.parsing import Formula, parse_formula, parse_right_side
 from agcm.linalg import Array
 from agcm.specify.options import Options
@@ -31,12 +31,10 @@ SET_BY_BARS = (
 
 def without_logical_bars(formula: Formula, table: Table) -> Formula:
     """``(a | b)`` is a logical or if b is a column of True and False, and a is too, or a test."""
-    columns = logical_columns(
-        table, [name for bar in formula.bars for name in (bar.terms, bar.units)]
-    )
-    logical = [bar for bar in formula.bars if bar.units in columns and not bar.independent]
     logical = [
-        bar for bar in logical if bar.terms in columns or any(c in bar.terms for c in "<>=|&")
+        bar
+        for bar in formula.bars
+        if not bar.independent and is_condition(bar.units, table) and is_condition(bar.terms, table)
     ]
     if not logical:
         return formula

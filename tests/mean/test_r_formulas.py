@@ -81,6 +81,8 @@ def test_a_bar_keeps_a_removed_intercept_removed():
         ),
         ("distance ~ age:(a | b)", "distance ~ age:I(np.logical_or(a, b))"),
         ("distance ~ age + (a | b)", "distance ~ age + I(np.logical_or(a, b))"),
+        ("distance ~ age + (site.isin([1]) | b)", "distance ~ age + I((site == 1) | b)"),
+        ("distance ~ age + (I(site > 1) | Q('b'))", "distance ~ age + I((site > 1) | b)"),
     ],
 )
 def test_rs_words_mean_what_they_do_in_r(in_r, in_python):
@@ -88,6 +90,36 @@ def test_rs_words_mean_what_they_do_in_r(in_r, in_python):
     assert_allclose(
         res.predict(rows), fit(in_python, random=0, group=False).predict(rows), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("terms", ["poly(age, degree=1)", "1 + I(age > 10)"])
+def test_units_that_are_true_or_false_take_any_random_terms(terms):
+    data = DENTAL.assign(flag=DENTAL.group == "girls")
+    by_flag, by_label = (
+        agcm.AGCM.from_formula(
+            f"distance ~ age + ({terms} | {units}) + (1 | subject)", data, time="age"
+        )
+        for units in ("flag", "group")
+    )
+    assert by_flag.fit().llf_reml == pytest.approx(by_label.fit().llf_reml)
+
+
+@pytest.mark.parametrize("time", ["age", "visit"])
+@pytest.mark.parametrize("argument", ["factor(age)", "visit", "Q('visit')", "dose", "group"])
+def test_as_numeric_refuses_a_factor(argument, time):
+    data = DENTAL.assign(
+        visit="Week " + DENTAL.age.astype(str), dose=(10 * DENTAL.site).astype("category")
+    )
+    with pytest.raises(ModelError, match="positions 1, 2"):
+        agcm.AGCM.from_formula(
+            f"distance ~ as.numeric({argument}) + (1 | subject)", data, time=time
+        )
+
+
+def test_as_numeric_reads_numbers_that_are_held_as_text():
+    data = DENTAL.assign(site=DENTAL.site.astype(str))
+    as_text = fit("distance ~ age + as.numeric(site) + (1 | subject)", data)
+    assert_allclose(as_text.params, fit("distance ~ age + site + (1 | subject)").params)
 
 
 def test_a_function_of_the_users_own_wins():
