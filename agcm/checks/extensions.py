@@ -67,7 +67,7 @@ def larger_model(
     cache: dict[tuple[Profile, bytes | int], Terms | None] = {}
 
     def lacking(group: int, profile: Profile) -> Terms | None:
-        key = (profile, group if grid.following else design.attendance[group].tobytes())
+        key = (profile, group if len(grid.columns_of_time) else design.attendance[group].tobytes())
         if key not in cache:
             cache[key] = extend(grid, group, profile)
         return cache[key]

@@ -13,6 +13,7 @@ import patsy.builtins
 from agcm.data.columns import Labels, Values
 from agcm.errors import ModelError
 from agcm.formula.factors import Evaluator, Factor, Variable
+from agcm.formula.group_functions import ByGroup, find_group_functions
 from agcm.formula.nested_factors import Nesting
 from agcm.formula.parsing import Term, reason
 from agcm.formula.time_functions import TimeFunction
@@ -51,6 +52,9 @@ class Coding:
         ``time_factors`` has them.
     of_groups
         The numbers that depend on the group alone, each with the groups' factors that it reads.
+    group_functions
+        By factor, its variables that are other columns than the groups', but have one value in each
+        group.
     all_terms
         The whole mean, with () for a constant. Where the formula has no time, each of its terms
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
@@ -71,6 +75,29 @@ class Coding:
     nesting: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
     of_groups: dict[str, Term] = field(default_factory=dict)
+    group_functions: dict[str, ByGroup] = field(default_factory=dict)
+
+    @property
+    def covariates(self) -> dict[str, Evaluator]:
+        """The factors that do not read the groups' own columns."""
+        of_groups = {*self.group_term, *self.of_groups}
+        return {code: factor for code, factor in self.evaluators.items() if code not in of_groups}
+
+    @property
+    def copies_of_groups(self) -> dict[str, Values]:
+        """Each group's value of the factors that are ``group_functions`` as a whole."""
+        return {code: found[None] for code, found in self.group_functions.items() if None in found}
+
+    def functions_of(self, level: Array, lengths: Array) -> dict[str, ByGroup]:
+        """The covariates that each subject's ``level`` determines, unless they are ``nesting``."""
+        found = {
+            code: find_group_functions(
+                factor, level.repeat(lengths) if code in self.varying else level
+            )
+            for code, factor in self.covariates.items()
+            if not (self.nesting and code in self.nesting.outer)
+        }
+        return {code: functions for code, functions in found.items() if functions}
 
     def by_groups(self, term: Term) -> Term:
         """The term with the groups' own factors in place of any numbers made from them."""

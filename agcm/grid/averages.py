@@ -1,7 +1,8 @@
 """The covariate values at which a curve is reported: the average of each column's base.
 
-A covariate that is a function of time takes its value at each time. Any other, unless it is fixed,
-is averaged as ``margins`` says:
+A covariate that is a function of time takes its value at each time, and one that is a function of
+the group takes its value in each group. Any other, unless it is fixed, is averaged as ``margins``
+says:
 
     "subjects"    over all subjects, and over all rows if it varies
     "observed"    categories over the rows, and numbers at their mean over the rows
@@ -12,7 +13,7 @@ from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
 from agcm.formula.factors import Variable
+from agcm.formula.group_functions import nearly_copies
 from agcm.formula.time_functions import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
@@ -32,8 +34,18 @@ from agcm.wording import nearest, show
 MARGINS = ("subjects", "equal", "observed")
 # Time largely explains a covariate above this share of its variance within subjects.
 LARGE_SHARE = 0.5
-# The values of the functions of time at one time, keyed as in ``Coding.time_functions``.
+# The values that covariates take at one time in one cell, keyed as in ``Coding.time_functions``.
 Setting = dict[tuple[str, Variable | None], Values]
+_Function = TypeVar("_Function")
+Functions = dict[str, dict[Variable | None, _Function]]
+
+
+def _at_level(functions: Functions[Values], level: int) -> Setting:
+    return {
+        (code, key): values[level : level + 1]
+        for code, by_key in functions.items()
+        for key, values in by_key.items()
+    }
 
 
 class Averages:
@@ -52,9 +64,7 @@ class Averages:
     ) -> None:
         self.design, self._covariates, self._margins = design, covariates, margins
         coding = design.coding if covariates is None else require_formula(design, "covariates=")
-        evaluators = coding.evaluators if coding else {}
-        of_groups = {*coding.group_term, *coding.of_groups} if coding else set()
-        self._factors = {code: e for code, e in evaluators.items() if code not in of_groups}
+        self._factors = coding.covariates if coding else {}
         self._fixed = {} if covariates is None else self._read_fixed(covariates)
         self._levels = dict(levels or {})
         for code, level in self._levels.items():
@@ -66,13 +76,27 @@ class Averages:
             if factor.factor.plain:  # other factors may read the same column
                 name = factor.factor.variables[0].name
                 self._fixed[name] = pd.Series([cast(Labels, factor.value).levels[level]], name=name)
-        # Those of ``Coding.time_functions`` that are not fixed.
-        self.time_functions = {
-            code: kept
-            for code, time_functions in (coding.time_functions if coding else {}).items()
-            if (kept := {key: c for key, c in time_functions.items() if self._is_free(code, key)})
-        }
+        self.time_functions = self._free_among(coding.time_functions if coding else {})
+        self._group_functions = self._free_among(coding.group_functions if coding else {})
         self._shares_by_setting: dict[bytes, Array] = {}
+
+    def _free_among(self, functions: Functions[_Function]) -> Functions[_Function]:
+        return {
+            code: kept
+            for code, by_key in functions.items()
+            if (kept := {key: f for key, f in by_key.items() if self._is_free(code, key)})
+        }
+
+    @cached_property
+    def _set_by_levels(self) -> Setting:
+        """The covariates that a subject's level of a fixed factor determines."""
+        coding, setting = self.design.coding, Setting()
+        for code, level in self._levels.items():
+            if coding and code not in coding.varying:
+                codes = cast(Labels, self._factors[code].value).codes
+                functions = coding.functions_of(codes, self.design.panel.lengths)
+                setting |= _at_level(self._free_among(functions), level)
+        return setting
 
     def _read_fixed(self, covariates: object) -> dict[Hashable, pd.Series]:
         if not isinstance(covariates, Mapping):
@@ -117,9 +141,8 @@ class Averages:
     @cached_property
     def columns_of_time(self) -> Array:
         """The columns of X that depend on time and group alone."""
-        whole = {
-            code for code, time_functions in self.time_functions.items() if None in time_functions
-        }
+        whole = {code for code, by_key in self.time_functions.items() if None in by_key}
+        whole |= {code for code, by_key in self._group_functions.items() if None in by_key}
         bases = [{part.code for part in column.base} for column in self.design.columns]
         return np.flatnonzero([bool(codes) and codes <= whole for codes in bases])
 
@@ -128,11 +151,13 @@ class Averages:
         keys = [(code, key) for code, functions in self.time_functions.items() for key in functions]
         schedule, found = self.design.panel.schedule, []
         values = [self.time_functions[code][key].at(schedule, group, times) for code, key in keys]
+        in_cell = self._set_by_levels | _at_level(self._group_functions, group)
         for t in range(len(times) if keys else 1):
-            setting = [value[t : t + 1] for value in values]
-            name = b"".join((v.codes if isinstance(v, Labels) else v).tobytes() for v in setting)
+            setting = in_cell | {key: x[t : t + 1] for key, x in zip(keys, values, strict=True)}
+            arrays = (x.codes if isinstance(x, Labels) else x for x in setting.values())
+            name = b"".join(array.tobytes() for array in arrays)
             if name not in self._shares_by_setting:
-                self._shares_by_setting[name] = self._shares(dict(zip(keys, setting, strict=True)))
+                self._shares_by_setting[name] = self._shares(setting)
             found.append(self._shares_by_setting[name])
         return found
 
@@ -223,6 +248,29 @@ class Averages:
             )
         ]
 
+    def held_despite_groups(self) -> list[str]:
+        """The columns that are held at their averages, although they nearly copy the groups.
+
+        Those with a main effect are passed over, since holding them equal is what adjusting means.
+        """
+        coding, design = self.design.coding, self.design
+        if coding is None:
+            return []
+        held = []
+        for code, factor in self._factors.items():
+            is_main_effect = (code,) in coding.all_terms and code not in coding.varying
+            is_nested = coding.nesting and code in coding.nesting.outer
+            if is_main_effect or is_nested or not self._is_free(code, None):
+                continue
+            group = design.groups.codes[design.panel.subject if code in coding.varying else ...]
+            following = {*self.time_functions.get(code, ()), *self._group_functions.get(code, ())}
+            held += [
+                str(variable.name)
+                for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+                if following.isdisjoint([variable, None]) and nearly_copies(values, group)
+            ]
+        return list(dict.fromkeys(held))
+
     def fixed_functions_of_time(self) -> list[Hashable]:
         """The columns that would follow time, had ``covariates`` not fixed them."""
         time_functions = self.design.coding.time_functions if self.design.coding else {}
@@ -233,6 +281,8 @@ class Averages:
         """The covariates that the curves hold fixed, each with its mean if it is one number."""
         coding, held = self.design.coding, []
         for code, factor in self._factors.items():
+            if None in self._group_functions.get(code, {}):
+                continue
             if coding and (code in coding.varying_given_time or code not in coding.time_functions):
                 label, value = factor.factor.label, factor.value
                 is_number = not isinstance(value, Labels) and value.shape[1] == 1

@@ -290,6 +290,13 @@ class ReferenceGrid:
                 "If it is meant to be a function of time, correct the rows that differ. To hold "
                 "it at a value on purpose, give covariates= to estimate() or contrast().",
             )
+        if held := self._first.held_despite_groups():
+            warn(
+                f"The groups largely explain {listing(held)}, which is held at its average in all "
+                "of them here, so this leaves out any difference that comes through it.",
+                "If it is meant to have one value in each group, correct the rows that differ. To "
+                "hold it at a value on purpose, give covariates= to estimate() or contrast().",
+            )
 
     def warn_of_approximations(self, what: str, at: Array) -> None:
         """Warn where a function of time is fixed, or is needed between its observed times."""
@@ -316,11 +323,16 @@ class ReferenceGrid:
             )
 
 
-def with_nested_averages(design: Design) -> Design:
-    """Where the groups are regions, each one's curve averages its own sites, and not everyone's."""
+def with_averages_by_group(design: Design) -> Design:
+    """A group's curve has its own sites, and its own value of a covariate that it determines."""
     coding = design.coding
-    if not (coding and coding.nesting and coding.nesting.outer.keys() & set(coding.group_term)):
+    if coding is None:
         return design
-    is_nested = [not column.factors.isdisjoint(coding.nesting.outer) for column in design.columns]
+    codes = set(coding.group_functions)
+    if coding.nesting and coding.nesting.outer.keys() & set(coding.group_term):
+        codes |= set(coding.nesting.outer)
+    if not codes:
+        return design
+    differs = [any(part.code in codes for part in column.base) for column in design.columns]
     x = ReferenceGrid(design).averaged(design.panel.schedule.times[:1])[:, 0]
-    return replace(design, averages=np.where(is_nested, x, design.averages))
+    return replace(design, averages=np.where(differs, x, design.averages))

@@ -138,10 +138,14 @@ class AllVisits:
             member = np.argmax(design.groups.codes == group)
             example = design.panel.rows[design.panel.starts[member]]
             position = int(self._subject[example]) * design.panel.n_visits
-            for code in self._coding.group_term:
-                for variable in self._coding.evaluators[code].factor.variables:
-                    name = self._table.find(variable.name)
-                    frame[name] = frame[name].take(np.full(len(frame), position)).array
+            coding = self._coding
+            variables = [
+                v for c in coding.group_term for v in coding.evaluators[c].factor.variables
+            ]
+            variables += [v for by_key in coding.group_functions.values() for v in by_key if v]
+            for variable in variables:
+                name = self._table.find(variable.name)
+                frame[name] = frame[name].take(np.full(len(frame), position)).array
         with held_warnings():  # of extrapolation, which is what imputation is for
             return read_new_rows(design, Table(frame))
 
@@ -149,7 +153,13 @@ class AllVisits:
         """The design of an ANCOVA at each visit, on the groups and the time-constant covariates."""
         coding, names = self._coding, self.design.panel.names
         varying = coding.varying - set(coding.group_term)
-        terms = [term for term in coding.terms if varying.isdisjoint(term)]
+        copies = set(coding.copies_of_groups)
+        terms = [
+            term
+            for term in coding.terms
+            if varying.isdisjoint(term)
+            and (copies.isdisjoint(term) or not copies.union(coding.group_term).issuperset(term))
+        ]
         factors = [evaluator.factor for evaluator in coding.evaluators.values()]
         env = {name: value for factor in factors for name, value in factor.names.items()}
         group = ":".join(coding.evaluators[code].factor.label for code in coding.group_term)

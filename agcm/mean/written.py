@@ -6,6 +6,7 @@ with one term, so curves, slopes and predictions use the same code as for any ot
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows
-from agcm.mean.x_columns import Column, base_key, split_off_groups
+from agcm.mean.x_columns import Column, base_key, group_weights, split_off_groups
 from agcm.profiles.basis import (
     SATURATED,
     Joined,
@@ -127,14 +128,20 @@ def _profile(parts: Base, time_factors: dict[str, Evaluator], panel: Panel) -> P
 
 
 def spanned_by_groups(
-    columns: tuple[Column, ...], profiles: tuple[Profile, ...], n_groups: int, panel: Panel
+    columns: tuple[Column, ...],
+    profiles: tuple[Profile, ...],
+    coding: Coding,
+    n_groups: int,
+    panel: Panel,
 ) -> tuple[Profile, ...]:
     """For each group, a profile that spans its functions of time, leaving out the covariates'."""
     made: dict[tuple[Profile, ...], Profile] = {}
-    found = []
-    for g in range(n_groups):
-        pairs = zip(columns, profiles, strict=True)
-        used = tuple(dict.fromkeys(p for c, p in pairs if not c.base and c.weight(np.array(g))))
+    copies, weights, found = coding.copies_of_groups, group_weights(columns, n_groups), []
+    for j, column in enumerate(columns):
+        is_of_groups = all(part.code in copies for part in column.base)
+        weights[:, j] *= base_values(column.base, copies) if is_of_groups else 0
+    for of_group in weights:
+        used = tuple(dict.fromkeys(compress(profiles, of_group)))
         if used not in made:
             joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])
             times = (

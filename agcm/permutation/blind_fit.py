@@ -10,7 +10,7 @@ in which the groups' curves may differ,
 For parallel curves, W1(1′W1)⁻¹1′W is first taken off W, so that no subject's level counts.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import cast
@@ -19,6 +19,7 @@ import numpy as np
 
 from agcm import limits
 from agcm.covariance.fitted import Covariance
+from agcm.data.columns import Values
 from agcm.data.groups import one_group
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError
@@ -26,6 +27,8 @@ from agcm.estimation.estimate import CovStruct, FitSpec, penalised
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
+from agcm.formula.coding import Coding
+from agcm.formula.group_functions import in_group
 from agcm.grid.reference import ReferenceGrid
 from agcm.grid.spans import span_of
 from agcm.linalg import Array, add_by
@@ -47,7 +50,7 @@ class BlindFit:
         curves = self._functions(design.group_profiles)
         flexible = _flexible_curve(self.panel) if design.is_smooth else curves
         D = span_of(np.hstack([flexible, curves, *covariates]))
-        self.confounded = _confounded_share(design, D, len(covariates))
+        self.confounded = _confounded_share(design, D)
         limits.check_coefficients(D.shape[1])
         model = WorkingModel(
             DesignRows.from_matrix(self.panel, D),
@@ -128,17 +131,32 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
     panel, coding = design.panel, design.coding
     if coding is None:
         return [], []
-    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()}
-    bases = panel_bases(design.columns, values, coding.varying, panel.lengths)
     follow_time = set(ReferenceGrid(design).columns_of_time)
     of_time: dict[object, Array] = {}
     others: dict[object, Array] = {}
-    for j, (column, profile) in enumerate(zip(design.columns, design.profiles, strict=True)):
-        if column.base:
-            x = np.asarray(bases[j]) if column.varying else np.asarray(bases[j])[panel.subject]
-            terms = x[:, None] * profile.values(panel.time, panel.visit)
-            (of_time if j in follow_time else others)[base_key(column.base), profile] = terms
+    for group, values in enumerate(_blind_values(design, coding)):
+        bases = panel_bases(design.columns, values, coding.varying, panel.lengths)
+        for j, (column, profile) in enumerate(zip(design.columns, design.profiles, strict=True)):
+            if column.base:
+                x = np.asarray(bases[j]) if column.varying else np.asarray(bases[j])[panel.subject]
+                key = (group, base_key(column.base), profile)
+                terms = x[:, None] * profile.values(panel.time, panel.visit)
+                (of_time if j in follow_time else others)[key] = terms
     return list(of_time.values()), list(others.values())
+
+
+def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]:
+    """The factors' values. If some would betray the group, as if everyone were in each in turn."""
+    panel, values = design.panel, {code: f.value for code, f in coding.evaluators.items()}
+    whole = {code: by_key[None] for code, by_key in coding.time_functions.items() if None in by_key}
+    by_group = {code: function for code, function in whole.items() if len(function.times) > 1}
+    for group in range(len(design.groups) if by_group or coding.group_functions else 1):
+        for code, functions in coding.group_functions.items():
+            values[code] = in_group(coding.evaluators[code], functions, group)
+        for code, function in by_group.items():
+            time = panel.time if function.dense else panel.schedule.times[panel.visit]
+            values[code] = function.at(panel.schedule, group, time)
+        yield values
 
 
 def _flexible_curve(panel: Panel) -> Array:
@@ -149,13 +167,21 @@ def _flexible_curve(panel: Panel) -> Array:
     return legendre_columns(panel.time, min(FLEXIBLE_DEGREE + 1, most))
 
 
-def _confounded_share(design: Design, D: Array, n_covariates: int) -> float:
-    """The share of the labels' variance that an orthonormal D explains, beyond chance."""
-    group = design.groups.codes[design.panel.subject]
-    sums, sizes = np.zeros((len(design.groups), D.shape[1])), np.bincount(group)
-    add_by(sums, group, D)
-    explained = ((sums**2).sum(axis=1) / sizes).sum() - 1
-    return float(explained / (len(sizes) - 1) - n_covariates / (design.panel.n_subjects - 1))
+def _confounded_share(design: Design, D: Array) -> float:
+    """The adjusted R² of the labels on an orthonormal D.
+
+    By chance, D explains as large a share of a label as it does of any one subject's indicator.
+    """
+
+    def explained(codes: Array) -> float:
+        sizes = np.bincount(codes)
+        sums = np.zeros((len(sizes), D.shape[1]))
+        add_by(sums, codes, D)
+        return float(((sums**2).sum(axis=1) / sizes).sum() - 1) / (len(sizes) - 1)
+
+    subject = design.panel.subject
+    chance = explained(subject)
+    return 1 - (1 - explained(design.groups.codes[subject])) / max(1 - chance, 1e-6)
 
 
 def _best_by_bic(problem: Problem, y: Array) -> LikelihoodEstimate:

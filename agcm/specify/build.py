@@ -20,7 +20,7 @@ from agcm.formula.factors import Evaluator, Factor, Variable, names_used, read_f
 from agcm.formula.parsing import Formula, Term
 from agcm.formula.time_functions import TimeFunction, find_time_function
 from agcm.formula.variables import Variables, read_response
-from agcm.grid.reference import with_nested_averages
+from agcm.grid.reference import with_averages_by_group
 from agcm.linalg import Array, first_dependent, triangle
 from agcm.mean.design import Design, column_profiles
 from agcm.mean.written import evaluate_in_time, spanned_by_groups, written_columns
@@ -143,6 +143,7 @@ def build_design(
     groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = with_nesting(_with_time_functions(coding, panel, groups), formula)
+    coding = replace(coding, group_functions=coding.functions_of(groups.codes, panel.lengths))
     warn_of_codes(coding, table, chosen=bool(named_groups) or options.group is not None)
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
@@ -150,18 +151,18 @@ def build_design(
     family = ProfileFamily(panel, origin)
     if time_in_formula:
         columns, profiles = written_columns(coding, panel, groups, group_parts)
-        group_profiles = spanned_by_groups(columns, profiles, len(groups), panel)
+        group_profiles = spanned_by_groups(columns, profiles, coding, len(groups), panel)
     else:
         group_profiles = _group_profiles(groups, family, options, env)
         columns = make_columns(coding, groups, group_parts, options.covariate_degree)
         profiles = column_profiles(columns, group_profiles, family)
     X, X_varying, averages = _matrices(columns, coding, groups, panel)
-    notes = _notes(columns, evaluators, table)
+    notes = _notes(columns, coding, table)
     design = Design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
         notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
     )  # fmt: skip
-    design = with_nested_averages(design)
+    design = with_averages_by_group(design)
     if not time_in_formula:
         for group, profile in enumerate(group_profiles):
             design.check_support(group, profile)
@@ -387,15 +388,20 @@ def check_names(design: Design) -> None:
         )
 
 
-def _notes(
-    columns: tuple[Column, ...], evaluators: dict[str, Evaluator], table: Table
-) -> tuple[str, ...]:
+def _notes(columns: tuple[Column, ...], coding: Coding, table: Table) -> tuple[str, ...]:
     varying = dict.fromkeys(str(column.term) for column in columns if column.varying)
     retyped = dict.fromkeys(
         str(variable.name)
-        for evaluator in evaluators.values()
+        for evaluator in coding.evaluators.values()
         for variable, values in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
         if not isinstance(values, Labels) and table.column(variable.name).dtype.kind not in "iuf"
     )
-    notes = {"Covariates that vary in time": varying, "Read from text as numbers": retyped}
+    of_groups = dict.fromkeys(
+        str(key.name) for functions in coding.group_functions.values() for key in functions if key
+    )
+    notes = {
+        "Covariates that vary in time": varying,
+        "Covariates that have one value in each group, which its curve takes": of_groups,
+        "Read from text as numbers": retyped,
+    }
     return tuple(f"{what}: {', '.join(names)}." for what, names in notes.items() if names)

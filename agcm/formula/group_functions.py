@@ -1,0 +1,60 @@
+"""Covariates that a subject's group determines, such as a 0/1 column ``treated`` beside ``arm``.
+
+At its average, such a covariate would make every subject half treated, and erase the effect of
+``treated:post``. So in each group's curve it takes the value that it has in that group. The same
+goes for the levels of any other factor that are set side by side.
+"""
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values
+from agcm.errors import AGCMError
+from agcm.formula.factors import Evaluator, Variable
+from agcm.linalg import Array
+
+# The share of a dummy's variance that two groups explain if one subject in 12 has the wrong value.
+LARGE_SHARE = 0.7
+# A factor's variables that have one value in each group, with those values. The key None stands for
+# the factor as a whole.
+ByGroup = dict[Variable | None, Values]
+
+
+def find_group_functions(factor: Evaluator, group: Array) -> ByGroup:
+    """``group`` has a code for each of the factor's rows."""
+    member = np.zeros(int(group.max()) + 1, int)
+    member[group] = np.arange(len(group))
+    found: ByGroup = {}
+    for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
+        x = values.codes if isinstance(values, Labels) else values
+        if (x[member] != x[0]).any() and np.array_equal(x[member][group], x):
+            found[variable] = values[member]
+    if len(found) == len(factor.inputs):
+        return found | {None: factor.value[member]}
+    try:
+        for g in range(len(member) if found else 0):
+            in_group(factor, found, g)
+    except AGCMError:  # a term such as (x - x.mean()) * z cannot be given other values
+        return {}
+    return found
+
+
+def in_group(factor: Evaluator, functions: ByGroup, group: int) -> Values:
+    """The factor on its rows, as if they were all in one group."""
+    every = np.full(len(factor.value), group)
+    if None in functions:
+        return functions[None][every]
+    inputs = zip(factor.factor.variables, factor.inputs, strict=True)
+    return factor([functions[v][every] if v in functions else x for v, x in inputs])
+
+
+def nearly_copies(values: Values, group: Array) -> bool:
+    """Whether a column has about as few values as there are groups, which largely explain it."""
+    sizes, x = np.bincount(group), values.codes if isinstance(values, Labels) else values
+    distinct = pd.unique(x)
+    if not 1 < len(distinct) <= 2 * len(sizes):
+        return False
+    columns = x[:, None] == distinct if isinstance(values, Labels) else x[:, None]
+    centred = columns - columns.mean(axis=0)
+    between = sum((np.bincount(group, column) ** 2 / sizes).sum() for column in centred.T)
+    return bool(between > LARGE_SHARE * (centred**2).sum())

@@ -1,0 +1,124 @@
+"""A column that copies the groups answers every question as the groups' own column does."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import agcm
+from tests.helpers import quietly, words
+
+
+def trial():
+    """Three arms, of which two are active, with half of each leaving after week 2."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame([(i, t) for i in range(48) for t in range(6)], columns=["id", "t"])
+    data["arm"] = np.array(["control", "high", "low"])[data.id % 3]
+    data["sex"] = np.where(data.id // 6 % 2, "m", "f")
+    data["flag"] = data.arm != "control"
+    data["treated"], data["male"] = 1 * data.flag, 1 * (data.sex == "m")
+    data["post"], data["z"] = np.maximum(data.t - 2, 0), rng.normal(size=len(data))
+    data["x"], level, slope = rng.normal([[5], [0], [0]], [[1], [2], [0.3]], (3, 48))[:, data.id]
+    y = level + (1 + slope) * data.t + 2 * data.treated * data.post + rng.normal(size=len(data))
+    return data.assign(y=y.mask((data.t > 2) & (data.id // 3 % 2 == 0)))
+
+
+DATA = trial()
+OF_ARM = 'as.numeric(arm != "control")'
+HINGE = "pmax(t - 2, 0)"
+# Each term, and the same one written with the groups' own column.
+SPELLINGS = [
+    (f"treated:{HINGE}", f"{OF_ARM}:{HINGE}"),
+    (f"I(2 * treated):{HINGE}", f"{OF_ARM}:{HINGE}"),
+    (f"as.numeric(flag):{HINGE}", f"{OF_ARM}:{HINGE}"),
+    ("treated:post", f"{OF_ARM}:post"),
+    ("I(treated * post)", f"{OF_ARM}:post"),
+    ("I(t^2) + flag:I(t^2)", f"I(t^2) + {OF_ARM}:I(t^2)"),
+    ("treated:x", f"{OF_ARM}:x"),
+    ("I(treated * x)", f"{OF_ARM}:x"),
+    ("I(treated * z)", f"{OF_ARM}:z"),
+]
+QUESTIONS = {
+    "means": lambda res: res.estimate()[["estimate", "se", "df"]],
+    "LS means": lambda res: res.estimate(margins="equal")[["estimate", "se"]],
+    "changes": lambda res: res.contrast("change")[["estimate", "se"]],
+    "anova": lambda res: res.anova().loc[["equal curves", "parallel curves"]],
+    "lack of fit": lambda res: res.lack_of_fit(),
+    "permutation": lambda res: res.permutation_test(reps=99, rng=0),
+    "imputation": lambda res: res.impute(
+        "jump-to-reference", reference="control", inference="rubin", reps=2, rng=0
+    ).data["y"],
+}
+
+
+def fit(term, data=DATA):
+    formula = f"y ~ arm * t + {term} + (t | id)"
+    return agcm.AGCM.from_formula(formula, data, time="t").fit(cov_type="robust")
+
+
+@pytest.mark.parametrize(("copied", "direct"), SPELLINGS)
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_a_copy_of_the_groups_follows_them(copied, direct, question):
+    with quietly():
+        one, other = pickle.loads(pickle.dumps(fit(copied))), fit(direct)
+        assert_allclose(QUESTIONS[question](one), QUESTIONS[question](other), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize("term", ["treated:post", "I(treated * post)", f"treated:{HINGE}"])
+def test_jumping_to_the_reference_takes_the_treatment_away(term):
+    def after_jumping(term):
+        return fit(term).impute("jump-to-reference", reference="control").contrast(at=5)
+
+    columns = ["estimate", "se"]
+    assert_allclose(after_jumping(term)[columns], after_jumping(f"{OF_ARM}:post")[columns], 1e-5)
+
+
+@pytest.mark.parametrize("curve", [{"degree": 1}, {"degree": "saturated"}])
+def test_each_groups_curve_is_its_prediction_where_time_is_not_in_the_formula(curve):
+    term = "treated:post" if curve["degree"] == 1 else "treated:z"
+    with quietly():
+        res = agcm.AGCM.from_formula(
+            f"y ~ arm + {term}", DATA, subject="id", time="t", **curve
+        ).fit()
+    rows = DATA.query("id < 3 and t == 5").assign(z=DATA.z[DATA.y.notna()].mean())
+    assert_allclose(res.estimate(at=5).estimate, res.predict(rows))
+
+
+def test_the_summary_says_so_and_covariates_overrule_it():
+    res = fit("treated:post")
+    assert "one value in each group, which its curve takes: treated" in words(res.summary())
+    rows = DATA.query("id < 3 and t == 5").assign(treated=0)
+    assert_allclose(res.estimate(at=5, covariates={"treated": 0}).estimate, res.predict(rows))
+
+
+def test_a_copy_of_another_factor_follows_the_levels_that_are_compared():
+    res = fit("sex + male:post")
+    assert_allclose(
+        res.contrast(of="sex", at=5).estimate, res.params["sex[T.m]"] + 3 * res.params["male:post"]
+    )
+
+
+@pytest.mark.parametrize("term", ["treated:post", "I(treated * post)", "post + flag:post"])
+def test_a_copy_with_a_slip_warns(term):
+    slipped = DATA.assign(flag=DATA.flag & (DATA.id != 4), treated=DATA.treated * (DATA.id != 4))
+    res = fit(term, slipped)
+    with pytest.warns(agcm.AGCMWarning, match="The groups largely explain '(treated|flag)'"):
+        res.contrast(at=5)
+    res.contrast(at=5, covariates={"flag": True} if "flag" in term else {"treated": 1})
+
+
+def test_a_term_that_cannot_take_other_values_is_averaged_with_a_warning():
+    res = fit("I((treated - treated.mean()) * z)")
+    with pytest.warns(agcm.AGCMWarning, match="The groups largely explain 'treated'"):
+        res.contrast(at=5)
+
+
+@pytest.mark.parametrize("sites", [2, 4, 8])
+def test_a_permutation_test_warns_where_fixed_sites_tell_the_groups(sites):
+    data = DATA.assign(site=DATA.arm + (DATA.id // 6 % sites).astype(str))
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ t * (arm/site) + (1 | id)", data, time="t").fit()
+    with pytest.warns(agcm.AGCMWarning, match="tell the groups largely apart"):
+        res.permutation_test(reps=99, rng=0)
