@@ -9,7 +9,6 @@ import pandas as pd
 from agcm import limits
 from agcm.covariance.fitted import Covariance
 from agcm.errors import DataError, held_warnings, warn
-from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
 from agcm.linalg import Array, one_of_each
@@ -26,6 +25,7 @@ from agcm.prediction.effects import (
     read_units,
 )
 from agcm.prediction.tangents import linearised, predicted_effects
+from agcm.prediction.unit_errors import STEP, UnitErrors, moved_covariances
 from agcm.working import is_unknown
 
 
@@ -79,11 +79,14 @@ class Prediction(Versioned):
         first, same = _distinct(rows.D)
         test = t_test(fit.distribution, rows.D[first])
         mean, se, df = test.estimate[same], test.se[same], test.df[same]
-        if self._adjustment:
-            mean, se, unit_df, unit_relative = self._of_units(self._adjustment, variance)
-            # Satterthwaite's degrees of freedom go to zero as a variance does, but the true ones
-            # are never below those of the population's mean.
-            df, relative = np.fmax(unit_df, df), np.minimum(unit_relative, relative)
+        if self._adjustment and self._units:
+            errors = UnitErrors(fit, rows.D, *self._units, self._adjustment)
+            known = np.where(is_unknown(rows.D, fit.design.lost), np.nan, 1)
+            mean = (self._adjustment.D @ fit.coef + self._adjustment.offset) * known
+            se, df = np.sqrt(errors.squared) * known, errors.df(df) * known
+            of_value = errors.sampling_variance(self._changes_in(variance))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                relative = np.minimum(of_value / (se**2 + variance) ** 2, relative)
         warn_of_few_df(df)
         mean = mean + rows.offset
         half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
@@ -93,48 +96,12 @@ class Prediction(Versioned):
         columns |= {"obs_ci_lower": mean - margin, "obs_ci_upper": mean + margin}
         return on_input_rows(columns, self._rows)
 
-    def _of_units(self, adjusted: Adjustment, noise: Array) -> tuple[Array, Array, Array, Array]:
-        """The means of subjects or clusters, their standard errors and degrees of freedom, and the
-        relative variance of a new value's estimated variance, which includes ``noise``.
-
-        The degrees of freedom are Satterthwaite's for the whole prediction error. They are capped
-        by those that the error of β̂ implies, so that a cautious ``cov_type`` counts here too.
-        """
+    def _changes_in(self, variance: Array) -> Array:
+        """The slopes of a new value's variance along the directions of ``unit_errors``."""
         fit, rows = self._fit, self._rows
-        known = np.where(is_unknown(rows.D, fit.design.lost), np.nan, 1)
-        L = adjusted.D @ fit.distribution.to_design
-        of_coefficients = (L @ fit.distribution.cov * L).sum(axis=1)
-        squared_error = (of_coefficients + adjusted.variance) * known
-        mean = (adjusted.D @ fit.coef + adjusted.offset) * known
-        share = t_test(fit.distribution, adjusted.D)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            least = np.nan_to_num(2 * of_coefficients**2 / share.df)
-            of_mean, of_value = np.maximum(self._error_variances(adjusted, noise), least)
-            df = np.inf if fit.distribution.is_known else 2 * squared_error**2 / of_mean
-            return mean, np.sqrt(squared_error), df * known, of_value / (squared_error + noise) ** 2
-
-    def _error_variances(self, adjusted: Adjustment, noise: Array) -> Array:
-        """The sampling variances of the squared errors of a mean and of a new value.
-
-        They come by the delta method, along directions in which θ̂ has unit variance.
-        """
-        fit, rows, total = self._fit, self._rows, np.zeros((2, len(noise)))
-        estimate, step = fit.estimate, 1e-5
-        assert isinstance(estimate, LikelihoodEstimate) and self._units
-
-        def squared_error(adjustment: Adjustment) -> Array:
-            return ((adjustment.D @ estimate.to_design) ** 2).sum(axis=1) + adjustment.variance
-
-        L = adjusted.D @ estimate.to_design
-        for direction, sensitivity in zip(estimate.root, estimate.sensitivities, strict=True):
-            moved = replace(fit.covariance, params=fit.covariance.params + step * direction)
-            moved_means = PredictedEffects(fit, moved).for_units(rows.D, *self._units)
-            change = (squared_error(moved_means) - squared_error(adjusted)) / step
-            change += (L @ sensitivity * L).sum(axis=1)
-            with held_warnings():
-                more_noise = (_variances(fit, rows, self._known, moved)[0] - noise) / step
-            total += np.square([change, change + more_noise])
-        return total
+        with held_warnings():
+            moved = [_variances(fit, rows, self._known, c)[0] for c in moved_covariances(fit)]
+        return (np.array(moved) - variance) / STEP
 
     def __repr__(self) -> str:
         return f"<Prediction for {len(self._rows.index):,} rows; see summary_frame()>"

@@ -19,6 +19,7 @@ from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import observed_ranges
 from agcm.prediction.effects import NewOccasions, PredictedEffects, units_of
+from agcm.prediction.unit_errors import UnitErrors
 from agcm.specify.curve_mean import effects_to_parameters
 
 
@@ -91,15 +92,12 @@ class SubjectCurves:
         return pd.DataFrame(labels | untransformed(columns, asked.transform))
 
     def _errors(self, rows: Array, n: int) -> tuple[Array, Array]:
-        """Standard errors for n rows a subject, with the degrees of freedom of their groups'."""
-        distribution, unknown = self._fit.distribution, np.where(np.isnan(rows[:, 0]), np.nan, 1)
-        D, Z = np.split(np.nan_to_num(rows[:, 1:]), [self._fit.design.size], axis=1)
+        """Standard errors and degrees of freedom, for n rows a subject."""
+        fit, unknown = self._fit, np.where(np.isnan(rows[:, 0]), np.nan, 1)
+        D, Z = np.split(np.nan_to_num(rows[:, 1:]), [fit.design.size], axis=1)
         none = np.zeros(len(D), int)
         new = NewOccasions(Occasions(none, none, Z, Z[:, :0]), none, np.ones(len(D)))
-        units = units_of(self._fit.covariance.structure, self._subject.repeat(n))
-        adjusted = self._predicted.for_units(D, new, units)
-        L = adjusted.D @ distribution.to_design
-        se = np.sqrt((L @ distribution.cov * L).sum(axis=1) + adjusted.variance)
-        return se * unknown, np.nan_to_num(
-            t_test(distribution, D).df, nan=np.inf, posinf=np.inf
-        ) * unknown
+        units = units_of(fit.covariance.structure, self._subject.repeat(n))
+        errors = UnitErrors(fit, D, new, units, self._predicted.for_units(D, new, units))
+        df = np.nan_to_num(errors.df(t_test(fit.distribution, D).df), nan=np.inf, posinf=np.inf)
+        return np.sqrt(errors.squared) * unknown, df * unknown

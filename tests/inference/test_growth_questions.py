@@ -12,7 +12,7 @@ from statsmodels.iolib.summary2 import summary_col
 import agcm
 from agcm import AGCMWarning, ModelError
 from agcm.errors import held_warnings
-from tests.helpers import ROOT, load
+from tests.helpers import ROOT, load, quietly
 
 REFERENCE = json.loads((ROOT / "tests/reference/curves.json").read_text())
 CASES = {
@@ -244,3 +244,15 @@ def test_slopes_in_the_responses_units_are_subtracted_between_times():
     assert_allclose(change, np.diff(slopes))
     labels = agcm.plot_forest(res.contrast(of="age", at=[8, 14])).axes[0].get_yticklabels()
     assert "14 − 8" in labels[0].get_text()
+
+
+@pytest.mark.parametrize("cov_type", ["kenward-roger", "robust", "asymptotic"])
+def test_a_subjects_mean_has_the_interval_of_its_prediction(cov_type):
+    data = load("litters")
+    options = {"subject": "id", "time": "week", "random": 0, "cluster": "litter"}
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ 1", data, **options).fit(cov_type=cov_type)
+        table = res.estimate(at=data.week.max(), level="subject").set_index("subject")
+        rows = data[data.week == data.week.max()]
+        predicted = res.get_prediction(rows, level="subject").summary_frame()
+    assert_allclose(table.loc[rows.id, ["estimate", "se", "lower", "upper"]], predicted.iloc[:, :4])

@@ -1,0 +1,71 @@
+"""The error of a subject's or a cluster's predicted mean, and its degrees of freedom.
+
+Those are Satterthwaite's for the whole prediction error. The sampling variance of its square comes
+by the delta method, along directions in which θ̂ has unit variance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from agcm.covariance.fitted import Covariance
+from agcm.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.fitting.fit import Fit
+from agcm.inference.tests import t_test
+from agcm.linalg import Array
+from agcm.prediction.effects import Adjustment, NewOccasions, PredictedEffects, Units
+
+STEP = 1e-5
+
+
+def moved_covariances(fit: Fit) -> Iterator[Covariance]:
+    """The covariance after a STEP along each of those directions."""
+    assert isinstance(fit.estimate, LikelihoodEstimate)
+    for direction in fit.estimate.root:
+        yield replace(fit.covariance, params=fit.covariance.params + STEP * direction)
+
+
+class UnitErrors:
+    """For the rows D of some units' means, which ``PredictedEffects.for_units`` has ``adjusted``.
+
+    Attributes
+    ----------
+    squared
+        Each mean's squared standard error.
+    """
+
+    def __init__(
+        self, fit: Fit, D: Array, new: NewOccasions, units: Units, adjusted: Adjustment
+    ) -> None:
+        estimate, self._distribution = fit.estimate, fit.distribution
+        assert isinstance(estimate, LikelihoodEstimate)
+        L = adjusted.D @ fit.distribution.to_design
+        of_coefficients = (L @ fit.distribution.cov * L).sum(axis=1)
+        self.squared = of_coefficients + adjusted.variance
+        # What the error of β̂ alone implies, so that a cautious ``cov_type`` counts here too.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = t_test(fit.distribution, adjusted.D).df
+            self._least = np.nan_to_num(2 * of_coefficients**2 / df)
+
+        def by_the_model(adjustment: Adjustment) -> Array:
+            return ((adjustment.D @ estimate.to_design) ** 2).sum(axis=1) + adjustment.variance
+
+        L, changes = adjusted.D @ estimate.to_design, []
+        for moved, sensitivity in zip(moved_covariances(fit), estimate.sensitivities, strict=True):
+            after = by_the_model(PredictedEffects(fit, moved).for_units(D, new, units))
+            changes.append((after - by_the_model(adjusted)) / STEP + (L @ sensitivity * L).sum(1))
+        self._changes = np.array(changes)
+
+    def sampling_variance(self, other_changes: Array | float = 0) -> Array:
+        """Of ``squared``, plus another variance that has these slopes along the directions."""
+        return np.maximum(((self._changes + other_changes) ** 2).sum(axis=0), self._least)
+
+    def df(self, of_population: Array) -> Array:
+        """Satterthwaite's go to zero as a variance does, but the true ones are never below those
+        of the population's mean.
+        """
+        if self._distribution.is_known:
+            return np.full(len(self.squared), np.inf)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.fmax(2 * self.squared**2 / self.sampling_variance(), of_population)
