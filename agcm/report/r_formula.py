@@ -1,10 +1,11 @@
 """A model as a formula, and whether that formula means the same in R and in agcm.
 
 The formula is said to be R's only if every part has a spelling there, and if agcm, given it back,
-builds a mean with the same span on a sample of rows. Plain polynomials need no such trial.
+builds a mean and random effects with the same spans on a sample of rows. Plain polynomials need no
+such trial.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar, cast
 
@@ -58,7 +59,8 @@ def model_formula(design: Design, structure: Structure) -> ModelFormula:
             continue
         is_short = coding.has_time or len(terms) <= MOST_TERMS
         is_whole = is_short and text == text_of(text) and not design.common_baseline
-        if is_whole and (_is_plain(design, coding) or _pastes_back(text, design, has_bars)):
+        blocks = structure.blocks if has_bars else ()
+        if is_whole and (_is_plain(design, coding) or _pastes_back(text, design, blocks)):
             return ModelFormula(text, True, has_bars)
     loose = Speller(
         design,
@@ -155,12 +157,12 @@ def _is_plain(design: Design, coding: Coding) -> bool:
     )
 
 
-def _pastes_back(text: str, design: Design, has_bars: bool) -> bool:
-    """Whether the text alone, with the columns that name subjects and times, gives this mean."""
+def _pastes_back(text: str, design: Design, blocks: Sequence[Regressors]) -> bool:
+    """Whether the text, with the columns of subjects and times, gives this mean and ``blocks``."""
     panel, table = design.panel, cast(Table, design.variation.table)
     group = None if len(design.groups) > 1 else False
     options = Options(panel.names.subject, panel.names.time, group=group, visit=panel.names.visit)
-    if not (has_bars and panel.schedule.replicates is True):
+    if not (blocks and panel.schedule.replicates is True):
         options = replace(options, replicates=panel.schedule.replicates or None)
     used = Table(table.frame.iloc[np.sort(panel.rows)])
     try:
@@ -171,6 +173,12 @@ def _pastes_back(text: str, design: Design, has_bars: bool) -> bool:
     if (pasted.panel.nobs, pasted.size) != (panel.nobs, design.size):
         return False
     rows = np.unique(np.linspace(0, panel.nobs - 1, COMPARED_ROWS).astype(int))
+    if blocks:
+        ours = np.hstack([block.observed(panel)[rows] for block in blocks])
+        again = Structure(pasted.working, "ind").blocks
+        theirs = np.hstack([block.observed(pasted.panel)[rows] for block in again])
+        if theirs.shape != ours.shape or not _spans(theirs, ours):
+            return False
     return _r_reads_it_alike(pasted) and _spans(pasted.rows.take(rows), design.rows.take(rows))
 
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from tests.helpers import ROOT, quietly, words
+from tests.helpers import ROOT, load, quietly, words
 
 RECORD = ROOT / "tests/reference/round_trip.json"
 DATA = pd.read_csv(ROOT / "tests/reference/formulas.csv")
@@ -202,3 +202,13 @@ def test_replicates_are_a_bar_and_subjects_in_no_cluster_rule_bars_out():
 
 if __name__ == "__main__":
     RECORD.write_text(json.dumps({name: {"formula": printed(name)[1]} for name in MODELS}))
+
+
+@pytest.mark.parametrize("labels", ["Week {}".format, int], ids=["text", "numbers"])
+def test_a_random_slope_on_labelled_times_is_not_printed_as_a_random_factor(labels):
+    data = load("dental").assign(age=lambda d: d.age.map(labels).astype("category"))
+    options = {"time": "age", "degree": "saturated", "random": 1}
+    with quietly():
+        text = words(agcm.AGCM.from_formula("distance ~ group", data, **options).fit().summary())
+    assert "distance ~ group * factor(age)." in text
+    assert "| subject" not in text
