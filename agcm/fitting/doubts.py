@@ -118,7 +118,10 @@ def better_choices(
             AGCMWarning(
                 "The mean is curved, but the random effects are at most an intercept and a slope, "
                 "so standard errors and p-values may be much too small.",
-                "Use fit(cov_type='robust').",
+                "Use fit(cov_type='robust')."
+                if has_enough_clusters(estimate.model)
+                else "The clusters are too few for robust errors, so give the subjects a bend too, "
+                "as with random=2.",
             )
         ]
     omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []

@@ -11,7 +11,7 @@ import builtins
 import copy
 import importlib
 import types
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -34,6 +34,7 @@ from agcm.formula.r_words import (
     poly,
     with_powers,
     with_python_names,
+    words_of,
 )
 from agcm.formula.splines import ns
 from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
@@ -95,11 +96,7 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
     tree = None if code in table.names else _parse(python)
     if tree is None:
         if not table.matches(code):
-            raise ModelError(
-                f"Cannot read {show(code)} in the formula.",
-                "Join terms with +, and put a column whose name has spaces or symbols in Q(), as "
-                'in Q("my col").',
-            )
+            raise _unreadable(code)
         return Factor(code, "_0", (Variable(code),), {}, True)
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
         raise ModelError(
@@ -176,6 +173,33 @@ def names_used(code: str) -> list[str]:
     functions = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = [n.id for n in nodes if isinstance(n, ast.Name) and n not in functions and n.id != "np"]
     return list(dict.fromkeys(names + [name for name in map(_quoted, nodes) if name is not None]))
+
+
+def names_in_response(code: str, table: Table, env: Collection[str]) -> list[str]:
+    """``names_used``, where one name may be no column yet, and be written as in R: ``dry.wt``."""
+
+    def is_name(word: str) -> bool:
+        owner, _, attribute = word.partition(".")
+        return owner not in ("np", *env) and not hasattr(pd.Series, attribute.partition(".")[0])
+
+    if code in table.names:
+        return [code]
+    python = with_python_names(code, [*table.names, *filter(is_name, words_of(code))], env)
+    if _parse(python) is not None:
+        return [name for name in names_used(python) if name not in env]
+    # Any other text is one name, such as "dry weight (g)", unless a transform would then be lost.
+    function = code.partition("(")[0].strip()
+    if "(" in code and (function in (*FUNCTIONS, *patsy.builtins.__all__, *env) or "np." in code):
+        raise _unreadable(code)
+    return [code]
+
+
+def _unreadable(code: str) -> ModelError:
+    return ModelError(
+        f"Cannot read {show(code)} in the formula.",
+        "Join terms with +, and put a column whose name has spaces or symbols in Q(), as in "
+        'Q("my col").',
+    )
 
 
 def _parse(code: str) -> ast.expr | None:

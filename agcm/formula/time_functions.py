@@ -84,7 +84,8 @@ def share_explained(values: Values, panel: Panel, group: Array) -> float:
         for _ in range(10):  # with missed visits, removing both sets of means takes iteration
             residuals = centred(centred(residuals, cell), panel.subject)
         unexplained += residuals @ residuals
-    if residual_df <= 0 or total == 0:
+    # Centring a subject's constant leaves only rounding, which the visits' means would "explain".
+    if residual_df <= 0 or total <= 1e-24 * sum(column @ column for column in columns):
         return 0.0
     return 1 - (unexplained / residual_df) / (total / within_df)
 

@@ -146,6 +146,6 @@ def read_weights(table: Table, name: Hashable, rows: Array) -> Array:
         raise DataError(
             f"weights={show(name)} must be positive, and is not in "
             f"{name_rows(table.frame.index, np.sort(wrong))}.",
-            "To leave a row out, drop it or set its response to NaN.",
+            "Give such a row a positive weight, or drop it.",
         )
     return weights

@@ -10,7 +10,7 @@ import pandas as pd
 from agcm.data.columns import as_labels, as_numbers
 from agcm.data.table import Table, copy_frame, name_rows
 from agcm.errors import AGCMError, DataError, ModelError, outcome
-from agcm.formula.factors import names_used, read_factor
+from agcm.formula.factors import names_in_response, read_factor
 from agcm.formula.parsing import Formula, parse_formula
 from agcm.formula.variables import read_response, transform_of
 from agcm.linalg import Array
@@ -116,7 +116,7 @@ def _apart_if_needed(outcome_sets: list[OutcomeSet]) -> list[OutcomeSet]:
 
 
 def _stand_in(formula: Formula, table: Table, env: Mapping[str, Any]) -> str:
-    names = [name for name in names_used(formula.response) if name not in env]
+    names = names_in_response(formula.response, table, env)
     new = [name for name in names if not table.matches(name)]
     if not names or len(new) > 1:
         raise ModelError(
@@ -148,7 +148,7 @@ def _wide(table: Table, outcomes: Any) -> pd.DataFrame:
 
 def _used_columns(outcome_set: OutcomeSet, table: Table) -> list[Any]:
     """Those that the model reads besides the outcome."""
-    left_side = names_used(parse_formula(outcome_set.formula).response)
+    left_side = names_in_response(parse_formula(outcome_set.formula).response, table, ())
     names = [name for name in [*outcome_set.names_read, *left_side] if isinstance(name, Hashable)]
     used = {column for name in names for column in table.matches(name)}
     return [name for name in table.frame if name in used and name != outcome_set.name]

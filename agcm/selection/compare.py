@@ -39,6 +39,13 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
 def _matching_rows(a: Fit, b: Fit, which: str) -> Array:
     """For each observation of ``a``, its position in ``b``. They must have the same ones."""
     one, two = a.design.panel, b.design.panel
+    if one.n_subjects != two.n_subjects and np.array_equal(np.sort(one.rows), np.sort(two.rows)):
+        inner = max(one, two, key=lambda panel: panel.n_subjects).names.subject
+        raise ModelError(
+            f"{which} divide the same rows into {one.n_subjects:,} and {two.n_subjects:,} "
+            "subjects, and a comparison needs the same ones.",
+            f"Build both with subject={list(inner)!r}. Outer units then need a bar or cluster=.",
+        )
     if one.nobs != two.nobs or one.n_subjects != two.n_subjects:
         raise ModelError(
             f"{which} were fitted to different rows ({one.nobs:,} and {two.nobs:,} rows of "

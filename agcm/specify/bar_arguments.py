@@ -137,9 +137,16 @@ def _codes(table: Table, columns: Sequence[Hashable]) -> Array:
 
 
 def _without_time(level: Columns, options: Options, table: Table) -> Columns:
-    names = ["time" if options.time is None else options.time, options.visit]
-    of_time = {column for name in names if name is not None for column in table.matches(name)}
-    return tuple(name for name in level if table.find(name) not in of_time)
+    """Without the time column, or a last one that labels the times within the others' units."""
+    times = table.matches("time" if options.time is None else options.time)
+    named = {*times, *(() if options.visit is None else table.matches(options.visit))}
+    rest = tuple(name for name in level if table.find(name) not in named)
+    if rest != level or len(level) == 1 or not times or options.replicates == "independent":
+        return rest
+    units, outer = _codes(table, level), level[:-1]
+    by_time = _codes(table, [*outer, times[0]])
+    labels_the_times = _are_same(units, by_time) and not _are_same(units, _codes(table, outer))
+    return outer if labels_the_times else level
 
 
 def _blocks(bar: Bar) -> list[str]:
@@ -157,10 +164,9 @@ def _as_argument(blocks: list[str]) -> str | list[str]:
 def _straddling(inner: Array, outer: Array) -> Array:
     """The rows of the inner units that lie in more than one outer unit."""
     known = (inner >= 0) & (outer >= 0)
-    units, counts = np.unique(
-        np.unique([inner[known], outer[known]], axis=1)[0], return_counts=True
-    )
-    return known & np.isin(inner, units[counts > 1])
+    one_outer = np.zeros(inner.max() + 2, int)
+    one_outer[inner[known]] = outer[known]
+    return known & np.isin(inner, inner[known & (one_outer[inner] != outer)])
 
 
 def _are_same(one: Array, other: Array) -> bool:

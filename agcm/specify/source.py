@@ -9,7 +9,7 @@ from agcm.data.columns import as_labels
 from agcm.data.table import Table, copy_frame
 from agcm.data.wide import WideLayout, read_layout
 from agcm.errors import DataError, ModelError, warn
-from agcm.formula.factors import names_used
+from agcm.formula.factors import names_in_response
 from agcm.formula.parsing import Formula, parse_formula
 from agcm.formula.variables import inverse_of
 from agcm.linalg import Array
@@ -104,7 +104,7 @@ def _identifies_rows(table: Table, name: str) -> bool:
 
 
 def _response_name(formula: Formula, table: Table, env: Mapping[str, object]) -> str:
-    names = [name for name in names_used(formula.response) if name not in env]
+    names = names_in_response(formula.response, table, env)
     if len(names) > 1:
         names = [name for name in names if not table.matches(name)]
     if len(names) != 1:

@@ -45,6 +45,7 @@ class VariationReader:
                 f"variance must be a right side, such as 'sex', not {show(given['variance'])}."
             )
         self._given, self._table, self._variables = given, table, Variables(table)
+        self._is_nonlinear = options.curve is not None
         self._subject, self._levels = (
             keys.subject,
             read_levels(table, options.cluster, keys.subject),
@@ -88,6 +89,8 @@ class VariationReader:
             "of numbers, 1 for them and 0 for these, as in cluster_random='0 + treated'. True and "
             "False count as two categories, so convert them with astype(int)."
         )
+        if self._is_nonlinear:  # its clusters' effects are parameters, which every subject has
+            text = "If those subjects are in no cluster, give each one a label of its own."
         return {level.name: text for level in self._levels}
 
     def _is_zero(self, form: object) -> Array:

@@ -173,3 +173,31 @@ def test_a_sum_of_conditions_is_warned_of_and_its_advice_counts():
     counted = fit("distance ~ I(1 * (age > 9) + 1 * (age > 11)) + (1 | subject)")
     expected = fit("distance ~ I(pmin(age, 12) / 2 - 4) + (1 | subject)")
     assert_allclose(counted.params, expected.params)
+
+
+def with_a_stand_in(left):
+    """The first coefficient from wide data and from a screen, where no column has the name."""
+    formula, ages = f"{left} ~ group", ["age8", "age10", "age12", "age14"]
+    yield lambda: agcm.AGCM.from_wide(formula, load("dental_wide"), ages).fit().params.iloc[0]
+    yield lambda: agcm.fit_many(formula, load("dental"), ["distance"], time="age").params.iloc[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("left", "same"),
+    [
+        ("log(yield)", "np.log(distance)"),
+        ("np.log(dry.wt)", "np.log(distance)"),
+        ("I(yield^2)", "I(distance**2)"),
+        ("dry weight (g)", "distance"),
+    ],
+)
+def test_a_name_that_stands_for_other_columns_keeps_its_transform(left, same):
+    expected = fit(f"{same} ~ group", load("dental")).params.iloc[0]
+    assert_allclose([first() for first in with_a_stand_in(left)], expected)
+
+
+@pytest.mark.parametrize("left", ["log(dry weight)", "np.sqrt(dry weight)", "I(2 * dry weight)"])
+def test_a_transform_of_an_unreadable_name_is_refused(left):
+    for first in with_a_stand_in(left):
+        with pytest.raises(ModelError, match="Cannot read"):
+            first()
