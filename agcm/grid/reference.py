@@ -235,6 +235,10 @@ class ReferenceGrid:
         """Whether the rows exist between the visits."""
         return all(function.dense for function in self._time_functions)
 
+    @property
+    def near_copies_of_groups(self) -> list[str]:
+        return self._first.held_despite_groups()
+
     def held(self) -> list[str]:
         return self._first.held()
 
@@ -290,7 +294,7 @@ class ReferenceGrid:
                 "If it is meant to be a function of time, correct the rows that differ. To hold "
                 "it at a value on purpose, give covariates= to estimate() or contrast().",
             )
-        if held := self._first.held_despite_groups():
+        if held := self.near_copies_of_groups:
             warn(
                 f"The groups largely explain {listing(held)}, which is held at its average in all "
                 "of them here, so this leaves out any difference that comes through it.",

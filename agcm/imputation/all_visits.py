@@ -16,6 +16,7 @@ from agcm.formula.factors import Variable
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
 from agcm.grid.baseline import shares_baseline
+from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.newdata import NewRows, read_new_rows, require_formula
@@ -148,6 +149,26 @@ class AllVisits:
                 frame[name] = frame[name].take(np.full(len(frame), position)).array
         with held_warnings():  # of extrapolation, which is what imputation is for
             return read_new_rows(design, Table(frame))
+
+    def warn_of_kept_treatment(self, reference: int) -> None:
+        """Subjects keep their covariates, even one that is really treatment, such as a dose."""
+        coding, design = self._coding, self.design
+        kept = ReferenceGrid(design).near_copies_of_groups
+        for code, factor in coding.covariates.items():
+            group = design.groups.codes[design.panel.subject if code in coding.varying else ...]
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
+                x = values.codes if isinstance(values, Labels) else values
+                is_set = variable in coding.group_functions.get(code, {})
+                if not is_set and np.ptp(x[group == reference]) == 0 < np.ptp(x):
+                    kept.append(str(variable.name))
+        if kept:
+            warn(
+                f"The reference group has one value, or nearly so, of "
+                f"{listing(list(dict.fromkeys(kept)))}, but subjects who take that group's curve "
+                "keep their own. If it measures treatment, as a dose does, its effect stays in the "
+                "imputed values.",
+                "Make each treatment a group, or correct the rows that differ from their group.",
+            )
 
     def ancova(self) -> Design:
         """The design of an ANCOVA at each visit, on the groups and the time-constant covariates."""

@@ -109,6 +109,14 @@ def test_a_copy_with_a_slip_warns(term):
     res.contrast(at=5, covariates={"flag": True} if "flag" in term else {"treated": 1})
 
 
+@pytest.mark.parametrize("dose", [DATA.treated * DATA.x, DATA.treated + (DATA.id == 0)])
+def test_jumping_to_the_reference_warns_of_a_dose_that_stays(dose):
+    res = fit("dose:post", DATA.assign(dose=dose))
+    with pytest.warns(agcm.AGCMWarning, match="of 'dose', but subjects who take that group's"):
+        res.impute("jump-to-reference", reference="control")
+    res.impute("mar", reference="control")
+
+
 def test_a_term_that_cannot_take_other_values_is_averaged_with_a_warning():
     res = fit("I((treated - treated.mean()) * z)")
     with pytest.warns(agcm.AGCMWarning, match="The groups largely explain 'treated'"):
