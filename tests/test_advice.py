@@ -47,12 +47,13 @@ def test_a_curved_mean_in_few_clusters_is_not_sent_to_robust_errors():
 
 
 @pytest.mark.parametrize("shift", [0, 0.01])
-def test_a_bar_on_the_visits_labels_means_replicates(shift):
+@pytest.mark.parametrize("units", ["subject:visit", "visit:subject"])
+def test_a_bar_on_the_visits_labels_means_replicates(units, shift):
     data = EYES.assign(visit="V" + EYES.age.astype(str), age=EYES.age + shift * (EYES.index % 108))
     with quietly():
         by_label, by_time = (
-            model(f"age + (1 | subject) + (1 | subject:{column})", data).fit()
-            for column in ("visit", "age")
+            model(f"age + (1 | subject) + (1 | {each})", data).fit()
+            for each in (units, "subject:age")
         )
     assert by_label.llf_reml == pytest.approx(by_time.llf_reml)
 
@@ -88,3 +89,11 @@ def test_many_outcomes_take_a_name_with_a_dot(left):
     many = agcm.fit_many(f"{left} ~ group", data, "part", time="age")
     one = agcm.AGCM.from_formula(f"{left} ~ group", data, time="age").fit()
     assert_allclose(many.params.iloc[0], one.params)
+
+
+def test_plots_harvested_once_have_no_permutation_test_of_parallel_curves():
+    data = DENTAL.assign(subject=DENTAL.index)
+    with quietly():
+        res = model("group", data).fit()
+    with pytest.warns(agcm.AGCMWarning, match="no permutation test of parallel curves"):
+        assert res.permutation_test(reps=99, rng=0).index.tolist() == ["equal curves"]

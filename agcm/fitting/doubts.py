@@ -61,7 +61,7 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 "part of variance_components() is poorly determined.",
                 "For standard errors that do not rely on it, use fit(cov_type='robust')."
                 if has_enough_clusters(estimate.model)
-                else "With so few clusters, consider making them a fixed term of the formula.",
+                else "The clusters are too few for robust errors. Consider a fixed term for them.",
             )
         )
     if estimate.lead is not None:

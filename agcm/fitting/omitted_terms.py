@@ -158,11 +158,14 @@ def _excess(products: Array, names: Sequence[str], n_means: int) -> tuple[str, f
 def _caution(design: Design, who: str, argument: str, term: str, ratio: float) -> AGCMWarning:
     given = design.variation.given
     effects = design.variation.label(argument) if argument in given else f"{argument}=0"
+    advice = f"Add that term to {argument}=."
+    if not design.is_linear:
+        advice += " Without it the estimates can be biased too, even with cov_type='robust'."
+    elif has_enough_clusters(design.working):
+        advice = f"Use fit(cov_type='robust'), or add that term to {argument}=."
     return AGCMWarning(
         f"The {who} differ in the {term}, which {effects} leaves out. Standard errors that "
         f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
-        f"Use fit(cov_type='robust'), or add that term to {argument}=."
-        if has_enough_clusters(design.working)
-        else f"Add that term to {argument}=.",
+        advice,
         topic=f"{argument} omits a term",
     )

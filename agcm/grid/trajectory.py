@@ -58,11 +58,12 @@ class Trajectory:
         self.means, self.span, self.slopes = means, span, slopes or self._differences
 
     def _differences(self, times: Array) -> Array:
-        """Forward at the first time, before which a user's curve may not exist."""
+        """One-sided at the first and last time, beyond which a curve may not exist."""
         step = STEP * np.ptp(self.span)
-        is_first = np.abs(times - self.span[0]) < step
-        left, centre, right = (self.means(times + step * (j + is_first)) for j in (-1, 0, 1))
-        return (right - left) / (2 * step) - is_first[:, None] * (right - 2 * centre + left) / step
+        is_first, is_last = (np.abs(times - end) < step for end in self.span)
+        inwards = 1 * is_first - is_last
+        left, centre, right = (self.means(times + step * (j + inwards)) for j in (-1, 0, 1))
+        return (right - left) / (2 * step) - inwards[:, None] * (right - 2 * centre + left) / step
 
     def undone(self, transform: Transform) -> Trajectory:
         """The same curve on the response's scale, by the chain rule."""

@@ -21,7 +21,7 @@ from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.mean.x_columns import Column
 from agcm.nonlinear.families import Family, Parameters
-from agcm.nonlinear.starts import least_squares_start
+from agcm.nonlinear.starts import group_starts, least_squares_start
 from agcm.profiles.basis import Profile
 from agcm.wording import listing, show
 
@@ -170,11 +170,13 @@ class CurveDesign(Design):
 
     def start(self, y: Array, pooled: bool) -> Array:
         """Coefficients that give each group the curve of its own means, or of everyone's."""
-        panel, rows, targets = self.panel, [], []
-        for g, family in enumerate(self.families):
-            members = pooled | (self.groups.codes[panel.subject] == g)
-            targets.append(least_squares_start(family, panel.time[members], y[members]))
-            rows.append(self.typical_rows()[g, self.positions(family.terms)])
+        time, families = self.panel.time, self.families
+        if pooled:
+            targets = [least_squares_start(family, time, y) for family in families]
+        else:
+            targets = group_starts(families, self.groups.codes[self.panel.subject], time, y)
+        typical = zip(self.typical_rows(), families, strict=True)
+        rows = [of_group[self.positions(family.terms)] for of_group, family in typical]
         coef = np.zeros(self.size)
         for parameter in self.to_parameters.T:  # one at a time, because their units differ
             free = self.is_level & (parameter > 0)

@@ -62,7 +62,7 @@ class Sigmoid(Family):
     def __init__(self, name: str, has_floor: bool = False) -> None:
         extra = ["floor"] if has_floor else ["shape"] if self.shapes else []
         super().__init__(name, ["asymptote", "inflection", "rate", *extra])
-        self._has_floor = has_floor
+        self.has_floor = has_floor
         height = "floor + (asymptote - floor)" if has_floor else "asymptote"
         self.equation = f"{height} {self.equation}, with z = rate * (t - inflection)"
         if extra:
@@ -76,13 +76,17 @@ class Sigmoid(Family):
 
     def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
         asymptote, inflection, rate = parameters.T[:3]
-        floor = parameters.T[3] if self._has_floor else 0.0
+        floor = parameters.T[3] if self.has_floor else 0.0
         z = np.clip(rate * (time - inflection), -LARGEST_EXPONENT, LARGEST_EXPONENT)
         g, dg, *in_shape = self.standard(z, parameters.T[-1])
         height = asymptote - floor
-        extra = [1 - g] if self._has_floor else [height * column for column in in_shape]
+        extra = [1 - g] if self.has_floor else [height * column for column in in_shape]
         derivatives = [g, -height * dg * rate, height * dg * (time - inflection), *extra]
         return floor + height * g, np.stack(derivatives, axis=-1)
+
+    def falls(self, parameters: Array) -> bool:
+        height = parameters[0] - (parameters[3] if self.has_floor else 0)
+        return bool(height * parameters[2] < 0)
 
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         """A grid of inflections and rates, at each of which the heights are a linear fit."""
@@ -91,7 +95,7 @@ class Sigmoid(Family):
         grid = np.array(list(product(inflections, rates / span, self.shapes or [0.0])))
         inflection, rate, shape = grid.T[..., None]
         g = self.standard(rate * (time - inflection), shape)[0]
-        if not self._has_floor:
+        if not self.has_floor:
             heights = [(g * y) @ weights / (g**2 @ weights)]
             return np.column_stack([*heights, grid])[:, : self.size]
         centred = g - (g @ weights)[:, None]

@@ -1,5 +1,6 @@
 """Starting values, and the limits beyond which a parameter has left the data behind."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -15,8 +16,32 @@ CONTENDER = 10
 FAR, RUNAWAY = 3, 50
 
 
-def least_squares_start(family: Family, time: Array, y: Array) -> Array:
-    """The best of the family's guesses, improved by least squares unless that runs off."""
+def group_starts(families: Sequence[Family], group: Array, time: Array, y: Array) -> list[Array]:
+    """Each group's own start.
+
+    A ``gompertz4`` can fall in two ways, and like groups that fell in different ones would seem to
+    differ in every parameter. So those that fall all take the way of their pooled curve.
+    """
+
+    def start(family: Family, groups: Sequence[int], rate_sign: float = 0) -> Array:
+        rows = np.isin(group, groups)
+        return least_squares_start(family, time[rows], y[rows], rate_sign)
+
+    starts = [start(family, [g]) for g, family in enumerate(families)]
+    for family in {family for family in families if isinstance(family, Sigmoid)}:
+        falling = [g for g, own in enumerate(families) if own is family and family.falls(starts[g])]
+        if family.has_floor and len({np.sign(starts[g][2]) for g in falling}) > 1:
+            rate_sign = np.sign(start(family, falling)[2])
+            for g in falling:
+                starts[g] = start(family, [g], rate_sign)
+    return starts
+
+
+def least_squares_start(family: Family, time: Array, y: Array, rate_sign: float = 0) -> Array:
+    """The best of the family's guesses, improved by least squares unless that runs off.
+
+    A sigmoid's guesses can be limited to those with one ``rate_sign``.
+    """
     from scipy.optimize import least_squares
 
     distinct, position = np.unique(time, return_inverse=True)
@@ -27,6 +52,8 @@ def least_squares_start(family: Family, time: Array, y: Array) -> Array:
     roots = np.sqrt(weights) / (np.abs(means).max() or 1)
     with np.errstate(all="ignore"):
         guesses = family.guesses(t, means, weights)
+        if rate_sign:
+            guesses = guesses[np.sign(guesses[:, 2]) == rate_sign]
         curves = family.evaluate(np.tile(t, len(guesses)), guesses.repeat(len(t), axis=0))[0]
         losses = (((curves.reshape(-1, len(t)) - means) * roots) ** 2).sum(axis=1)
         usable = np.isfinite(losses) & (distances(family, guesses, time, y).max(axis=1) < FAR)

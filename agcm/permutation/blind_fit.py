@@ -69,7 +69,10 @@ class BlindFit:
         return np.hstack([np.ones((len(time), 1)), *values, *self._time_terms])
 
     def scores(self, profiles: Iterable[Profile]) -> dict[str, Array]:
-        """[M | u] for each subject, by hypothesis. Flat curves leave parallel ones out."""
+        """[M | u] for each subject, by hypothesis.
+
+        Parallel curves are left out if the curves are flat, or if no subject was seen twice.
+        """
         Z = span_of(self._functions(profiles))
         shapes = _span_without(Z, Z.mean(axis=0))
         if self._common_baseline:
@@ -77,7 +80,7 @@ class BlindFit:
         found = {}
         if Z.size:
             found["equal curves"] = self._cross_products(Z)
-        if shapes.size:
+        if shapes.size and self.panel.attended.max() > 1:
             both = self._cross_products(np.column_stack([np.ones(len(Z)), shapes]))
             level = both[:, 1:, :1] * both[:, :1, 1:] / both[:, :1, :1]
             found["parallel curves"] = both[:, 1:, 1:] - level

@@ -52,6 +52,12 @@ def check_request(design: Design, reps: int, pairs: bool) -> None:
         )
     comparisons = 1 + (n_groups * (n_groups - 1) // 2 if check_flag("pairs", pairs) else 0)
     check_count("reps", reps, most=limits.REPLICATES // comparisons)
+    if design.panel.attended.max() == 1 < len(design.panel.schedule.distinct):
+        warn(
+            "There is no permutation test of parallel curves, because that rests on changes within "
+            "subjects, and each was measured at one time only.",
+            "Use anova().",
+        )
 
 
 def warn_of_unequal_spread(fit: Fit) -> None:

@@ -76,6 +76,9 @@ class SubjectCurves:
                     f"A saturated curve exists only at the visits, so it has no {asked.what}.",
                     "Fit a degree.",
                 )
+            if design.is_linear and asked.what == "doubling-time":
+                for profile in design.blocks:
+                    profile.slopes(asked.times)  # refuses an infinite one, and warns of a corner
             rows, divisors = answers(asked.question, curves, panel.subjects, "subject")
         se, df = self._errors(rows, n)
         if divisors is not None:

@@ -1,8 +1,8 @@
 """lme4's bars as the arguments for subjects, clusters, their random effects and replicates."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
     for bar in bars:
         for level in bar.levels:
             blocks.setdefault(level, []).extend(_blocks(bar))
-    timeless = {level: _without_time(level, options, table) or level for level in blocks}
+    timeless = {level: _without_time(level, blocks, options, table) or level for level in blocks}
     subject = options.subject
     if subject is None:
         innermost = max(timeless.values(), key=lambda key: (_codes(table, key).max(), len(key)))
@@ -136,17 +136,23 @@ def _codes(table: Table, columns: Sequence[Hashable]) -> Array:
     return read_subjects(table, list(columns)).codes
 
 
-def _without_time(level: Columns, options: Options, table: Table) -> Columns:
-    """Without the time column, or a last one that labels the times within the others' units."""
+def _without_time(
+    level: Columns, levels: Collection[Columns], options: Options, table: Table
+) -> Columns:
+    """Without the time column, or one that labels the times within the other columns' units."""
     times = table.matches("time" if options.time is None else options.time)
     named = {*times, *(() if options.visit is None else table.matches(options.visit))}
     rest = tuple(name for name in level if table.find(name) not in named)
     if rest != level or len(level) == 1 or not times or options.replicates == "independent":
         return rest
-    units, outer = _codes(table, level), level[:-1]
-    by_time = _codes(table, [*outer, times[0]])
-    labels_the_times = _are_same(units, by_time) and not _are_same(units, _codes(table, outer))
-    return outer if labels_the_times else level
+    units = _codes(table, level)
+    # At irregular times an ID labels the times within a visit too, so another bar's units go first.
+    choices = sorted(combinations(level, len(level) - 1), key=lambda outer: outer not in levels)
+    for outer in choices:
+        by_time = _codes(table, [*outer, times[0]])
+        if _are_same(units, by_time) and not _are_same(units, _codes(table, outer)):
+            return outer
+    return level
 
 
 def _blocks(bar: Bar) -> list[str]:

@@ -31,7 +31,7 @@ from agcm.specify.exact_visits import ExactVisits
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.vcov.registry import COV_TYPES, types_for
-from agcm.vcov.robust import PartlyRobust, Robust
+from agcm.vcov.robust import PartlyRobust, Robust, has_enough_clusters
 from agcm.wording import count
 
 _Result = TypeVar("_Result")
@@ -268,11 +268,14 @@ def robust_if_possible(
             )
             return Chosen(PartlyRobust(estimate), cautions=[caution])
         unit = "subject" if design.clusters is None else "cluster"
+        advice = f"Merge or leave out the groups or visits that have one {unit}"
+        if not has_enough_clusters(estimate.model):
+            advice = "Make so few clusters a fixed term of the formula"
         or_lines = ", or use degree=1" if design.is_linear else ""
         caution = AGCMWarning(
             f"Standard errors may be much too small, because {reason}. Robust ones would "
             f"allow for that, but {failure.clause}.",
-            f"Merge or leave out the groups or visits that have one {unit}{or_lines}.",
+            f"{advice}{or_lines}.",
         )
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])

@@ -256,3 +256,21 @@ def test_a_subjects_mean_has_the_interval_of_its_prediction(cov_type):
         rows = data[data.week == data.week.max()]
         predicted = res.get_prediction(rows, level="subject").summary_frame()
     assert_allclose(table.loc[rows.id, ["estimate", "se", "lower", "upper"]], predicted.iloc[:, :4])
+
+
+def oxboys_by(profile):
+    data = load("oxboys").assign(age=lambda d: d.age + 1)
+    options = {"subject": "Subject", "time": "age", "profile": profile, "random": 0}
+    with quietly():
+        return agcm.AGCM.from_formula("height ~ 1", data, **options).fit(), data.age.max()
+
+
+def test_a_subjects_spline_has_a_slope_at_the_last_time():
+    res, last = oxboys_by("bs(age, df=4)")
+    slopes = res.estimate("slope", at=last, level="subject").estimate
+    assert_allclose(slopes, res.estimate("slope", at=last).estimate[0], rtol=1e-6)
+
+
+def test_a_subject_has_no_doubling_time_where_the_slope_is_infinite():
+    with pytest.raises(agcm.ModelError, match="has no slope at 0"):
+        oxboys_by("np.sqrt(age)")[0].estimate("doubling-time", at=0, level="subject")
