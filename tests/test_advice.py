@@ -97,3 +97,9 @@ def test_plots_harvested_once_have_no_permutation_test_of_parallel_curves():
         res = model("group", data).fit()
     with pytest.warns(agcm.AGCMWarning, match="no permutation test of parallel curves"):
         assert res.permutation_test(reps=99, rng=0).index.tolist() == ["equal curves"]
+
+
+def test_a_variance_may_follow_a_column_named_profile():
+    named = model("age", DENTAL.assign(profile=DENTAL.group), variance="profile")
+    expected = model("age", variance="group").fit(cov_struct="cs").llf
+    assert named.fit(cov_struct="cs").llf == pytest.approx(expected)

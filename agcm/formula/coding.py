@@ -89,14 +89,16 @@ class Coding:
         return {code: found[None] for code, found in self.group_functions.items() if None in found}
 
     def functions_of(self, level: Array, lengths: Array) -> dict[str, ByGroup]:
-        """The covariates that each subject's ``level`` determines, unless they are ``nesting``."""
-        found = {
-            code: find_group_functions(
-                factor, level.repeat(lengths) if code in self.varying else level
-            )
-            for code, factor in self.covariates.items()
-            if not (self.nesting and code in self.nesting.outer)
-        }
+        """The covariates that a ``level`` determines, unless they are ``nesting``.
+
+        There is one for each subject, or for each observation. Subjects have these ``lengths``.
+        """
+        by_subject, found = len(level) == len(lengths), {}
+        for code, factor in self.covariates.items():
+            is_varying = code in self.varying
+            if (by_subject or is_varying) and not (self.nesting and code in self.nesting.outer):
+                by_row = level.repeat(lengths) if by_subject and is_varying else level
+                found[code] = find_group_functions(factor, by_row)
         return {code: functions for code, functions in found.items() if functions}
 
     def by_groups(self, term: Term) -> Term:

@@ -11,10 +11,12 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.errors import AGCMError
 from agcm.formula.factors import Evaluator, Variable
-from agcm.linalg import Array
+from agcm.linalg import Array, one_of_each
 
 # The share of a dummy's variance that two groups explain if one subject in 12 has the wrong value.
 LARGE_SHARE = 0.7
+# About how seldom a covariate of a randomised trial is reported as constant in a group.
+CHANCE = 0.01
 # A factor's variables that have one value in each group, with those values. The key None stands for
 # the factor as a whole.
 ByGroup = dict[Variable | None, Values]
@@ -22,8 +24,7 @@ ByGroup = dict[Variable | None, Values]
 
 def find_group_functions(factor: Evaluator, group: Array) -> ByGroup:
     """``group`` has a code for each of the factor's rows."""
-    member = np.zeros(int(group.max()) + 1, int)
-    member[group] = np.arange(len(group))
+    member = one_of_each(group, int(group.max()) + 1)
     found: ByGroup = {}
     for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
         x = values.codes if isinstance(values, Labels) else values
@@ -58,3 +59,18 @@ def nearly_copies(values: Values, group: Array) -> bool:
     centred = columns - columns.mean(axis=0)
     between = sum((np.bincount(group, column) ** 2 / sizes).sum() for column in centred.T)
     return bool(between > LARGE_SHARE * (centred**2).sum())
+
+
+def is_constant_in_a_group(values: Values, group: Array, subject: Array) -> bool:
+    """Whether all of some group's rows have one value, which is too unlikely to be chance.
+
+    A dose is like that under placebo, and so is a product with an arm's dummy.
+    """
+    x = values.codes if isinstance(values, Labels) else values
+    first = x[one_of_each(group, int(group.max()) + 1)]
+    constant = np.flatnonzero(np.bincount(group, x != first[group]) == 0)
+    for g in constant:
+        n_others = len(pd.unique(subject[group == g])) - 1
+        if np.mean(x == first[g]) ** n_others < CHANCE / len(first):
+            return True
+    return False

@@ -19,7 +19,8 @@ from agcm.wording import listing, show
 SHORTEST_RUN = 4
 ADVICE_TO_WRITE_TERM = (
     "For a curve that exists at all times, write the term in the formula or in profile=, as in "
-    "I(time**2) or np.maximum(time - 6, 0), in place of the column."
+    "I(time**2) or np.maximum(time - 6, 0), in place of the column. Cross it with another column "
+    "by a colon, as in dose:time, and not inside I()."
 )
 
 

@@ -21,8 +21,9 @@ import pandas as pd
 from agcm.data.columns import Labels, Values
 from agcm.data.table import Table
 from agcm.errors import ModelError
+from agcm.formula.coding import Coding
 from agcm.formula.factors import Variable
-from agcm.formula.group_functions import nearly_copies
+from agcm.formula.group_functions import is_constant_in_a_group, nearly_copies
 from agcm.formula.time_functions import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
@@ -38,14 +39,6 @@ LARGE_SHARE = 0.5
 Setting = dict[tuple[str, Variable | None], Values]
 _Function = TypeVar("_Function")
 Functions = dict[str, dict[Variable | None, _Function]]
-
-
-def _at_level(functions: Functions[Values], level: int) -> Setting:
-    return {
-        (code, key): values[level : level + 1]
-        for code, by_key in functions.items()
-        for key, values in by_key.items()
-    }
 
 
 class Averages:
@@ -76,6 +69,8 @@ class Averages:
             if factor.factor.plain:  # other factors may read the same column
                 name = factor.factor.variables[0].name
                 self._fixed[name] = pd.Series([cast(Labels, factor.value).levels[level]], name=name)
+        if coding and (self._fixed or self._levels):
+            self._fixed = self._copies_of_fixed_factors(coding) | self._fixed
         self.time_functions = self._free_among(coding.time_functions if coding else {})
         self._group_functions = self._free_among(coding.group_functions if coding else {})
         self._shares_by_setting: dict[bytes, Array] = {}
@@ -87,16 +82,23 @@ class Averages:
             if (kept := {key: f for key, f in by_key.items() if self._is_free(code, key)})
         }
 
-    @cached_property
-    def _set_by_levels(self) -> Setting:
-        """The covariates that a subject's level of a fixed factor determines."""
-        coding, setting = self.design.coding, Setting()
-        for code, level in self._levels.items():
-            if coding and code not in coding.varying:
-                codes = cast(Labels, self._factors[code].value).codes
-                functions = coding.functions_of(codes, self.design.panel.lengths)
-                setting |= _at_level(self._free_among(functions), level)
-        return setting
+    def _copies_of_fixed_factors(self, coding: Coding) -> dict[Hashable, pd.Series]:
+        """The columns that a fixed factor's level determines, at their values for that level."""
+        found = {}
+        for code, factor in self._factors.items():
+            of_time = coding.time_functions.get(code, {}).get(None)
+            is_visit = of_time is not None and len(of_time.times) == 1  # those are chosen by time
+            if is_visit or not isinstance(factor.value, Labels):
+                continue
+            level = self.fixed_level(code) if factor.factor.plain else self._levels.get(code)
+            if level is None:
+                continue
+            functions = coding.functions_of(factor.value.codes, self.design.panel.lengths)
+            for key, x in (pair for by_key in functions.values() for pair in by_key.items()):
+                if key is not None:
+                    value = x.levels[x.codes[level]] if isinstance(x, Labels) else x[level]
+                    found[key.name] = pd.Series([value], name=key.name)
+        return found
 
     def _read_fixed(self, covariates: object) -> dict[Hashable, pd.Series]:
         if not isinstance(covariates, Mapping):
@@ -151,9 +153,13 @@ class Averages:
         keys = [(code, key) for code, functions in self.time_functions.items() for key in functions]
         schedule, found = self.design.panel.schedule, []
         values = [self.time_functions[code][key].at(schedule, group, times) for code, key in keys]
-        in_cell = self._set_by_levels | _at_level(self._group_functions, group)
+        in_group = {
+            (code, key): by_group[group : group + 1]
+            for code, by_key in self._group_functions.items()
+            for key, by_group in by_key.items()
+        }
         for t in range(len(times) if keys else 1):
-            setting = in_cell | {key: x[t : t + 1] for key, x in zip(keys, values, strict=True)}
+            setting = in_group | {key: x[t : t + 1] for key, x in zip(keys, values, strict=True)}
             arrays = (x.codes if isinstance(x, Labels) else x for x in setting.values())
             name = b"".join(array.tobytes() for array in arrays)
             if name not in self._shares_by_setting:
@@ -248,27 +254,31 @@ class Averages:
             )
         ]
 
-    def held_despite_groups(self) -> list[str]:
-        """The columns that are held at their averages, although they nearly copy the groups.
+    def held_despite(self, level: Array) -> list[str]:
+        """The columns that are held at their averages, although they are bound up with a factor.
 
-        Those with a main effect are passed over, since holding them equal is what adjusting means.
+        That has a ``level`` for each subject, or for each observation.
         """
-        coding, design = self.design.coding, self.design
-        if coding is None:
-            return []
-        held = []
+        coding, panel, held = self.design.coding, self.design.panel, []
         for code, factor in self._factors.items():
-            is_main_effect = (code,) in coding.all_terms and code not in coding.varying
-            is_nested = coding.nesting and code in coding.nesting.outer
-            if is_main_effect or is_nested or not self._is_free(code, None):
+            assert coding
+            if coding.nesting and code in coding.nesting.outer:
                 continue
-            group = design.groups.codes[design.panel.subject if code in coding.varying else ...]
             following = {*self.time_functions.get(code, ()), *self._group_functions.get(code, ())}
-            held += [
-                str(variable.name)
-                for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
-                if following.isdisjoint([variable, None]) and nearly_copies(values, group)
-            ]
+            # Holding a main effect equal is what adjusting means, however much the groups differ.
+            is_main_effect = (code,) in coding.all_terms and code not in coding.varying
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
+                is_set = following & {variable, None} or code in self._levels
+                if is_set or not self._is_free(code, variable):
+                    continue
+                x, codes, subject = values, level, np.arange(panel.n_subjects)
+                if len(x) != len(subject) or len(level) != len(subject):
+                    subject = panel.subject
+                    x = x if code in coding.varying else x[subject]
+                    codes = level if len(level) == len(subject) else level[subject]
+                is_near_copy = not is_main_effect and nearly_copies(x, codes)
+                if is_near_copy or is_constant_in_a_group(x, codes, subject):
+                    held.append(str(variable.name))
         return list(dict.fromkeys(held))
 
     def fixed_functions_of_time(self) -> list[Hashable]:

@@ -7,7 +7,7 @@ from agcm.grid.curves import curve_rows
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.x_columns import base_key, group_weights
+from agcm.mean.x_columns import base_key
 from agcm.wording import listing
 
 # For smooth curves, a subject first seen within this fraction of the study counts as seen at
@@ -39,7 +39,17 @@ def check_baseline(design: Design) -> list[AGCMWarning]:
             "because their curves are parallel.",
             "Cross them with time, or name the randomised factor with group=.",
         )
-    return list(filter(None, [_misplaced(design), _erased_terms(design, basis)]))
+    found = [_misplaced(design), _erased_terms(design, basis)]
+    if np.abs(gaps[:, 0] @ basis).max() > 1e-8 * np.abs(gaps).max():
+        found.append(
+            AGCMWarning(
+                f"Despite common_baseline=True, the groups still differ at {first_time(design)}, "
+                "through a covariate or a nested factor that depends on the group.",
+                "Write any product with a colon, as in treated:x, and not inside I(). Give nested "
+                "units random effects, with cluster=.",
+            )
+        )
+    return list(filter(None, found))
 
 
 def _misplaced(design: Design) -> AGCMWarning | None:
@@ -68,11 +78,12 @@ def _misplaced(design: Design) -> AGCMWarning | None:
 
 def _erased_terms(design: Design, basis: Array) -> AGCMWarning | None:
     """A warning of terms that only shift a group's curve, which a common baseline makes zero."""
-    differs = np.ptp(group_weights(design.columns, len(design.groups)), axis=0) > 0
+    bases, weights = design.bases_and_weights
+    unequal = np.flatnonzero(np.ptp(weights, axis=0) > 0)
     is_zero = np.logical_and.reduceat(~basis.any(axis=1), design.offsets[:-1])
-    unequal = [(c, zero) for c, zero, d in zip(design.columns, is_zero, differs, strict=True) if d]
-    kept = {base_key(column.base) for column, zero in unequal if not zero}
-    erased = dict.fromkeys(c.term for c, _ in unequal if c.term and base_key(c.base) not in kept)
+    kept = {base_key(bases[j]) for j in unequal if not is_zero[j]}
+    terms = (design.columns[j].term for j in unequal if base_key(bases[j]) not in kept)
+    erased = dict.fromkeys(filter(None, terms))
     if not erased:
         return None
     return AGCMWarning(

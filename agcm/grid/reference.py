@@ -235,9 +235,14 @@ class ReferenceGrid:
         """Whether the rows exist between the visits."""
         return all(function.dense for function in self._time_functions)
 
-    @property
-    def near_copies_of_groups(self) -> list[str]:
-        return self._first.held_despite_groups()
+    def held_despite_cells(self) -> list[str]:
+        """The covariates that are held equal, although they are bound up with what is compared."""
+        design, of = self.design, self.of
+        if of.of_groups is not None:
+            level = of.of_groups[design.groups.codes]
+        else:
+            level = cast(Labels, cast(Coding, design.coding).evaluators[of.code].value).codes
+        return self._first.held_despite(level) if len(of.levels) > 1 else []
 
     def held(self) -> list[str]:
         return self._first.held()
@@ -294,12 +299,22 @@ class ReferenceGrid:
                 "If it is meant to be a function of time, correct the rows that differ. To hold "
                 "it at a value on purpose, give covariates= to estimate() or contrast().",
             )
-        if held := self.near_copies_of_groups:
+        if held := self.held_despite_cells():
             warn(
-                f"The groups largely explain {listing(held)}, which is held at its average in all "
-                "of them here, so this leaves out any difference that comes through it.",
-                "If it is meant to have one value in each group, correct the rows that differ. To "
-                "hold it at a value on purpose, give covariates= to estimate() or contrast().",
+                f"{self.of.label} largely explains {listing(held)}, or fixes it for some of its "
+                "levels. It is held at its overall average here, so this leaves out any difference "
+                "that comes through it.",
+                "If it is a product, write it in the formula, as in arm:baseline. If it should "
+                "have one value at each level, correct the rows that differ. To hold it at a value "
+                "on purpose, give covariates= to estimate() or contrast().",
+            )
+        copies = self.design.coding.copies_of_groups if self.design.coding else {}
+        for factor in (factor for factor in self._factors if factor.code in copies):
+            groups = self.design.groups.label
+            warn(
+                f"{factor.label} has one value in each group of {groups}, but its levels are "
+                "given to every group here, also to those that never have them.",
+                f"Compare the groups themselves, or nest them in it: '{factor.label}/{groups}'.",
             )
 
     def warn_of_approximations(self, what: str, at: Array) -> None:

@@ -150,24 +150,15 @@ class AllVisits:
         with held_warnings():  # of extrapolation, which is what imputation is for
             return read_new_rows(design, Table(frame))
 
-    def warn_of_kept_treatment(self, reference: int) -> None:
+    def warn_of_kept_treatment(self) -> None:
         """Subjects keep their covariates, even one that is really treatment, such as a dose."""
-        coding, design = self._coding, self.design
-        kept = ReferenceGrid(design).near_copies_of_groups
-        for code, factor in coding.covariates.items():
-            group = design.groups.codes[design.panel.subject if code in coding.varying else ...]
-            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
-                x = values.codes if isinstance(values, Labels) else values
-                is_set = variable in coding.group_functions.get(code, {})
-                if not is_set and np.ptp(x[group == reference]) == 0 < np.ptp(x):
-                    kept.append(str(variable.name))
-        if kept:
+        if kept := ReferenceGrid(self.design).held_despite_cells():
             warn(
-                f"The reference group has one value, or nearly so, of "
-                f"{listing(list(dict.fromkeys(kept)))}, but subjects who take that group's curve "
-                "keep their own. If it measures treatment, as a dose does, its effect stays in the "
-                "imputed values.",
-                "Make each treatment a group, or correct the rows that differ from their group.",
+                f"The groups largely explain {listing(kept)}, or some have one value of it, but "
+                "subjects who take the reference group's curve keep their own. If it measures "
+                "treatment, as a dose does, its effect stays in the imputed values.",
+                "Make each treatment a group, and write any product in the formula, as in "
+                "arm:baseline.",
             )
 
     def ancova(self) -> Design:

@@ -71,7 +71,7 @@ class Imputer:
         departs = events.after & (events.strategy != "mar")[:, None]
         follows_group = ~departs & (events.strategy != "copy-reference")[:, None]
         if reference is not None and not follows_group.all():
-            all_visits.warn_of_kept_treatment(reference)
+            all_visits.warn_of_kept_treatment()
         self._D = _mean_rows(
             actual.D.reshape(n, p, -1), as_reference.D.reshape(n, p, -1), follows_group, events
         )

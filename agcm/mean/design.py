@@ -19,10 +19,10 @@ from agcm.covariance.regressors import FittedValues
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
-from agcm.formula.coding import Coding
+from agcm.formula.coding import Base, Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
 from agcm.mean.variation import Variation
-from agcm.mean.x_columns import Column, base_key, group_weights
+from agcm.mean.x_columns import Column, base_key, split_off_copies
 from agcm.pickling import Versioned
 from agcm.profiles.basis import SATURATED, Polynomial, Profile, representative_times
 from agcm.profiles.family import ProfileFamily
@@ -142,6 +142,10 @@ class Design:
     def group_columns(self) -> list[int]:
         """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
         return [j for j, column in enumerate(self.columns) if column.term is None]
+
+    @property
+    def bases_and_weights(self) -> tuple[list[Base], Array]:
+        return split_off_copies(self.columns, self.coding, len(self.groups))
 
     @cached_property
     def restrictions(self) -> Restrictions | None:
@@ -362,20 +366,20 @@ def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:
     return row_reduce(rows / np.abs(rows).max(axis=1, keepdims=True), order, 1e-7)
 
 
-def _by_base(design: Design, x: Array) -> Array:
+def _by_base(bases: Sequence[Base], x: Array) -> Array:
     """Split each row of X into one for each base, so as to cover any values of the covariates."""
-    keys = [base_key(column.base) for column in design.columns]
+    keys = list(map(base_key, bases))
     masks = np.array([[key == distinct for key in keys] for distinct in dict.fromkeys(keys)])
     return (x[:, None] * masks).reshape(-1, len(keys))
 
 
 def _baseline_ties(design: Design) -> Array:
     """Rows that are zero when every group has the first group's mean at the first visit."""
-    panel, weights = design.panel, group_weights(design.columns, len(design.groups))
+    panel, (bases, weights) = design.panel, design.bases_and_weights
     x = weights[1:] - weights[0]
     # A covariate that is zero at the first visit, such as a later visit's dummy, is left free.
     x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
-    return _by_base(design, x)[:, design.column_of] * design.visit_basis[0]
+    return _by_base(bases, x)[:, design.column_of] * design.visit_basis[0]
 
 
 def _inestimable_directions(design: Design, ties: Array) -> Array:
@@ -384,9 +388,9 @@ def _inestimable_directions(design: Design, ties: Array) -> Array:
     scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
     lost = null_space(R / scale, 1e-11)
     lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
-    weights = group_weights(design.columns, len(design.groups))
+    bases, weights = design.bases_and_weights
     empty = [
-        _by_base(design, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
+        _by_base(bases, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
         for g, visit in np.argwhere(~design.attendance)
     ]
     explained = lost.size and np.linalg.matrix_rank(np.vstack(empty) @ lost) == lost.shape[1]

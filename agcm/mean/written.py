@@ -20,7 +20,7 @@ from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows
-from agcm.mean.x_columns import Column, base_key, group_weights, split_off_groups
+from agcm.mean.x_columns import Column, base_key, split_off_copies, split_off_groups
 from agcm.profiles.basis import (
     SATURATED,
     Joined,
@@ -136,11 +136,9 @@ def spanned_by_groups(
 ) -> tuple[Profile, ...]:
     """For each group, a profile that spans its functions of time, leaving out the covariates'."""
     made: dict[tuple[Profile, ...], Profile] = {}
-    copies, weights, found = coding.copies_of_groups, group_weights(columns, n_groups), []
-    for j, column in enumerate(columns):
-        is_of_groups = all(part.code in copies for part in column.base)
-        weights[:, j] *= base_values(column.base, copies) if is_of_groups else 0
-    for of_group in weights:
+    bases, weights = split_off_copies(columns, coding, n_groups)
+    found = []
+    for of_group in weights * [not base for base in bases]:
         used = tuple(dict.fromkeys(compress(profiles, of_group)))
         if used not in made:
             joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])

@@ -79,6 +79,19 @@ def group_weights(columns: tuple[Column, ...], n_groups: int) -> Array:
     return np.column_stack([column.weight(every) * np.ones(n_groups) for column in columns])
 
 
+def split_off_copies(
+    columns: tuple[Column, ...], coding: Coding | None, n_groups: int
+) -> tuple[list[Base], Array]:
+    """The columns' bases and ``group_weights``, with any copies of the groups in the weights."""
+    bases, weights = [], group_weights(columns, n_groups)
+    copies = coding.copies_of_groups if coding else {}
+    for j, column in enumerate(columns):
+        base, of_copies = split_off_groups(column.base, copies)
+        bases.append(base)
+        weights[:, j] *= 1 if of_copies is None else of_copies
+    return bases, weights
+
+
 def panel_bases(
     columns: tuple[Column, ...],
     values: Mapping[str, Values],

@@ -216,6 +216,11 @@ def _covariates(design: Design) -> list[str]:
             "Curves, estimates and plots hold these fixed at their averages over all times: "
             f"{', '.join(grid.held())}. They leave out any change that comes through those."
         )
+    if held := grid.held_despite_cells():
+        notes.append(
+            "These depend strongly on the group, but the comparisons leave out any difference that "
+            f"comes through them, since they are held at their averages: {', '.join(held)}."
+        )
     return notes
 
 

@@ -56,12 +56,13 @@ class VariationReader:
         self._follows_mean = given.get("variance", "").strip() == "fitted"
         self._follows_mean &= not table.matches("fitted")
         texts = [*self._random, *(form for forms in self._cluster_random for form in forms)]
+        texts = [text for text in texts if not (isinstance(text, str) and text == "profile")]
         if not self._follows_mean:
             texts.append(given.get("variance"))
         self._factors: dict[str, Factor] = {
             code: read_factor(code, table, env)
             for text in texts
-            if isinstance(text, str) and text != "profile"
+            if isinstance(text, str)
             for term in parse_right_side(text)[0]
             for code in term
         }

@@ -104,7 +104,7 @@ def test_a_copy_of_another_factor_follows_the_levels_that_are_compared():
 def test_a_copy_with_a_slip_warns(term):
     slipped = DATA.assign(flag=DATA.flag & (DATA.id != 4), treated=DATA.treated * (DATA.id != 4))
     res = fit(term, slipped)
-    with pytest.warns(agcm.AGCMWarning, match="The groups largely explain '(treated|flag)'"):
+    with pytest.warns(agcm.AGCMWarning, match="arm largely explains '(treated|flag)'"):
         res.contrast(at=5)
     res.contrast(at=5, covariates={"flag": True} if "flag" in term else {"treated": 1})
 
@@ -112,14 +112,78 @@ def test_a_copy_with_a_slip_warns(term):
 @pytest.mark.parametrize("dose", [DATA.treated * DATA.x, DATA.treated + (DATA.id == 0)])
 def test_jumping_to_the_reference_warns_of_a_dose_that_stays(dose):
     res = fit("dose:post", DATA.assign(dose=dose))
-    with pytest.warns(agcm.AGCMWarning, match="of 'dose', but subjects who take that group's"):
+    with pytest.warns(agcm.AGCMWarning, match="explain 'dose', .* keep their own"):
         res.impute("jump-to-reference", reference="control")
     res.impute("mar", reference="control")
 
 
+@pytest.mark.parametrize("term", ["x + product", "product:t", "I(product * post)"])
+def test_a_product_with_an_arms_dummy_warns(term):
+    with quietly():
+        res = fit(term, DATA.assign(product=DATA.treated * DATA.x))
+    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'product', or fixes it"):
+        res.contrast(at=5)
+    assert "held at their averages: product" in words(res.summary())
+
+
+def test_a_small_group_of_one_sex_does_not_warn():
+    data = DATA.query("arm != 'low' or id in (2, 5)")
+    assert set(data.query("arm == 'low'").sex) == {"f"}
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ arm + sex", data, subject="id", time="t").fit()
+    assert len(res.contrast(at=5)) == 3
+
+
+def test_a_copy_follows_a_factor_that_covariates_fix():
+    res = fit("sex + male:post")
+    by_sex = res.estimate(at=5, by="sex").query("sex == 'm'")
+    assert_allclose(res.estimate(at=5, covariates={"sex": "m"}).estimate, by_sex.estimate)
+
+
+@pytest.mark.parametrize("group", [False, "sequence"])
+def test_a_copy_follows_the_treatment_of_a_crossover(group):
+    data = DATA.dropna().assign(sequence=lambda d: d.sex, test=lambda d: (d.t + d.male) % 2)
+    data["drug"] = np.where(data.test, "T", "R")
+    formula = "y ~ sequence + t + drug + test:t + (1 | id)"
+    with quietly():
+        res = agcm.AGCM.from_formula(formula, data, time="t", group=group).fit()
+    expected = res.params["drug[T.T]"] + 4 * res.params["test:t"]
+    assert_allclose(res.contrast(of="drug", at=4).estimate, expected)
+
+
+def test_comparing_a_copy_in_place_of_the_groups_warns():
+    with pytest.warns(agcm.AGCMWarning, match="nest them in it: 'flag/arm'"):
+        fit("post + flag:post").contrast(of="flag", at=5)
+
+
+def tied(term):
+    model = agcm.AGCM.from_formula(
+        f"y ~ arm * t + x + x:t + {term} + (t | id)", DATA, time="t", common_baseline=True
+    )
+    return model.fit()
+
+
+def test_a_common_baseline_ties_a_copy_too():
+    with quietly():
+        copied, direct = (tied(f"{arm}:x + {arm}:x:t") for arm in ("treated", OF_ARM))
+        assert_allclose(copied.contrast(at=0).estimate, 0, atol=1e-10)
+    assert copied.llf == pytest.approx(direct.llf)
+
+
+def test_a_common_baseline_warns_of_a_product_that_it_cannot_tie():
+    with pytest.warns(agcm.AGCMWarning, match="the groups still differ at t = 0"):
+        tied("I(treated * x)")
+
+
+@pytest.mark.parametrize("arm", ["control", "high", "low"])
+def test_an_interaction_with_one_arm_of_three_has_its_coefficients_test(arm):
+    res = fit(f'x + as.numeric(arm == "{arm}"):x')
+    assert_allclose(res.anova().loc["arm:x", ["fvalue", "df_num"]], [res.tvalues.iloc[-1] ** 2, 1])
+
+
 def test_a_term_that_cannot_take_other_values_is_averaged_with_a_warning():
     res = fit("I((treated - treated.mean()) * z)")
-    with pytest.warns(agcm.AGCMWarning, match="The groups largely explain 'treated'"):
+    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'treated'"):
         res.contrast(at=5)
 
 
