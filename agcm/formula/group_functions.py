@@ -6,17 +6,12 @@ goes for the levels of any other factor that are set side by side.
 """
 
 import numpy as np
-import pandas as pd
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import AGCMError
 from agcm.formula.factors import Evaluator, Variable
 from agcm.linalg import Array, one_of_each
 
-# The share of a dummy's variance that two groups explain if one subject in 12 has the wrong value.
-LARGE_SHARE = 0.7
-# About how seldom a covariate of a randomised trial is reported as constant in a group.
-CHANCE = 0.01
 # A factor's variables that have one value in each group, with those values. The key None stands for
 # the factor as a whole.
 ByGroup = dict[Variable | None, Values]
@@ -47,30 +42,3 @@ def in_group(factor: Evaluator, functions: ByGroup, group: int) -> Values:
         return functions[None][every]
     inputs = zip(factor.factor.variables, factor.inputs, strict=True)
     return factor([functions[v][every] if v in functions else x for v, x in inputs])
-
-
-def nearly_copies(values: Values, group: Array) -> bool:
-    """Whether a column has about as few values as there are groups, which largely explain it."""
-    sizes, x = np.bincount(group), values.codes if isinstance(values, Labels) else values
-    distinct = pd.unique(x)
-    if not 1 < len(distinct) <= 2 * len(sizes):
-        return False
-    columns = x[:, None] == distinct if isinstance(values, Labels) else x[:, None]
-    centred = columns - columns.mean(axis=0)
-    between = sum((np.bincount(group, column) ** 2 / sizes).sum() for column in centred.T)
-    return bool(between > LARGE_SHARE * (centred**2).sum())
-
-
-def is_constant_in_a_group(values: Values, group: Array, subject: Array) -> bool:
-    """Whether all of some group's rows have one value, which is too unlikely to be chance.
-
-    A dose is like that under placebo, and so is a product with an arm's dummy.
-    """
-    x = values.codes if isinstance(values, Labels) else values
-    first = x[one_of_each(group, int(group.max()) + 1)]
-    constant = np.flatnonzero(np.bincount(group, x != first[group]) == 0)
-    for g in constant:
-        n_others = len(pd.unique(subject[group == g])) - 1
-        if np.mean(x == first[g]) ** n_others < CHANCE / len(first):
-            return True
-    return False

@@ -9,7 +9,7 @@ says:
     "equal"       categories with equal weight, and numbers as for "observed"
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -23,8 +23,6 @@ from agcm.data.table import Table
 from agcm.errors import ModelError
 from agcm.formula.coding import Coding
 from agcm.formula.factors import Variable
-from agcm.formula.group_functions import is_constant_in_a_group, nearly_copies
-from agcm.formula.time_functions import share_explained
 from agcm.formula.variables import like
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -33,8 +31,6 @@ from agcm.mean.x_columns import panel_bases
 from agcm.wording import nearest, show
 
 MARGINS = ("subjects", "equal", "observed")
-# Time largely explains a covariate above this share of its variance within subjects.
-LARGE_SHARE = 0.5
 # The values that covariates take at one time in one cell, keyed as in ``Coding.time_functions``.
 Setting = dict[tuple[str, Variable | None], Values]
 _Function = TypeVar("_Function")
@@ -238,48 +234,13 @@ class Averages:
         weights = panel.lengths if len(values) == panel.n_subjects else None
         return np.average(values, axis=0, weights=weights)[None]
 
-    def held_despite_time(self) -> list[str]:
-        """The covariates that are held at their averages, although time largely explains them."""
-        coding, design = self.design.coding, self.design
-        return [
-            factor.factor.label
-            for code, factor in self._factors.items()
-            if coding
-            and code in coding.varying_given_time
-            and self._is_free(code, None)
-            and any(
-                (code not in self.time_functions or variable not in self.time_functions[code])
-                and share_explained(values, design.panel, design.groups.codes) > LARGE_SHARE
-                for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
-            )
-        ]
-
-    def held_despite(self, level: Array) -> list[str]:
-        """The columns that are held at their averages, although they are bound up with a factor.
-
-        That has a ``level`` for each subject, or for each observation.
-        """
-        coding, panel, held = self.design.coding, self.design.panel, []
+    def averaged_variables(self) -> Iterator[tuple[str, Variable, Values]]:
+        """The variables that are not fixed and follow nothing, each with its factor's code."""
         for code, factor in self._factors.items():
-            assert coding
-            if coding.nesting and code in coding.nesting.outer:
-                continue
             following = {*self.time_functions.get(code, ()), *self._group_functions.get(code, ())}
-            # Holding a main effect equal is what adjusting means, however much the groups differ.
-            is_main_effect = (code,) in coding.all_terms and code not in coding.varying
             for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
-                is_set = following & {variable, None} or code in self._levels
-                if is_set or not self._is_free(code, variable):
-                    continue
-                x, codes, subject = values, level, np.arange(panel.n_subjects)
-                if len(x) != len(subject) or len(level) != len(subject):
-                    subject = panel.subject
-                    x = x if code in coding.varying else x[subject]
-                    codes = level if len(level) == len(subject) else level[subject]
-                is_near_copy = not is_main_effect and nearly_copies(x, codes)
-                if is_near_copy or is_constant_in_a_group(x, codes, subject):
-                    held.append(str(variable.name))
-        return list(dict.fromkeys(held))
+                if following.isdisjoint([variable, None]) and self._is_free(code, variable):
+                    yield code, variable, values
 
     def fixed_functions_of_time(self) -> list[Hashable]:
         """The columns that would follow time, had ``covariates`` not fixed them."""

@@ -5,7 +5,7 @@ covariate that a cell does not fix is averaged over, and so are the groups.
 """
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -16,11 +16,12 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_option
-from agcm.data.columns import Labels, objects
+from agcm.data.columns import Labels, Values, objects
 from agcm.data.groups import group_position
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
+from agcm.formula.factors import Variable
 from agcm.formula.time_functions import ADVICE_TO_WRITE_TERM, TimeFunction
 from agcm.grid.averages import MARGINS, Averages
 from agcm.grid.nested_cells import NestedCells
@@ -235,14 +236,8 @@ class ReferenceGrid:
         """Whether the rows exist between the visits."""
         return all(function.dense for function in self._time_functions)
 
-    def held_despite_cells(self) -> list[str]:
-        """The covariates that are held equal, although they are bound up with what is compared."""
-        design, of = self.design, self.of
-        if of.of_groups is not None:
-            level = of.of_groups[design.groups.codes]
-        else:
-            level = cast(Labels, cast(Coding, design.coding).evaluators[of.code].value).codes
-        return self._first.held_despite(level) if len(of.levels) > 1 else []
+    def averaged_variables(self) -> Iterator[tuple[str, Variable, Values]]:
+        return self._first.averaged_variables()
 
     def held(self) -> list[str]:
         return self._first.held()
@@ -289,32 +284,6 @@ class ReferenceGrid:
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
                 f"Use estimate('change') for the change between two times. {self._advice_on_time}",
-            )
-
-    def warn_of_held_covariates(self) -> None:
-        if held := self._first.held_despite_time():
-            warn(
-                f"Time largely explains {listing(held)}, which is held at its average here, so "
-                "this leaves out any change that comes through it.",
-                "If it is meant to be a function of time, correct the rows that differ. To hold "
-                "it at a value on purpose, give covariates= to estimate() or contrast().",
-            )
-        if held := self.held_despite_cells():
-            warn(
-                f"{self.of.label} largely explains {listing(held)}, or fixes it for some of its "
-                "levels. It is held at its overall average here, so this leaves out any difference "
-                "that comes through it.",
-                "If it is a product, write it in the formula, as in arm:baseline. If it should "
-                "have one value at each level, correct the rows that differ. To hold it at a value "
-                "on purpose, give covariates= to estimate() or contrast().",
-            )
-        copies = self.design.coding.copies_of_groups if self.design.coding else {}
-        for factor in (factor for factor in self._factors if factor.code in copies):
-            groups = self.design.groups.label
-            warn(
-                f"{factor.label} has one value in each group of {groups}, but its levels are "
-                "given to every group here, also to those that never have them.",
-                f"Compare the groups themselves, or nest them in it: '{factor.label}/{groups}'.",
             )
 
     def warn_of_approximations(self, what: str, at: Array) -> None:

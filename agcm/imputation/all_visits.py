@@ -16,6 +16,7 @@ from agcm.formula.factors import Variable
 from agcm.formula.parsing import Formula
 from agcm.formula.variables import Variables, read_response
 from agcm.grid.baseline import shares_baseline
+from agcm.grid.held import held_despite_groups
 from agcm.grid.reference import ReferenceGrid
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -152,7 +153,7 @@ class AllVisits:
 
     def warn_of_kept_treatment(self) -> None:
         """Subjects keep their covariates, even one that is really treatment, such as a dose."""
-        if kept := ReferenceGrid(self.design).held_despite_cells():
+        if kept := held_despite_groups(ReferenceGrid(self.design)):
             warn(
                 f"The groups largely explain {listing(kept)}, or some have one value of it, but "
                 "subjects who take the reference group's curve keep their own. If it measures "

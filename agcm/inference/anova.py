@@ -5,6 +5,7 @@ import pandas as pd
 
 from agcm.errors import ModelError
 from agcm.grid.curves import curve_rows, is_continuous
+from agcm.grid.held import warn_of_held_covariates
 from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
 from agcm.grid.reference import ReferenceGrid
 from agcm.grid.terms import covariate_hypotheses, effects
@@ -81,7 +82,7 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
     if typ is not None:
         require_linear(design, "type III tests", "anova() tests each parameter and each covariate.")
         return _type_three(design)
-    ReferenceGrid(design).warn_of_held_covariates()
+    warn_of_held_covariates(ReferenceGrid(design))
     return anova_hypotheses(design)
 
 

@@ -19,6 +19,7 @@ from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
 from agcm.formula.variables import LOGARITHM
 from agcm.grid.curves import Estimand, curve_rows, is_continuous, trajectory
+from agcm.grid.held import warn_of_held_covariates
 from agcm.grid.nonlinear_curves import parameter_rows
 from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
 from agcm.grid.trajectory import GROWTH_QUESTIONS, quadrature
@@ -90,7 +91,7 @@ class Estimates:
             return
         if design.is_linear and not undo and what not in GROWTH_QUESTIONS:
             self._rows = curve_rows(self.grid, what, self.at)
-        self.grid.warn_of_held_covariates()
+        warn_of_held_covariates(self.grid)
         self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
         is_chosen_time = what != "time-to" and len(self.question.at) > 0
         if is_chosen_time and (design.lost is None or not design.lost.size):

@@ -11,6 +11,7 @@ from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError, held_warnings
 from agcm.fitting.fit import Fit
+from agcm.grid.held import held_despite_groups
 from agcm.grid.reference import ReferenceGrid
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.mean.design import Design
@@ -216,7 +217,7 @@ def _covariates(design: Design) -> list[str]:
             "Curves, estimates and plots hold these fixed at their averages over all times: "
             f"{', '.join(grid.held())}. They leave out any change that comes through those."
         )
-    if held := grid.held_despite_cells():
+    if held := held_despite_groups(grid):
         notes.append(
             "These depend strongly on the group, but the comparisons leave out any difference that "
             f"comes through them, since they are held at their averages: {', '.join(held)}."
