@@ -368,6 +368,14 @@ class Evaluator:
             return conform(new, self.value.levels, self.factor.label)
         return new
 
+    def given(self, others: Mapping[Variable | None, Values]) -> Values:
+        """The factor on its rows, with other values for some variables; under None, for it all."""
+        if None in others:
+            return others[None]
+        return self(
+            [others.get(v, x) for v, x in zip(self.factor.variables, self.inputs, strict=True)]
+        )
+
     @property
     def learnt_on(self) -> list[Values]:
         if self.lengths is None:

@@ -29,16 +29,7 @@ def find_group_functions(factor: Evaluator, group: Array) -> ByGroup:
         return found | {None: factor.value[member]}
     try:
         for g in range(len(member) if found else 0):
-            in_group(factor, found, g)
+            factor.given({key: x[np.full(len(group), g)] for key, x in found.items()})
     except AGCMError:  # a term such as (x - x.mean()) * z cannot be given other values
         return {}
     return found
-
-
-def in_group(factor: Evaluator, functions: ByGroup, group: int) -> Values:
-    """The factor on its rows, as if they were all in one group."""
-    every = np.full(len(factor.value), group)
-    if None in functions:
-        return functions[None][every]
-    inputs = zip(factor.factor.variables, factor.inputs, strict=True)
-    return factor([functions[v][every] if v in functions else x for v, x in inputs])

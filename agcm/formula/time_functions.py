@@ -38,7 +38,7 @@ class TimeFunction:
     dense: bool
 
     def at(self, schedule: Schedule, group: int, time: Array) -> Values:
-        index = group if len(self.times) > 1 else 0
+        index = 0 if self.is_shared else group
         times, values = self.times[index], self.values[index]
         if not self.dense and (schedule.locate(time) < 0).any():
             raise ModelError(
@@ -51,6 +51,11 @@ class TimeFunction:
             columns = [np.interp(time, times, y) for y in values.reshape(len(times), -1).T]
             return np.column_stack(columns).reshape(len(time), *values.shape[1:])
         return values[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is one function for everyone, and not one for each group."""
+        return len(self.times) == 1
 
     @property
     def names_the_visits(self) -> bool:

@@ -55,7 +55,7 @@ class Averages:
         coding = design.coding if covariates is None else require_formula(design, "covariates=")
         self._factors = coding.covariates if coding else {}
         self._fixed = {} if covariates is None else self._read_fixed(covariates)
-        self._levels = dict(levels or {})
+        self._named, self._levels = list(self._fixed), dict(levels or {})
         for code, level in self._levels.items():
             factor = self._factors[code]
             if not self._is_free(code, None, by_level=False):
@@ -83,8 +83,8 @@ class Averages:
         found = {}
         for code, factor in self._factors.items():
             of_time = coding.time_functions.get(code, {}).get(None)
-            is_visit = of_time is not None and len(of_time.times) == 1  # those are chosen by time
-            if is_visit or not isinstance(factor.value, Labels):
+            # What a function of time determines goes on following the times that were asked for.
+            if (of_time and of_time.is_shared) or not isinstance(factor.value, Labels):
                 continue
             level = self.fixed_level(code) if factor.factor.plain else self._levels.get(code)
             if level is None:
@@ -168,7 +168,7 @@ class Averages:
         design, panel, groups = self.design, self.design.panel, self.design.groups
         coding = require_formula(design, "of=, by=, margins= or covariates=")
         values = {code: self._value(code, setting) for code in self._factors}
-        balanced = {  # the factors whose levels get equal weights
+        balanced = {  # the factors that keep their observed levels, which get equal weights
             code
             for code, value in values.items()
             if self._margins == "equal"
@@ -246,7 +246,7 @@ class Averages:
         """The columns that would follow time, had ``covariates`` not fixed them."""
         time_functions = self.design.coding.time_functions if self.design.coding else {}
         following = {key.name for by_column in time_functions.values() for key in by_column if key}
-        return [name for name in self._fixed if name in following and not self._levels]
+        return [name for name in self._named if name in following]
 
     def held(self) -> list[str]:
         """The covariates that the curves hold fixed, each with its mean if it is one number."""

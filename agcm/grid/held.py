@@ -77,29 +77,30 @@ def held_despite_groups(grid: ReferenceGrid) -> list[str]:
         if code not in coding.varying:
             level, who = level[design.panel.starts[:-1]], np.arange(len(x))
         # Holding a main effect equal is what adjusting means, however much the groups differ in it.
-        is_main_effect = (code,) in coding.all_terms and code not in coding.varying
-        is_near_copy = not is_main_effect and _nearly_copies(values, level)
+        # A measurement that varies in time counts as one, unless it has about one value a group.
+        is_main_effect = (code,) in coding.all_terms
+        if code in coding.varying:
+            is_main_effect = len(pd.unique(x)) > 2 * len(of.levels)
+        is_near_copy = not is_main_effect and _share_between(values, level) > SHARE_OF_GROUPS
         if is_near_copy or _is_constant_in_a_group(x, level, who):
             held.append(str(variable.name))
     return list(dict.fromkeys(held))
 
 
-def _nearly_copies(values: Values, group: Array) -> bool:
-    """Whether a column has about as few values as there are groups, which largely explain it."""
-    sizes, x = np.bincount(group), values.codes if isinstance(values, Labels) else values
-    distinct = pd.unique(x)
-    if not 1 < len(distinct) <= 2 * len(sizes):
-        return False
-    columns = x[:, None] == distinct if isinstance(values, Labels) else x[:, None]
-    centred = columns - columns.mean(axis=0)
+def _share_between(values: Values, group: Array) -> float:
+    """The R² of the groups' means; for labels, of all their indicators together."""
+    if isinstance(values, Labels):
+        values = 1.0 * (values.codes[:, None] == np.arange(len(values.levels)))
+    centred, sizes = (values - values.mean(axis=0)).reshape(len(group), -1), np.bincount(group)
     between = sum((np.bincount(group, column) ** 2 / sizes).sum() for column in centred.T)
-    return bool(between > SHARE_OF_GROUPS * (centred**2).sum())
+    return float(between / (centred**2).sum()) if np.ptp(values, axis=0).any() else 0.0
 
 
 def _is_constant_in_a_group(x: Array, group: Array, subject: Array) -> bool:
     """Whether all of some group's rows have one value, which is too unlikely to be chance.
 
-    A dose is like that under placebo, and so is a product with an arm's dummy.
+    A dose is like that under placebo, and so is a product with an arm's dummy. With two equal arms,
+    that shows from nine subjects in each.
     """
     example = x[one_of_each(group, int(group.max()) + 1)]
     for g in np.flatnonzero(np.bincount(group, x != example[group]) == 0):

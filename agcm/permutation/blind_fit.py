@@ -1,9 +1,10 @@
 """Each subject's score and information, from a fit that is blind to the groups.
 
-That fit has a mean for each visit (a flexible curve where times differ), the covariates, and the
-best by BIC of a few small covariance structures. It never sees the labels, so no choice in it can
-spoil the test. With r a subject's residuals, W their inverse covariance and Z the functions of time
-in which the groups' curves may differ,
+That fit has a mean for each visit (a flexible curve unless someone attended them all), the
+covariates, and the best by BIC of a few small covariance structures. It never sees the labels, so
+no choice in it can spoil the test. Nor can leaving out the clusters, which the relabelling
+respects. With r a subject's residuals, W their inverse covariance and Z a constant and every
+function of time in any group's curve,
 
     u = Z′W r        M = Z′W Z
 
@@ -28,7 +29,7 @@ from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import normalize
 from agcm.formula.coding import Coding
-from agcm.formula.group_functions import in_group
+from agcm.formula.factors import Variable
 from agcm.grid.reference import ReferenceGrid
 from agcm.grid.spans import span_of
 from agcm.linalg import Array, add_by
@@ -50,7 +51,7 @@ class BlindFit:
         curves = self._functions(design.group_profiles)
         flexible = _flexible_curve(self.panel) if design.is_smooth else curves
         D = span_of(np.hstack([flexible, curves, *covariates]))
-        self.confounded = _confounded_share(design, D)
+        self.confounded_share = _confounded_share(design, D)
         limits.check_coefficients(D.shape[1])
         model = WorkingModel(
             DesignRows.from_matrix(self.panel, D),
@@ -151,15 +152,23 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
 def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]:
     """The factors' values. If some would betray the group, as if everyone were in each in turn."""
     panel, values = design.panel, {code: f.value for code, f in coding.evaluators.items()}
-    whole = {code: by_key[None] for code, by_key in coding.time_functions.items() if None in by_key}
-    by_group = {code: function for code, function in whole.items() if len(function.times) > 1}
-    for group in range(len(design.groups) if by_group or coding.group_functions else 1):
-        for code, functions in coding.group_functions.items():
-            values[code] = in_group(coding.evaluators[code], functions, group)
-        for code, function in by_group.items():
+    in_time = [
+        (code, key, function)
+        for code, by_key in coding.time_functions.items()
+        for key, function in by_key.items()
+        if not function.is_shared
+    ]
+    for group in range(len(design.groups) if in_time or coding.group_functions else 1):
+        given: dict[str, dict[Variable | None, Values]] = {
+            code: {key: x[np.full(len(values[code]), group)] for key, x in by_key.items()}
+            for code, by_key in coding.group_functions.items()
+        }
+        for code, key, function in in_time:
             time = panel.time if function.dense else panel.schedule.times[panel.visit]
-            values[code] = function.at(panel.schedule, group, time)
-        yield values
+            given.setdefault(code, {})[key] = function.at(panel.schedule, group, time)
+        yield values | {
+            code: coding.evaluators[code].given(by_key) for code, by_key in given.items()
+        }
 
 
 def _flexible_curve(panel: Panel) -> Array:

@@ -85,7 +85,7 @@ class PermutationTest:
             design, searched = pooled_derivatives(design, y, searched)
         _check_clusters(design)
         blind = BlindFit(design, y)
-        self._confounded = blind.confounded
+        self._confounded = blind.confounded_share
         candidates = [[profile] for profile in searched] or [list(design.group_profiles)]
         self._scores: dict[str, list[Array]] = {}
         for profiles in candidates:

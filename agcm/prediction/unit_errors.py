@@ -1,7 +1,8 @@
 """The error of a subject's or a cluster's predicted mean, and its degrees of freedom.
 
-Those are Satterthwaite's for the whole prediction error. The sampling variance of its square comes
-by the delta method, along directions in which θ̂ has unit variance.
+The error is that of β̂ and of the predicted effects, with θ̂ taken as right. Its degrees of freedom
+are Satterthwaite's: the sampling variance of its square comes by the delta method, along directions
+in which θ̂ has unit variance.
 """
 
 from collections.abc import Iterator
@@ -38,15 +39,15 @@ class UnitErrors:
     def __init__(
         self, fit: Fit, D: Array, new: NewOccasions, units: Units, adjusted: Adjustment
     ) -> None:
-        estimate, self._distribution = fit.estimate, fit.distribution
+        estimate, self._fit = fit.estimate, fit
         assert isinstance(estimate, LikelihoodEstimate)
         L = adjusted.D @ fit.distribution.to_design
         of_coefficients = (L @ fit.distribution.cov * L).sum(axis=1)
         self.squared = of_coefficients + adjusted.variance
-        # What the error of β̂ alone implies, so that a cautious ``cov_type`` counts here too.
+        # The error of β̂ alone caps the degrees of freedom, so a cautious ``cov_type`` counts.
         with np.errstate(divide="ignore", invalid="ignore"):
             df = t_test(fit.distribution, adjusted.D).df
-            self._least = np.nan_to_num(2 * of_coefficients**2 / df)
+            self._least_sampling_variance = np.nan_to_num(2 * of_coefficients**2 / df)
 
         def by_the_model(adjustment: Adjustment) -> Array:
             return ((adjustment.D @ estimate.to_design) ** 2).sum(axis=1) + adjustment.variance
@@ -59,13 +60,19 @@ class UnitErrors:
 
     def sampling_variance(self, other_changes: Array | float = 0) -> Array:
         """Of ``squared``, plus another variance that has these slopes along the directions."""
-        return np.maximum(((self._changes + other_changes) ** 2).sum(axis=0), self._least)
+        return np.maximum(
+            ((self._changes + other_changes) ** 2).sum(axis=0), self._least_sampling_variance
+        )
 
     def df(self, of_population: Array) -> Array:
-        """Satterthwaite's go to zero as a variance does, but the true ones are never below those
-        of the population's mean.
+        """Satterthwaite's go to zero as a variance does. So they are kept up to those of the
+        population's mean, or of the residual variance if that has fewer.
         """
-        if self._distribution.is_known:
+        fit = self._fit
+        if fit.distribution.is_known:
             return np.full(len(self.squared), np.inf)
+        n_effects = len(fit.covariance.subject_root(0))
+        of_residual = np.maximum(fit.design.panel.lengths - n_effects, 0).sum()
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.fmax(2 * self.squared**2 / self.sampling_variance(), of_population)
+            df = 2 * self.squared**2 / self.sampling_variance()
+        return np.fmax(df, np.minimum(of_population, max(of_residual, 1)))

@@ -126,6 +126,28 @@ def test_a_product_with_an_arms_dummy_warns(term):
     assert "held at their averages: product" in words(res.summary())
 
 
+def test_doses_that_scatter_round_their_arms_warn():
+    with quietly():
+        res = fit("dose:post", DATA.assign(dose=10 * (1 + DATA.id % 3) + DATA.x / 10))
+    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'dose'"):
+        res.contrast(at=5)
+
+
+def test_a_permutation_test_is_blind_to_a_column_that_follows_time_in_one_arm():
+    data = DATA.assign(product=DATA.treated * DATA.post)
+    with quietly():
+        one, other = (
+            fit(term, data).permutation_test(reps=99, rng=0)
+            for term in ("I(x * product)", f"{OF_ARM}:x:post")
+        )
+    assert_allclose(one, other, 1e-5)
+
+
+def test_fixing_a_function_of_time_warns_beside_by_too():
+    with pytest.warns(agcm.AGCMWarning, match="covariates= fixes 'post'"):
+        fit("sex + post").estimate("change", covariates={"post": 1}, by="sex")
+
+
 def test_a_small_group_of_one_sex_does_not_warn():
     data = DATA.query("arm != 'low' or id in (2, 5)")
     assert set(data.query("arm == 'low'").sex) == {"f"}

@@ -274,3 +274,12 @@ def test_a_subjects_spline_has_a_slope_at_the_last_time():
 def test_a_subject_has_no_doubling_time_where_the_slope_is_infinite():
     with pytest.raises(agcm.ModelError, match="has no slope at 0"):
         oxboys_by("np.sqrt(age)")[0].estimate("doubling-time", at=0, level="subject")
+
+
+def test_a_subjects_interval_has_few_df_where_few_were_measured_twice():
+    rng, subject = np.random.default_rng(0), np.r_[np.arange(100), np.arange(6)]
+    data = pd.DataFrame({"subject": subject, "time": 1.0 * (np.arange(106) >= 100)})
+    data["y"] = 30 * rng.normal(size=100)[subject] + rng.normal(size=106)
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ 1", data, degree=0, random=0).fit()
+        assert_allclose(res.estimate(at=0, level="subject").df, 6, rtol=0.05)
