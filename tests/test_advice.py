@@ -103,3 +103,8 @@ def test_a_variance_may_follow_a_column_named_profile():
     named = model("age", DENTAL.assign(profile=DENTAL.group), variance="profile")
     expected = model("age", variance="group").fit(cov_struct="cs").llf
     assert named.fit(cov_struct="cs").llf == pytest.approx(expected)
+
+
+def test_with_bars_a_formula_of_visits_gets_no_line_and_no_warning_of_one():
+    data = DENTAL.assign(visit="V" + DENTAL.age.astype(str))
+    assert len(model("visit + (1 | subject)", data, visit="visit").exog_names) == 4

@@ -5,6 +5,7 @@ takes the value that it has in the data at that time.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -51,6 +52,13 @@ class TimeFunction:
             columns = [np.interp(time, times, y) for y in values.reshape(len(times), -1).T]
             return np.column_stack(columns).reshape(len(time), *values.shape[1:])
         return values[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
+
+    def by_group(self, schedule: Schedule, n_groups: int, time: float) -> Values:
+        """Each group's value at one time."""
+        each = [self.at(schedule, group, np.array([time])) for group in range(n_groups)]
+        if isinstance(first := each[0], Labels):
+            return Labels(np.concatenate([cast(Labels, x).codes for x in each]), first.levels)
+        return np.concatenate(cast(list[Array], each))
 
     @property
     def is_shared(self) -> bool:

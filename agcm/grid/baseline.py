@@ -78,7 +78,7 @@ def _misplaced(design: Design) -> AGCMWarning | None:
 
 def _erased_terms(design: Design, basis: Array) -> AGCMWarning | None:
     """A warning of terms that only shift a group's curve, which a common baseline makes zero."""
-    bases, weights = design.bases_and_weights
+    bases, weights = design.bases_and_weights()
     unequal = np.flatnonzero(np.ptp(weights, axis=0) > 0)
     is_zero = np.logical_and.reduceat(~basis.any(axis=1), design.offsets[:-1])
     kept = {base_key(bases[j]) for j in unequal if not is_zero[j]}

@@ -22,7 +22,7 @@ from agcm.errors import ModelError
 from agcm.formula.coding import Base, Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
 from agcm.mean.variation import Variation
-from agcm.mean.x_columns import Column, base_key, split_off_copies
+from agcm.mean.x_columns import Column, base_key, split_off_known
 from agcm.pickling import Versioned
 from agcm.profiles.basis import SATURATED, Polynomial, Profile, representative_times
 from agcm.profiles.family import ProfileFamily
@@ -143,9 +143,17 @@ class Design:
         """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
         return [j for j, column in enumerate(self.columns) if column.term is None]
 
-    @property
-    def bases_and_weights(self) -> tuple[list[Base], Array]:
-        return split_off_copies(self.columns, self.coding, len(self.groups))
+    def bases_and_weights(self, visit: int | None = None) -> tuple[list[Base], Array]:
+        """Each column as a base of covariates times a weight for each group.
+
+        The weights take in any copy of the groups, and at a ``visit`` any function of time.
+        """
+        coding, schedule, n = self.coding, self.panel.schedule, len(self.groups)
+        known = dict(coding.copies_of_groups) if coding else {}
+        for code, by_key in coding.time_functions.items() if coding and visit is not None else ():
+            if None in by_key:
+                known[code] = by_key[None].by_group(schedule, n, float(schedule.times[visit]))
+        return split_off_known(self.columns, known, n)
 
     @cached_property
     def restrictions(self) -> Restrictions | None:
@@ -375,9 +383,9 @@ def _by_base(bases: Sequence[Base], x: Array) -> Array:
 
 def _baseline_ties(design: Design) -> Array:
     """Rows that are zero when every group has the first group's mean at the first visit."""
-    panel, (bases, weights) = design.panel, design.bases_and_weights
+    panel, (bases, weights) = design.panel, design.bases_and_weights(visit=0)
     x = weights[1:] - weights[0]
-    # A covariate that is zero at the first visit, such as a later visit's dummy, is left free.
+    # A covariate that is zero for everyone at the first visit, such as a dose, is left free.
     x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
     return _by_base(bases, x)[:, design.column_of] * design.visit_basis[0]
 
@@ -388,7 +396,7 @@ def _inestimable_directions(design: Design, ties: Array) -> Array:
     scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
     lost = null_space(R / scale, 1e-11)
     lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
-    bases, weights = design.bases_and_weights
+    bases, weights = design.bases_and_weights()
     empty = [
         _by_base(bases, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
         for g, visit in np.argwhere(~design.attendance)

@@ -20,7 +20,7 @@ from agcm.formula.factors import Evaluator, Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows
-from agcm.mean.x_columns import Column, base_key, split_off_copies, split_off_groups
+from agcm.mean.x_columns import Column, base_key, split_off_groups, split_off_known
 from agcm.profiles.basis import (
     SATURATED,
     Joined,
@@ -136,7 +136,7 @@ def spanned_by_groups(
 ) -> tuple[Profile, ...]:
     """For each group, a profile that spans its functions of time, leaving out the covariates'."""
     made: dict[tuple[Profile, ...], Profile] = {}
-    bases, weights = split_off_copies(columns, coding, n_groups)
+    bases, weights = split_off_known(columns, coding.copies_of_groups, n_groups)
     found = []
     for of_group in weights * [not base for base in bases]:
         used = tuple(dict.fromkeys(compress(profiles, of_group)))

@@ -79,16 +79,18 @@ def group_weights(columns: tuple[Column, ...], n_groups: int) -> Array:
     return np.column_stack([column.weight(every) * np.ones(n_groups) for column in columns])
 
 
-def split_off_copies(
-    columns: tuple[Column, ...], coding: Coding | None, n_groups: int
+def split_off_known(
+    columns: tuple[Column, ...], known: Mapping[str, Values], n_groups: int
 ) -> tuple[list[Base], Array]:
-    """The columns' bases and ``group_weights``, with any copies of the groups in the weights."""
+    """The columns' bases and ``group_weights``, with the ``known`` factors moved to the weights.
+
+    Those have a value for each group.
+    """
     bases, weights = [], group_weights(columns, n_groups)
-    copies = coding.copies_of_groups if coding else {}
     for j, column in enumerate(columns):
-        base, of_copies = split_off_groups(column.base, copies)
+        base, of_known = split_off_groups(column.base, known)
         bases.append(base)
-        weights[:, j] *= 1 if of_copies is None else of_copies
+        weights[:, j] *= 1 if of_known is None else of_known
     return bases, weights
 
 

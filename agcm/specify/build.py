@@ -85,7 +85,9 @@ def build_design(
     codes = dict.fromkeys(code for term in formula.terms for code in term)
     factors = {code: read_factor(code, table, env) for code in codes}
     variables = Variables(table)
-    time_factors, time_in_formula = _check_roles(response, factors, table, keys, options)
+    time_factors, time_in_formula = _check_roles(
+        response, factors, table, keys, options, bool(formula.bars)
+    )
     if formula.bars and not time_in_formula:  # as in lme4, the formula is the whole mean
         options = replace(options, degree=0)
     factors = {code: factor for code, factor in factors.items() if code not in time_factors}
@@ -181,7 +183,12 @@ def _key_names(table: Table, options: Options) -> KeyNames:
 
 
 def _check_roles(
-    response: Factor, factors: dict[str, Factor], table: Table, keys: Keys, options: Options
+    response: Factor,
+    factors: dict[str, Factor],
+    table: Table,
+    keys: Keys,
+    options: Options,
+    has_bars: bool,
 ) -> tuple[dict[str, Factor], bool]:
     """Refuse a column that has two roles, and arguments that the formula overrides.
 
@@ -210,7 +217,7 @@ def _check_roles(
             )
     visit = None if keys.names.visit is None else table.find(keys.names.visit)
     shapes = (options.degree, options.profile, options.curve)
-    is_default = not time_in_formula and all(shape is None for shape in shapes)
+    is_default = not (time_in_formula or has_bars) and all(shape is None for shape in shapes)
     if is_default and any(visit in names for names in columns_used.values()):
         warn(
             f"The formula has {show(visit)} but not the time column {show(time)}, so each group "

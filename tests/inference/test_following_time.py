@@ -5,7 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from tests.helpers import dental_model, fev_model, load, words
+import agcm
+from tests.helpers import dental_model, fev_model, load, quietly, words
 
 DIFFERENCES = [4.465, 4.199, 3.641, 4.968]
 
@@ -64,3 +65,30 @@ def test_plotted_means_are_adjusted_as_the_curves_are(growing):
     adjusted = data.distance - res.params["height"] * (data.height - data.height.mean())
     for _, means in adjusted.groupby([data.group, data.age]).mean().groupby("group"):
         assert is_drawn(ax, means)
+
+
+@pytest.mark.parametrize(
+    ("by_column", "by_time"),
+    [
+        ("label", "C(age)"),
+        ("C(label, Sum)", "C(age)"),
+        ("C(label, Treatment('Year 12'))", "C(age)"),
+        ("centred", "age"),
+        ("(age + square)", "(age + I(age**2))"),
+    ],
+)
+def test_a_common_baseline_ties_the_groups_at_the_first_time_only(by_column, by_time):
+    data = load("dental_missing").assign(
+        label=lambda d: "Year " + d.age.astype(str),
+        centred=lambda d: d.age - 11,
+        square=lambda d: d.age**2,
+    )
+
+    def fit(term):
+        formula = f"distance ~ group * {term} + (1 | subject)"
+        return agcm.AGCM.from_formula(formula, data, time="age", common_baseline=True).fit()
+
+    with quietly():
+        one, other = (fit(term).contrast()[["estimate", "se"]] for term in (by_column, by_time))
+    assert_allclose(one, other, rtol=1e-6, atol=1e-9)
+    assert (one.se[1:] > 0.1).all()
