@@ -113,10 +113,16 @@ def by_subject(
 
 def is_function_of(labels: Labels, key: Labels) -> bool:
     """Whether all the rows that share a ``key`` have one label, where they have any."""
-    known = (labels.codes >= 0) & (key.codes >= 0)
-    label_of_key = np.zeros(len(key.levels), labels.codes.dtype)
-    label_of_key[key.codes[known]] = labels.codes[known]
-    return np.array_equal(label_of_key[key.codes[known]], labels.codes[known])
+    return not len(keys_with_several(labels.codes, key.codes))
+
+
+def keys_with_several(labels: Array, key: Array) -> Array:
+    """The codes of ``key`` whose rows have more than one label, with repeats. Blanks are -1."""
+    known = (labels >= 0) & (key >= 0)
+    labels, key = labels[known], key[known]
+    label_of_key = np.zeros(int(key.max(initial=0)) + 1, labels.dtype)
+    label_of_key[key] = labels
+    return key[label_of_key[key] != labels]
 
 
 def match_levels(keys: Collection[object], levels: Collection[object]) -> list[int]:

@@ -66,16 +66,17 @@ def _held_despite_time(grid: ReferenceGrid) -> list[str]:
 def held_despite_groups(grid: ReferenceGrid) -> list[str]:
     """The columns that are bound up with the groups, or with the factor that ``of`` compares."""
     design, coding, of = grid.design, cast(Coding, grid.design.coding), grid.of
-    subject, held = design.panel.subject, []
+    held = []
     for code, variable, values in grid.averaged_variables() if len(of.levels) > 1 else ():
         if coding.nesting and code in coding.nesting.outer:
             continue
-        x = values.codes if isinstance(values, Labels) else values
-        level, who = of.by_observation(design), subject
-        if code not in coding.varying and of.code in coding.varying and of.of_groups is None:
+        if code in coding.varying:
+            level, who = of.by_observation(design), design.panel.subject
+        elif (by_subject := of.by_subject(design)) is not None:
+            level, who = by_subject, np.arange(len(by_subject))
+        else:
             continue  # each subject has several levels, and takes its value to all of them
-        if code not in coding.varying:
-            level, who = level[design.panel.starts[:-1]], np.arange(len(x))
+        x = values.codes if isinstance(values, Labels) else values
         # Holding a main effect equal is what adjusting means, however much the groups differ in it.
         # A measurement that varies in time counts as one, unless it has about one value a group.
         is_main_effect = (code,) in coding.all_terms

@@ -49,13 +49,18 @@ class Classifier(NamedTuple):
     def position(self, key: object, argument: str) -> int:
         return group_position(key, self.levels, self.label, argument)
 
-    def by_observation(self, design: Design) -> Array:
-        subject = design.panel.subject
+    def by_subject(self, design: Design) -> Array | None:
+        """None if the factor varies within subjects."""
         if self.of_groups is not None:
-            return self.of_groups[design.groups.codes[subject]]
-        coding = cast(Coding, design.coding)
-        codes = cast(Labels, coding.evaluators[self.code].value).codes
-        return codes if self.code in coding.varying else codes[subject]
+            return self.of_groups[design.groups.codes]
+        return None if self.code in cast(Coding, design.coding).varying else self._codes(design)
+
+    def by_observation(self, design: Design) -> Array:
+        by_subject = self.by_subject(design)
+        return self._codes(design) if by_subject is None else by_subject[design.panel.subject]
+
+    def _codes(self, design: Design) -> Array:
+        return cast(Labels, cast(Coding, design.coding).evaluators[self.code].value).codes
 
 
 def whole_groups(design: Design) -> Classifier:

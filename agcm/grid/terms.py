@@ -84,10 +84,9 @@ def effects(design: Design, over_time: bool = True) -> list[Effect]:
             rest = reduce(_row_products, along, np.ones((1, design.size)))
             rows.append(_row_products(among @ layout.weights, rest))
             empty.append(np.kron(among[:, layout.is_empty], rest))
-        if term and rows and np.abs(np.vstack(rows)).max(initial=0) > 1e-10:
+        if term and rows and np.abs(stacked := np.vstack(rows)).max(initial=0) > 1e-10:
             label = ":".join(labels[code] for code in term)
             # A contrast of equal weights leaves rounding, which must not count as a constraint.
-            stacked = np.vstack(rows)
             found.append(Effect(term, label, stacked * (np.abs(stacked) > 1e-12), np.vstack(empty)))
     return found
 

@@ -140,8 +140,12 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
     others: dict[object, Array] = {}
     for group, values in enumerate(_blind_values(design, coding)):
         bases = panel_bases(design.columns, values, coding.varying, panel.lengths)
+        blinded = {
+            code for code, value in values.items() if value is not coding.evaluators[code].value
+        }
         for j, (column, profile) in enumerate(zip(design.columns, design.profiles, strict=True)):
-            if column.base:
+            # A column without such a factor is the same for every group, and is needed once.
+            if column.base and (group == 0 or any(part.code in blinded for part in column.base)):
                 x = np.asarray(bases[j]) if column.varying else np.asarray(bases[j])[panel.subject]
                 key = (group, base_key(column.base), profile)
                 terms = x[:, None] * profile.values(panel.time, panel.visit)

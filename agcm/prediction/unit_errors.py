@@ -52,10 +52,10 @@ class UnitErrors:
         def by_the_model(adjustment: Adjustment) -> Array:
             return ((adjustment.D @ estimate.to_design) ** 2).sum(axis=1) + adjustment.variance
 
-        L, changes = adjusted.D @ estimate.to_design, []
+        L, before, changes = adjusted.D @ estimate.to_design, by_the_model(adjusted), []
         for moved, sensitivity in zip(moved_covariances(fit), estimate.sensitivities, strict=True):
             after = by_the_model(PredictedEffects(fit, moved).for_units(D, new, units))
-            changes.append((after - by_the_model(adjusted)) / STEP + (L @ sensitivity * L).sum(1))
+            changes.append((after - before) / STEP + (L @ sensitivity * L).sum(1))
         self._changes = np.array(changes)
 
     def sampling_variance(self, other_changes: Array | float = 0) -> Array:

@@ -7,6 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from agcm.data.keys import read_subjects
+from agcm.data.labels import keys_with_several
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.bars import Bar
@@ -169,10 +170,7 @@ def _as_argument(blocks: list[str]) -> str | list[str]:
 
 def _straddling(inner: Array, outer: Array) -> Array:
     """The rows of the inner units that lie in more than one outer unit."""
-    known = (inner >= 0) & (outer >= 0)
-    one_outer = np.zeros(inner.max() + 2, int)
-    one_outer[inner[known]] = outer[known]
-    return known & np.isin(inner, inner[known & (one_outer[inner] != outer)])
+    return (outer >= 0) & np.isin(inner, keys_with_several(outer, inner))
 
 
 def _are_same(one: Array, other: Array) -> bool:
