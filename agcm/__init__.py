@@ -19,7 +19,7 @@ from agcm.nonlinear.user_curve import Curve
 from agcm.results import AGCMResults, compare
 from agcm.simulation.scenario import Scenario
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AGCM",

@@ -5,10 +5,10 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 
-from tests.release import programs_0_1, programs_0_2
+from tests.release import programs_0_1, programs_0_2, programs_0_3
 from tests.release.recording import answer, fitted, read
 
-PROGRAMS = {programs.VERSION: programs for programs in (programs_0_1, programs_0_2)}
+PROGRAMS = {programs.VERSION: programs for programs in (programs_0_1, programs_0_2, programs_0_3)}
 RECORDED = {version: read(programs) for version, programs in PROGRAMS.items()}
 
 # Wrong results, by model (or "others") and member, with what was wrong. Other tests hold the right
@@ -29,9 +29,10 @@ CORRECTED = {
         ("others", "fit_many(gaps)"): "Kenward-Roger dropped a variance of zero",
         ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
     },
+    "0.3.0": {},
 }
 # Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
-WRONG_INTERVALS = {"get_prediction(subject)", "get_prediction(cluster)"}
+WRONG_INTERVALS = {("0.2.0", "get_prediction(subject)"), ("0.2.0", "get_prediction(cluster)")}
 # Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
 NAMED = {
     "0.1.0": {
@@ -41,6 +42,7 @@ NAMED = {
         "irregular": {"cov_type": "kenward-roger"},
     },
     "0.2.0": {},
+    "0.3.0": {},
 }
 # Older SciPy computes Shapiro–Wilk in single precision.
 NOT_COMPARABLE = {"diagnose"} if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" else set()
@@ -71,7 +73,7 @@ def test_a_fit_gives_the_recorded_answers(version, name):
     for member, expected in recorded.items():
         if (name, member) not in CORRECTED[version] and member not in NOT_COMPARABLE:
             actual = answer(programs.MEMBERS[member], res, data)
-            if member in WRONG_INTERVALS:
+            if (version, member) in WRONG_INTERVALS:
                 actual, expected = ([*table[:-1], table[-1][:2]] for table in (actual, expected))
             assert_same(actual, expected, member)
 
