@@ -11,10 +11,10 @@ import pandas as pd
 
 from agcm.answers import Answers
 from agcm.arguments import Seed, check_flag, check_option, check_rng, draw_seed, spellchecked
-from agcm.checks import diagnostics
-from agcm.checks.explained import intraclass_correlation, r_squared
-from agcm.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
 from agcm.errors import AGCMError, ModelError, each_warning_once, outcome, warn
+from agcm.fitting.checks import diagnostics
+from agcm.fitting.checks.explained import intraclass_correlation, r_squared
+from agcm.fitting.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
 from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.habits import OF_RESULTS, Pointing, not_a_dict
 from agcm.imputation.sensitivity import impute

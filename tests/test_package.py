@@ -15,7 +15,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "wording", "errors", "pickling", "limits", "habits", "arguments", "linalg", "parallel", "data",
     "io", "formula", "profiles", "nonlinear", "working", "covariance", "mean", "grid",
-    "estimation", "vcov", "inference", "specify", "fitting", "checks", "permutation", "prediction",
+    "estimation", "vcov", "inference", "specify", "fitting", "permutation", "prediction",
     "report", "selection", "imputation", "screening", "answers", "imputed", "results", "model",
     "many", "simulation", "datasets", "cli", "__init__", "__main__",
 ]  # fmt: skip

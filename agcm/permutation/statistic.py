@@ -18,8 +18,8 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_count, check_flag
-from agcm.checks.misses import Misses, unequal_spread
 from agcm.errors import ModelError, warn
+from agcm.fitting.checks.misses import Misses, unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.inference.anova import index_name
 from agcm.inference.multiplicity import holm

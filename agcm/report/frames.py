@@ -14,10 +14,14 @@ import pandas as pd
 from scipy import special
 
 from agcm.arguments import check_alpha, check_option
-from agcm.checks.diagnostics import average_covariance, empirical_covariance, subject_distances
-from agcm.checks.misses import occasions
 from agcm.data.groups import Groups
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
+from agcm.fitting.checks.diagnostics import (
+    average_covariance,
+    empirical_covariance,
+    subject_distances,
+)
+from agcm.fitting.checks.misses import occasions
 from agcm.fitting.fit import Fit
 from agcm.formula.variables import Transform, transform_of
 from agcm.grid.curves import Estimand, curve_estimand, is_continuous, trajectory

@@ -6,10 +6,10 @@ from itertools import zip_longest
 import numpy as np
 
 from agcm.arguments import draw_seed
-from agcm.checks.lack_of_fit import LackOfFit
-from agcm.checks.misses import Misses
 from agcm.data.panel import Panel
 from agcm.errors import AGCMError, held_warnings
+from agcm.fitting.checks.lack_of_fit import LackOfFit
+from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
 from agcm.grid.held import held_despite_groups
 from agcm.grid.reference import ReferenceGrid

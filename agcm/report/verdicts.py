@@ -5,9 +5,9 @@ from keyword import iskeyword
 
 import numpy as np
 
-from agcm.checks.lack_of_fit import LackOfFit
-from agcm.checks.misses import Misses, unequal_spread
 from agcm.errors import AGCMError, AGCMWarning, give
+from agcm.fitting.checks.lack_of_fit import LackOfFit
+from agcm.fitting.checks.misses import Misses, unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.grid.spans import omitted_dimensions
 from agcm.mean.design import Design

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agcm.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import FitSpec
+from agcm.fitting.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
 from agcm.fitting.fit import fit_model
 from agcm.grid.spans import omitted_dimensions
 from agcm.inference.anova import index_name, read_anova

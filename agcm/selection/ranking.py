@@ -10,9 +10,9 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_count, check_option
-from agcm.checks.lack_of_fit import lack_of_fit
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give, held_warnings, outcome, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
+from agcm.fitting.checks.lack_of_fit import lack_of_fit
 from agcm.fitting.fit import Fit, Search, fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.checks.curve_departures import with_departures
-from agcm.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.patterns import pair_counts
+from agcm.fitting.checks.curve_departures import with_departures
+from agcm.fitting.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
 from agcm.fitting.fit import Fit
 from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
 from agcm.grid.reference import ReferenceGrid
