@@ -1,5 +1,6 @@
 """Linear algebra that NumPy lacks. Matrices may carry leading batch axes unless noted."""
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -58,6 +59,14 @@ def add_by(total: Array, codes: Array, values: Array) -> None:
     order = np.argsort(codes, kind="stable")
     distinct, starts = np.unique(codes[order], return_index=True)
     total[distinct] += np.add.reduceat(values[order], starts)
+
+
+def sums_by(codes: Array, values: Array, size: int) -> Array:
+    """Along the last axis, the sum of the values that have each code below ``size``."""
+    batch = values.shape[:-1]
+    if batch:
+        codes = (size * np.arange(math.prod(batch))[:, None] + codes).ravel()
+    return np.bincount(codes, values.ravel(), size * math.prod(batch)).reshape(*batch, size)
 
 
 def invert_lower(C: Array) -> Array:

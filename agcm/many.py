@@ -14,10 +14,11 @@ from agcm.answers import Questions
 from agcm.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
 from agcm.data.labels import match_levels
 from agcm.errors import AGCMError, ModelError, each_warning_once, held_warnings
-from agcm.fitting.fit import Fit, fit_model
+from agcm.fitting.fit import Fit
+from agcm.fitting.procedure import fit_model
 from agcm.inference.estimands import Estimates
 from agcm.model import AGCM
-from agcm.results import AGCMResults, checked_results
+from agcm.results import AGCMResults
 from agcm.screening.best_degrees import best_degrees
 from agcm.screening.outcomes import read_outcomes
 from agcm.screening.stacking import Screen
@@ -102,7 +103,7 @@ class ManyResults(Questions):
         design, source = outcome_set.read(
             outcome_set.values[np.argmax(outcome_set.positions == position)]
         )
-        return checked_results(
+        return AGCMResults(
             AGCM(design, source), fit_model(Estimators(design), source.y, screen.spec)
         )
 

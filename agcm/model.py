@@ -13,14 +13,14 @@ from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
 from agcm.errors import KeywordError, ModelError, each_warning_once
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
-from agcm.fitting.fit import fit_model
+from agcm.fitting.procedure import fit_model
 from agcm.habits import OF_MODELS, Pointing
 from agcm.linalg import Array
 from agcm.mean.design import Block, Design, require_linear
 from agcm.nonlinear.user_curve import Curve
 from agcm.pickling import Versioned
 from agcm.report import frames
-from agcm.results import AGCMResults, checked_results
+from agcm.results import AGCMResults
 from agcm.selection import ranking
 from agcm.selection.curve_ranking import CurveRanking, curve_design, curve_table, select_curve
 from agcm.specify.estimators import Estimators
@@ -331,12 +331,16 @@ class AGCM(Versioned, Pointing):
     ) -> AGCMResults:
         """Estimate the curves and the covariance.
 
+        With no method, structure or type named, the fit follows the data. If its subjects are too
+        few, its curves miss the means, or its covariance is plainly wrong, it changes to a fit whose
+        intervals hold, and the summary says so. What is named is fitted as asked, with a warning.
+
         Parameters
         ----------
-        method : {"auto", "two-stage", "reml", "ml"}
+        method : {"auto", "two-stage", "ols", "reml", "ml"}
             "two-stage" is the paper's estimator, for complete data, orthogonal blocks and an
-            unstructured covariance. "auto" takes it where it applies, unless nothing is named and
-            the subjects are too few for their visits. Otherwise it takes REML.
+            unstructured covariance. "ols" applies to the same models, and is the least-squares
+            curve through the visit means. "auto" takes two-stage where it applies, and else REML.
         cov_struct : str
             One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp, gau and random_slope.
             "auto" is ind if the model has ``random``. Otherwise it is us where the subjects are
@@ -344,7 +348,7 @@ class AGCM(Versioned, Pointing):
         cov_by_group : bool or column
             Give each group, or the subjects of each level of a column, a covariance of their own.
         cov_type : str, optional
-            The standard errors. Two-stage: "rao-khatri" or "as-printed". REML: "kenward-roger",
+            The standard errors. Two-stage: "rao-khatri" or "as-printed". ols: the former. REML: "kenward-roger",
             "conditional" or "satterthwaite". ML: "satterthwaite". Any method: "asymptotic",
             "robust" or "empirical". By default the first for the method, unless its tests would
             reject too often: then "conditional" or "robust". The summary says which, and why.
@@ -370,7 +374,7 @@ class AGCM(Versioned, Pointing):
         <AGCMResults: reml, cov_struct='ar1', cov_type='kenward-roger'; see summary()>
         """
         spec = read_spec(method, cov_struct, cov_by_group, cov_type, nugget)
-        return checked_results(self, fit_model(Estimators(self._design), self._source.y, spec))
+        return AGCMResults(self, fit_model(Estimators(self._design), self._source.y, spec))
 
     @spellchecked
     @each_warning_once()
@@ -444,16 +448,16 @@ class AGCM(Versioned, Pointing):
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
         ``anova`` and the summary test the groups in the largest candidate, so that their p-values
-        hold. All else describes the chosen curves, whose intervals ignore the search and are too
-        short. For intervals that hold, use the results' ``largest``.
+        hold. Estimates are those of the chosen curves, with errors that allow for the search. Only
+        the coefficients' own errors describe the chosen model as if there had been none.
 
         Parameters
         ----------
         degrees, criterion, cov_struct, cov_by_group, nugget : optional
             As in `aic_table`.
         tests : {"largest", "chosen"}
-            "chosen" tests in the chosen model, as if there had been no search. Those tests can
-            reject more than half of true hypotheses.
+            "chosen" takes tests and intervals from the chosen model, as if there had been no
+            search. Those tests can reject more than half of true hypotheses.
 
         Returns
         -------
@@ -472,7 +476,7 @@ class AGCM(Versioned, Pointing):
         fit = ranking.select_degree(
             Estimators(self._design), self._source.y, degrees, criterion, tests, spec
         )
-        return checked_results(AGCM(fit.design, self._source), fit)
+        return AGCMResults(AGCM(fit.design, self._source), fit)
 
     def _ranked_curves(self, curves: object, criterion: str, spec: FitSpec) -> CurveRanking:
         return CurveRanking(curve_design(self._design), self._source.y, curves, criterion, spec)

@@ -25,19 +25,18 @@ from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.mean.newdata import own_rows, read_new_rows
 from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
 from agcm.prediction.effects import PredictedEffects, check_level, effects_of
 from agcm.prediction.forecast import forecast
 from agcm.prediction.intervals import Prediction, predict
-from agcm.prediction.subject_curves import SubjectCurves
+from agcm.prediction.subject_curves import subject_table
 from agcm.prediction.tangents import simulated_response
 from agcm.report import frames
 from agcm.report.descriptions import arguments_of, footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
 from agcm.report.trial_table import Context
-from agcm.report.verdicts import search_caveat, warn_of_distant_curves
+from agcm.report.verdicts import search_caveat
 from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
 from agcm.vcov.distribution import CoefDistribution
 
@@ -86,11 +85,11 @@ class AGCMResults(Answers, Pointing):
 
     @property
     def _design(self) -> Design:
-        return self._fit.design
+        return self._fit.for_questions.design
 
     @property
     def _distribution(self) -> CoefDistribution:
-        return self._fit.distribution
+        return self._fit.for_questions.distribution
 
     def _context(self) -> Context:
         tested, tests = self._fit.tested, {}
@@ -102,13 +101,21 @@ class AGCMResults(Answers, Pointing):
         search = self._fit.search
         if not search or vars(self).get("_has_warned"):
             return
-        if search.design.group_profiles != self._design.group_profiles:
+        if search.allowance and isinstance(search.largest, AGCMError):
+            warn(
+                "Standard errors are NaN. To allow for the search they need the largest candidate, "
+                f"which has no fit. {search.largest.cause}",
+                "Search among lower degrees.",
+            )
+        elif (
+            search.design.group_profiles != self._fit.design.group_profiles and not search.allowance
+        ):
             warn(
                 "These intervals and p-values ignore the search that chose the curves, so they are "
                 "too optimistic.",
                 "For ones that hold, put the same question to res.largest.",
             )
-            vars(self)["_has_warned"] = True
+        vars(self)["_has_warned"] = True
 
     def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         averaging = {"of": None, "by": None, "margins": "subjects", "covariates": None}
@@ -119,14 +126,13 @@ class AGCMResults(Answers, Pointing):
                     "covariates."
                 )
         effects_of(self._fit, "subject")  # raises if there are none
-        curves = SubjectCurves(self._fit, self._effects)
-        return curves.table(Estimates(self._design, **asked), alpha)
+        return subject_table(self._fit, self._effects, Estimates(self._fit.design, **asked), alpha)
 
     @property
     def largest(self) -> AGCMResults | None:
         """After `AGCM.select_degree`, the results of its largest candidate; otherwise None.
 
-        The data did not choose that model, so its intervals and tests hold. After
+        The data did not choose that model, so it gives the tests and the errors. After
         `AGCM.select_curve`, it is the best candidate whose groups share a family.
         """
         search = self._fit.search
@@ -325,7 +331,7 @@ class AGCMResults(Answers, Pointing):
 
     @property
     def method(self) -> str:
-        """The estimator that ran: "two-stage", "reml" or "ml"."""
+        """The estimator that ran: "two-stage", "ols", "reml" or "ml"."""
         return self._fit.estimate.spec.method
 
     @property
@@ -452,7 +458,8 @@ class AGCMResults(Answers, Pointing):
     def mv_test(self, C: Any, V: Any, block: Any = None) -> MultivariateTest:
         """Test the paper's hypothesis C Θ_i V′ = 0 in the two-stage fit.
 
-        Where `AGCM.fit` chose another estimator for complete data, this still uses two-stage.
+        Where a bare `AGCM.fit` chose another estimator for complete data, this still uses
+        two-stage. After ``method="ols"`` it is Potthoff and Roy's test.
 
         Parameters
         ----------
@@ -607,9 +614,8 @@ class AGCMResults(Answers, Pointing):
         -------
         Prediction
         """
-        design, source = self._fit.design, self.model._source
-        rows = own_rows(design) if exog is None else read_new_rows(design, source.table_of(exog))
-        return predict(self._fit, rows, level, lambda: self._effects)
+        table = None if exog is None else self.model._source.table_of(exog)
+        return predict(self._fit, table, level, lambda: self._effects)
 
     @spellchecked
     @each_warning_once()
@@ -786,9 +792,10 @@ class AGCMResults(Answers, Pointing):
         """
         from agcm.report import plots
 
+        fit = self._fit.for_questions
         if check_option("what", what, ("mean", "slope")) == "slope":
-            return plots.velocities(*frames.velocities(self._fit, scale, alpha), alpha, ax)
-        tables = frames.curves(self._fit, alpha), frames.adjusted_means(self._fit)
+            return plots.velocities(*frames.velocities(fit, scale, alpha), alpha, ax)
+        tables = frames.curves(fit, alpha), frames.adjusted_means(self._fit)
         bands, means, titles = frames.rescaled(self._design, scale, "mean", False, *tables)
         return plots.curves(bands, means, titles, alpha, ax)
 
@@ -831,7 +838,9 @@ class AGCMResults(Answers, Pointing):
         from agcm.report import plots
 
         simultaneous = check_flag("simultaneous", simultaneous)
-        bands, base = frames.differences(self._fit, what, reference, alpha, simultaneous)
+        bands, base = frames.differences(
+            self._fit.for_questions, what, reference, alpha, simultaneous
+        )
         bands, titles = frames.rescaled(self._design, scale, what, True, bands)
         kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'}"
         return plots.differences(bands, titles, what, base, scale == "response", kind, ax)
@@ -885,13 +894,6 @@ class AGCMResults(Answers, Pointing):
 
     def __repr__(self) -> str:
         return f"<AGCMResults: {self.method}, {arguments_of(self._fit)}; see summary()>"
-
-
-def checked_results(model: AGCM, fit: Fit) -> AGCMResults:
-    """With the warning that only a look at the residuals can give."""
-    results = AGCMResults(model, fit)
-    warn_of_distant_curves(fit, lambda: results._lack_of_fit)
-    return results
 
 
 def fit_of(results: object, caller: str) -> Fit:

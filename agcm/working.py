@@ -24,7 +24,7 @@ from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.data.table import Table
 from agcm.errors import ModelError
-from agcm.linalg import Array, triangle
+from agcm.linalg import Array, times, triangle
 
 # Some observations, by position or by a mask, or all of them.
 Among = Array | slice
@@ -89,8 +89,11 @@ class DesignRows:
         return (self.take(np.arange(i, min(i + step, n))) for i in range(0, n, step))
 
     def mean(self, coef: Array) -> Array:
-        """D β, for every observation."""
-        return np.concatenate([D @ coef for D in self._chunks()])
+        """D β, for every observation. β may carry leading batch axes."""
+        if self.by_visit and self.panel.complete and not self.varying.size:
+            weighted = self.X[:, self.column_of] * coef[..., None, :]
+            return times(weighted, self.basis[:, self.term_of].T).reshape(*coef.shape[:-1], -1)
+        return np.concatenate([coef @ D.T for D in self._chunks()], axis=-1)
 
     def factor(self) -> Array:
         """R in the QR factorisation of D."""

@@ -15,7 +15,9 @@ from agcm.specify.estimators import Estimators
 
 ROOT = Path(__file__).parents[1]
 # For a test that names a fit which the defaults would avoid, and is about something else.
-as_named = pytest.mark.filterwarnings("ignore:.*(tend to be|may be much|times) too small")
+as_named = pytest.mark.filterwarnings(
+    "ignore:.*((tend to be|may be much) too small|may be far off)"
+)
 
 
 def load(name):

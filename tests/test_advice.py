@@ -41,9 +41,9 @@ def test_a_curved_mean_in_few_clusters_is_not_sent_to_robust_errors():
         formula = f"height ~ poly(age, 2) + ({terms} | Subject) + (1 | site)"
         return agcm.AGCM.from_formula(formula, data, time="age").fit()
 
-    with pytest.warns(agcm.AGCMWarning, match="too few for robust errors, so give the subjects"):
+    with pytest.warns(agcm.AGCMWarning, match="too few clusters.* add that term to the random"):
         fit("age")
-    assert "The mean is curved" not in words(fit("poly(age, 2)").summary())
+    assert "too small" not in words(fit("poly(age, 2)").summary())
 
 
 @pytest.mark.parametrize("shift", [0, 0.01])

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import agcm
 from agcm.estimation.whitening import marginal_sds
-from tests.helpers import dense, random_study
+from tests.helpers import dense, quietly, random_study
 
 
 @pytest.mark.parametrize("strategy", ["jump-to-reference", "copy-increments"])
@@ -37,7 +37,8 @@ def weighted():
     rng = np.random.default_rng(1)
     data = random_study(rng, n=20, p=3, groups=2, gaps=0.1)
     data["size"] = rng.choice([0.25, 1, 4, 9], len(data))
-    res = agcm.AGCM.from_formula("y ~ group", data, weights="size").fit(cov_struct="cs")
+    with quietly():  # these weights are not those of the errors
+        res = agcm.AGCM.from_formula("y ~ group", data, weights="size").fit(cov_struct="cs")
     return res, data, dense(res, data)[3] / np.sqrt(np.outer(data["size"], data["size"]))
 
 

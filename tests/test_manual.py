@@ -43,13 +43,13 @@ MODELS = {
     "blocks": lambda: dental(LINE, random=["1", "0 + age"]).fit().llf_reml,
     "sites": lambda: pigs().fit(cov_struct="ind").llf_reml,
     "nested": lambda: pigs(random=0).fit().llf_reml,
-    "sites, us": lambda: pigs().fit().llf_reml,
+    "sites, us": lambda: pigs().fit("reml").llf_reml,
     **{
         name: lambda terms=terms: dental(LINE, variance=terms).fit(cov_struct="ind").llf_reml
         for name, terms in {"varIdent": "group", "varExp": "age", "varPower": "np.log(age)"}.items()
     },
     "weights": lambda: dental(LINE, random=0, weights="w").fit().llf_reml,
-    "weights, us": lambda: dental(LINE, weights="w").fit().llf_reml,
+    "weights, us": lambda: dental(LINE, weights="w").fit("reml").llf_reml,
     "by group": lambda: dental(LINE).fit(cov_by_group="group").llf_reml,
 }
 

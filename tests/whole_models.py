@@ -20,6 +20,7 @@ STRUCTURES = [
 TYPES = {
     "auto": [None, "robust", "asymptotic", "kenward-roger", "satterthwaite", "conditional"],
     "two-stage": [None, "rao-khatri", "robust", "asymptotic"],
+    "ols": [None, "rao-khatri", "robust", "empirical", "asymptotic"],
     "reml": [
         None,
         "empirical",
@@ -95,8 +96,9 @@ def nonlinear(draw, data, options):
 
 @st.composite
 def models(draw):
-    method = draw(sometimes("two-stage", "reml", "ml", usually="auto"))
-    tidy = method == "two-stage" or draw(st.integers(0, 3)) == 0
+    method = draw(sometimes("two-stage", "ols", "reml", "ml", usually="auto"))
+    is_closed_form = method in ("two-stage", "ols")
+    tidy = is_closed_form or draw(st.integers(0, 3)) == 0
     groups, p = GROUPS[: draw(st.integers(2, 3))], draw(st.integers(4, 5))
     gaps, dropout, jitter, blanks = (
         0 if tidy else draw(st.sampled_from([0, size])) for size in (0.08, 0.25, 0.15, 0.05)
@@ -112,7 +114,7 @@ def models(draw):
         st.fixed_dictionaries({"degree": st.fixed_dictionaries(dict.fromkeys(groups, degrees))}),
         st.fixed_dictionaries({"profile": st.sampled_from(PROFILES)}),
     )
-    usable = ["group:x"] if method == "two-stage" else TERMS
+    usable = ["group:x"] if is_closed_form else TERMS
     terms = draw(st.lists(st.sampled_from(usable), max_size=3, unique=True))
     own = [term for term in terms if term != "late" and not (term == "x" and "group:x" in terms)]
     options = {
@@ -129,7 +131,7 @@ def models(draw):
         "curve": None,
         "acts_on": None,
     } | draw(curves)
-    if method != "two-stage" and draw(sometimes(True, usually=False)):  # time in the formula
+    if not is_closed_form and draw(sometimes(True, usually=False)):  # time in the formula
         terms = [*terms, draw(st.sampled_from(["group:time + time", "time * x2"]))]
         options |= {"degree": None, "profile": None, "covariate_degree": None, "time_origin": 0}
     extras = {
@@ -138,9 +140,9 @@ def models(draw):
         "variance": st.sampled_from(["sex", "w", "fitted"]),
         "weights": st.just("size"),
     }
-    wanted = method != "two-stage" and draw(st.booleans())
+    wanted = not is_closed_form and draw(st.booleans())
     options |= {n: draw(st.none() | own) if wanted else None for n, own in extras.items()}
-    options["common_baseline"] = method != "two-stage" and draw(sometimes(True, usually=False))
+    options["common_baseline"] = not is_closed_form and draw(sometimes(True, usually=False))
     options["cluster_random"] = 0
     if options["cluster"]:
         options["cluster_random"] = draw(sometimes("w", {"litter": "w"}, usually=0))
@@ -151,7 +153,7 @@ def models(draw):
         data = pd.concat([data, again], ignore_index=True)
     if options["variance"] == "fitted":
         data = data.assign(y=data.y + 10)
-    if method != "two-stage" and p == 5 and draw(st.integers(0, 3)) == 0:
+    if not is_closed_form and p == 5 and draw(st.integers(0, 3)) == 0:
         terms, data, options = draw(nonlinear(data, options))
     structures = ["ind", "cs", "exp", "gau", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:
@@ -161,9 +163,9 @@ def models(draw):
     fit_options = {
         "method": method,
         "cov_struct": draw(
-            st.just("auto") | st.sampled_from(["us"] if method == "two-stage" else structures)
+            st.just("auto") | st.sampled_from(["us"] if is_closed_form else structures)
         ),
-        "cov_by_group": method != "two-stage" and draw(sometimes(True, "sex", usually=False)),
+        "cov_by_group": not is_closed_form and draw(sometimes(True, "sex", usually=False)),
         "cov_type": draw(st.sampled_from(TYPES[method])),
     }
     fit_options["nugget"] = fit_options["cov_struct"] in ("ar1", "exp", "gau") and draw(

@@ -7,10 +7,11 @@ import numpy as np
 
 from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Structure
 from agcm.linalg import Array
 from agcm.working import WorkingModel
 
-Method = Literal["auto", "two-stage", "reml", "ml"]
+Method = Literal["auto", "two-stage", "ols", "reml", "ml"]
 CovStruct = Literal[
     "auto", "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp",
     "gau", "random_slope",
@@ -41,6 +42,11 @@ class FitSpec:
     restarts: bool = True
     searched: bool = False
 
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether the method is one of the two that need complete data, and no likelihood."""
+        return self.method in ("two-stage", "ols")
+
 
 class Estimate(Protocol):
     """Coefficients in the *working coordinates* in which their estimator is well conditioned."""
@@ -60,11 +66,15 @@ class Estimate(Protocol):
 
     @property
     def cov(self) -> Array:
-        """Φ = (Σ D′WD)⁻¹, the covariance of ``coef`` if Σ were known."""
+        """Φ, the covariance of ``coef`` if Σ were known: (Σ D′WD)⁻¹, unless the method is ols."""
 
     @property
     def to_design(self) -> Array:
         """Maps working coordinates to design coordinates."""
+
+    @property
+    def structure(self) -> Structure:
+        """The family of ``covariance``. A batch of estimates has this, and no one covariance."""
 
     @property
     def covariance(self) -> Covariance: ...

@@ -11,6 +11,7 @@ from scipy import special
 
 from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
+from agcm.covariance.structure import Structure
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood import Deviance
 from agcm.linalg import Array, quadratic_forms, root_of_pseudoinverse
@@ -42,6 +43,10 @@ class LikelihoodEstimate:
     @property
     def model(self) -> WorkingModel:
         return self.deviance.likelihood.model
+
+    @property
+    def structure(self) -> Structure:
+        return self.deviance.likelihood.structure
 
     @cached_property
     def covariance(self) -> Covariance:

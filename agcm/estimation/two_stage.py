@@ -15,7 +15,12 @@ The second fits each block's rows B_i = (X_i′X_i)⁻¹X_i′Y to its profile, 
     μ̂(Y) = Σ P_(X_i) Y H_i(Y)                       Σ Q_i B_i H_i, the fitted values
     Θ̂_i = (X_i′X_i)⁻¹X_i′Y H_i Z_i (Z_i′Z_i)⁻¹      ``BlockFit.theta``, which is B_i G_i
 
-K_i and ν_i are Rao's and Khatri's. Each X_i is replaced by an orthonormal basis Q_i, so X′X = I.
+K_i and ν_i are Rao's and Khatri's. ``method="ols"`` is the estimator of Potthoff and Roy (1964),
+whose second stage has no weights. The same formulas then hold with
+
+    G_i = Z_i (Z_i′Z_i)⁻¹        A_i = G_i′S G_i        K_i = (X_i′X_i)⁻¹        ν_i = r
+
+Each X_i is replaced by an orthonormal basis Q_i, so X′X = I.
 Y may carry leading batch axes, and everything computed from it then does too.
 """
 
@@ -30,11 +35,12 @@ from agcm.covariance.fitted import Covariance
 from agcm.covariance.slots import Slots
 from agcm.covariance.structure import Structure
 from agcm.errors import DataError, ModelError, UnsupportedError
-from agcm.estimation.estimate import FitSpec
+from agcm.estimation.estimate import FitSpec, Method
 from agcm.estimation.nested import nested_deviance
 from agcm.linalg import (
     Array,
     block_diagonal,
+    cholesky,
     diagonal,
     first_dependent,
     invert_lower,
@@ -42,7 +48,6 @@ from agcm.linalg import (
     quadratic_forms,
     transpose,
     triangle,
-    whitener,
 )
 from agcm.mean.design import Design
 from agcm.wording import count, listing
@@ -79,6 +84,12 @@ def second_stage(B: Array, T: Array, Z: Array) -> BlockFit:
     return BlockFit(whitened @ F, np.eye(B.shape[-2]) + misfit @ transpose(misfit), F)
 
 
+def unweighted_stage(B: Array, C: Array, Z: Array) -> BlockFit:
+    """Fit a block's rows B to Z by ordinary least squares, where C C′ = S."""
+    G, m = np.linalg.pinv(Z, 0).T, B.shape[-2]
+    return BlockFit(B @ G, np.broadcast_to(np.eye(m), (*B.shape[:-1], m)), transpose(C) @ G)
+
+
 @dataclass(frozen=True, eq=False)
 class BlockDesign:
     """A block's columns of X, its columns of Q (and rows of B), R in X_i = Q_i R, and Z_i."""
@@ -113,7 +124,6 @@ class TwoStage:
                 f"it needs at least {m + p} subjects ({count(p, 'visit')} and "
                 f"{count(m, 'column')} of X), and there are {n}"
             )
-        self.nu = [self.r - p + block.Z.shape[1] for block in self.blocks]
 
     @cached_property
     def to_design(self) -> Array:
@@ -124,12 +134,13 @@ class TwoStage:
         place = np.argsort(columns)[design.column_of]
         return block_diagonal(maps)[np.argsort(np.argsort(place, kind="stable"))]
 
-    def fit(self, y: Array) -> TwoStageEstimate:
+    def fit(self, y: Array, method: Method = "two-stage") -> TwoStageEstimate:
         """``y`` has the observations along its last axis."""
         Y = y.reshape(*y.shape[:-1], len(self.Q), -1)
         B, S = first_stage(self.Q, Y)
         try:
-            T = whitener(S)
+            C = cholesky(S)
+            T = invert_lower(C)
             if not (diagonal(T) * np.sqrt(diagonal(S)) < 1e6).all():
                 raise np.linalg.LinAlgError
         except np.linalg.LinAlgError:
@@ -141,8 +152,9 @@ class TwoStage:
                 "If it was copied or computed from them, leave that visit out. Otherwise use a "
                 "simpler cov_struct, such as 'cs'.",
             ) from None
-        fits = [second_stage(B[..., block.rows, :], T, block.Z) for block in self.blocks]
-        return TwoStageEstimate(self, Y, B, S, fits)
+        stage, factor = (unweighted_stage, C) if method == "ols" else (second_stage, T)
+        fits = [stage(B[..., block.rows, :], factor, block.Z) for block in self.blocks]
+        return TwoStageEstimate(self, FitSpec(method, "us"), Y, B, S, T, fits)
 
 
 def _check_balanced(design: Design) -> None:
@@ -175,14 +187,15 @@ def _check_orthogonal(design: Design, cosines: Array, left: list[int], right: li
 
 @dataclass(frozen=True, eq=False)
 class TwoStageEstimate:
-    """The two-stage Estimate."""
+    """The Estimate of either method. T is the lower triangle with T S T′ = I."""
 
     estimator: TwoStage
+    spec: FitSpec
     Y: Array
     B: Array
     S: Array
+    T: Array
     fits: list[BlockFit]
-    spec = FitSpec("two-stage", "us")
     llf_reml = np.nan
     needs_whole_blocks = True
 
@@ -198,9 +211,15 @@ class TwoStageEstimate:
     def y(self) -> Array:
         return self.Y.reshape(*self.Y.shape[:-2], -1)
 
+    @property
+    def nu(self) -> list[int]:
+        """Each block's degrees of freedom. Weighting spends one on each omitted dimension."""
+        r, is_weighted = self.estimator.r, self.spec.method == "two-stage"
+        return [r - is_weighted * (len(b.Z) - b.Z.shape[1]) for b in self.estimator.blocks]
+
     def H(self, block: int) -> Array:
         """The paper's projection H_i, which takes a row of Y to its fit by the block's profile."""
-        G = transpose(whitener(self.S)) @ self.fits[block].F
+        G = transpose(self.T) @ self.fits[block].F
         return G @ self.estimator.blocks[block].Z.T
 
     @property
@@ -225,8 +244,12 @@ class TwoStageEstimate:
         return self.estimator.to_design
 
     @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.model, "us")
+
+    @cached_property
     def covariance(self) -> Covariance:
-        structure, sigma = Structure(self.model, "us"), self.S / self.estimator.r
+        structure, sigma = self.structure, self.S / self.estimator.r
         params = structure.with_unstructured(np.empty(structure.size), sigma[None])
         return Covariance(structure, params)
 

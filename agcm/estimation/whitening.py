@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import orth
 
 from agcm import limits
 from agcm.covariance.fitted import Covariance
@@ -18,7 +19,19 @@ from agcm.estimation.low_rank import rotated
 from agcm.estimation.patterns import Batch, batches
 from agcm.estimation.serial import innovations
 from agcm.estimation.stand_ins import long_data
-from agcm.linalg import Array, add_by, invert_lower, qr_factor, times, transpose, whitener
+from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.linalg import (
+    Array,
+    add_by,
+    block_diagonal,
+    diagonal,
+    invert_lower,
+    kron,
+    qr_factor,
+    times,
+    transpose,
+    whitener,
+)
 
 # A hat value above this counts as 1: one unit alone determines a combination of the coefficients.
 FULL_LEVERAGE = 1 - 1e-8
@@ -92,6 +105,24 @@ def marginal_sds(covariance: Covariance) -> Array:
     return sds if model.root_weights is None else sds / model.root_weights
 
 
+def fitted_sds(estimate: Estimate) -> Array:
+    """``marginal_sds`` for an estimate that may carry batch axes."""
+    if not isinstance(estimate, TwoStageEstimate):
+        return marginal_sds(estimate.covariance)
+    return np.tile(np.sqrt(diagonal(estimate.S) / estimate.estimator.r), len(estimate.estimator.Q))
+
+
+def normalize_each(estimate: Estimate, columns: list[Array]) -> list[Array]:
+    """``normalize`` for several columns. They and the estimate may carry batch axes."""
+    if not isinstance(estimate, TwoStageEstimate):
+        return list(normalize(estimate.covariance, np.column_stack(columns)).T)
+    T, (n, p) = estimate.T * np.sqrt(estimate.estimator.r), estimate.Y.shape[-2:]
+    by_subject = (
+        column.reshape(*column.shape[:-1], n, p) @ transpose(T).copy() for column in columns
+    )
+    return [each.reshape(estimate.y.shape) for each in by_subject]
+
+
 def draw_responses(covariance: Covariance, mean: Array, rng: np.random.Generator) -> Array:
     model = covariance.structure.model
     errors, noise = np.empty(len(mean)), rng.standard_normal(len(mean))
@@ -138,7 +169,8 @@ class Leverage:
     Attributes
     ----------
     root
-        The Cholesky factor of Φ. ``D`` is in the coordinates in which Φ = I.
+        A square root of Φ = (Σ D′WD)⁻¹, with the weights that the estimator used. ``D`` is in
+        the coordinates in which Φ = I.
     D, residuals, hat
         D has shape (units, directions, coefficients), and the others (units, directions).
     distance
@@ -158,11 +190,32 @@ class Leverage:
 
 
 def leverage(estimate: Estimate) -> Leverage:
+    if isinstance(estimate, TwoStageEstimate) and estimate.spec.method == "ols":
+        return _without_weights(estimate)
     k, root = len(estimate.coef), np.linalg.cholesky(estimate.cov)
     transform = estimate.to_design @ np.column_stack([root, -estimate.coef])
     transform = np.vstack([transform, np.eye(k + 1)[-1]])
     by_unit = _by_cluster if estimate.model.clusters else _by_subject
     return Leverage(root, *by_unit(estimate, transform))
+
+
+def _without_weights(estimate: TwoStageEstimate) -> Leverage:
+    """For least squares, where only the residuals and distances depend on the response.
+
+    So those may carry batch axes. A subject's rows are reduced to U, a basis of all the profiles.
+    """
+    Q, blocks = estimate.estimator.Q, estimate.estimator.blocks
+    U, parts, roots, residuals = orth(np.hstack([b.Z for b in blocks])), [], [], estimate.Y
+    for block, fit in zip(blocks, estimate.fits, strict=True):
+        basis, R = np.linalg.qr(block.Z)
+        parts.append(kron(Q[:, None, block.rows], U.T @ basis))
+        roots.append(kron(np.eye(len(block.R)), np.linalg.inv(R)))
+        residuals = residuals - Q[:, block.rows] @ (fit.theta @ block.Z.T)
+    D = np.concatenate(parts, axis=-1)
+    hat, vectors = np.linalg.eigh(D @ transpose(D))
+    rotated = np.einsum("...nu,nud->...nd", times(residuals, U), vectors)
+    distance = estimate.estimator.r * ((residuals @ transpose(estimate.T)) ** 2).sum(axis=-1)
+    return Leverage(block_diagonal(roots), transpose(vectors) @ D, rotated, hat, distance)
 
 
 def _by_subject(estimate: Estimate, transform: Array) -> tuple[Array, Array, Array, Array]:

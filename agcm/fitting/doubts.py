@@ -6,10 +6,9 @@ import numpy as np
 
 from agcm.covariance.structure import Structure
 from agcm.errors import AGCMWarning
-from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.two_stage import TwoStageEstimate
-from agcm.fitting.omitted_terms import omitted_random_terms
+from agcm.fitting.fit import Fit
 from agcm.grid.spans import bends, is_straight, shares_a_bend
 from agcm.mean.design import Design
 from agcm.specify import defaults
@@ -19,36 +18,33 @@ from agcm.vcov.robust import has_enough_clusters
 from agcm.wording import show
 
 
-def doubts(design: Design, estimate: Estimate, asked: FitSpec) -> list[AGCMWarning]:
-    if isinstance(estimate, TwoStageEstimate):
-        return _of_two_stage(design, estimate, asked)
-    return _of_likelihood(cast(LikelihoodEstimate, estimate))
+def doubts(fit: Fit) -> list[AGCMWarning]:
+    if not isinstance(fit.estimate, TwoStageEstimate):
+        return _of_likelihood(cast(LikelihoodEstimate, fit.estimate), fit.distribution)
+    if (df := min(fit.estimate.nu)) >= 5:
+        return []
+    simpler = defaults.simpler_fit(fit.design)
+    return [
+        AGCMWarning(
+            f"The unstructured covariance leaves only {df} degrees of freedom, so intervals are "
+            "wide and a real difference is easily missed.",
+            f"A structured one would be much more precise: fit({simpler}).",
+        )
+    ]
 
 
-def _of_two_stage(design: Design, estimate: TwoStageEstimate, asked: FitSpec) -> list[AGCMWarning]:
-    df, better = min(estimate.estimator.nu), defaults.simpler_fit
-    if df < 5:
-        return [
-            AGCMWarning(
-                f"The unstructured covariance leaves only {df} degrees of freedom, so intervals "
-                "are wide and a real difference is easily missed.",
-                f"A structured one would be much more precise: fit({better(design)}).",
-            )
-        ]
-    if defaults.leaves_all_open(asked) and defaults.spent_share(design) > defaults.COSTLY_SHARE:
-        return [
-            AGCMWarning(
-                f"With {defaults.few_subjects(design)}, the paper's two-stage estimator has exact "
-                "tests but little power: it can miss a real difference, and its curves can lie far "
-                "from the data.",
-                f"fit({better(design)}) does better. To keep this fit, name method='two-stage'.",
-                topic="two-stage has little power",
-            )
-        ]
-    return []
+def idle_strata(fit: Fit) -> list[AGCMWarning]:
+    by = fit.asked.cov_by_group
+    if not by or fit.estimate.structure.n_strata > 1:
+        return []
+    if by is True:
+        cause = "cov_by_group=True changes nothing, because the model has only one group."
+        return [AGCMWarning(cause, "Put the grouping column in the formula, as in 'y ~ C(group)'.")]
+    cause = f"cov_by_group={by!r} has only one value, so it changes nothing."
+    return [AGCMWarning(cause, "Leave it out.")]
 
 
-def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
+def _of_likelihood(estimate: LikelihoodEstimate, kind: Asymptotic) -> list[AGCMWarning]:
     structure = estimate.covariance.structure
     name = structure.label
     found = []
@@ -85,7 +81,7 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
                 "one's first value. For complete data, method='two-stage' stays accurate.",
             )
         )
-    if structure.depends_on_spacing and structure.panel.schedule.assumed:
+    if structure.depends_on_spacing and structure.panel.schedule.assumed and kind.trusts_covariance:
         found.append(
             AGCMWarning(
                 f"{name} depends on the times, and the data give none, so 1, 2, ... are assumed. "
@@ -98,16 +94,14 @@ def _of_likelihood(estimate: LikelihoodEstimate) -> list[AGCMWarning]:
     return found
 
 
-def better_choices(
-    design: Design, estimate: Estimate, kind: Asymptotic, asked: FitSpec
-) -> list[AGCMWarning]:
+def better_choices(fit: Fit) -> list[AGCMWarning]:
     """Where the user named what the defaults would have avoided, the choice that they make."""
-    if estimate.spec.method == "two-stage":
+    design, estimate, kind = fit.design, fit.estimate, fit.distribution
+    if fit.is_bare or estimate.spec.is_closed_form:
         return []
-    structure = estimate.covariance.structure
-    named = asked.cov_type or asked.cov_struct != "auto"
+    structure = estimate.structure
     if (
-        named
+        (fit.asked.cov_type or fit.asked.cov_struct != "auto")
         and design.is_linear
         and kind.trusts_covariance
         and structure.is_conditionally_independent
@@ -124,23 +118,22 @@ def better_choices(
                 "as with random=2.",
             )
         ]
-    omitted = omitted_random_terms(design, estimate) if kind.trusts_covariance else []
     if not (design.is_linear and structure.unstructured):
-        return omitted
+        return []
     share = defaults.spent_share(design, structure.strata)
     if share > defaults.MOST_SHARE:
         advice = defaults.simpler_fit(design)
     elif share > defaults.FIRST_ORDER_SHARE and not isinstance(kind, Conditional):
         advice = "method='reml', cov_type='conditional'"
     else:
-        return omitted
+        return []
     too_few = AGCMWarning(
         "Standard errors and p-values tend to be too small, because there are too few subjects for "
         f"an unstructured covariance ({defaults.few_subjects(design)}).",
         f"Use fit({advice}), or leave the choice to fit().",
         topic=f"too few subjects, so {advice}",
     )
-    return [*omitted, too_few]
+    return [too_few]
 
 
 def _has_straight_subjects(design: Design, structure: Structure) -> bool:
@@ -151,7 +144,7 @@ def _has_straight_subjects(design: Design, structure: Structure) -> bool:
 
 
 def empty_cells(design: Design) -> list[AGCMWarning]:
-    if design.lost is None or not design.lost.size:
+    if not design.is_linear or design.lost is None or not design.lost.size:
         return []
     keys, panel = design.groups.keys, design.panel
     cells = [

@@ -4,30 +4,36 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from agcm.covariance.fitted import Covariance
-from agcm.errors import AGCMError, AGCMWarning, give, outcome, warn
+from agcm.errors import AGCMError, outcome, warn
 from agcm.estimation.alternation import AlternatedEstimate
 from agcm.estimation.estimate import Estimate, FitSpec, Method, aic_rmss, penalised
+from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.estimation.whitening import normalize
-from agcm.fitting.doubts import better_choices, doubts, empty_cells
-from agcm.grid.baseline import check_baseline
 from agcm.inference.anova import anova_table
 from agcm.inference.tests import TTest, t_test
 from agcm.linalg import Array
-from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.profiles.basis import Profile
 from agcm.specify import defaults
-from agcm.specify.curve_defaults import choose_curve_fit
-from agcm.specify.curve_mean import opposite_directions, undetermined_parameters
 from agcm.specify.estimators import Estimators
-from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.asymptotic import Asymptotic
+
+
+class Allowance(NamedTuple):
+    """Two fits in the design of a search's largest candidate.
+
+    ``chosen`` has the chosen curves, with errors that allow for the search. ``largest`` has that
+    candidate's own curves.
+    """
+
+    chosen: Fit
+    largest: Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Search:
         What that candidate is, and its curves, in words.
     tests
         Which fit tests the groups: the "largest", or the "chosen".
+    allowance
+        None if intervals ignore the search: on request, or among nonlinear curves.
     """
 
     profiles: list[Profile]
@@ -53,13 +61,25 @@ class Search:
     role: str
     label: str
     tests: str
+    allowance: Allowance | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """``asked`` is what the user specified, and ``estimate.spec`` what then ran.
+    """A fit of one response; or by a closed form, of a batch of them.
 
-    ``notes`` explain the fit.
+    Attributes
+    ----------
+    distribution
+        It has the coefficients. Those are the estimate's, unless a remedy has moved them.
+    asked
+        What the user named, and any remedy that was taken. ``estimate.spec`` is what then ran.
+    notes
+        The reasons for the choices, and the warnings.
+    is_bare
+        Whether the user named no method, structure or type.
+    visit_means
+        Where a bare fit found that its curves miss the means: its fit with a mean for each visit.
     """
 
     design: Design
@@ -68,36 +88,58 @@ class Fit:
     asked: FitSpec
     notes: tuple[str, ...] = ()
     search: Search | None = None
+    is_bare: bool = False
+    visit_means: Fit | None = None
 
     @property
     def tested(self) -> Fit | AGCMError:
         """The fit in which whole curves and terms are tested."""
         return self.search.largest if self.search and self.search.tests == "largest" else self
 
+    @property
+    def allowance(self) -> Allowance | None:
+        return self.search.allowance if self.search else None
+
+    @property
+    def for_questions(self) -> Fit:
+        """The fit that answers questions about the groups' curves."""
+        return self.allowance.chosen if self.allowance else self
+
     def papers_estimate(self) -> Estimate:
         """The two-stage estimate, even where the defaults passed it over; or else this one."""
-        if self.estimate.spec.method == "two-stage" or not defaults.leaves_all_open(self.asked):
+        if self.estimate.spec.method == "two-stage" or not self.is_bare:
             return self.estimate
         estimators = Estimators(self.design)
-        if defaults.two_stage_obstacle(estimators, self.asked):
+        if defaults.two_stage_obstacle(estimators, FitSpec(cov_by_group=self.asked.cov_by_group)):
             return self.estimate
         return estimators.fit(self.estimate.y, FitSpec("two-stage", "us"))
+
+    def of_responses(self, rows: Array | int) -> Fit:
+        """From a batch of closed forms, the fits of some of its responses, or of one."""
+        estimate = cast(TwoStageEstimate, self.estimate)
+        estimate = estimate.estimator.fit(estimate.y[rows], estimate.spec.method)
+        return replace(self, estimate=estimate, distribution=type(self.distribution)(estimate))
 
     @property
     def covariance(self) -> Covariance:
         return self.estimate.covariance
 
-    @cached_property
+    @property
     def coef(self) -> Array:
         """In design coordinates."""
-        return self.estimate.to_design @ self.estimate.coef
+        return self.distribution.design_coef
+
+    @property
+    def regresses_on_omitted_terms(self) -> bool:
+        """Whether an unstructured Σ weights the curves, which then go astray unless they fit."""
+        return bool(self.estimate.structure.unstructured) and self.estimate.spec.method != "ols"
 
     @cached_property
     def coefficients(self) -> TTest:
         return t_test(self.distribution, self.design.to_raw)
 
     def cov_params(self) -> Array:
-        to_raw = self.design.to_raw @ self.estimate.to_design
+        to_raw = self.design.to_raw @ self.distribution.to_design
         cov = to_raw @ self.distribution.cov @ to_raw.T
         known = np.where(np.isnan(self.coefficients.estimate), np.nan, 1)
         return (cov + cov.T) / 2 * np.outer(known, known)
@@ -128,7 +170,7 @@ class Fit:
 
     @cached_property
     def rmss(self) -> float:
-        return float(self.estimate.rmss)
+        return float(((self.y - self.fitted) ** 2).sum())
 
     @property
     def aic_rmss(self) -> float:
@@ -176,39 +218,3 @@ def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
         return anova_table(fit.design, fit.distribution, typ) * np.nan
     table = anova_table(tested.design, tested.distribution, typ)
     return table if tested is fit else table.rename_axis(columns=f"in the {role}")
-
-
-def fit_model(estimators: Estimators, y: Array, spec: FitSpec) -> Fit:
-    """Fit as ``AGCM.fit`` does: with its checks, its defaults and its warnings."""
-    design = estimators.design
-    spec, cautions = defaults.implied(design, spec), []
-    if spec.cov_by_group is True and len(design.groups) == 1:
-        cautions.append(
-            AGCMWarning(
-                "cov_by_group=True changes nothing, because the model has only one group.",
-                "Put the grouping column in the formula, as in 'y ~ C(group)'.",
-            )
-        )
-    cautions += check_baseline(design)
-    exact = find_exact_visits(design, y)
-    if isinstance(design, CurveDesign):
-        curves = choose_curve_fit(design, y, spec, exact)
-        (design, estimate, distribution), notes = curves.result, curves.notes
-        cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
-        cautions += [*curves.cautions, *opposite_directions(design, distribution.design_coef)]
-        cautions += undetermined_parameters(design, y, distribution.design_coef, cov)[:3]
-    else:
-        chosen = defaults.choose_fit(estimators, y, spec, exact)
-        (estimate, distribution), notes = chosen.result, chosen.notes
-        cautions += [*empty_cells(design), *chosen.cautions]
-    if isinstance(spec.cov_by_group, str) and estimate.covariance.structure.n_strata == 1:
-        cautions.append(
-            AGCMWarning(
-                f"cov_by_group={spec.cov_by_group!r} has only one value, so it changes nothing.",
-                "Leave it out.",
-            )
-        )
-    cautions += doubts(design, estimate, spec)
-    cautions += better_choices(design, estimate, distribution, spec)
-    give(*cautions)
-    return Fit(design, estimate, distribution, spec, (*notes, *map(str, cautions)))

@@ -8,11 +8,11 @@ variance of that term's coefficient, and so of every test that involves it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from agcm.errors import AGCMWarning
 from agcm.estimation.clusters import absorb, predicted
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import whitened_subjects
@@ -22,7 +22,6 @@ from agcm.linalg import Array, sweep, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.profiles.basis import legendre_columns
-from agcm.vcov.robust import has_enough_clusters
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
 ALPHA = 0.01
@@ -33,7 +32,20 @@ SAMPLED_ROWS, MOST_GROUPS = 2_000, 10
 LEAST_SHARE = 0.05
 
 
-def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning]:
+class OmittedTerm(NamedTuple):
+    """The units ``who`` differ in a ``term`` that ``argument`` lacks."""
+
+    who: str
+    argument: str
+    term: str
+
+    def in_words(self, design: Design) -> str:
+        given = self.argument in design.variation.given
+        effects = design.variation.label(self.argument) if given else f"{self.argument}=0"
+        return f"the {self.who} differ in the {self.term}, which {effects} leaves out"
+
+
+def omitted_random_terms(design: Design, estimate: Estimate) -> list[OmittedTerm]:
     variation, clusters = design.variation, design.clusters
     if not (variation.random or clusters):
         return []
@@ -63,7 +75,7 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[AGCMWarning
         excess = _excess(products[named], names, len(groups) if in_one_group else 1)
         who = f"clusters of {units.label}" if len(levels) > 1 else "clusters"
         found.insert(0, (who, "cluster_random", excess))
-    return [_caution(design, who, argument, *excess) for who, argument, excess in found if excess]
+    return [OmittedTerm(who, argument, excess) for who, argument, excess in found if excess]
 
 
 def _given_outer(products: Array, own: int, effects: Array) -> Array:
@@ -134,8 +146,8 @@ def _cross_products(estimate: Estimate, powers: Array) -> Array:
     return np.concatenate(products)[np.argsort(np.concatenate(subjects))]
 
 
-def _excess(products: Array, names: Sequence[str], n_means: int) -> tuple[str, float] | None:
-    """The first term in which the units plainly differ, and its ratio.
+def _excess(products: Array, names: Sequence[str], n_means: int) -> str | None:
+    """The first term in which the units plainly differ.
 
     ``n_means`` is the number of fitted means that the units' scores are deviations from.
     """
@@ -151,21 +163,5 @@ def _excess(products: Array, names: Sequence[str], n_means: int) -> tuple[str, f
         free = 1 - n_means / np.count_nonzero(m)
         ratio, df = s @ s / (free * m.sum()), free * m.sum() ** 2 / (m @ m)
         if ratio > RATIO and special.chdtrc(df, df * ratio) < ALPHA / len(testable):
-            return term, ratio
+            return term
     return None
-
-
-def _caution(design: Design, who: str, argument: str, term: str, ratio: float) -> AGCMWarning:
-    given = design.variation.given
-    effects = design.variation.label(argument) if argument in given else f"{argument}=0"
-    advice = f"Add that term to {argument}=."
-    if not design.is_linear:
-        advice += " Without it the estimates can be biased too, even with cov_type='robust'."
-    elif has_enough_clusters(design.working):
-        advice = f"Use fit(cov_type='robust'), or add that term to {argument}=."
-    return AGCMWarning(
-        f"The {who} differ in the {term}, which {effects} leaves out. Standard errors that "
-        f"involve it may be {np.sqrt(ratio):.1f} times too small, and p-values mislead.",
-        advice,
-        topic=f"{argument} omits a term",
-    )

@@ -25,10 +25,12 @@ class Estimand:
     """Functions of the coefficients: their values at the estimates, and their gradients there.
 
     ``gradient`` has a row for each, in design coordinates. ``value`` may carry batch axes.
+    ``is_vague`` marks those that are too far from linear for the delta method to give an interval.
     """
 
     value: Array
     gradient: Array
+    is_vague: Array | bool = False
 
     @classmethod
     def linear(cls, rows: Array, coef: Array) -> Estimand:
@@ -43,13 +45,15 @@ class Estimand:
     def log(self) -> Estimand:
         """NaN unless the value is above zero."""
         value = np.where(self.value > 0, self.value, np.nan)
-        return Estimand(np.log(value), self.gradient / value[:, None])
+        return Estimand(np.log(value), self.gradient / value[:, None], self.is_vague)
 
     def __getitem__(self, positions: Array) -> Estimand:
-        return Estimand(self.value[..., positions], self.gradient[positions])
+        is_vague = np.broadcast_to(self.is_vague, len(self.gradient))[positions]
+        return Estimand(self.value[..., positions], self.gradient[positions], is_vague)
 
     def __sub__(self, other: Estimand) -> Estimand:
-        return Estimand(self.value - other.value, self.gradient - other.gradient)
+        is_vague = self.is_vague | other.is_vague
+        return Estimand(self.value - other.value, self.gradient - other.gradient, is_vague)
 
 
 def curve_estimand(

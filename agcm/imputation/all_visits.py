@@ -133,9 +133,9 @@ class AllVisits:
         known = self._table.column(name).notna().to_numpy()
         self.frame[self._table.find(name)] = self._take(name, self._by_subject(known))
 
-    def rows(self, group: int | None = None) -> NewRows:
-        """The frame as the model reads it; with everyone in one ``group``, if that is given."""
-        frame, design = self.frame.copy(), self.design
+    def rows(self, design: Design, group: int | None = None) -> NewRows:
+        """The frame as a design reads it; with everyone in one ``group``, if that is given."""
+        frame = self.frame.copy()
         if group is not None:
             member = np.argmax(design.groups.codes == group)
             example = design.panel.rows[design.panel.starts[member]]

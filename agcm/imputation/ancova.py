@@ -11,14 +11,19 @@ which is maximum likelihood. The groups then differ as in the ANCOVA with y₁ a
 
 import numpy as np
 
+from agcm.estimation.whitening import FULL_LEVERAGE
 from agcm.linalg import Array, kron
 from agcm.mean.design import Design
 
 
 class Ancova:
-    """Coefficients have an axis for X's columns, and one for the visits."""
+    """Coefficients have an axis for X's columns, and one for the visits.
 
-    def __init__(self, X: Array) -> None:
+    Given the size of the ``smallest_group``, its covariance is robust to unequal spreads.
+    """
+
+    def __init__(self, X: Array, smallest_group: int | None = None) -> None:
+        self._smallest_group = smallest_group
         self.X, (self.Q, R) = X, np.linalg.qr(X)
         self._inverse = np.linalg.inv(R)
         self.solver, self.df = np.linalg.solve(R, self.Q.T), len(X) - X.shape[1]
@@ -45,15 +50,32 @@ class Ancova:
 
     def covariance(self, tables: Array) -> Array:
         """The coefficients' covariance, averaged over several completed tables."""
-        residuals = (tables - self.Q @ (self.Q.T @ tables)).reshape(-1, tables.shape[-1])
-        return kron(self.solver @ self.solver.T, residuals.T @ residuals / (len(tables) * self.df))
+        return sum(map(self._covariance, tables[1:]), self._covariance(tables[0])) / len(tables)
+
+    def _covariance(self, Y: Array) -> Array:
+        return self._variance(self.solver, Y - self.Q @ (self.Q.T @ Y), self.df)
+
+    def _variance(self, solver: Array, residuals: Array, df: int) -> Array:
+        """Of ``solver`` times the errors. The robust form is HC2, from each subject's own."""
+        if self._smallest_group is None:
+            return kron(solver @ solver.T, residuals.T @ residuals / df)
+        pooled = residuals.T @ residuals / df
+        alone = self.leverage > FULL_LEVERAGE  # such a subject leaves no residual
+        scaled = residuals / np.sqrt(np.where(alone, np.inf, 1 - self.leverage))[:, None]
+        scores = (solver.T[..., None] * scaled[:, None]).reshape(len(scaled), -1)
+        return scores.T @ scores + kron(solver[:, alone] @ solver[:, alone].T, pooled)
+
+    @property
+    def test_df(self) -> int:
+        """A robust variance may rest on the smallest group alone."""
+        return self.df if self._smallest_group is None else max(self._smallest_group - 1, 1)
 
 
 class CommonBaselineAncova(Ancova):
     """The first visit's coefficients are combinations of the columns of ``shared``."""
 
-    def __init__(self, X: Array, shared: Array) -> None:
-        super().__init__(X)
+    def __init__(self, X: Array, shared: Array, smallest_group: int | None) -> None:
+        super().__init__(X, smallest_group)
         self._shared, self._first = shared, Ancova(X @ shared)
         self.df -= 1
 
@@ -69,23 +91,21 @@ class CommonBaselineAncova(Ancova):
             return super().adjustment(Y)
         return (free - self._shared @ constrained)[:, 0], counts * r / (counts @ r**2)
 
-    def covariance(self, tables: Array) -> Array:
+    def _covariance(self, Y: Array) -> Array:
         """The covariance given the first visit, plus the part due to that visit's coefficients."""
-        plain, first = self.solver @ self.solver.T, self._shared @ self._first.solver
-        total = np.zeros((len(plain) * tables.shape[-1],) * 2)
-        for Y in tables:
-            d, w = self.adjustment(Y)
-            slopes, residuals = w @ Y, Y - self.Q @ (self.Q.T @ Y)
-            rest = residuals - np.outer(residuals[:, 0], slopes)
-            variance = residuals[:, 0] @ residuals[:, 0] / (self.df + 1)
-            total += kron(plain + (w @ w) * np.outer(d, d), rest.T @ rest / self.df)
-            total += kron(first @ first.T, variance * np.outer(slopes, slopes))
-        return total / len(tables)
+        d, w = self.adjustment(Y)
+        residuals = Y - self.Q @ (self.Q.T @ Y)
+        explained = np.outer(residuals[:, 0], w @ Y)
+        given_first = self._variance(self.solver - np.outer(d, w), residuals - explained, self.df)
+        return given_first + self._variance(
+            self._shared @ self._first.solver, explained, self.df + 1
+        )
 
 
-def ancova_for(design: Design) -> Ancova:
+def ancova_for(design: Design, is_robust: bool) -> Ancova:
     """``design`` is saturated."""
+    smallest_group = int(design.groups.sizes.min()) if is_robust else None
     if design.restrictions is None:
-        return Ancova(design.X)
+        return Ancova(design.X, smallest_group)
     first = design.restrictions.basis[:: design.panel.n_visits]
-    return CommonBaselineAncova(design.X, first[:, first.any(axis=0)])
+    return CommonBaselineAncova(design.X, first[:, first.any(axis=0)], smallest_group)

@@ -50,7 +50,14 @@ def notes(imputation: Imputation) -> list[str]:
         terms.insert(0, groups.label)
     if imputation.design.common_baseline:
         terms.append("the first visit's value")
+    if imputation.is_robust and imputation.inference == "rubin":
+        inference += " The ANCOVA's errors are robust, because the groups differ in spread."
     mean, fitted = footnotes(imputation.fit, errors=False)
+    if imputation.uses_visit_means:
+        fitted = (
+            "Those curves miss the visit means, so the values come from the same model with a mean "
+            "for each group and visit, fitted by REML. Covariance: unstructured."
+        )
     return [
         f"{imputation.imputed.sum():,} of {imputation.imputed.size:,} values of "
         f"{len(events.after):,} subjects were imputed. {' '.join(assumed)}",

@@ -65,8 +65,8 @@ class Imputer:
         self.Y, self.seen, (n, p) = all_visits.Y, ~np.isnan(all_visits.Y), all_visits.Y.shape
         if structure.strata is not None and structure.strata is not design.groups:
             all_visits.fill_column(structure.strata.label)
-        actual = all_visits.rows()
-        as_reference = actual if reference is None else all_visits.rows(reference)
+        actual = all_visits.rows(design)
+        as_reference = actual if reference is None else all_visits.rows(design, reference)
         self.group = actual.group[::p]
         departs = events.after & (events.strategy != "mar")[:, None]
         follows_group = ~departs & (events.strategy != "copy-reference")[:, None]
@@ -117,9 +117,9 @@ class Imputer:
         estimators, self._y = Estimators(design).observed_in(np.where(keep, fit.estimate.y, np.nan))
         self._in_model = all_visits.in_fit[np.logical_or.reduceat(keep, panel.starts[:-1])]
         spec = fit.estimate.spec
-        self._spec = replace(spec, method="reml") if spec.method == "two-stage" else spec
+        self._spec = replace(spec, method="reml") if spec.is_closed_form else spec
         self._problem = estimators.problem(self._spec)
-        self._start = fit.covariance if keep.all() and spec.method != "two-stage" else None
+        self._start = fit.covariance if keep.all() and not spec.is_closed_form else None
         self._full_fit = None
         if not self.seen.all():
             self._full_fit = self._problem.maximise(self._y, self._spec, None, self._start)

@@ -8,6 +8,7 @@ import numpy as np
 
 from agcm.errors import AGCMError, ModelError, held_warnings
 from agcm.estimation.stand_ins import reduce_rows
+from agcm.estimation.whitening import FULL_LEVERAGE
 from agcm.imputation.ancova import Ancova
 from agcm.imputation.imputer import Imputer, Subjects
 from agcm.linalg import Array
@@ -67,7 +68,7 @@ class _LeaveOut:
     def _replicate(self, i: int, name: object) -> tuple[Array, Array, Array]:
         """Without one subject: the coefficients, their d, and w′ times each group's ``shifted``."""
         try:
-            if self._ancova.leverage[i] > 1 - 1e-8:
+            if self._ancova.leverage[i] > FULL_LEVERAGE:
                 raise ModelError("A coefficient of the ANCOVA rests on that subject alone.")
             estimate = self._refit(i)
         except AGCMError as failure:
@@ -105,7 +106,7 @@ class Rubin:
     def distribution(self, deltas: Array) -> CoefDistribution:
         Y, ancova = self.completed(deltas), self._ancova
         coefs = np.array([ancova.coefficients(table).ravel() for table in Y])
-        return Pooled(coefs, ancova.covariance(Y), ancova.df)
+        return Pooled(coefs, ancova.covariance(Y), ancova.test_df)
 
 
 def _draw(imputer: Imputer, seeds: list[np.random.SeedSequence]) -> tuple[Array, int]:

@@ -12,6 +12,7 @@ from agcm import limits
 from agcm.arguments import Seed, check_count, check_jobs, check_option, check_rng
 from agcm.data.table import Table
 from agcm.errors import ModelError, warn
+from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.formula.variables import inverse_of
 from agcm.imputation.all_visits import AllVisits
@@ -29,7 +30,10 @@ DEFAULT_REPS = 200
 
 @dataclass(frozen=True, eq=False)
 class Imputation:
-    """``design`` is the ANCOVA's, and ``deltas`` has one for each group."""
+    """``design`` is the ANCOVA's, and ``deltas`` has one for each group.
+
+    The last two fields say which of the fit's remedies carried over to the imputation.
+    """
 
     fit: Fit
     all_visits: AllVisits
@@ -38,6 +42,8 @@ class Imputation:
     inference: str
     pooling: Jackknife | Rubin
     deltas: Array
+    uses_visit_means: bool
+    is_robust: bool
 
     @cached_property
     def distribution(self) -> CoefDistribution:
@@ -101,7 +107,11 @@ def impute(
         )
     deltas, design = read_delta(delta, groups, base), all_visits.ancova()
     design = replace(design, groups=replace(design.groups, reference=reference))
-    imputer, ancova = Imputer(fit, all_visits, subject_events, base), ancova_for(design)
+    # A curve that misses the means would pass its misses on to the imputed values.
+    model = fit.visit_means if fit.visit_means and fit.design.attendance.all() else fit
+    is_robust = not fit.distribution.trusts_covariance and bool(unequal_spread(fit).ratio)
+    imputer = Imputer(model, all_visits, subject_events, base)
+    ancova = ancova_for(design, is_robust)
     shifted = subject_events.after & np.isnan(all_visits.Y)
     if design.common_baseline:
         shifted[:, 0] = False
@@ -116,7 +126,17 @@ def impute(
         pooling = Rubin(imputer, ancova, shifted, seeds, n_jobs)
     if pooling.redrawn:
         warn(f"{count(pooling.redrawn, 'bootstrap sample')} had no fit, and had to be drawn again.")
-    return Imputation(fit, all_visits, subject_events, design, inference, pooling, deltas)
+    return Imputation(
+        fit,
+        all_visits,
+        subject_events,
+        design,
+        inference,
+        pooling,
+        deltas,
+        model is not fit,
+        is_robust,
+    )
 
 
 class Tipping:

@@ -6,6 +6,7 @@ batch of distributions, a table has one set of rows for each, in order.
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from agcm.grid.nonlinear_curves import parameter_rows
 from agcm.grid.reference import Classifier, FactorNames, ReferenceGrid
 from agcm.grid.trajectory import GROWTH_QUESTIONS, quadrature
 from agcm.inference.alternatives import read_alternative, read_scales, untransformed
-from agcm.inference.growth import Question, answers, warn_if_flat
+from agcm.inference.growth import Question, answers, too_flat
 from agcm.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
 from agcm.linalg import Array
@@ -131,11 +132,14 @@ class Estimates:
             for cell, smooth in enumerate(is_smooth)
         ]
         rows, divisors = answers(self.question, curves, names, grid.of.label)
+        estimand = Estimand.of(rows)
         if divisors is not None:
             divisors[np.isnan(rows[:, 0])] = np.nan
             t = delta_method(distribution, Estimand.of(divisors)).tvalue
-            warn_if_flat(self.what, 1 / np.abs(t), names.repeat(len(self.times)), grid.of.label)
-        return Estimand.of(rows).log() if self.transform is LOGARITHM else Estimand.of(rows)
+            owners = names.repeat(len(self.times))
+            is_flat = too_flat(self.what, 1 / np.abs(t), owners, grid.of.label)
+            estimand = replace(estimand, is_vague=is_flat)
+        return estimand.log() if self.transform is LOGARITHM else estimand
 
     def _trapezoids(self, coef: Array) -> Estimand:
         """The area under the visit means, once their transform is undone."""

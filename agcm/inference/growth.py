@@ -52,7 +52,8 @@ def answers(
     return np.vstack([answer.rows for answer in found]), every
 
 
-def warn_if_flat(what: str, relative_errors: Array, names: Array, owner: str) -> None:
+def too_flat(what: str, relative_errors: Array, names: Array, owner: str) -> Array:
+    """Which answers get no interval, with a warning if there are any."""
     if (is_flat := relative_errors > FLAT).any():
         part = (
             "slope is so flat near its peak"
@@ -61,7 +62,8 @@ def warn_if_flat(what: str, relative_errors: Array, names: Array, owner: str) ->
         )
         warn(
             f"For {owner} {listing(list(dict.fromkeys(names[is_flat].tolist())))} the {part}, "
-            f"beside its uncertainty, that the interval for the {what} cannot be trusted.",
+            f"beside its uncertainty, that the {what} has no interval or test.",
             "Look at plot(what='slope'), and compare slopes instead.",
             topic=f"{what} of a flat curve",
         )
+    return is_flat

@@ -139,7 +139,10 @@ def simultaneous_critical_values(
 
 
 def holm(p: Array) -> Array:
-    """Holm's p-values. statsmodels' version collects garbage, which costs as much as many fits."""
-    order = np.argsort(p)
-    steps = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(steps, 1)[np.argsort(order)]
+    """Holm's p-values, along the last axis.
+
+    statsmodels' version collects garbage, which costs as much as many fits.
+    """
+    order, factors = np.argsort(p), np.arange(p.shape[-1], 0, -1)
+    steps = np.maximum.accumulate(np.take_along_axis(p, order, -1) * factors, axis=-1)
+    return np.take_along_axis(np.minimum(steps, 1), np.argsort(order), -1)

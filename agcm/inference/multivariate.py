@@ -77,7 +77,7 @@ def mv_test(
     roots = np.linalg.svd(whitener(left @ fit.K @ left.T) @ standardised, compute_uv=False) ** 2
     z = standardised * np.sqrt(estimate.estimator.r)
     chi2 = float((z**2).sum())
-    table = _classical_tests(roots, len(V), len(C), estimate.estimator.nu[i])
+    table = _classical_tests(roots, len(V), len(C), estimate.nu[i])
     return MultivariateTest(z, chi2, float(special.chdtrc(z.size, chi2)), table)
 
 

@@ -60,7 +60,7 @@ class TTest(NamedTuple):
         """The estimate columns, with intervals of ``critical`` standard errors if that is given."""
         warn_of_few_df(self.df)
         critical = t_quantile(self.df, alpha) if critical is None else critical
-        margin = np.where(self.se > 0, critical * self.se, 0)
+        margin = np.where(self.se == 0, 0, critical * self.se)
         return {
             "estimate": self.estimate, "se": self.se, "df": self.df,
             "lower": self.estimate - margin, "upper": self.estimate + margin,
@@ -141,6 +141,7 @@ def delta_method(
         df[..., chunk] = _degrees_of_freedom(distribution.row_variances(scaled))
     t[..., nonzero] = (estimate - values)[..., nonzero] / se[..., nonzero]
     estimate[..., unknown] = se[..., unknown] = np.nan
+    df, t = np.where(estimand.is_vague, np.nan, [df, t])
     return TTest(estimate, se, df, t, t_pvalue(t, df))
 
 

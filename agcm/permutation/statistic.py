@@ -19,7 +19,7 @@ import pandas as pd
 from agcm import limits
 from agcm.arguments import check_count, check_flag
 from agcm.errors import ModelError, warn
-from agcm.fitting.checks.misses import Misses, unequal_spread
+from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.inference.anova import index_name
 from agcm.inference.multiplicity import holm
@@ -65,7 +65,7 @@ def warn_of_unequal_spread(fit: Fit) -> None:
     sizes = fit.design.groups.sizes
     if sizes.max() < UNEQUAL_SIZES * sizes.min():
         return
-    if fit.covariance.structure.separates_groups or unequal_spread(fit, Misses(fit)):
+    if fit.covariance.structure.separates_groups or unequal_spread(fit).ratio:
         warn(
             "The groups differ in size and in spread. A permutation test can then reject although "
             "their mean curves are equal.",

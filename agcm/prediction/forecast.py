@@ -6,6 +6,7 @@ is counted twice because v′Σ̂v is too small by as much (Prasad and Rao, 1990
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pandas as pd
 from agcm import limits
 from agcm.covariance.slots import Occasions
 from agcm.data.table import Table, name_rows
-from agcm.errors import DataError, ModelError
+from agcm.errors import AGCMError, DataError, ModelError, held_warnings, outcome, warn
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import warn_of_unknown
 from agcm.linalg import Array, diagonal, transpose, whitener
@@ -29,6 +30,34 @@ LONG_PAST = 40
 
 
 def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
+    rows, is_wanted, mean, se, critical = _forecasts(fit, table, alpha)
+    if fit.allowance:
+        with held_warnings():  # the chosen model has given them
+            wider = outcome(_forecasts, fit.allowance.largest, table, alpha)
+        if isinstance(wider, AGCMError):
+            warn(
+                "The forecasts' errors are NaN. To allow for the search they need the largest "
+                f"candidate, which has no such forecast. {wider.cause}",
+                "Name that covariance in select_degree().",
+            )
+            se = se * np.nan
+        else:
+            se, critical = np.hypot(wider.se, mean - wider.mean), wider.critical
+    columns = {"mean": mean, "se": se, "lower": mean - critical * se, "upper": mean + critical * se}
+    return on_input_rows(columns, rows)[is_wanted]
+
+
+class Forecasts(NamedTuple):
+    """``is_wanted`` has an entry for each row of the input, and the rest for each usable one."""
+
+    rows: NewRows
+    is_wanted: Array
+    mean: Array
+    se: Array
+    critical: Array
+
+
+def _forecasts(fit: Fit, table: Table, alpha: float) -> Forecasts:
     new, order, subject, response = read_histories(fit.design, table)
     if not np.isnan(response).any():
         raise DataError(
@@ -71,10 +100,25 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
         for chunk in chunks:
             rows = np.hstack([past[first[chunk[:, :1]] + np.arange(length)], future[chunk]])
             out[:, future[chunk].ravel()] = _forecast(fit, new, occasions, y, rows, length, stratum)
-    mean, se, relative = out[0] / roots + new.offset, out[1] / roots, out[2]
-    margin = critical_value(fit, relative, alpha) * se
-    columns = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
-    return on_input_rows(columns, new)[np.isnan(response)]
+    mean, se = out[0] / roots + new.offset, out[1] / roots
+    found = Forecasts(new, np.isnan(response), mean, se, critical_value(fit, out[2], alpha))
+    if fit.visit_means:
+        is_visit = (new.visit >= 0) & fit.design.attendance[new.group, new.visit]
+        has_past = np.isin(subject, subject[past]) & ~np.isin(subject, subject[~is_visit])
+        _from_visit_means(fit.visit_means, table, alpha, found, has_past)
+    return found
+
+
+def _from_visit_means(fit: Fit, table: Table, alpha: float, found: Forecasts, rows: Array) -> None:
+    """Replace the forecasts of these usable rows, which are those of whole subjects.
+
+    A curve that misses the visit means would take its misses for the subject's own departures.
+    """
+    positions = found.rows.positions[rows]
+    if found.is_wanted[positions].any():
+        with held_warnings():  # the model's own forecasts have given them
+            better = _forecasts(fit, Table(table.frame.take(positions)), alpha)
+        found.mean[rows], found.se[rows], found.critical[rows] = better[2:]
 
 
 def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
@@ -115,7 +159,7 @@ def _forecast(
     relative, added = fit.estimate.plug_in_error(slots, stratum, v.reshape(len(v) * ahead, -1), W)
     row = (v @ new.D[rows]).reshape(len(variance), -1)
     mean = row @ fit.coef - (v @ np.nan_to_num(y[rows])[..., None]).ravel()
-    L = row @ fit.estimate.to_design
+    L = row @ fit.distribution.to_design
     variance += (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
     unknown = np.where(is_unknown(row, fit.design.lost), np.nan, 0)
     warn_of_unknown(unknown)

@@ -1,5 +1,7 @@
 """Means for new rows, with intervals for the mean and for a new subject's value."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,11 +10,13 @@ import pandas as pd
 
 from agcm import limits
 from agcm.covariance.fitted import Covariance
-from agcm.errors import DataError, held_warnings, warn
+from agcm.data.table import Table
+from agcm.errors import AGCMError, DataError, held_warnings, outcome, warn
+from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
 from agcm.linalg import Array, one_of_each
-from agcm.mean.newdata import NewRows
+from agcm.mean.newdata import NewRows, own_rows, read_new_rows
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
     Adjustment,
@@ -37,6 +41,8 @@ class Prediction(Versioned):
     _rows: NewRows
     _adjustment: Adjustment | None = None
     _units: tuple[NewOccasions, Units] | None = None
+    # After a search, the largest candidate's prediction, from which the errors come.
+    _largest: Prediction | None = None
 
     @property
     def _known(self) -> int:
@@ -74,6 +80,20 @@ class Prediction(Versioned):
             statsmodels' columns: ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``,
             ``obs_ci_lower`` and ``obs_ci_upper``.
         """
+        fit, (mean, se, df, variance, relative) = self._fit, self._moments()
+        if self._largest:
+            other, se, df, variance, relative = self._largest._moments()
+            fit, se = self._largest._fit, np.hypot(se, mean - other)
+        warn_of_few_df(df)
+        half = np.where(se == 0, 0, t_quantile(df, alpha) * se)
+        lower, upper = mean - half, mean + half
+        margin = critical_value(fit, relative, alpha) * np.sqrt(se**2 + variance)
+        columns = {"mean": mean, "mean_se": se, "mean_ci_lower": lower, "mean_ci_upper": upper}
+        columns |= {"obs_ci_lower": mean - margin, "obs_ci_upper": mean + margin}
+        return on_input_rows(columns, self._rows)
+
+    def _moments(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The means with their errors and df; a new value's variance, and its relative variance."""
         fit, rows = self._fit, self._rows
         variance, relative = _variances(fit, rows, self._known, fit.covariance)
         first, same = _distinct(rows.D)
@@ -87,14 +107,7 @@ class Prediction(Versioned):
             of_value = errors.sampling_variance(self._changes_in(variance))
             with np.errstate(divide="ignore", invalid="ignore"):
                 relative = np.minimum(of_value / (se**2 + variance) ** 2, relative)
-        warn_of_few_df(df)
-        mean = mean + rows.offset
-        half = np.where(se > 0, t_quantile(df, alpha) * se, 0)
-        lower, upper = mean - half, mean + half
-        margin = critical_value(fit, relative, alpha) * np.sqrt(se**2 + variance)
-        columns = {"mean": mean, "mean_se": se, "mean_ci_lower": lower, "mean_ci_upper": upper}
-        columns |= {"obs_ci_lower": mean - margin, "obs_ci_upper": mean + margin}
-        return on_input_rows(columns, self._rows)
+        return mean + rows.offset, se, df, variance + _squared_misses(fit, rows), relative
 
     def _changes_in(self, variance: Array) -> Array:
         """The slopes of a new value's variance along the directions of ``unit_errors``."""
@@ -121,8 +134,24 @@ def critical_value(fit: Fit, relative: Array, alpha: float) -> Array:
 
 
 def predict(
-    fit: Fit, rows: NewRows, level: str, effects: Callable[[], PredictedEffects]
+    fit: Fit, table: Table | None, level: str, effects: Callable[[], PredictedEffects]
 ) -> Prediction:
+    """For the rows of a table, or else the model's own."""
+    prediction = _predict(fit, table, level, effects)
+    if not fit.allowance:
+        return prediction
+    largest = fit.allowance.largest
+    with held_warnings():  # the chosen model has given them
+        wider = outcome(_predict, largest, table, level, lambda: PredictedEffects(largest))
+        if isinstance(wider, AGCMError):  # it has no random effects, where the chosen model has
+            wider = _predict(largest, table, "population", effects)
+    return replace(prediction, _largest=wider)
+
+
+def _predict(
+    fit: Fit, table: Table | None, level: str, effects: Callable[[], PredictedEffects]
+) -> Prediction:
+    rows = own_rows(fit.design) if table is None else read_new_rows(fit.design, table)
     warn_of_unknown(np.where(is_unknown(rows.D, fit.design.lost), np.nan, 0))
     if check_level(fit, level, "population") == "population":
         return Prediction(fit, linearised(fit, rows))
@@ -132,6 +161,18 @@ def predict(
     rows = linearised(fit, rows, predicted_effects(fit, units))
     new = new_occasions(fit, rows, effects_only=True)
     return Prediction(fit, rows, effects().for_units(rows.D, new, units), (new, units))
+
+
+def _squared_misses(fit: Fit, rows: NewRows) -> Array:
+    """What a new value's variance about a curve has, beyond its variance about the visit means.
+
+    The Σ of least squares is about those means. That of any other fit is about its curves.
+    """
+    squares, times = np.zeros(len(rows.time)), fit.design.panel.schedule.times
+    if fit.visit_means and fit.estimate.spec.method == "ols":
+        for g, misses in enumerate(Misses(fit).mean):
+            squares[rows.group == g] = np.interp(rows.time[rows.group == g], times, misses**2)
+    return squares
 
 
 def _variances(fit: Fit, rows: NewRows, known: int, covariance: Covariance) -> Array:

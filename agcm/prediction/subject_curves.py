@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from agcm.covariance.slots import Occasions
-from agcm.errors import ModelError
+from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
 from agcm.grid.trajectory import Function, Trajectory
 from agcm.inference.alternatives import untransformed
 from agcm.inference.estimands import Estimates
-from agcm.inference.growth import answers, warn_if_flat
+from agcm.inference.growth import answers, too_flat
 from agcm.inference.tests import TTest, t_pvalue, t_test
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
@@ -21,6 +21,34 @@ from agcm.mean.newdata import observed_ranges
 from agcm.prediction.effects import NewOccasions, PredictedEffects, units_of
 from agcm.prediction.unit_errors import UnitErrors
 from agcm.specify.curve_mean import effects_to_parameters
+
+
+def subject_table(
+    fit: Fit, predicted: PredictedEffects, asked: Estimates, alpha: float
+) -> pd.DataFrame:
+    estimate, se, df = SubjectCurves(fit, predicted).answers(asked)
+    if fit.allowance:
+        largest = fit.allowance.largest
+        other, se, df = np.full((3, len(se)), np.nan)
+        if largest.covariance.structure.random:
+            with held_warnings():  # the chosen model has given them
+                other, se, df = SubjectCurves(largest, PredictedEffects(largest)).answers(asked)
+        se = np.hypot(se, estimate - other)
+        if (np.isnan(se) & ~np.isnan(estimate)).any():
+            warn(
+                "Some standard errors are NaN. To allow for the search they need the largest "
+                "candidate, in which those subjects have no such answer.",
+                "Fit the degrees that you want, or give random= to the model that is searched.",
+            )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(np.isnan(df), np.nan, estimate / se)
+    columns = TTest(estimate, se, df, t, t_pvalue(t, df)).columns(alpha)
+    panel, groups, n = fit.design.panel, fit.design.groups, len(asked.times)
+    labels = {"subject": panel.subjects.repeat(n).tolist()}
+    labels["group"] = groups.keys[groups.codes].repeat(n).tolist()
+    if asked.column:
+        labels[asked.column] = np.tile(asked.times, panel.n_subjects).tolist()
+    return pd.DataFrame(labels | untransformed(columns, asked.transform))
 
 
 class SubjectCurves:
@@ -62,7 +90,8 @@ class SubjectCurves:
         has_it = np.array([name in family.terms for family in design.families])
         return np.where(has_it[design.groups.codes, None], rows, np.nan)
 
-    def table(self, asked: Estimates, alpha: float) -> pd.DataFrame:
+    def answers(self, asked: Estimates) -> tuple[Array, Array, Array]:
+        """Each subject's estimates in turn, with their standard errors and degrees of freedom."""
         design = self._fit.design
         panel, groups, n = design.panel, design.groups, len(asked.times)
         divisors = None
@@ -84,15 +113,8 @@ class SubjectCurves:
         if divisors is not None:
             divisors[np.isnan(se)] = np.nan
             vague = self._errors(divisors, n)[0] / np.abs(divisors[:, 0])
-            warn_if_flat(asked.what, vague, panel.subjects.repeat(n), "subject")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = rows[:, 0] / se
-        columns = TTest(rows[:, 0], se, df, t, t_pvalue(t, df)).columns(alpha)
-        labels = {"subject": panel.subjects.repeat(n).tolist()}
-        labels["group"] = groups.keys[groups.codes].repeat(n).tolist()
-        if asked.column:
-            labels[asked.column] = np.tile(asked.times, panel.n_subjects).tolist()
-        return pd.DataFrame(labels | untransformed(columns, asked.transform))
+            df[too_flat(asked.what, vague, panel.subjects.repeat(n), "subject")] = np.nan
+        return rows[:, 0], se, df
 
     def _errors(self, rows: Array, n: int) -> tuple[Array, Array]:
         """Standard errors and degrees of freedom, for n rows a subject."""

@@ -183,6 +183,29 @@ class Tabulated(Profile):
         )
 
 
+class Interpolated(Profile):
+    """A ``tabulated`` profile, continued between the visits so that it contains a ``smooth`` one.
+
+    A curve is its least-squares fit by the smooth profile, plus a natural spline through the rest.
+    """
+
+    def __init__(self, tabulated: Profile, smooth: Profile, schedule: Schedule) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self.degree, self.terms, self.to_raw = tabulated.degree, tabulated.terms, tabulated.to_raw
+        visits = np.argsort(schedule.times)
+        times = schedule.times[visits]
+        Z, at_visits = smooth.values(times), tabulated.values(times, visits)
+        self._smooth, self._fit = smooth, np.linalg.lstsq(Z, at_visits, rcond=None)[0]
+        self._rest = CubicSpline(times, at_visits - Z @ self._fit, bc_type="natural")
+
+    def values(self, time: Array, visit: Array | None = None) -> Array:
+        return self._smooth.values(time) @ self._fit + self._rest(time)
+
+    def slopes(self, time: Array) -> Array:
+        return self._smooth.slopes(time) @ self._fit + self._rest(time, 1)
+
+
 class Joined(Profile):
     """Chosen columns of other profiles, side by side."""
 

@@ -8,7 +8,12 @@ from agcm.mean.design import Design
 from agcm.report.r_formula import model_formula
 from agcm.wording import show, text_of
 
-METHODS = {"two-stage": "the two-stage estimator", "reml": "REML", "ml": "maximum likelihood"}
+METHODS = {
+    "two-stage": "the two-stage estimator",
+    "ols": "least squares",
+    "reml": "REML",
+    "ml": "maximum likelihood",
+}
 
 
 def mean_and_covariance(fit: Fit) -> tuple[str, str]:

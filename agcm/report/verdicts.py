@@ -1,41 +1,43 @@
 """What a summary says under its tables: whether the fit can be trusted, each with advice."""
 
-from collections.abc import Callable
 from keyword import iskeyword
 
 import numpy as np
 
-from agcm.errors import AGCMError, AGCMWarning, give
+from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
-from agcm.fitting.checks.misses import Misses, unequal_spread
+from agcm.fitting.checks.misses import Misses
+from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.grid.spans import omitted_dimensions
 from agcm.mean.design import Design
 from agcm.report.conclusion import conclusion
-from agcm.specify.defaults import leaves_all_open, spent_share
 from agcm.wording import listing, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.
 TELLING_DF = 6
-# Where Σ spends less of the degrees of freedom than this, no other fit has nearer curves.
-NEGLIGIBLE_SHARE = 0.01
 
 
 def verdicts(
     fit: Fit, test: LackOfFit | AGCMError, misses: Misses, pvalues: dict[str, float]
 ) -> list[str]:
     """``pvalues`` are those of the hypotheses about the groups."""
-    distant = _distant_curves(fit, test, misses) if fit.design.is_linear else None
+    distant = _distant_curves(fit, test, misses) if fit.design.is_linear else ""
     unequal = _unequal_covariances(fit, misses)
-    fails = isinstance(test, LackOfFit) and (test.failing() or test.fails_together)
+    fails = isinstance(test, LackOfFit) and test.is_found
+    is_allowed_for = fit.estimate.spec.method == "ols" or not (
+        fit.regresses_on_omitted_terms or fit.distribution.trusts_covariance
+    )
     found = [
-        _lack_of_fit(fit.design, test, misses),
+        _lack_of_fit(fit.design, test, misses, is_allowed_for),
         distant,
         unequal,
-        conclusion(fit.design, pvalues, bool(fails or distant or unequal)),
+        conclusion(
+            fit.design, pvalues, bool(unequal or ((fails or distant) and not is_allowed_for))
+        ),
         search_caveat(fit),
     ]
-    return [str(text) for text in found if text]
+    return [text for text in found if text]
 
 
 def search_caveat(fit: Fit) -> str:
@@ -52,24 +54,22 @@ def search_caveat(fit: Fit) -> str:
         return (
             f"{cause}. There are no F tests, because the {search.role} has no fit. {search.largest}"
         )
+    tests = f"The {chosen} were chosen by a search. So the F tests are those of {candidate}"
+    if not fit.design.is_linear:
+        return (
+            f"{tests}. All other intervals and p-values ignore the search, and are too optimistic: "
+            "take them from res.largest."
+        )
     return (
-        f"The {chosen} were chosen by a search. So the F tests of the groups are those of "
-        f"{candidate}. All other intervals and p-values ignore the search, and are too optimistic: "
-        "take them from res.largest."
+        f"{tests}, and estimates, contrasts, bands and predictions have errors that allow for the "
+        "search. The table of coefficients describes the chosen model, as if there had been none."
     )
 
 
-def warn_of_distant_curves(fit: Fit, lack_of_fit: Callable[[], LackOfFit | AGCMError]) -> None:
-    """Where the defaults chose two-stage, whose curves can lie far from few subjects' data."""
-    chosen = fit.estimate.spec.method == "two-stage" and leaves_all_open(fit.asked)
-    if not chosen or spent_share(fit.design) < NEGLIGIBLE_SHARE:
-        return
-    misses = Misses(fit)
-    if misses.far(None).any() and (caution := _distant_curves(fit, lack_of_fit(), misses)):
-        give(caution)
-
-
-def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> str:
+def _lack_of_fit(
+    design: Design, test: LackOfFit | AGCMError, misses: Misses, is_allowed_for: bool
+) -> str:
+    """``is_allowed_for`` if the fit's intervals and tests hold for a curve that does not fit."""
     if isinstance(test, AGCMError):
         return f"Lack of fit: not tested. {test}"
     if not test.groups:
@@ -81,11 +81,11 @@ def _lack_of_fit(design: Design, test: LackOfFit | AGCMError, misses: Misses) ->
     gap = f" Too few subjects to test {listing(keys[untested])}." if len(untested) else ""
     why = f" The visits were not tested singly, because {test.fallback}." if test.fallback else ""
     failing = test.failing()
-    advice = (
-        "Estimates and standard errors from a curve that does not fit can mislead. If plot() shows "
-        f"a miss that matters, try {_freer_curves(design, test)}."
-    )
-    if not failing and test.together and test.fails_together:
+    meaning = "Estimates and standard errors from a curve that does not fit can mislead."
+    if is_allowed_for:
+        meaning = "The intervals are for the nearest curve of this kind, and not for each mean."
+    advice = f"{meaning} If plot() shows a miss that matters, try {_freer_curves(design, test)}."
+    if not failing and test.together and test.is_found:
         return (
             f"Lack of fit: FOUND for the groups together (p = {test.together.pvalue:.2g}), against "
             f"{against}. {advice}{why}"
@@ -137,29 +137,24 @@ def _freer_curves(design: Design, test: LackOfFit) -> str:
     return f"{saturated}; or if you need a smooth curve, profile={spline!r}"
 
 
-def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> AGCMWarning | None:
+def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:
     """For curves that the F test passed, or could not test."""
-    design, schedule, gaps = fit.design, fit.design.panel.schedule, None
-    suspect = np.full(len(design.groups), bool(design.group_profiles))
+    design, schedule, z = fit.design, fit.design.panel.schedule, misses.distant(test)
     if isinstance(test, LackOfFit):
-        passed = np.delete(np.array(test.groups, int), test.failing())
-        # Groups that share a baseline or a covariate's curve can miss, even if saturated.
-        is_tied = design.common_baseline or bool(design.coding and design.coding.time_functions)
-        untested = ~np.isin(np.arange(len(suspect)), test.groups)
-        suspect = np.isin(np.arange(len(suspect)), passed) | (untested & is_tied)
-        gaps = None if test.fallback else test.gaps
-    z = misses.far(gaps) * suspect[:, None]
+        if test.is_found and not fit.regresses_on_omitted_terms:
+            return ""  # the verdict on lack of fit has said all
+        z[np.array(test.groups, int)[test.failing()]] = 0
     if not z.any():
-        return None
+        return ""
     g, visit = np.unravel_index(np.abs(z).argmax(), z.shape)
     is_saturated = isinstance(test, LackOfFit) and g not in test.groups
-    return AGCMWarning(
+    return (
         f"Distant curve: FOUND for {design.groups.label} "
         f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "
         f"{show(design.groups.keys[g])} lies {abs(misses.mean[g, visit]):.3g} "
         f"{'below' if z[g, visit] > 0 else 'above'} its mean at {design.panel.names.time} = "
-        f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors.",
-        f"Look at plot(), and use {_nearer_curves(fit, is_saturated)}.",
+        f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors. "
+        f"Look at plot(), and use {_nearer_curves(fit, is_saturated)}."
     )
 
 
@@ -169,7 +164,7 @@ def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
     advice = "degree='saturated'" if has_visits else "a higher degree"
     if design.has_time_in_formula or is_saturated:
         advice = "a mean in which each group has more terms to itself"
-    elif fit.covariance.structure.unstructured:
+    elif fit.regresses_on_omitted_terms:
         simpler = "cov_struct='random_slope' with cov_type='robust'"
         advice = f"{advice}, or {simpler}" if has_visits else simpler
     if not design.common_baseline:
@@ -180,14 +175,9 @@ def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
 
 
 def _unequal_covariances(fit: Fit, misses: Misses) -> str:
-    spread, groups = unequal_spread(fit, misses), fit.design.groups
-    if spread is None:
+    if not (fit.distribution.trusts_covariance and (spread := unequal_spread(fit, misses)).ratio):
         return ""
-    noisiest, quietest = (show(groups.keys[g]) for g in spread[:2])
-    modelled = [name for name in ("variance", "weights") if name in fit.design.variation.given]
-    allowance = f" after allowing for {fit.design.variation.label(modelled[0])}" if modelled else ""
     return (
-        f"Unequal covariances: FOUND. Over all visits, subjects of {groups.label} {noisiest} vary "
-        f"about {spread.ratio:.1f} times as much as those of {quietest}{allowance}, so one "
+        f"Unequal covariances: FOUND. Over all visits, {spread.in_words(fit.design)}, so one "
         "covariance for all gives them intervals that are too short. Use fit(cov_by_group=True)."
     )

@@ -41,7 +41,7 @@ def best_degrees(screen: Screen, degrees: Any, criterion: str) -> pd.DataFrame:
         listed = listed and has_closed_form(prepared.estimators, candidates, spec)
         columns, left = [keys.index(key) for key in prepared.design.groups.keys], []
         for part in parts:
-            if part.is_batch and listed:
+            if part.batch and listed:
                 best[positions[part.rows, None], columns] = _of_batch(
                     prepared, part.rows, candidates, criterion
                 )

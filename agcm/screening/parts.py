@@ -14,19 +14,18 @@ from agcm import limits
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.two_stage import TwoStage, first_stage
-from agcm.fitting.doubts import doubts
-from agcm.fitting.fit import fit_model
+from agcm.fitting.fit import Fit
+from agcm.fitting.procedure import batch_size, fit_batch, fit_model, takes_batches
 from agcm.formula.parsing import parse_formula
 from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.screening.outcomes import OutcomeSet
 from agcm.specify.build import check_magnitude
-from agcm.specify.defaults import choose_method, choose_type, implied
+from agcm.specify.defaults import choose_method
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
 from agcm.vcov.distribution import CoefDistribution
-from agcm.vcov.registry import COV_TYPES
 
 _Result = TypeVar("_Result")
 FITS_PER_TASK = 50
@@ -36,14 +35,15 @@ FITS_PER_TASK = 50
 class Part:
     """Some of a set's outcomes, at ``rows`` of its values, and what their fit gave.
 
-    ``design`` has their coefficients, and is None while that is the set's own.
+    ``design`` has their coefficients, and is None while that is the set's own. ``batch`` is
+    their fit, if they were fitted together.
     """
 
     rows: Array
     result: CoefDistribution | AGCMError
     design: Design | None = None
     cautions: list[AGCMWarning] = field(default_factory=list)
-    is_batch: bool = False
+    batch: Fit | None = None
 
 
 class Prepared:
@@ -147,35 +147,28 @@ def fit_outcome_set(prepared: Prepared, skipped: Array, n_jobs: Any) -> list[Par
 
 
 def _batches(prepared: Prepared, rows: Array) -> Iterator[Part]:
-    design, estimator, asked = prepared.design, prepared.estimators.two_stage, prepared.spec
-    chosen = outcome(choose_method, prepared.estimators, implied(design, asked))
-    if isinstance(chosen, AGCMError) or isinstance(estimator, AGCMError):
+    design, estimators = prepared.design, prepared.estimators
+    estimator, applies = estimators.two_stage, outcome(takes_batches, estimators, prepared.spec)
+    if isinstance(estimator, AGCMError) or applies is not True:
         return
-    if (
-        chosen.result.method != "two-stage"
-        or not COV_TYPES[asked.cov_type or "rao-khatri"].takes_batches
-    ):
-        return
-    k, m, p = design.size, len(design.columns), design.panel.n_visits
-    step = max(1, limits.CHUNK_CELLS // (2 * (design.panel.nobs + k * max(k, m * p))))
+    step = batch_size(design)
     for start in range(0, len(rows), step):
         chunk = rows[start : start + step]
         chunk = chunk[_is_sound(estimator, prepared.Y[chunk])]
-        if len(chunk):
-            estimate = estimator.fit(prepared.Y[chunk])
-            distribution = choose_type(design, estimate, asked).result
-            yield Part(chunk, distribution, None, doubts(design, estimate, asked), True)
+        for alike, chosen in (
+            fit_batch(estimators, prepared.Y[chunk], prepared.spec) if len(chunk) else ()
+        ):
+            yield Part(
+                chunk[alike], chosen.result.distribution, None, chosen.cautions, chosen.result
+            )
 
 
-def one_by_one(prepared: Prepared, part: Part) -> list[Part]:
+def one_by_one(part: Part) -> list[Part]:
     """A batch as single fits."""
-    if not part.is_batch:
+    if part.batch is None:
         return [part]
-    estimates = (
-        prepared.estimators.fit(y, FitSpec("two-stage", "us")) for y in prepared.Y[part.rows]
-    )
-    kinds = (choose_type(prepared.design, estimate, prepared.spec).result for estimate in estimates)
-    return [Part(part.rows[[i]], kind) for i, kind in enumerate(kinds)]
+    singles = map(part.batch.of_responses, range(len(part.rows)))
+    return [Part(part.rows[[i]], fit.distribution) for i, fit in enumerate(singles)]
 
 
 def _is_sound(estimator: TwoStage, y: Array) -> Array:
@@ -200,9 +193,8 @@ def _fit_one(prepared: Prepared, row: int) -> Part:
             check_magnitude(y, prepared.outcome_set.name)
             fit = fit_model(estimators, y, prepared.spec)
             planned = choose_method(estimators, prepared.spec).result.method
-            if planned == "two-stage" != fit.estimate.spec.method and not find_exact_visits(
-                estimators.design, y
-            ):
+            fell_back = planned == "two-stage" and not fit.estimate.spec.is_closed_form
+            if fell_back and not find_exact_visits(estimators.design, y):
                 estimators.fit(y, FitSpec("two-stage", "us"))  # raises why it is singular
         except AGCMError as failure:
             return Part(rows, type(failure)(failure.cause, failure.advice))

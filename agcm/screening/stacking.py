@@ -9,8 +9,8 @@ import pandas as pd
 
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import FitSpec
-from agcm.fitting.checks.lack_of_fit import lack_of_fit, of_two_stage_batch
-from agcm.fitting.fit import fit_model
+from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.fitting.procedure import fit_model
 from agcm.grid.spans import omitted_dimensions
 from agcm.inference.anova import index_name, read_anova
 from agcm.inference.estimands import Estimates
@@ -78,7 +78,7 @@ class Screen:
             alike: dict[Design, list[Part]] = {}
             for part in parts:
                 design = part.design or prepared.design
-                if by_rows and not (part.design or part.is_batch):
+                if by_rows and not (part.design or part.batch):
                     design = prepared.alone(part.rows[0])[0].design
                 alike.setdefault(design, []).append(part)
             yield from ((design, prepared, members) for design, members in alike.items())
@@ -104,7 +104,7 @@ class Screen:
         for design, prepared, parts in self._by_design(by_rows):
             positions, numbers = prepared.outcome_set.positions, []
             if singly:
-                parts = [single for part in parts for single in one_by_one(prepared, part)]
+                parts = [single for part in parts for single in one_by_one(part)]
             with held_warnings() as given:
                 asked = outcome(question, design)
             whose = positions[np.concatenate([part.rows for part in parts])]
@@ -186,14 +186,17 @@ class Screen:
         tables, cautions = [], []
         for prepared, parts in self.fits:
             positions, keys = prepared.outcome_set.positions, prepared.design.groups.keys
-            for part in (part for part in parts if part.is_batch):
-                tests = of_two_stage_batch(prepared.design, prepared.Y[part.rows], self.spec)
-                columns = _f_columns(list(tests.values()), part.rows.shape)
-                labels = _repeated(_blank(keys[list(tests)].tolist()), positions[part.rows])
+            for part, batch in ((part, part.batch) for part in parts if part.batch):
+                with held_warnings() as given:
+                    test = lack_of_fit(batch)
+                    _warn_of_next_power(test)
+                    columns = _f_columns(test.tests, part.rows.shape)
+                cautions.append((positions[part.rows], given))
+                labels = _repeated(_blank(keys[test.groups].tolist()), positions[part.rows])
                 tables.append(
                     labels.assign(**{name: values.ravel() for name, values in columns.items()})
                 )
-            rows = np.array([part.rows[0] for part in parts if not part.is_batch], int)
+            rows = np.array([part.rows[0] for part in parts if not part.batch], int)
             for row, (table, given) in zip(
                 rows, prepared.each(_lack_of_fit, rows, self.n_jobs, "Testing"), strict=True
             ):
@@ -266,9 +269,13 @@ def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, lis
         test = outcome(lack_of_fit, fit)
         if isinstance(test, AGCMError):
             return None, [AGCMWarning(f"There is no test. {test.cause}")]
-        if test.fallback:
-            warn(f"The test is of the next power of time, because {test.fallback}.")
+        _warn_of_next_power(test)
         return test.table(fit.design).rename_axis("test", columns=None).reset_index(), cautions
+
+
+def _warn_of_next_power(test: LackOfFit) -> None:
+    if test.fallback:
+        warn(f"The test is of the next power of time, because {test.fallback}.")
 
 
 def _blank(tests: list[Any]) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from pandas.api.types import is_list_like
 from agcm.arguments import check_count, check_option
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, outcome, warn
 from agcm.estimation.estimate import FitSpec
-from agcm.fitting.fit import Fit, Search, fit_model
+from agcm.fitting.fit import Fit, Search
+from agcm.fitting.procedure import first_fit, fit_model
 from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
@@ -21,6 +22,7 @@ from agcm.selection.ranking import CRITERIA, describe, give_new_warnings, warn_o
 from agcm.specify.curve_arguments import FamilyReader, usual_random
 from agcm.specify.curve_defaults import random_choices, settled
 from agcm.specify.estimators import Estimators
+from agcm.specify.exact_visits import find_exact_visits
 from agcm.wording import listing, show
 
 DEFAULT_CURVES = ("logistic", "gompertz", "richards")
@@ -79,8 +81,10 @@ class CurveRanking:
 
     def _fit(self, choice: search.Choice) -> Fit:
         spec = replace(self.spec, method="ml", cov_type="asymptotic")
+        design = self.design_of(choice)
         with held_warnings():  # the fit of the chosen one will give them
-            return fit_model(Estimators(self.design_of(choice)), self._y, spec)
+            exact = find_exact_visits(design, self._y)
+            return first_fit(Estimators(design), self._y, spec, exact).result
 
     def row(self, choice: search.Choice) -> dict[str, float]:
         if choice not in self.fits:

@@ -13,11 +13,13 @@ from agcm.arguments import check_count, check_option
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give, held_warnings, outcome, warn
 from agcm.estimation.estimate import CovStruct, FitSpec
 from agcm.fitting.checks.lack_of_fit import lack_of_fit
-from agcm.fitting.fit import Fit, Search, fit_model
+from agcm.fitting.fit import Fit, Search
+from agcm.fitting.procedure import fit_model
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.profiles.basis import Profile
 from agcm.selection import search
+from agcm.selection.allowance import allowance
 from agcm.selection.scores import (
     Candidates,
     Scores,
@@ -71,7 +73,9 @@ def select_degree(
     role = "largest candidate"
     give_new_warnings(fit, cautions if tests == "largest" else [], role)
     tried = dict.fromkeys(profile for profiles in candidates for profile in profiles)
-    return replace(fit, search=Search(smallest_first(tried), largest, refit, role, label, tests))
+    allowed = allowance(fit, refit) if tests == "largest" and refit is not fit else None
+    found = Search(smallest_first(tried), largest, refit, role, label, tests, allowed)
+    return replace(fit, search=found)
 
 
 def give_new_warnings(chosen: Fit, cautions: list[AGCMWarning], role: str) -> None:
@@ -88,12 +92,11 @@ def warn_of_lack_of_fit(fit: Fit, chosen: str, advice: str) -> None:
             f"The chosen {chosen} could not be tested for lack of fit. {test.cause}",
             "Check them with plot().",
         )
-    elif test.failing() or test.fails_together:
+    elif test.is_found:
         failing = listing(fit.design.groups.keys[test.groups][test.failing()])
         warn(
             f"The chosen {chosen} show lack of fit for {failing or 'the groups together'}, so "
-            "estimates "
-            "and standard errors from them can mislead.",
+            "they are only the nearest of the candidates to the means.",
             advice,
         )
 

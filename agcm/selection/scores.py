@@ -17,7 +17,7 @@ from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedErro
 from agcm.estimation.estimate import FitSpec, aic_rmss, penalised, penalty
 from agcm.estimation.nested import NestedLikelihood
 from agcm.estimation.two_stage import TwoStage, TwoStageEstimate, misfit_squares, second_stage
-from agcm.linalg import Array, whitener
+from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.profiles.basis import Polynomial, Profile, representative_times
 from agcm.profiles.custom import Custom
@@ -174,7 +174,7 @@ class ClosedForm(Scores):
         self._widths = np.bincount(self._owner)
         self._sizes = [np.array([profile.size for profile in profiles]) for profiles in candidates]
         self._within = fit.S.trace(axis1=-2, axis2=-1)[..., None]
-        schedule, T, losses = design.panel.schedule, whitener(fit.S), {}
+        schedule, T, losses = design.panel.schedule, fit.T, {}
         for profile in {profile for profiles in candidates for profile in profiles}:
             Z = profile.values(schedule.times)
             losses[profile] = misfit_squares(fit.B, second_stage(fit.B, T, Z), Z)

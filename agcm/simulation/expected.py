@@ -3,9 +3,13 @@
 A few weighted subjects have exactly the expected cross-products of each group and pattern of
 dropout. Their likelihood gives the standard errors and degrees of freedom that a study would have,
 including what estimating Σ costs. The test is then a noncentral t or F.
+
+As in a bare ``fit()``, the curves are those of least squares if they cannot follow the means or
+the subjects are few, and where the groups clearly differ in spread the errors are robust.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +22,14 @@ from agcm.estimation.estimate import FitSpec
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.problem import Problem
 from agcm.estimation.whitening import leverage
+from agcm.fitting.checks.extensions import larger_model, to_visit_means
+from agcm.fitting.faults import COSTLY_SHARE
+from agcm.fitting.projection import projected
 from agcm.grid.hypothesis import Hypothesis
+from agcm.grid.spans import omitted_dimensions
 from agcm.inference.tests import f_test
 from agcm.linalg import Array, root_of_pseudoinverse
+from agcm.mean.design import Design
 from agcm.simulation.population import Population, by_group
 from agcm.simulation.replicates import PValue
 from agcm.specify.options import Degrees
@@ -29,6 +38,8 @@ from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import show
 
 MOST_SUBJECTS = 10**8
+# A study finds unequal spreads at an estimated ratio of 1.4, which most reach at this true one.
+CLEAR_SD_RATIO = 1.5
 SPEC = FitSpec("ml", "us")
 
 # The groups' relative sizes: a list, a dict by group, or the second's over the first's.
@@ -37,8 +48,9 @@ Ratio = float | Sequence[float] | Mapping[Any, float] | None
 
 class ExpectedStudy:
     def __init__(
-        self, population: Population, measure: PValue, degree: Degrees, ratio: Array
+        self, population: Population, measure: PValue, degree: Degrees, ratio: Array, is_small: bool
     ) -> None:
+        """If ``is_small``, the study is one that ``fit()`` would not give the paper's estimator."""
         p = len(population.times)
         # These 2p points have mean 0 and covariance I.
         corners = np.sqrt(p) * np.vstack([np.eye(p), -np.eye(p)])
@@ -49,7 +61,10 @@ class ExpectedStudy:
         self._group = group.repeat(2 * p)
         self._shares = leaving[group, last].repeat(2 * p) / (2 * p)
         design, self._y = population.read(Y, np.bincount(self._group), degree)
-        self._problem = Problem(design.working)
+        self._design = self._fitted = design
+        if is_small or not _can_follow(design, population.means):
+            self._fitted = larger_model(design, to_visit_means, False)[0]
+        self._problem = Problem(self._fitted.working)
         self._test, self._alpha = measure.read(design), measure.alpha
         weights = self._shares * (1e4 * ratio)[self._group]
         large = self._problem.maximise(self._y, SPEC, weights)
@@ -60,9 +75,20 @@ class ExpectedStudy:
         true = CoefDistribution(large.coef, scores.T @ scores, large.to_design)
         pooled = CoefDistribution(large.coef, large.cov, large.to_design)
         self._se_ratio = self._standard_error(true) / self._standard_error(pooled)
+        sds = np.linalg.norm(population.roots, axis=-1)
+        ratios = np.sqrt(((sds[:, None] / sds) ** 2).mean(axis=-1))
+        # A robust test's critical value is in true standard errors, and another's in pooled ones.
+        # Where a study may get either, plan for the one with less power.
+        self._critical_ratio = 1.0 if ratios.max() >= CLEAR_SD_RATIO else min(self._se_ratio, 1)
+
+    def _of_curves(self, distribution: CoefDistribution) -> CoefDistribution:
+        if self._fitted is self._design:
+            return distribution
+        return projected(self._design, self._fitted, distribution)
 
     def _standard_error(self, distribution: CoefDistribution) -> float:
         """The contrast's, or for a joint test a number that is proportional to one."""
+        distribution = self._of_curves(distribution)
         if isinstance(self._test, Hypothesis):
             return float(max(f_test(distribution, self._test).wald, 1e-300) ** -0.5)
         return float(self._test.contrasts.test(distribution, self._alpha)[0].se[self._test.row])
@@ -84,7 +110,7 @@ class ExpectedStudy:
         try:
             with held_warnings():
                 estimate = LikelihoodEstimate(self._y, SPEC, deviance, root)
-                return self._noncentral(Conditional(estimate))
+                return self._noncentral(self._of_curves(Conditional(estimate)))
         except AGCMError:
             return 0.0
 
@@ -94,19 +120,31 @@ class ExpectedStudy:
         if isinstance(self._test, Hypothesis):
             _, rank, df, _, wald = f_test(distribution, self._test)
             df, factor = min(df, 1e7), self._se_ratio**2
-            critical = stats.f.isf(self._alpha, rank, df)
+            critical = stats.f.isf(self._alpha, rank, df) / self._critical_ratio**2
             with np.errstate(divide="ignore"):  # older SciPy reports one, and is right all the same
-                return float(stats.ncf.sf(critical / factor, rank, df, min(wald / factor, 1e4)))
+                return float(stats.ncf.sf(critical, rank, df, min(wald / factor, 1e4)))
         (contrasts, row), factor = self._test, self._se_ratio
         test, critical = contrasts.test(distribution, self._alpha)
         name, low, high = contrasts.alternative
         distances = np.array([test.estimate[row] - low, high - test.estimate[row]]) / test.se[row]
         above, below = stats.nct.sf(
-            critical[row] / factor, min(test.df[row], 1e7), (distances / factor).clip(-7, 30)
+            critical[row] / self._critical_ratio,
+            min(test.df[row], 1e7),
+            (distances / factor).clip(-7, 30),
         )
         if name == "equivalence":
             return above + below - 1
         return {"greater": above, "less": below, "two-sided": above + below}[name]
+
+
+def _can_follow(design: Design, means: Array) -> bool:
+    """Whether each group's profile can pass through its true means."""
+    for profile, group_means in zip(design.group_profiles, means, strict=True):
+        Z = profile.values(design.panel.schedule.times)
+        misses = group_means - Z @ np.linalg.lstsq(Z, group_means, rcond=None)[0]
+        if np.abs(misses).max() > 1e-9 * np.abs(means).max():
+            return False
+    return True
 
 
 def sample_size(
@@ -115,13 +153,19 @@ def sample_size(
     if not is_real(power) or not measure.alpha < power < 1:
         raise ModelError(f"power must lie between alpha and 1, not {show(power)}.")
     shares = _read_ratio(ratio, population)
-    study = ExpectedStudy(population, measure, degree, shares)
+    study = cache(partial(ExpectedStudy, population, measure, degree, shares))
+    omitted = omitted_dimensions(population.design(population.sizes(1), degree)).max()
+    is_closed_form = not (population.has_dropout or population.common_baseline)
 
     def sizes(n: int) -> Array:
         return np.ceil(n * shares - 1e-9).astype(int)
 
+    def power_at(n: int) -> float:
+        is_small = is_closed_form and omitted > COSTLY_SHARE * (sizes(n).sum() - len(shares))
+        return study(bool(is_small)).power(sizes(n))
+
     low, high = 1, 2
-    while not study.power(sizes(high)) >= power:
+    while not power_at(high) >= power:
         low, high = high, 2 * high
         if high > MOST_SUBJECTS:
             raise ModelError(
@@ -131,14 +175,13 @@ def sample_size(
             )
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if study.power(sizes(middle)) >= power else (middle, high)
-    if population.has_dropout and study.power(sizes(low)) == 0:
+        low, high = (low, middle) if power_at(middle) >= power else (middle, high)
+    if population.has_dropout and power_at(low) == 0:
         warn(
             "This size is set by the subjects that an unstructured covariance needs at the last "
             "visit, and not by the effect.",
             "A simpler covariance may need far fewer: try power() at smaller sizes.",
         )
-    population.warn_if_pooling_misleads(sizes(high))
     index = pd.Index(list(population.degrees), name="group", tupleize_cols=False)
     return pd.Series(sizes(high), index, name="n")
 

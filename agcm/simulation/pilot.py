@@ -20,8 +20,9 @@ from agcm.wording import count, listing
 from agcm.working import is_unknown
 
 MOST_LOST = 2 / 3
-# Warn if giving every group the pooled dropout understates a variance by more than this factor.
+# The groups keep their own dropout if pooling it understates a variance by more than this factor.
 MOST_UNDERSTATED = 1.05
+ByVisit = float | list[float]
 
 
 def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
@@ -128,8 +129,8 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
     return visits, times
 
 
-def _dropout(design: Design, times: Array) -> float | list[float]:
-    """The share of the pilot's subjects lost by each of these times, or 0 if none was."""
+def _dropout(design: Design, times: Array) -> ByVisit | dict[Any, ByVisit]:
+    """The share of the pilot's subjects lost by each time: in all, or by group if that matters."""
     panel = design.panel
     with held_warnings():  # read_pilot has already given any that apply to the plan
         pilot_times = _planned_visits(panel)[1]
@@ -145,21 +146,17 @@ def _dropout(design: Design, times: Array) -> float | list[float]:
         return np.interp(times, pilot_times, shares)
 
     lost, groups = lost_among(last), design.groups
-    by_group = np.array([lost_among(last[groups.codes == g])[-1] for g in range(len(groups))])
-    fewest, most = 1 - by_group.max(), 1 - by_group.min()
+    by_group = np.array([lost_among(last[groups.codes == g]) for g in range(len(groups))])
+    fewest, most = 1 - by_group[:, -1].max(), 1 - by_group[:, -1].min()
     if lost[-1] > MOST_LOST:
         warn(
             f"{lost[-1]:.0%} of the pilot's subjects missed its last visit, so the plan loses as "
             "many.",
             "Give dropout= the share that you expect, and times= the planned visits.",
         )
-    # A difference's variance goes as 1 / fewest + 1 / most, and the plan's as 2 / (1 - lost).
-    elif (fewest + most) * (1 - lost[-1]) > 2 * MOST_UNDERSTATED * fewest * most:
-        warn(
-            f"The pilot's groups lost from {by_group.min():.0%} to {by_group.max():.0%} of their "
-            f"subjects, and the plan loses {lost[-1]:.0%} of each, so its power may be too high.",
-            "If you expect such a difference, give dropout= a dict with each group's losses.",
-        )
+    # A difference's variance goes as 1 / fewest + 1 / most, and under pooled losses 2 / (1 - lost).
+    if fewest and (fewest + most) * (1 - lost[-1]) > 2 * MOST_UNDERSTATED * fewest * most:
+        return dict(zip(groups.keys, by_group.tolist(), strict=True))
     return lost.tolist() if lost.any() else 0.0
 
 

@@ -12,7 +12,7 @@ from agcm import limits
 from agcm.arguments import check_count, check_flag
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale
-from agcm.errors import ModelError, warn
+from agcm.errors import ModelError
 from agcm.linalg import Array, transpose
 from agcm.mean.design import Design
 from agcm.profiles.basis import SATURATED, Degree
@@ -52,14 +52,6 @@ class Population:
             max(sizes) * self.means.size, "For a study this large, use sample_size()."
         )
         return np.array(sizes)
-
-    def warn_if_pooling_misleads(self, sizes: Array) -> None:
-        if np.ptp(sizes) and not np.allclose(self.roots, self.roots[0], rtol=0.05, atol=0):
-            warn(
-                "The groups differ in size and in covariance, and the planned analysis pools the "
-                "covariances, so its test does not keep its level.",
-                "Plan with the larger covariance for all groups, and fit with cov_by_group=True.",
-            )
 
     def draw(self, sizes: Array, reps: int, rng: np.random.Generator) -> Array:
         """Y for ``reps`` studies; NaN once a subject has left."""

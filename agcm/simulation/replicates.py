@@ -1,20 +1,23 @@
 """Draw many studies and measure each, in chunks whose seeds do not depend on ``n_jobs``.
 
-Each model is prepared once, for a study without dropout. Complete studies go through the two-stage
-estimator a chunk at a time. Others are fitted one by one, by the rules of ``model.fit()``.
+Each model is prepared once, for a study without dropout. Complete studies go through the closed
+forms a chunk at a time, and others one by one. Both follow the rules of ``model.fit()``.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from agcm import limits
 from agcm.arguments import check_option
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
-from agcm.estimation.estimate import Estimate, FitSpec, aic_rmss
+from agcm.estimation.estimate import FitSpec, aic_rmss
+from agcm.fitting.fit import Fit
+from agcm.fitting.procedure import batch_size, first_fit, fit_batch, takes_batches
+from agcm.fitting.remedies import follow_data
 from agcm.grid.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
 from agcm.inference.estimands import Contrasts
@@ -23,16 +26,14 @@ from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.simulation.population import Population
-from agcm.specify.defaults import choose_fit, choose_method, choose_type
 from agcm.specify.estimators import Estimators
 from agcm.specify.options import Degrees
-from agcm.vcov.distribution import CoefDistribution
 from agcm.wording import nearest, show
 
 FITS_PER_TASK = 25
 
 
-Statistic = Callable[[Estimate, CoefDistribution], Array]
+Statistic = Callable[[Fit], Array]
 CONTRAST_ARGUMENTS = (
     "what",
     "at",
@@ -46,25 +47,39 @@ CONTRAST_ARGUMENTS = (
 
 
 class Measure(Protocol):
-    """One number from each study, which is fitted by ``spec``, or by ``if_complete``."""
+    """One number from each study."""
 
-    spec: ClassVar[FitSpec]
-    if_complete: ClassVar[FitSpec]
+    def takes_batches(self, estimators: Estimators) -> bool:
+        """Whether complete studies can be fitted together."""
+
+    def fit_batch(self, estimators: Estimators, y: Array) -> Iterable[tuple[Array, Fit]]:
+        """The positions of studies that were fitted alike, each with their fit."""
+
+    def fit(self, estimators: Estimators, y: Array) -> Fit:
+        """The fit of one study."""
 
     def prepare(self, design: Design) -> Statistic:
-        """The function that measures an estimate for this design, or a batch of estimates."""
+        """The function that measures a fit of this design, or a batch of fits."""
 
 
 class PaperAIC:
-    spec: ClassVar[FitSpec] = FitSpec()
-    if_complete: ClassVar[FitSpec] = FitSpec(cov_struct="us")  # two-stage, as in aic_table
+    """As in ``aic_table``, by two-stage wherever it applies, and with no remedy."""
+
+    def takes_batches(self, estimators: Estimators) -> bool:
+        return takes_batches(estimators, FitSpec(cov_struct="us"))
+
+    def fit_batch(self, estimators: Estimators, y: Array) -> Iterable[tuple[Array, Fit]]:
+        return [(np.arange(len(y)), first_fit(estimators, y, FitSpec("two-stage")).result)]
+
+    def fit(self, estimators: Estimators, y: Array) -> Fit:
+        return first_fit(estimators, y, FitSpec()).result
 
     def prepare(self, design: Design) -> Statistic:
         return _paper_aic
 
 
-def _paper_aic(estimate: Estimate, distribution: CoefDistribution) -> Array:
-    return aic_rmss(estimate.rmss, estimate.model.panel.n_subjects, estimate.model.size)
+def _paper_aic(fit: Fit) -> Array:
+    return aic_rmss(fit.estimate.rmss, fit.design.panel.n_subjects, fit.design.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +101,18 @@ class Analysis:
         if not estimators.design.attendance.all():
             design, y = self.population.read(Y, self.sizes, self.degree)
             estimators, statistic = Estimators(design), self.measure.prepare(design)
-        estimate, distribution = choose_fit(estimators, y, self.measure.spec).result
-        return float(statistic(estimate, distribution)), estimate.spec.cov_struct != "us"
+        fit = self.measure.fit(estimators, y)
+        # A remedy that replaces the structure names it in ``asked``, and is no fallback.
+        return float(statistic(fit)), fit.estimate.spec.cov_struct not in (
+            "us",
+            fit.asked.cov_struct,
+        )
 
     def of_complete_studies(self, Y: Array) -> Array:
-        estimate = self.estimators.fit(Y.reshape(len(Y), -1), FitSpec("two-stage", "us"))
-        distribution = choose_type(self.estimators.design, estimate, FitSpec()).result
-        return self.statistic(estimate, distribution)
+        values = np.empty(len(Y))
+        for rows, fit in self.measure.fit_batch(self.estimators, Y.reshape(len(Y), -1)):
+            values[rows] = self.statistic(fit)
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,15 +135,13 @@ def replicate(
 ) -> Array:
     """The measure for each study that every model could be fitted to. Warns of the others."""
     sizes = population.sizes(n)
-    population.warn_if_pooling_misleads(sizes)
     designs = [population.design(sizes, degree) for degree in degrees]
     analyses = [
         Analysis(population, sizes, degree, measure, Estimators(design), measure.prepare(design))
         for degree, design in zip(degrees, designs, strict=True)
     ]
     batched = not population.has_dropout and all(
-        choose_method(analysis.estimators, measure.if_complete).result.method == "two-stage"
-        for analysis in analyses
+        measure.takes_batches(analysis.estimators) for analysis in analyses
     )
     size = FITS_PER_TASK
     if batched:
@@ -190,11 +208,23 @@ class OneContrast(NamedTuple):
 
 
 class PValue:
-    spec: ClassVar[FitSpec] = FitSpec(rough=True)  # p need only be on the right side of alpha
-    if_complete: ClassVar[FitSpec] = spec
+    """Of a hypothesis, in the fit that a bare ``fit()`` makes."""
 
     def __init__(self, hypothesis: object, alpha: float) -> None:
         self.hypothesis, self.alpha = hypothesis, alpha
+
+    def takes_batches(self, estimators: Estimators) -> bool:
+        return takes_batches(estimators, FitSpec())
+
+    def fit_batch(self, estimators: Estimators, y: Array) -> Iterable[tuple[Array, Fit]]:
+        step = batch_size(estimators.design)
+        for start in range(0, len(y), step):
+            for rows, chosen in fit_batch(estimators, y[start : start + step], FitSpec()):
+                yield start + rows, chosen.result
+
+    def fit(self, estimators: Estimators, y: Array) -> Fit:
+        rough = FitSpec(rough=True)  # p need only be on the right side of alpha
+        return follow_data(first_fit(estimators, y, rough)).result
 
     def read(self, design: Design) -> Hypothesis | OneContrast:
         if isinstance(self.hypothesis, Mapping):
@@ -240,9 +270,7 @@ def _one_contrast(design: Design, arguments: Mapping[str, Any]) -> OneContrast:
     return OneContrast(contrasts, int(wanted[0]))
 
 
-def _pvalue(
-    test: Hypothesis | OneContrast, alpha: float, estimate: Estimate, distribution: CoefDistribution
-) -> Array:
+def _pvalue(test: Hypothesis | OneContrast, alpha: float, fit: Fit) -> Array:
     if isinstance(test, Hypothesis):
-        return f_test(distribution, test).pvalue
-    return test.contrasts.test(distribution, alpha)[0].pvalue[..., test.row]
+        return f_test(fit.distribution, test).pvalue
+    return test.contrasts.test(fit.distribution, alpha)[0].pvalue[..., test.row]

@@ -10,6 +10,8 @@ the degrees of freedom that an unstructured Σ spends on the dimensions which th
                                   otherwise, or us fails          fall back
     structure and type            fell back; lines only           random_slope, Kenward–Roger
                                   fell back; some curve bends     random_slope, robust
+
+None of these looks at the response. ``fitting.remedies`` does, and may then change the fit.
 """
 
 from collections.abc import Callable
@@ -26,7 +28,7 @@ from agcm.estimation.problem import rank_in
 from agcm.grid.spans import bends, omitted_dimensions
 from agcm.linalg import Array
 from agcm.mean.design import Design
-from agcm.specify.estimators import Estimators, no_two_stage
+from agcm.specify.estimators import Estimators, no_closed_form
 from agcm.specify.exact_visits import ExactVisits
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
@@ -39,8 +41,6 @@ _Result = TypeVar("_Result")
 # The largest s at which 5% tests reject about 5%, by Kenward and Roger's errors and by conditional.
 FIRST_ORDER_SHARE = 0.1
 MOST_SHARE = 0.5
-# Above this s, two-stage tests have clearly less power than those of a random intercept and slope.
-COSTLY_SHARE = 0.25
 CURVED = "the mean is curved, but the random effects are only an intercept and a slope"
 _FADING = "a subject's values are less alike the further apart they are"
 FALLBACKS = {
@@ -78,7 +78,7 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
     if spec.method in ("reml", "ml"):
         return Chosen(spec)
     obstacle = two_stage_obstacle(estimators, spec)
-    if obstacle is None and spec.method == "two-stage":
+    if obstacle is None and spec.is_closed_form:
         return Chosen(spec)
     if obstacle is None and leaves_all_open(spec) and spent_share(estimators.design) > MOST_SHARE:
         note = (
@@ -92,8 +92,8 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
             "numbers, use method='reml'."
         )
         return Chosen(replace(spec, method="two-stage"), [note])
-    if spec.method == "two-stage":
-        raise no_two_stage(obstacle)
+    if spec.is_closed_form:
+        raise no_closed_form(obstacle, spec)
     note = f"REML was chosen because two-stage does not apply: {obstacle}."
     return Chosen(replace(spec, method="reml"), [note])
 
@@ -223,7 +223,7 @@ def choose_fit(
         return estimate, choose_type(estimators.design, estimate, asked)
 
     reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
-    fixed = spec.method == "two-stage" and not reml_would_do
+    fixed = spec.is_closed_form and not reml_would_do
     structure = choose_structure(
         estimators.design, "us" if fixed else spec.cov_struct, attempt, exact
     )
@@ -236,7 +236,7 @@ def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[As
     """The type that was named, or else the one whose tests keep their size."""
     method = estimate.spec.method
     kind: Any = COV_TYPES[asked.cov_type or types_for(method)[0]]
-    if asked.cov_type or method == "two-stage" or asked.cov_struct != "auto":
+    if asked.cov_type or estimate.spec.is_closed_form or asked.cov_struct != "auto":
         return Chosen(kind(estimate), cautions=[kind.caution] if kind.caution else [])
     structure = estimate.covariance.structure
     if structure.is_conditionally_independent and bends(design):
@@ -259,19 +259,19 @@ def robust_if_possible(
     try:
         distribution = Robust(estimate)
     except ModelError as failure:
-        by_visit = not design.is_smooth
-        if by_visit and design.clusters is None and design.groups.sizes.min() > 1:
+        has_comparison = (design.groups.sizes > 1).sum() >= min(len(design.groups), 2)
+        if has_comparison and design.clusters is None:
             caution = AGCMWarning(
                 f"Standard errors are robust, because {reason}. But some means rest on one "
                 "subject, and theirs come from the model and may be too small.",
-                "Merge or leave out the visits or categories that have one subject.",
+                "Merge or leave out the groups, visits or categories that have one subject.",
             )
             return Chosen(PartlyRobust(estimate), cautions=[caution])
         unit = "subject" if design.clusters is None else "cluster"
         advice = f"Merge or leave out the groups or visits that have one {unit}"
         if not has_enough_clusters(estimate.model):
             advice = "Make so few clusters a fixed term of the formula"
-        or_lines = ", or use degree=1" if design.is_linear else ""
+        or_lines = ", or use degree=1" if reason == CURVED else ""
         caution = AGCMWarning(
             f"Standard errors may be much too small, because {reason}. Robust ones would "
             f"allow for that, but {failure.clause}.",
@@ -280,6 +280,7 @@ def robust_if_possible(
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
     note = f"Robust standard errors were chosen, because {reason}."
-    if design.is_linear:
-        note += " For lmerTest's numbers, name cov_type='satterthwaite'."
+    if design.is_linear and estimate.structure.random:
+        structure = "" if design.variation.random else "cov_struct='random_slope' and "
+        note += f" For lmerTest's numbers, name {structure}cov_type='satterthwaite'."
     return Chosen(distribution, [note])

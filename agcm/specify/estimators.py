@@ -47,14 +47,14 @@ class Estimators:
         return (self, y) if keep.all() else (Estimators(self.design.restricted(keep)), y[keep])
 
     def fit(self, y: Array, spec: FitSpec, start: Covariance | None = None) -> Estimate:
-        """``spec`` has no "auto" left. Two-stage takes a ``y`` with leading batch axes."""
-        if spec.method != "two-stage" and self.design.needs_alternation:
+        """``spec`` has no "auto" left. The closed forms take a ``y`` with leading batch axes."""
+        if not spec.is_closed_form and self.design.needs_alternation:
             return self._alternate(y, spec)
-        if spec.method != "two-stage":
+        if not spec.is_closed_form:
             return self.problem(spec).maximise(y, spec, None, start)
         if isinstance(self.two_stage, AGCMError):
-            raise no_two_stage(self.two_stage)
-        return self.two_stage.fit(y)
+            raise no_closed_form(self.two_stage, spec)
+        return self.two_stage.fit(y, spec.method)
 
     def _alternate(self, y: Array, spec: FitSpec) -> Estimate:
         design, model = self.design, self.problem(spec).model
@@ -73,8 +73,9 @@ class Estimators:
         return estimate
 
 
-def no_two_stage(obstacle: AGCMError) -> AGCMError:
+def no_closed_form(obstacle: AGCMError, spec: FitSpec) -> AGCMError:
+    name = "method='ols'" if spec.method == "ols" else "The two-stage estimator"
     return type(obstacle)(
-        f"The two-stage estimator does not apply: {obstacle}.",
+        f"{name} does not apply: {obstacle}.",
         "Use method='reml', which takes any design and every observed value.",
     )

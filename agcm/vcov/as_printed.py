@@ -9,7 +9,7 @@ from agcm.vcov.asymptotic import Asymptotic
 
 
 class AsPrinted(Asymptotic):
-    name, methods, takes_batches = "as-printed", ("two-stage",), False
+    name, methods, batch_methods = "as-printed", ("two-stage",), ()
     title = "Theorem 4.2 as misprinted, which are NOT VALID"
     caution = AGCMWarning(
         "cov_type='as-printed' follows a misprint in Theorem 4.2: its standard errors shrink as "

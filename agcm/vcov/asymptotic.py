@@ -19,16 +19,16 @@ class Asymptotic(CoefDistribution):
         A warning that is given whenever it is used.
     trusts_covariance
         Whether it is valid only if the covariance structure is right.
-    takes_batches
-        Whether a two-stage estimate may carry batch axes.
+    batch_methods
+        The methods whose estimate may carry batch axes.
     """
 
     name: ClassVar[str] = "asymptotic"
-    title: ClassVar[str] = "large-sample (Theorem 4.2 corrected), with normal tests"
-    methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "reml", "ml")
+    title: str = "large-sample (Theorem 4.2 corrected), with normal tests"
+    methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "ols", "reml", "ml")
     caution: ClassVar[AGCMWarning | None] = None
     trusts_covariance: ClassVar[bool] = True
-    takes_batches: ClassVar[bool] = True
+    batch_methods: ClassVar[tuple[Method, ...]] = ("two-stage", "ols")
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)

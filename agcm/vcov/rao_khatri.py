@@ -1,7 +1,7 @@
 """``cov_type="rao-khatri"``: the exact conditional covariance of the two-stage estimator.
 
 V = blockdiag(K_i / ν_i ⊗ G_i′ S G_i) varies with the middle S alone, which is taken as a Wishart
-matrix on the least ν_i that a hypothesis touches.
+matrix on the least ν_i that a hypothesis touches. For ``method="ols"`` it is Potthoff and Roy's.
 """
 
 import numpy as np
@@ -13,12 +13,14 @@ from agcm.vcov.distribution import gram_norm, kenward_roger_f, twisted_norm
 
 
 class RaoKhatri(Asymptotic):
-    name, methods, is_known = "rao-khatri", ("two-stage",), False
+    name, methods, is_known = "rao-khatri", ("two-stage", "ols"), False
     title = "Rao and Khatri's, whose t tests are exact under normality"
 
     def __init__(self, estimate: TwoStageEstimate) -> None:
         self.coef, self.to_design = estimate.coef, estimate.to_design
-        self._nu = estimate.estimator.nu
+        if estimate.spec.method == "ols":
+            self.title = "Potthoff and Roy's, whose t tests are exact under normality"
+        self._nu = estimate.nu
         fits = list(zip(estimate.fits, self._nu, strict=True))
         self.cov = self.reference = block_diagonal([kron(f.K / nu, f.A) for f, nu in fits])
         self._left = [transpose(np.linalg.cholesky(f.K / nu)) for f, nu in fits]

@@ -5,16 +5,25 @@ and g_i = (I − H_i)^(−1/2) D_i L′. Under the working model, with h_i = D_i
 
     Cov(z_i, z_j) = δ_ij g_i′g_i − h_i′h_j
 
+For ``method="ols"`` the working model has independent errors, so nothing is whitened.
 The sums over pairs of units that A1 and A2 need then collapse to sums over units.
+
+A joint test is far more sensitive to its degrees of freedom than a single one. So where the groups
+clearly differ in spread, its working model gives each group its own, as Welch's test does.
 """
+
+from __future__ import annotations
+
+import copy
 
 import numpy as np
 
+from agcm.data.groups import Groups
 from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import FULL_LEVERAGE, leverage
-from agcm.linalg import Array, transpose
+from agcm.linalg import Array, diagonal, sums_by, transpose, whitener
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.distribution import gram_norm, hotelling_f, twisted_norm
 from agcm.wording import listing
@@ -28,8 +37,11 @@ def has_enough_clusters(model: WorkingModel) -> bool:
 
 
 class Robust(Asymptotic):
-    name, is_known, trusts_covariance, takes_batches = "robust", False, False, False
+    name, is_known, trusts_covariance, batch_methods = "robust", False, False, ("ols",)
     title = "robust (bias-reduced sandwich, Bell-McCaffrey degrees of freedom)"
+
+    # For joint tests, each subject's variance as a multiple of the working model's.
+    _variances: Array | None = None
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
@@ -37,9 +49,23 @@ class Robust(Asymptotic):
         self._check(estimate.model, units.indispensable)
         self._root, self._D, self._hat = units.root, units.D, units.hat
         self._adjusted = units.D * self._inflation(units.hat)[..., None]
-        scores = np.einsum("ndk,nd->nk", self._adjusted, units.residuals) @ self._root.T
-        self.cov = scores.T @ scores
+        scores = np.einsum("ndk,...nd->...nk", self._adjusted, units.residuals)
+        self._squared_scores, scores = (scores**2).sum(axis=-1), scores @ self._root.T
+        self.cov, self.reference = transpose(scores) @ scores, self._root @ self._root.T
         self.cells_per_row = units.D[:, 0].size
+
+    def with_spread_of(self, groups: Groups) -> Robust:
+        """For a model without clusters, whose units are then its subjects."""
+        expected = np.where(self._hat > FULL_LEVERAGE, 0, self._hat).sum(axis=-1)
+        observed, expected = (
+            sums_by(groups.codes, each, len(groups)) for each in (self._squared_scores, expected)
+        )
+        pooled = observed.sum(axis=-1, keepdims=True) / expected.sum()
+        with np.errstate(all="ignore"):  # a group of one has no scores, and takes the pooled
+            variances = np.where(observed > 1e-12 * pooled * expected, observed / expected, pooled)
+        other = copy.copy(self)
+        other._variances = variances[..., groups.codes]
+        return other
 
     def _check(self, model: WorkingModel, indispensable: Array) -> None:
         panel, clusters = model.panel, model.clusters
@@ -74,24 +100,49 @@ class Robust(Asymptotic):
         return 2 * ((gg * (gg - 2 * hh)).sum(axis=0) + gram_norm(np.moveaxis(h, -1, 0).copy()))
 
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
+        return hotelling_f(self._total_variance(L), len(L))
+
+    def _total_variance(self, L: Array) -> Array:
+        """A2."""
         g, h = self._factors(L)
+        if self._variances is not None:  # standardise L again, by its variance under those
+            plain = self._D @ (L @ self._root).T
+            T = whitener(np.tensordot(self._variances, transpose(plain) @ plain, 1))
+            scales = np.sqrt(self._variances)[..., None, None]
+            g, h = (scales * _times_each(each, transpose(T)) for each in (g, h))
         gg, hh = transpose(g) @ g, transpose(h) @ h
         rest = gg - 2 * hh
-        same_unit = np.einsum("naa->n", gg) @ np.einsum("naa->n", rest) + (gg * rest).sum()
-        A2 = same_unit + gram_norm(h.reshape(len(h), -1)) + twisted_norm(h)
-        return hotelling_f(A2, len(L))
+        traces = diagonal(gg).sum(axis=-1) * diagonal(rest).sum(axis=-1)
+        same_unit = (traces + (gg * rest).sum(axis=(-2, -1))).sum(axis=-1)
+        return same_unit + gram_norm(h.reshape(*h.shape[:-2], -1)) + twisted_norm(h)
+
+
+def _times_each(A: Array, M: Array) -> Array:
+    """A, cut into rows, times each M of a batch."""
+    return (A.reshape(-1, M.shape[-1]) @ M).reshape(*M.shape[:-2], *A.shape)
 
 
 class PartlyRobust(Robust):
     """Robust, except for means that one subject determines.
 
-    Those leave no residual, and so take their variance from the model.
+    Those leave no residual, and so take their variance from the model, on its degrees of freedom.
     """
 
     def __init__(self, estimate: Estimate) -> None:
         super().__init__(estimate)
-        alone = self._D[self._hat > FULL_LEVERAGE] @ self._root.T
-        self.cov = self.cov + alone.T @ alone
+        directions, model = self._D[self._hat > FULL_LEVERAGE], estimate.model
+        self._alone = self._root @ directions.T
+        onto = self._alone @ np.linalg.solve(self._root.T, directions.T).T
+        self.cov = self.cov + onto @ estimate.cov @ onto.T
+        self._df = max(model.panel.n_subjects - model.rank, 1)
+
+    def row_variances(self, L: Array) -> Array:
+        share = ((L @ self._alone) ** 2).sum(axis=-1)
+        return super().row_variances(L) + 2 * share**2 / self._df
+
+    def _total_variance(self, L: Array) -> Array:
+        part = L @ self._alone
+        return super()._total_variance(L) + ((part**2).sum() ** 2 + gram_norm(part)) / self._df
 
     def _check(self, model: WorkingModel, indispensable: Array) -> None:
         pass

@@ -1,4 +1,4 @@
-"""Tests that must hold: after a search, by permutation, and beside the warning of omitted terms."""
+"""Tests that must hold: after a search, by permutation, and in very small studies."""
 
 import warnings
 from contextlib import suppress
@@ -18,7 +18,6 @@ RELABELLINGS = 199
 VISITS = np.arange(8.0)
 LINE = np.column_stack([np.ones(8), VISITS])
 RANDOM_LINES = LINE @ np.array([[4, 0.1], [0.1, 0.09]]) @ LINE.T + np.eye(8)
-RANDOM_LEVELS = 4 + np.eye(8)
 SMALL_STUDY_TESTS = {
     "The right model, ``random=1``": lambda study: model_of(study, random=1).fit().anova(),
     "The default": lambda study: model_of(study).fit().anova(),
@@ -100,31 +99,12 @@ def small_study(label, reps):
     return pd.DataFrame([row])
 
 
-def omitted_slope(real, reps):
-    """How often ``random=0`` under a line is warned of, and how often parallel curves fail."""
-    name, samples = "24 chicks", studies(read(*SETS["chickweight"]), 24, reps)
-    if not real:
-        name = "24 simulated subjects who differ only in level"
-        samples = simulated({"a": [10, 1], "b": [10, 1]}, VISITS, RANDOM_LEVELS, 12, reps)
-    warned, pvalues = [], []
-    for study in samples:
-        model = model_of(study, random=0)
-        with warnings.catch_warnings(record=True) as given:
-            warnings.simplefilter("always")
-            fits = {"Rejected": model.fit(), "With ``robust``": model.fit(cov_type="robust")}
-        warned.append(any("leaves out" in str(caution.message) for caution in given))
-        pvalues.append({key: res.anova()["pvalue"]["parallel curves"] for key, res in fits.items()})
-    rates = {"Warned": 100 * np.mean(warned), **percentages(pvalues)}
-    return pd.DataFrame([{"Data": name} | {key: f"{rate:.1f}" for key, rate in rates.items()}])
-
-
 def tables(reps):
     """For each table, the tasks that give its rows."""
     searches = [delayed(search_in_papers_design)(n, reps) for n in (10, 20)]
     searches += [delayed(search_in_data)(name, reps) for name in ("dental", "sitka")]
     return {
         "small": [delayed(small_study)(label, reps) for label in SMALL_STUDY_TESTS],
-        "omitted": [delayed(omitted_slope)(real, reps) for real in (True, False)],
         "permutation": [
             delayed(permutation_in_data)(name, read(*source), reps) for name, source in SETS.items()
         ],

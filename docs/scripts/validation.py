@@ -15,6 +15,8 @@ import nonlinear_rates
 import numpy as np
 import pandas as pd
 import relabelling
+import remedies
+import resampling
 from holding import MILD_CUBIC, PAPERS_SIGMA, TIMES
 from joblib import Parallel, delayed
 from scipy import special
@@ -116,21 +118,17 @@ def search(n, reps):
     curves = {"placebo": [4, 2], "drug": MILD_CUBIC}
     plan, rng = agcm.Scenario(curves, TIMES, PAPERS_SIGMA), np.random.default_rng(n)
     truth = np.concatenate([np.polynomial.polynomial.polyval(TIMES, c) for c in curves.values()])
-    found, covered = np.zeros(len(CRITERIA) + 1), np.zeros((len(CRITERIA) + 1, len(truth)))
+    found, covered = np.zeros(len(CRITERIA)), np.zeros((len(CRITERIA), 2, len(truth)))
     for _ in range(reps):
-        data = plan.sample(n, rng)
-        table = agcm.AGCM.from_formula("y ~ group", data).aic_table()
-        choices = [*(table[criterion].idxmin() for criterion in CRITERIA), (3, 3)]
-        found += [chosen == (1, 3) for chosen in choices]
-        for chosen in set(choices):
-            degree = dict(zip(curves, chosen, strict=True))
-            means = agcm.AGCM.from_formula("y ~ group", data, degree=degree).fit().estimate()
-            inside = (means["lower"] < truth) & (truth < means["upper"])
-            covered[[chosen == other for other in choices]] += inside.to_numpy()
-    shares = 100 / reps * np.column_stack([found, covered.min(axis=1)])
-    cells = [f"{hits:.0f} / {coverage:.0f}" for hits, coverage in shares[:-1]]
-    labels = [*(f"``{criterion}``" for criterion in CRITERIA), "The largest candidate"]
-    return pd.DataFrame({"Choice": labels, "n": n, "cell": [*cells, f"– / {shares[-1, 1]:.0f}"]})
+        model = agcm.AGCM.from_formula("y ~ group", plan.sample(n, rng))
+        for j, criterion in enumerate(CRITERIA):
+            res = model.select_degree(criterion=criterion)
+            found[j] += res.model.degree == {"placebo": 1, "drug": 3}
+            for k, means in enumerate([res.estimate(), res.model.fit().estimate()]):
+                covered[j, k] += ((means["lower"] < truth) & (truth < means["upper"])).to_numpy()
+    shares = 100 / reps * np.column_stack([found, covered.min(axis=-1)])
+    cells = ["{:.0f} / {:.0f} ({:.0f})".format(*row) for row in shares]
+    return pd.DataFrame({"Choice": [f"``{name}``" for name in CRITERIA], "n": n, "cell": cells})
 
 
 def main_table(rates):
@@ -164,37 +162,62 @@ def run(tasks, title, jobs):
     return pd.concat(tqdm(results, title, len(tasks)), ignore_index=True)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=1000, help="splits, and half the studies")
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "measured")
-    arguments = parser.parse_args()
-    splits, reps, jobs = arguments.reps, 2 * arguments.reps, arguments.jobs
-
-    def save(name, text):
-        path = arguments.output / f"validation-{name}.inc"
-        path.write_text(text.strip() + "\n", encoding="utf-8")
-
-    both = {"default": DEFAULT, "KR": KENWARD_ROGER}.items()
+def simulated_tables(splits, jobs, output):
+    reps, both = 2 * splits, {"default": DEFAULT, "KR": KENWARD_ROGER}.items()
     cases = [(label, condition, options) for label, options in both for condition in MAIN]
     cases += [(label, *case) for label, case in OTHERS.items()]
     tasks = [delayed(simulate)(*case, n, reps) for case in cases for n in SIZES]
     rates = run(tasks, "Simulations", jobs)
-    save("simulated", f"Each row is from {reps:,} studies.\n\n{as_rst(main_table(rates))}")
-    save("others", as_rst(others_table(rates)))
+    yield "simulated", f"Each row is from {reps:,} studies.\n\n{as_rst(main_table(rates))}"
+    yield "others", as_rst(others_table(rates))
 
+
+def search_table(splits, jobs, output):
     found = run([delayed(search)(n, splits) for n in SIZES], "Searches", jobs)
-    save("search", f"Each cell is from {splits:,} studies.\n\n{as_rst(by_size(found, 'Choice'))}")
+    yield "search", f"Each cell is from {splits:,} studies.\n\n{as_rst(by_size(found, 'Choice'))}"
 
+
+def relabelling_table(splits, jobs, output):
     tasks = [delayed(relabelling.relabel)(*cell, splits) for cell in relabelling.cells()]
     rates = run(tasks, "Relabelling", jobs)
+    relabelling.draw(rates, output / "validation-relabelling.png")
     headline = textwrap.fill(f"A cell has {splits:,} splits. {relabelling.headline(rates)}", 100)
-    save("relabelling", f"{headline}\n\n{as_rst(relabelling.worst_cells(rates))}")
-    relabelling.draw(rates, arguments.output / "validation-relabelling.png")
+    yield "relabelling", f"{headline}\n\n{as_rst(relabelling.worst_cells(rates))}"
 
-    for name, tasks in (holding.tables(splits) | nonlinear_rates.tables(splits)).items():
-        save(name, as_rst(run(tasks, name, jobs)))
+
+def resampling_table(splits, jobs, output):
+    rates = run(resampling.tasks(splits), "Resampling", jobs)
+    headline = textwrap.fill(f"A cell has {splits:,} studies. {resampling.headline(rates)}", 100)
+    yield "resampling", f"{headline}\n\n{as_rst(resampling.table(rates))}"
+
+
+def tables_of(module, splits, jobs, output):
+    for name, tasks in module.tables(splits).items():
+        yield name, as_rst(run(tasks, name, jobs))
+
+
+PARTS = {
+    "resampling": resampling_table,
+    "remedies": partial(tables_of, remedies),
+    "search": search_table,
+    "relabelling": relabelling_table,
+    "simulated": simulated_tables,
+    "holding": partial(tables_of, holding),
+    "nonlinear": partial(tables_of, nonlinear_rates),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--reps", type=int, default=1000, help="splits, and half the studies")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "measured")
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        for name, text in PARTS[part](arguments.reps, arguments.jobs, arguments.output):
+            path = arguments.output / f"validation-{name}.inc"
+            path.write_text(text.strip() + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

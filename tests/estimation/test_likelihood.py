@@ -26,6 +26,7 @@ from tests.helpers import (
 @pytest.mark.parametrize(
     ("cov_struct", "jitter"), [("us", 0), ("us", 0.2), ("toeph", 0), ("exp", 0)]
 )
+@as_named
 def test_the_compressed_likelihood_equals_a_dense_one(method, cov_struct, jitter):
     data = random_study(np.random.default_rng(2), n=150, p=4, gaps=0.1, dropout=0.2, jitter=jitter)
     degree = {"g00": 1, "g01": 2, "g02": 0}
@@ -43,6 +44,7 @@ def test_the_compressed_likelihood_equals_a_dense_one(method, cov_struct, jitter
     assert (res.llf if method == "ml" else res.llf_reml) == pytest.approx(-deviance / 2, abs=1e-8)
 
 
+@as_named
 def test_work_cut_into_small_chunks_gives_the_same_fit(monkeypatch):
     data = random_study(np.random.default_rng(3), n=120, gaps=0.2)
 

@@ -51,6 +51,7 @@ def test_a_response_with_gaps_is_fitted_on_the_other_rows():
 
 @pytest.mark.parametrize("name", ["rao-khatri", "asymptotic"])
 @pytest.mark.parametrize("adjust", [None, "dunnett", "holm"])
+@as_named
 def test_contrasts_take_batch_axes(name, adjust):
     data = random_study(np.random.default_rng(0))
     y = np.random.default_rng(1).normal(size=(2, 3, len(data)))

@@ -7,7 +7,7 @@ from scipy import stats
 
 import agcm
 from agcm.estimation.two_stage import TwoStage
-from tests.helpers import ar1
+from tests.helpers import ar1, as_named
 
 TIMES = np.array([-1, -0.5, 0.5, 1])
 THETA = np.array([4, 2, 3, 2, 1])
@@ -49,11 +49,15 @@ def test_errors_shrink_with_the_root_of_n_even_when_skewed():
     assert_allclose(rmse(100) / rmse(1600), 4, rtol=0.12)
 
 
+@as_named
 def test_corollary_4_1s_matrix_tends_to_independent_standard_normals():
     Y, X = studies(400, 600, skewed)
     Y -= np.outer(X[1], Z[1] @ THETA[2:])
     z = np.array(
-        [agcm.AGCM.from_matrices(y, X, Z).fit().mv_test([1], np.eye(3), 1).z[0] for y in Y]
+        [
+            agcm.AGCM.from_matrices(y, X, Z).fit("two-stage").mv_test([1], np.eye(3), 1).z[0]
+            for y in Y
+        ]
     )
     assert_allclose(np.cov(z.T), np.eye(3), atol=0.15)
     assert min(stats.kstest(column, "norm").pvalue for column in z.T) > 0.01

@@ -24,6 +24,7 @@ def first_stage_sigma(Y, X):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@as_named
 def test_equals_dense_kronecker_gls(seed):
     Y, X, Z = random_blocks(seed)
     res = agcm.AGCM.from_matrices(Y, X, Z).fit("two-stage", cov_type="asymptotic")
@@ -40,6 +41,7 @@ def test_equals_dense_kronecker_gls(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@as_named
 def test_theorem_2_1_holds_as_printed(seed):
     Y, X, Z = random_blocks(seed)
     model, W = agcm.AGCM.from_matrices(Y, X, Z), np.linalg.inv(first_stage_sigma(Y, X))
@@ -47,7 +49,7 @@ def test_theorem_2_1_holds_as_printed(seed):
     for i, (x, z) in enumerate(zip(X, Z, strict=True)):
         assert_allclose(fit.H(i), W @ z @ np.linalg.solve(z.T @ W @ z, z.T), atol=1e-9)
         mean += x @ np.linalg.pinv(x) @ Y @ fit.H(i)
-    assert_allclose(model.fit().fittedvalues, mean.ravel(), atol=1e-9)
+    assert_allclose(model.fit("two-stage").fittedvalues, mean.ravel(), atol=1e-9)
 
 
 def test_one_block_is_potthoff_and_roys_model():
@@ -115,7 +117,7 @@ def test_refusals_name_the_cause_and_auto_gives_it_as_its_reason(model, options,
 def test_few_degrees_of_freedom_warn():
     data = load("dental").query("subject in ['G01','G02','G03','G04','B01','B02','B03','B04']")
     with pytest.warns(agcm.AGCMWarning, match="only 4 degrees of freedom"):
-        dental_model(data).fit()
+        dental_model(data).fit("two-stage")
 
 
 def test_a_visit_that_copies_another_is_named():

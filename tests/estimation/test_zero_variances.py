@@ -46,7 +46,9 @@ def test_satterthwaite_drops_the_variance_as_lmertest_does():
 def test_kenward_roger_on_the_boundary_is_pbkrtests(line):
     case = json.loads(line)
     data, keys = pd.DataFrame(case["data"]), {"subject": "id", "time": "week"}
-    res = agcm.AGCM.from_formula("y ~ diet * week", data, **keys, **case["model"]).fit()
+    res = agcm.AGCM.from_formula("y ~ diet * week", data, **keys, **case["model"]).fit(
+        cov_type="kenward-roger"
+    )
     assert res.llf_reml == pytest.approx(case["llf_reml"], abs=1e-6)
     assert_allclose(res.bse, case["se"], rtol=1e-4)
     assert_allclose(res.df_denom, case["df"], rtol=1e-4)
@@ -157,7 +159,11 @@ def test_a_subjects_interval_has_the_degrees_of_freedom_of_its_own_error():
         data = null_litters(rng, 4, litter_sd=0)[0]
         truth = 2 * rng.normal(size=4)[data.litter] + rng.normal(size=20)[data.id]
         data["y"] = truth + rng.normal(size=80)
-        table = litter_fit(data).get_prediction(level="subject").summary_frame()
+        table = (
+            litter_fit(data, cov_type="kenward-roger")
+            .get_prediction(level="subject")
+            .summary_frame()
+        )
         covered.append((table.mean_ci_lower < truth) & (truth < table.mean_ci_upper))
         widths.append((table.mean_ci_upper - table["mean"]) / table.mean_se)
         assert ((table.obs_ci_upper - table["mean"]) / np.hypot(table.mean_se, 1)).max() < 2.7

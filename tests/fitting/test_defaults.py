@@ -12,12 +12,26 @@ import agcm
 from agcm.vcov.asymptotic import Asymptotic
 from agcm.vcov.conditional import Conditional
 from agcm.vcov.registry import COV_TYPES
-from tests.helpers import chick_model, dense, dental_model, load, quietly, random_study, words
+from tests.helpers import (
+    as_named,
+    chick_model,
+    dense,
+    dental_model,
+    load,
+    quietly,
+    random_study,
+    words,
+)
 
 
 def study(n, p=6, seed=0, **options):
     """Two groups, with one value missing."""
     return random_study(np.random.default_rng(seed), n, p, 2, **options).iloc[:-1]
+
+
+def flat(data):
+    """Without the groups' curves, so that any model's mean is right."""
+    return data.assign(y=data.y - data.groupby(["group", "visit"]).y.transform("mean"))
 
 
 def model_of(data, degree=1, formula="y ~ group"):
@@ -26,9 +40,10 @@ def model_of(data, degree=1, formula="y ~ group"):
 
 @pytest.mark.parametrize("degree", [0, 1, 2, "saturated"])
 @pytest.mark.parametrize("formula", ["y ~ group", "y ~ group + x"])
+@as_named
 def test_on_complete_data_conditional_is_rao_khatri(formula, degree):
     model = model_of(random_study(np.random.default_rng(1), 21), degree, formula)
-    exact, general = model.fit(), model.fit(cov_type="conditional")
+    exact, general = model.fit("two-stage"), model.fit(cov_type="conditional")
     assert (exact.cov_type, general.method) == ("rao-khatri", "reml")
     assert_allclose(general.summary_frame(), exact.summary_frame(), rtol=1e-6)
     assert_allclose(general.anova(), exact.anova(), rtol=1e-6)
@@ -86,13 +101,13 @@ def test_with_gaps_it_equals_the_dense_formula():
 )
 def test_the_choice_follows_the_share_of_degrees_of_freedom(n, degree, structure, kind, reason):
     with quietly():
-        res = model_of(study(n), degree).fit()
+        res = model_of(flat(study(n)), degree).fit()
         assert reason in words(res.summary())
     assert (res.cov_struct, res.cov_type) == (structure, kind)
 
 
 def test_each_stratum_must_have_enough_subjects():
-    model = model_of(study(60))
+    model = model_of(flat(study(60)))
     assert model.fit().cov_type == "kenward-roger"
     assert model.fit(cov_by_group=True).cov_type == "conditional"
 
@@ -178,7 +193,8 @@ def test_relabelled_chicks_differ_about_one_time_in_twenty():
 
 
 def test_an_additive_formula_omits_all_but_the_groups_level():
-    data = random_study(np.random.default_rng(3), 20, 6, 2)
+    data = flat(random_study(np.random.default_rng(4), 20, 6, 2))
+    data["y"] += (data.group == "g01") * (1 + 0.002 * data.visit**2)
     res = agcm.AGCM.from_formula("y ~ group + C(time)", data).fit()
     assert res.cov_type == "conditional"
     # The exact test: an ANCOVA of one visit on the five changes from it.

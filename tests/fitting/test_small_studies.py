@@ -8,7 +8,8 @@ from pandas.testing import assert_frame_equal
 import agcm
 from agcm import AGCMWarning
 from agcm.errors import held_warnings
-from tests.helpers import load
+from agcm.fitting.omitted_terms import _excess
+from tests.helpers import load, words
 
 RATS = load("bodyweight")
 VISITS = np.arange(8.0)
@@ -53,48 +54,57 @@ def test_a_screen_falls_back_as_its_single_fits_do():
         assert_allclose(many.bse.iloc[0], rats().fit().bse)
 
 
-@pytest.mark.parametrize(
-    ("n", "method", "warned"),
-    [(6, "reml", True), (7, "two-stage", True), (12, "two-stage", True), (13, "two-stage", False)],
-)
-def test_the_limits_are_a_half_and_a_quarter(n, method, warned):
+@pytest.mark.parametrize(("n", "method"), [(6, "reml"), (7, "ols"), (12, "ols"), (13, "two-stage")])
+def test_the_limits_are_a_half_and_a_quarter(n, method):
     """s = 6 / (2n − 2)."""
     model = agcm.AGCM.from_formula("y ~ group", lines(n))
     with held_warnings() as given:
         assert model.fit().method == method
-    assert any("cov_struct='random_slope'" in str(caution) for caution in given) == warned
+    assert bool(given) == (method == "reml")
     assert method == "reml" or not cautions(model, method="two-stage")
 
 
 @pytest.mark.slow
-def test_a_default_fit_warns_of_the_distant_curve_that_its_summary_reports():
+def test_a_bare_fit_never_keeps_a_distant_curve_of_the_papers_estimator():
     found, lags = 0, np.abs(np.arange(11)[:, None] - np.arange(11))
     plan = agcm.Scenario({"a": [0, 1], "b": [0, 1]}, range(11), 0.8**lags)
-    for seed in range(60):
+    for seed in range(150):
         model = agcm.AGCM.from_formula("y ~ group", plan.sample(10, seed))
         with held_warnings():
-            reported = "Distant curve" in model.fit().summary().as_text()
-        assert ("Distant curve" in cautions(model)) == reported
-        found += reported
+            is_reported = "Distant curve" in model.fit("two-stage").summary().as_text()
+        if is_reported:
+            assert "may be far off" in cautions(model, method="two-stage")
+            assert model.fit().method == "ols"
+        found += is_reported
     assert found
+
+
+def notes(model):
+    with held_warnings():
+        return words(model.fit().summary())
 
 
 @pytest.mark.parametrize(
     ("random", "degree", "term"), [(0, 1, "slope"), (2, 3, "cubic term"), ("0 + Time", 1, "level")]
 )
-def test_random_effects_that_omit_a_term_are_warned_of(random, degree, term):
+def test_random_effects_that_omit_a_term_get_robust_errors(random, degree, term):
     model = agcm.AGCM.from_formula(
         "weight ~ C(Diet)", load("chickweight"), subject="Chick", time="Time", degree=degree,
         random=random,
     )  # fmt: skip
-    assert f"differ in the {term}" in cautions(model)
-    assert "cov_type='robust'" in cautions(model)
-    assert "differ in the" not in cautions(model, cov_type="robust")
+    assert f"errors were chosen, because the subjects differ in the {term}" in notes(model)
+    assert "differ in the" not in cautions(model) + cautions(model, cov_type="robust")
+    warned = cautions(model, method="reml")
+    assert f"differ in the {term}" in warned and "cov_type='robust'" in warned
+    with held_warnings():
+        assert_frame_equal(
+            model.fit().summary_frame(), model.fit(cov_type="robust").summary_frame()
+        )
 
 
-def test_random_effects_that_suffice_are_seldom_warned_of():
+def test_random_effects_that_suffice_seldom_get_robust_errors():
     models = (agcm.AGCM.from_formula("y ~ group", lines(12, s), random=0) for s in range(60))
-    assert sum("differ in the" in cautions(model) for model in models) <= 2
+    assert sum("differ in the" in cautions(model, method="reml") for model in models) <= 2
 
 
 @pytest.mark.parametrize("unit", ["cluster", "subject"])
@@ -103,19 +113,30 @@ def test_slopes_are_laid_at_the_level_where_they_differ(unit):
     codes = data[unit].factorize()[0]
     data["y"] += np.random.default_rng(1).normal(size=120)[codes] * data.time
 
-    def warned(random, cluster_random):
+    def blamed(random, cluster_random):
         options = {"random": random, "cluster": "cluster", "cluster_random": cluster_random}
-        text = cautions(agcm.AGCM.from_formula("y ~ group", data, **options))
-        return [name for name in ("cluster", "subject") if f"The {name}s differ" in text]
+        text = notes(agcm.AGCM.from_formula("y ~ group", data, **options))
+        return [name for name in ("cluster", "subject") if f"the {name}s differ" in text]
 
-    assert warned(1, 0) == (["cluster"] if unit == "cluster" else [])
-    assert warned(0, 1) == (["subject"] if unit == "subject" else [])
+    assert blamed(1, 0) == (["cluster"] if unit == "cluster" else [])
+    assert blamed(0, 1) == (["subject"] if unit == "subject" else [])
 
 
-def test_sites_that_differ_in_the_effect_of_treatment_are_warned_of():
+def test_sites_that_differ_in_the_effect_of_treatment_get_robust_errors():
     data = lines(60).assign(site=lambda data: data.subject.factorize()[0] % 10)
     data["y"] += 4 * np.random.default_rng(0).normal(size=10)[data.site] * (data.group == "b")
-    for cluster_random, warned in [(0, True), ("group", False)]:
+    for cluster_random, is_omitted in [(0, True), ("group", False)]:
         options = {"random": 0, "cluster": "site", "cluster_random": cluster_random}
-        text = cautions(agcm.AGCM.from_formula("y ~ group", data, **options))
-        assert ("clusters differ in the effect of group" in text) == warned
+        text = notes(agcm.AGCM.from_formula("y ~ group", data, **options))
+        assert ("clusters differ in the effect of group" in text) == is_omitted
+
+
+@pytest.mark.parametrize(("spread", "is_found"), [(4.2, False), (4.8, True)])
+def test_the_scores_allow_for_the_means_that_were_fitted(spread, is_found):
+    """Twelve subjects in six groups leave six degrees of freedom, so χ² at 1% / 2 is 18.5."""
+    information = np.ones(12)
+    scores = np.sqrt(spread / 3) * (-1.0) ** np.arange(12)  # Σs² is 16.8 or 19.2
+    products = np.zeros((12, 3, 3))
+    products[:, 0, 0] = products[:, 1, 1] = information
+    products[:, 1, 2] = products[:, 2, 1] = scores
+    assert _excess(products, ["level", "slope"], 6) == ("slope" if is_found else None)

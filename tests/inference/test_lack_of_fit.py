@@ -21,7 +21,7 @@ def test_a_line_through_the_chicks_is_called_out_with_the_ways_to_mend_it():
     assert (res.lack_of_fit()["pvalue"] < 0.05).all()
     text = words(res.summary())
     assert "Lack of fit: FOUND for Diet 1, 2, 3, 4" in text
-    assert "For Diet 3 the curve misses by 109 at Time = 21" in text
+    assert "For Diet 3 the curve misses by 22.5 at Time = 0" in text
     assert "try degree='saturated'" in text and "profile='ns(Time, df=4)'" in text
     assert "Lack of fit: nothing to test" in words(chick_model(degree="saturated").fit().summary())
 
@@ -83,6 +83,7 @@ def test_a_refit_past_a_limit_tests_the_next_power():
 
 @pytest.mark.parametrize("gaps", [0, 0.1])
 @pytest.mark.parametrize("groups", [2, 3])
+@as_named
 def test_an_additive_formula_is_tested_for_curves_that_are_not_parallel(groups, gaps):
     data = random_study(np.random.default_rng(0), 60, 4, groups, gaps)
     data = data.assign(y=data.y + 3 * data.visit * (data.group == "g00"))
@@ -111,6 +112,7 @@ def test_a_shared_slope_is_tested_too(jitter, df):
     assert (table.df_num == df).all() and (table.pvalue < 1e-3).all()
 
 
+@as_named
 def test_a_covariate_that_gives_each_group_its_slope_leaves_the_same_test():
     data = random_study(np.random.default_rng(1), 60, 4, 2)
     data = data.assign(dose=np.where(data.group == "g00", 2.5, 0.5))
@@ -119,6 +121,7 @@ def test_a_covariate_that_gives_each_group_its_slope_leaves_the_same_test():
     assert_allclose(*(res.lack_of_fit() for res in fits), rtol=1e-6)
 
 
+@as_named
 def test_a_bend_is_found_from_two_visits_at_many_ages():
     rng = np.random.default_rng(2)
     data = random_study(rng, 120, 2, 2)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import agcm
-from tests.helpers import dental_model, load, quietly, random_study
+from tests.helpers import as_named, dental_model, load, quietly, random_study
 
 AGES = [8, 10, 12, 14]
 
@@ -146,6 +146,7 @@ def test_any_test_on_one_degree_of_freedom_warns(ask):
 
 
 @pytest.mark.parametrize("cov_type", ["robust", "asymptotic"])
+@as_named
 def test_lack_of_fit_uses_the_type_of_a_two_stage_fit(cov_type):
     data = load("dental")
     data["distance"] *= np.where(data.group == "girls", 1, 2)
@@ -154,7 +155,8 @@ def test_lack_of_fit_uses_the_type_of_a_two_stage_fit(cov_type):
     for group in ("girls", "boys"):
         test = cubic.f_test(f"group[{group}]:age^2 = 0, group[{group}]:age^3 = 0")
         assert table.loc[group, "pvalue"] == pytest.approx(test.pvalue)
-    assert not np.allclose(table.pvalue, dental_model(data).fit().lack_of_fit().pvalue, rtol=1e-3)
+    exact = dental_model(data).fit("two-stage").lack_of_fit()
+    assert not np.allclose(table.pvalue, exact.pvalue, rtol=1e-3)
 
 
 @pytest.mark.parametrize("n", [8, 9, 10])

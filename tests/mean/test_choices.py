@@ -109,10 +109,10 @@ def test_holding_a_covariate_that_time_largely_explains_warns(term, dropout):
 
 def test_a_hinge_column_in_the_mean_and_in_random_lets_subjects_bend(recwarn):
     model = pigs("Evit * Time + hinge", range(13), 0.3, random="Time + hinge")
-    model.fit()
+    model.fit(cov_type="kenward-roger")
     assert not [caution for caution in recwarn if "too small" in str(caution.message)]
     with pytest.warns(agcm.AGCMWarning, match="too small"):
-        pigs("Evit * Time + hinge", range(13), 0.3, random="Time").fit()
+        pigs("Evit * Time + hinge", range(13), 0.3, random="Time").fit(cov_type="kenward-roger")
 
 
 @pytest.mark.parametrize("profile", ["ns (Time, df=3)", "ns(Time,df=3)", "I( ns\t(Time, df=3) )"])

@@ -224,7 +224,7 @@ OTHERS = {
     "impute(rubin)": lambda: _imputed("copy-reference", inference="rubin", reps=8, rng=1),
     "fit_many": _many,
     "fit_many(gaps)": lambda: _many(gaps=True, random=0),
-    "fit_many(stacked)": lambda: _many(stacked=True, degree=2),
+    "fit_many(stacked)": lambda **options: _many(stacked=True, degree=2, **options),
     "sample_size": lambda: _plan().sample_size("parallel curves"),
     "sample_size(contrast)": lambda: _plan([0, 0.2, 0.3]).sample_size(LAST, 0.9, 0.025, ratio=2),
     "sample_size(baseline)": lambda: _plan(0.2, common_baseline=True).sample_size({"at": 3}),

@@ -166,7 +166,7 @@ OTHERS = {
     ),
     "Curve": _own_curve,
     "covariates": _settings,
-    "fit_many": lambda: [_many().params, _many().anova()],
+    "fit_many": lambda **options: [_many(**options).params, _many(**options).anova()],
     "fit_many(two-stage)": lambda: _many(method="two-stage").contrast("time-to", at=2.2),
     "fit_many, permutation": lambda: _many().permutation_test(199, rng=1),
     "power(a line for a bend)": lambda: _bent_plan().power(

@@ -1,5 +1,7 @@
 """Programs written against a release still give its answers, unless those were wrong."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy
@@ -20,6 +22,7 @@ CORRECTED = {
         ("fev, crossed", "anova"): "the interaction's row included the covariate's own effect",
         ("irregular, exp", "anova"): "the interaction's row included the covariate's own effect",
         ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
+        ("others", "power(constraint)"): "was of two-stage fits, which some studies will not get",
     },
     "0.2.0": {
         **{
@@ -29,11 +32,17 @@ CORRECTED = {
         ("others", "fit_many(gaps)"): "Kenward-Roger dropped a variance of zero",
         ("others", "from_results(dropout)"): "spread the pilot's losses evenly over the visits",
     },
-    "0.3.0": {},
+    "0.3.0": {
+        ("acts_on", "estimate(doubling-time)"): "gave intervals where the curve is too flat",
+        ("bare, few subjects", "estimate(time-to)"): "gave intervals where the curve is too flat",
+        ("bare, few subjects", "estimate(doubling-time)"): "the same",
+        ("others", "select_degree, questions"): "ignored the search",
+        ("others", "impute(chicks)"): "imputed from lines that miss the means",
+    },
 }
 # Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
 WRONG_INTERVALS = {("0.2.0", "get_prediction(subject)"), ("0.2.0", "get_prediction(cluster)")}
-# Defaults whose tests rejected too often, with the release's choice, which must still be as it was.
+# Defaults that did not hold, with the release's choice, which must still be as it was.
 NAMED = {
     "0.1.0": {
         "gaps, random_slope": {"cov_type": "kenward-roger"},
@@ -41,9 +50,23 @@ NAMED = {
         "pigs, cells": {"method": "reml"},
         "irregular": {"cov_type": "kenward-roger"},
     },
-    "0.2.0": {},
-    "0.3.0": {},
+    "0.2.0": {
+        "clusters": {"method": "reml"},
+        "clusters, us": {"method": "reml"},
+        "fit_many": {"method": "two-stage"},
+        "fit_many(stacked)": {"method": "two-stage"},
+    },
+    "0.3.0": {
+        "bare chicks": {"cov_type": "conditional"},
+        "bare trees": {"method": "two-stage"},
+        "bare pigs": {"cov_type": "conditional"},
+        "bare, few subjects": {"method": "two-stage"},
+        "chicks' levels": {"method": "reml"},
+        "fit_many": {"method": "two-stage"},
+    },
 }
+# A named type would change these, which the bare fit still gives.
+AS_BARE = {("bare chicks", "lack_of_fit"), ("bare pigs", "lack_of_fit")}
 # Older SciPy computes Shapiro–Wilk in single precision.
 NOT_COMPARABLE = {"diagnose"} if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" else set()
 
@@ -72,7 +95,10 @@ def test_a_fit_gives_the_recorded_answers(version, name):
     assert len(recorded) > len(programs.MEMBERS) / 2
     for member, expected in recorded.items():
         if (name, member) not in CORRECTED[version] and member not in NOT_COMPARABLE:
-            actual = answer(programs.MEMBERS[member], res, data)
+            is_bare = (name, member) in AS_BARE
+            actual = answer(
+                programs.MEMBERS[member], fitted(programs, name)[0] if is_bare else res, data
+            )
             if (version, member) in WRONG_INTERVALS:
                 actual, expected = ([*table[:-1], table[-1][:2]] for table in (actual, expected))
             assert_same(actual, expected, member)
@@ -88,7 +114,8 @@ def test_a_fit_gives_the_recorded_answers(version, name):
     ],
 )
 def test_other_calls_give_the_recorded_answers(version, name):
-    assert_same(answer(PROGRAMS[version].OTHERS[name]), RECORDED[version]["others"][name], name)
+    program = partial(PROGRAMS[version].OTHERS[name], **NAMED[version].get(name, {}))
+    assert_same(answer(program), RECORDED[version]["others"][name], name)
 
 
 @pytest.mark.parametrize("version", PROGRAMS)

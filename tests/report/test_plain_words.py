@@ -11,7 +11,7 @@ import pytest
 
 import agcm
 from agcm.report.conclusion import conclusion
-from tests.helpers import chick_model, dental_model, load, quietly, words
+from tests.helpers import as_named, chick_model, dental_model, load, quietly, words
 
 
 @pytest.fixture(autouse=True)
@@ -63,8 +63,11 @@ def test_the_conclusion_names_a_curves_parameters():
     assert "lmerTest" not in text
 
 
-def test_a_conclusion_from_curves_that_do_not_fit_is_in_doubt():
-    assert "Conclusion, in doubt because of the checks" in words(chick_model().fit().summary())
+@as_named
+def test_a_conclusion_from_curves_that_do_not_fit_is_in_doubt_unless_the_fit_allows_for_that():
+    named, bare = (words(chick_model().fit(method).summary()) for method in ("reml", "auto"))
+    assert "Conclusion, in doubt because of the checks" in named
+    assert "Conclusion: " in bare and "for the nearest curve of this kind" in bare
 
 
 def test_the_largest_candidate_is_named_in_words():

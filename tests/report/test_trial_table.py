@@ -30,7 +30,7 @@ def test_the_table_holds_the_counts_means_and_differences():
 
 
 def test_footnotes_say_what_was_tested():
-    res = fev_model("np.log(FEV1) ~ ARMCD").fit()
+    res = fev_model("np.log(FEV1) ~ ARMCD", degree=2).fit()
     text = words(
         res.table(scale="response", alternative="equivalence", margin=1.25, reference="TRT")
     )

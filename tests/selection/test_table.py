@@ -36,7 +36,7 @@ def test_every_row_equals_its_own_fit(formula, gaps, cov_struct):
         own = agcm.AGCM.from_formula(
             formula, data, degree=dict(zip(model.groups, degrees, strict=True))
         )
-        res = own.fit(cov_struct=cov_struct)
+        res = own.fit(cov_struct=cov_struct.replace("auto", "us"))
         res = res if res.method == "two-stage" else own.fit("ml", cov_struct=cov_struct)
         assert_allclose(
             row[:6], [res.df_model, res.rmss, res.aic_rmss, res.llf, res.aic, res.bic], rtol=1e-7

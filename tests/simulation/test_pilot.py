@@ -142,8 +142,8 @@ def test_chosen_times_take_the_losses_up_to_them():
     assert late.power(test, n, reps=100, rng=0).power[0] == pytest.approx(0.8, abs=0.12)
 
 
-def test_groups_whose_losses_differ_are_not_pooled_quietly():
+def test_groups_whose_losses_differ_keep_their_own():
     res = early_losses(leaves=lambda subject: (subject % 2 == 1) & (subject % 20 < 12))
-    with pytest.warns(agcm.AGCMWarning, match="lost from 0% to 60% .* the plan loses 30% of each"):
-        agcm.Scenario.from_results(res)
+    losses = agcm.Scenario.from_results(res).dropout
+    assert {group: lost[-1] for group, lost in losses.items()} == {"g00": 0, "g01": 0.6}
     assert agcm.Scenario.from_results(res, {"g00": 0, "g01": 0.6}).dropout == {"g00": 0, "g01": 0.6}

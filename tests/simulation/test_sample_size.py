@@ -73,9 +73,27 @@ def test_what_has_no_answer_is_refused(call, message):
         call(agcm.Scenario(CURVES, TIMES, ar1(4)))
 
 
-def test_a_plan_keeps_the_pilots_reference_and_warns_of_a_pooled_test():
+def test_a_plan_keeps_the_pilots_reference():
     res = dental_model(formula="distance ~ C(group, Treatment('girls'))").fit(cov_by_group=True)
     plan = agcm.Scenario.from_results(res)
     assert plan.sample_size({"at": 14, "alternative": "greater"})["boys"] < 15
-    with pytest.warns(agcm.AGCMWarning, match="does not keep its level"):
-        plan.sample_size({"at": 14}, ratio=3)
+
+
+WIDENING = ar1(5) * np.outer(*[np.linspace(1, 3, 5)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("curves", "sigma", "ratio", "degree"),
+    [
+        ({"a": [0, 0], "b": [0, 0.5]}, {"a": 6 * ar1(4), "b": ar1(4)}, 3, None),
+        ({"a": [0, 0, 0.5], "b": [0, 0.4, 0.5]}, WIDENING, None, 1),
+        ({"a": [0, 0], "b": [0, 0.25]}, ar1(8), None, None),
+    ],
+    ids=["a small, noisy group", "lines for bends", "few subjects"],
+)
+def test_a_size_is_for_the_remedy_that_the_study_will_take(curves, sigma, ratio, degree):
+    p = len(sigma["a"] if isinstance(sigma, dict) else sigma)
+    plan = agcm.Scenario(curves, range(p), sigma)
+    n = plan.sample_size("parallel curves", ratio=ratio, degree=degree)
+    power = plan.power("parallel curves", n, 3000, degree=degree, rng=1).power.item()
+    assert power == pytest.approx(0.81, abs=0.03)

@@ -7,7 +7,9 @@ from scipy import stats
 
 import agcm
 from agcm import limits
+from agcm.estimation.estimate import FitSpec
 from agcm.estimation.two_stage import TwoStage
+from agcm.fitting.procedure import first_fit
 from agcm.simulation.replicates import Analysis, PaperAIC, PValue
 from agcm.specify.estimators import Estimators
 from tests.helpers import ar1, chick_model, dental_model, load, quietly
@@ -77,9 +79,15 @@ def test_a_prepared_analysis_gives_what_fits_from_the_formula_give(measure, publ
     for position, study in enumerate(Y):
         with quietly():
             try:
-                res = agcm.AGCM.from_formula(
+                model = agcm.AGCM.from_formula(
                     "y ~ group", population.frame(study, sizes), degree=degree
-                ).fit()
+                )
+                # The paper's AIC takes no remedy, as in aic_table.
+                res = (
+                    first_fit(Estimators(model._design), model._source.y, FitSpec()).result
+                    if type(measure) is PaperAIC
+                    else model.fit()
+                )
             except agcm.AGCMError as error:
                 with pytest.raises(type(error)):
                     analysis.of_study(study)
@@ -92,7 +100,9 @@ def test_a_prepared_analysis_gives_what_fits_from_the_formula_give(measure, publ
 
 def test_memory_is_bounded_by_chunks(monkeypatch):
     sizes, fit = [], TwoStage.fit
-    monkeypatch.setattr(TwoStage, "fit", lambda self, Y: sizes.append(Y.size) or fit(self, Y))
+    monkeypatch.setattr(
+        TwoStage, "fit", lambda self, Y, method: sizes.append(Y.size) or fit(self, Y, method)
+    )
     scenario().power("equal curves", 500, reps=2000, rng=0)
     assert max(sizes) <= limits.CHUNK_CELLS < sum(sizes)
 

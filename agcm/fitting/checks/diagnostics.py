@@ -8,7 +8,7 @@ from agcm import limits
 from agcm.errors import warn
 from agcm.estimation.whitening import decorrelate, leverage
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array
+from agcm.linalg import Array, whitener
 from agcm.wording import listing
 
 
@@ -19,7 +19,8 @@ def influence_table(fit: Fit) -> pd.DataFrame:
         index, lengths = clusters.index(), np.bincount(clusters.codes, lengths)
     # Cook's distance: how far the coefficients move without the subject or cluster, for fixed Σ.
     inflated = units.residuals / np.maximum(1 - units.hat, 1e-8)
-    cooks = (units.hat * inflated**2).sum(axis=1) / len(fit.estimate.coef)
+    moves = np.einsum("ndk,nd->nk", units.D, inflated) @ (whitener(fit.estimate.cov) @ units.root).T
+    cooks = (moves**2).sum(axis=1) / len(fit.estimate.coef)
     if units.indispensable.any():
         warn(
             f"cooks_d is NaN for {listing(index[units.indispensable])}: without such a "

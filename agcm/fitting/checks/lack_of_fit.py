@@ -28,7 +28,7 @@ from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.specify.defaults import Chosen, choose_type, robust_if_possible
 from agcm.specify.estimators import Estimators
-from agcm.vcov.asymptotic import Asymptotic
+from agcm.vcov.robust import PartlyRobust
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
 FEWEST_DF = 2
@@ -36,39 +36,53 @@ FEWEST_DF = 2
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    """The tests of lack of fit. ``rows`` has F, both df and p for each of the tested ``groups``.
+    """The tests of lack of fit, one for each of ``groups``. A fit may carry batch axes.
 
-    ``gaps`` has the larger model's curves minus the fit's, by group and visit.
-    ``fallback`` says why the test is of the next power; it is empty if it is of the visit means.
-    ``together`` tests the groups' average departure, which has more power if they depart alike.
+    Attributes
+    ----------
+    larger
+        For a linear model, the fit with the added terms.
+    gaps
+        Its curves minus the fit's, by group and visit.
+    fallback
+        Why the test is of the next power; empty if it is of the visit means.
+    together
+        The test of the groups' average departure, which has more power if they depart alike.
     """
 
     groups: list[int]
-    rows: list[list[float]]
+    tests: list[FTest]
     gaps: Array
     trusts_covariance: bool = True
     cautions: tuple[AGCMWarning, ...] = ()
     fallback: str = ""
     together: FTest | None = None
+    larger: Fit | None = None
+
+    @property
+    def rows(self) -> list[list[float]]:
+        """F, both df and p for each group."""
+        return [test.row() for test in self.tests]
 
     @cached_property
     def _rejected(self) -> Array:
         """Whether Holm's procedure at 5% rejects each group's test, and lastly ``together``."""
-        p = [row[-1] for row in self.rows]
-        if self.together:
-            p.append(self.together.pvalue)
-        return holm(np.nan_to_num(p, nan=1.0)) < 0.05
+        tests = [*self.tests, *([self.together] if self.together else [])]
+        p = np.ones((*self.gaps.shape[:-2], len(tests)))
+        for j, test in enumerate(tests):
+            p[..., j] = np.nan_to_num(test.pvalue, nan=1.0)
+        return holm(p) < 0.05
+
+    @property
+    def is_found(self) -> Array:
+        return np.asarray(self._rejected.any(axis=-1))
 
     def failing(self) -> list[int]:
         """Positions in ``groups`` of those whose separate test is rejected."""
-        return np.flatnonzero(self._rejected[: len(self.rows)]).tolist()
-
-    @property
-    def fails_together(self) -> bool:
-        return bool(self._rejected[len(self.rows) :].any())
+        return np.flatnonzero(self._rejected[: len(self.tests)]).tolist()
 
     def untested(self) -> list[int]:
-        return [i for i, row in enumerate(self.rows) if np.isnan(row[-1])]
+        return [i for i, test in enumerate(self.tests) if np.isnan(test.pvalue)]
 
     def table(self, design: Design) -> pd.DataFrame:
         give(*self.cautions)
@@ -81,8 +95,8 @@ def is_dear(fit: Fit) -> bool:
     panel, is_robust = fit.design.panel, _tests_robustly(fit)
     most = limits.SUMMARY_ROBUST_VISITS if is_robust else limits.SUMMARY_VISITS
     is_long = panel.schedule.common and panel.n_visits > most
-    by_likelihood = fit.design.is_linear and fit.estimate.spec.method != "two-stage"
-    return is_long and by_likelihood and not _has_too_few_subjects(fit)
+    by_likelihood = fit.design.is_linear and not fit.estimate.spec.is_closed_form
+    return is_long and by_likelihood and not fit.visit_means and not _has_too_few_subjects(fit)
 
 
 def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
@@ -105,7 +119,7 @@ def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
     else:
         try:
             test = _test(fit, to_visit_means)
-            if test.trusts_covariance or all(row[2] >= FEWEST_DF for row in test.rows):
+            if test.trusts_covariance or all(each.df_denom >= FEWEST_DF for each in test.tests):
                 return test
             fallback = too_few
         except AGCMError as failure:
@@ -114,27 +128,20 @@ def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
 
 
 def _tests_robustly(fit: Fit) -> bool:
-    is_open = fit.asked.cov_type is None and fit.covariance.structure.is_conditionally_independent
+    is_open = fit.asked.cov_type is None and fit.estimate.structure.is_conditionally_independent
     return is_open or fit.asked.cov_type == "robust"
 
 
 def _has_too_few_subjects(fit: Fit) -> bool:
     """A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df."""
     design = fit.design
-    if not (design.is_linear and _tests_robustly(fit)):
+    has_test = fit.visit_means and not fit.estimate.spec.is_closed_form
+    if has_test or not (design.is_linear and _tests_robustly(fit)):
         return False
     are_apart = all(column.group is not None for column in design.columns)
     shared = design.clusters or design.common_baseline or not are_apart
     n = design.panel.n_subjects if shared else design.groups.sizes
     return bool((n - omitted_dimensions(design) + 1 < FEWEST_DF).any())
-
-
-def of_two_stage_batch(design: Design, y: Array, asked: FitSpec) -> dict[int, FTest]:
-    """Each group's test against the visit means, for every response in the rows of ``y``."""
-    larger, added = larger_model(design, to_visit_means, True)
-    estimate = Estimators(larger).fit(y, FitSpec("two-stage", "us"))
-    distribution = choose_type(larger, estimate, asked).result
-    return {g: f_test(distribution, zero_hypothesis(L, independent=True)) for g, L in added.items()}
 
 
 def _has_shared_visits(design: Design) -> bool:
@@ -156,16 +163,15 @@ def _test(fit: Fit, extend: Extension) -> LackOfFit:
         return _test_curves(fit, design, extend is to_visit_means)
     larger, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
     if not added:
-        return LackOfFit([], [], np.zeros(design.attendance.shape))
-    chosen = _refit(fit, larger)
-    distribution = chosen.result
-    rows = [
-        f_test(distribution, zero_hypothesis(L, independent=True)).row() for L in added.values()
-    ]
-    gaps = _curves(larger, distribution.to_design @ distribution.coef) - _curves(design, fit.coef)
+        return LackOfFit([], [], np.zeros((*fit.coef.shape[:-1], *design.attendance.shape)))
+    # A likelihood fit that took a remedy keeps the test that called for it.
+    known = None if fit.estimate.spec.is_closed_form else fit.visit_means
+    chosen = Chosen(known) if known and extend is to_visit_means else _refit(fit, larger)
+    refit, distribution = chosen.result, chosen.result.distribution
+    tests = [f_test(distribution, zero_hypothesis(L, independent=True)) for L in added.values()]
     together = f_test(distribution, _average_departure(larger, added)) if len(added) > 1 else None
-    cautions, trusts = tuple(chosen.cautions), distribution.trusts_covariance
-    return LackOfFit(list(added), rows, gaps, trusts, cautions, together=together)
+    gaps, trusts = _curves(refit) - _curves(fit), distribution.trusts_covariance
+    return LackOfFit(list(added), tests, gaps, trusts, tuple(chosen.cautions), "", together, refit)
 
 
 def _test_curves(fit: Fit, design: CurveDesign, by_visit: bool) -> LackOfFit:
@@ -182,9 +188,9 @@ def _test_curves(fit: Fit, design: CurveDesign, by_visit: bool) -> LackOfFit:
         chosen = Chosen(type(fit.distribution)(estimate))
     if chosen.cautions and by_visit:
         raise ModelError("a robust test needs two subjects of each group at each visit.")
-    rows = [f_test(chosen.result, zero_hypothesis(L, True)).row() for L in added.values()]
+    tests = [f_test(chosen.result, zero_hypothesis(L, True)) for L in added.values()]
     trusts = chosen.result.trusts_covariance
-    return LackOfFit(list(added), rows, no_gaps, trusts, tuple(chosen.cautions))
+    return LackOfFit(list(added), tests, no_gaps, trusts, tuple(chosen.cautions))
 
 
 def _average_departure(larger: Design, added: dict[int, Array]) -> Hypothesis:
@@ -195,21 +201,26 @@ def _average_departure(larger: Design, added: dict[int, Array]) -> Hypothesis:
     return zero_hypothesis(average[:, larger.column_of] * larger.visit_basis * is_added)
 
 
-def _curves(design: Design, coef: Array) -> Array:
+def _curves(fit: Fit) -> Array:
+    design = fit.design
     x = ReferenceGrid(design).x(design.panel.schedule.times)
-    by_column = np.add.reduceat(design.visit_basis * coef, design.offsets[:-1], axis=1)
-    return (x * by_column).sum(axis=-1)
+    terms = design.visit_basis * fit.coef[..., None, :]
+    by_column = np.add.reduceat(terms, design.offsets[:-1], axis=-1)
+    return (x * by_column[..., None, :, :]).sum(axis=-1)
 
 
-def _refit(fit: Fit, larger: Design) -> Chosen[Asymptotic]:
-    estimate = Estimators(larger).fit(fit.estimate.y, fit.estimate.spec, fit.covariance)
+def _refit(fit: Fit, larger: Design) -> Chosen[Fit]:
+    spec = fit.estimate.spec
+    start = None if spec.is_closed_form else fit.covariance
+    estimate = Estimators(larger).fit(fit.estimate.y, spec, start)
     # If the requested cov_type drew a warning, test the mean with the default type instead.
     asked = FitSpec() if fit.distribution.caution else fit.asked
     # The larger mean may be curved where the random effects are not, even if the fit's is straight.
-    if fit.covariance.structure.is_conditionally_independent and asked.cov_type is None:
+    is_open = estimate.structure.is_conditionally_independent and asked.cov_type is None
+    if is_open or isinstance(fit.distribution, PartlyRobust):
         chosen = robust_if_possible(larger, estimate)
     else:
         chosen = choose_type(larger, estimate, asked)
     if chosen.cautions and not larger.is_smooth:
         raise ModelError("a robust test needs two subjects of each group at each visit.")
-    return chosen
+    return Chosen(Fit(larger, estimate, chosen.result, asked), cautions=chosen.cautions)

@@ -1,0 +1,86 @@
+"""The steps of ``AGCM.fit``: a first fit, its checks and their remedies, and then the warnings."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from agcm import limits
+from agcm.errors import AGCMWarning, give
+from agcm.estimation.estimate import FitSpec
+from agcm.fitting.doubts import better_choices, doubts, empty_cells, idle_strata
+from agcm.fitting.fit import Fit
+from agcm.fitting.remedies import follow_data, follow_data_in_batch
+from agcm.grid.baseline import check_baseline
+from agcm.linalg import Array
+from agcm.mean.curve_design import CurveDesign
+from agcm.mean.design import Design
+from agcm.specify import defaults
+from agcm.specify.curve_defaults import choose_curve_fit
+from agcm.specify.curve_mean import opposite_directions, undetermined_parameters
+from agcm.specify.defaults import Chosen
+from agcm.specify.estimators import Estimators
+from agcm.specify.exact_visits import ExactVisits, find_exact_visits
+from agcm.vcov.registry import COV_TYPES
+
+
+def first_fit(
+    estimators: Estimators, y: Array, named: FitSpec, exact: ExactVisits | None = None
+) -> Chosen[Fit]:
+    """By the defaults that the design alone decides."""
+    design, asked = estimators.design, defaults.implied(estimators.design, named)
+    chosen: Chosen[tuple]
+    if isinstance(design, CurveDesign):
+        chosen = choose_curve_fit(design, y, asked, exact)
+        design, estimate, distribution = chosen.result
+    else:
+        chosen = defaults.choose_fit(estimators, y, asked, exact)
+        estimate, distribution = chosen.result
+    fit = Fit(design, estimate, distribution, asked, is_bare=defaults.leaves_all_open(named))
+    return Chosen(fit, chosen.notes, chosen.cautions)
+
+
+def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
+    """Fit as ``AGCM.fit`` does, and give its warnings."""
+    design = estimators.design
+    cautions = [*check_baseline(design), *empty_cells(design)]
+    chosen = follow_data(first_fit(estimators, y, named, find_exact_visits(design, y)))
+    fit = chosen.result
+    cautions += [*chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
+    cautions += [*doubts(fit), *better_choices(fit)]
+    give(*cautions)
+    return replace(fit, notes=(*chosen.notes, *map(str, cautions)))
+
+
+def _of_parameters(fit: Fit) -> list[AGCMWarning]:
+    design, distribution = fit.design, fit.distribution
+    if not isinstance(design, CurveDesign):
+        return []
+    cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
+    undetermined = undetermined_parameters(design, fit.y, fit.coef, cov)
+    return [*opposite_directions(design, fit.coef), *undetermined[:3]]
+
+
+def takes_batches(estimators: Estimators, named: FitSpec) -> bool:
+    """Whether ``fit_batch`` applies."""
+    spec = defaults.choose_method(estimators, defaults.implied(estimators.design, named)).result
+    return spec.method in COV_TYPES[named.cov_type or "asymptotic"].batch_methods
+
+
+def batch_size(design: Design) -> int:
+    """How many responses to fit at once. The checks fit a mean for each column of X and visit."""
+    k = len(design.columns) * design.panel.n_visits
+    return max(1, limits.CHUNK_CELLS // (design.panel.nobs + k**2))
+
+
+def fit_batch(
+    estimators: Estimators, y: Array, named: FitSpec
+) -> Iterator[tuple[Array, Chosen[Fit]]]:
+    """Fit each row of ``y`` as ``fit_model`` would, where that is by a closed form.
+
+    Yields the positions of rows that were treated alike, with their fit and its warnings.
+    """
+    design, spec = estimators.design, defaults.choose_method(estimators, named).result
+    estimate = estimators.fit(y, spec)
+    distribution = defaults.choose_type(design, estimate, named).result
+    first = Fit(design, estimate, distribution, named, is_bare=defaults.leaves_all_open(named))
+    for rows, chosen in follow_data_in_batch(first):
+        yield rows, replace(chosen, cautions=[*chosen.cautions, *doubts(chosen.result)])
