@@ -332,8 +332,9 @@ class AGCM(Versioned, Pointing):
         """Estimate the curves and the covariance.
 
         With no method, structure or type named, the fit follows the data. If its subjects are too
-        few, its curves miss the means, or its covariance is plainly wrong, it changes to a fit whose
-        intervals hold, and the summary says so. What is named is fitted as asked, with a warning.
+        few, its curves miss the means, or its covariance is plainly wrong, it changes to a fit
+        whose intervals hold, and the summary says so. What is named is fitted as asked, with a
+        warning.
 
         Parameters
         ----------
@@ -348,10 +349,10 @@ class AGCM(Versioned, Pointing):
         cov_by_group : bool or column
             Give each group, or the subjects of each level of a column, a covariance of their own.
         cov_type : str, optional
-            The standard errors. Two-stage: "rao-khatri" or "as-printed". ols: the former. REML: "kenward-roger",
-            "conditional" or "satterthwaite". ML: "satterthwaite". Any method: "asymptotic",
-            "robust" or "empirical". By default the first for the method, unless its tests would
-            reject too often: then "conditional" or "robust". The summary says which, and why.
+            The standard errors. Two-stage: "rao-khatri" or "as-printed". ols: "rao-khatri". REML:
+            "kenward-roger", "conditional" or "satterthwaite". ML: "satterthwaite". Any method:
+            "asymptotic", "robust" or "empirical". By default the first for the method, unless its
+            tests would reject too often: then "conditional" or "robust". The summary says which.
         nugget : bool
             Add independent measurement error to ar1, exp or gau.
 
