@@ -3,7 +3,7 @@
 import io
 import os
 import shutil
-import tempfile
+import uuid
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -63,16 +63,20 @@ def _replace(path: Path, content: bytes) -> None:
         path.write_bytes(content)
         return
     path = Path(os.path.realpath(path))
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".agcm-") as folder:
-        draft = Path(folder, path.name)
-        with draft.open("wb") as file:
+    # On Windows a file keeps the permissions of the folder that it was made in, so a draft in a
+    # private temporary folder would give a report that colleagues cannot open.
+    draft = path.with_name(f".agcm-{uuid.uuid4().hex}")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                path.open("ab").close()  # a rename alone would overwrite a read-only file
+                shutil.copymode(path, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if path.exists():
-            path.open("ab").close()  # a rename alone would overwrite a read-only file
-            shutil.copymode(path, draft)
         draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _add_table(document: Any, block: Block) -> None:

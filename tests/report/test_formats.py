@@ -132,6 +132,16 @@ def test_a_failed_write_leaves_the_old_report(report, failure, tmp_path, monkeyp
     assert path.read_bytes() == b"the old report" and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_report_is_drafted_beside_its_target_like_any_new_file(report, tmp_path, monkeypatch):
+    written = []
+    monkeypatch.setattr(os, "fsync", lambda _: written.extend(map(os.stat, tmp_path.iterdir())))
+    report.as_docx(tmp_path / "report.docx")
+    (tmp_path / "plain").touch()
+    (draft,) = written
+    assert os.path.samestat(draft, (tmp_path / "report.docx").stat())
+    assert draft.st_mode == (tmp_path / "plain").stat().st_mode
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs links and modes")
 def test_a_new_report_keeps_the_old_ones_link_and_mode(report, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
