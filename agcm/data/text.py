@@ -20,13 +20,13 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IG
 _PADDED = re.compile(r"[+-]?0\d")
 _NUMBER_IN_WORDS = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _CLOCK = r"(?:[ T]+(\d{1,2}:\d{2}.*))?"
+# A zone's name before its offset, as in 10:00 UTC+02:00, makes pandas reverse the offset's sign.
+_NAMED_OFFSET = re.compile(r"(?i)(:\d\d[\d:. ]*(?:[ap]m )?)(?![ap]m\b)[a-z]+ *(?=[+-]\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})" + _CLOCK)
 _THREE_NUMBERS = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})" + _CLOCK)
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_MONTH_NAMED = re.compile(
-    rf"(\d{{1,2}}[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d{{2}})|{_MONTH} \d{{1,2}},? \d{{4}})" + _CLOCK,
-    re.IGNORECASE,
-)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH_SECOND = re.compile(rf"(?i)(\d{{1,2}})[ -]?({_MONTH})[ ,-]*(\d{{4}}|\d{{2}}){_CLOCK}")
+_MONTH_FIRST = re.compile(rf"(?i){_MONTH} \d{{1,2}},? \d{{4}}{_CLOCK}")
 _DURATION = re.compile(r"(?:(\d{1,5}) days?,? )?(-?)(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 # Where the day, the month and the year stand among three numbers, and the keyword that says so.
 _ORDERS = {
@@ -107,8 +107,9 @@ def parse_dates(
     texts: Sequence[str], column: object, order: DateOrder = UNSTATED
 ) -> pd.DatetimeIndex | None:
     """Dates, if every text is one. The order of day, month and year is never guessed."""
-    if all(_YEAR_FIRST.fullmatch(text) or _MONTH_NAMED.fullmatch(text) for text in texts):
-        return _to_dates(texts, yearfirst=bool(order.yearfirst))
+    plain_forms = (_YEAR_FIRST, _MONTH_SECOND, _MONTH_FIRST)
+    if all(any(form.fullmatch(text) for form in plain_forms) for text in texts):
+        return _to_dates(_with_full_years(texts, bool(order.yearfirst)))
     if not all(map(_THREE_NUMBERS.fullmatch, texts)):
         return None
     parts = [match.groups("") for match in map(_THREE_NUMBERS.fullmatch, texts) if match]
@@ -154,15 +155,27 @@ def _read_as(parts: list[tuple[str, ...]], order: str) -> pd.DatetimeIndex | Non
     # pandas would swap a month above 12 with the day, rather than refuse it.
     if any(int(p[month]) > 12 or len(p[day]) > 2 or len(p[year]) < 2 for p in parts):
         return None
-    if all(len(p[year]) == 4 for p in parts):  # pandas is many times faster on ISO dates
-        return _to_dates([f"{p[year]}-{p[month]}-{p[day]} {p[3]}".strip() for p in parts])
-    if any(int(p[month]) == 0 or int(p[day]) > 31 for p in parts):
-        return None
-    return _to_dates([f"{p[month]}/{p[day]}/{p[year]} {p[3]}".strip() for p in parts])
+    return _to_dates([f"{_full_year(p[year])}-{p[month]}-{p[day]} {p[3]}".strip() for p in parts])
 
 
-def _to_dates(texts: Sequence[str], yearfirst: bool = False) -> pd.DatetimeIndex | None:
-    dates = pd.to_datetime(
-        list(texts), format="mixed", yearfirst=yearfirst, errors="coerce", utc=True
-    )
+def _full_year(year: str) -> str:
+    """By the fixed rule of strptime, since that of pandas moves with today's date."""
+    return year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
+
+
+def _with_full_years(texts: Sequence[str], yearfirst: bool) -> list[str]:
+    """With 15-Mar-69 as 15 Mar 1969. The year is first if any first number cannot be a day."""
+    matches = filter(None, map(_MONTH_SECOND.fullmatch, texts))
+    short = {match[0]: match.groups("") for match in matches if len(match[3]) == 2}
+    yearfirst = yearfirst or any(int(parts[0]) > 31 for parts in short.values())
+    full = {}
+    for text, (first, month, last, clock) in short.items():
+        day, year = (last, first) if yearfirst else (first, last)
+        full[text] = f"{day} {month} {_full_year(year)} {clock}".strip()
+    return [full.get(text, text) for text in texts]
+
+
+def _to_dates(texts: Sequence[str]) -> pd.DatetimeIndex | None:
+    plain = [_NAMED_OFFSET.sub(r"\1", text.replace("\N{MINUS SIGN}", "-")) for text in texts]
+    dates = pd.to_datetime(plain, format="mixed", errors="coerce", utc=True)
     return None if dates.hasnans else dates.tz_localize(None)
