@@ -5,36 +5,28 @@ import io
 import zipfile
 from pathlib import PurePosixPath
 
-from agcm.errors import AGCMError, DataError
+from agcm.errors import DataError
 from agcm.wording import listing
 
 # A few megabytes can unpack to more than any memory holds.
 UNPACKED_BYTES = 1_000_000_000
 
-_GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
+GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
 _SYSTEM_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def unpack(content: bytes, name: str) -> tuple[bytes, str]:
     """The content and name of what an archive holds. Anything else comes back as it is."""
-    kind = "gzip" if content.startswith(_GZIP) else "zip"
-    try:
-        if content.startswith(_GZIP):
-            return _gunzip(content), name.lower().removesuffix(".gz")
-        if content.startswith(_ZIP) and not is_workbook(content):
-            return _unzip(content)
-    except AGCMError:
-        raise
-    except Exception as error:  # each method of compression raises different errors
-        kind = "xlsx" if name.lower().endswith((".xlsx", ".xlsm")) else kind
-        raise DataError(
-            f"This is not a readable {kind} file ({error}).", "Save or download it again."
-        ) from None
+    if content.startswith(GZIP):
+        content, name = _gunzip(content), name.lower().removesuffix(".gz")
+    elif content.startswith(_ZIP) and not is_workbook(content):
+        content, name = _unzip(content)
+    if is_workbook(content):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _check_size(sum(member.file_size for member in archive.infolist()))
+    elif content.startswith((GZIP, *_ZIP)):
+        raise DataError("This archive holds another archive.", "Unpack the outer one first.")
     return content, name
-
-
-def is_archive(content: bytes) -> bool:
-    return content.startswith((_GZIP, *_ZIP))
 
 
 def is_workbook(content: bytes) -> bool:
@@ -42,11 +34,6 @@ def is_workbook(content: bytes) -> bool:
         return False
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return "[Content_Types].xml" in archive.namelist()
-
-
-def check_workbook_size(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(sum(member.file_size for member in archive.infolist()))
 
 
 def _check_size(size: int) -> None:

@@ -77,10 +77,9 @@ def _period_starts(column: pd.Series, period: str) -> Array:
     counts = np.floor(column.to_numpy(float)).clip(-1e7, 1e7) - (1960 if period == "y" else 0)
     each_year = _STATA_PERIODS_A_YEAR[period]
     years, part = np.divmod(np.nan_to_num(counts).astype(np.int64), each_year)
-    months, days = (
-        (12 * years, 7 * part) if period == "w" else (12 * years + 12 // each_year * part, 0)
-    )
-    starts = (_1960.astype("M8[M]") + months).astype("M8[D]") + days
+    months = 12 * years + 12 // each_year * part  # weeks add days instead, since 12 // 52 is 0
+    days = part * np.timedelta64(7 if period == "w" else 0, "D")
+    starts = _1960.astype("M8[M]") + months.astype("m8[M]") + days
     return np.where(np.isnan(counts), np.nan, (starts - _1960).astype(float) * _DAY)
 
 

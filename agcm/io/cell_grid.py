@@ -6,6 +6,7 @@ import numpy as np
 
 from agcm.errors import DataError
 from agcm.linalg import Array
+from agcm.wording import listing
 
 # A small file can describe a vast table with nothing in it: a long header over short lines.
 _SPARSE_CELLS, _CELLS_PER_VALUE = 20_000_000, 100
@@ -30,6 +31,9 @@ class Grid:
     def cells(self, row: int) -> list[object]:
         """A row's filled cells."""
         return self.values[self.codes[row][self.codes[row] > 0]].tolist()
+
+    def quote(self, row: int) -> str:
+        return f"{self.lines[row]} ({listing(self.cells(row))})"
 
 
 def make_grid(values: Array, codes: Array, lines: Array, lengths: Array) -> Grid:

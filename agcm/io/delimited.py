@@ -3,7 +3,6 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
 from itertools import dropwhile, islice
 
 import numpy as np
@@ -16,7 +15,7 @@ from agcm.io.cell_grid import Grid, make_grid
 from agcm.io.decoding import decode
 from agcm.io.header import HEAD_ROWS
 from agcm.io.numerals import is_numeral
-from agcm.io.table_body import Table, find_table
+from agcm.io.table_body import find_table
 from agcm.linalg import Array
 
 _DELIMITERS = "\t;,|"
@@ -24,31 +23,31 @@ _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _QUOTED_CELL = re.compile(rf"(?<![^\n{_DELIMITERS}]) *{_QUOTED}(?= *(?:[\n{_DELIMITERS}]|$))")
 # Excel's way to name the delimiter: a first line such as sep=;
 _HINT = re.compile(r'(?i)[ "]*sep=([\t!#-~])[ "]*(?=\n)')
-_SAMPLE_CHARACTERS = 100_000
-_CELLS_AT_A_TIME = 100_000
+_SAMPLE_CHARACTERS = 1_000_000
 _ROW_END = 1
 # Added to every text. It closes a quotation mark that is still open, and cannot open one.
 _LAST_LINE = b'\nend"\n'
 
 
-def read_delimited(content: bytes, encoding: str | None) -> tuple[Table, str]:
-    """The table in a text file, and its delimiter."""
+def read_delimited(content: bytes, encoding: str | None) -> tuple[list[str], Grid, str]:
+    """The names and the data of a text file, and its delimiter."""
     text = decode(content, encoding)
     if hint := _HINT.match(text):
         text = text[hint.end() :]
     delimiter = hint[1] if hint else _find_delimiter(text)
     head = enumerate(islice(re.finditer(r".*\n?", text), HEAD_ROWS), 1)
     prose_lines = {number for number, line in head if f"{delimiter} " in line[0]}
-    return find_table(_grid(text, delimiter), delimiter, prose_lines), delimiter
+    return *find_table(_grid(text, delimiter), delimiter, prose_lines), delimiter
 
 
-def _parse(text: str, delimiter: str) -> Iterator[Array]:
-    """Every cell in reading order, some thousands at a time, with "\\n" after each row.
+def _parse(text: str, delimiter: str) -> tuple[Array, Array]:
+    """Each cell's position among the distinct cells, and those. They start with "" and "\\n".
 
     pandas pads short rows, which would hide a lost cell. So it is asked for a single column, in
     which the delimiter ends each entry and the end of a line is an entry too.
     """
     line_end = f"{delimiter}\n{delimiter}".encode()
+    positions, cells, offset = [], [objects(["", "\n"])], 2
     with pd.read_csv(
         io.BytesIO((text.encode() + _LAST_LINE).replace(b"\n", line_end)),
         sep="\0",  # no decoded text has this
@@ -58,24 +57,18 @@ def _parse(text: str, delimiter: str) -> Iterator[Array]:
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
-        chunksize=_CELLS_AT_A_TIME,
+        chunksize=100_000,  # so that no more cells than these are ever held as text
     ) as chunks:
-        yield from (chunk["cell"].to_numpy() for chunk in chunks)
-
-
-def _factorize(chunks: Iterator[Array]) -> tuple[Array, Array]:
-    """Each cell's position among the distinct cells, and those. They start with "" and "\\n"."""
-    positions, cells, offset = [], [objects(["", "\n"])], 2
-    for chunk_codes, chunk_cells in map(pd.factorize, chunks):
-        positions.append(chunk_codes.astype(np.int32) + offset)
-        cells.append(chunk_cells)
-        offset += len(chunk_cells)
+        for chunk_codes, chunk_cells in (pd.factorize(part["cell"].to_numpy()) for part in chunks):
+            positions.append(chunk_codes.astype(np.int32) + offset)
+            cells.append(chunk_cells)
+            offset += len(chunk_cells)
     codes, distinct = pd.factorize(np.concatenate(cells))
     return codes.astype(np.int32)[np.concatenate(positions)], distinct
 
 
 def _grid(text: str, delimiter: str) -> Grid:
-    codes, cells = _factorize(_parse(text, delimiter))
+    codes, cells = _parse(text, delimiter)
     row_ends = np.flatnonzero(codes == _ROW_END).astype(np.int32)
     lengths = np.diff(row_ends, prepend=np.int32(-1)) - 1
     last_lines = np.arange(1, len(lengths) + 1, dtype=np.int32)
@@ -119,11 +112,8 @@ def _look_like_rows(lines: list[str], width: int, delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str) -> str:
-    sample = ""
-    for number, line in enumerate(islice(re.finditer(r"(?m)^.*\S.*\n?", text), HEAD_ROWS)):
-        if number > 10 and len(sample) > _SAMPLE_CHARACTERS:
-            break
-        sample += line[0]
+    filled_lines = re.finditer(r"(?m)^.*\S.*\n?", text[:_SAMPLE_CHARACTERS])
+    sample = "".join(line[0] for line in islice(filled_lines, HEAD_ROWS))
     lines = _QUOTED_CELL.sub('""', sample).removesuffix("\n").split("\n")
     scores = {candidate: _regularity(lines, candidate) for candidate in _DELIMITERS}
     return max(scores, key=scores.__getitem__) if any(scores.values()) else ","

@@ -1,14 +1,16 @@
 """Read a table from a file as people save it."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 
 import pandas as pd
 
 from agcm.arguments import check_flag, check_option, spellchecked
 from agcm.data.text import MISSING, UNSTATED, DateOrder, clean, parse_dates
-from agcm.errors import AGCMError, DataError, ModelError, warn
-from agcm.io.archives import check_workbook_size, is_archive, is_workbook, unpack
+from agcm.errors import AGCMError, AGCMWarning, DataError, ModelError, warn
+from agcm.io.archives import GZIP, is_workbook, unpack
 from agcm.io.cells import to_frame
 from agcm.io.delimited import read_delimited
 from agcm.io.parquet import is_parquet, read_parquet
@@ -16,6 +18,8 @@ from agcm.io.statistical import find_format, read_statistical
 from agcm.io.table_body import find_table
 from agcm.io.workbook import read_sheet
 from agcm.wording import show
+
+_EXTRAS = {"xlsx": "openpyxl", "Parquet": "pyarrow"}
 
 
 @spellchecked
@@ -47,15 +51,15 @@ def read_table(
         The sheet's name, needed only where a workbook has several with data, or it is hidden.
     encoding : str, optional
         Python's name for the encoding of a text file, such as ``"shift_jis"``. Needed only where
-        it is not UTF-8, UTF-16 or Windows-1252. It also overrules the encoding of a SAS, Stata or
-        SPSS file.
+        it is not UTF-8 or UTF-16, since Windows-1252 is then assumed, with a warning. It also
+        overrules the encoding of a SAS, Stata or SPSS file.
 
     Returns
     -------
     DataFrame
-        Numbers, dates and durations are converted. Labels stay text, and so do IDs such as ``007``.
-        A column with Stata's or SPSS's value labels is a Categorical of those, and a model uses
-        its stored numbers as a time, as a response and in arithmetic.
+        Numbers, dates, durations, TRUE and FALSE are converted. Labels stay text, and so do IDs
+        such as ``007``. A column with Stata's or SPSS's value labels is a Categorical of those, and
+        a model uses its stored numbers as a time, as a response and in arithmetic.
 
     Raises
     ------
@@ -76,8 +80,13 @@ def read_table(
         check_option("decimal", decimal, (".", ","))
     if not isinstance(sheet, str | None):
         raise DataError(f"sheet must be the name of a sheet, as text, not {show(sheet)}.")
-    if encoding is not None:
-        _check_encoding(encoding)
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError, ValueError):
+        raise DataError(
+            f"{show(encoding)} is not the name of an encoding.",
+            "Give one such as encoding='utf-8', 'cp1250' or 'shift_jis'.",
+        ) from None
     order = DateOrder(
         None if dayfirst is None else check_flag("dayfirst", dayfirst),
         None if yearfirst is None else check_flag("yearfirst", yearfirst),
@@ -91,20 +100,27 @@ def read_table(
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot open '{file}': {reason}.", "Check the path.") from None
     try:
-        content, name = unpack(content, file.name)
+        archive = "xlsx" if file.suffix.lower() in (".xlsx", ".xlsm") else "zip"
+        with _reading("gzip" if content.startswith(GZIP) else archive):
+            content, name = unpack(content, file.name)
         return _read(content, PurePath(name).suffix.lower(), decimal, order, sheet, encoding)
     except AGCMError as error:
         raise DataError(f"In '{file}': {error.cause}", error.advice) from None
 
 
-def _check_encoding(encoding: str) -> None:
+@contextmanager
+def _reading(kind: str, advice: str = "Save or download it again.") -> Iterator[None]:
+    """Each library has its own errors for a damaged file. This gives one for them all."""
     try:
-        "a".encode(encoding)
-    except (LookupError, TypeError, ValueError):
-        raise DataError(
-            f"{show(encoding)} is not the name of an encoding.",
-            "Give one such as encoding='utf-8', 'cp1250' or 'shift_jis'.",
-        ) from None
+        yield
+    except (AGCMError, AGCMWarning):
+        raise
+    except Exception as error:
+        if isinstance(error, ImportError) and (library := _EXTRAS.get(kind)):
+            needs = f"Reading {kind} needs {library}, which is agcm's {kind.lower()!r} extra."
+            raise DataError(needs, f"Run: pip install {library}, or save it as CSV.") from None
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        raise DataError(f"This is not a readable {kind} file ({reason}).", advice) from None
 
 
 def _read(
@@ -121,16 +137,18 @@ def _read(
         _warn_unused(f"encoding={encoding!r}", "this file's format fixes its encoding")
         encoding = None
     if is_workbook(content):
-        check_workbook_size(content)
-        return to_frame(find_table(read_sheet(content, sheet), None), None, decimal, order)
-    if is_archive(content):
-        raise DataError("This archive holds another archive.", "Unpack the outer one first.")
+        with _reading("xlsx"):
+            grid = read_sheet(content, sheet)
+        return to_frame(*find_table(grid, None), None, decimal, order)
     if sheet is not None:
         _warn_unused(f"sheet={show(sheet)}", "this file is not a workbook")
     if kind is not None:
-        frame = read_statistical(content, kind, encoding)
+        advice = "Export it again, or as CSV. If its text is the cause, name its encoding, as in "
+        with _reading(f"{kind.program} {kind.suffixes[0]}", f"{advice}encoding='cp1252'."):
+            frame = read_statistical(content, kind, encoding)
     elif is_parquet(content, suffix):
-        frame = read_parquet(content)
+        with _reading("Parquet"):
+            frame = read_parquet(content)
     else:
         return to_frame(*read_delimited(content, encoding), decimal, order)
     if decimal is not None:

@@ -1,14 +1,14 @@
 """Which row of a grid holds the column names.
 
 1. Rows that are narrower than the table are titles, and the first other row is the header.
-2. A row of words gives way to a later one that heads numbers and is unlike the rows below it.
-3. If the header or a row above it could be data, one warning says so. So does one if the header
-   could be a title, with the names below it.
+2. Rows just below it that only say more about the columns, such as their units, are left out.
+3. A row of words gives way to a later one that heads numbers and is unlike the rows below it.
+4. If the header or a row above it could be data, or a row below it could be names, that is said.
 """
 
 import re
 from collections.abc import Collection, Iterator
-from itertools import filterfalse
+from functools import partial
 from statistics import mode
 
 import numpy as np
@@ -17,55 +17,66 @@ from agcm.data.text import MISSING, parse_number
 from agcm.errors import DataError, warn
 from agcm.io.cell_grid import Grid
 from agcm.io.numerals import is_numeral
-from agcm.wording import count, listing
+from agcm.wording import count
 
 HEAD_ROWS = 200
 _NEAR_ROWS = 10
+_TIME_UNIT = "(sec|second|min|minute|hr|hour|day|wk|week|mo|month|yr|year)s?"
+_UNIT = re.compile(
+    rf"(?i){_TIME_UNIT}|[dhy]|[kcdmunp]?([glms]|mol)[23]?|[(\[].*[)\]]|.*[/%°^²³µμ$€£].*"
+    r"|o\.?d\.?\d*|a\.?u\.?|r[fl]u|cfu|i?u|mmhg|bpm|pp[mb]|kcal|(gram|lb|oz|in|inche|point|unit)s?"
+)
 
 
-def find_header(grid: Grid, prose_lines: Collection[int]) -> int:
+def find_header(grid: Grid, prose_lines: Collection[int]) -> tuple[int, int]:
+    """The row of the names, and the first row of data."""
     widths = [_width(grid, row) for row in range(min(len(grid), HEAD_ROWS))]
     usual_width = mode(widths or [0])
     header = first = _first_wide_row(grid, widths, usual_width)
-    for row in range(first + 1, min(first + _NEAR_ROWS, len(widths) - 1)):
+    body, near = first + 1, range(first + 1, min(first + _NEAR_ROWS, len(widths) - 1))
+    remarks = {row for row in range(near.stop) if _is_remark(grid, row, first, prose_lines)}
+    for row in near:
         above = [i for i in range(header, row) if widths[i] >= min(widths[row], usual_width)]
-        are_titles = all(_gives_way(grid, i, row, prose_lines) for i in above)
-        if are_titles and _could_be_names(grid, row):
-            header = row
-    cells = grid.cells(header)
-    if any(map(is_value, cells)) and not _could_be_names(grid, header):
+        if row == body and _describes_columns(grid, row, header, header in remarks):
+            body += 1
+        elif all(_gives_way(grid, i, row, i in remarks) for i in above):
+            header, body = (row, row + 1) if _could_be_names(grid, row) else (header, body)
+    if any(map(is_value, grid.cells(header))) and not _could_be_names(grid, header):
         raise DataError(
-            f"The first row of the table ({listing(cells)}) looks like data.",
-            "Add a row of column names above it.",
+            f"Line {grid.quote(header)} is the first row as wide as the table, but looks like data."
+            + (f" Line {grid.quote(header - 1)} does not name every column." if header else ""),
+            "Start the file with one row that names every column, in place of any title or any "
+            "two rows of names.",
         )
-    if _could_be_data(grid, header) or _could_lose_rows(grid, first, header, prose_lines):
+    doubts = [
+        f"and line {grid.quote(row)} for data, although the first could be a title, or both names."
+        for row in near
+        if row >= body and row not in remarks and _is_rival(grid, row, header, header in remarks)
+    ]
+    could_be_data = body == header + 1 and _could_be_data(grid, header)
+    if could_be_data or _could_lose_rows(grid, header, remarks):
         lost = f" That leaves out {count(header, 'row')} above it, which could be data too."
+        doubts = [f"although it could be a row of data or units.{lost if header else ''}"]
+    if doubts:
         warn(
-            f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, although "
-            f"it could be a row of data.{lost if header else ''}",
-            "Start the file with a row that names every column in words, keep one table in it, and "
-            "write NA for a missing number.",
+            f"Line {grid.quote(header)} is taken for the column names, {doubts[0]}",
+            "Start the file with one row that names every column in words, keep one table in it, "
+            "and write NA for a missing number.",
         )
-    elif rival := _names_below(grid, header, prose_lines):
+    for row in range(header + 1, body):
         warn(
-            f"Line {grid.lines[header]} ({listing(cells)}) is taken for the column names, and line "
-            f"{grid.lines[rival]} ({listing(grid.cells(rival))}) for data, although the first "
-            "could be a title and the second the names.",
-            "Start the file with a row that names every column in words.",
+            f"Line {grid.quote(row)} is left out, as a row of units or a second row of names.",
+            "Delete it if that is right. If it is data, move it to the end.",
         )
-    return header
+    return header, body
 
 
 def is_value(cell: object) -> bool:
     return not isinstance(cell, str) or is_numeral(cell)
 
 
-def _is_missing(cell: object) -> bool:
-    return str(cell).lower() in MISSING
-
-
 def _is_word(cell: object) -> bool:
-    return not (is_value(cell) or _is_missing(cell))
+    return not (is_value(cell) or str(cell).lower() in MISSING)
 
 
 def _width(grid: Grid, row: int) -> int:
@@ -74,11 +85,12 @@ def _width(grid: Grid, row: int) -> int:
     return int(np.count_nonzero(grid.codes[row])) + int(starts[0] == starts[-1] + 1)
 
 
-def _is_remark(grid: Grid, row: int, header: int, prose_lines: Collection[int]) -> bool:
-    """Whether a row is written like "# made by", "Study:" or "Growth, spring"."""
-    first = str(grid.cells(row)[0])
-    is_prose = grid.lines[row] in prose_lines and grid.lines[header] not in prose_lines
-    return is_prose or first.endswith(":") or (first.startswith("#") and len(first) > 1)
+def _is_remark(grid: Grid, row: int, first: int, prose_lines: Collection[int]) -> bool:
+    """Whether a row is written like "# made by", "Study:", "Growth, spring" or "Plate,1,Run,2"."""
+    cells = grid.cells(row)
+    is_prose = grid.lines[row] in prose_lines and grid.lines[:20][-1] not in prose_lines
+    has_settings = all(map(_is_word, cells[::2])) and any(map(is_value, cells[1::2]))
+    return is_prose or (has_settings and row == first) or bool(re.match("#.|.*:$", str(cells[0])))
 
 
 def _first_wide_row(grid: Grid, widths: list[int], usual_width: int) -> int:
@@ -97,85 +109,95 @@ def _first_wide_row(grid: Grid, widths: list[int], usual_width: int) -> int:
     return first
 
 
-def _gives_way(grid: Grid, above: int, row: int, prose_lines: Collection[int]) -> bool:
+def _describes_columns(grid: Grid, row: int, header: int, is_remark: bool) -> bool:
+    """Whether a row is neither data nor the names, as are ,,h,AU and ,,0,7,14 and h,AU."""
+    names, codes, below = grid.cells(header), grid.codes[row], grid.codes[row + 1 :][:_NEAR_ROWS]
+    own = set(grid.cells(row)) - {"-", *names}  # a name may be merged down into this row
+    if any(map(is_value, own)):
+        gaps = np.isin(codes[below.all(axis=0)], [0, *grid.codes[header]]).cumprod().sum()
+        return len(own) > 1 and not any(map(_is_word, own)) and gaps > 1
+    words = [(w, is_over) for w, _, is_over in _words_and_columns(grid, row) if w in own]
+    units = [bool(_UNIT.fullmatch(word)) for word, is_over_numbers in words if is_over_numbers]
+    if len(own) < below.any(axis=0).sum():  # with blanks or repeats, it cannot be the names
+        fits = len(units) == len(words) or (any(units) and all(units))
+    else:
+        could_be_title = is_remark or grid.lines[row] > grid.lines[header] + 1
+        fits = all(units) and len(units) >= min(2, len(names)) and not could_be_title
+    is_under_names = grid.codes[header][codes > 0].all() and len(set(names)) == len(names)
+    return fits and is_under_names and (bool(units) or "-" in grid.cells(row))
+
+
+def _gives_way(grid: Grid, above: int, row: int, is_remark: bool) -> bool:
     """Whether a row as wide as the table is a title, because a later one is more like names."""
     title, names = grid.cells(above), grid.cells(row)
-    is_remark = _is_remark(grid, above, row, prose_lines)
     if title == names or _width(grid, row) < 2 or (len(names) < len(title) and not is_remark):
         return False
     space_above, space_below = np.diff(grid.lines[row - 1 : row + 2])
     is_set_apart = space_above > space_below and _stands_out(grid, row)
     if (is_remark and is_set_apart) or (len(title) == 1 and _stands_out(grid, row)):
         return True
-    if not all(map(_is_word, names)) or len(set(names)) < len(names):
-        return False
     can_be_title = is_remark or is_set_apart or not any(map(is_value, title))
-    return can_be_title and _heads_numbers(grid, row)
+    return can_be_title and len(set(names)) == len(names) and _heads_numbers(grid, row)
 
 
 def _could_be_names(grid: Grid, row: int) -> bool:
     """Whether a row has words that are unlike those below. It may have numbers too: id, 8, 10."""
-    cells = grid.cells(row)
+    cells, recurring = grid.cells(row), _recurring(grid, row)
     numbers = [cell for cell in cells if is_value(cell)]
-    if not len(set(numbers)) == len(numbers) < len(cells) or _starts_series(grid, row):
+    if not len(set(numbers)) == len(numbers) < len(cells) or cells[0] in recurring:
         return False
-    return _repeats(grid, row) == 0 or (not numbers and _stands_out(grid, row))
+    return not recurring or (not numbers and _stands_out(grid, row))
 
 
 def _could_be_data(grid: Grid, row: int) -> bool:
     """Numbers are sure to be names only if they rise, as times do, beside words that stand out."""
-    cells = grid.cells(row)
-    if all(map(_is_word, cells)):
-        return _starts_series(grid, row) or (_repeats(grid, row) > 1 and not _stands_out(grid, row))
-    parsed = (parse_number(str(cell).replace(",", ".")) for cell in cells if is_value(cell))
-    numbers = [number for number in parsed if number is not None]
-    return numbers != sorted(numbers) or not _stands_out(grid, row)
+    is_plain = all(map(_is_word, grid.cells(row))) and not _recurring(grid, row)
+    return not (is_plain or (_rises(grid, row) and _stands_out(grid, row)))
 
 
-def _could_lose_rows(grid: Grid, first: int, header: int, prose_lines: Collection[int]) -> bool:
+def _could_lose_rows(grid: Grid, header: int, remarks: set[int]) -> bool:
     """Whether the rows above the header could be the start of this table, or another table."""
-    numbers = 0
-    for row in range(header):
-        is_remark = _is_remark(grid, row, header, prose_lines)
-        numbers += 0 if is_remark else sum(map(is_value, grid.cells(row)))
-        is_too_short = row < first or grid.lengths[row] < grid.lengths[header]
-        if _width(grid, row) == 1 or (is_too_short and _heads_numbers(grid, header)):
-            continue
-        is_narrower = _width(grid, row) < _width(grid, header)
-        if [is_remark, is_narrower, _stands_out(grid, header)].count(True) < 2:
-            return True
-    return numbers > 2  # a title may give a year and a count
+    others = [row for row in range(header) if row not in remarks]
+    numbers = sum(is_value(cell) for row in others for cell in grid.cells(row))  # a year, a count
+    if numbers > 2 or any(_width(grid, row) >= _width(grid, header) for row in others):
+        return True
+    return any(_width(grid, row) > 1 for row in range(header)) and not _stands_out(grid, header)
 
 
-def _names_below(grid: Grid, header: int, prose_lines: Collection[int]) -> int | None:
-    """If the header is written like a title, the next row that is not, where that is like names."""
+def _is_rival(grid: Grid, row: int, header: int, is_remark: bool) -> bool:
+    """Whether a row below the header is like names too, or is like ,0,7,14 or Day,0,7,14."""
+    names, cells = grid.cells(header), grid.cells(row)
+    is_below_title = is_remark or len(names) == 1
+    if row == header + 1 and len(cells) > 1 and all(map(is_value, cells)):
+        return _width(grid, row) > len(cells) and _rises(grid, row)  # an empty corner
+    if len(cells) < 2 or cells == names or not _could_be_names(grid, row):
+        return False
+    if _stands_out(grid, row):
+        has_times = re.match(rf"(?i)(time|{_TIME_UNIT})\b(?! *\d)", str(cells[0]))
+        return is_below_title or bool(has_times) or _heads_numbers(grid, row)
+    return is_below_title and all(map(_is_word, cells))
 
-    def is_like_title(row: int) -> bool:
-        return len(grid.cells(row)) == 1 or _is_remark(grid, row, len(grid) - 1, prose_lines)
 
-    near = range(header, min(header + _NEAR_ROWS, len(grid) - 1))
-    row = next(filterfalse(is_like_title, near), header)
-    if row == header or not _could_be_names(grid, row):
-        return None
-    return row if all(map(_is_word, grid.cells(row))) or _stands_out(grid, row) else None
+def _rises(grid: Grid, row: int) -> bool:
+    parsed = (parse_number(str(c).replace(",", ".")) for c in grid.cells(row) if is_value(c))
+    numbers = [number for number in parsed if number is not None]
+    return numbers == sorted(set(numbers))
 
 
-def _words_and_columns(grid: Grid, row: int) -> Iterator[tuple[str, list[object]]]:
-    """Each word of a row with the cells below it, except in repeats of the row."""
+def _words_and_columns(grid: Grid, row: int) -> Iterator[tuple[str, set[object], bool]]:
+    """Each word of a row, the words and values below it, and whether half or more are values."""
     below = grid.codes[row + 1 : row + 1 + _NEAR_ROWS]
-    below = below[(below != grid.codes[row]).any(axis=1)]
-    for cell, column in zip(grid.values[grid.codes[row]], grid.values[below.T], strict=True):
-        if _is_word(cell):
-            yield cell, column.tolist()
-
-
-def _are_numbers(cells: list[object]) -> bool:
-    present = [cell for cell in set(cells) if not _is_missing(cell)]
-    return 2 * sum(map(is_value, present)) >= len(present) > 0
+    below = below[(below != grid.codes[row]).any(axis=1)]  # without repeats of the row
+    for word, column in zip(grid.values[grid.codes[row]], grid.values[below.T], strict=True):
+        if _is_word(word):
+            cells = {cell for cell in column if str(cell).lower() not in MISSING}
+            yield word, cells, 2 * sum(map(is_value, cells)) >= len(cells) > 0
 
 
 def _heads_numbers(grid: Grid, row: int) -> bool:
-    return any(_are_numbers(column) for _, column in _words_and_columns(grid, row))
+    """Whether a row has only words, and one of them stands above numbers."""
+    above_numbers = [is_over for _, _, is_over in _words_and_columns(grid, row)]
+    return any(above_numbers) and len(above_numbers) == len(grid.cells(row))
 
 
 def _stands_out(grid: Grid, row: int) -> bool:
@@ -190,26 +212,15 @@ def _stands_out(grid: Grid, row: int) -> bool:
         return text.islower(), text.isupper(), is_value(cell), any(map(str.isdigit, text))
 
     first, differ = grid.cells(row)[0], []
-    for word, column in _words_and_columns(grid, row):
-        styles = {style(cell) for cell in column if not _is_missing(cell)}
-        differ.append(style(word) not in styles)
-        if styles and differ[-1] and (word == first or not _are_numbers(column)):
+    for word, column, is_over_numbers in _words_and_columns(grid, row):
+        differ.append(style(word) not in map(style, column))
+        if column and differ[-1] and (word == first or not is_over_numbers):
             return True
     return 2 * sum(differ) > len(differ)
 
 
-def _repeats(grid: Grid, row: int) -> int:
-    """The most times that a word of a row comes again in its column."""
-    same = grid.codes[row + 1 : row + HEAD_ROWS] == grid.codes[row]
-    repeats = same[~same.all(axis=1)].sum(axis=0)
-    cells = grid.values[grid.codes[row]]
-    return max((repeats[j] for j in np.flatnonzero(repeats) if _is_word(cells[j])), default=0)
-
-
-def _starts_series(grid: Grid, row: int) -> bool:
-    """Whether a word differs only in its digits from one just below, as G01 does from G02."""
-    for word, column in _words_and_columns(grid, row):
-        form, *forms_below = (re.sub(r"\d+", "0", str(cell)) for cell in [word, *column[:2]])
-        if "0" in form and form in forms_below:
-            return True
-    return False
+def _recurring(grid: Grid, row: int) -> list[str]:
+    """The words of a row that come again below it, if only with other digits: G01 above G02."""
+    words = _words_and_columns(grid, row)
+    form = partial(re.sub, r"\d+", "0")
+    return [word for word, column, _ in words if form(word) in map(form, map(str, column))]

@@ -4,8 +4,8 @@ import codecs
 import io
 import re
 from collections.abc import Mapping
-from functools import partial
-from typing import NamedTuple, Protocol
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,12 +26,6 @@ class Format(NamedTuple):
     start: bytes
 
 
-class _Metadata(Protocol):
-    original_variable_types: Mapping[str, str | None]
-    readstat_variable_types: Mapping[str, str]
-    variable_value_labels: Mapping[str, Mapping[float, str]]
-
-
 _TRANSPORT = Format("SAS", (".xpt", ".xport"), "read_xport", rb"HEADER RECORD\*{7}LIB")
 _FORMATS = [
     _TRANSPORT,
@@ -42,6 +36,8 @@ _FORMATS = [
 ]
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
 _RECORD = 80
+# Neither SAS's transport files nor those of Stata before version 14 declare an encoding.
+_UNDECLARED = re.compile(rb"HEADER RECORD|[\x68-\x73][\x01\x02]|<stata_dta><header><release>117")
 _STATA_TYPES = {"int8": np.int8, "int16": np.int16, "int32": np.int32, "float": np.float32}
 
 
@@ -52,12 +48,32 @@ def find_format(content: bytes, suffix: str) -> Format | None:
 
 
 def read_statistical(content: bytes, kind: Format, encoding: str | None) -> pd.DataFrame:
+    import pyreadstat
+
     if kind is _TRANSPORT:
         _check_transport(content)
-    frame, metadata = _parse(content, kind, encoding)
+    # pyreadstat does not know all of Python's encodings. Under Latin-1 it hands over the bytes.
+    as_bytes = encoding is not None or _UNDECLARED.match(content) is not None
+    options = {"encoding": "ISO-8859-1"} if as_bytes else {}
+    read = getattr(pyreadstat, kind.reader)
+    frame, metadata = read(io.BytesIO(content), disable_datetime_conversion=True, **options)
+    labels = metadata.variable_value_labels
+    decoded = _decoded(frame, labels, encoding) if as_bytes else {}
     if len(frame.columns) == 0:
         raise DataError(f"This {kind.program} file holds no columns.", "Export it again.")
-    return pd.DataFrame({name: _typed(frame[name], kind, metadata) for name in frame.columns})
+    columns = {}
+    for raw, column in frame.items():
+        name, stored = decoded.get(raw, raw), metadata.readstat_variable_types[raw]
+        named = {decoded.get(k, k): decoded.get(v, v) for k, v in labels.get(raw, {}).items()}
+        if stored == "string":
+            columns[name] = _text(column.map(lambda text: decoded.get(text, text)), kind, named)
+            continue
+        column = pd.to_numeric(column.rename(name))  # integers beside a missing value are objects
+        if stored == "float" or (stored in _STATA_TYPES and not column.hasnans):
+            column = column.astype(_STATA_TYPES[stored])
+        dated = with_dates(column, kind.program, metadata.original_variable_types.get(raw) or "")
+        columns[name] = with_labels(column, named) if dated is None else dated
+    return pd.DataFrame(columns)
 
 
 def _check_transport(content: bytes) -> None:
@@ -84,42 +100,15 @@ def _check_transport(content: bytes) -> None:
         )
 
 
-def _parse(content: bytes, kind: Format, encoding: str | None) -> tuple[pd.DataFrame, _Metadata]:
-    import pyreadstat
-
-    read = partial(getattr(pyreadstat, kind.reader), disable_datetime_conversion=True)
-    try:
-        if kind is _TRANSPORT and encoding is None:
-            # This format declares no encoding. Latin-1 hands over the bytes of its text unchanged.
-            frame, metadata = read(io.BytesIO(content), encoding="ISO-8859-1")
-            texts = frame.select_dtypes(exclude="number").to_numpy().flat
-            text = " ".join([*frame.columns, *set(texts)])
-            if text.isascii():
-                return frame, metadata
-            encoding = find_encoding(text.encode("latin-1"))
-        if encoding is None:
-            return read(io.BytesIO(content))
-        return read(io.BytesIO(content), encoding=codecs.lookup(encoding).name.replace("_", "-"))
-    except Exception as error:
-        reason = str(error).rstrip(".")
-        raise DataError(
-            f"This is not a readable {kind.program} {kind.suffixes[0]} file ({reason}).",
-            "Export it again, or as CSV. If its text is the cause, name the encoding, as in "
-            "agcm.read_table(path, encoding='cp1252').",
-        ) from None
-
-
-def _typed(column: pd.Series, kind: Format, metadata: _Metadata) -> pd.Series:
-    name = str(column.name)
-    stored = metadata.readstat_variable_types[name]
-    labels = metadata.variable_value_labels.get(name, {})
-    if stored == "string":
-        return _text(column, kind, labels)
-    column = pd.to_numeric(column)  # integers beside a missing value come as objects
-    if stored == "float" or (stored in _STATA_TYPES and not column.hasnans):
-        column = column.astype(_STATA_TYPES[stored])
-    dated = with_dates(column, kind.program, metadata.original_variable_types.get(name) or "")
-    return with_labels(column, labels) if dated is None else dated
+def _decoded(frame: pd.DataFrame, labels: Mapping, encoding: str | None) -> dict:
+    """What each name, cell and value label that was read as Latin-1 says in its real encoding."""
+    pairs = (pair for named in labels.values() for pair in named.items())
+    found = chain(frame.columns, frame.select_dtypes(exclude="number").to_numpy().flat, *pairs)
+    raw = {text: text.encode("latin-1") for text in dict.fromkeys(found) if isinstance(text, str)}
+    beyond_ascii = b"".join(b + b"\n" for b in raw.values() if not b.isascii())
+    decoder = codecs.getincrementaldecoder(encoding or find_encoding(beyond_ascii))
+    # A column of fixed width can cut a character in two, which only this kind of decoder allows.
+    return {text: decoder().decode(written) for text, written in raw.items()}
 
 
 def _text(column: pd.Series, kind: Format, labels: Mapping[float, str]) -> pd.Series:

@@ -1,8 +1,8 @@
-"""The table in a grid of cells: its column names, and its rows down to any totals."""
+"""The table in a grid of cells: its column names, and its rows without units or summaries."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,29 +12,25 @@ from agcm.io.header import HEAD_ROWS, find_header, is_value
 from agcm.linalg import Array
 from agcm.wording import count, listing, show
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
-# These could be a subject's initials, so they are left out only below a row of _TOTALS.
-_SPREADS = ("sd", "std", "stdev", "se", "sem", "n", "count", "min", "max")
+_TOTAL = r"(grand |group |overall |sub-?)?(total|sum|mean|average|avg|median)s?\W*"
+_SPREAD = r"(s\.?[de]\.?m?|std|st(d|andard)?\W*(dev|err)\w*|n|count|min|max|cv)\W*"
+# Either word may have a group's name beside it, as in "girls Total" and "SD (boys)".
+_HAS_TOTAL, _HAS_SPREAD = (re.compile(rf"(?i)(?<![^\W_]){w}(?![^\W_])") for w in (_TOTAL, _SPREAD))
 
 
-class Table(NamedTuple):
-    """The cell in row i of the column ``names[j]`` is ``values[codes[i, j]]``."""
-
-    names: list[str]
-    codes: Array
-    values: Array
-
-
-def find_table(grid: Grid, delimiter: str | None, prose_lines: Collection[int] = ()) -> Table:
-    """``prose_lines`` are the lines in which a space follows the delimiter, as in a sentence."""
-    header = find_header(grid, prose_lines)
-    top, below = grid.codes[header], grid.codes[header + 1 :]
+def find_table(
+    grid: Grid, delimiter: str | None, prose_lines: Collection[int] = ()
+) -> tuple[list[str], Grid]:
+    """The names and the data. In ``prose_lines`` a space follows the delimiter, as in sentences."""
+    header, body = find_header(grid, prose_lines)
+    top, rows = grid.codes[header], np.arange(body, len(grid))
     # Files that were joined repeat their header. A single column may just have its name as a value.
-    is_data = (below != top).any(axis=1) | (np.count_nonzero(grid.codes[header:].any(axis=0)) == 1)
-    rows = header + 1 + np.flatnonzero(is_data)
+    if np.count_nonzero(grid.codes[header:].any(axis=0)) > 1:
+        for repeated in grid.codes[header:body]:
+            rows = rows[(grid.codes != repeated).any(axis=1)[rows]]
     if len(rows) == 0:
         raise DataError("There are column names but no rows of data.")
-    rows = _without_totals(grid, rows)
+    rows = _without_summaries(grid, rows)
     _refuse_ragged(grid, header, rows, delimiter)
     codes = grid.codes[rows]
     columns = np.flatnonzero((top > 0) | codes.any(axis=0))
@@ -42,26 +38,49 @@ def find_table(grid: Grid, delimiter: str | None, prose_lines: Collection[int] =
     name, uses = Counter(names).most_common(1)[0]
     if uses > 1:
         raise DataError(f"Two columns are named {show(name)}.", "Rename one of them.")
-    return Table(names, codes[:, columns], grid.values)
+    return names, Grid(grid.values, codes[:, columns], grid.lines[rows], grid.lengths[rows])
 
 
-def _without_totals(grid: Grid, rows: Array) -> Array:
-    """Rows of totals or means can end a table of numbers, and would be taken for subjects."""
-    end = len(rows)
-    for i in range(len(rows) - 1, 1, -1):
-        column = grid.codes[rows, np.flatnonzero(grid.codes[rows[i]])[0]]
-        word = str(grid.values[column[i]]).lower().removesuffix(":")
-        if word not in _TOTALS + _SPREADS or column[i] in column[:i]:
-            break
-        if word in _TOTALS and any(map(is_value, grid.values[grid.codes[rows[:HEAD_ROWS]]].flat)):
-            end = i
-    if end < len(rows):
+def _without_summaries(grid: Grid, rows: Array) -> Array:
+    is_total, is_spread = np.zeros((2, len(grid.values)), bool)
+    for code, cell in enumerate(grid.values):
+        if isinstance(cell, str) and cell.lower().islower():  # it has a letter
+            is_total[code], is_spread[code] = _HAS_TOTAL.search(cell), _HAS_SPREAD.search(cell)
+    codes, left_out = grid.codes[rows], np.zeros(len(rows), bool)
+    if is_total.any() and any(map(is_value, grid.values[codes[:HEAD_ROWS]].flat)):
+        for column in codes.T[is_total[codes].any(axis=0)]:
+            left_out |= _summaries(grid.values, codes, column, is_total[column], is_spread[column])
+    if left_out.any():
         warn(
-            f"The rows from line {grid.lines[rows[end]]} on hold totals or means, and are left "
-            "out.",
-            "If they are subjects, give them other labels.",
+            f"Totals or means are left out: {count(left_out.sum(), 'row')}, starting with line "
+            f"{grid.quote(rows[left_out][0])}.",
+            "If those rows are data, give them labels without such words as 'Total' or 'Mean'.",
         )
-    return rows[:end]
+    return rows[~left_out]
+
+
+def _summaries(values: Array, codes: Array, column: Array, totals: Array, spreads: Array) -> Array:
+    """Which rows a column's labels mark as summaries.
+
+    "Average" can be a grade, and "Total protein" a measure. So such a label counts only if it
+    stands among numbered IDs, or its rows lack an ID, or it closes the table and is rare.
+    """
+    plain, found = np.flatnonzero(~(totals | spreads)), np.zeros(len(column), bool)
+    if len(plain) < 2:
+        return found
+    head = plain[:HEAD_ROWS]
+    is_numbered = np.mean([any(map(str.isdigit, str(v))) for v in values[column[head]]]) > 0.5
+    is_filled, labels = (codes[head] > 0).mean(axis=0) > 0.5, len(np.unique(column[plain]))
+    for code in [*np.unique(column[totals]), *np.unique(column[spreads & ~totals])]:
+        own = np.flatnonzero(column == code)
+        first_number = np.argmax(list(map(is_value, values[codes[own[0]]])))
+        is_apart = is_numbered or (is_filled & ~codes[own].any(axis=0))[:first_number].any()
+        if totals[own[0]]:
+            closes = own[-1] > plain[-1] and len(own) <= labels
+            found[own] = is_apart or (closes and re.fullmatch(_TOTAL, values[code].lower()))
+        elif len(own) <= found.sum():  # without a mean, SD could be a subject's initials
+            found[own] = is_apart or (totals | spreads)[own - 1].all()
+    return found
 
 
 def _refuse_ragged(grid: Grid, header: int, rows: Array, delimiter: str | None) -> None:

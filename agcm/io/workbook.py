@@ -7,15 +7,15 @@ import io
 import re
 import threading
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
+from xml.etree.ElementTree import iterparse
 
 import numpy as np
 
 from agcm.data.columns import objects
 from agcm.data.text import clean
-from agcm.errors import AGCMError, DataError, warn
+from agcm.errors import DataError, warn
 from agcm.io.cell_grid import Grid, make_grid
 from agcm.wording import listing, nearest, show
 
@@ -24,31 +24,33 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _LITERALS = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
+# Excel's built-in East Asian and Thai formats of dates and times, which openpyxl does not know,
+# each with the number of a Western format to stand for it.
+_WESTERN = dict.fromkeys([*range(27, 37), *range(50, 59), *range(71, 82)], 14)
+_WESTERN |= dict.fromkeys([32, 33, 75, 76, 78, 79, 80], 21)
 # The filters of warnings belong to the whole process, so threads take turns to change them.
 _FILTERS = threading.Lock()
 
 
 def read_sheet(content: bytes, sheet: str | None) -> Grid:
     """The sheet that is named, or else the only visible one that holds a table."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise DataError(
-            "Reading xlsx needs openpyxl, which is agcm's 'xlsx' extra.",
-            "Run: pip install openpyxl, or save the sheet as CSV.",
-        ) from None
-    try:
-        with _FILTERS, warnings.catch_warnings():
-            # openpyxl warns of the styles and drop-down lists that it could not save again.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            name, grid = _choose({page.title: page for page in book.worksheets}, sheet)
-            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
-            uncalculated = _uncalculated(formulas[name], book[name])
-    except AGCMError:
-        raise
-    except Exception as error:
-        raise DataError(f"This is not a readable xlsx file ({error}).", "Save it again.") from None
+    import openpyxl
+
+    with _FILTERS, warnings.catch_warnings():
+        # openpyxl warns of the styles and drop-down lists that it could not save again.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for position, style in enumerate(book._cell_styles):
+            if style.numFmtId in _WESTERN:
+                style.numFmtId = _WESTERN[style.numFmtId]
+                book._date_formats.add(position)
+        name, grid = _choose({page.title: page for page in book.worksheets}, sheet)
+        merged, uncalculated = _merged_and_uncalculated(book[name])
+        for column, top, _, bottom in map(openpyxl.utils.range_boundaries, merged):
+            start, stop = grid.lines.searchsorted([top, bottom + 1])
+            if top in grid.lines[start : start + 1]:
+                block = grid.codes[start:stop, column - 1 : column]
+                block[1:] = block[0]
     if uncalculated:
         warn(
             f"The formulas in {listing(uncalculated)} of sheet {show(name)} have no saved value, "
@@ -65,16 +67,12 @@ def _choose(pages: dict[str, ReadOnlyWorksheet], sheet: str | None) -> tuple[str
     grids = {name: _grid(pages[name]) for name in (visible if sheet is None else [sheet])}
     widths = {name: np.count_nonzero(grid.codes, axis=1) for name, grid in grids.items()}
     tables = [name for name in grids if (widths[name] > 1).sum() > 1]
-    hidden = [name for name in pages if name not in visible]
-    if not tables and hidden and sheet is None:
+    hidden = [name for name in pages if name not in visible and sheet is None]
+    tables = tables or hidden or [name for name in grids if len(grids[name]) > 1] or list(grids)[:1]
+    if len(tables) > 1 or tables is hidden:
+        cause = "Only a hidden sheet can" if tables is hidden else "Several sheets"
         raise DataError(
-            f"No visible sheet has a table of several columns, and {listing(hidden)} is hidden.",
-            f"Choose a sheet with agcm.read_table(path, sheet={show(hidden[0])}).",
-        )
-    tables = tables or [name for name, grid in grids.items() if len(grid) > 1] or list(grids)[:1]
-    if len(tables) > 1:
-        raise DataError(
-            f"Several sheets hold a table: {', '.join(map(show, tables))}.",
+            f"{cause} hold a table: {', '.join(map(show, tables))}.",
             f"Choose one with agcm.read_table(path, sheet={show(tables[0])}), or save it as a "
             "separate file.",
         )
@@ -85,7 +83,8 @@ def _grid(page: ReadOnlyWorksheet) -> Grid:
     # The type is part of the key, since True equals 1.
     code_of: dict[tuple[object, type], int] = {("", str): 0}
     codes, lengths = [], []
-    for row in _rows(page):
+    page.reset_dimensions()  # some programs state a wrong size
+    for row in page.rows:
         codes += [code_of.setdefault((v, type(v)), len(code_of)) for v in map(_value, row)]
         lengths.append(len(row))
     values, lines = objects([value for value, _ in code_of]), np.arange(1, len(lengths) + 1)
@@ -94,20 +93,23 @@ def _grid(page: ReadOnlyWorksheet) -> Grid:
     return replace(grid, lengths=np.full(len(grid), grid.codes.shape[1]))
 
 
-def _rows(page: ReadOnlyWorksheet) -> Iterator[tuple[ReadOnlyCell, ...]]:
-    page.reset_dimensions()  # some programs state a wrong size
-    return page.rows
+def _merged_and_uncalculated(page: ReadOnlyWorksheet) -> tuple[list[str], list[str]]:
+    """The ranges of merged cells, and the cells whose formulas have nothing saved, or only 0.
 
-
-def _uncalculated(formulas: ReadOnlyWorksheet, values: ReadOnlyWorksheet) -> list[str]:
-    """The cells whose formulas were never calculated. Programs save nothing for those, or 0."""
-    places = {cell.coordinate for row in _rows(formulas) for cell in row if cell.data_type == "f"}
-    if not places:
-        return []
-    cells = [c for row in _rows(values) for c in row if getattr(c, "coordinate", "") in places]
-    all_zero = all(cell.value == 0 for cell in cells)
-    # A formula whose result is empty text has no value either, but has the type of text.
-    return [c.coordinate for c in cells if all_zero or (c.value is None and c.data_type == "n")]
+    openpyxl shows the first only if it holds the whole book in memory, and the second not at all.
+    """
+    merged, saved = [], {}
+    with page._get_source() as source:
+        for _, part in iterparse(source):
+            if part.tag.endswith("}mergeCell"):
+                merged.append(part.attrib["ref"])
+            elif part.tag.endswith("}row"):
+                for cell in part.iterfind("{*}c[{*}f]"):
+                    # A result that is empty text has no value either, but has the type of text.
+                    saved[cell.get("r", "")] = cell.findtext("{*}v") or cell.get("t", "n")
+                part.clear()
+    all_zero = set(saved.values()) <= {"0", "0.0"}
+    return merged, [place for place, value in saved.items() if all_zero or value == "n"]
 
 
 def _value(cell: ReadOnlyCell) -> object:

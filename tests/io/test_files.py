@@ -1,4 +1,5 @@
 import sys
+from contextlib import nullcontext
 from itertools import product
 
 import pandas as pd
@@ -24,9 +25,10 @@ SAVED = {
     "UTF-16": lambda d: csv(d, sep="\t", lineterminator="\r\n").encode("utf-16"),
     "UTF-16 without a mark": lambda d: csv(d).encode("utf-16-be"),
     "UTF-32": lambda d: csv(d).encode("utf-32"),
+    "an end-of-file mark": lambda d: csv(d).encode() + b"\x1a" * 128,
     "old Mac line ends": lambda d: csv(d, lineterminator="\r").encode(),
     "a title": lambda d: ("Growth study, spring\n\n" + csv(d)).encode(),
-    "a padded title": lambda d: ("Étude" + "," * (d.shape[1] - 1) + "\n" + csv(d)).encode("cp1252"),
+    "a padded title": lambda d: ("Étude" + "," * (d.shape[1] - 1) + "\n" + csv(d)).encode(),
     "Excel's hint": lambda d: ("sep=;\n" + csv(d, sep=";")).encode(),
     "empty rows": lambda d: (csv(d).replace("\n", "\n\n") + ",,,\n").encode(),
     "empty columns": lambda d: "".join(f",{line},,\n" for line in csv(d).splitlines()).encode(),
@@ -90,8 +92,37 @@ def test_missing_marks_count_only_among_numbers(read):
     assert table["y"].isna().tolist() == [False, True, True, True]
 
 
-def test_windows_1252_keeps_its_letters(read):
-    assert read("id;µg\nZoë;1,5\n".encode("cp1252")).to_dict("list") == {"id": ["Zoë"], "µg": [1.5]}
+@pytest.mark.parametrize(
+    ("encoding", "label", "shown"),
+    [("cp1252", "Mädchen", "Mädchen"), ("mac_roman", "Mädchen", "MŠdchen"), ("cp1251", "да", "äà")],
+)
+def test_windows_1252_is_a_guess_that_shows_its_labels(read, encoding, label, shown):
+    data = load("dental").replace("girls", label)
+    with pytest.warns(agcm.AGCMWarning, match=f"1252, which gives '{shown}'\\. .*='{encoding}'"):
+        assert read(csv(data).encode(encoding))["group"][0] == shown
+    pd.testing.assert_frame_equal(read(csv(data).encode(encoding), encoding=encoding), data)
+
+
+@pytest.mark.parametrize("repeats", [1, 30_000])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_in_two_encodings_shows_its_garbled_labels(read, order, repeats):
+    western = "".join(f"Zoë {i},1\n" for i in range(9)).encode("cp1252")
+    parts = [western, "Mädchen,2\n".encode() * repeats][::order]
+    with pytest.warns(agcm.AGCMWarning, match="gives 'MÃ¤dchen', 'Zoë 0'.*retype"):
+        read(b"id,y\n" + b"".join(parts))
+
+
+@pytest.mark.parametrize("cells", [("TRUE", "FALSE"), ("true", "False"), (" True", '"FALSE"')])
+def test_true_and_false_are_logical(read, cells):
+    text = "id,flag\na,{0}\nb,{1}\nc,{0}\n".format(*cells)
+    pd.testing.assert_series_equal(read(text)["flag"], pd.Series([True, False, True], name="flag"))
+    expected = pd.Series([True, False, True, None, None], dtype="boolean", name="flag")
+    pd.testing.assert_series_equal(read(text + "d,\ne,NA\n")["flag"], expected)
+
+
+@pytest.mark.parametrize("cells", [["TRUE", "FALSE", "unsure"], ["T", "F", "F"], ["TRUE", "0"]])
+def test_other_labels_are_not_logical(read, cells):
+    assert read(csv(pd.DataFrame({"y": 1.5, "flag": cells})))["flag"].tolist() == cells
 
 
 def test_thousands_separators_are_read_only_where_they_are_clear(read):
@@ -151,18 +182,6 @@ def test_without_the_xlsx_reader_the_extra_is_named(tmp_path, monkeypatch):
         agcm.read_table(tmp_path / "data.xlsx")
 
 
-@pytest.mark.parametrize("end", ["Total,202,599,625,665,704", "Mean,,22,23,25,26\nSD,,2,2,3,3"])
-def test_closing_totals_are_not_a_subject(read, end):
-    with pytest.warns(agcm.AGCMWarning, match="from line 29 on hold totals"):
-        pd.testing.assert_frame_equal(read(csv(load("dental_wide")) + end), load("dental_wide"))
-
-
-@pytest.mark.parametrize("labels", [["AB", "CD", "SD"], ["low", "average", "average"]])
-def test_labels_that_only_resemble_totals_stay(read, labels):
-    data = pd.DataFrame({"label": labels, "y": [1, 2, 3]})
-    assert read(csv(data))["label"].tolist() == labels
-
-
 def test_full_width_digits_are_digits(read):
     assert read("id,y\n１,2.5\n1,3.5\n2,４.5").to_numpy().tolist() == [[1, 2.5], [1, 3.5], [2, 4.5]]
 
@@ -197,6 +216,43 @@ def test_a_short_year_could_come_first(read, mark):
 )
 def test_dates_with_one_reading_need_no_keyword(read, dates, first):
     assert read(dated(*dates))["t"][0] == pd.Timestamp(first)
+
+
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [
+        ("%d/%m/%y", {"dayfirst": True}),
+        ("%m/%d/%y", {}),
+        ("%y-%m-%d", {"yearfirst": True}),
+        ("%d-%b-%y", {}),
+        ("%d%b%y %H:%M", {}),
+        ("%y-%b-%d", {}),
+    ],
+)
+def test_short_years_follow_the_fixed_rule_of_strptime(read, form, options):
+    dates = [pd.Timestamp(year, 3, 15) for year in range(1969, 2069)]
+    table = read(dated(*(date.strftime(form) for date in dates)), **options)
+    assert table["t"].tolist() == dates
+
+
+@pytest.mark.parametrize("day", ["2024-01-15", "15/01/2024", "15 Jan 24"])
+@pytest.mark.parametrize(
+    ("clock", "utc"),
+    [
+        ("10:00 UTC+02:00", "08:00"),
+        ("10:00 UTC +02:00", "08:00"),
+        ("10:00:00 GMT+0200 (CEST)", "08:00"),
+        ("10:00 CEST+02:00", "08:00"),
+        ("10:00+02:00", "08:00"),
+        ("10:00 UTC−5", "15:00"),
+        ("10:00 PM GMT+5:30", "16:30"),
+        ("10:00 PM +02:00", "20:00"),
+        ("10:00PM+02:00", "20:00"),
+        ("10:00 UTC", "10:00"),
+    ],
+)
+def test_an_offset_from_utc_keeps_its_sign(read, day, clock, utc):
+    assert read(dated(f"{day} {clock}"))["t"][0] == pd.Timestamp(f"2024-01-15 {utc}")
 
 
 def test_yearfirst_applies_to_named_months(read):
@@ -303,6 +359,7 @@ def test_a_file_of_many_chunks_keeps_its_rows_and_line_numbers(read):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize("name", ["A", "Zoë"])
 @pytest.mark.parametrize("rest", ["", "C,3\n" * 500, "C,3\n" * 500 + "\0" * 999], ids=len)
+@pytest.mark.filterwarnings("ignore:.*taken for Windows-1252")
 def test_a_nul_character_is_named_with_its_line(read, encoding, name, rest):
     with pytest.raises(agcm.DataError, match=r"Line 3 is damaged .*NUL"):
         read(f"id,y\n{name},1\nB\0,2\n{rest}".encode(encoding))
@@ -317,11 +374,12 @@ def test_a_nul_character_is_named_with_its_line(read, encoding, name, rest):
 )
 @pytest.mark.parametrize(
     "text",
-    ["{}\n1\n", "BMI,y\n{},1\n", "y,id\n" + "21.5,3\n" * 5_000 + "1,{}"],
+    ["{}\n1\n2\n3\n", "BMI,y\n{},1\n", "y,id\n" + "21.5,3\n" * 5_000 + "1,{}"],
     ids=["name", "early", "last"],
 )
 def test_the_encoding_is_found_from_a_single_label(read, encoding, label, text):
-    table = read(text.format(label).encode(encoding))
+    with pytest.warns(agcm.AGCMWarning, match=label) if encoding == "cp1252" else nullcontext():
+        table = read(text.format(label).encode(encoding))
     assert label in [*table.columns, *table.iloc[-1]]
 
 
@@ -420,6 +478,12 @@ def test_wells_that_would_be_one_number_stay_apart(read):
     assert dental_model(table).fit().llf == pytest.approx(dental_model().fit().llf)
 
 
-@pytest.mark.parametrize("cells", [["1E3", "1E4"], ["1E3", "1000"], ["1E+03", "10E2"]])
+@pytest.mark.parametrize("ids", [["1E1", "1E2", "2E1"], ["3e4", "12e10"], ["1E1", "10", "11"]])
+def test_ids_that_look_like_powers_of_ten_stay_text(read, ids):
+    table = read(csv(pd.DataFrame({"id": [*ids, None], "y": 1.5})))
+    assert table["id"].dropna().tolist() == ids
+
+
+@pytest.mark.parametrize("cells", [["0", "1E4"], ["1E3", "2.5E3"], ["1E+03", "1E-03"]])
 def test_powers_of_ten_are_numbers(read, cells):
     assert read("id,y\na,{}\nb,{}\n".format(*cells))["y"].tolist() == list(map(float, cells))

@@ -154,3 +154,89 @@ def test_a_subject_taken_for_the_header_warns(read, text, line):
 )
 def test_times_as_names_are_quiet(read, title, text):
     pd.testing.assert_frame_equal(read(title + text), pd.read_csv(io.StringIO(text)))
+
+
+def with_line(data, line, position):
+    lines = data.to_csv(index=False).splitlines()
+    return "\n".join([*lines[:position], line, *lines[position:]]) + "\n"
+
+
+DENTAL, WIDE = load("dental"), load("dental_wide")
+CURVE = DENTAL[["age", "distance"]]
+
+
+@pytest.mark.parametrize("title", ["", "Growth\n", "# made by Ann\n\n"])
+@pytest.mark.parametrize(
+    ("data", "line"),
+    [
+        *[(DENTAL, line) for line in [",,h,AU", ",,-,-", "-,-,Jahre,Zoll", ",,,mm", "NA,NA,y,mm"]],
+        *[(DENTAL, line) for line in ["ID,text,years,mm", ",,0,7", ",,7,0", ",,Day 0,Day 7"]],
+        *[(CURVE, line) for line in ["h,AU", "(h),[AU]", "days,g", "min,OD600", "wk,mg/dL", ",mm"]],
+        *[(WIDE, line) for line in [",,mm,mm,mm,mm", ",,8,10,12,14", "group,child,8,10,12,14"]],
+        (load("chickweight"), ",,days,g"),
+    ],
+)
+def test_a_row_of_units_or_times_under_the_names_is_left_out(read, title, data, line):
+    number = title.count("\n") + 2
+    with pytest.warns(agcm.AGCMWarning, match=f"Line {number} .* is left out") as caught:
+        pd.testing.assert_frame_equal(read(title + with_line(data, line, 1)), data)
+    assert len(caught) == 1
+
+
+def test_joined_files_repeat_their_units(read):
+    text = with_line(DENTAL[:8], ",,y,mm", 1) + with_line(DENTAL[8:], ",,y,mm", 1)
+    with pytest.warns(agcm.AGCMWarning, match="Line 2 .* is left out"):
+        pd.testing.assert_frame_equal(read(text), DENTAL)
+
+
+def test_a_row_taken_for_units_is_data_at_the_end(read):
+    with pytest.warns(agcm.AGCMWarning, match="move it to the end"):
+        read(with_line(DENTAL, ",,8,21", 1))
+    assert len(read(with_line(DENTAL, ",,8,21", 200))) == 109
+
+
+@pytest.mark.parametrize(
+    ("data", "line"),
+    [
+        *[(DENTAL, line) for line in [",girls,8,21", "G01,,8,21", "G01,girls,,", "G01,girls,-,-"]],
+        (DENTAL, "G01,girls,ND,ND"),
+        (WIDE, "girls,,21,22,23,24"),
+        (load("bodyweight"), ",1,1,1"),
+    ],
+)
+def test_a_first_row_with_gaps_is_data(read, data, line):
+    assert len(read(with_line(data, line, 1))) == len(data) + 1
+
+
+@pytest.mark.parametrize("data", [DENTAL, CURVE, load("chickweight")])
+@pytest.mark.parametrize("line", ["Plate,1,Temp,37", "Plate,A,Run,2", "Plate,1,Run,1", "Plate,1"])
+@pytest.mark.filterwarnings("ignore:Line 2 .* is taken for the column names")
+def test_settings_above_the_names_are_a_title(read, data, line):
+    pd.testing.assert_frame_equal(read(with_line(data, line, 0)), data)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("Plate,1,Temp,37\nid,0,7,14\nG01,2,3,4\nG02,3,4,5\n", 2),
+        ("Filter,450,600,620\n" + DENTAL.to_csv(index=False), 2),
+        ("User,Ann,Lab,Rome\nPlate,1,Temp,37\n" + DENTAL.to_csv(index=False), 3),
+        ("id,a,b,c\n,0,7,14\n1,2,3,4\n2,3,4,5\n", 2),
+        ("id,a,b,c\nDay,0,7,14\nG01,2,3,4\nG02,3,4,5\n", 2),
+        ("id,arm,a,b\nTime (h),,0,7\nG01,x,3,4\nG02,x,4,5\n", 2),
+    ],
+)
+def test_a_row_that_could_hold_the_names_is_named(read, text, line):
+    with pytest.warns(agcm.AGCMWarning, match=f"and line {line} .* for data"):
+        read(text)
+
+
+def test_unknown_units_in_every_column_are_named(read):
+    with pytest.warns(agcm.AGCMWarning, match=r"Line 2 \('Jahre', 'Zoll'\) .* or units"):
+        read(with_line(CURVE, "Jahre,Zoll", 1))
+
+
+def test_names_that_are_split_over_two_rows_are_refused(read):
+    text = with_line(WIDE, ",,8,10,12,14", 1).replace("age8,age10,age12,age14", "distance,,,")
+    with pytest.raises(agcm.DataError, match=r"Line 2 \('8', .* does not name every column"):
+        read(text)

@@ -68,4 +68,6 @@ def test_frames_come_back_whole(tmp_path_factory, shape, draws):
     for name, write in WRITERS.items():
         path = tmp_path_factory.getbasetemp() / name
         write(data, path)
-        assert agcm.read_table(path).to_dict("list") == data.to_dict("list"), name
+        encoding = {"semicolons.csv": "cp1252"}.get(name)
+        table = agcm.read_table(path, encoding=encoding)
+        assert table.to_dict("list") == data.to_dict("list"), name

@@ -97,11 +97,27 @@ def test_the_declared_encoding_is_used(read, name, encoding):
     assert read(sas7bdat(name, [1.5], encoding), "d.sas7bdat").to_dict("list") == {name: [1.5]}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_a_transport_file_declares_no_encoding(write, read, encoding):
-    content = write(pd.DataFrame({"ID": ["abcde"], "Y": [1.0]}), "5.xpt").read_bytes()
-    content = content.replace(b"abcde", "Zoë".encode(encoding).ljust(5))
-    assert read(content, "d.xpt")["ID"].tolist() == ["Zoë"]
+@pytest.mark.parametrize(
+    ("name", "options"), [("5.xpt", {}), ("d.dta", {"version": 10}), ("d.dta", {"version": 13})]
+)
+def test_files_that_declare_no_encoding(write, read, name, options):
+    content = write(pd.DataFrame({"ID": ["abcde"], "Y": [1.0]}), name, **options).read_bytes()
+    assert read(content.replace(b"abcde", "Zoës".encode()), name)["ID"].tolist() == ["Zoës"]
+    with pytest.warns(agcm.AGCMWarning, match="Windows-1252, which gives 'Zoë’s'"):
+        table = read(content.replace(b"abcde", "Zoë’s".encode("cp1252")), name)
+    assert table["ID"].tolist() == ["Zoë’s"]
+
+
+@pytest.mark.parametrize("name", ["d.dta", "d.sav"])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("Zoë", "mac_roman"), ("Łoś", "mac_latin2"), ("вес", "mac_cyrillic"), ("Zoë", "latin_1")],
+)
+def test_any_encoding_applies_to_names_cells_and_labels(write, read, name, text, encoding):
+    data = pd.DataFrame({"id": ["qqq"], "qqq": [1.0]})
+    content = write(data, name, variable_value_labels={"qqq": {1: "qqq"}}).read_bytes()
+    table = read(content.replace(b"qqq", text.encode(encoding)), name, encoding=encoding)
+    assert table.to_dict("list") == {"id": [text], text: [text]}
 
 
 def test_a_date_in_a_sas7bdat(read):
@@ -182,7 +198,8 @@ def test_stata_files_read_as_in_pandas(tmp_path, version):
         }
     )
     data.to_stata(tmp_path / "d.dta", write_index=False, version=version)
-    table, expected = agcm.read_table(tmp_path / "d.dta"), pd.read_stata(tmp_path / "d.dta")
+    table = agcm.read_table(tmp_path / "d.dta", encoding="latin-1" if version < 118 else None)
+    expected = pd.read_stata(tmp_path / "d.dta")
     pd.testing.assert_frame_equal(table.drop(columns="arm"), expected.drop(columns="arm"))
     assert table["arm"].cat.categories.tolist() == ["b", "a"] and table["arm"].cat.ordered
     assert table["arm"].cat.codes.tolist() == expected["arm"].cat.codes.tolist()

@@ -120,3 +120,71 @@ def test_a_hidden_sheet_is_read_only_by_name(read, state):
 def test_truth_values_and_ones_keep_their_types(read):
     data = load("dental")[:2].assign(age=[1, 0], done=[True, False])
     pd.testing.assert_frame_equal(read(workbook(data))[["age", "done"]], data[["age", "done"]])
+
+
+def test_truth_values_beside_a_blank_are_logical(read):
+    data = load("dental")[:3].assign(done=[True, None, False])
+    pd.testing.assert_series_equal(read(workbook(data))["done"], data["done"].astype("boolean"))
+
+
+def merged(content, *ranges):
+    book, buffer = openpyxl.load_workbook(io.BytesIO(content)), io.BytesIO()
+    for cells in ranges:
+        book.active.merge_cells(cells)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("start", [0, 3])
+def test_cells_merged_down_a_column_fill_their_rows(read, start):
+    data, buffer = load("dietox"), io.BytesIO()
+    by_pig = data.set_index(["Evit", "Cu", "Litter", "Pig", "Start", "Time"])
+    by_pig.to_excel(buffer, startrow=start, startcol=start, merge_cells=True)
+    assert len(openpyxl.load_workbook(buffer).active.merged_cells.ranges) > 72
+    pd.testing.assert_frame_equal(read(buffer.getvalue())[data.columns], data)
+
+
+def test_merging_fills_nothing_else(read):
+    data = load("dental")[:4].assign(note=["a", None, None, "b"])
+    table = read(merged(workbook(data), "E3:E4", "E5:E9", "C2:D2", "H2:H3"))
+    data.loc[0, "distance"] = None
+    pd.testing.assert_frame_equal(table, data)
+
+
+@pytest.mark.parametrize("second", [[None, None, "years", "mm"], [None, None, 8, 10]])
+def test_names_merged_down_beside_a_second_row(read, second):
+    data = load("dental")
+    rows = pd.DataFrame([second, *data.to_numpy()], columns=data.columns, dtype=object)
+    with pytest.warns(agcm.AGCMWarning, match="Line 2 .* is left out"):
+        pd.testing.assert_frame_equal(read(merged(workbook(rows), "A1:A2", "B1:B2")), data)
+
+
+def with_built_in_format(number, ages):
+    buffer = io.BytesIO()
+    source = zipfile.ZipFile(io.BytesIO(workbook(load("dental")[:2].assign(age=ages), "0.00")))
+    with source, zipfile.ZipFile(buffer, "w") as target:
+        for member in source.namelist():
+            part = source.read(member).replace(b'numFmtId="2"', b'numFmtId="%d"' % number)
+            target.writestr(member, part)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("number", [*range(27, 37), *range(50, 59), *range(71, 82)])
+def test_east_asian_and_thai_formats_are_dates(read, number):
+    table = read(with_built_in_format(number, [45000, 45001.5]))
+    assert table["age"].tolist() == [pd.Timestamp("2023-03-15"), pd.Timestamp("2023-03-16 12:00")]
+
+
+@pytest.mark.parametrize("number", [32, 33])
+def test_east_asian_times_are_durations(read, number):
+    table = read(with_built_in_format(number, [0.5, 1.5]))
+    assert (table["age"] / pd.Timedelta(hours=1)).tolist() == [12, 36]
+
+
+def test_a_table_only_on_a_hidden_sheet_is_named(read):
+    book, buffer = openpyxl.load_workbook(io.BytesIO(workbook(load("dental")))), io.BytesIO()
+    book.active = book.create_sheet("cover")
+    book["Sheet"].sheet_state = "hidden"
+    book.save(buffer)
+    with pytest.raises(agcm.DataError, match=r"hidden sheet.*sheet='Sheet'"):
+        read(buffer.getvalue())
