@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from agcm import __version__
-from agcm.errors import AGCMError, AGCMWarning, ModelError
+from agcm.errors import AGCMError, AGCMWarning, ModelError, outcome
 from agcm.estimation.estimate import CovStruct, Method
 from agcm.io.files import read_table
 from agcm.model import AGCM
@@ -115,14 +115,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", AGCMWarning)
-        try:
-            output = _run(arguments)
-        except AGCMError as error:
-            message = re.sub(r"\b(subject|time)=\.\.\.", r"--\1.", str(error))
-            print(f"agcm: error: {_with_flags(message)}", file=sys.stderr)
-            return 2
+        output = outcome(_run, arguments)
     for message in dict.fromkeys(str(caution.message) for caution in cautions):
         print(f"agcm: warning: {_with_flags(message)}", file=sys.stderr)
+    if isinstance(output, AGCMError):
+        message = re.sub(r"\b(subject|time)=\.\.\.", r"--\1.", str(output))
+        print(f"agcm: error: {_with_flags(message)}", file=sys.stderr)
+        return 2
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -9,6 +9,7 @@ UNSTRUCTURED_VISITS = 50
 SUMMARY_VISITS, SUMMARY_ROBUST_VISITS = 100, 30
 DEGREE = 20
 COEFFICIENTS = 5_000
+NONLINEAR_COEFFICIENTS = 2_000
 # Terms of random, cluster_random or variance.
 REGRESSORS = 50
 # Covariance parameters × coefficients², or × visits²: the largest arrays of a likelihood fit.
@@ -31,11 +32,12 @@ MAGNITUDE = 1e140
 CHUNK_CELLS = 1_000_000
 
 
-def check_coefficients(size: int, cause: str = "") -> None:
-    if size > COEFFICIENTS:
+def check_coefficients(size: int, cause: str = "", most: int | None = None) -> None:
+    most = most or COEFFICIENTS
+    if size > most:
         raise ModelError(
             f"The model would have {size:,} coefficients or more{cause}, and the limit is "
-            f"{COEFFICIENTS:,}.",
+            f"{most:,}.",
             "Use fewer groups or categories, or a lower degree, and check that no ID column is "
             "in the formula.",
         )

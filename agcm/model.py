@@ -11,6 +11,7 @@ import pandas as pd
 
 from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
+from agcm.data.table import Table
 from agcm.errors import KeywordError, ModelError, each_warning_once
 from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.fitting.procedure import fit_model
@@ -252,7 +253,9 @@ class AGCM(Versioned, Pointing):
         ['x1:z1', 'x1:z2', 'x2:z1', 'x2:z2', 'x2:z3']
         """
         design, y = design_from_matrices(Y, X, Z)
-        return cls(design, Source(pd.DataFrame(Y, copy=True), y))
+        table = Table(pd.DataFrame(Y, copy=True))
+        table.used.update(table.names)
+        return cls(design, Source(table, y))
 
     @property
     def blocks(self) -> list[Block]:

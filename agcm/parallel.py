@@ -5,9 +5,10 @@ number changes the rounding, and joblib gives a worker fewer of them than the ca
 The last digits of a result would otherwise depend on ``n_jobs``.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
+from threading import Lock
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -48,5 +49,31 @@ def _run(function: Callable[..., _Result], task: tuple[object, ...]) -> _Result:
         return function(*task)
 
 
-def _one_thread() -> AbstractContextManager[object]:
-    return _libraries().limit(limits=1, user_api="blas")
+class _Limits:
+    """Each caller limits BLAS and undoes that. The last to end restores what the first one found.
+
+    BLAS has one setting for the process, so a later caller may have found an earlier one's limit.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers = Lock(), 0
+
+    @contextmanager
+    def one_thread(self) -> Iterator[None]:
+        with self._lock:
+            limit = _libraries().limit(limits=1, user_api="blas")
+            if not self._callers:
+                self._first = limit
+            self._callers += 1
+        try:
+            with limit:
+                yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    with self._first:  # leaving a limit restores what it found
+                        pass
+
+
+_one_thread = _Limits().one_thread

@@ -25,6 +25,7 @@ from agcm.inference.multivariate import MultivariateTest, mv_test
 from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.mean.newdata import known_part
 from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
 from agcm.prediction.effects import PredictedEffects, check_level, effects_of
 from agcm.prediction.forecast import forecast
@@ -296,7 +297,9 @@ class AGCMResults(Answers, Pointing):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean, on the input's rows; NaN for rows not used."""
-        return self._fit.design.panel.to_input_order(self._fit.fitted, "fitted")
+        design = self._fit.design
+        offset = known_part(design, design.variation.table, design.panel.rows)
+        return design.panel.to_input_order(self._fit.fitted + offset, "fitted")
 
     @property
     def resid(self) -> pd.Series:
@@ -521,6 +524,7 @@ class AGCMResults(Answers, Pointing):
         It is exact where the groups do not differ at all, whatever the distribution and however few
         the subjects. Groups that differ in both spread and size can make it reject too. Whole
         clusters are relabelled where each is in one group, and otherwise subjects within clusters.
+        Labels stay within the levels of the subjects' other factors, if enough relabellings remain.
         After `AGCM.select_degree` it repeats the search for each relabelling.
 
         Parameters

@@ -87,3 +87,12 @@ def test_the_encoding_can_be_named(tmp_path, capsys):
     assert "--encoding 'shift_jis'" in capsys.readouterr().err
     assert main([*command, "--encoding", "shift_jis"]) == 0
     assert "girls" in capsys.readouterr().out
+
+
+def test_a_warning_is_printed_before_the_error_that_it_may_explain(tmp_path, capsys):
+    (tmp_path / "a.csv").write_bytes("subject,größe,time\n1,2,3\n1,2,4\n".encode("cp1252"))
+    assert main([str(tmp_path / "a.csv"), "y ~ 1"]) == 2
+    assert [line.split(":")[1] for line in capsys.readouterr().err.splitlines()] == [
+        " warning",
+        " error",
+    ]

@@ -22,6 +22,10 @@ PAST_A_LIMIT = {
     "limit is 1,000 for one subject": lambda: model(2, 100_000).fit(cov_struct="exp"),
     "limit of 20": lambda: model(30, 40, degree=21),
     "limit is 5,000": lambda: model(50_000, 3, groups=2501),
+    "nonlinear curves, and the limit is 2,000": lambda: model(1800, 6, 900, curve="logistic"),
+    "1,200,000 rows": lambda: (
+        model(2000, 4, random=1).fit().estimate(at=np.linspace(0, 3, 600), level="subject")
+    ),
     "no ID column": lambda: model(50_000, 3, groups=2, formula="y ~ C(group) + C(subject)"),
     "limit of 50,000,000": lambda: model(500, 50, 5, True, degree="saturated").fit(cov_struct="us"),
     "limit is 100,000. Pass top=": lambda: model(200, 5, groups=11).aic_table(),

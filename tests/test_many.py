@@ -210,13 +210,10 @@ def test_a_list_among_the_outcomes_is_refused():
 
 
 def test_warnings_that_begin_alike_keep_their_own_causes():
-    rng, litter = np.random.default_rng(3), DATA.subject // 4
-    noise = pd.Series(rng.normal(size=96))
-    noise -= noise.groupby(DATA.subject).transform("mean")
-    pups = pd.Series(rng.normal(size=24)[DATA.subject])
-    pups -= pups.groupby(litter).transform("mean")
-    Y = pd.DataFrame({"a": noise + 3 * pups, "b": noise + 3 * rng.normal(size=6)[litter]})
+    Y = pd.DataFrame(np.random.default_rng(3).normal(size=(96, 2)), columns=["a", "b"])
+    Y.loc[(DATA.time == DATA.time.max()) & (DATA.subject % 2 == 0), "a"] = np.nan
+    Y.loc[(DATA.time == DATA.time.min()) & (DATA.subject % 2 == 1), "b"] = np.nan
     with pytest.warns(agcm.AGCMWarning) as cautions:
-        agcm.fit_many("v ~ 1", DATA.assign(litter=litter), Y, random=0, cluster="litter")
-    first, second = (str(c.message) for c in cautions if "boundary" in str(c.message))
-    assert "('a')" in first and "clusters'" in first and "('b')" in second and "subjects'" in second
+        agcm.fit_many("v ~ odd", DATA.assign(odd=DATA.subject % 2 == 1), Y, degree="saturated")
+    first, second = (str(c.message) for c in cautions if "Nobody was seen" in str(c.message))
+    assert "('a')" in first and "False" in first and "('b')" in second and "True" in second

@@ -5,6 +5,7 @@ import copyreg
 import io
 import pickle
 
+import pandas as pd
 import pytest
 
 import agcm
@@ -56,3 +57,26 @@ def test_a_pickle_that_names_no_version_is_refused():
 
     with pytest.raises(agcm.AGCMError, match=r"by agcm 0\.2\.0 or earlier"):
         pickle.loads(pickle.dumps(Unversioned()))
+
+
+@pytest.mark.parametrize("form", ["long", "wide"])
+def test_a_pickle_holds_no_column_that_was_not_used(form):
+    data = load("dental" if form == "long" else "dental_wide")
+    data = data.assign(name="Private Person", site=pd.factorize(data.iloc[:, 0])[0] % 2)
+    data.attrs["about"] = "Private Person"
+    if form == "long":
+        model = dental_model(data, variance="group", random=0)
+        many = agcm.fit_many("y ~ group", data, ["distance"], time="age", eval_env={"d": data})
+        assert b"Private" not in pickle.dumps(many)
+    else:
+        times = dict(zip(data.columns[2:6], [8, 10, 12, 14], strict=True))
+        model = agcm.AGCM.from_wide("distance ~ group", data, times)
+    res = model.fit("reml") if form == "long" else model.fit(cov_struct="cs", cov_by_group="site")
+    held = [model, res, res.get_prediction(data), res.impute()]
+    assert "name" in held[-1].data and "name" in res.simulate(1)
+    assert b"Private" not in pickle.dumps(held)
+    _, again, prediction, imputed = pickle.loads(pickle.dumps(held))
+    assert str(again.summary()) == str(res.summary())
+    assert prediction.summary_frame().equals(held[2].summary_frame())
+    assert imputed.data.equals(held[3].data[imputed.data.columns])
+    assert again.simulate(1).equals(res.simulate(1)[again.simulate(1).columns])

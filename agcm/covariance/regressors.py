@@ -8,7 +8,7 @@ from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.formula.coding import Coding, base_values, code_terms
-from agcm.formula.factors import Evaluator
+from agcm.formula.evaluator import Evaluator
 from agcm.formula.variables import like, refuse_undefined
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.profiles.basis import Profile

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.table import name_rows
-from agcm.data.text import SPREADSHEET_ERRORS, clean, is_zero_padded, parse_number
+from agcm.data.text import SPREADSHEET_ERRORS, are_ids, clean, parse_number
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError, warn
 from agcm.linalg import Array
@@ -250,7 +250,7 @@ def as_covariate(column: pd.Series, arithmetic: bool = False) -> Values:
     if numerals >= max(5, 3 * sum(words)):
         advice = " If the values are categories, wrap the column in C()."
         refuse_non_numbers(column, codes, found, words, advice)
-    if any(words) or any(isinstance(v, str) and is_zero_padded(v.strip()) for v in found):
+    if any(words) or are_ids([v.strip() for v in found if isinstance(v, str)]):
         return as_labels(column)
     return as_numbers(column)
 

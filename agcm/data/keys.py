@@ -104,10 +104,10 @@ def order_rows(keys: Keys, rows: Array, occasion: Labels, occasion_name: object)
         f"Subject {show(subject)} has duplicate rows at {occasion_name} = {show(when)}: "
         f"{name_rows(keys.index, duplicates)}.{others}",
         "If they are copies, keep one. If they are replicates, such as duplicate wells, pass "
-        "replicates=True. If IDs restart in each group or site, add that column: "
+        "replicates=True; or replicates='independent' if they share nothing but their subject, as "
+        "lmer takes them. If IDs restart in each group or site, add that column: "
         f"subject={['group', *keys.names.subject]!r}, or in a bar group:{unit}. If they are the "
-        "levels of a second factor "
-        "within subjects, such as side, give both factors random terms: "
+        "levels of a second factor within subjects, such as side, give both factors random terms: "
         f"'y ~ side * factor({time}) + (side | {unit}) + (1 | {unit}:{time})', or for lines "
         f"'y ~ side * {time} + (side * {time} | {unit}) + (1 | {unit}:{time})'.",
     )

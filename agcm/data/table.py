@@ -27,7 +27,9 @@ def copy_frame(data: object) -> pd.DataFrame:
         )
     if len(data) == 0:
         raise DataError("The data have no rows.", "Check the filter or file that they came from.")
-    return data.copy()
+    frame = data.copy()
+    frame.attrs = {}  # they would follow the columns into pickles
+    return frame
 
 
 def _without_case(name: object) -> str:
@@ -35,13 +37,26 @@ def _without_case(name: object) -> str:
 
 
 class Table:
-    """A frame whose columns are found by exact name, or else regardless of case and spaces."""
+    """A frame whose columns are found by exact name, or else regardless of case and spaces.
+
+    ``used`` has the names that have been looked up. A pickle holds no other column, since that may
+    be private, as patients' names are.
+    """
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
+        self.used: set[Hashable] = set()
         self._columns = frame.columns.tolist()
         levels = [name for name in frame.index.names if name is not None]
         self.names = self._columns + [name for name in levels if name not in self._columns]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(Table(self.only_used(self.frame))) | {"used": self.used}
+
+    def only_used(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Those of a frame's columns that have been looked up in this table."""
+        used = {column for name in self.used for column in self.matches(name)}
+        return frame.loc[:, [column in used for column in frame.columns]]
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -69,6 +84,7 @@ class Table:
             raise DataError(
                 f"The data have no column {show(name)}.", f"{nearest(name, self.names)}{advice}"
             )
+        self.used.add(found[0])
         return found[0]
 
     def column(self, name: object, role: str = "") -> pd.Series:

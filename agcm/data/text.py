@@ -17,6 +17,8 @@ MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none"
 SPREADSHEET_ERRORS = frozenset(["#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"])
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+# Plate 10, well E1. Programs write an exponent with a sign, or after a decimal point.
+WELL = re.compile(r"\d+[eE]\d+")
 _PADDED = re.compile(r"[+-]?0\d")
 _NUMBER_IN_WORDS = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _CLOCK = r"(?:[ T]+(\d{1,2}:\d{2}.*))?"
@@ -70,9 +72,9 @@ def parse_number(text: str) -> float | None:
     return float("nan") if text.lower() in MISSING else None
 
 
-def is_zero_padded(text: str) -> bool:
-    """Whether reading ``text`` as a number would lose something, as with the ID 007."""
-    return _PADDED.match(text) is not None
+def are_ids(texts: Sequence[str]) -> bool:
+    """Whether reading them as numbers would lose something, as with 007, or wells such as 1E2."""
+    return any(map(_PADDED.match, texts)) or (bool(texts) and all(map(WELL.fullmatch, texts)))
 
 
 def numbers_in_words(texts: Sequence[str]) -> tuple[list[float], str] | None:

@@ -106,8 +106,8 @@ def _check_estimable(model: WorkingModel, R: Array) -> None:
         raise ModelError(
             f"The coefficient {show(model.names[aliased])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",
-            "Lower that degree or remove that term. If the cause is an empty cell, make groups of "
-            "its factors, as in group='arm:sex', and only that mean is lost.",
+            "Lower that degree or remove that term. If some combination of factors missed a visit, "
+            "make groups of them, as in group='arm:sex', and only that mean is lost.",
         )
     if abs(R[-1, -1]) <= 1e-14 * np.abs(R[:, -1]).max() * np.sqrt(len(R)):
         raise DataError(

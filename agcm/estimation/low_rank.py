@@ -15,13 +15,15 @@ from agcm.covariance.slots import Slots
 from agcm.covariance.structure import Structure
 from agcm.estimation.patterns import Batch
 from agcm.estimation.stand_ins import StandIns, long_data, reduce_rows
-from agcm.linalg import Array, triangle
+from agcm.linalg import Array, qr_factor
 
 
 def rotated(structure: Structure, batch: Batch, y: Array) -> tuple[Slots, Array]:
     """The slots and [D | y] after that rotation, for a batch that was made with ``depth=0``."""
     effects, q = batch.slots.observed_effects, batch.slots.effects.shape[-1]
-    R = triangle(np.concatenate([effects, long_data(structure.model, batch, y)], axis=-1))
+    R = qr_factor(np.concatenate([effects, long_data(structure.model, batch, y)], axis=-1))
+    if R.shape[1] <= q:  # so that there are q rows and a rest, however few the observations
+        R = np.pad(R, [(0, 0), (0, q + 1 - R.shape[1]), (0, 0)])
     observed = np.arange(R.shape[1]) < structure.panel.lengths[batch.subjects, None]
     return _slots(R[..., :q], batch.slots.scales[:, 0], observed), R[..., q:]
 

@@ -33,6 +33,19 @@ def doubts(fit: Fit) -> list[AGCMWarning]:
     ]
 
 
+def boundary_notes(fit: Fit) -> list[str]:
+    if isinstance(fit.estimate, TwoStageEstimate):
+        return []
+    boundaries = fit.covariance.structure.boundaries(fit.covariance.params)
+    note = (
+        f"The fit is on the boundary of what its covariance allows: {'; and '.join(boundaries)}. "
+        "That is common where the data say little about a variance or a correlation. The curves "
+        "and their tests can still be used, but that part of variance_components() is poorly "
+        "determined."
+    )
+    return [note] if boundaries else []
+
+
 def idle_strata(fit: Fit) -> list[AGCMWarning]:
     by = fit.asked.cov_by_group
     if not by or fit.estimate.structure.n_strata > 1:
@@ -48,18 +61,6 @@ def _of_likelihood(estimate: LikelihoodEstimate, kind: Asymptotic) -> list[AGCMW
     structure = estimate.covariance.structure
     name = structure.label
     found = []
-    if boundaries := structure.boundaries(estimate.covariance.params):
-        found.append(
-            AGCMWarning(
-                "The fit is on the boundary of what its covariance allows: "
-                f"{'; and '.join(boundaries)}. That is common where the data say little about a "
-                "variance or a correlation. The curves and their tests can still be used, but that "
-                "part of variance_components() is poorly determined.",
-                "For standard errors that do not rely on it, use fit(cov_type='robust')."
-                if has_enough_clusters(estimate.model)
-                else "The clusters are too few for robust errors. Consider a fixed term for them.",
-            )
-        )
     if estimate.lead is not None:
         found.append(
             AGCMWarning(
@@ -146,6 +147,14 @@ def _has_straight_subjects(design: Design, structure: Structure) -> bool:
 def empty_cells(design: Design) -> list[AGCMWarning]:
     if not design.is_linear or design.lost is None or not design.lost.size:
         return []
+    if design.empty_combinations:
+        cause = f"No row has {next(iter(design.empty_combinations.values()))}"
+        return [
+            AGCMWarning(
+                f"{cause}, so coefficients and means that need it are NaN.",
+                "Ask about the combinations that exist, as in estimate(of='arm', by='sex').",
+            )
+        ]
     keys, panel = design.groups.keys, design.panel
     cells = [
         f"{show(keys[g])} at {panel.name_visit(v)}" for g, v in np.argwhere(~design.attendance)

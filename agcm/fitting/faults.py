@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.errors import outcome
-from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit, of_labelled_visits
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
@@ -60,7 +60,7 @@ class Checks:
             is_missed = fit.design.is_linear and misses.distant(test).any(axis=(-2, -1))
             if isinstance(test, LackOfFit):
                 is_missed = is_missed | test.is_found
-                self.visit_means = None if test.fallback else test.larger
+                self.visit_means = of_labelled_visits(fit) if test.fallback else test.larger
             self._curves = np.where(self._has_moved_far(), MOVED_CURVES, self._curves)
             self._curves = np.where(is_missed, MISSED_MEANS, self._curves)
         self._spread = unequal_spread(fit, misses)

@@ -10,7 +10,8 @@ so. Any other is kept as it is, and a warning names the remedy.
     The groups clearly differ in spread                    robust, and ols in place of two-stage
     Subjects or clusters differ in a term that their       robust
       random effects lack
-    Dropout makes Kenward and Roger's errors too small     conditional
+    Dropout makes Kenward and Roger's errors too small     conditional, and a Σ for each group if
+                                                             they differ in spread
 
 An unstructured Σ regresses a curve on the dimensions that it omits, taking their means to be zero.
 Where they are not, the curve is wrong by far more than its standard errors. The remedies estimate
@@ -85,6 +86,8 @@ def _answered(first: Chosen[Fit], found: Faults, visit_means: Fit | None) -> Cho
     faults = found if fit.distribution.trusts_covariance else found._replace(spread="")
     if not any(faults):
         chosen = _allowing_for_dropout(first)
+    elif fit.is_bare and (apart := _with_own_covariances(first, faults)):
+        chosen = apart
     elif fit.is_bare:
         chosen = _using_visit_means(_remedied(first, faults), faults, visit_means)
     else:
@@ -141,6 +144,25 @@ def _using_visit_means(chosen: Chosen[Fit], faults: Faults, larger: Fit | None) 
         return replace(chosen, result=fit)
     notes = [*chosen.notes, words.THROUGH_VISIT_MEANS]
     return Chosen(replace(fit, distribution=through_means), notes, chosen.cautions)
+
+
+def _with_own_covariances(first: Chosen[Fit], faults: Faults) -> Chosen[Fit] | None:
+    """For unequal spreads under selective dropout, where a sandwich understates the errors too."""
+    fit = first.result
+    is_only_fault = faults == Faults(spread=faults.spread)
+    if not is_only_fault or _are_too_few_for_a_sandwich(fit, faults):
+        return None
+    if _allowing_for_dropout(first) is first:
+        return None
+    try:
+        spec = replace(fit.estimate.spec, cov_by_group=True)
+        estimate = Estimators(fit.design).problem(spec).maximise(fit.y, spec)
+        apart = replace(fit, estimate=estimate, distribution=Conditional(estimate))
+    except AGCMError:
+        return None
+    apart = replace(apart, asked=replace(fit.asked, cov_by_group=True))
+    notes = [*words.without_type(first.notes), words.why_own_covariances(faults)]
+    return Chosen(apart, notes, first.cautions)
 
 
 def _with_own_spreads(fit: Fit) -> Fit:

@@ -25,7 +25,7 @@ def without_type(notes: list[str]) -> list[str]:
 
 def why_least_squares(faults: Faults) -> str:
     reason = f"{UNEQUAL_SPREAD}, which the paper's estimator cannot allow for in a small study"
-    if faults.curves:
+    if faults.curves and not faults.spread:  # the check of the curves assumes equal spreads
         reason = _of_weighting(faults, "the paper's estimator")
     elif faults.few_subjects:
         reason = f"{faults.few_subjects}, so that the paper's estimator has little power"
@@ -43,6 +43,10 @@ def _of_weighting(faults: Faults, weighting: str) -> str:
     if faults.curves == MISSED_MEANS:
         return f"{weighting} gave curves that missed the visit means"
     return f"{weighting} moved the curves further from those of least squares than is safe"
+
+
+def why_own_covariances(faults: Faults) -> str:
+    return f"Each group has a covariance of its own, because {faults.spread}. {SELECTIVE_DROPOUT}"
 
 
 def why_robust(faults: Faults) -> str:
@@ -72,6 +76,8 @@ def failed_remedy(faults: Faults, failure: AGCMError) -> AGCMWarning:
 def of_named_fit(fit: Fit, faults: Faults, remedy: FitSpec) -> list[AGCMWarning]:
     named = {"method": remedy.method, "cov_struct": remedy.cov_struct, "cov_type": remedy.cov_type}
     arguments = ", ".join(f"{k}={v!r}" for k, v in named.items() if v not in ("auto", None))
+    if faults.curves and not fit.design.panel.complete:
+        arguments = ""  # only a bare fit holds random lines against the visit means
     too_small = "Standard errors and p-values may be much too small, because"
     found = []
     if faults.curves:
@@ -90,6 +96,10 @@ def of_named_fit(fit: Fit, faults: Faults, remedy: FitSpec) -> list[AGCMWarning]
             AGCMWarning(cause, f"{other.capitalize()}.", topic) for cause, other, topic in found
         ]
     return [
-        AGCMWarning(cause, f"Use fit({arguments}), or {other}.", topic)
+        AGCMWarning(
+            cause,
+            f"Use fit({arguments}){'' if arguments else ' with no arguments'}, or {other}.",
+            topic,
+        )
         for cause, other, topic in found
     ]

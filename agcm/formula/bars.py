@@ -57,7 +57,7 @@ def split_bars(formula: str, logical: Collection[Bar] = ()) -> tuple[str, list[B
                 bar = Bar(terms, units.strip(), divider.group() == "||")
                 if bar not in logical and _is_term(formula, start, token.end(), bar):
                     bars.append(bar)
-                    edits.append(_removal(formula, start, token.end()))
+                    edits.append(removal(formula, start, token.end()))
     for start, end, replacement in reversed(edits):
         formula = formula[:start] + replacement + formula[end:]
     return with_crossing(formula), bars
@@ -103,7 +103,7 @@ def _is_term(formula: str, start: int, end: int, bar: Bar) -> bool:
     return False
 
 
-def _removal(formula: str, start: int, end: int) -> tuple[int, int, str]:
-    """A bar goes with the + before it. One that comes first leaves the intercept in its place."""
+def removal(formula: str, start: int, end: int) -> tuple[int, int, str]:
+    """A term goes with the + before it. One that comes first leaves the intercept in its place."""
     before = formula[:start].rstrip()
     return (len(before) - 1, end, "") if before.endswith("+") else (start, end, "1")

@@ -12,13 +12,15 @@ import patsy.builtins
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import ModelError
-from agcm.formula.factors import Evaluator, Factor, Variable
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import Factor, Variable
 from agcm.formula.group_functions import ByGroup, find_group_functions
 from agcm.formula.nested_factors import Nesting
+from agcm.formula.offsets import Offset
 from agcm.formula.parsing import Term, reason
 from agcm.formula.time_functions import TimeFunction
 from agcm.linalg import Array
-from agcm.wording import show
+from agcm.wording import listing, show
 
 
 class Part(NamedTuple):
@@ -58,6 +60,8 @@ class Coding:
     all_terms
         The whole mean, with () for a constant. Where the formula has no time, each of its terms
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
+    offset
+        What ``formula`` and ``response`` have taken off the response that the user wrote.
     """
 
     formula: str
@@ -72,6 +76,7 @@ class Coding:
     all_terms: tuple[Term, ...] = ()
     has_time: bool = False
     has_bars: bool = False
+    offset: Offset | None = None
     nesting: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
     of_groups: dict[str, Term] = field(default_factory=dict)
@@ -100,6 +105,28 @@ class Coding:
                 by_row = level.repeat(lengths) if by_subject and is_varying else level
                 found[code] = find_group_functions(factor, by_row)
         return {code: functions for code, functions in found.items() if functions}
+
+    def empty_combinations(self, lengths: Array) -> dict[str, str]:
+        """By the label of a term, the combinations of its factors' levels that no row has."""
+        factors = self.evaluators | self.time_factors
+        found = {}
+        for term in self.all_terms if self.has_time else self.terms:
+            labels = {c: x.value for c in term if (x := self.evaluators.get(c)) is not None}
+            crossed = {c: x for c, x in labels.items() if isinstance(x, Labels)}
+            if len(crossed) < 2 or self.nesting:
+                continue
+            times = 1 if self.varying.isdisjoint(crossed) else lengths
+            codes = [x.codes.repeat(1 if c in self.varying else times) for c, x in crossed.items()]
+            seen = np.zeros([len(x.levels) for x in crossed.values()], bool)
+            seen[tuple(codes)] = True
+            cells = [
+                tuple(x.levels[i] for x, i in zip(crossed.values(), cell, strict=True))
+                for cell in np.argwhere(~seen)
+            ]
+            if cells:
+                label = ":".join(factors[code].factor.label for code in term)
+                found[label] = f"{term_label(tuple(crossed), self)} = {listing(cells)}"
+        return found
 
     def by_groups(self, term: Term) -> Term:
         """The term with the groups' own factors in place of any numbers made from them."""

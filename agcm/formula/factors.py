@@ -1,4 +1,4 @@
-"""One factor of a formula: the columns that it reads, and its value on tidy rows.
+"""One factor of a formula: the columns that it reads, and its code in Python.
 
 A factor's code is rewritten so that each column is a plain identifier. That lets a column be
 called ``C`` or ``µg``, and keeps the caller's variables out of reach.
@@ -9,11 +9,11 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
-import importlib
+import re
 import types
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,25 +21,24 @@ import patsy
 import patsy.builtins
 
 from agcm import limits
-from agcm.data.columns import Labels, Values, as_covariate, as_labels, objects
-from agcm.data.labels import match_levels
+from agcm.data.columns import Labels, as_covariate
 from agcm.data.table import Table
-from agcm.errors import AGCMError, DataError, ModelError, warn
-from agcm.formula.parsing import reason
-from agcm.formula.r_calls import with_python_calls, with_r_precedence
-from agcm.formula.r_words import (
-    FUNCTIONS,
+from agcm.errors import ModelError
+from agcm.formula.conditions import (
+    has_exclusive_or,
     is_logical,
-    joins_conditions,
-    poly,
-    with_powers,
-    with_python_names,
-    words_of,
+    with_conditions_counted,
+    with_r_precedence,
 )
+from agcm.formula.r_calls import R_NAMES, Translator
+from agcm.formula.r_functions import R_FUNCTIONS
+from agcm.formula.r_words import with_powers, with_python_names, words_of
 from agcm.formula.splines import ns
-from agcm.formula.syntax import is_call, names_in_arithmetic, uses_operator
-from agcm.linalg import Array
-from agcm.wording import count, listing, nearest, show
+from agcm.formula.syntax import is_call, names_in_arithmetic
+from agcm.wording import show
+
+# What a formula may use beside patsy's functions and ``eval_env``.
+PROVIDED = {"np": np, "ns": ns, **R_FUNCTIONS}
 
 
 class Variable(NamedTuple):
@@ -50,21 +49,7 @@ class Variable(NamedTuple):
     arithmetic: bool = False
 
 
-class _Categorical(NamedTuple):
-    """Stands for patsy's C() while a factor is evaluated, and keeps its arguments."""
-
-    data: object
-    contrast: object = None
-    levels: Iterable[Hashable] | None = None
-
-
-class _Reference(NamedTuple):
-    """Stands for patsy's Treatment() in a pickle, which would refuse that."""
-
-    reference: Hashable
-
-
-class _Module(NamedTuple):
+class Module(NamedTuple):
     """Stands for a module in ``eval_env``, which pickle would refuse."""
 
     name: str
@@ -79,6 +64,7 @@ class Factor:
     variables: tuple[Variable, ...]
     names: dict[str, Any]
     plain: bool
+    is_response: bool = False
 
     @property
     def tree(self) -> ast.expr:
@@ -87,11 +73,17 @@ class Factor:
     def calls(self, function: str) -> bool:
         return any(is_call(node, function) for node in ast.walk(self.tree))
 
+    def spell(self, node: ast.AST) -> str:
+        """A part of the code, with the columns' names."""
+        code = ast.unparse(node)
+        return re.sub(r"\b_(\d+)\b", lambda i: str(self.variables[int(i[1])].name), code)
+
     def as_categorical(self) -> Factor:
         return replace(self, variables=(Variable(self.variables[0].name, True),))
 
 
-def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
+def read_factor(code: str, table: Table, env: Mapping[str, Any], as_in_r: bool = False) -> Factor:
+    """``as_in_r`` decides for R where it and patsy differ, as a formula with bars does."""
     python = with_python_names(code, table.names, env)
     tree = None if code in table.names else _parse(python)
     if tree is None:
@@ -103,26 +95,21 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
             f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
         )
 
-    def is_column(name: str) -> bool:
-        return name in table.names or (name not in env and bool(table.matches(name)))
-
-    if any(uses_operator(tree, kind) for kind in (ast.BitXor, ast.BitAnd, ast.BitOr, ast.Add)):
-        logical = _logical_columns(table, python)
-        if joins_conditions(tree, ast.Add, logical):
-            warn(
-                f"In {show(code)}, + between two conditions is a logical or. R would count them.",
-                "To count, write 1 * (a > 0) + 1 * (b > 0). For a logical or, write |.",
-            )
-        if not joins_conditions(tree, ast.BitXor, logical):
-            python = with_powers(python)
-            tree = _parse(python) or tree
-        tree = with_r_precedence(tree, python, logical)
+    logical = _logical_columns(table, python)
+    if not has_exclusive_or(tree, logical):
+        python = with_powers(python)
+        tree = _parse(python) or tree
+    tree = with_r_precedence(tree, python, logical)
     for node in ast.walk(tree):
         match node:
-            case ast.Call(ast.Name("as_numeric"), [argument]):
+            case ast.Call(ast.Name("as_numeric"), [argument]) | ast.Call(
+                ast.Name("as_numeric"), [], [ast.keyword(value=argument)]
+            ):
                 _refuse_levels_as_numbers(argument, table)
+    if not isinstance(tree, ast.Name):
+        tree = Translator(table, env, logical, as_in_r).visit(tree)
     resolver = _Resolver(code, table, env)
-    body = resolver.visit(with_python_calls(tree, env, is_column))
+    body = resolver.visit(with_conditions_counted(tree, logical, as_in_r))
     if not resolver.variables:
         raise ModelError(f"The term {show(code)} uses no column of the data.", "Remove it.")
     inner = body.args[0] if is_call(body, "C") and body.args else body
@@ -135,7 +122,7 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any]) -> Factor:
 
 def _refuse_levels_as_numbers(argument: ast.expr, table: Table) -> None:
     """R's as.numeric() gives a factor's positions, where arithmetic here takes its values."""
-    is_factor = any(is_call(argument, name) for name in ("factor", "relevel", "C"))
+    is_factor = any(is_call(argument, name) for name in ("factor", "as_factor", "relevel", "C"))
     name = argument.id if isinstance(argument, ast.Name) else _quoted(argument)
     if name is not None and table.matches(name):
         column = table.column(name)
@@ -189,12 +176,18 @@ def names_in_response(code: str, table: Table, env: Collection[str]) -> list[str
         return [name for name in names_used(python) if name not in env]
     # Any other text is one name, such as "dry weight (g)", unless a transform would then be lost.
     function = code.partition("(")[0].strip()
-    if "(" in code and (function in (*FUNCTIONS, *patsy.builtins.__all__, *env) or "np." in code):
+    if "(" in code and (function in (*R_NAMES, *patsy.builtins.__all__, *env) or "np." in code):
         raise _unreadable(code)
     return [code]
 
 
 def _unreadable(code: str) -> ModelError:
+    if re.search(r"[(,]\s*[\w.]+\s*=(?!=)", code):
+        return ModelError(
+            f"Cannot read the arguments of {show(code)}.",
+            "Put named arguments after the others. Of R's names with a dot, only Boundary.knots is "
+            "read. na.rm is not needed, since rows with a missing value are left out.",
+        )
     return ModelError(
         f"Cannot read {show(code)} in the formula.",
         "Join terms with +, and put a column whose name has spaces or symbols in Q(), as in "
@@ -235,12 +228,13 @@ def _check_size(call: ast.Call, env: Mapping[str, Any]) -> None:
 
 
 _ADVICE = {
-    "offset": "Subtract it on the left side, as in I(y - z) ~ x.",
-    "factor": "It takes a column and levels= here. For other labels, change the column.",
+    "offset": "It must be a term of the mean by itself, outside all brackets: y ~ x + offset(z).",
+    "cbind": "agcm takes one response, as normal. For a binomial, use GEE in statsmodels.",
+    "mean": "To centre x, write scale(x, scale=FALSE). Otherwise write the number itself.",
+    "sd": "To standardize x, write scale(x, TRUE, TRUE). Otherwise write the number itself.",
     "ordered": "For R's polynomial contrasts, write C(dose, Poly).",
     "interaction": "Join the factors with a colon, as in factor(a):factor(b).",
     "cut": "Make the classes a column first, with pandas.cut.",
-    "relevel": 'Name the level in quotes, as in relevel(factor(dose), ref="2").',
 }
 
 
@@ -249,8 +243,6 @@ def _advice_on_function(call: ast.Call) -> str:
     function = ast.unparse(call.func)
     if function in _ADVICE:
         return _ADVICE[function]
-    if function in FUNCTIONS:
-        return f"It takes {count(FUNCTIONS[function][1], 'argument')} here, and no keywords."
     if isinstance(getattr(np, function, None), np.ufunc):
         return f"Write np.{function}() instead."
     return f"Check its spelling, or pass eval_env={{{function!r}: {function}}}."
@@ -276,10 +268,10 @@ class _Resolver(ast.NodeTransformer):
         if name in self.env:
             value = self.env[name]
             if isinstance(value, types.ModuleType):
-                self.names[name] = _Module(value.__name__)
+                self.names[name] = Module(value.__name__)
             else:
                 self.names[name] = value if callable(value) else copy.copy(value)
-        return name in self.env or name in ("np", "ns", "poly") or name in patsy.builtins.__all__
+        return name in self.env or name in PROVIDED or name in patsy.builtins.__all__
 
     def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
         name = node.id
@@ -299,10 +291,6 @@ class _Resolver(ast.NodeTransformer):
             for written in (f'Q("{name}")', f"Q('{name}')"):
                 self.label = self.label.replace(written, str(name))
             return self._column(name, labelled)
-        if isinstance(node.func, ast.Name) and node.func.id not in self.env:
-            python, n = FUNCTIONS.get(node.func.id, ("", -1))
-            if len(node.args) == n and not node.keywords:
-                node.func = ast.parse(python, mode="eval").body
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         elif not self._is_provided(node.func.id) and not hasattr(builtins, node.func.id):
@@ -328,185 +316,3 @@ class _Resolver(ast.NodeTransformer):
             for keyword in node.keywords
         ]
         return node
-
-
-class Evaluator:
-    """A factor, with whatever it learnt from the rows that it was built on: means, knots, levels.
-
-    patsy's record of those cannot be pickled, so it is rebuilt from the rows after unpickling.
-
-    Attributes
-    ----------
-    value : Labels or array of shape (rows, columns)
-        The factor on those rows.
-    contrast
-        The coding given to C(). A pickle keeps only its reference.
-    lengths
-        How many observations each row stands for, if the factor is to learn from those.
-    """
-
-    def __init__(self, factor: Factor, inputs: list[Values], lengths: Array | None = None) -> None:
-        self.factor, self.inputs, self.lengths = factor, inputs, lengths
-        self.contrast: object = None
-        self._memory: dict[str, Any] | None = None
-        value = self._evaluate(inputs)
-        self.value = value.without_unused() if isinstance(value, Labels) else value
-
-    def __getstate__(self) -> dict[str, Any]:
-        contrast = self.contrast
-        if self.has_other_coding:
-            contrast = types.SimpleNamespace(reference=getattr(contrast, "reference", None))
-        elif contrast is not None:
-            contrast = _Reference(getattr(contrast, "reference", None))
-        return self.__dict__ | {"_memory": None, "contrast": contrast}
-
-    def __call__(self, inputs: list[Values]) -> Values:
-        """The factor on new rows. Labels are coded by the levels of ``value``."""
-        new = self._evaluate(inputs) if self.factor.plain else self._evaluate_with_original(inputs)
-        if isinstance(self.value, Labels):
-            new = new if isinstance(new, Labels) else as_labels(pd.Series(new[:, 0]))
-            return conform(new, self.value.levels, self.factor.label)
-        return new
-
-    def given(self, others: Mapping[Variable | None, Values]) -> Values:
-        """The factor on its rows, with other values for some variables; under None, for it all."""
-        if None in others:
-            return others[None]
-        return self(
-            [others.get(v, x) for v, x in zip(self.factor.variables, self.inputs, strict=True)]
-        )
-
-    @property
-    def learnt_on(self) -> list[Values]:
-        if self.lengths is None:
-            return self.inputs
-        return [x[np.arange(len(x)).repeat(self.lengths)] for x in self.inputs]
-
-    def reference_level(self) -> Hashable:
-        """The level that C(x, Treatment(...)) names, or None."""
-        wanted = getattr(self.contrast, "reference", None)
-        if wanted is None or not isinstance(self.value, Labels):
-            return None
-        levels = self.value.levels.tolist()
-        (position,) = match_levels([wanted], levels)
-        if position >= 0:
-            return levels[position]
-        if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
-            return levels[wanted]  # a position, as patsy allows
-        raise ModelError(
-            f"The reference {show(wanted)} is not a level of {show(self.factor.label)}.",
-            nearest(wanted, levels),
-        )
-
-    @property
-    def has_other_coding(self) -> bool:
-        """Whether C() was given a coding other than the usual one."""
-        usual = patsy.builtins.Treatment
-        return self.contrast is not usual and type(self.contrast) not in (
-            types.NoneType,
-            usual,
-            _Reference,
-        )
-
-    def _evaluate_with_original(self, inputs: list[Values]) -> Values:
-        """Evaluate new rows together with the original ones, whose values must not change.
-
-        Code such as ``x - x.mean()`` would otherwise silently take a new mean from the new rows.
-        """
-        n = len(self.value)
-        both = self._evaluate([_join(*pair) for pair in zip(self.inputs, inputs, strict=True)])
-        if isinstance(both, Labels) and isinstance(self.value, Labels):
-            before, after = self.value.levels[self.value.codes], both.levels[both.codes[:n]]
-            unchanged = np.array_equal(before, after)
-        elif isinstance(both, Labels) or isinstance(self.value, Labels):
-            return both[n:]
-        else:
-            noise = 1e-10 * np.abs(self.value).max()
-            unchanged = np.allclose(both[:n], self.value, rtol=0, atol=noise)
-        if not unchanged:
-            raise ModelError(
-                f"The term {show(self.factor.label)} depends on all rows at once, so it has no "
-                "value for new ones.",
-                "Use center() or standardize(), or make it a column first.",
-            )
-        return both[n:]
-
-    def _evaluate(self, inputs: list[Values]) -> Values:
-        if self.factor.code in ("_0", "C(_0)"):
-            return inputs[0] if isinstance(inputs[0], Labels) else inputs[0][:, None]
-        try:
-            with np.errstate(all="ignore"):
-                code = patsy.EvalFactor(self.factor.code)
-                if self._memory is None:
-                    self._memory = self._learn(code, _as_data(self.learnt_on))
-                return self._tidy(code.eval(self._memory, _as_data(inputs)), inputs[0])
-        except AGCMError:
-            raise
-        except Exception as error:  # a formula is arbitrary Python
-            label = self.factor.label
-            advice = "Check the term, and that its columns hold values that it accepts."
-            if uses_operator(self.factor.tree, ast.BitXor):
-                advice = f"A power is written with **, as in {label.replace('^', '**')}."
-            raise ModelError(f"Cannot compute {show(label)}: {reason(error)}.", advice) from None
-
-    def _learn(self, code: patsy.EvalFactor, data: dict[str, pd.Series]) -> dict[str, Any]:
-        names = {
-            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
-            for name, value in self.factor.names.items()
-        }
-        memory: dict[str, Any] = {}
-        namespace = patsy.EvalEnvironment(
-            [names, {"np": np, "ns": ns, "poly": poly, "C": _Categorical}]
-        )
-        for step in range(code.memorize_passes_needed(memory, namespace)):
-            code.memorize_chunk(memory, step, data)
-            code.memorize_finish(memory, step)
-        return memory
-
-    def _tidy(self, result: Any, given: Values) -> Values:
-        categorical = result if isinstance(result, _Categorical) else None
-        result = categorical.data if categorical else result
-        if np.ndim(result) not in (1, 2) or len(result) != len(given):
-            raise ValueError("it does not give one value for each row")
-        is_number = np.asarray(result).dtype.kind in "iuf" and not hasattr(result, "cat")
-        if categorical is None and is_number and not isinstance(result, pd.Categorical):
-            return np.asarray(result, float).reshape(len(given), -1)
-        if np.asarray(result).dtype.kind == "c":
-            raise ValueError("its values are complex")
-        if self.factor.plain and isinstance(given, Labels):
-            labels = given  # which keeps the order of the levels
-        else:
-            labels = as_labels(pd.Series(result))
-        if categorical and categorical.levels is not None:
-            labels = conform(labels, objects(list(categorical.levels)), self.factor.label)
-        self.contrast = categorical.contrast if categorical else None
-        return labels
-
-
-def conform(labels: Labels, levels: Array, name: object) -> Labels:
-    """``labels`` coded by a model's ``levels``, among which they must all be."""
-    labels = labels.without_unused()
-    positions = np.array(match_levels(labels.levels.tolist(), levels.tolist()), int)
-    if (positions < 0).any():
-        raise DataError(
-            f"{show(name)} has {listing(labels.levels[positions < 0])}, which the model has not "
-            "seen.",
-            f"Its levels are {listing(levels, 12)}.",
-        )
-    return labels.recode(positions, levels)
-
-
-def _as_data(inputs: list[Values]) -> dict[str, pd.Series]:
-    return {f"_{i}": _as_series(values) for i, values in enumerate(inputs)}
-
-
-def _as_series(values: Values) -> pd.Series:
-    if isinstance(values, Labels):
-        return pd.Series(values.levels.tolist()).take(values.codes).reset_index(drop=True)
-    return pd.Series(values, copy=True)
-
-
-def _join(first: Values, second: Values) -> Values:
-    if isinstance(first, Labels):
-        return Labels(np.concatenate([first.codes, cast(Labels, second).codes]), first.levels)
-    return np.concatenate([first, cast(Array, second)])

@@ -9,7 +9,8 @@ import numpy as np
 
 from agcm.data.columns import Labels, Values
 from agcm.errors import AGCMError
-from agcm.formula.factors import Evaluator, Variable
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import Variable
 from agcm.linalg import Array, one_of_each
 
 # A factor's variables that have one value in each group, with those values. The key None stands for

@@ -3,7 +3,21 @@
 import ast
 
 _NUMERIC_FUNCTIONS = frozenset(
-    ["abs", "bs", "cc", "center", "cr", "ns", "pow", "round", "scale", "standardize", "te"]
+    [
+        "abs",
+        "bs",
+        "cc",
+        "center",
+        "cr",
+        "ns",
+        "poly",
+        "pow",
+        "r_round",
+        "r_scale",
+        "scale",
+        "standardize",
+        "te",
+    ]
 )
 _NUMERIC_METHODS = frozenset(
     ["abs", "between", "clip", "isin", "max", "mean", "median", "min", "pow", "round", "std"]

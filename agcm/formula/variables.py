@@ -1,8 +1,7 @@
-"""The tidy columns behind a formula's factors, and its response with any transform."""
+"""The tidy columns behind a formula's factors, and its response."""
 
-import ast
-from collections.abc import Callable, Hashable, Iterable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,9 @@ from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_number
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale
 from agcm.errors import DataError, ModelError
-from agcm.formula.factors import Evaluator, Factor, Variable, conform
-from agcm.formula.syntax import compares_with_text, is_call
+from agcm.formula.evaluator import Evaluator, conform
+from agcm.formula.factors import Factor, Variable
+from agcm.formula.syntax import compares_with_text
 from agcm.linalg import Array
 from agcm.wording import show
 
@@ -99,7 +99,7 @@ def read_response(
     rows = np.flatnonzero(variables.present(factor))
     y = np.full(len(table), np.nan)
     if known is None:
-        known = variables.evaluate(factor, rows)
+        known = variables.evaluate(replace(factor, is_response=True), rows)
         value = known.value
     else:
         value = known([variables[variable][rows] for variable in factor.variables])
@@ -126,83 +126,3 @@ def as_group_labels(factor: Factor, value: Values) -> Labels:
     if value.shape[1] != 1:
         raise ModelError(f"{show(factor.label)} has several columns, so it cannot form groups.")
     return as_labels(pd.Series(value[:, 0]))
-
-
-class Transform(NamedTuple):
-    """``slope`` is the derivative of ``inverse``. ``of`` names what the function is applied to."""
-
-    name: str
-    forward: Callable[[Array], Array]
-    inverse: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-    is_log: bool = False
-    of: str = ""
-
-
-_KNOWN = {
-    "log": Transform("log", np.log, np.exp, np.exp, True),
-    "log2": Transform("log", np.log2, np.exp2, lambda y: np.exp2(y) * np.log(2), True),
-    "log10": Transform("log", np.log10, lambda y: 10.0**y, lambda y: 10.0**y * np.log(10), True),
-    "log1p": Transform("log1p", np.log1p, np.expm1, np.exp),
-    "sqrt": Transform(
-        "square-root", np.sqrt, lambda y: np.maximum(y, 0) ** 2, lambda y: 2 * abs(y)
-    ),
-}
-
-
-LOGARITHM = _KNOWN["log"]
-
-
-def transform_of(response: Factor) -> Transform | None:
-    """The response's transform, if it is a logarithm or a root, or a difference of logarithms.
-
-    What it is applied to must be a column, a ratio of two, or a column plus a number.
-    """
-    tree, names = _without_wrappers(response.tree), [str(v.name) for v in response.variables]
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Sub) and len(names) == 2:
-        (name, first), (other, second) = map(_numpy_call, (tree.left, tree.right))
-        is_ratio = name == other and isinstance(first, ast.Name) and isinstance(second, ast.Name)
-        is_log = is_ratio and name in _KNOWN and _KNOWN[name].is_log
-        return _KNOWN[name]._replace(of=" / ".join(names)) if is_log else None
-    name, argument = _numpy_call(tree)
-    if name not in _KNOWN:
-        return None
-    known = _KNOWN[name]._replace(of=" / ".join(names))
-    match argument:
-        case ast.Name() | ast.BinOp(ast.Name(), ast.Div(), ast.Name()):
-            return known
-        case ast.BinOp(ast.Name(), ast.Add(), ast.Constant(int() | float() as shift)) | ast.BinOp(
-            ast.Constant(int() | float() as shift), ast.Add(), ast.Name()
-        ) if known.is_log:
-            return known._replace(
-                name="log1p",
-                forward=lambda y: known.forward(y + shift),
-                inverse=lambda y: known.inverse(y) - shift,
-                is_log=False,
-            )
-    return None
-
-
-def _numpy_call(node: ast.expr) -> tuple[str, ast.expr | None]:
-    """The function's name and its argument, if this is a call such as ``np.log(x)``."""
-    match _without_wrappers(node):
-        case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[argument]):
-            return name, _without_wrappers(argument)
-    return "", None
-
-
-def _without_wrappers(node: ast.expr) -> ast.expr:
-    """What is inside any I()."""
-    while isinstance(node, ast.Call) and is_call(node, "I") and len(node.args) == 1:
-        node = node.args[0]
-    return node
-
-
-def inverse_of(response: Factor) -> Callable[[Array], Array] | None:
-    """The function from the model's scale back to the response's column; None if unknown."""
-    match response.tree, transform_of(response):
-        case ast.Name(), _:
-            return np.asarray
-        case ast.Call(args=[ast.Name()]), Transform(name="log" | "log1p", inverse=inverse):
-            return inverse
-    return None

@@ -22,6 +22,7 @@ from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
 from agcm.formula.factors import Variable
+from agcm.formula.spellings import match_terms
 from agcm.formula.time_functions import ADVICE_TO_WRITE_TERM, TimeFunction
 from agcm.grid.averages import MARGINS, Averages
 from agcm.grid.nested_cells import NestedCells
@@ -98,11 +99,11 @@ def find_classifier(design: Design, name: object, argument: str) -> Classifier:
             else:
                 numbers.append(factor.factor.label)
     spellings = {c.code: c for c in known if c.code} | {c.label: c for c in known}
-    (position,) = match_levels([name], list(spellings))
+    (position,) = match_terms([name], spellings)
     if position >= 0:
         return list(spellings.values())[position]
     advice = nearest(name, [classifier.label for classifier in known])
-    if match_levels([name], numbers)[0] >= 0:
+    if match_terms([name], numbers)[0] >= 0:
         advice = "It is a number there. Wrap it in C(), or choose its value with covariates=."
     elif match_levels([name], [design.panel.names.time])[0] >= 0:
         advice = "Choose times with at=. Only contrast() compares them, with of=."

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agcm.formula.variables import Transform
+from agcm.formula.transforms import Transform
 from agcm.linalg import Array
 
 # For some times, a row for each: the value, and then its gradient.
@@ -52,10 +52,15 @@ class Answer(NamedTuple):
 
 
 class Trajectory:
-    """``span`` has the first and last time at which the curve was observed."""
+    """``span`` has the first and last time at which the curve was observed.
+
+    ``model_slopes`` are the slopes before any transform was undone. Whether the curve is too flat
+    for a time to be read off it is judged by them, so that the verdict is the same on both scales.
+    """
 
     def __init__(self, means: Function, span: Array, slopes: Function | None = None) -> None:
         self.means, self.span, self.slopes = means, span, slopes or self._differences
+        self.model_slopes = self.slopes
 
     def _differences(self, times: Array) -> Array:
         """One-sided at the first and last time, beyond which a curve may not exist."""
@@ -80,7 +85,9 @@ class Trajectory:
             rows[:, 1:] += second * s[:, :1] * m[:, 1:]
             return rows
 
-        return Trajectory(means, self.span, slopes)
+        undone = Trajectory(means, self.span, slopes)
+        undone.model_slopes = self.slopes
+        return undone
 
     def answer(self, what: str, at: Array) -> Answer:
         if what == "time-to":
@@ -105,7 +112,7 @@ class Trajectory:
         rows = np.column_stack([times, -means[:, 1:] / slopes[:, :1]])
         rows[~is_reached] = np.nan
         reason = "the curve is already past that value at the first time, or never reaches it"
-        return Answer(rows, slopes, reason)
+        return Answer(rows, self.model_slopes(usable), reason)
 
     def _peak(self, what: str, ends: Array) -> Answer:
         low, high = np.sort(ends) if len(ends) else self.span
@@ -150,7 +157,8 @@ class Trajectory:
         rows = np.hstack([value, value * relative])
         rounding = 1e-9 * np.abs(means[:, 0]) / np.ptp(self.span)
         rows[~((means[:, 0] > 0) & (slopes[:, 0] > rounding))] = np.nan
-        return Answer(rows, slopes, "the curve is not above zero and rising at that time")
+        reason = "the curve is not above zero and rising at that time"
+        return Answer(rows, self.model_slopes(times), reason)
 
 
 def _first_root(function: Function, value: float, low: float, high: float) -> float:

@@ -72,8 +72,12 @@ class AllVisits:
                 "Fit with missing='drop'.",
             )
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"frame": self._table.only_used(self.frame)}
+
     def _take(self, name: Hashable, rows: Array) -> pd.api.extensions.ExtensionArray:
-        return self._table.column(name).reset_index(drop=True).reindex(rows.ravel()).array
+        column = Table(self._table.frame).column(name)  # copying a column is no use of it
+        return column.reset_index(drop=True).reindex(rows.ravel()).array
 
     def _filled(self) -> pd.DataFrame:
         panel, table = self.design.panel, self._table

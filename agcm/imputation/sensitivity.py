@@ -14,7 +14,7 @@ from agcm.data.table import Table
 from agcm.errors import ModelError, warn
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
-from agcm.formula.variables import inverse_of
+from agcm.formula.transforms import inverse_of
 from agcm.imputation.all_visits import AllVisits
 from agcm.imputation.ancova import ancova_for
 from agcm.imputation.imputer import Events, Imputer, read_delta, read_events
@@ -108,7 +108,7 @@ def impute(
     deltas, design = read_delta(delta, groups, base), all_visits.ancova()
     design = replace(design, groups=replace(design.groups, reference=reference))
     # A curve that misses the means would pass its misses on to the imputed values.
-    model = fit.visit_means if fit.visit_means and fit.design.attendance.all() else fit
+    model = fit.visit_means or fit
     is_robust = not fit.distribution.trusts_covariance and bool(unequal_spread(fit).ratio)
     imputer = Imputer(model, all_visits, subject_events, base)
     ancova = ancova_for(design, is_robust)

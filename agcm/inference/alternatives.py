@@ -1,5 +1,6 @@
 """What an estimate is tested against, and the scale on which it is shown."""
 
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from agcm.arguments import check_alpha, check_option
 from agcm.errors import ModelError, warn
-from agcm.formula.variables import LOGARITHM, Transform, transform_of
+from agcm.formula.transforms import LOGARITHM, Transform, transform_of
 from agcm.inference.tests import TTest, sided_pvalue
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.wording import show
 
 ALTERNATIVES = ("two-sided", "greater", "less", "equivalence")
-UNDONE = "It undoes np.log(y), np.log(y + 1), I(np.log(y) - np.log(base)) and np.sqrt(y)."
+UNDONE = "It undoes a logarithm or a root, as in np.log(y), np.log(2 * y + 1) or np.log(y / base)."
 
 
 def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Transform | None:
@@ -30,11 +31,11 @@ def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Tran
         raise ModelError(f"scale='response' cannot undo {show(name)}.", UNDONE)
     if not (is_mean or (transform and transform.is_log)):
         raise ModelError(
-            f"scale='response' gives ratios, which need a logarithm, and the response is "
-            f"{show(name)}.",
+            "scale='response' gives ratios, which need a logarithm with no shift, and the "
+            f"response is {show(name)}.",
             "Use scale='model', or fit np.log of the response.",
         )
-    return transform
+    return transform if is_mean or not transform else transform.of_ratios
 
 
 def read_scales(
@@ -70,9 +71,11 @@ def untransformed(columns: dict[str, Array], transform: Transform | None) -> dic
     if transform is None:
         return columns
     with np.errstate(over="ignore"):
-        se = columns["se"] * transform.slope(columns["estimate"])
+        se = columns["se"] * np.abs(transform.slope(columns["estimate"]))
         ends = {name: transform.inverse(columns[name]) for name in ("estimate", "lower", "upper")}
-    return columns | ends | {"se": se}
+    falls = ends["lower"] > ends["upper"]  # as it does for -log(y)
+    lower, upper = (np.where(falls, ends[b], ends[a]) for a, b in permutations(("lower", "upper")))
+    return columns | ends | {"se": se, "lower": lower, "upper": upper}
 
 
 class Alternative(NamedTuple):
@@ -95,6 +98,7 @@ class Alternative(NamedTuple):
         evidence = by_name.get(self.name, np.minimum(above, below))
         pvalue = sided_pvalue(evidence, test.df, self.sides)
         t = np.where((self.name == "equivalence") & (below < above), -below, above)
+        t = np.where(np.isnan(test.df), np.nan, t)
         return test._replace(tvalue=t, pvalue=pvalue), evidence
 
     def tail(self, alpha: float) -> float:

@@ -18,7 +18,7 @@ from agcm.arguments import check_option, is_real
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.errors import ModelError, warn
-from agcm.formula.variables import LOGARITHM
+from agcm.formula.transforms import LOGARITHM
 from agcm.grid.curves import Estimand, curve_rows, is_continuous, trajectory
 from agcm.grid.held import warn_of_held_covariates
 from agcm.grid.nonlinear_curves import parameter_rows
@@ -95,7 +95,7 @@ class Estimates:
         warn_of_held_covariates(self.grid)
         self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
         is_chosen_time = what != "time-to" and len(self.question.at) > 0
-        if is_chosen_time and (design.lost is None or not design.lost.size):
+        if is_chosen_time and (design.is_smooth or design.lost is None or not design.lost.size):
             groups = np.repeat(np.arange(len(design.groups)), len(self.at))
             warn_of_extrapolation(design, np.tile(self.at, len(design.groups)), groups)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.errors import warn
-from agcm.formula.variables import Transform
+from agcm.formula.transforms import Transform
 from agcm.grid.trajectory import Answer, Trajectory
 from agcm.linalg import Array
 from agcm.wording import listing

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import objects
-from agcm.data.text import MISSING, DateOrder, parse_dates, to_duration
+from agcm.data.text import MISSING, WELL, DateOrder, parse_dates, to_duration
 from agcm.errors import DataError, warn
 from agcm.io.cell_grid import Grid
 from agcm.io.numerals import fitting_marks, forms, plain_numerals
@@ -23,8 +23,6 @@ _BLANK, _MISSING, _WORD, _DATE, _DURATION, _NUMBER = _KINDS[:6]
 _WHOLE, _POINT, _COMMA, _UNSURE_POINT, _UNSURE_COMMA = _KINDS[6:]
 # Zeros in front, or more than the 15 digits that a double is sure to hold.
 _ID_LIKE = re.compile(r"[-+−]?[0０]\d|[-+−]?(\d[ ']?){16,}$")
-# Plate 10, well E1. Programs write an exponent with a sign, or after a decimal point.
-_WELL = re.compile(r"\d+[eE]\d+")
 
 
 def to_frame(
@@ -164,7 +162,7 @@ def _are_ids(numbers: Array, values: Array, kinds: Array) -> bool:
     """Whether all are wells, such as 1E2, or two would be one number, as would 1.1 and 1.10."""
     if numbers.dtype.kind != "f" or len(numbers) == 0:
         return False
-    wells = list(map(_WELL.fullmatch, values)) if (kinds == _WHOLE).all() else [None]
+    wells = list(map(WELL.fullmatch, values)) if (kinds == _WHOLE).all() else [None]
     if all(wells) or len(pd.unique(numbers)) == len(numbers):
         return all(wells)
     is_long_integer = (np.abs(numbers) >= 2**53) & (kinds == _NUMBER)

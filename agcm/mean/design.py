@@ -164,6 +164,12 @@ class Design:
         """As columns, the directions of the coefficients that empty cells leave inestimable."""
         return self.restrictions.lost if self.restrictions else None
 
+    @cached_property
+    def empty_combinations(self) -> dict[str, str]:
+        """See ``Coding``. Without time in the formula, groups of several factors allow for them."""
+        coding = self.coding
+        return coding.empty_combinations(self.panel.lengths) if coding and coding.has_time else {}
+
     @property
     def n_free(self) -> int:
         """The number of coefficients that are estimated."""
@@ -352,7 +358,7 @@ def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) ->
 
 def find_restrictions(design: Design) -> Restrictions | None:
     """The constraints on the coefficients from a common baseline and from empty cells, if any."""
-    has_gaps = not (design.panel.schedule.irregular or design.attendance.all() or design.is_smooth)
+    has_gaps = _has_empty_visits(design) or bool(design.empty_combinations)
     if not (design.common_baseline or has_gaps):
         return None
     ties = _baseline_ties(design) if design.common_baseline else np.zeros((0, design.size))
@@ -367,6 +373,10 @@ def find_restrictions(design: Design) -> Restrictions | None:
     basis, kept = np.eye(design.size), np.delete(np.arange(design.size), pivots)
     basis[pivots] = -reduced * (np.abs(reduced) > 1e-13)
     return Restrictions(basis[:, kept], kept, lost)
+
+
+def _has_empty_visits(design: Design) -> bool:
+    return not (design.panel.schedule.irregular or design.attendance.all() or design.is_smooth)
 
 
 def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:
@@ -400,6 +410,14 @@ def _inestimable_directions(design: Design, ties: Array) -> Array:
     empty = [
         _by_base(bases, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
         for g, visit in np.argwhere(~design.attendance)
+        if _has_empty_visits(design)
     ]
+    # Of the coefficients that R would drop, those of an interaction that lacks a combination.
+    dropped = _eliminate(lost.T, np.arange(design.size)[::-1])[1]
+    terms = [design.columns[design.column_of[i]].term for i in dropped]
+    lacking = [
+        i for i, term in zip(dropped, terms, strict=True) if term in design.empty_combinations
+    ]
+    empty.append(np.eye(design.size)[lacking])
     explained = lost.size and np.linalg.matrix_rank(np.vstack(empty) @ lost) == lost.shape[1]
     return lost if explained else lost[:, :0]

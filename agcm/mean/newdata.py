@@ -13,7 +13,7 @@ from agcm.data.table import Table, name_rows
 from agcm.data.times import read_times, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import Coding, base_values
-from agcm.formula.factors import conform
+from agcm.formula.evaluator import conform
 from agcm.formula.variables import Variables, as_group_labels, like, read_response, refuse_undefined
 from agcm.linalg import Array
 from agcm.mean.design import Design
@@ -50,6 +50,12 @@ def own_rows(design: Design) -> NewRows:
     return NewRows(panel.index, panel.rows, group, panel.time, visit, D, design.variation.table)
 
 
+def known_part(design: Design, table: Table | None, rows: Array) -> Array | float:
+    """The formula's offset() in these rows of the table."""
+    offset = design.coding.offset if design.coding else None
+    return offset.on(table, rows) if offset and table is not None else 0.0
+
+
 def require_formula(design: Design, purpose: str) -> Coding:
     if design.coding is None:
         raise ModelError(
@@ -65,6 +71,8 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
     variables = _read_variables(design, coding, table)
     gaps = {panel.names.time: np.isnan(time)}
     gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
+    if coding.offset:
+        gaps |= variables.gaps([coding.offset.factor])
     usable = np.ones(len(table), bool)
     for name, gap in gaps.items():
         if (gap & usable).any():

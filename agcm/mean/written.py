@@ -16,7 +16,8 @@ from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
-from agcm.formula.factors import Evaluator, Factor
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import Factor
 from agcm.formula.parsing import Term
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, independent_rows

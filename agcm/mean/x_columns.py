@@ -15,10 +15,10 @@ import numpy as np
 from agcm import limits
 from agcm.data.columns import Labels, Values
 from agcm.data.groups import Groups
-from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
 from agcm.formula.parsing import Term
+from agcm.formula.spellings import match_terms
 from agcm.linalg import Array
 from agcm.profiles.basis import Degree
 from agcm.profiles.family import check_degree
@@ -193,7 +193,7 @@ def _covariate_degrees(
     labels |= {f"{group_label}:{term_label(term, coding)}": term for term in crossed}
     spellings = labels | {":".join(term): term for term in (*crossed, *shared)}
     degrees: dict[Term, Degree] = {}
-    for key, position in zip(degree, match_levels(degree, spellings), strict=True):
+    for key, position in zip(degree, match_terms(degree, spellings), strict=True):
         if position < 0:
             raise ModelError(
                 f"covariate_degree names {show(key)}, which is not a covariate in the formula.",

@@ -59,7 +59,7 @@ class BlindFit:
             one_group(self.panel.n_subjects),
             root_weights=design.root_weights,
         )
-        estimate = _best_by_bic(Problem(model), y)
+        estimate = _best_by_bic(Problem(model), y, is_flat=span_of(curves).shape[1] == 1)
         self.covariance: Covariance = estimate.covariance
         self.residuals = y - D @ (estimate.to_design @ estimate.coef)
 
@@ -200,10 +200,14 @@ def _confounded_share(design: Design, D: Array) -> float:
     return 1 - (1 - explained(design.groups.codes[subject])) / max(1 - chance, 1e-6)
 
 
-def _best_by_bic(problem: Problem, y: Array) -> LikelihoodEstimate:
+def _best_by_bic(problem: Problem, y: Array, is_flat: bool) -> LikelihoodEstimate:
     panel = problem.model.panel
     # A variance for each visit could absorb the very difference between groups that is sought.
     names: list[CovStruct] = ["cs", "random_slope", "exp" if panel.schedule.irregular else "ar1"]
+    if (
+        is_flat
+    ):  # random lines could explain away the subjects' levels, which are all that is tested
+        names.remove("random_slope")
     fits = []
     for name in names:
         with suppress(AGCMError):

@@ -1,6 +1,8 @@
 """The ways in which groups could have been given to subjects, or to whole clusters.
 
-A *unit* is what gets a label. Labels move only among the units of one *block*.
+A *unit* is what gets a label. Labels move only among the units of one *block*. Blocks are made by
+clusters, and by the model's factors: the residuals within a level of one sum to zero, so labels
+that are balanced within its levels would look extreme beside labels that are not.
 """
 
 import math
@@ -9,7 +11,13 @@ from itertools import combinations
 
 import numpy as np
 
+from agcm.data.labels import keys_with_several
 from agcm.linalg import Array
+
+# A factor with a level for every so many units is a blocking factor, which can never be ignored.
+LARGEST_BLOCK = 3
+# The share of the units that a further factor may leave with nobody to change places with.
+MOST_LOST = 0.1
 
 
 class Relabelling:
@@ -23,8 +31,13 @@ class Relabelling:
         Each unit's group and block, numbered from zero. The units run block by block.
     """
 
-    def __init__(self, groups: Array, levels: Sequence[Array]) -> None:
-        """``levels`` has each subject's cluster, from the innermost level out."""
+    def __init__(
+        self, groups: Array, levels: Sequence[Array], factors: Sequence[Array] = ()
+    ) -> None:
+        """``levels`` has each subject's cluster, from the innermost level out.
+
+        ``factors`` has each subject's level of the factors that may divide the blocks further.
+        """
         groups = np.unique(groups, return_inverse=True)[1]
         unit = first = np.arange(len(groups))
         block = 0 * groups
@@ -34,27 +47,21 @@ class Relabelling:
                 block = cluster
                 break
             unit, first = cluster, examples
-        order = np.argsort(block[first], kind="stable")
+        of_units = [x[first] for x in factors if (x[first][unit] == x).all()]
+        block = _divided(block[first], groups[first], of_units)
+        order = np.argsort(block, kind="stable")
         self.unit = order.argsort()[unit]
-        self.labels, self.block = groups[first][order], block[first][order]
-        self._by_block = np.split(self.labels, np.bincount(self.block).cumsum()[:-1])
+        self.labels, self.block = groups[first][order], block[order]
+        self._by_block = _split(self.labels, self.block)
 
     @property
     def is_fixed(self) -> Array:
         """For each subject, whether its block has one group, so that its label never changes."""
-        return np.array([np.ptp(labels) == 0 for labels in self._by_block])[self.block[self.unit]]
+        return ~_movable(self.block, self.labels)[self.unit]
 
     def count(self, most: int) -> int | None:
         """How many relabellings there are, or None if there are more than ``most``."""
-        total = 1
-        for labels in self._by_block:
-            left = len(labels)
-            for size in np.bincount(labels).tolist():
-                total *= math.comb(left, size)
-                left -= size
-                if total > most:
-                    return None
-        return total
+        return _count(self._by_block, most)
 
     def every(self, total: int, step: int) -> Iterator[Array]:
         """All ``total`` of them, as rows of labels, ``step`` rows at a time."""
@@ -70,6 +77,45 @@ class Relabelling:
         for start in range(0, reps, step):
             blocks = [np.tile(labels, (min(step, reps - start), 1)) for labels in self._by_block]
             yield np.hstack([rng.permuted(block, axis=1, out=block) for block in blocks])
+
+
+def _divided(block: Array, labels: Array, factors: list[Array]) -> Array:
+    """The blocks crossed with each factor that leaves enough relabellings, the finest first."""
+    # So that p can be below 0.05 even where swapping whole groups changes nothing.
+    enough, n_groups = 20 * math.factorial(labels.max() + 1), labels.max() + 1
+    is_first = True
+    for factor in sorted(factors, key=lambda codes: -len(np.unique(codes))):
+        finer = np.unique(block * (factor.max() + 1) + factor, return_inverse=True)[1]
+        before, after = (_movable(blocks, labels) for blocks in (block, finer))
+        if len(np.unique(labels[after])) < n_groups:
+            continue
+        # The first factor's levels have effects of their own, so one with one group tells nothing.
+        is_cheap = is_first or before.mean() - after.mean() <= MOST_LOST
+        is_blocking = is_first and LARGEST_BLOCK * len(np.unique(factor)) >= len(factor)
+        if is_blocking or (is_cheap and _count(_split(labels, finer), enough - 1) is None):
+            block, is_first = finer, False
+    return block
+
+
+def _movable(block: Array, labels: Array) -> Array:
+    """For each unit, whether its block has another group too."""
+    return np.isin(block, keys_with_several(labels, block))
+
+
+def _split(labels: Array, block: Array) -> list[Array]:
+    return np.split(labels[np.argsort(block, kind="stable")], np.bincount(block).cumsum()[:-1])
+
+
+def _count(by_block: list[Array], most: int) -> int | None:
+    total = 1
+    for labels in by_block:
+        left = len(labels)
+        for size in np.bincount(labels).tolist():
+            total *= math.comb(left, size)
+            left -= size
+            if total > most:
+                return None
+    return total
 
 
 def _arrangements(sizes: Array) -> Array:

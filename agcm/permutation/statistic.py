@@ -18,6 +18,7 @@ import pandas as pd
 
 from agcm import limits
 from agcm.arguments import check_count, check_flag
+from agcm.data.columns import Labels
 from agcm.errors import ModelError, warn
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
@@ -143,7 +144,9 @@ class PermutationTest:
         """Each hypothesis about some of the groups, whose subjects alone are relabelled."""
         codes, levels = self.design.groups.codes, self.design.cluster_levels
         subjects = np.flatnonzero(np.isin(codes, groups))
-        relabelling = Relabelling(codes[subjects], [level.codes[subjects] for level in levels])
+        clusters = [level.codes[subjects] for level in levels]
+        factors = [factor[subjects] for factor in _subjects_factors(self.design)]
+        relabelling = Relabelling(codes[subjects], clusters, factors)
         scores = [
             _by_unit(candidate[subjects], relabelling)
             for candidates in self._scores.values()
@@ -172,6 +175,18 @@ class PermutationTest:
                 pvalues.min() if total else 0,
             )
         return found
+
+
+def _subjects_factors(design: Design) -> list[Array]:
+    """Each subject's level of every covariate that is a factor, or a number with two values."""
+    coding, found = design.coding, []
+    for code, covariate in coding.covariates.items() if coding else ():
+        if coding and code not in coding.varying:
+            if isinstance(covariate.value, Labels):
+                found.append(covariate.value.codes.astype(int))
+            elif covariate.value.shape[1] == 1 and len(np.unique(covariate.value)) == 2:
+                found.append(1 * (covariate.value[:, 0] > covariate.value.min()))
+    return found
 
 
 def _fixed_subjects(design: Design) -> Array:

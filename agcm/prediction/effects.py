@@ -28,7 +28,7 @@ from agcm.errors import DataError, ModelError, warn
 from agcm.estimation.clusters import absorb, predicted
 from agcm.estimation.whitening import whitened_subjects
 from agcm.fitting.fit import Fit
-from agcm.formula.factors import conform
+from agcm.formula.evaluator import conform
 from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.newdata import NewRows

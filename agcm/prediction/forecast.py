@@ -15,10 +15,11 @@ from agcm import limits
 from agcm.covariance.slots import Occasions
 from agcm.data.table import Table, name_rows
 from agcm.errors import AGCMError, DataError, ModelError, held_warnings, outcome, warn
+from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import warn_of_unknown
 from agcm.linalg import Array, diagonal, transpose, whitener
-from agcm.mean.newdata import NewRows, read_histories
+from agcm.mean.newdata import NewRows, known_part, read_histories
 from agcm.prediction.effects import new_occasions
 from agcm.prediction.intervals import critical_value, on_input_rows
 from agcm.prediction.tangents import at_their_effects
@@ -43,6 +44,7 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
             se = se * np.nan
         else:
             se, critical = np.hypot(wider.se, mean - wider.mean), wider.critical
+    mean = mean + known_part(fit.design, table, rows.positions)
     columns = {"mean": mean, "se": se, "lower": mean - critical * se, "upper": mean + critical * se}
     return on_input_rows(columns, rows)[is_wanted]
 
@@ -76,6 +78,9 @@ def _forecasts(fit: Fit, table: Table, alpha: float) -> Forecasts:
             "Keep the most recent ones.",
         )
     new = at_their_effects(fit, new, y, subject, past)
+    has_past = np.isin(subject, subject[past])
+    if fit.visit_means:
+        new = replace(new, offset=new.offset + has_past * _misses(fit, fit.visit_means, new))
     covariance, out = fit.covariance, np.full((3, len(y)), np.nan)
     occasions, strata, roots = new_occasions(fit, new)
     new, y, strata = (
@@ -104,15 +109,28 @@ def _forecasts(fit: Fit, table: Table, alpha: float) -> Forecasts:
     found = Forecasts(new, np.isnan(response), mean, se, critical_value(fit, out[2], alpha))
     if fit.visit_means:
         is_visit = (new.visit >= 0) & fit.design.attendance[new.group, new.visit]
-        has_past = np.isin(subject, subject[past]) & ~np.isin(subject, subject[~is_visit])
-        _from_visit_means(fit.visit_means, table, alpha, found, has_past)
+        is_usable = has_past & is_visit & ~np.isin(subject, subject[past[~is_visit[past]]])
+        _from_visit_means(fit.visit_means, table, alpha, found, is_usable)
     return found
 
 
-def _from_visit_means(fit: Fit, table: Table, alpha: float, found: Forecasts, rows: Array) -> None:
-    """Replace the forecasts of these usable rows, which are those of whole subjects.
+def _misses(fit: Fit, visit_means: Fit, new: NewRows) -> Array:
+    """How far the visit means lie above the curve, in straight lines between the visits."""
+    design, misses = fit.design, np.zeros(len(new.time))
+    gaps = Misses(fit).mean - Misses(visit_means).mean
+    for g in np.unique(new.group):
+        seen = np.flatnonzero(~np.isnan(gaps[g]))
+        seen = seen[np.argsort(design.panel.schedule.times[seen])]
+        rows = new.group == g
+        misses[rows] = np.interp(new.time[rows], design.panel.schedule.times[seen], gaps[g, seen])
+    return misses
 
-    A curve that misses the visit means would take its misses for the subject's own departures.
+
+def _from_visit_means(fit: Fit, table: Table, alpha: float, found: Forecasts, rows: Array) -> None:
+    """Replace the forecasts of these usable rows, which are all at visits.
+
+    A curve that misses the visit means would take its misses for the subject's own departures, and
+    the covariance about it for that about the means.
     """
     positions = found.rows.positions[rows]
     if found.is_wanted[positions].any():

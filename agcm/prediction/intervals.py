@@ -16,7 +16,7 @@ from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
 from agcm.linalg import Array, one_of_each
-from agcm.mean.newdata import NewRows, own_rows, read_new_rows
+from agcm.mean.newdata import NewRows, known_part, own_rows, read_new_rows
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
     Adjustment,
@@ -55,11 +55,17 @@ class Prediction(Versioned):
         return sum(level.width for level, unit in pairs if unit is not None)
 
     @property
+    def _offset(self) -> Array | float:
+        """What the mean has beside its linear part."""
+        rows = self._rows
+        return rows.offset + known_part(self._fit.design, rows.table, rows.positions)
+
+    @property
     def predicted_mean(self) -> pd.Series:
         """The mean of each row; NaN where a row lacks something that its mean needs."""
         adjusted, coef = self._adjustment, self._fit.coef
         mean = adjusted.D @ coef + adjusted.offset if adjusted else self._rows.D @ coef
-        mean += self._rows.offset
+        mean += self._offset
         mean[is_unknown(self._rows.D, self._fit.design.lost)] = np.nan
         return on_input_rows({"mean": mean}, self._rows)["mean"]
 
@@ -107,7 +113,7 @@ class Prediction(Versioned):
             of_value = errors.sampling_variance(self._changes_in(variance))
             with np.errstate(divide="ignore", invalid="ignore"):
                 relative = np.minimum(of_value / (se**2 + variance) ** 2, relative)
-        return mean + rows.offset, se, df, variance + _squared_misses(fit, rows), relative
+        return mean + self._offset, se, df, variance + _squared_misses(fit, rows), relative
 
     def _changes_in(self, variance: Array) -> Array:
         """The slopes of a new value's variance along the directions of ``unit_errors``."""

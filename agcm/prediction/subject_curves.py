@@ -7,6 +7,7 @@ is that of a prediction for the subject, with that gradient as its row.
 import numpy as np
 import pandas as pd
 
+from agcm import limits
 from agcm.covariance.slots import Occasions
 from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
@@ -26,6 +27,7 @@ from agcm.specify.curve_mean import effects_to_parameters
 def subject_table(
     fit: Fit, predicted: PredictedEffects, asked: Estimates, alpha: float
 ) -> pd.DataFrame:
+    limits.check_grid(fit.design.panel.n_subjects * len(asked.times), fit.design.size)
     estimate, se, df = SubjectCurves(fit, predicted).answers(asked)
     if fit.allowance:
         largest = fit.allowance.largest

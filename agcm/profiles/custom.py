@@ -11,7 +11,8 @@ from agcm.data.panel import Panel
 from agcm.data.table import Table
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import column_names
-from agcm.formula.factors import Evaluator, read_factor
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import read_factor
 from agcm.formula.parsing import parse_right_side
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.profiles.basis import Profile, observed_times, representative_times
@@ -34,9 +35,9 @@ class Custom(Profile):
                     "for each time.",
                     "Use degree='saturated', with visit= if times differ between subjects.",
                 )
-            # R places the knots of ns() among all the rows.
+            # R's ns() and scale() learn from all the rows.
             self.learns_from_rows = not schedule.common or any(
-                factor.calls("ns") for term in factors for factor in term
+                factor.calls("ns") or factor.calls("r_scale") for term in factors for factor in term
             )
             learnt_on = observed_times(panel) if self.learns_from_rows else schedule.distinct
             self._terms = [[Evaluator(f, [learnt_on]) for f in term] for term in factors]

@@ -2,7 +2,7 @@
 
 import math
 
-from agcm.formula.variables import transform_of
+from agcm.formula.transforms import transform_of
 from agcm.inference.anova import CURVE_HYPOTHESES
 from agcm.mean.design import Design
 

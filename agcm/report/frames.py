@@ -23,7 +23,7 @@ from agcm.fitting.checks.diagnostics import (
 )
 from agcm.fitting.checks.misses import occasions
 from agcm.fitting.fit import Fit
-from agcm.formula.variables import Transform, transform_of
+from agcm.formula.transforms import Transform, transform_of
 from agcm.grid.curves import Estimand, curve_estimand, is_continuous, trajectory
 from agcm.grid.reference import ReferenceGrid, whole_groups
 from agcm.inference.alternatives import read_scale, read_scales

@@ -18,8 +18,8 @@ from agcm.data.columns import Labels, is_missing
 from agcm.data.table import Table
 from agcm.errors import AGCMError, held_warnings
 from agcm.formula.coding import Coding
-from agcm.formula.factors import Evaluator
-from agcm.formula.parsing import parse_formula, summands
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.parsing import Term, parse_formula, summands
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.profiles.basis import Polynomial
@@ -173,13 +173,31 @@ def _pastes_back(text: str, design: Design, blocks: Sequence[Regressors]) -> boo
     if (pasted.panel.nobs, pasted.size) != (panel.nobs, design.size):
         return False
     rows = np.unique(np.linspace(0, panel.nobs - 1, COMPARED_ROWS).astype(int))
+    codings = [(pasted.coding, pasted.coding.all_terms)] if pasted.coding else []
     if blocks:
         ours = np.hstack([block.observed(panel)[rows] for block in blocks])
         again = Structure(pasted.working, "ind").blocks
         theirs = np.hstack([block.observed(pasted.panel)[rows] for block in again])
         if theirs.shape != ours.shape or not _spans(theirs, ours):
             return False
+        written = (block for block in again if isinstance(block, FormulaRegressors))
+        codings += [
+            (b.coding, (*b.coding.terms, *[()] * ("Intercept" in b.terms))) for b in written
+        ]
+    if panel.nobs < len(table) and any(_depends_on_poly(*pair) for pair in codings):
+        return False
     return _r_reads_it_alike(pasted) and _spans(pasted.rows.take(rows), design.rows.take(rows))
+
+
+def _depends_on_poly(coding: Coding, terms: Sequence[Term]) -> bool:
+    """Whether centring poly() otherwise, as R does where rows are left out, changes the model."""
+    factors = coding.evaluators | coding.time_factors
+    return any(
+        set(term) - {code} not in map(set, terms)
+        for term in terms
+        for code in term
+        if code in factors and factors[code].factor.calls("poly")
+    )
 
 
 def _spans(A: Array, B: Array) -> bool:

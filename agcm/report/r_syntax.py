@@ -9,7 +9,6 @@ import json
 import numbers
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +16,17 @@ import pandas as pd
 
 from agcm.data.columns import Labels, to_number
 from agcm.data.table import Table
-from agcm.formula.factors import Evaluator
-from agcm.formula.r_words import CONTRASTS, FUNCTIONS, is_logical
+from agcm.formula.conditions import is_logical
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.r_calls import ELEMENTWISE
+from agcm.formula.r_words import CONTRASTS
 from agcm.linalg import Array
 
 _RESERVED = """if else repeat while function for in next break not TRUE FALSE NULL Inf NaN NA
     NA_integer_ NA_real_ NA_character_ NA_complex_"""
-_FUNCTIONS = {python: name for name, (python, _) in FUNCTIONS.items()} | {
-    "np.abs": "abs", "np.absolute": "abs", "abs": "abs", "np.round": "round", "round": "round",
+_FUNCTIONS = {f"np.{python}": name for name, python in ELEMENTWISE.items()} | {
+    "np.log": "log", "np.absolute": "abs", "np.maximum": "pmax", "np.minimum": "pmin",
+    "np.where": "ifelse",
 }  # fmt: skip
 _SUMMARIES = ("mean", "median", "min", "max", "std")
 # How tightly an expression binds. Sums, powers and the rest are ranked alike in R and in Python.
@@ -37,7 +39,7 @@ _OPERATORS: dict[type[ast.AST], tuple[str, int]] = {
 }  # fmt: skip
 # What NumPy makes of arithmetic between conditions, which R would count.
 _BETWEEN_CONDITIONS: dict[type[ast.AST], type[ast.AST]] = {
-    ast.Add: ast.BitOr, ast.Mult: ast.BitAnd, ast.BitXor: ast.NotEq,
+    ast.Mult: ast.BitAnd, ast.BitXor: ast.NotEq,
 }  # fmt: skip
 
 
@@ -172,16 +174,15 @@ class _Writer:
     def _is_logical(self, node: ast.expr) -> bool:
         return is_logical(node, self._logical)
 
-    def _values(self, template: str, node: ast.expr) -> Array:
+    def _values(self, node: ast.expr) -> Array:
         """A part of the code, on the rows that the factor learnt from."""
-        part = replace(self._evaluator.factor, code=template.format(ast.unparse(node)), plain=False)
-        value = Evaluator(part, self._evaluator.inputs).value
-        if isinstance(value, Labels) or value.shape[1] > 1:
+        values = self._evaluator.part(node)
+        if values.dtype.kind not in "biuf" or values.ndim > 1:
             raise NotInR
-        return value[:, 0]
+        return values.astype(float)
 
     def _number(self, node: ast.expr) -> Expression:
-        return r_literal(_rounded(self._values("np.full(len(_0), {})", node)[0]))
+        return r_literal(_rounded(self._values(node).item()))
 
     def _method(self, owner: ast.expr, name: str, call: ast.Call) -> Expression:
         if name in _SUMMARIES:
@@ -220,27 +221,38 @@ class _Writer:
                 )
             case "ns" | "bs", [x, *rest], _ if len(rest) < 2:
                 return self._spline(name, x, keywords | dict(zip(["df"], rest, strict=False)))
-            case "poly", [x, *rest], _:
+            case "poly", [x], _:
                 written = {key: self.write(value) for key, value in keywords.items()}
-                return r_call(name, [self.write(x), *map(self.write, rest)], **written)
+                degree = [written.pop("degree")] if "degree" in written else []
+                return r_call(name, [self.write(x), *degree], **written)
+            case "r_round" | "np.round", [x], _ if name == "r_round" or not keywords:
+                return r_call("round", map(self.write, [x, *keywords.values()]))
+            case "center" | "standardize" | "scale" | "r_scale", [x, *_], _:
+                return self._standardized(x, call)
             case _ if keywords:
                 raise NotInR
             case "I", [x], _:
                 return self.write(x)
-            case "center" | "standardize" | "scale", [x], _:
-                values = self._values("{}", x)
-                centred = r_shift(self.write(x), _rounded(values.mean()))
-                spread = r_literal(_rounded(values.std()))
-                return centred if name == "center" else r_operation(centred, ast.Div, spread)
             case "np.power" | "pow", [x, power], _:
                 return r_operation(self.write(x), ast.Pow, self.write(power))
             case "np.square", [x], _:
                 return r_operation(self.write(x), ast.Pow, r_literal(2))
             case "np.clip", [x, low, high], _:
                 return self._clipped(self.write(x), low, high)
+            case "np.maximum" | "np.minimum", sides, _ if all(map(self._is_logical, sides)):
+                raise NotInR  # R's would be a number
             case _ if name in _FUNCTIONS:
                 return r_call(_FUNCTIONS[name], map(self.write, call.args))
         raise NotInR
+
+    def _standardized(self, x: ast.expr, call: ast.Call) -> Expression:
+        """With the centre and the unit that the call used."""
+        before, after = self._values(x), self._values(call)
+        unit = before.std() / after.std()
+        centre = before.mean() - unit * after.mean()
+        centred = r_shift(self.write(x), _rounded(centre) if abs(centre) > 1e-12 * unit else 0)
+        is_one = _rounded(unit) == 1
+        return centred if is_one else r_operation(centred, ast.Div, r_literal(_rounded(unit)))
 
     def _category(self, x: ast.expr, given: dict[str, ast.expr]) -> Expression:
         levels = {"levels": self.write(given["levels"])} if "levels" in given else {}
@@ -259,7 +271,7 @@ class _Writer:
 
     def _spline(self, name: str, x: ast.expr, given: dict[str, ast.expr]) -> Expression:
         """R learns knots from every row of its data, even those that the fit leaves out."""
-        values = self._values("{}", x)
+        values = self._values(x)
         settings = {key: self._setting(node) for key, node in given.items()}
         low, high = settings.pop("boundary_knots", [values.min(), values.max()])
         bounds = [settings.pop("lower_bound", low), settings.pop("upper_bound", high)]

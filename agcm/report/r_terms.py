@@ -11,7 +11,7 @@ from typing import cast
 
 from agcm.data.columns import Labels
 from agcm.formula.coding import Coding, term_label
-from agcm.formula.factors import Evaluator
+from agcm.formula.evaluator import Evaluator
 from agcm.formula.parsing import Term
 from agcm.mean.design import Design
 from agcm.profiles.basis import SATURATED, Polynomial, Profile

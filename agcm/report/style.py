@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 from agcm.errors import ModelError
-from agcm.formula.variables import Transform
+from agcm.formula.transforms import Transform
 from agcm.linalg import Array
 from agcm.report.frames import Titles
 from agcm.wording import text_of
@@ -121,7 +121,8 @@ class _RoundValues(Locator):
 
     def __call__(self) -> Array:
         name, ends = self._transform.name, np.sort(self.axis.get_view_interval())
-        low, high = self._transform.inverse(np.clip(ends, -300, 300) if "log" in name else ends)
+        ends = np.clip(ends, -300, 300) if "log" in name else ends
+        low, high = np.sort(self._transform.inverse(ends))
         start = max(low, 1) if name == "log1p" else low
         values = MaxNLocator(6).tick_values(low, high)
         if name != "square-root" and high > 12 * start:

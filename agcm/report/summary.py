@@ -10,6 +10,7 @@ from agcm.data.panel import Panel
 from agcm.errors import AGCMError, held_warnings
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
+from agcm.fitting.doubts import boundary_notes
 from agcm.fitting.fit import Fit
 from agcm.grid.held import held_despite_groups
 from agcm.grid.reference import ReferenceGrid
@@ -234,6 +235,7 @@ def _notes(fit: Fit) -> list[str]:
         design.groups.note,
         *fit.notes,
         f"Covariance: {covariance}. Standard errors: {fit.distribution.title}.",
+        *boundary_notes(fit),
     ]
     if isinstance(fit.ml, AGCMError):
         notes.append(f"The AIC by ML is not available. {fit.ml}")

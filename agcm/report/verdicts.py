@@ -25,8 +25,10 @@ def verdicts(
     distant = _distant_curves(fit, test, misses) if fit.design.is_linear else ""
     unequal = _unequal_covariances(fit, misses)
     fails = isinstance(test, LackOfFit) and test.is_found
-    is_allowed_for = fit.estimate.spec.method == "ols" or not (
-        fit.regresses_on_omitted_terms or fit.distribution.trusts_covariance
+    is_robust = not (fit.regresses_on_omitted_terms or fit.distribution.trusts_covariance)
+    # Dropout can pull such a curve away, unless it was held against the visit means.
+    is_allowed_for = fit.estimate.spec.method == "ols" or (
+        is_robust and bool(fit.design.panel.complete or fit.visit_means)
     )
     found = [
         _lack_of_fit(fit.design, test, misses, is_allowed_for),
@@ -122,19 +124,41 @@ def _freer_curves(design: Design, test: LackOfFit) -> str:
     """The one change that is likeliest to let the curves follow the means."""
     if not design.is_linear:
         return "model.select_curve(), or a spline as profile= in place of curve="
-    if design.has_time_in_formula:
-        return "more terms in time or time as a factor, crossed with any groups"
+    if own := _freer_in_its_own_terms(design):
+        return own
     panel = design.panel
     terms = max(profile.size for profile in design.group_profiles) + 2
     saturated = "degree='saturated', which is a mean for each visit"
+    spline = f"profile={f'ns({_time_column(design)}, df={terms})'!r}"
     if panel.schedule.common and panel.n_visits <= 2 * terms:
-        return saturated
-    time = str(panel.names.time)
-    column = time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"
-    spline = f"ns({column}, df={terms})"
+        return f"{saturated}{_what_must_go(design)}"
     if test.fallback:
-        return f"a curve that bends more freely: profile={spline!r}"
-    return f"{saturated}; or if you need a smooth curve, profile={spline!r}"
+        return f"a curve that bends more freely: {spline}{_what_must_go(design)}"
+    return f"{saturated}; or if you need a smooth curve, {spline}{_what_must_go(design)}"
+
+
+def _time_column(design: Design) -> str:
+    time = str(design.panel.names.time)
+    return time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"
+
+
+def _freer_in_its_own_terms(design: Design) -> str:
+    """For a model that takes no degree= or profile=."""
+    if design.coding is None:
+        return "a Z with more columns"
+    if not (design.coding.has_time or design.coding.has_bars):
+        return ""
+    time = _time_column(design)
+    freer = f"factor({time})" if design.panel.schedule.common else f"ns({time}, df=5)"
+    return f"{freer} in place of the formula's terms in time, crossed with any groups"
+
+
+def _what_must_go(design: Design) -> str:
+    """What would be in the way of another degree or profile."""
+    assert design.coding
+    in_time = [design.coding.evaluators[c].factor.label for c in design.coding.time_functions]
+    text = f", and leave out the terms in {', '.join(in_time)}" if in_time else ""
+    return f", in place of any other degree= or profile={text}"
 
 
 def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:
@@ -161,12 +185,14 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
 def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
     """The arguments that bring a distant curve nearer to its means."""
     design, has_visits = fit.design, fit.design.panel.schedule.common
-    advice = "degree='saturated'" if has_visits else "a higher degree"
-    if design.has_time_in_formula or is_saturated:
+    advice = _freer_in_its_own_terms(design) or (
+        ("degree='saturated'" if has_visits else "a higher degree") + _what_must_go(design)
+    )
+    if is_saturated:
         advice = "a mean in which each group has more terms to itself"
-    elif fit.regresses_on_omitted_terms:
+    elif fit.regresses_on_omitted_terms and not design.has_time_in_formula:
         simpler = "cov_struct='random_slope' with cov_type='robust'"
-        advice = f"{advice}, or {simpler}" if has_visits else simpler
+        advice = f"{advice}; or {simpler}" if has_visits else simpler
     if not design.common_baseline:
         return advice
     if omitted_dimensions(design).any():

@@ -1,5 +1,6 @@
 """Outcomes as they were given, sorted into sets that share their rows and covariates."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +12,10 @@ from agcm.data.columns import as_labels, as_numbers
 from agcm.data.table import Table, copy_frame, name_rows
 from agcm.errors import AGCMError, DataError, ModelError, outcome
 from agcm.formula.factors import names_in_response, read_factor
+from agcm.formula.offsets import split_offset
 from agcm.formula.parsing import Formula, parse_formula
-from agcm.formula.variables import read_response, transform_of
+from agcm.formula.transforms import transform_of
+from agcm.formula.variables import read_response
 from agcm.linalg import Array
 from agcm.mean.design import Design
 from agcm.specify.options import Options
@@ -44,14 +47,16 @@ class OutcomeSet:
 
     def read(self, values: Array) -> tuple[Design, Source]:
         """As ``from_formula`` reads one outcome."""
-        return read_long(
-            self.formula, self.frame.assign(**{self.name: values}), self.options, self.env
-        )
+        frame = self.frame.assign(**{self.name: values})
+        design, source = read_long(self.formula, frame, self.options, self.env)
+        source.table.used.update(frame.columns)  # a worker has yet to read that of cov_by_group
+        return design, source
 
     def on_model_scale(self) -> tuple[Array, dict[int, AGCMError]]:
         """The left side for each outcome, and the errors of those that have none."""
-        frame, code = self.frame.assign(**{self.name: 0.0}), parse_formula(self.formula).response
-        factor = read_factor(code, Table(frame), self.env or {})
+        frame = self.frame.assign(**{self.name: 0.0})
+        formula = split_offset(parse_formula(self.formula), self.env or {})[0]
+        factor = read_factor(formula.response, Table(frame), self.env or {}, bool(formula.bars))
         transform, failures = transform_of(factor), {}
         if factor.code == "_0":
             return self.values, {}
@@ -75,6 +80,9 @@ def read_outcomes(
     parsed, frame = parse_formula(formula), copy_frame(data)
     if env is not None and not isinstance(env, Mapping):
         raise ModelError(f"eval_env must be a dict of names, not {show(env)}.")
+    if env is not None:  # the results keep it, so it is cut down to what the model names
+        words = set(re.findall(r"\w+", f"{formula} {options}"))
+        env = {name: value for name, value in env.items() if name in words}
     table = Table(frame)
     name = _stand_in(parsed, table, env or {})
     blank = OutcomeSet(formula, options, env, frame, name, np.zeros(0), np.zeros(0), cov_by_group)

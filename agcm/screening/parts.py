@@ -21,7 +21,7 @@ from agcm.linalg import Array, diagonal
 from agcm.mean.design import Design
 from agcm.parallel import run_tasks
 from agcm.screening.outcomes import OutcomeSet
-from agcm.specify.build import check_magnitude
+from agcm.specify.build import check_response
 from agcm.specify.defaults import choose_method
 from agcm.specify.estimators import Estimators
 from agcm.specify.exact_visits import find_exact_visits
@@ -175,6 +175,7 @@ def _is_sound(estimator: TwoStage, y: Array) -> Array:
     """Complete, and so far from singular that no check of a single fit could object."""
     size = np.abs(y).max(axis=1)
     sound = (size < limits.MAGNITUDE) & (size > 1 / limits.MAGNITUDE)
+    sound &= ((y != 0) & (y != 1)).any(axis=1)
     Y = np.where(sound[:, None], y, 0).reshape(len(y), len(estimator.Q), -1)
     S = first_stage(estimator.Q, Y)[1]
     sd = np.sqrt(diagonal(S))
@@ -190,7 +191,7 @@ def _fit_one(prepared: Prepared, row: int) -> Part:
     with held_warnings() as cautions:
         try:
             estimators, y, is_shared = prepared.alone(row)
-            check_magnitude(y, prepared.outcome_set.name)
+            check_response(y, prepared.outcome_set.name)
             fit = fit_model(estimators, y, prepared.spec)
             planned = choose_method(estimators, prepared.spec).result.method
             fell_back = planned == "two-stage" and not fit.estimate.spec.is_closed_form

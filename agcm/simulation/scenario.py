@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from agcm import limits
 from agcm.arguments import Seed, check_alpha, check_count, check_jobs, check_rng, spellchecked
-from agcm.errors import ModelError
+from agcm.errors import ModelError, held_warnings, outcome
 from agcm.linalg import Array
 from agcm.pickling import Versioned
 from agcm.results import AGCMResults, fit_of
@@ -113,8 +113,15 @@ class Scenario(Versioned):
         """
         fit = fit_of(res, "from_results")
         plan = cls(**read_pilot(fit, times, dropout))
+        degrees = plan._population.degrees
+        if fit.visit_means:  # the planned study's curves will miss the means too
+            with held_warnings():
+                truth = outcome(read_pilot, fit.visit_means, times, dropout)
+            if isinstance(truth, dict) and truth["common_baseline"] == plan.common_baseline:
+                plan = cls(**truth)
         origin, scale = fit.design.family.origin, fit.design.panel.scale
-        vars(plan)["_population"] = replace(plan._population, origin=origin, scale=scale)
+        population = replace(plan._population, degrees=degrees, origin=origin, scale=scale)
+        vars(plan)["_population"] = population
         return plan
 
     @spellchecked

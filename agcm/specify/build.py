@@ -16,7 +16,9 @@ from agcm.data.table import Table
 from agcm.data.times import read_time_argument, time_values
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.coding import TIME, Coding
-from agcm.formula.factors import Evaluator, Factor, Variable, names_used, read_factor
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import Factor, Variable, names_used, read_factor
+from agcm.formula.offsets import Offset, split_offset
 from agcm.formula.parsing import Formula, Term
 from agcm.formula.time_functions import TimeFunction, find_time_function
 from agcm.formula.variables import Variables, read_response
@@ -77,16 +79,19 @@ def build_design(
 ) -> tuple[Design, Array]:
     """The design, and the response of each of its observations."""
     check_curve_options(options)
+    written, (formula, offset_code) = formula.response, split_offset(formula, env)
     formula = without_logical_bars(formula, table)
     if formula.bars:
         options = with_bars(options, formula.bars, table)
     keys = read_keys(table, _key_names(table, options), options.checked_replicates)
-    response = read_factor(formula.response, table, env)
+    as_in_r = bool(formula.bars)
+    response = read_factor(formula.response, table, env, as_in_r)
+    outcome = read_factor(written, table, env, as_in_r) if offset_code else response
     codes = dict.fromkeys(code for term in formula.terms for code in term)
-    factors = {code: read_factor(code, table, env) for code in codes}
+    factors = {code: read_factor(code, table, env, as_in_r) for code in codes}
     variables = Variables(table)
     time_factors, time_in_formula = _check_roles(
-        response, factors, table, keys, options, bool(formula.bars)
+        outcome, factors, table, keys, options, bool(formula.bars)
     )
     if formula.bars and not time_in_formula:  # as in lme4, the formula is the whole mean
         options = replace(options, degree=0)
@@ -121,17 +126,20 @@ def build_design(
     curve_options = options
     if options.curve is not None:  # the columns of X come first, and the curves at the end
         options = replace(options, degree=0, random=None, cluster_random=None)
-    reader = VariationReader(options, table, keys, env)
+    reader = VariationReader(options, table, keys, env, as_in_r)
     gaps = reader.gaps()
     for name, gap in variables.gaps(factors.values()).items():
         gaps[name] = gap | gaps.get(name, False)
     panel = build_panel(keys, np.isnan(y), response.label, gaps, missing, reader.advice)
     y = panel.from_input_order(y)
-    check_magnitude(y, response.label)
+    check_response(y, response.label)
     _check_replicates(panel, y)
 
     evaluators, varying = _evaluate(factors, group_term, variables, panel, bool(formula.bars))
     coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
+    if offset_code:
+        offset = read_factor(offset_code, table, env, as_in_r)
+        coding = replace(coding, offset=Offset(offset, read_response(offset, table)[1], outcome))
     all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
     if time_in_formula:
         all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
@@ -235,6 +243,16 @@ def _check_roles(
     return time_factors, time_in_formula
 
 
+def check_response(y: Array, name: str) -> None:
+    check_magnitude(y, name)
+    if y[0] in (0, 1) and np.isin(y, (0, 1)).all() and y.min() < y.max():
+        warn(
+            f"{show(name)} is 0 or 1 in every row, and agcm takes a response as normal. This is a "
+            "linear model of a probability, whose curves and intervals may go beyond 0 and 1.",
+            "For a logistic model, use GEE in statsmodels.",
+        )
+
+
 def _check_replicates(panel: Panel, y: Array) -> None:
     if panel.schedule.replicates:
         repeats = (np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0)
@@ -267,7 +285,7 @@ def _evaluate(
     )
     # R's functions learn from every row, also of a subject's covariate. Without bars, a spline's
     # knots count each subject once.
-    as_in_r = ["poly", "ns", "bs"] if has_bars else ["poly"]
+    as_in_r = ["poly", "r_scale", *(["ns", "bs"] if has_bars else [])]
 
     def counts(factor: Factor) -> Array | None:
         is_rs = any(factor.calls(name) and name not in factor.names for name in as_in_r)
@@ -356,12 +374,21 @@ def _matrices(
     fixed = [j for j, column in enumerate(columns) if not column.varying]
     if len(fixed) > len(groups) and not coding.has_time:
         order = sorted(fixed, key=lambda j: columns[j].term is not None)
-        refuse_aliased(X[:, order], [columns[j].name for j in order])
+        empty = coding.empty_combinations(panel.lengths).values()
+        advice = [
+            f"No subject has {cells}. To fit the rest, pass group={cells.partition(' = ')[0]!r}."
+            for cells in empty
+        ]
+        refuse_aliased(X[:, order], [columns[j].name for j in order], *advice[-1:])
     X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))
     return X, X_varying, group_averages(columns, bases, len(groups))
 
 
-def refuse_aliased(X: Array, names: list[str]) -> None:
+def refuse_aliased(
+    X: Array,
+    names: list[str],
+    advice: str = "Remove that term from the model, or merge its rare categories.",
+) -> None:
     R = triangle(X)
     j = first_dependent(R)
     if j is None:
@@ -372,8 +399,7 @@ def refuse_aliased(X: Array, names: list[str]) -> None:
     partners = [names[i] for i in np.flatnonzero(contribution > 1e-8 * contribution.max(initial=0))]
     cause = f"is aliased with {listing(partners)}" if partners else "is zero for every subject"
     raise ModelError(
-        f"The column {show(names[j])} {cause}, so its effect cannot be estimated.",
-        "Remove that term from the model, or merge its rare categories.",
+        f"The column {show(names[j])} {cause}, so its effect cannot be estimated.", advice
     )
 
 
@@ -407,6 +433,11 @@ def _notes(columns: tuple[Column, ...], coding: Coding, table: Table) -> tuple[s
         str(key.name) for functions in coding.group_functions.values() for key in functions if key
     )
     notes = {
+        "Curves and estimates leave out the offset, and predictions add it": [
+            coding.offset.factor.label[2:-1]
+        ]
+        if coding.offset
+        else [],
         "Covariates that vary in time": varying,
         "Covariates that have one value in each group, which its curve takes": of_groups,
         "Read from text as numbers": retyped,

@@ -47,6 +47,11 @@ def effects_by_level(given: object, levels: Sequence[ClusterColumns], default: o
                 f"cluster_random names {show(key)}, which cluster= lacks or which it has twice.",
                 nearest(key, names),
             )
+        if form is None:
+            raise ModelError(
+                f"cluster_random gives None for {show(key)}, and each level needs an effect.",
+                "Give 0 for an intercept alone, or leave that level out of cluster= too.",
+            )
         found[position] = form
     return [found.get(position, default) for position in range(len(levels))]
 

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from agcm import limits
 from agcm.covariance.regressors import ParameterEffects
-from agcm.data.labels import match_levels
 from agcm.errors import ModelError, warn
 from agcm.formula.parsing import parse_right_side
+from agcm.formula.spellings import match_terms
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.nonlinear.families import Exponential, Family, built_in_families
@@ -79,6 +80,7 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
     acts_on = _read_acts_on(design, options.acts_on, families)
     curved = CurveDesign.of(design, acts_on, options.random is not None)
     curved = curved.with_group_profiles(families)
+    limits.check_coefficients(curved.size, " in nonlinear curves", limits.NONLINEAR_COEFFICIENTS)
     for g, family in enumerate(families):
         curved.check_support(g, family)
     default = [usual_random(families)]
@@ -161,7 +163,7 @@ def _read_acts_on(
             terms |= {column.term: column.term, column.term.removeprefix(f"{label}:"): column.term}
     every = list(dict.fromkeys(term for family in families for term in family.terms))
     acts_on: dict[str, list[str]] = {}
-    for (key, value), position in zip(given.items(), match_levels(given, terms), strict=True):
+    for (key, value), position in zip(given.items(), match_terms(given, terms), strict=True):
         if position < 0:
             raise ModelError(
                 f"acts_on names {show(key)}, which is not a term of the formula.",

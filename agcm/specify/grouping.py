@@ -16,9 +16,11 @@ from agcm.data.table import Table
 from agcm.data.text import clean
 from agcm.errors import ModelError, warn
 from agcm.formula.coding import Coding
-from agcm.formula.factors import Evaluator, Factor
+from agcm.formula.evaluator import Evaluator
+from agcm.formula.factors import Factor
 from agcm.formula.nested_factors import find_nesting, refuse_nested_as_crossed
 from agcm.formula.parsing import Formula, Term, parse_right_side
+from agcm.formula.spellings import match_terms
 from agcm.formula.variables import Variables, as_group_labels
 from agcm.linalg import Array
 from agcm.wording import listing, nearest, show
@@ -128,14 +130,12 @@ def _term_named(group: object, terms: list[Term], factors: dict[str, Factor]) ->
     labels = [":".join(factors[code].label for code in term) for term in terms]
     if isinstance(group, list | tuple):
         group = ":".join(map(str, group))
-    (position,) = match_levels([group], labels)
+    # 'a * b' stands for the last of its terms, a:b.
+    (position,) = match_terms([group], labels)
+    if position < 0 and (asked := parse_right_side(str(group))[0]):
+        (position,) = match_terms([":".join(asked[-1])], labels)
     if position >= 0:
         return terms[position]
-    for asked in parse_right_side(str(group))[0][-1:]:
-        wanted = {factors[code].label if code in factors else code for code in asked}
-        for term in terms:
-            if {factors[code].label for code in term} == wanted:
-                return term
     raise ModelError(
         f"group={show(group)} is not a term of the formula.",
         f"{nearest(group, labels)} For a group of each combination, write 'y ~ a * b' and "

@@ -18,7 +18,7 @@ from agcm.mean.design import Design
 from agcm.mean.x_columns import Column
 from agcm.profiles.basis import Profile, Tabulated
 from agcm.profiles.family import ProfileFamily
-from agcm.specify.build import check_magnitude, check_names, refuse_aliased
+from agcm.specify.build import check_magnitude, check_names, check_response, refuse_aliased
 from agcm.wording import show
 
 # One matrix, or a list with one for each block.
@@ -139,7 +139,7 @@ def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array, Array]:
         )
     panel = build_panel(keys, np.isnan(values).ravel(), "y", {}, "drop", {})
     y = panel.from_input_order(values.ravel())
-    check_magnitude(y, "Y")
+    check_response(y, "Y")
     panel = replace(panel, schedule=replace(panel.schedule, assumed=not is_time))
     return panel, y, np.flatnonzero(~np.isnan(values).all(axis=1))
 

@@ -11,9 +11,10 @@ from agcm.data.wide import WideLayout, read_layout
 from agcm.errors import DataError, ModelError, warn
 from agcm.formula.factors import names_in_response
 from agcm.formula.parsing import Formula, parse_formula
-from agcm.formula.variables import inverse_of
+from agcm.formula.transforms import inverse_of
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.mean.newdata import known_part
 from agcm.specify.bar_arguments import without_logical_bars
 from agcm.specify.build import build_design, read_environment
 from agcm.specify.options import Options
@@ -22,12 +23,12 @@ from agcm.wording import listing, show
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A private copy of a model's input. Without a formula, ``frame`` is Y.
+    """A private copy of a model's input. Without a formula, ``table`` is Y.
 
     ``y`` is the response of each of the design's observations.
     """
 
-    frame: pd.DataFrame
+    table: Table
     y: Array
     layout: WideLayout | None = None
 
@@ -40,23 +41,28 @@ class Source:
             except (TypeError, ValueError) as error:
                 raise DataError(f"The new data do not form a table: {error}.") from None
         table = Table(copy_frame(data))
-        return self.layout.lengthen(table) if self.layout and self.layout.fits(table) else table
+        if self.layout and self.layout.fits(table):
+            table = self.layout.lengthen(table)
+        table.used |= self.table.used  # some are read only when an interval is asked for
+        return table
 
     def with_response(self, design: Design, y: Array) -> pd.DataFrame:
         """The input with ``y``, which is on the model's scale, in place of its response."""
-        values, frame = design.panel.to_input_order(y, "").to_numpy(), self.frame.copy()
+        y = y + known_part(design, design.variation.table, design.panel.rows)
+        values, frame = design.panel.to_input_order(y, "").to_numpy(), self.table.frame.copy()
         if design.coding is None:
             return pd.DataFrame(values.reshape(frame.shape), frame.index, frame.columns)
-        response = design.coding.response
+        offset = design.coding.offset
+        response = offset.response if offset else design.coding.response
         inverse = inverse_of(response)
         if inverse and self.layout:
             return self.layout.with_response(frame, inverse(values))
         if inverse:
             frame[Table(frame).find(response.variables[0].name)] = inverse(values)
             return frame
-        if self.layout:
+        if self.layout or offset:
             raise ModelError(
-                f"Draws of {show(response.label)} cannot be turned back into the wide columns.",
+                f"Draws of {show(response.label)} cannot be turned back into the data's columns.",
                 "Transform those columns before fitting.",
             )
         code = parse_formula(design.coding.formula).response
@@ -74,7 +80,7 @@ def read_long(
     parsed, frame = parse_formula(formula), copy_frame(data)
     env, table = read_environment(eval_env, parsed, Table(frame))
     design, y = build_design(parsed, table, options.joined_with(parsed), env)
-    return design, Source(frame, y)
+    return design, Source(table, y)
 
 
 def read_wide(
@@ -95,8 +101,10 @@ def read_wide(
     response = _response_name(parsed, table, env)
     layout = read_layout(table, times, response, time, new_id_column, replicated)
     options = replace(options, subject=subject, time=time)
-    design, y = build_design(parsed, layout.lengthen(table), options, env)
-    return design, Source(frame, y, layout)
+    long = layout.lengthen(table)
+    long.used = table.used
+    design, y = build_design(parsed, long, options, env)
+    return design, Source(table, y, layout)
 
 
 def _identifies_rows(table: Table, name: str) -> bool:

@@ -35,7 +35,7 @@ class VariationReader:
     """Works in two steps: ``gaps`` finds the rows to drop, and ``build`` uses the rest."""
 
     def __init__(
-        self, options: Options, table: Table, keys: Keys, env: Mapping[str, object]
+        self, options: Options, table: Table, keys: Keys, env: Mapping[str, object], as_in_r: bool
     ) -> None:
         given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
         if "cluster" not in given and not _is_intercept(given.pop("cluster_random", 0)):
@@ -60,7 +60,7 @@ class VariationReader:
         if not self._follows_mean:
             texts.append(given.get("variance"))
         self._factors: dict[str, Factor] = {
-            code: read_factor(code, table, env)
+            code: read_factor(code, table, env, as_in_r)
             for text in texts
             if isinstance(text, str)
             for term in parse_right_side(text)[0]

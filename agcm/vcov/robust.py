@@ -61,8 +61,9 @@ class Robust(Asymptotic):
             sums_by(groups.codes, each, len(groups)) for each in (self._squared_scores, expected)
         )
         pooled = observed.sum(axis=-1, keepdims=True) / expected.sum()
-        with np.errstate(all="ignore"):  # a group of one has no scores, and takes the pooled
-            variances = np.where(observed > 1e-12 * pooled * expected, observed / expected, pooled)
+        has_scores = (expected > 0) & (observed > 1e-12 * pooled * expected)
+        with np.errstate(all="ignore"):  # a group of one has none, and takes the pooled variance
+            variances = np.where(has_scores, observed / expected, pooled)
         other = copy.copy(self)
         other._variances = variances[..., groups.codes]
         return other
@@ -102,12 +103,18 @@ class Robust(Asymptotic):
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
         return hotelling_f(self._total_variance(L), len(L))
 
+    def _standardiser(self, L: Array) -> Array:
+        """What standardises L again, by its variance under the groups' own spreads."""
+        if self._variances is None:
+            return np.eye(len(L))
+        plain = self._D @ (L @ self._root).T
+        return whitener(np.tensordot(self._variances, transpose(plain) @ plain, 1))
+
     def _total_variance(self, L: Array) -> Array:
         """A2."""
         g, h = self._factors(L)
-        if self._variances is not None:  # standardise L again, by its variance under those
-            plain = self._D @ (L @ self._root).T
-            T = whitener(np.tensordot(self._variances, transpose(plain) @ plain, 1))
+        if self._variances is not None:
+            T = self._standardiser(L)
             scales = np.sqrt(self._variances)[..., None, None]
             g, h = (scales * _times_each(each, transpose(T)) for each in (g, h))
         gg, hh = transpose(g) @ g, transpose(h) @ h
@@ -141,7 +148,7 @@ class PartlyRobust(Robust):
         return super().row_variances(L) + 2 * share**2 / self._df
 
     def _total_variance(self, L: Array) -> Array:
-        part = L @ self._alone
+        part = self._standardiser(L) @ L @ self._alone
         return super()._total_variance(L) + ((part**2).sum() ** 2 + gram_norm(part)) / self._df
 
     def _check(self, model: WorkingModel, indispensable: Array) -> None:

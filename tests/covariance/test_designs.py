@@ -131,8 +131,9 @@ def test_visits_without_a_residual_are_a_boundary_and_no_impossible_correlation(
         data.groupby(["id", "day"]).y.transform("mean") - data.groupby("id").y.transform("mean")
     )
     model = wells(data=data, replicates=True, random=0 if cov_struct == "ind" else None)
-    with pytest.warns(AGCMWarning, match="boundary"):
-        table = model.fit("reml", cov_struct=cov_struct).variance_components()
+    res = model.fit("reml", cov_struct=cov_struct)
+    table = res.variance_components()
+    assert "boundary" in str(res.summary())
     assert (table.estimate[table.term.str.startswith("cor")].abs() <= 1 + 1e-9).all()
 
 

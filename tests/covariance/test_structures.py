@@ -105,14 +105,14 @@ def test_ind_is_ordinary_least_squares():
     assert res.llf == pytest.approx(ols.llf)
 
 
-def test_a_random_slope_variance_of_zero_is_a_fit_with_a_warning():
+def test_a_random_slope_variance_of_zero_is_a_fit_with_a_note():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(27, 4))
     u = np.array([-3, -1, 1, 3]) / np.sqrt(20)
     noise -= 0.8 * np.outer(noise @ u, u)
     data = load("dental").assign(distance=(noise + 2 * rng.normal(size=(27, 1))).ravel())
-    with pytest.warns(agcm.AGCMWarning, match="boundary"):
-        res = dental_model(data).fit(cov_struct="random_slope")
+    res = dental_model(data).fit(cov_struct="random_slope")
+    assert "boundary" in str(res.summary())
     assert (res.bse > 0).all() and (res.df_denom > 0).all()
 
 

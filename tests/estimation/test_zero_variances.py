@@ -138,8 +138,8 @@ def test_a_model_ends_no_lower_than_one_inside_it(seed, shape, fit, options, dro
 
 def test_beside_a_nugget_a_correlation_stops_at_one():
     model = agcm.AGCM.from_formula("y ~ group", study(157, 6, 4, 2, 0.1, 0.2, 0, 0))
-    with pytest.warns(agcm.AGCMWarning, match="the correlation is perfect"):
-        res = model.fit("reml", cov_struct="ar1", nugget=True)
+    res = model.fit("reml", cov_struct="ar1", nugget=True)
+    assert "the correlation is perfect" in " ".join(str(res.summary()).split())
     assert res.variance_components().estimate[1] == pytest.approx(1)
     assert res.llf_reml == pytest.approx(model.fit("reml", cov_struct="cs").llf_reml)
 

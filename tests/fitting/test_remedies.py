@@ -87,7 +87,7 @@ def test_a_bare_fit_is_the_named_remedy_with_a_note_and_no_warning(case):
     build, remedy, _, reason = CASES[case]
     with held_warnings() as cautions:
         bare, named = build().fit(), build().fit(**remedy)
-    assert all("boundary" in caution.cause for caution in cautions)
+    assert not cautions
     assert repr(bare) == repr(named)
     assert_allclose(bare.summary_frame(), named.summary_frame(), rtol=1e-6)
     assert_allclose(bare.anova(), named.anova(), rtol=1e-6)
@@ -100,8 +100,9 @@ def test_a_named_fit_is_kept_and_its_warning_names_the_remedy(case):
     with held_warnings() as cautions:
         res = build().fit(**named)
     assert all(getattr(res, name) == value for name, value in named.items())
-    calls = [re.match(r"Use fit\((.*?)\), or (let|give)", each.advice) for each in cautions]
-    assert [eval(f"dict({call[1]})") for call in calls if call] == [remedy]
+    calls = [re.match(r"Use fit\((.*?)\)[a-z ]*, or (let|give)", each.advice) for each in cautions]
+    advised = {} if case == "with dropout" else remedy  # a bare fit checks for drift too
+    assert [eval(f"dict({call[1]})") for call in calls if call] == [advised]
 
 
 def test_the_default_line_is_that_of_least_squares_through_the_means():
@@ -292,3 +293,75 @@ def test_a_robust_joint_test_has_welchs_degrees_of_freedom_where_spreads_differ(
     nu = shares.sum() ** 2 / (shares**2 / [14, 44]).sum()
     test = simulated(data, degree="saturated").fit().anova().loc["equal curves"]
     assert test.df_denom == pytest.approx(nu - 5 + 1)
+
+
+def leaving(seed, n, mean, sd=(1, 1), selection=2):
+    """Two groups, in which low values make subjects leave."""
+    rng, group = np.random.default_rng(seed), np.arange(2).repeat(n)
+    E = rng.multivariate_normal(np.zeros(5), ar1(5), len(group))
+    Y = mean + np.array(sd)[group, None] * E
+    for visit in range(4):
+        Y[rng.random(len(Y)) < special.expit(-2.5 - selection * E[:, visit]), visit + 1 :] = np.nan
+    subject, visit = np.nonzero(~np.isnan(Y))
+    columns = {"subject": subject, "group": np.array(["a", "b"])[group[subject]], "visit": visit}
+    return pd.DataFrame(columns | {"time": TIMES[visit], "y": Y[subject, visit]})
+
+
+BENT = 10 + 6 * np.sqrt(TIMES)
+
+
+def test_labelled_visits_at_inexact_times_are_held_against_their_means():
+    data = leaving(0, 200, BENT)
+    late = data.assign(time=data.time + np.random.default_rng(0).uniform(-0.02, 0.02, len(data)))
+    exact, res = simulated(data).fit(), simulated(late, visit="visit").fit()
+    assert_allclose(res.params, exact.params, atol=0.02)
+    assert_allclose(res.params.iloc[1], np.polyfit(TIMES, BENT, 1)[0], atol=2 * res.bse.iloc[1])
+
+
+def test_named_random_lines_are_neither_advised_nor_vouched_for_after_dropout():
+    model = simulated(leaving(0, 200, BENT))
+    with pytest.warns(agcm.AGCMWarning, match=r"Use fit\(\) with no arguments"):
+        model.fit("reml")
+    assert "nearest curve" in words(model.fit().summary())
+    assert "nearest curve" not in words(model.fit(**RANDOM_LINES).summary())
+
+
+def test_a_forecast_between_visits_follows_the_means_and_changes_no_other():
+    res = simulated(leaving(0, 200, BENT)).fit()
+    new = pd.DataFrame({"subject": 0, "group": "a", "time": [0, 0.9, 4], "y": [10, None, None]})
+    both = res.forecast(new)
+    assert_frame_equal(both.tail(1), res.forecast(new.drop(index=1)))
+    assert_allclose(both["mean"], np.interp([0.9, 4], TIMES, BENT), atol=0.35)
+
+
+def test_an_empty_cell_leaves_the_other_groups_imputation_as_it_is():
+    data = leaving(0, 200, BENT)
+    with quietly():
+        res = simulated(data[(data.group == "b") | (data.time != 2)]).fit()
+        means = res.impute("mar", inference="rubin", reps=5, rng=1).estimate()
+    assert_allclose(means.estimate[means.group == "b"], BENT, atol=0.3)
+
+
+def test_unequal_spreads_under_selective_dropout_get_a_covariance_each():
+    model = simulated(leaving(1, 80, TIMES, sd=(1.8, 1), selection=4), degree="saturated")
+    res, named = model.fit(), model.fit("reml", cov_type="conditional", cov_by_group=True)
+    assert_allclose(res.summary_frame(), named.summary_frame(), rtol=1e-5)
+    assert "a covariance of its own, because" in words(res.summary())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_of_one_beside_unequal_spreads_has_tests_in_any_unit(seed):
+    data = noisy_minority(seed, dropout=0.1)
+    data.loc[data.subject == data.subject[data.time == 4].max(), "alone"] = "c"
+    data["group"] = data.alone.fillna(data.group.astype(str))
+    with quietly():
+        first, second = (simulated(data.assign(y=k * data.y)).fit().anova() for k in (1, 10))
+    assert_allclose(first, second, rtol=1e-4)
+
+
+def test_a_plan_from_a_pilot_whose_lines_miss_is_for_least_squares():
+    res = trees().fit()
+    n = agcm.Scenario.from_results(res).sample_size("parallel curves").iloc[0]
+    slopes = res.contrast("slope").iloc[0]
+    sd = slopes.se / np.sqrt((1 / SITKA.groupby("treat").tree.nunique()).sum())
+    assert n == pytest.approx(2 * (2.8 * sd / slopes.estimate) ** 2 + 1, abs=1.5)

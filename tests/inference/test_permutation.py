@@ -223,3 +223,45 @@ def test_subjects_that_clusters_keep_from_being_relabelled_are_named():
         fit(data, cluster="litter").permutation_test()
     with pytest.warns(AGCMWarning, match="8 of 24 subjects take no part"):
         fit(data.replace({"group": {"c": "b"}}), cluster="litter").permutation_test(99)
+
+
+def blocked(rng, n_blocks=8):
+    subject, time = np.divmod(np.arange(n_blocks * 2 * 5), 5)
+    level, slope = 3 * rng.normal(size=(2, n_blocks))[:, subject // 2]
+    y = level + slope * time + rng.normal(size=2 * n_blocks)[subject] + rng.normal(size=len(time))
+    columns = {"group": np.array(["a", "b"])[subject % 2], "block": subject // 2}
+    return pd.DataFrame({"subject": subject, "time": time, "y": y} | columns)
+
+
+def test_labels_stay_within_blocks_and_the_test_keeps_its_size():
+    rng = np.random.default_rng(0)
+    tables = [fit(blocked(rng), "y ~ group + C(block)").permutation_test() for _ in range(80)]
+    assert (tables[0].relabellings == 2**8).all()
+    assert (np.mean([table.pvalue <= 0.05 for table in tables], axis=0) < 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("n_pairs", "term", "relabellings"),
+    [
+        (4, "C(block)", 2**4),  # few, but blocks can never be ignored
+        (4, "C(block % 2)", 70),  # 36 would be too few
+        (6, "C(block % 2)", 20**2),
+        (6, "I(1.0 * (block % 2))", 20**2),
+        (6, "C(block % 2) + C(block // 2)", 2**6),
+        (8, "C(block % 2) + C(block // 4)", 6**4),
+    ],
+)
+def test_labels_stay_within_other_factors_while_enough_remain(n_pairs, term, relabellings):
+    res = fit(blocked(np.random.default_rng(0), n_pairs), f"y ~ group + {term}")
+    with held_warnings():
+        assert res.permutation_test().relabellings.iloc[0] == relabellings
+
+
+def test_levels_that_are_far_apart_give_the_smallest_pvalue():
+    subject, time = np.divmod(np.arange(40), 5)
+    data = pd.DataFrame(
+        {"subject": subject, "time": time, "group": np.where(subject < 4, "a", "b")}
+    )
+    for seed in range(30):
+        data["y"] = 50 * (subject >= 4) + np.random.default_rng(seed).normal(size=40)
+        assert fit(data, degree=0).permutation_test().pvalue.iloc[0] == pytest.approx(2 / 70)

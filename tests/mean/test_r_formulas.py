@@ -152,7 +152,7 @@ def test_bars_work_for_many_outcomes_and_for_wide_data():
         ),
         ("age + (1 | subject) + (1 | site:age)", {}, DataError, "no crossed random effects"),
         ("age + (1 | subject/age)", {"replicates": True}, ModelError, "already means"),
-        ("age + pmax(age, 9, site)", {}, ModelError, "takes 2 arguments"),
+        ("age + pmax(age, 9, na=TRUE)", {}, ModelError, "no named arguments"),
         ("age + age^2", {}, ModelError, "is no power"),
     ],
 )
@@ -167,12 +167,14 @@ def test_a_factor_may_vary_within_the_subjects_of_a_bar():
     assert fit("distance ~ a * age + (1 | subject)").model.groups == ["all"]
 
 
-def test_a_sum_of_conditions_is_warned_of_and_its_advice_counts():
-    with pytest.warns(agcm.AGCMWarning, match="R would count them"):
-        fit("distance ~ I((age > 9) + (age > 11)) + (1 | subject)")
+def test_a_sum_of_conditions_counts_with_bars_and_is_refused_without():
+    with pytest.raises(ModelError, match=r"1 \* \(age > 9\) \+ 1 .* \(age > 9\) \| \(age > 11\)"):
+        fit("distance ~ I((age > 9) + (age > 11))", subject="subject")
     counted = fit("distance ~ I(1 * (age > 9) + 1 * (age > 11)) + (1 | subject)")
     expected = fit("distance ~ I(pmin(age, 12) / 2 - 4) + (1 | subject)")
     assert_allclose(counted.params, expected.params)
+    as_in_r = fit("distance ~ I((age > 9) + (age > 11)) + (1 | subject)")
+    assert_allclose(as_in_r.params, expected.params)
 
 
 def with_a_stand_in(left):

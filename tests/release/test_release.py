@@ -34,6 +34,7 @@ CORRECTED = {
     },
     "0.3.0": {
         ("acts_on", "estimate(doubling-time)"): "gave intervals where the curve is too flat",
+        ("acts_on", "permutation_test"): "relabelled across the levels of another factor",
         ("bare, few subjects", "estimate(time-to)"): "gave intervals where the curve is too flat",
         ("bare, few subjects", "estimate(doubling-time)"): "the same",
         ("others", "select_degree, questions"): "ignored the search",

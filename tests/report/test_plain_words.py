@@ -126,8 +126,9 @@ def test_a_boundary_says_what_still_holds():
     data = load("dental")
     data["distance"] -= data.groupby("subject").distance.transform("mean")
     model = dental_model(data, random=0)
-    (text,) = warnings_of(model.fit)
-    assert "tests can still be used" in text and "fit(cov_type='robust')" in text
+    assert not warnings_of(model.fit)
+    text = " ".join(str(model.fit(cov_type="robust").summary()).split())
+    assert "tests can still be used" in text and "cov_type='robust'" not in text
     with quietly():
         assert model.fit(cov_type="robust").bse.gt(0).all()
         assert model.fit().variance_components().estimate[0] == 0

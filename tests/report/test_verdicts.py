@@ -81,3 +81,15 @@ def test_groups_that_miss_alike_are_tested_together():
 
 def test_tests_with_few_degrees_of_freedom_cannot_tell():
     assert "Lack of fit: cannot tell" in words(fit(bending_arms(0, 0, 3, groups=2)).summary())
+
+
+def test_the_largest_miss_at_irregular_times_is_not_that_of_a_few_rows():
+    rng, subject = np.random.default_rng(0), np.arange(60).repeat(4)
+    time = np.append(rng.uniform(0, 5, 237), [9.8, 9.9, 10])
+    y = rng.normal(size=60)[subject] + rng.normal(size=240) + np.append(np.zeros(237), [3, 4, 5])
+    data = pd.DataFrame({"subject": subject, "time": time, "y": y})
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ 1", data).fit()
+        miss = float(res.summary().tables[2].loc["all", "largest miss"])
+    spans = np.array_split(res.resid[data.time.argsort()].to_numpy(), 9)
+    assert miss == pytest.approx(max(abs(span.mean()) for span in spans), abs=0.005)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.errors import AGCMError, AGCMWarning, ModelError, give
+from agcm.errors import AGCMError, AGCMWarning, ModelError, give, outcome
 from agcm.estimation.estimate import FitSpec
 from agcm.estimation.patterns import pair_counts
 from agcm.fitting.checks.curve_departures import with_departures
@@ -125,6 +125,15 @@ def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
         except AGCMError as failure:
             fallback = f"the visit means cannot be fitted ({failure.clause})"
     return replace(_test(fit, by_next_power), fallback=fallback)
+
+
+def of_labelled_visits(fit: Fit) -> Fit | None:
+    """The fit with a mean for each visit, where times differ and ``visit`` labels them."""
+    schedule = fit.design.panel.schedule
+    if schedule.common or schedule.irregular or not fit.design.is_linear:
+        return None
+    test = outcome(_test, fit, to_visit_means)
+    return test.larger if isinstance(test, LackOfFit) else None
 
 
 def _tests_robustly(fit: Fit) -> bool:

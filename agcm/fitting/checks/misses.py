@@ -12,6 +12,7 @@ from agcm.fitting.fit import Fit
 from agcm.linalg import Array, sums_by
 
 LEAST_Z = 3
+LEAST_ROWS = 10
 # Once a larger share of a group has dropped out, the mean of the rest may differ from a true curve.
 MOST_DROPOUT = 0.1
 
@@ -42,6 +43,7 @@ class Misses:
         self._shape = len(groups), len(panel.schedule.times)
         self._cell = groups.codes[panel.subject].astype(int) * self._shape[1] + occasions(panel)
         self._counts, residuals = self._count(self._cell), fit.residuals
+        self._residuals = residuals
         with np.errstate(invalid="ignore"):
             self.mean = self._sums(residuals) / self._counts
         self._centred = residuals - self.mean.reshape(*residuals.shape[:-1], -1)[..., self._cell]
@@ -54,9 +56,22 @@ class Misses:
         return sums.reshape(*values.shape[:-1], *self._shape)
 
     def largest(self, group: int) -> tuple[float, float]:
-        """The group's mean residual that is furthest from zero, and its time."""
-        visit = np.nanargmax(np.abs(self.mean[group]))
-        return float(self.mean[group, visit]), float(self._design.panel.schedule.times[visit])
+        """The group's mean residual that is furthest from zero, and its time.
+
+        A mean of a few rows is mostly noise. So thin visits are passed over, and irregular times
+        are cut into spans with equally many rows.
+        """
+        panel = self._design.panel
+        if panel.schedule.irregular:
+            rows = np.flatnonzero(self._cell // self._shape[1] == group)
+            n_spans = np.clip(len(rows) // LEAST_ROWS, 1, self._shape[1])
+            spans = np.array_split(rows[np.argsort(panel.time[rows], kind="stable")], n_spans)
+            span = max(spans, key=lambda rows: abs(self._residuals[rows].mean()))
+            return float(self._residuals[span].mean()), float(panel.time[span[len(span) // 2]])
+        counts = self._counts[group]
+        is_full = counts >= min(LEAST_ROWS, counts.max() / 2)
+        visit = np.argmax(np.where(is_full, np.abs(self.mean[group]), -1))
+        return float(self.mean[group, visit]), float(panel.schedule.times[visit])
 
     def deviations(self) -> Array:
         """Each residual minus its group's mean at that visit, scaled to an error's variance."""
