@@ -145,7 +145,10 @@ class PenalisedSquares:
 
         scale = np.sqrt(np.abs(normal.diagonal()[:-1])) + 1e-300
         scaled = normal[:-1] / scale[:, None]
-        coef = np.linalg.lstsq(scaled[:, :-1] / scale, scaled[:, -1], 1e-13)[0] / scale
+        system = scaled[:, :-1] / scale
+        if not np.isfinite(system).all():  # LAPACK might never return
+            raise ConvergenceError("the curve or its covariance is not finite at the estimates")
+        coef = np.linalg.lstsq(system, scaled[:, -1], 1e-13)[0] / scale
         effects = predicted(maps, np.append(-coef, 1), panel.n_subjects)
         change = (Z * effects[panel.subject]).sum(axis=1) + rest[:, :-1] @ coef
         return Point(coef, effects), change @ change + self._penalty(effects)

@@ -137,7 +137,7 @@ class Evaluator:
         elif isinstance(both, Labels) or isinstance(self.value, Labels):
             return both[n:]
         else:
-            noise = 1e-10 * np.abs(self.value).max()
+            noise = 1e-10 * np.abs(self.value[np.isfinite(self.value)]).max(initial=0)
             unchanged = np.allclose(both[:n], self.value, rtol=0, atol=noise)
         if not unchanged:
             raise ModelError(
