@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Iterable
 from itertools import islice
+from keyword import iskeyword
 from typing import Any
 
 # Controls but the line feed, overrides of the direction of text, and what XML cannot hold.
@@ -35,10 +36,20 @@ def show(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def in_formula(column: object) -> str:
+    """A column's name as a formula takes it."""
+    name = str(column)
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+
+
 def listing(values: Collection[Any], most: int = 5) -> str:
     """The first few values, and how many more there are."""
     text = ", ".join(show(value) for value in islice(values, most))
     return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def count(number: int, noun: str) -> str:

@@ -13,7 +13,7 @@ from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale, read_times
 from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
-from agcm.wording import show
+from agcm.wording import in_formula, show
 
 # Whether a subject may have several rows at one visit. True means that they share its residual.
 Replicates = bool | Literal["independent"]
@@ -99,17 +99,20 @@ def order_rows(keys: Keys, rows: Array, occasion: Labels, occasion_name: object)
     subject = keys.subject.levels[keys.subject.codes[duplicates[0]]]
     when = occasion.levels[occasion.codes[duplicates[0]]]
     others = f" {len(repeats):,} rows in all are duplicates." if len(repeats) > 1 else ""
-    unit, time = ":".join(map(str, keys.names.subject)), keys.names.time
+    unit, time = ":".join(map(in_formula, keys.names.subject)), in_formula(keys.names.time)
+    outer = "site" if "group" in keys.names.subject else "group"
+    line = f"I({time})" if keys.scale.words else time  # labels alone would be a factor
+    visits = f"(1 | {unit}:{in_formula(occasion_name)})"
     raise DataError(
         f"Subject {show(subject)} has duplicate rows at {occasion_name} = {show(when)}: "
         f"{name_rows(keys.index, duplicates)}.{others}",
         "If they are copies, keep one. If they are replicates, such as duplicate wells, pass "
         "replicates=True; or replicates='independent' if they share nothing but their subject, as "
         "lmer takes them. If IDs restart in each group or site, add that column: "
-        f"subject={['group', *keys.names.subject]!r}, or in a bar group:{unit}. If they are the "
+        f"subject={[outer, *keys.names.subject]!r}, or in a bar {outer}:{unit}. If they are the "
         "levels of a second factor within subjects, such as side, give both factors random terms: "
-        f"'y ~ side * factor({time}) + (side | {unit}) + (1 | {unit}:{time})', or for lines "
-        f"'y ~ side * {time} + (side * {time} | {unit}) + (1 | {unit}:{time})'.",
+        f"'y ~ side * {line} + (side * {line} | {unit}) + {visits}' for lines, or if subjects "
+        f"share their times, 'y ~ side * factor({time}) + (side | {unit}) + {visits}'.",
     )
 
 

@@ -104,9 +104,9 @@ def by_subject(
             f"{listing(subject.levels[in_conflict])} (the first has {listing(found)}).",
             f"If IDs restart in each group, pass subject={[column, *subject_names]!r}. If "
             "the groups are parts of one subject, such as left and right, also pass "
-            f"cluster={show(subject_names[-1])}, cluster_random='profile'. Otherwise correct those "
-            "rows, or choose another term of the formula with group=. For a crossover, pass "
-            "group=False.",
+            f"cluster={show(subject_names[-1])} and, without curve=, cluster_random='profile'. "
+            "Otherwise correct those rows, or choose another term of the formula with group=. For "
+            "a crossover, pass group=False.",
         )
     return Labels(subject_labels, labels.levels)
 

@@ -95,7 +95,8 @@ class Mean:
     def failure(self, cause: str, last: LikelihoodEstimate | None) -> ConvergenceError:
         return ConvergenceError(
             f"The fit with variance='fitted' did not converge: {cause}.",
-            "Model the variance by time, as in variance='age', or fit a logarithm.",
+            f"Model the variance by time, with variance={self.model.panel.names.time!r}, or fit a "
+            "logarithm.",
         )
 
 

@@ -6,6 +6,25 @@ from agcm.covariance.structure import Structure
 from agcm.errors import UnsupportedError
 from agcm.estimation.likelihood import Deviance
 from agcm.linalg import Array
+from agcm.wording import listing
+
+
+def simpler_structure(structure: Structure) -> str:
+    """Advice that names the simple structures which suit this model, and which it does not have."""
+    model, schedule = structure.model, structure.panel.schedule
+    suits = {
+        # A nonlinear curve always has the argument random, if only as an empty list.
+        "random_slope": "random" not in model.labels and structure.panel.n_visits > 2,
+        "exp" if schedule.irregular else "ar1": schedule.replicates != "independent",
+        "ind" if model.random else "cs": True,
+    }
+    names = [name for name in suits if suits[name]]
+    if structure.name in names:
+        names = names[names.index(structure.name) + 1 :]
+    if not names or structure.name in ("cs", "ind"):
+        return "Use fewer random effects." if model.effects else "Use a simpler mean."
+    advice = f"Use a simpler cov_struct, such as {' or '.join(listing(names).rsplit(', ', 1))}"
+    return f"{advice}, or fewer random effects." if model.effects else f"{advice}."
 
 
 def check_identified(start: Deviance) -> None:

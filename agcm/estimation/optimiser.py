@@ -20,7 +20,7 @@ from agcm.covariance.component import Moments
 from agcm.errors import ConvergenceError, UnsupportedError
 from agcm.estimation.dense import DenseTerms
 from agcm.estimation.estimate import FitSpec
-from agcm.estimation.identification import check_identified
+from agcm.estimation.identification import check_identified, simpler_structure
 from agcm.estimation.likelihood import Deviance, Expansion, Likelihood, Slope
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.linalg import Array
@@ -188,15 +188,9 @@ def _root_of_inverse(deviance: Deviance) -> Array:
 
 def _failure(likelihood: Likelihood, cause: str) -> ConvergenceError:
     structure = likelihood.structure
-    simpler = [other for other in ("random_slope", "ar1", "cs") if other != structure.name]
-    advice = f"Try cov_struct={simpler[0]!r} or {simpler[-1]!r}"
-    if structure.name in ("cs", "ind"):
-        advice = "Use a simpler mean"
-    if structure.model.effects or structure.nugget or structure.shares_visits:
-        advice = "Use fewer random effects or a simpler cov_struct"
     return ConvergenceError(
         f"{'REML' if likelihood.reml else 'ML'} with {structure.label} did not converge: {cause}.",
-        f"{advice}, or leave out visits that few subjects attended.",
+        f"{simpler_structure(structure)} Or leave out visits that few subjects attended.",
     )
 
 

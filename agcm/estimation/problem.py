@@ -12,6 +12,7 @@ from agcm.covariance.structure import Structure
 from agcm.data.groups import Groups
 from agcm.errors import ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec
+from agcm.estimation.identification import simpler_structure
 from agcm.estimation.likelihood import Likelihood
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.low_rank import compress_low_rank
@@ -22,8 +23,6 @@ from agcm.estimation.stand_ins import compress
 from agcm.linalg import Array
 from agcm.wording import count, listing
 from agcm.working import WorkingModel
-
-SIMPLER = "Use a simpler cov_struct, such as 'random_slope', 'ar1' or 'cs'."
 
 
 class Problem:
@@ -100,7 +99,8 @@ def check_structure(structure: Structure) -> None:
         raise ModelError(
             f"The covariance cannot be identified: {model.labels.get('random', 'random')} and "
             f"cov_struct={structure.name!r} compete for the same variation.",
-            "Keep one, or give the residual a pattern such as cov_struct='ar1'.",
+            "Keep one, or give the residual a pattern such as "
+            f"cov_struct={'exp' if panel.schedule.irregular else 'ar1'!r}.",
         )
     if panel.schedule.irregular and structure.needs_visits:
         usable = [
@@ -127,7 +127,7 @@ def check_structure(structure: Structure) -> None:
         raise UnsupportedError(
             f"{label} is limited to {limits.UNSTRUCTURED_VISITS} visits in a likelihood fit, and "
             f"the data have {panel.n_visits:,}.",
-            SIMPLER,
+            simpler_structure(structure),
         )
     cheap = structure.subject is structure.unstructured or structure.depth == 0
     size, visits = structure.size, 0 if cheap else max(panel.n_visits, int(panel.lengths.max()))
@@ -137,20 +137,20 @@ def check_structure(structure: Structure) -> None:
             raise UnsupportedError(
                 f"{label} is too large here: clusters times their effects, covariance parameters "
                 f"and coefficients is {cells:,}, and the limit is {limits.LIKELIHOOD_CELLS:,}.",
-                SIMPLER,
+                simpler_structure(structure),
             )
     for what, number in [("coefficient", model.size), ("visit", visits)]:
         if size * number**2 > limits.LIKELIHOOD_CELLS:
             raise UnsupportedError(
                 f"{label} is too large here: {size:,} covariance parameters times the square of "
                 f"{count(number, what)} is above the limit of {limits.LIKELIHOOD_CELLS:,}.",
-                f"Use fewer {what}s, or a cov_struct with fewer parameters, such as 'ar1'.",
+                f"{simpler_structure(structure)} Or use fewer {what}s.",
             )
     if size > limits.COEFFICIENTS:
         raise UnsupportedError(
             f"cov_by_group=True would give {size:,} covariance parameters, and the limit is "
             f"{limits.COEFFICIENTS:,}.",
-            SIMPLER,
+            simpler_structure(structure),
         )
     _check_replication(structure)
 
@@ -173,7 +173,7 @@ def check_attendance(likelihood: Likelihood, spare: int = 0) -> None:
                 f"cov_struct='us' cannot be identified: no subject{where} was seen at both "
                 f"{panel.name_visit(first)} and {panel.name_visit(second)} (if those are one "
                 "visit, name a column of visit labels with visit=).",
-                SIMPLER,
+                simpler_structure(structure),
             )
         order = np.argsort(-attenders, kind="stable")
         needed = np.arange(1, len(order) + 1) + rank
@@ -183,7 +183,7 @@ def check_attendance(likelihood: Likelihood, spare: int = 0) -> None:
             raise UnsupportedError(
                 f"cov_struct='us' has too few subjects{where}: it needs {needed[j]} at "
                 f"{panel.name_visit(order[j])}, and there are {attenders[order[j]]:.0f}.",
-                SIMPLER,
+                simpler_structure(structure),
             )
 
 

@@ -5,22 +5,21 @@ from typing import cast
 import numpy as np
 
 from agcm.covariance.structure import Structure
-from agcm.errors import AGCMWarning
+from agcm.errors import AGCMError, AGCMWarning
 from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.two_stage import TwoStageEstimate
 from agcm.fitting.fit import Fit
 from agcm.grid.spans import bends, is_straight, shares_a_bend
 from agcm.mean.design import Design
 from agcm.specify import defaults
-from agcm.vcov.asymptotic import Asymptotic
+from agcm.specify.estimators import Estimators
 from agcm.vcov.conditional import Conditional
-from agcm.vcov.robust import has_enough_clusters
-from agcm.wording import show
+from agcm.wording import in_formula, show
 
 
 def doubts(fit: Fit) -> list[AGCMWarning]:
     if not isinstance(fit.estimate, TwoStageEstimate):
-        return _of_likelihood(cast(LikelihoodEstimate, fit.estimate), fit.distribution)
+        return _of_likelihood(fit)
     if (df := min(fit.estimate.nu)) >= 5:
         return []
     simpler = defaults.simpler_fit(fit.design)
@@ -57,7 +56,8 @@ def idle_strata(fit: Fit) -> list[AGCMWarning]:
     return [AGCMWarning(cause, "Leave it out.")]
 
 
-def _of_likelihood(estimate: LikelihoodEstimate, kind: Asymptotic) -> list[AGCMWarning]:
+def _of_likelihood(fit: Fit) -> list[AGCMWarning]:
+    estimate, kind = cast(LikelihoodEstimate, fit.estimate), fit.distribution
     structure = estimate.covariance.structure
     name = structure.label
     found = []
@@ -74,12 +74,14 @@ def _of_likelihood(estimate: LikelihoodEstimate, kind: Asymptotic) -> list[AGCMW
     # Below these, rounding can reach the third digit of a standard error.
     delicate = structure.subject.size > 4 and not structure.unstructured
     if estimate.deviance.smallest_variance < (2e-7 if delicate else 3e-10):
+        has_closed_form = not isinstance(Estimators(fit.design).two_stage, AGCMError)
+        accurate = " Or use fit(method='two-stage'), which stays accurate." * has_closed_form
         found.append(
             AGCMWarning(
                 "The fitted covariance is too near singular: rounding may spoil standard errors "
                 "and degrees of freedom.",
                 "If subjects differ far more than their own values do, model the change from each "
-                "one's first value. For complete data, method='two-stage' stays accurate.",
+                f"one's first value.{accurate}",
             )
         )
     if structure.depends_on_spacing and structure.panel.schedule.assumed and kind.trusts_covariance:
@@ -113,10 +115,7 @@ def better_choices(fit: Fit) -> list[AGCMWarning]:
             AGCMWarning(
                 "The mean is curved, but the random effects are at most an intercept and a slope, "
                 "so standard errors and p-values may be much too small.",
-                "Use fit(cov_type='robust')."
-                if has_enough_clusters(estimate.model)
-                else "The clusters are too few for robust errors, so give the subjects a bend too, "
-                "as with random=2.",
+                _allowing_for_a_bend(design),
             )
         ]
     if not (design.is_linear and structure.unstructured):
@@ -135,6 +134,17 @@ def better_choices(fit: Fit) -> list[AGCMWarning]:
         topic=f"too few subjects, so {advice}",
     )
     return [too_few]
+
+
+def _allowing_for_a_bend(design: Design) -> str:
+    if defaults.allows_robust(design):
+        return "Use fit(cov_type='robust')."
+    if not design.clusters:
+        return "Use fit() with no arguments."
+    bend = "random=2, and no cov_struct"
+    if design.coding and design.coding.has_bars:
+        bend = f"poly({in_formula(design.panel.names.time)}, 2) in their bar"
+    return f"The clusters are too few for robust errors, so give the subjects a bend too: {bend}."
 
 
 def _has_straight_subjects(design: Design, structure: Structure) -> bool:

@@ -4,7 +4,9 @@ from agcm.errors import AGCMError, AGCMWarning
 from agcm.estimation.estimate import FitSpec
 from agcm.fitting.faults import MISSED_MEANS, UNEQUAL_SPREAD, Faults
 from agcm.fitting.fit import Fit
-from agcm.vcov.robust import has_enough_clusters
+from agcm.mean.design import Design
+from agcm.specify.defaults import allows_robust
+from agcm.wording import listing, sentence
 
 THROUGH_VISIT_MEANS = (
     "The curves are those of least squares through a mean for each visit, because those of random "
@@ -49,6 +51,13 @@ def why_own_covariances(faults: Faults) -> str:
     return f"Each group has a covariance of its own, because {faults.spread}. {SELECTIVE_DROPOUT}"
 
 
+def own_covariances(design: Design) -> str:
+    """The advice, as a clause, for groups that differ in spread."""
+    lone = design.groups.keys[design.groups.sizes < 2]
+    first = f"leave out the one subject of {listing(lone)}, and " if len(lone) else ""
+    return f"{first}give each group a covariance with fit(cov_by_group=True)"
+
+
 def why_robust(faults: Faults) -> str:
     reasons = Faults(spread=faults.spread, terms=faults.terms).in_words
     return reasons or "they hold even if that covariance is wrong"
@@ -61,7 +70,7 @@ def left_unremedied(fit: Fit, faults: Faults, of_type: list[AGCMWarning]) -> lis
     cautions = [AGCMWarning(each.cause, f"{each.advice} Or {ADD_THE_TERM}.") for each in of_type]
     if not fit.design.is_linear:
         cause = f"The estimates can be biased, because {faults.terms}."
-        cautions.append(AGCMWarning(cause, f"{ADD_THE_TERM.capitalize()}."))
+        cautions.append(AGCMWarning(cause, sentence(ADD_THE_TERM)))
     return cautions
 
 
@@ -87,14 +96,11 @@ def of_named_fit(fit: Fit, faults: Faults, remedy: FitSpec) -> list[AGCMWarning]
         )
         found.append((cause, "let the curves bend more, as summary() advises", MISSED_MEANS))
     if faults.spread:
-        other = "give each group a covariance with cov_by_group=True"
-        found.append((f"{too_small} {faults.spread}.", other, UNEQUAL_SPREAD))
+        found.append((f"{too_small} {faults.spread}.", own_covariances(fit.design), UNEQUAL_SPREAD))
     if faults.terms:
         found.append((f"{too_small} {faults.terms}.", ADD_THE_TERM, "an omitted random term"))
-    if remedy.cov_type and not has_enough_clusters(fit.estimate.model):
-        return [
-            AGCMWarning(cause, f"{other.capitalize()}.", topic) for cause, other, topic in found
-        ]
+    if remedy.cov_type and not allows_robust(fit.design):
+        return [AGCMWarning(cause, sentence(other), topic) for cause, other, topic in found]
     return [
         AGCMWarning(
             cause,

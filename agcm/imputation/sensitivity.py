@@ -92,7 +92,7 @@ def impute(
         raise ModelError(
             "Imputation needs responses that are jointly normal, which they are not with curve= or "
             "variance='fitted'.",
-            "Use degree='saturated'.",
+            "Leave that out, and use degree='saturated' in place of a curve.",
         )
     check_option("inference", inference, ("jackknife", "rubin"))
     reps, n_jobs, generator = check_count("reps", reps, 2), check_jobs(n_jobs), check_rng(rng)

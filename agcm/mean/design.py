@@ -26,7 +26,7 @@ from agcm.mean.x_columns import Column, base_key, split_off_known
 from agcm.pickling import Versioned
 from agcm.profiles.basis import SATURATED, Polynomial, Profile, representative_times
 from agcm.profiles.family import ProfileFamily
-from agcm.wording import listing, show
+from agcm.wording import in_formula, listing, show
 from agcm.working import Clusters, DesignRows, Restrictions, WorkingModel
 
 
@@ -321,6 +321,17 @@ class Design:
 def require_linear(design: Design, what: str, advice: str = "Use a degree or a profile.") -> None:
     if not design.is_linear:
         raise ModelError(f"A model with curve= is not linear, so it has no {what}.", advice)
+
+
+def how_to_add_effects(design: Design, level: str = "subject") -> str:
+    """Advice for a model that has no random effects for subjects, or none for clusters."""
+    if design.coding and design.coding.has_bars:
+        unit = ":".join(map(in_formula, design.panel.names.subject))
+        return f"Add a bar such as (1 | {unit if level == 'subject' else 'litter'}) to the formula."
+    first = 1 if design.is_linear else design.group_profiles[0].terms[0]
+    argument = f"random={first!r}" if level == "subject" else "cluster='litter'"
+    by_formula = "" if design.coding else "from_formula and "
+    return f"Build it with {by_formula}an argument such as {argument}."
 
 
 def coefficient_name(column: str, term: str) -> str:

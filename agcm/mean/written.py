@@ -103,7 +103,8 @@ def _time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluato
     if not panel.schedule.common:
         raise ModelError(
             f"{show(factor.label)} takes {name} as a factor, but times differ between subjects.",
-            "Use degree='saturated' with visit=, or make the column of visit labels time=.",
+            "Make the column of visit labels time=, and write that in the formula. Or take "
+            f"{name} and any bars out of the formula, and use degree='saturated' with visit=.",
         )
     levels = objects([panel.scale.names.get(time) or plain_label(time) for time in times.tolist()])
     return Evaluator(factor, [Labels(np.arange(len(times)), levels)] * len(labelled))

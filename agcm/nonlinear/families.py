@@ -39,7 +39,7 @@ class Family(Parameters):
     """
 
     equation: str
-    simpler = "degree=2"
+    simpler = "degree=2 in place of the curve"
 
     @property
     def name(self) -> str:
@@ -55,7 +55,7 @@ class Family(Parameters):
 
 
 class Sigmoid(Family):
-    simpler = "curve='exponential' or degree=2"
+    simpler = "curve='exponential', or degree=2 in place of the curve"
     shapes: tuple[float, ...] = ()
     is_symmetric = False
 
@@ -67,7 +67,7 @@ class Sigmoid(Family):
         self.equation = f"{height} {self.equation}, with z = rate * (t - inflection)"
         if extra:
             self.simpler = (
-                "curve='bertalanffy' or 'exponential'" if has_floor else "curve='logistic'"
+                "curve='bertalanffy' or curve='exponential'" if has_floor else "curve='logistic'"
             )
 
     def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
@@ -154,7 +154,7 @@ class Richards(Sigmoid):
 
 
 class Exponential(Family):
-    simpler = "degree=1"
+    simpler = "degree=1 in place of the curve"
 
     def __init__(self, origin: float) -> None:
         super().__init__("exponential", ["initial", "rate"])

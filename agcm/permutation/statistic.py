@@ -66,11 +66,12 @@ def warn_of_unequal_spread(fit: Fit) -> None:
     sizes = fit.design.groups.sizes
     if sizes.max() < UNEQUAL_SIZES * sizes.min():
         return
-    if fit.covariance.structure.separates_groups or unequal_spread(fit).ratio:
+    if (is_allowed_for := fit.covariance.structure.separates_groups) or unequal_spread(fit).ratio:
+        of_other_fit = "" if is_allowed_for else " of fit(cov_by_group=True)"
         warn(
             "The groups differ in size and in spread. A permutation test can then reject although "
             "their mean curves are equal.",
-            "Compare it with anova() of fit(cov_by_group=True), or transform the response.",
+            f"Compare it with anova(){of_other_fit}, or transform the response.",
         )
 
 

@@ -31,6 +31,7 @@ from agcm.fitting.fit import Fit
 from agcm.formula.evaluator import conform
 from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
+from agcm.mean.design import how_to_add_effects
 from agcm.mean.newdata import NewRows
 from agcm.mean.variation import read_weights
 from agcm.wording import listing, show
@@ -48,13 +49,10 @@ def effects_of(fit: Fit, level: str) -> RandomEffects:
         return structure.random
     if level != "subject" and structure.cluster:
         return structure.cluster.parts[_position(fit, level)]
-    argument = "random=1" if level == "subject" else "cluster='litter'"
-    if level == "subject" and not fit.design.is_linear:
-        argument = "random='asymptote'"
     raise ModelError(
         f"The model has no random effects for {level}s.",
-        f"Build it with an argument such as {argument}. With any covariance, forecast() "
-        "predicts a subject's values.",
+        f"{how_to_add_effects(fit.design, level)} With any covariance, forecast() predicts a "
+        "subject's values.",
     )
 
 

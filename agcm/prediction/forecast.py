@@ -147,7 +147,7 @@ def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
             f"({listing(panel.schedule.labels, 12)}), and the {panel.visit_name} in "
             f"{name_rows(new.index, new.positions[new.visit < 0])} is none of them.",
             "To forecast at any time, fit with cov_struct="
-            + ("'exp'." if structure.random else "'random_slope' or 'exp'."),
+            + ("'exp'." if "random" in structure.model.labels else "'random_slope' or 'exp'."),
         )
 
 

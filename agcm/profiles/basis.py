@@ -179,7 +179,8 @@ class Tabulated(Profile):
     def slopes(self, time: Array) -> Array:
         raise ModelError(
             f"A {self.degree} curve exists only at the visits, so it has no slope.",
-            "Use estimate('change') between two visits, or fit a smooth curve, such as degree=2.",
+            "Use estimate('change') between two visits, or fit a smooth curve: degree=2, say, or "
+            "a polynomial if time is in the formula.",
         )
 
 

@@ -16,7 +16,7 @@ from agcm.formula.factors import read_factor
 from agcm.formula.parsing import parse_right_side
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.profiles.basis import Profile, observed_times, representative_times
-from agcm.wording import listing, show
+from agcm.wording import in_formula, listing, show
 
 
 class Custom(Profile):
@@ -25,6 +25,7 @@ class Custom(Profile):
     def __init__(self, text: str, panel: Panel, env: Mapping[str, Any]) -> None:
         schedule, name = panel.schedule, panel.names.time
         self.degree, self._range = text, (schedule.distinct[0], schedule.distinct[-1])
+        self._time = in_formula(name)
         table = Table(pd.DataFrame({name: schedule.distinct[:1]}))
         terms, has_constant = parse_right_side(text)
         try:
@@ -123,7 +124,7 @@ class Custom(Profile):
             raise DataError(
                 f"The profile {show(self.degree)} is infinite or undefined at time "
                 f"{listing(time[~np.isfinite(Z).all(axis=1)])}.",
-                "Shift time inside the profile, as in 'np.log(time + 1)'.",
+                f"Shift time inside the profile, as in np.log({self._time} + 1).",
             )
         return Z
 

@@ -1,7 +1,5 @@
 """What a summary says under its tables: whether the fit can be trusted, each with advice."""
 
-from keyword import iskeyword
-
 import numpy as np
 
 from agcm.errors import AGCMError
@@ -9,10 +7,13 @@ from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
+from agcm.fitting.remedy_words import own_covariances
 from agcm.grid.spans import omitted_dimensions
+from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.report.conclusion import conclusion
-from agcm.wording import listing, show
+from agcm.specify.defaults import simpler_fit
+from agcm.wording import in_formula, listing, sentence, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.
 TELLING_DF = 6
@@ -31,7 +32,7 @@ def verdicts(
         is_robust and bool(fit.design.panel.complete or fit.visit_means)
     )
     found = [
-        _lack_of_fit(fit.design, test, misses, is_allowed_for),
+        _lack_of_fit(fit, test, misses, is_allowed_for),
         distant,
         unequal,
         conclusion(
@@ -69,13 +70,14 @@ def search_caveat(fit: Fit) -> str:
 
 
 def _lack_of_fit(
-    design: Design, test: LackOfFit | AGCMError, misses: Misses, is_allowed_for: bool
+    fit: Fit, test: LackOfFit | AGCMError, misses: Misses, is_allowed_for: bool
 ) -> str:
     """``is_allowed_for`` if the fit's intervals and tests hold for a curve that does not fit."""
     if isinstance(test, AGCMError):
         return f"Lack of fit: not tested. {test}"
     if not test.groups:
         return "Lack of fit: nothing to test, because every curve has a mean for each visit."
+    design = fit.design
     keys, untested = design.groups.keys[test.groups], test.untested()
     against = "a mean for each visit"
     if test.fallback:
@@ -86,7 +88,7 @@ def _lack_of_fit(
     meaning = "Estimates and standard errors from a curve that does not fit can mislead."
     if is_allowed_for:
         meaning = "The intervals are for the nearest curve of this kind, and not for each mean."
-    advice = f"{meaning} If plot() shows a miss that matters, try {_freer_curves(design, test)}."
+    advice = f"{meaning} If plot() shows a miss that matters, try {_freer_curves(fit, test)}."
     if not failing and test.together and test.is_found:
         return (
             f"Lack of fit: FOUND for the groups together (p = {test.together.pvalue:.2g}), against "
@@ -112,7 +114,8 @@ def _lack_of_fit(
         return f"Lack of fit: none found{only} (at {level}) against {against}.{gap}{why}"
     worst = max(failing, key=lambda i: abs(misses.largest(test.groups[i])[0]))
     size, time = misses.largest(test.groups[worst])
-    doubt = " With a group of one subject, this test rejects too often." if test.cautions else ""
+    few = "so few clusters" if design.clusters else "a group of one subject"
+    doubt = f" With {few}, this test rejects too often." if test.cautions else ""
     return (
         f"Lack of fit: FOUND for {design.groups.label} {listing(keys[failing], 12)}, against "
         f"{against}. For {design.groups.label} {show(keys[worst])} the curve misses by "
@@ -120,26 +123,33 @@ def _lack_of_fit(
     )
 
 
-def _freer_curves(design: Design, test: LackOfFit) -> str:
+def _freer_curves(fit: Fit, test: LackOfFit) -> str:
     """The one change that is likeliest to let the curves follow the means."""
-    if not design.is_linear:
-        return "model.select_curve(), or a spline as profile= in place of curve="
+    design, panel = fit.design, fit.design.panel
     if own := _freer_in_its_own_terms(design):
         return own
-    panel = design.panel
-    terms = max(profile.size for profile in design.group_profiles) + 2
     saturated = "degree='saturated', which is a mean for each visit"
-    spline = f"profile={f'ns({_time_column(design)}, df={terms})'!r}"
-    if panel.schedule.common and panel.n_visits <= 2 * terms:
+    spline = f"profile={_spline(design)!r}"
+    is_short = panel.schedule.common and panel.n_visits <= 2 * _spline_df(design)
+    if isinstance(design, CurveDesign):
+        linear = "degree='saturated'" if is_short else spline
+        if design.is_random_given or design.acts_on:
+            return f"another curve, or {linear}, in place of curve= and what names its parameters"
+        return f"{'' if fit.search else 'model.select_curve(), or '}{linear} in place of curve="
+    if is_short or panel.scale.ordinal:
         return f"{saturated}{_what_must_go(design)}"
     if test.fallback:
         return f"a curve that bends more freely: {spline}{_what_must_go(design)}"
     return f"{saturated}; or if you need a smooth curve, {spline}{_what_must_go(design)}"
 
 
-def _time_column(design: Design) -> str:
-    time = str(design.panel.names.time)
-    return time if time.isidentifier() and not iskeyword(time) else f"Q({time!r})"
+def _spline_df(design: Design) -> int:
+    """Enough to bend more than any of the curves does."""
+    return max(profile.size for profile in design.group_profiles) + 2
+
+
+def _spline(design: Design, least_df: int = 0) -> str:
+    return f"ns({in_formula(design.panel.names.time)}, df={max(_spline_df(design), least_df)})"
 
 
 def _freer_in_its_own_terms(design: Design) -> str:
@@ -148,8 +158,10 @@ def _freer_in_its_own_terms(design: Design) -> str:
         return "a Z with more columns"
     if not (design.coding.has_time or design.coding.has_bars):
         return ""
-    time = _time_column(design)
-    freer = f"factor({time})" if design.panel.schedule.common else f"ns({time}, df=5)"
+    time = in_formula(design.panel.names.time)
+    freer = f"factor({time})" if design.panel.schedule.common else _spline(design, 5)
+    if not (design.coding.has_time or design.coding.time_functions):
+        return f"{freer} in the formula, crossed with any groups"
     return f"{freer} in place of the formula's terms in time, crossed with any groups"
 
 
@@ -191,12 +203,12 @@ def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
     if is_saturated:
         advice = "a mean in which each group has more terms to itself"
     elif fit.regresses_on_omitted_terms and not design.has_time_in_formula:
-        simpler = "cov_struct='random_slope' with cov_type='robust'"
+        simpler = f"fit({simpler_fit(design, robust=True)})"
         advice = f"{advice}; or {simpler}" if has_visits else simpler
     if not design.common_baseline:
         return advice
     if omitted_dimensions(design).any():
-        return f"common_baseline=False, or {advice}"
+        return f"common_baseline=False if the groups start apart, or else {advice}"
     return "common_baseline=False"
 
 
@@ -205,5 +217,6 @@ def _unequal_covariances(fit: Fit, misses: Misses) -> str:
         return ""
     return (
         f"Unequal covariances: FOUND. Over all visits, {spread.in_words(fit.design)}, so one "
-        "covariance for all gives them intervals that are too short. Use fit(cov_by_group=True)."
+        "covariance for all gives them intervals that are too short. "
+        f"{sentence(own_covariances(fit.design))}"
     )

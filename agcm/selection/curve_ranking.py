@@ -36,7 +36,8 @@ def curve_design(design: Design) -> CurveDesign:
     if not isinstance(design, CurveDesign):
         raise ModelError(
             "A search among curves needs a model that has one.",
-            "Build it with curve='logistic'. To set a curve against a degree, use agcm.compare.",
+            "Build it with curve='logistic' in place of any degree, terms in time or bars. To set "
+            "a curve against a degree, use agcm.compare.",
         )
     return design
 

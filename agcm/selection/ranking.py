@@ -59,10 +59,11 @@ def select_degree(
     best = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)[0][0]
     fit = fit_model(Estimators(chosen_design(design, candidates, best)), y, spec)
     other_criterion = "try criterion='aic', " if criterion == "aic_rmss" else ""
+    saturated = "" if design.panel.schedule.irregular else " or 'saturated'"
     warn_of_lack_of_fit(
         fit,
         f"degrees ({describe(design, candidates, best)})",
-        f"Offer higher degrees or 'saturated' in degrees=, {other_criterion}or use a spline.",
+        f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use a spline.",
     )
     if max(map(len, candidates)) == 1:
         return fit

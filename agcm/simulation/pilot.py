@@ -32,7 +32,7 @@ def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
         raise ModelError(
             "A plan needs responses that are jointly normal, which they are not with curve= or "
             "variance='fitted'.",
-            "Fit the pilot with a degree or 'saturated', or draw studies with res.simulate().",
+            "Fit the pilot without that, or draw studies with res.simulate().",
         )
     visits, times = _planned_visits(design.panel) if chosen is None else _chosen_visits(fit, chosen)
     dropout = _dropout(design, times) if dropout is None else dropout
@@ -168,7 +168,7 @@ def _chosen_visits(fit: Fit, chosen: object) -> tuple[Array, Array]:
         raise ModelError(
             f"{structure.label} exists only at the pilot's visits, not at "
             f"{listing(times[visits < 0])}.",
-            "Choose among those, or fit the pilot with random= or cov_struct='exp'.",
+            "Choose among those, or fit the pilot with cov_struct='exp'.",
         )
     warn_of_extrapolation(design, np.tile(times, n), np.arange(n).repeat(len(times)))
     return panel.schedule.closest(times), times

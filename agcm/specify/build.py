@@ -41,7 +41,7 @@ from agcm.specify.grouping import (
 )
 from agcm.specify.options import Options
 from agcm.specify.variation_arguments import VariationReader
-from agcm.wording import listing, show
+from agcm.wording import in_formula, listing, show
 
 
 def read_environment(
@@ -237,7 +237,7 @@ def _check_roles(
     if time_in_formula and options.time_origin and not has_polynomial:
         raise ModelError(
             f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
-            f"Write I({time} - {show(options.time_origin)}) there instead.",
+            f"Write I({in_formula(time)} - {show(options.time_origin)}) there instead.",
         )
     time_factors = {code: factors[code] for code, names in columns_used.items() if names == {time}}
     return time_factors, time_in_formula

@@ -31,7 +31,7 @@ def check_curve_options(options: Options) -> None:
         if getattr(options, name) is not None:
             advice = "Leave one out."
             if name in ("covariate_degree", "common_baseline"):
-                advice = "Say which parameters a term changes with acts_on=."
+                advice = "Leave it out, and say which parameters a term changes with acts_on=."
             raise ModelError(
                 f"{name}= does not go with curve=, which sets the whole curve.", advice
             )

@@ -85,8 +85,7 @@ class CurveMean(Mean):
 
     def failure(self, cause: str, last: LikelihoodEstimate | None) -> ConvergenceError:
         design = self._design
-        simpler = dict.fromkeys(family.simpler for family in design.families)
-        advice = f"Look at model.plot(), and try {next(iter(simpler))}."
+        advice = f"Look at model.plot(), and try {_simpler(design, 0)}."
         if design.variation.random:
             advice = f"Name fewer parameters in random=. Or l{advice[1:]}"
         names = " and ".join(dict.fromkeys(family.name for family in design.families))
@@ -156,6 +155,13 @@ def opposite_directions(design: CurveDesign, coef: Array) -> list[AGCMWarning]:
     ]
 
 
+def _simpler(design: CurveDesign, group: int) -> str:
+    family, has_names = design.families[group], design.is_random_given or design.acts_on
+    if has_names and isinstance(family, Sigmoid | Exponential):
+        return f"{family.simpler}. Change or leave out the arguments that name its parameters"
+    return family.simpler
+
+
 def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str) -> AGCMWarning:
     family, groups = design.families[group], design.groups
     name = family.terms[parameter]
@@ -164,6 +170,6 @@ def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str)
     return AGCMWarning(
         f"The data cannot determine the {family.name} curve's {name}{where}, which {finding}.{why} "
         "Draw no conclusion from that parameter.",
-        f"Use a simpler curve, such as {family.simpler}.",
+        f"Try {_simpler(design, group)}.",
         topic=f"undetermined {name}",
     )

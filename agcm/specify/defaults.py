@@ -187,13 +187,24 @@ def few_subjects(design: Design) -> str:
     return f"{panel.n_visits} visits, but only {count(panel.n_subjects, 'subject')}"
 
 
-def simpler_fit(design: Design) -> str:
-    """The arguments of the fit that the defaults fall back to."""
+def simpler_fit(design: Design, robust: bool = False) -> str:
+    """The arguments of the fit that the defaults fall back to, or of its ``robust`` form."""
     if design.panel.n_visits < 3:
         return "cov_struct='cs'"
-    if bends(design):
+    if (robust or bends(design)) and allows_robust(design):
         return "cov_struct='random_slope', cov_type='robust'"
     return "cov_struct='random_slope'"
+
+
+def allows_robust(design: Design) -> bool:
+    """Whether advice may name robust errors, which need two units for each of a group's means."""
+    panel, n = design.panel, design.panel.n_subjects
+    unit = design.clusters.codes[panel.subject] if design.clusters else panel.subject
+    cell = design.groups.codes[panel.subject].astype(int)
+    if not design.is_smooth:
+        cell = cell * panel.n_visits + panel.visit
+    units_by_cell = np.bincount(np.unique(cell * n + unit) // n)
+    return has_enough_clusters(design.working) and 1 not in units_by_cell
 
 
 def leaves_all_open(spec: FitSpec) -> bool:
@@ -270,8 +281,8 @@ def robust_if_possible(
         unit = "subject" if design.clusters is None else "cluster"
         advice = f"Merge or leave out the groups or visits that have one {unit}"
         if not has_enough_clusters(estimate.model):
-            advice = "Make so few clusters a fixed term of the formula"
-        or_lines = ", or use degree=1" if reason == CURVED else ""
+            advice = "Make so few clusters a fixed term of the formula instead"
+        or_lines = ", or make the mean a straight line" if reason == CURVED else ""
         caution = AGCMWarning(
             f"Standard errors may be much too small, because {reason}. Robust ones would "
             f"allow for that, but {failure.clause}.",

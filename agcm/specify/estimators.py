@@ -18,6 +18,7 @@ from agcm.linalg import Array
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.specify.curve_mean import CurveMean
+from agcm.vcov.registry import types_for
 
 
 class Estimators:
@@ -75,7 +76,9 @@ class Estimators:
 
 def no_closed_form(obstacle: AGCMError, spec: FitSpec) -> AGCMError:
     name = "method='ols'" if spec.method == "ols" else "The two-stage estimator"
+    needs_it = spec.cov_type and spec.cov_type not in types_for("reml")
     return type(obstacle)(
         f"{name} does not apply: {obstacle}.",
-        "Use method='reml', which takes any design and every observed value.",
+        f"{'Leave out cov_type, and use' if needs_it else 'Use'} method='reml', which takes any "
+        "design and every observed value.",
     )

@@ -1,6 +1,6 @@
 """Visits whose response X reproduces exactly, and which so say nothing about the errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,15 +45,25 @@ def find_exact_visits(design: Design, y: Array) -> ExactVisits | None:
     labels = panel.schedule.labels[list(found)]
     covariates = list(dict.fromkeys(term for terms in found.values() for term in terms))
     cause = f"follows exactly from {listing(covariates)}" if covariates else "has no variance"
-    column = f"data[{show(panel.visit_name)}]"
-    advice = f"Leave them out: data[~{column}.isin({labels.tolist()})]."
-    if len(labels) == 1:
-        advice = f"Leave it out: data[{column} != {show(labels[0])}]."
     return ExactVisits(
         f"The response at {panel.visit_name} = {listing(labels, 30)} {cause}",
-        advice,
+        _leaving_out(design, labels.tolist()),
         not covariates and len(found) < panel.n_visits - 1,
     )
+
+
+def _leaving_out(design: Design, labels: list[Any]) -> str:
+    """With the code, unless the data hold dates or durations, which are not the model's times."""
+    panel, scale = design.panel, design.panel.scale
+    advice = f"Leave {'it' if len(labels) == 1 else 'them'} out"
+    if panel.names.visit is None:
+        if design.coding is None or scale.duration or scale.first_date is not None:
+            return f"{advice}."
+        labels = [str(scale.names[time]) if time in scale.names else time for time in labels]
+    column = f"data[{show(panel.visit_name)}]"
+    if len(labels) == 1:
+        return f"{advice}: in long data, data[{column} != {show(labels[0])}]."
+    return f"{advice}: in long data, data[~{column}.isin({labels})]."
 
 
 def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:

@@ -83,7 +83,7 @@ class Robust(Asymptotic):
                 f"cov_type={self.name!r} has too few clusters: it needs {FEWEST_CLUSTERS}, and two "
                 f"for every coefficient, but some rest on {clusters.label} "
                 f"{listing(clusters.keys[few])} alone ({rows}).",
-                "Use cov_type='kenward-roger'.",
+                "Use the default cov_type.",
             )
 
     def _inflation(self, hat: Array) -> Array:

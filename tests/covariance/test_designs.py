@@ -149,7 +149,7 @@ def test_the_advice_on_a_second_factor_gives_the_repeated_measures_anova():
     data["y"] += side * data.day + 0.6 * rng.normal(size=len(data))
     with pytest.raises(DataError, match="replicates=True") as refusal:
         wells("y ~ 1", data)
-    formula = refusal.value.advice.split("terms: '")[1].split("'")[0]
+    formula = refusal.value.advice.split("their times, '")[1].split("'")[0]
     expected = AnovaRM(data.assign(unit=data.id), "y", "unit", ["side", "day"]).fit().anova_table
     assert_allclose(wells(formula, data).fit().anova(3).iloc[:, :3], expected.iloc[:, :3], 1e-5)
 

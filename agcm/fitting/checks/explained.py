@@ -10,6 +10,7 @@ from agcm.errors import AbsentError
 from agcm.estimation.penalised import residual_covariance
 from agcm.estimation.whitening import marginal_sds
 from agcm.fitting.fit import Fit
+from agcm.mean.design import how_to_add_effects
 
 
 class RSquared(pd.Series):
@@ -24,7 +25,7 @@ def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
     if not (structure.random or structure.cluster):
         raise AbsentError(
             f"{what} needs random effects, and the model has none.",
-            "Build it with an argument such as random=0.",
+            how_to_add_effects(fit.design),
         )
     whole, residual = (
         float((marginal_sds(covariance) ** 2).mean())
