@@ -36,6 +36,9 @@ def many_outcomes():
     )
     loop = 50 * ratio(partial(looped, Y.iloc[:, :200]), whole)
     yield "10,000 complete outcomes: a loop of single fits, over ``fit_many``", loop
+    bent = Y + np.outer(data["time"] == 2, np.arange(Y.shape[1]) % 2) * 2
+    loop = 50 * ratio(partial(looped, bent.iloc[:, :200]), partial(together, bent))
+    yield "The same where lines miss the means of half of them", loop
     loop = 5 * ratio(partial(looped, gappy.iloc[:, :200]), partial(together, gappy), 2)
     yield "The same with a missing value in each, on one core", loop
     yield (

@@ -17,6 +17,9 @@ def text_of(path):
         (r"Over (\d+) such settings", "validation-relabelling", r"Over (\d+) cells"),
         (r"default rejects at most (\S+%)", "validation-relabelling", r"rejects at most (\S+%)"),
         (r"Kenward–Roger up to (\S+%)", "validation-relabelling", r"rejects up to (\S+%)"),
+        (r"In (\d+) kinds of study", "validation-resampling", r"Over (\d+) cells"),
+        (r"(\S+%) for a mean", "validation-resampling", r"(\S+%) for a mean"),
+        (r"(\S+%) for a slope", "validation-resampling", r"(\S+%) for a slope"),
     ],
 )
 def test_figures_are_the_generated_ones(claim, source, figure):

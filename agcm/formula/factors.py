@@ -90,11 +90,6 @@ def read_factor(code: str, table: Table, env: Mapping[str, Any], as_in_r: bool =
         if not table.matches(code):
             raise _unreadable(code)
         return Factor(code, "_0", (Variable(code),), {}, True)
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
-        raise ModelError(
-            f"{show(code)} is no power in a formula.", f"Write I({code.replace('^', '**')})."
-        )
-
     logical = _logical_columns(table, python)
     if not has_exclusive_or(tree, logical):
         python = with_powers(python)

@@ -35,7 +35,9 @@ _PATSYS_KEYWORDS = {
 }
 _TRUE_OR_FALSE = ("raw", "intercept", "center", "scale")
 # R's other ways to give C() a coding.
-_R_CODING = re.compile(r", (contr[.=]|(sum|helmert|poly|treatment|SAS)[,)]|(Sum|Helmert|Poly), \d)")
+_R_CODING = re.compile(
+    r", (contr[.=]|(sum|helmert|poly|treatment|SAS)[,)]|(Sum|Helmert|Poly|Treatment), (\d|base=))"
+)
 _ADVICE = {
     "factor": "For other labels, change the column.",
     "relevel": 'Name the level in quotes, as in relevel(factor(dose), ref="2").',

@@ -9,10 +9,6 @@ from tests.advice import of_data, of_fits, of_models, of_questions
 from tests.helpers import ROOT
 
 CASES = [*of_data.CASES, *of_models.CASES, *of_fits.CASES, *of_questions.CASES]
-# Text of messages that no case provokes, with the reason.
-EXEMPT = {
-    "is no power in a formula": "the parser has turned ^ into ** by then, and refuses that itself",
-}
 # Text that looks like such a message, and is a label, a cause, or the command's help.
 NO_ADVICE = (
     "The number of settings in covariates=",
@@ -102,6 +98,5 @@ def test_every_message_that_names_a_call_has_a_case():
         for place, text in advice_in_source()
         if not any(is_in(text, message) for message in messages)
     )
-    excused = [*EXEMPT, *NO_ADVICE]
-    assert [each for each in lacking if not any(text in each[1] for text in excused)] == []
-    assert [text for text in excused if not any(text in each[1] for each in lacking)] == []
+    assert [each for each in lacking if not any(text in each[1] for text in NO_ADVICE)] == []
+    assert [text for text in NO_ADVICE if not any(text in each[1] for each in lacking)] == []
