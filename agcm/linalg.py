@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack, qr
 
@@ -205,3 +206,10 @@ def sweep(augmented: Array, negligible: Array | float) -> tuple[Array, Array]:
         factor = row[j + 1 : -1] / np.where(is_new, row[j], np.inf)
         augmented[j + 1 :, j + 1 :] -= factor[:, None] * row[j + 1 :]
     return information, score
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The position of one of each distinct row, and each row's code. Hashing avoids a sort."""
+    grouped = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False)
+    same = grouped.ngroup().to_numpy()
+    return one_of_each(same, same.max() + 1), same

@@ -93,7 +93,7 @@ class ManyResults(Questions):
             raise ModelError(f"There is no outcome {show(name)}.", nearest(name, names))
         return position
 
-    def __getitem__(self, name: Any) -> AGCMResults:
+    def __getitem__(self, name: Any) -> AGCMResults[AGCM]:
         screen, position = self._screen, self._position(name)
         if position in screen.failures:
             raise screen.failures[position]

@@ -21,7 +21,7 @@ from agcm.mean.design import Block, Design, require_linear
 from agcm.nonlinear.user_curve import Curve
 from agcm.pickling import Versioned
 from agcm.report import frames
-from agcm.results import AGCMResults
+from agcm.results import AGCMResults, Model
 from agcm.selection import ranking
 from agcm.selection.curve_ranking import CurveRanking, curve_design, curve_table, select_curve
 from agcm.specify.estimators import Estimators
@@ -54,7 +54,7 @@ CandidateCurves = Sequence[str | Curve] | Mapping[Any, Sequence[str | Curve]] | 
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class AGCM(Versioned, Pointing):
+class AGCM(Model, Versioned, Pointing):
     r"""The additive growth curve model of Hu, Yan and You (2011).
 
     .. math:: Y = \sum_i X_i \Theta_i Z_i' + E
@@ -73,8 +73,6 @@ class AGCM(Versioned, Pointing):
     <AGCM: distance ~ group; 27 subjects, 108 observations, 6 coefficients>
     """
 
-    _design: Design
-    _source: Source
     _pointers = OF_MODELS
 
     def __init__(
@@ -331,7 +329,7 @@ class AGCM(Versioned, Pointing):
         cov_by_group: bool | str = False,
         cov_type: CovType | None = None,
         nugget: bool = False,
-    ) -> AGCMResults:
+    ) -> AGCMResults[AGCM]:
         """Estimate the curves and the covariance.
 
         With no method, structure or type named, the fit follows the data. If its subjects are too
@@ -448,7 +446,7 @@ class AGCM(Versioned, Pointing):
         cov_struct: CovStruct = "auto",
         cov_by_group: bool | str = False,
         nugget: bool = False,
-    ) -> AGCMResults:
+    ) -> AGCMResults[AGCM]:
         """Fit the best model of `aic_table`, and warn if it shows lack of fit.
 
         ``anova`` and the summary test the groups in the largest candidate, so that their p-values
@@ -495,7 +493,7 @@ class AGCM(Versioned, Pointing):
         cov_struct: CovStruct = "auto",
         cov_by_group: bool | str = False,
         nugget: bool = False,
-    ) -> AGCMResults:
+    ) -> AGCMResults[AGCM]:
         """Fit the best nonlinear curves of `aic_table`, and warn if they show lack of fit.
 
         ``anova`` and the summary test the groups in the best candidate that gives them all one

@@ -47,7 +47,3 @@ class Versioned:
 
     def __reduce__(self) -> Recipe:
         return versioned(_restore, type(self), vars(self))
-
-    def __setstate__(self, state: object) -> None:
-        """Only a pickle that names no version comes this way."""
-        check_version("0.2.0 or earlier")

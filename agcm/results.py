@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
@@ -39,17 +39,27 @@ from agcm.report.summary import summarise
 from agcm.report.trial_table import Context
 from agcm.report.verdicts import search_caveat
 from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
+from agcm.specify.source import Source
 from agcm.vcov.distribution import CoefDistribution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from agcm.model import AGCM
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What results need of their model."""
+
+    _design: Design
+    _source: Source
+
+
+_Model = TypeVar("_Model", bound=Model)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AGCMResults(Answers, Pointing):
+class AGCMResults(Answers, Pointing, Generic[_Model]):
     """What `AGCM.fit` returns, whatever the method.
 
     It cannot be changed, works in statsmodels' ``summary_col``, and can be pickled for another
@@ -77,7 +87,7 @@ class AGCMResults(Answers, Pointing):
     dtype: float64
     """
 
-    model: AGCM
+    model: _Model
     _fit: Fit
     _pointers = OF_RESULTS
 
@@ -130,7 +140,7 @@ class AGCMResults(Answers, Pointing):
         return subject_table(self._fit, self._effects, Estimates(self._fit.design, **asked), alpha)
 
     @property
-    def largest(self) -> AGCMResults | None:
+    def largest(self) -> AGCMResults[_Model] | None:
         """After `AGCM.select_degree`, the results of its largest candidate; otherwise None.
 
         The data did not choose that model, so it gives the tests and the errors. After
@@ -479,7 +489,7 @@ class AGCMResults(Answers, Pointing):
         """
         fit = self._fit
         robust = fit.asked.cov_type is not None and not fit.distribution.trusts_covariance
-        return mv_test(fit.papers_estimate(), C, V, block, robust)
+        return mv_test(fit.design, fit.papers_estimate(), C, V, block, robust)
 
     @spellchecked
     @each_warning_once()

@@ -22,8 +22,6 @@ import numpy as np
 from agcm import limits
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
-from agcm.data.table import Table
-from agcm.errors import ModelError
 from agcm.linalg import Array, times, triangle
 
 # Some observations, by position or by a mask, or all of them.
@@ -133,9 +131,6 @@ class Regressors:
         """At these times, with the covariates averaged ``among`` some observations."""
         return np.tile(self.observed(self._panel)[among].mean(axis=0), (len(time), 1))
 
-    def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
-        raise ModelError("Columns that were given as arrays have no values for new rows.")
-
     def is_constant(self, among: Array) -> bool:
         """Whether the covariates are the same in these observations."""
         return not np.ptp(self.observed(self._panel)[among], axis=0).any()
@@ -185,8 +180,8 @@ class WorkingModel:
         The sets of subjects that have covariance parameters of their own.
     root_weights
         The square root of each observation's weight.
-    origin
-        The time at which ``cov_struct="random_slope"`` has its intercept.
+    lines
+        The random effects of ``cov_struct="random_slope"``.
     labels
         How messages name the parts of the covariance, such as {"random": "random=1"}.
     """
@@ -201,7 +196,7 @@ class WorkingModel:
     root_weights: Array | None = None
     restrictions: Restrictions | None = None
     units: Array | float = 1.0
-    origin: float = 0.0
+    lines: Blocks = ()
     labels: Mapping[str, str] = field(default_factory=dict)
 
     @property

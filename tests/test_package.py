@@ -76,19 +76,7 @@ def module_imports():
 
 def test_there_is_no_import_cycle():
     graph = module_imports()
-    graph["agcm.results"].discard("agcm.model")  # only the annotation of AGCMResults.model
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
-
-
-def test_the_engine_sees_no_mean_but_in_the_two_stage_estimator():
-    engine = ("agcm.estimation.", "agcm.covariance.", "agcm.vcov.")
-    seeing = {
-        module
-        for module, imported in module_imports().items()
-        if module.startswith(engine)
-        and any(n.startswith(("agcm.mean.", "agcm.grid.")) for n in imported)
-    }
-    assert seeing == {"agcm.estimation.two_stage"}
 
 
 @pytest.mark.parametrize("kind", PUBLIC)

@@ -1,7 +1,6 @@
 """Another version refuses a pickle before it looks for any module that may have moved."""
 
 import copy
-import copyreg
 import io
 import pickle
 
@@ -48,15 +47,6 @@ def test_only_the_version_that_wrote_a_pickle_loads_it(name, monkeypatch):
     monkeypatch.setattr(agcm, "__version__", "9.0.0")
     with pytest.raises(agcm.AGCMError, match=f"by agcm {version}, and this is agcm 9.0.0"):
         AfterAMove(io.BytesIO(written)).load()
-
-
-def test_a_pickle_that_names_no_version_is_refused():
-    class Unversioned:
-        def __reduce__(self):
-            return copyreg._reconstructor, (agcm.AGCM, object, None), vars(dental_model())
-
-    with pytest.raises(agcm.AGCMError, match=r"by agcm 0\.2\.0 or earlier"):
-        pickle.loads(pickle.dumps(Unversioned()))
 
 
 @pytest.mark.parametrize("form", ["long", "wide"])

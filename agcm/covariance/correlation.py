@@ -270,14 +270,14 @@ class Preset(NamedTuple):
     ----------
     heterogeneous
         Whether each visit has a variance of its own.
-    random_degree
-        The degree of each subject's random polynomial, if it has one.
+    has_lines
+        Whether each subject also has a random intercept and slope.
     """
 
     title: str
     correlation: type[Correlation] | None
     heterogeneous: bool = False
-    random_degree: int | None = None
+    has_lines: bool = False
 
 
 PRESETS = {
@@ -293,7 +293,7 @@ PRESETS = {
     "adh": Preset("heterogeneous antedependence", Antedependence, True),
     "exp": Preset("exponential in time", Exponential),
     "gau": Preset("Gaussian in time", Gaussian),
-    "random_slope": Preset("random intercept and slope", Independent, random_degree=1),
+    "random_slope": Preset("random intercept and slope", Independent, has_lines=True),
 }
 
 # The values of ``cov_struct`` that allow ``nugget=True``.

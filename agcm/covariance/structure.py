@@ -17,7 +17,6 @@ from agcm import limits
 from agcm.covariance.component import Component, Moments, Product, Sum
 from agcm.covariance.correlation import PRESETS, Independent
 from agcm.covariance.random_effects import ClusterEffects, Level, RandomEffects
-from agcm.covariance.regressors import CurveRegressors
 from agcm.covariance.shared_visits import Semidefinite, with_measurement_error
 from agcm.covariance.slots import Occasions
 from agcm.covariance.unstructured import Unstructured
@@ -29,7 +28,6 @@ from agcm.covariance.variance import (
     WhiteNoise,
 )
 from agcm.linalg import Array, diagonal
-from agcm.profiles.basis import Polynomial, representative_times
 from agcm.wording import show
 from agcm.working import EVERY, Among, Blocks, Regressors, WorkingModel
 
@@ -61,12 +59,7 @@ class Structure:
         family = Semidefinite if self.shares_visits else Unstructured
         self.unstructured = None if self.correlation else family(schedule)
         self.variance = VarianceModel(model.variance) if model.variance else None
-        random, levels = model.random, model.cluster_levels
-        if preset.random_degree is not None:
-            times = representative_times(schedule)
-            degree = min(preset.random_degree, len(times) - 1)
-            curve = Polynomial(degree, times, model.origin, model.panel.names.time)
-            random = (CurveRegressors(curve),)
+        random, levels = model.lines if preset.has_lines else model.random, model.cluster_levels
         self.blocks = random + model.effects[len(model.random) :]
         self._unit = unit = model.effects_unit
         self.random = RandomEffects("subject", random, 0, unit) if random else None

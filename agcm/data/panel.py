@@ -143,6 +143,10 @@ class Panel:
     def visit_name(self) -> Label:
         return self.names.time if self.names.visit is None else self.names.visit
 
+    def name_observations(self, which: Array) -> str:
+        """Their rows in the input, for a message."""
+        return name_rows(self.index, np.sort(self.rows[which]))
+
     def name_visit(self, visit: int) -> str:
         return f"{self.visit_name} = {show(self.schedule.labels[visit])}"
 

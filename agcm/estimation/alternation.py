@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
-from agcm.covariance.regressors import FittedValues, log_size
+from agcm.covariance.moving import FittedValues, log_size
 from agcm.covariance.structure import Structure
 from agcm.errors import ConvergenceError, ModelError, UnsupportedError
 from agcm.estimation.estimate import FitSpec

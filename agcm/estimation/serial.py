@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import lapack
 
 from agcm.covariance.component import Component
@@ -26,7 +25,7 @@ from agcm.covariance.structure import Structure
 from agcm.estimation.dense import Sums
 from agcm.estimation.patterns import Batch
 from agcm.estimation.stand_ins import StandIns, long_data
-from agcm.linalg import Array, block_diagonal, transpose, whitener
+from agcm.linalg import Array, block_diagonal, distinct_rows, transpose, whitener
 
 
 class Links:
@@ -40,10 +39,9 @@ class Links:
         axis = structure.panel.schedule.positions[occasions.visit[pairs]]
         if structure.correlation and structure.correlation.uses == "times":
             axis = occasions.time[pairs]
-        keys = pd.DataFrame(np.hstack([np.diff(axis), *occasions.scales[pairs.T]]))
-        kinds = keys.assign(has_earlier=has_earlier).groupby([*keys, "has_earlier"]).ngroup()
+        keys = np.column_stack([np.diff(axis), *occasions.scales[pairs.T], has_earlier])
         self.kind = np.full(observed.shape, -1)
-        self.kind[observed], examples = kinds, np.unique(kinds, return_index=True)[1]
+        examples, self.kind[observed] = distinct_rows(keys)
         present = np.column_stack([has_earlier[examples], np.ones(len(examples), bool)])
         self.slots = occasions.slots(pairs[examples], present)
 

@@ -26,6 +26,7 @@ Y may carry leading batch axes, and everything computed from it then does too.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,8 +50,7 @@ from agcm.linalg import (
     transpose,
     triangle,
 )
-from agcm.mean.design import Design
-from agcm.wording import count, listing
+from agcm.wording import count
 from agcm.working import WorkingModel
 
 
@@ -101,23 +101,27 @@ class BlockDesign:
 
 
 class TwoStage:
-    """The estimator for one design. If it does not apply, the constructor raises the reason."""
+    """The estimator for complete data. If it does not apply, the constructor raises the reason.
 
-    def __init__(self, design: Design) -> None:
-        _check_balanced(design)
-        self.design = design
+    ``blocks`` has the columns of X that share each profile, and ``names`` those columns' names.
+    """
+
+    def __init__(self, model: WorkingModel, blocks: Iterable[list[int]], names: list[str]) -> None:
+        self.model, rows = model, model.rows
         self.blocks: list[BlockDesign] = []
         bases: list[Array] = []
-        for profile, columns in design.blocks.items():
-            Q, R = np.linalg.qr(design.X[:, columns])
+        for columns in blocks:
+            Q, R = np.linalg.qr(rows.X[:, columns])
             for other, basis in zip(self.blocks, bases, strict=True):
-                _check_orthogonal(design, basis.T @ Q, other.columns, columns)
+                for i, j in np.argwhere(np.abs(basis.T @ Q) > 1e-10):
+                    pair = f"{names[other.columns[i]]} and {names[columns[j]]}"
+                    raise ModelError(f"{pair} have different profiles but are not orthogonal")
             start = self.blocks[-1].rows.stop if self.blocks else 0
-            Z = design.visit_basis[:, design.offsets[columns[0]] :][:, : profile.size]
+            Z = rows.basis[:, rows.term_of[rows.column_of == columns[0]]]
             self.blocks.append(BlockDesign(columns, slice(start, start + len(columns)), R, Z))
             bases.append(Q)
         self.Q = np.hstack(bases) if len(bases) > 1 else bases[0]
-        (n, m), p = self.Q.shape, design.panel.n_visits
+        (n, m), p = self.Q.shape, model.panel.n_visits
         self.r = n - m
         if self.r < p:
             raise DataError(
@@ -128,10 +132,9 @@ class TwoStage:
     @cached_property
     def to_design(self) -> Array:
         """Working coordinates are each block's Θ on Q_i, by rows."""
-        design = self.design
         maps = [kron(invert_lower(b.R.T).T, np.eye(b.Z.shape[1])) for b in self.blocks]
         columns = [j for block in self.blocks for j in block.columns]
-        place = np.argsort(columns)[design.column_of]
+        place = np.argsort(columns)[self.model.rows.column_of]
         return block_diagonal(maps)[np.argsort(np.argsort(place, kind="stable"))]
 
     def fit(self, y: Array, method: Method = "two-stage") -> TwoStageEstimate:
@@ -145,7 +148,7 @@ class TwoStage:
                 raise np.linalg.LinAlgError
         except np.linalg.LinAlgError:
             R = triangle((Y - self.Q @ B).reshape(-1, Y.shape[-1]))
-            visit = self.design.panel.name_visit(first_dependent(R, 1e-5) or 0)
+            visit = self.model.panel.name_visit(first_dependent(R, 1e-5) or 0)
             raise UnsupportedError(
                 f"An unstructured covariance is singular: the response at {visit} is an exact "
                 "combination of the earlier visits.",
@@ -155,34 +158,6 @@ class TwoStage:
         stage, factor = (unweighted_stage, C) if method == "ols" else (second_stage, T)
         fits = [stage(B[..., block.rows, :], factor, block.Z) for block in self.blocks]
         return TwoStageEstimate(self, FitSpec(method, "us"), Y, B, S, T, fits)
-
-
-def _check_balanced(design: Design) -> None:
-    panel, variation = design.panel, design.variation
-    if design.has_time_in_formula:
-        raise ModelError("time is in the formula")
-    if design.common_baseline:
-        raise ModelError("common_baseline=True")
-    if variation.given:
-        raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
-    if not panel.schedule.common:
-        raise DataError("subjects were measured at different times")
-    if not panel.complete:
-        incomplete = panel.subjects[panel.lengths < panel.n_visits]
-        raise DataError(
-            f"the data are incomplete, with visits missing for {len(incomplete):,} of "
-            f"{panel.n_subjects:,} subjects ({listing(incomplete, 3)})"
-        )
-    if design.varying.size:
-        names = [column.name for column in design.columns if column.varying]
-        raise ModelError(f"a covariate varies in time ({listing(names, 3)})")
-
-
-def _check_orthogonal(design: Design, cosines: Array, left: list[int], right: list[int]) -> None:
-    if np.abs(cosines).max() > 1e-10:
-        i, j = np.argwhere(np.abs(cosines) > 1e-10)[0]
-        names = design.columns[left[i]].name, design.columns[right[j]].name
-        raise ModelError(f"{' and '.join(names)} have different profiles but are not orthogonal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,12 +175,8 @@ class TwoStageEstimate:
     needs_whole_blocks = True
 
     @property
-    def design(self) -> Design:
-        return self.estimator.design
-
-    @property
     def model(self) -> WorkingModel:
-        return self.design.working
+        return self.estimator.model
 
     @property
     def y(self) -> Array:

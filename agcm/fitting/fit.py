@@ -125,6 +125,16 @@ class Fit:
         return self.estimate.covariance
 
     @property
+    def covariance_in_words(self) -> str:
+        structure, variation = self.covariance.structure, self.design.variation
+        parts = [f"{structure.title} with a nugget" if structure.nugget else structure.title]
+        if structure.strata:
+            parts.append(f"by {structure.strata.label}")
+        if not variation.given:
+            return ", ".join(parts)
+        return f"{', '.join(map(variation.label, variation.given))}; residuals {', '.join(parts)}"
+
+    @property
     def coef(self) -> Array:
         """In design coordinates."""
         return self.distribution.design_coef

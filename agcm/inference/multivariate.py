@@ -47,7 +47,7 @@ class MultivariateTest(Versioned):
 
 
 def mv_test(
-    estimate: Estimate, C: ArrayLike, V: ArrayLike, block: object, robust: bool
+    design: Design, estimate: Estimate, C: ArrayLike, V: ArrayLike, block: object, robust: bool
 ) -> MultivariateTest:
     if not isinstance(estimate, TwoStageEstimate):
         raise ModelError(
@@ -60,7 +60,6 @@ def mv_test(
             "the groups' covariances differ, its p-values can mislead.",
             "For a robust test, use f_test or anova().",
         )
-    design = estimate.design
     i = _block_position(design, block)
     layout, fit = estimate.estimator.blocks[i], estimate.fits[i]
     C = _matrix(C, "C", [design.columns[j].name for j in layout.columns])

@@ -15,10 +15,10 @@ from typing import cast
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.regressors import ParameterEffects
 from agcm.errors import ModelError
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.mean.regressors import ParameterEffects
 from agcm.mean.x_columns import Column
 from agcm.nonlinear.families import Family, Parameters
 from agcm.nonlinear.starts import group_starts, least_squares_start

@@ -15,12 +15,13 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from agcm import limits
-from agcm.covariance.regressors import FittedValues
+from agcm.covariance.moving import FittedValues
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.errors import ModelError
 from agcm.formula.coding import Base, Coding
 from agcm.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
+from agcm.mean.regressors import CurveRegressors
 from agcm.mean.variation import Variation
 from agcm.mean.x_columns import Column, base_key, split_off_known
 from agcm.pickling import Versioned
@@ -242,7 +243,7 @@ class Design:
             root_weights=self.root_weights,
             restrictions=self.restrictions,
             units=self.to_raw.diagonal(),
-            origin=self.family.origin,
+            lines=(CurveRegressors(self.family.line),),
             labels={argument: variation.label(argument) for argument in variation.given},
         )
 

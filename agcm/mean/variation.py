@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from agcm.covariance.regressors import CurveRegressors
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
 from agcm.data.groups import Groups
 from agcm.data.labels import is_function_of, merge_case, warn_of_labels
@@ -16,6 +15,7 @@ from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.errors import DataError, ModelError
 from agcm.linalg import Array
+from agcm.mean.regressors import CurveRegressors
 from agcm.profiles.basis import Profile
 from agcm.wording import show
 from agcm.working import Blocks, Clusters, Regressors
@@ -103,9 +103,9 @@ class Variation:
         subject[panel.rows] = panel.subject
         labels = subject_column(self.table, column, "cov_by_group", Labels(subject, panel.subjects))
         if is_missing(labels[panel.rows]).any():
-            rows = np.sort(panel.rows[is_missing(labels[panel.rows])])
+            rows = panel.name_observations(is_missing(labels[panel.rows]))
             raise DataError(
-                f"cov_by_group={show(column)} is missing in {name_rows(panel.index, rows)}.",
+                f"cov_by_group={show(column)} is missing in {rows}.",
                 "Fill it in, or leave those subjects out.",
             )
         labels = labels[panel.rows[panel.starts[:-1]]].without_unused()

@@ -58,6 +58,7 @@ class BlindFit:
             [f"term {j}" for j in range(D.shape[1])],
             one_group(self.panel.n_subjects),
             root_weights=design.root_weights,
+            lines=design.working.lines,
         )
         estimate = _best_by_bic(Problem(model), y, is_flat=span_of(curves).shape[1] == 1)
         self.covariance: Covariance = estimate.covariance

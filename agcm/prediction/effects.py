@@ -16,8 +16,8 @@ import pandas as pd
 
 from agcm.arguments import check_option
 from agcm.covariance.fitted import Covariance
+from agcm.covariance.moving import FittedValues, log_size
 from agcm.covariance.random_effects import Level, RandomEffects
-from agcm.covariance.regressors import FittedValues, ParameterEffects, log_size
 from agcm.covariance.slots import Occasions
 from agcm.covariance.structure import Structure
 from agcm.data.columns import Labels, as_labels, combine, is_missing
@@ -33,6 +33,7 @@ from agcm.linalg import Array, transpose
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import how_to_add_effects
 from agcm.mean.newdata import NewRows
+from agcm.mean.regressors import CurveRegressors, FormulaRegressors, ParameterEffects
 from agcm.mean.variation import read_weights
 from agcm.wording import listing, show
 from agcm.working import Clusters, Regressors
@@ -230,6 +231,7 @@ def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOcc
         if isinstance(regressors, ParameterEffects) and isinstance(design, CurveDesign):
             assert rows.jacobian is not None
             return rows.jacobian[:, design.positions(regressors.terms)] @ regressors.to_raw
+        assert isinstance(regressors, CurveRegressors | FormulaRegressors)
         return regressors.for_new_rows(table, rows.positions, rows.time)
 
     occasions = structure.occasions(rows.visit, rows.time, read, roots)

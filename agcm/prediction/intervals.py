@@ -15,7 +15,7 @@ from agcm.errors import AGCMError, DataError, held_warnings, outcome, warn
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
 from agcm.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
-from agcm.linalg import Array, one_of_each
+from agcm.linalg import Array, distinct_rows
 from agcm.mean.newdata import NewRows, known_part, own_rows, read_new_rows
 from agcm.pickling import Versioned
 from agcm.prediction.effects import (
@@ -102,7 +102,7 @@ class Prediction(Versioned):
         """The means with their errors and df; a new value's variance, and its relative variance."""
         fit, rows = self._fit, self._rows
         variance, relative = _variances(fit, rows, self._known, fit.covariance)
-        first, same = _distinct(rows.D)
+        first, same = distinct_rows(rows.D)
         test = t_test(fit.distribution, rows.D[first])
         mean, se, df = test.estimate[same], test.se[same], test.df[same]
         if self._adjustment and self._units:
@@ -204,7 +204,7 @@ def _variances(fit: Fit, rows: NewRows, known: int, covariance: Covariance) -> A
         keys = np.column_stack(
             [strata, visit, rows.time, occasions.effects, occasions.scales, roots]
         )
-        first, same = _distinct(keys)
+        first, same = distinct_rows(keys)
         distinct = np.empty((2, len(first)))
         for stratum in np.unique(strata):
             chosen = np.flatnonzero(strata[first] == stratum)
@@ -218,10 +218,3 @@ def _variances(fit: Fit, rows: NewRows, known: int, covariance: Covariance) -> A
                 distinct[0, part] = covariance.on(slots, stratum)[:, 0, 0]
         out += share * distinct[:, same]
     return np.array([out[0] / roots**2, out[1]])
-
-
-def _distinct(rows: Array) -> tuple[Array, Array]:
-    """The position of one of each distinct row, and each row's code. Hashing avoids a sort."""
-    grouped = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False, dropna=False)
-    same = grouped.ngroup().to_numpy()
-    return one_of_each(same, same.max() + 1), same

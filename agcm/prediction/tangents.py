@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
-from agcm.covariance.regressors import FittedValues, log_size
+from agcm.covariance.moving import FittedValues, log_size
 from agcm.data.table import name_rows
 from agcm.errors import ConvergenceError
 from agcm.estimation.alternation import AlternatedEstimate

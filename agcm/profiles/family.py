@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,12 @@ class ProfileFamily:
             made = self._polynomial(degree, owner) if isinstance(degree, int) else self._saturated()
             self._made[degree] = made
         return self._made[degree]
+
+    @cached_property
+    def line(self) -> Profile:
+        """For random lines, which labels that give only an order may have too."""
+        times = representative_times(self.panel.schedule)
+        return Polynomial(min(1, len(times) - 1), times, self.origin, self.panel.names.time)
 
     def custom(self, text: object, env: Mapping[str, Any]) -> Profile:
         if not isinstance(text, str) or not text.strip():

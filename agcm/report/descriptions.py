@@ -18,7 +18,7 @@ METHODS = {
 
 def mean_and_covariance(fit: Fit) -> tuple[str, str]:
     """A note on the mean, with each term's function of time written out; and the covariance."""
-    design, covariance = fit.design, covariance_in_words(fit)
+    design, covariance = fit.design, fit.covariance_in_words
     if design.coding is None:
         return "", covariance
     if isinstance(design, CurveDesign):
@@ -64,16 +64,6 @@ def _equations(design: CurveDesign) -> str:
             "not quite the average of its subjects' curves."
         )
     return note
-
-
-def covariance_in_words(fit: Fit) -> str:
-    structure, variation = fit.covariance.structure, fit.design.variation
-    parts = [f"{structure.title} with a nugget" if structure.nugget else structure.title]
-    if structure.strata:
-        parts.append(f"by {structure.strata.label}")
-    if not variation.given:
-        return ", ".join(parts)
-    return f"{', '.join(map(variation.label, variation.given))}; residuals {', '.join(parts)}"
 
 
 def arguments_of(fit: Fit) -> str:

@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from agcm.covariance.correlation import Independent
-from agcm.covariance.regressors import CurveRegressors, FormulaRegressors
 from agcm.covariance.structure import Structure
 from agcm.data.columns import Labels, is_missing
 from agcm.data.table import Table
@@ -22,6 +21,7 @@ from agcm.formula.evaluator import Evaluator
 from agcm.formula.parsing import Term, parse_formula, summands
 from agcm.linalg import Array
 from agcm.mean.design import Design
+from agcm.mean.regressors import CurveRegressors, FormulaRegressors
 from agcm.profiles.basis import Polynomial
 from agcm.report.r_syntax import Expression, NotInR, in_r, r_literal, r_name
 from agcm.report.r_terms import ImpliedTerms, Speller

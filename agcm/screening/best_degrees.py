@@ -66,7 +66,11 @@ def _of_batch(prepared: Prepared, rows: Array, candidates: Candidates, criterion
         rows, min(len(rows), 1 + len(rows) * len(choices) * 10 // limits.CHUNK_CELLS)
     ):
         estimate: Any = prepared.estimators.fit(prepared.Y[some], FitSpec("two-stage", "us"))
-        winners.append(ClosedForm(candidates, estimate).table(choices)[criterion].argmin(axis=-1))
+        winners.append(
+            ClosedForm(prepared.design, candidates, estimate)
+            .table(choices)[criterion]
+            .argmin(axis=-1)
+        )
     chosen = choices[np.concatenate(winners)].T
     return np.transpose(
         [

@@ -18,7 +18,6 @@ from agcm.fitting.fit import Fit
 from agcm.linalg import Array, triangle
 from agcm.mean.design import Design
 from agcm.pickling import Recipe, versioned
-from agcm.report.descriptions import covariance_in_words
 from agcm.wording import show
 
 
@@ -159,7 +158,7 @@ def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None
     outer, inner = full.covariance.structure, restricted.covariance.structure
     relation = nesting(inner, outer, rows)
     if relation is None:
-        names = [f"({covariance_in_words(fit)})" for fit in (restricted, full)]
+        names = [f"({fit.covariance_in_words})" for fit in (restricted, full)]
         raise ModelError(
             f"The models are not nested: here the covariance {names[0]} is no special case of "
             f"{names[1]}.",

@@ -166,8 +166,7 @@ class ClosedForm(Scores):
 
     most_listed = limits.AIC_TABLE_ROWS
 
-    def __init__(self, candidates: Candidates, fit: TwoStageEstimate) -> None:
-        design = fit.design
+    def __init__(self, design: Design, candidates: Candidates, fit: TwoStageEstimate) -> None:
         super().__init__(design, fit.y, candidates, fit.spec)
         columns = [design.columns[j] for block in fit.estimator.blocks for j in block.columns]
         self._owner = np.array([column.group for column in columns])
@@ -243,5 +242,7 @@ def make_scores(
     estimators: Estimators, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
 ) -> Scores:
     if has_closed_form(estimators, candidates, spec):
-        return ClosedForm(candidates, cast(TwoStage, estimators.two_stage).fit(y))
+        return ClosedForm(
+            estimators.design, candidates, cast(TwoStage, estimators.two_stage).fit(y)
+        )
     return Scores(estimators.design, y, candidates, spec, strict)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from agcm import limits
-from agcm.covariance.regressors import ParameterEffects
 from agcm.errors import ModelError, warn
 from agcm.formula.parsing import parse_right_side
 from agcm.formula.spellings import match_terms
 from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
+from agcm.mean.regressors import ParameterEffects
 from agcm.nonlinear.families import Exponential, Family, built_in_families
 from agcm.nonlinear.user_curve import Curve, UserFamily
 from agcm.specify.cluster_arguments import effects_by_level

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from agcm.covariance.regressors import ParameterEffects
 from agcm.errors import AGCMWarning, ConvergenceError, ModelError, UndeterminedError
 from agcm.estimation.alternation import Mean
 from agcm.estimation.estimate import FitSpec
@@ -12,6 +11,7 @@ from agcm.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.estimation.penalised import Point, Tangent
 from agcm.linalg import Array, first_dependent, invert_lower, triangle
 from agcm.mean.curve_design import CurveDesign
+from agcm.mean.regressors import ParameterEffects
 from agcm.nonlinear.families import Exponential, Sigmoid
 from agcm.nonlinear.starts import FAR, RUNAWAY, distances, reach
 from agcm.wording import show

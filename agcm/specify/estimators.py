@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from agcm.covariance.fitted import Covariance
-from agcm.covariance.regressors import FittedValues
-from agcm.errors import AGCMError, ModelError, outcome
+from agcm.covariance.moving import FittedValues
+from agcm.errors import AGCMError, DataError, ModelError, outcome
 from agcm.estimation.alternation import Mean, alternate
 from agcm.estimation.estimate import Estimate, FitSpec
 from agcm.estimation.problem import Problem
@@ -19,6 +19,7 @@ from agcm.mean.curve_design import CurveDesign
 from agcm.mean.design import Design
 from agcm.specify.curve_mean import CurveMean
 from agcm.vcov.registry import types_for
+from agcm.wording import listing
 
 
 class Estimators:
@@ -29,9 +30,7 @@ class Estimators:
     @cached_property
     def two_stage(self) -> TwoStage | AGCMError:
         """The estimator, or an error whose message completes "two-stage does not apply: ..."."""
-        if not self.design.is_linear:
-            return ModelError("the curve is not linear in its parameters")
-        return outcome(TwoStage, self.design)
+        return outcome(_two_stage, self.design)
 
     def problem(self, spec: FitSpec) -> Problem:
         """The likelihood problem that ML and REML solve, for this ``cov_by_group``."""
@@ -72,6 +71,30 @@ class Estimators:
                 f"Model the variance by time instead: variance={design.panel.names.time!r}.",
             )
         return estimate
+
+
+def _two_stage(design: Design) -> TwoStage:
+    panel, variation = design.panel, design.variation
+    if not design.is_linear:
+        raise ModelError("the curve is not linear in its parameters")
+    if design.has_time_in_formula:
+        raise ModelError("time is in the formula")
+    if design.common_baseline:
+        raise ModelError("common_baseline=True")
+    if variation.given:
+        raise ModelError(f"the model has {variation.label(next(iter(variation.given)))}")
+    if not panel.schedule.common:
+        raise DataError("subjects were measured at different times")
+    if not panel.complete:
+        incomplete = panel.subjects[panel.lengths < panel.n_visits]
+        raise DataError(
+            f"the data are incomplete, with visits missing for {len(incomplete):,} of "
+            f"{panel.n_subjects:,} subjects ({listing(incomplete, 3)})"
+        )
+    if design.varying.size:
+        names = [column.name for column in design.columns if column.varying]
+        raise ModelError(f"a covariate varies in time ({listing(names, 3)})")
+    return TwoStage(design.working, design.blocks.values(), [c.name for c in design.columns])
 
 
 def no_closed_form(obstacle: AGCMError, spec: FitSpec) -> AGCMError:

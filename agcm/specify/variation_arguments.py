@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcm import limits
-from agcm.covariance.regressors import CurveRegressors, FittedValues, FormulaRegressors
+from agcm.covariance.moving import FittedValues
 from agcm.data.columns import Labels, as_numbers, is_missing
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
@@ -20,6 +20,7 @@ from agcm.formula.factors import Factor, read_factor
 from agcm.formula.parsing import has_bar, parse_right_side
 from agcm.formula.variables import Variables
 from agcm.linalg import Array, first_dependent, triangle
+from agcm.mean.regressors import CurveRegressors, FormulaRegressors
 from agcm.mean.variation import Variation, largest_curve, read_weights
 from agcm.profiles.basis import Profile
 from agcm.profiles.family import ProfileFamily

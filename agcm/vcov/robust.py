@@ -19,7 +19,6 @@ import copy
 import numpy as np
 
 from agcm.data.groups import Groups
-from agcm.data.table import name_rows
 from agcm.errors import ModelError
 from agcm.estimation.estimate import Estimate
 from agcm.estimation.whitening import FULL_LEVERAGE, leverage
@@ -78,7 +77,7 @@ class Robust(Asymptotic):
             )
         if clusters and (indispensable.any() or not has_enough_clusters(model)):
             few = indispensable if indispensable.any() else ~indispensable
-            rows = name_rows(panel.index, np.sort(panel.rows[few[clusters.codes[panel.subject]]]))
+            rows = panel.name_observations(few[clusters.codes[panel.subject]])
             raise ModelError(
                 f"cov_type={self.name!r} has too few clusters: it needs {FEWEST_CLUSTERS}, and two "
                 f"for every coefficient, but some rest on {clusters.label} "

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import agcm
-from agcm.estimation.two_stage import TwoStage
+from agcm.specify.estimators import Estimators
 from tests.helpers import ar1, as_named
 
 TIMES = np.array([-1, -0.5, 0.5, 1])
@@ -32,7 +32,7 @@ def studies(n, reps, errors):
 def estimates(n, reps, errors):
     Y, X = studies(n, reps, errors)
     design = agcm.AGCM.from_matrices(Y[0], X, Z)._design
-    fit = TwoStage(design).fit(Y.reshape(reps, -1))
+    fit = Estimators(design).two_stage.fit(Y.reshape(reps, -1))
     return fit.coef @ (design.to_raw @ fit.to_design).T, fit.S / fit.estimator.r
 
 

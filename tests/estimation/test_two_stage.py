@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import agcm
-from agcm.estimation.two_stage import TwoStage
+from agcm.specify.estimators import Estimators
 from tests.helpers import ar1, as_named, chick_model, dental_model, fev_model, load, oxboys_model
 
 
@@ -45,7 +45,7 @@ def test_equals_dense_kronecker_gls(seed):
 def test_theorem_2_1_holds_as_printed(seed):
     Y, X, Z = random_blocks(seed)
     model, W = agcm.AGCM.from_matrices(Y, X, Z), np.linalg.inv(first_stage_sigma(Y, X))
-    fit, mean = TwoStage(model._design).fit(Y.ravel()), 0
+    fit, mean = Estimators(model._design).two_stage.fit(Y.ravel()), 0
     for i, (x, z) in enumerate(zip(X, Z, strict=True)):
         assert_allclose(fit.H(i), W @ z @ np.linalg.solve(z.T @ W @ z, z.T), atol=1e-9)
         mean += x @ np.linalg.pinv(x) @ Y @ fit.H(i)
@@ -64,7 +64,7 @@ def test_one_block_is_potthoff_and_roys_model():
 
 def test_a_batch_equals_its_members():
     Y, X, Z = random_blocks(3)
-    plan = TwoStage(agcm.AGCM.from_matrices(Y, X, Z)._design)
+    plan = Estimators(agcm.AGCM.from_matrices(Y, X, Z)._design).two_stage
     batch = np.random.default_rng(0).normal(size=(2, 3, Y.size))
     fits = plan.fit(batch)
     for index in np.ndindex(2, 3):

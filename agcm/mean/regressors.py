@@ -1,8 +1,8 @@
-"""Regressors of the covariance that are made from a profile, or from a formula."""
+"""Regressors of the covariance that are made from a profile, a formula or a curve's parameters."""
 
 import numpy as np
-import pandas as pd
 
+from agcm.covariance.moving import MovingRegressors
 from agcm.data.columns import Labels, Values, is_missing
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
@@ -152,20 +152,6 @@ def _typical(values: Values, n: int) -> Values:
     return np.full(n, values.mean())
 
 
-class MovingRegressors(Regressors):
-    """Columns that depend on the fitted mean, and so change from one round of a fit to the next."""
-
-    def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
-        """The observations' average at each visit, and straight lines in between."""
-        panel = self._panel
-        rows = pd.DataFrame(np.column_stack([panel.time, self.observed(panel)])[among])
-        times, *means = rows.groupby(panel.closest_visit[among]).mean().sort_values(0).T.to_numpy()
-        return np.column_stack([np.interp(time, times, column) for column in means])
-
-    def is_constant(self, among: Array) -> bool:
-        return False
-
-
 class ParameterEffects(MovingRegressors):
     """A nonlinear curve's derivatives J in its random parameters; zero until it is fitted."""
 
@@ -175,17 +161,3 @@ class ParameterEffects(MovingRegressors):
         to_raw = np.eye(len(terms)) if to_raw is None else to_raw
         super().__init__(terms, np.zeros((panel.nobs, 1)) if J is None else J @ to_raw, panel)
         self.to_raw, self.covariates = to_raw, ["parameters"]
-
-
-class FittedValues(MovingRegressors):
-    """ln |fitted| less ``centre``, by which the residual's SD is a power of the fitted value."""
-
-    def __init__(self, panel: Panel, fitted: Array | None = None, centre: float = 0.0) -> None:
-        values = np.zeros((panel.nobs, 1)) if fitted is None else log_size(fitted) - centre
-        super().__init__(["log(fitted)"], values, panel)
-        self.centre, self.covariates = np.array([centre]), ["fitted values"]
-
-
-def log_size(fitted: Array) -> Array:
-    """ln |fitted| as a column. It stays finite where a curve has not yet left zero."""
-    return np.log(np.maximum(np.abs(fitted), 1e-12 * np.abs(fitted).max()))[:, None]
