@@ -10,14 +10,14 @@
 
 from agcm import datasets
 from agcm.answers import plot_forest
+from agcm.data.io.files import read_table
+from agcm.design.curves.user_curve import Curve
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
 from agcm.imputed import ImputedResults
-from agcm.io.files import read_table
 from agcm.many import ManyResults, fit_many
 from agcm.model import AGCM
-from agcm.nonlinear.user_curve import Curve
 from agcm.results import AGCMResults, compare
-from agcm.simulation.scenario import Scenario
+from agcm.scenario import Scenario
 
 __version__ = "0.4.0"
 

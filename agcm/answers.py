@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from agcm.arguments import check_count, check_option, spellchecked
 from agcm.data.labels import match_levels
+from agcm.design.grid.reference import find_classifier, whole_groups
+from agcm.design.mean.design import Design
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, each_warning_once, held_warnings
-from agcm.grid.reference import find_classifier, whole_groups
-from agcm.inference.estimands import Contrasts, Estimates, TimeContrasts
-from agcm.mean.design import Design
 from agcm.pickling import Versioned
+from agcm.questions.inference.estimands import Contrasts, Estimates, TimeContrasts
 from agcm.report.document import Document
 from agcm.report.trial_table import Context, trial_table
-from agcm.vcov.distribution import CoefDistribution
+from agcm.support.arguments import check_count, check_option, spellchecked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

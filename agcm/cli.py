@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from agcm import __version__
+from agcm.data.io.files import read_table
+from agcm.engine.estimation.estimate import CovStruct, Method
 from agcm.errors import AGCMError, AGCMWarning, ModelError, outcome
-from agcm.estimation.estimate import CovStruct, Method
-from agcm.io.files import read_table
 from agcm.model import AGCM
-from agcm.wording import printable, show
+from agcm.support.wording import printable, show
 
 _FILE_OPTIONS = ("decimal", "dayfirst", "yearfirst", "sheet", "encoding")
 

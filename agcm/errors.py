@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import TypeVar
 
-from agcm.wording import printable
+from agcm.support.wording import printable
 
 _Result = TypeVar("_Result")
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from agcm.answers import Answers
-from agcm.arguments import spellchecked
+from agcm.design.mean.design import Design
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import each_warning_once
-from agcm.imputation import description
-from agcm.imputation.sensitivity import Imputation, Tipping
-from agcm.mean.design import Design
 from agcm.report import frames
 from agcm.report.document import Document
 from agcm.report.trial_table import Context
-from agcm.vcov.distribution import CoefDistribution
+from agcm.studies.imputation import description
+from agcm.studies.imputation.sensitivity import Imputation, Tipping
+from agcm.support.arguments import spellchecked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from agcm.answers import Questions
-from agcm.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
 from agcm.data.labels import match_levels
+from agcm.design.specify.options import OPTIONS, Options, read_spec
 from agcm.errors import AGCMError, ModelError, each_warning_once, held_warnings
+from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
 from agcm.fitting.procedure import fit_model
-from agcm.inference.estimands import Estimates
 from agcm.model import AGCM
+from agcm.questions.inference.estimands import Estimates
 from agcm.results import AGCMResults
-from agcm.screening.best_degrees import best_degrees
-from agcm.screening.outcomes import read_outcomes
-from agcm.screening.stacking import Screen
-from agcm.specify.estimators import Estimators
-from agcm.specify.options import OPTIONS, Options, read_spec
-from agcm.wording import nearest, show
+from agcm.studies.screening.best_degrees import best_degrees
+from agcm.studies.screening.outcomes import read_outcomes
+from agcm.studies.screening.stacking import Screen
+from agcm.support.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
+from agcm.support.wording import nearest, show
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

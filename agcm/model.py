@@ -9,26 +9,31 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from agcm.arguments import check_keywords, spellchecked
 from agcm.data.panel import describe
 from agcm.data.table import Table
+from agcm.design.curves.user_curve import Curve
+from agcm.design.mean.design import Block, Design, require_linear
+from agcm.design.specify.matrices import design_from_matrices
+from agcm.design.specify.options import OPTIONS, Curves, Effects, Options, read_spec
+from agcm.design.specify.source import Source, read_long, read_wide
+from agcm.engine.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.errors import KeywordError, ModelError, each_warning_once
-from agcm.estimation.estimate import CovStruct, CovType, FitSpec, Method
+from agcm.fitting.estimators import Estimators
 from agcm.fitting.procedure import fit_model
-from agcm.habits import OF_MODELS, Pointing
-from agcm.linalg import Array
-from agcm.mean.design import Block, Design, require_linear
-from agcm.nonlinear.user_curve import Curve
+from agcm.fitting.selection import ranking
+from agcm.fitting.selection.curve_ranking import (
+    CurveRanking,
+    curve_design,
+    curve_table,
+    select_curve,
+)
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults, Model
-from agcm.selection import ranking
-from agcm.selection.curve_ranking import CurveRanking, curve_design, curve_table, select_curve
-from agcm.specify.estimators import Estimators
-from agcm.specify.matrices import design_from_matrices
-from agcm.specify.options import OPTIONS, Curves, Effects, Options, read_spec
-from agcm.specify.source import Source, read_long, read_wide
-from agcm.wording import text_of
+from agcm.support.arguments import check_keywords, spellchecked
+from agcm.support.habits import OF_MODELS, Pointing
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,37 +10,52 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import pandas as pd
 
 from agcm.answers import Answers
-from agcm.arguments import Seed, check_flag, check_option, check_rng, draw_seed, spellchecked
+from agcm.design.mean.design import Design
+from agcm.design.mean.newdata import known_part
+from agcm.design.specify.source import Source
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import AGCMError, ModelError, each_warning_once, outcome, warn
 from agcm.fitting.checks import diagnostics
 from agcm.fitting.checks.explained import intraclass_correlation, r_squared
 from agcm.fitting.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
 from agcm.fitting.fit import Fit, tests_of_terms
-from agcm.habits import OF_RESULTS, Pointing, not_a_dict
-from agcm.imputation.sensitivity import impute
+from agcm.fitting.permutation.statistic import (
+    PermutationTest,
+    check_request,
+    warn_of_unequal_spread,
+)
+from agcm.fitting.prediction.effects import PredictedEffects, check_level, effects_of
+from agcm.fitting.prediction.forecast import forecast
+from agcm.fitting.prediction.intervals import Prediction, predict
+from agcm.fitting.prediction.subject_curves import subject_table
+from agcm.fitting.prediction.tangents import simulated_response
+from agcm.fitting.selection.compare import (
+    LikelihoodRatioTest,
+    comparison_table,
+    likelihood_ratio_test,
+)
 from agcm.imputed import ImputedResults
-from agcm.inference.anova import anova_tests, read_anova
-from agcm.inference.estimands import Estimates
-from agcm.inference.multivariate import MultivariateTest, mv_test
-from agcm.inference.tests import f_results, t_results, wald_results, warn_of_few_df
-from agcm.linalg import Array
-from agcm.mean.design import Design
-from agcm.mean.newdata import known_part
-from agcm.permutation.statistic import PermutationTest, check_request, warn_of_unequal_spread
-from agcm.prediction.effects import PredictedEffects, check_level, effects_of
-from agcm.prediction.forecast import forecast
-from agcm.prediction.intervals import Prediction, predict
-from agcm.prediction.subject_curves import subject_table
-from agcm.prediction.tangents import simulated_response
+from agcm.questions.inference.anova import anova_tests, read_anova
+from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.multivariate import MultivariateTest, mv_test
+from agcm.questions.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.report import frames
 from agcm.report.descriptions import arguments_of, footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
 from agcm.report.trial_table import Context
 from agcm.report.verdicts import search_caveat
-from agcm.selection.compare import LikelihoodRatioTest, comparison_table, likelihood_ratio_test
-from agcm.specify.source import Source
-from agcm.vcov.distribution import CoefDistribution
+from agcm.studies.imputation.sensitivity import impute
+from agcm.support.arguments import (
+    Seed,
+    check_flag,
+    check_option,
+    check_rng,
+    draw_seed,
+    spellchecked,
+)
+from agcm.support.habits import OF_RESULTS, Pointing, not_a_dict
+from agcm.support.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

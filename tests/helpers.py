@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agcm
-from agcm.specify.estimators import Estimators
+from agcm.fitting.estimators import Estimators
 
 ROOT = Path(__file__).parents[1]
 # For a test that names a fit which the defaults would avoid, and is about something else.

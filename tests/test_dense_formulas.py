@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import agcm
-from agcm.estimation.whitening import marginal_sds
+from agcm.engine.estimation.whitening import marginal_sds
 from tests.helpers import dense, quietly, random_study
 
 

@@ -12,14 +12,20 @@ import pytest
 import agcm
 from tests.helpers import ROOT
 
+# Each imports only from its own line and those above it.
 LAYERS = [
-    "wording", "errors", "pickling", "limits", "habits", "arguments", "linalg", "parallel", "data",
-    "io", "formula", "profiles", "nonlinear", "working", "covariance", "mean", "grid",
-    "estimation", "vcov", "inference", "specify", "fitting", "permutation", "prediction",
-    "report", "selection", "imputation", "screening", "answers", "imputed", "results", "model",
-    "many", "simulation", "datasets", "cli", "__init__", "__main__",
-]  # fmt: skip
-HOMES = {"patsy": "formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
+    "support errors pickling",
+    "data",
+    "engine",
+    "design",
+    "questions",
+    "fitting",
+    "report",
+    "studies",
+    "answers imputed results model many scenario datasets cli __init__ __main__",
+]
+LAYER_OF = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+HOMES = {"patsy": "design/formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
         endog_names describe plot fit aic_table select_degree select_curve""",
@@ -51,12 +57,13 @@ def imports(node):
 
 def test_imports_point_up_the_layers():
     for path in (ROOT / "agcm").rglob("*.py"):
-        layer = path.relative_to(ROOT / "agcm").parts[0].removesuffix(".py")
+        place = path.relative_to(ROOT / "agcm").with_suffix("")
         for name in imports(ast.parse(path.read_text(encoding="utf-8"))):
             package, inner, *_ = [*name.split("."), ""]
-            assert HOMES.get(package, layer) == layer, f"{path} imports {name}"
+            assert place.is_relative_to(HOMES.get(package, "")), f"{path} imports {name}"
+            assert (place.parts[0], package) != ("engine", "pandas"), f"{path} imports {name}"
             if package == "agcm" and inner != "__version__":
-                assert LAYERS.index(inner) <= LAYERS.index(layer), f"{path} imports {name}"
+                assert LAYER_OF[inner] <= LAYER_OF[place.parts[0]], f"{path} imports {name}"
 
 
 def module_imports():

@@ -18,8 +18,8 @@ from agcm.data.table import name_rows
 from agcm.data.text import SPREADSHEET_ERRORS, are_ids, clean, parse_number
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError, warn
-from agcm.linalg import Array
-from agcm.wording import listing, show
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, show
 
 # A column of numbers with at most this many values may well be codes for groups.
 MOST_CODES = 12

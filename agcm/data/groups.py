@@ -10,8 +10,8 @@ import pandas as pd
 from agcm.data.columns import Label, Labels, combine, objects
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError
-from agcm.linalg import Array
-from agcm.wording import listing, nearest, show
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, nearest, show
 
 ONE_GROUP = "all"
 

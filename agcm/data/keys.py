@@ -12,8 +12,8 @@ from agcm.data.labels import warn_of_labels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import TimeScale, read_times
 from agcm.errors import DataError, ModelError
-from agcm.linalg import Array
-from agcm.wording import in_formula, show
+from agcm.support.linalg import Array
+from agcm.support.wording import in_formula, show
 
 # Whether a subject may have several rows at one visit. True means that they share its residual.
 Replicates = bool | Literal["independent"]

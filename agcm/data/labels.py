@@ -7,8 +7,8 @@ import numpy as np
 from agcm.data.columns import Labels
 from agcm.data.text import clean, folded
 from agcm.errors import DataError, warn
-from agcm.linalg import Array
-from agcm.wording import count, listing, show
+from agcm.support.linalg import Array
+from agcm.support.wording import count, listing, show
 
 # What programs write for a missing value. "None" (a treatment) and "Na" (sodium) are left out.
 _MISSING_MARKS = frozenset(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."])

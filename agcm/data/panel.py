@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from agcm import limits
-from agcm.arguments import check_option
 from agcm.data.columns import Label, Labels, is_missing
 from agcm.data.keys import KeyNames, Keys, Replicates, order_rows, order_visits, selector
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
 from agcm.errors import DataError, warn
-from agcm.linalg import Array, one_of_each
-from agcm.wording import count, listing, show
+from agcm.support import limits
+from agcm.support.arguments import check_option
+from agcm.support.linalg import Array, one_of_each
+from agcm.support.wording import count, listing, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
 IRREGULAR_POINTS = 9

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from agcm.errors import DataError
-from agcm.linalg import Array
-from agcm.wording import listing, nearest, show
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, nearest, show
 
 
 def copy_frame(data: object) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.errors import DataError, warn
-from agcm.wording import show
+from agcm.support.wording import show
 
 # What stands for a missing value in a column of numbers. Among labels only a blank does.
 MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "nat"])

@@ -20,9 +20,9 @@ from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError, warn
-from agcm.limits import MAGNITUDE
-from agcm.linalg import Array
-from agcm.wording import listing, nearest, show
+from agcm.support.limits import MAGNITUDE
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, nearest, show
 
 # What users may pass for a time: a number, a label, a date or a duration, or a list of those.
 TimeArgument: TypeAlias = float | str | pd.Timestamp | pd.Timedelta | Sequence[object] | Array

@@ -16,7 +16,7 @@ import pandas as pd
 
 from agcm.data.text import numbers_in_words, parse_number
 from agcm.errors import warn
-from agcm.wording import listing, show
+from agcm.support.wording import listing, show
 
 # The codes that surveys give to missing answers: 7, 8, 9, 77, 88, 97, 999, 99.9, or any negative.
 _CUSTOMARY = re.compile(r"9*[7-9]|9+6|66+|77+|88+|9+\.9+|-.*")

@@ -11,8 +11,8 @@ from agcm.data.columns import as_numbers
 from agcm.data.table import Table
 from agcm.data.times import read_times, time_values
 from agcm.errors import DataError
-from agcm.linalg import Array
-from agcm.wording import listing, show
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, show
 
 # What users may pass as times=: the columns' names, or a mapping from each name to its time.
 WideTimes: TypeAlias = Sequence[Hashable] | Mapping[Hashable, object] | pd.Series | pd.Index

@@ -4,17 +4,17 @@ from typing import cast
 
 import numpy as np
 
-from agcm.covariance.structure import Structure
+from agcm.design.grid.spans import bends, is_straight, shares_a_bend
+from agcm.design.mean.design import Design
+from agcm.engine.covariance.structure import Structure
+from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.engine.estimation.two_stage import TwoStageEstimate
+from agcm.engine.vcov.conditional import Conditional
 from agcm.errors import AGCMError, AGCMWarning
-from agcm.estimation.likelihood_estimate import LikelihoodEstimate
-from agcm.estimation.two_stage import TwoStageEstimate
+from agcm.fitting import defaults
+from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
-from agcm.grid.spans import bends, is_straight, shares_a_bend
-from agcm.mean.design import Design
-from agcm.specify import defaults
-from agcm.specify.estimators import Estimators
-from agcm.vcov.conditional import Conditional
-from agcm.wording import in_formula, show
+from agcm.support.wording import in_formula, show
 
 
 def doubts(fit: Fit) -> list[AGCMWarning]:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agcm.design.grid.spans import omitted_dimensions
 from agcm.errors import outcome
+from agcm.fitting import defaults
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit, of_labelled_visits
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.fitting.omitted_terms import omitted_random_terms
 from agcm.fitting.projection import distance, projected
-from agcm.grid.spans import omitted_dimensions
-from agcm.linalg import Array
-from agcm.specify import defaults
+from agcm.support.linalg import Array
 
 # Above this s, two-stage tests have clearly less power than those of least squares.
 COSTLY_SHARE = 0.25

@@ -9,20 +9,20 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from agcm.covariance.fitted import Covariance
+from agcm.design.curves.basis import Profile
+from agcm.design.mean.design import Design
+from agcm.engine.covariance.fitted import Covariance
+from agcm.engine.estimation.alternation import AlternatedEstimate
+from agcm.engine.estimation.estimate import Estimate, FitSpec, Method, aic_rmss, penalised
+from agcm.engine.estimation.two_stage import TwoStageEstimate
+from agcm.engine.estimation.whitening import normalize
+from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.errors import AGCMError, outcome, warn
-from agcm.estimation.alternation import AlternatedEstimate
-from agcm.estimation.estimate import Estimate, FitSpec, Method, aic_rmss, penalised
-from agcm.estimation.two_stage import TwoStageEstimate
-from agcm.estimation.whitening import normalize
-from agcm.inference.anova import anova_table
-from agcm.inference.tests import TTest, t_test
-from agcm.linalg import Array
-from agcm.mean.design import Design
-from agcm.profiles.basis import Profile
-from agcm.specify import defaults
-from agcm.specify.estimators import Estimators
-from agcm.vcov.asymptotic import Asymptotic
+from agcm.fitting import defaults
+from agcm.fitting.estimators import Estimators
+from agcm.questions.inference.anova import anova_table
+from agcm.questions.inference.tests import TTest, t_test
+from agcm.support.linalg import Array
 
 
 class Allowance(NamedTuple):

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from agcm.estimation.clusters import absorb, predicted
-from agcm.estimation.estimate import Estimate
-from agcm.estimation.whitening import whitened_subjects
-from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import is_of_group_and_time, span_of
-from agcm.linalg import Array, sweep, transpose
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
-from agcm.profiles.basis import legendre_columns
+from agcm.design.curves.basis import legendre_columns
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.grid.spans import is_of_group_and_time, span_of
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.clusters import absorb, predicted
+from agcm.engine.estimation.estimate import Estimate
+from agcm.engine.estimation.whitening import whitened_subjects
+from agcm.support.linalg import Array, sweep, transpose
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
 ALPHA = 0.01

@@ -3,23 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agcm import limits
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.estimate import FitSpec
+from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMWarning, give
-from agcm.estimation.estimate import FitSpec
+from agcm.fitting import defaults
+from agcm.fitting.curve_defaults import choose_curve_fit
+from agcm.fitting.curve_mean import opposite_directions, undetermined_parameters
+from agcm.fitting.defaults import Chosen
 from agcm.fitting.doubts import better_choices, doubts, empty_cells, idle_strata
+from agcm.fitting.estimators import Estimators
+from agcm.fitting.exact_visits import ExactVisits, find_exact_visits
 from agcm.fitting.fit import Fit
 from agcm.fitting.remedies import follow_data, follow_data_in_batch
-from agcm.grid.baseline import check_baseline
-from agcm.linalg import Array
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
-from agcm.specify import defaults
-from agcm.specify.curve_defaults import choose_curve_fit
-from agcm.specify.curve_mean import opposite_directions, undetermined_parameters
-from agcm.specify.defaults import Chosen
-from agcm.specify.estimators import Estimators
-from agcm.specify.exact_visits import ExactVisits, find_exact_visits
-from agcm.vcov.registry import COV_TYPES
+from agcm.questions.estimands.baseline import check_baseline
+from agcm.support import limits
+from agcm.support.linalg import Array
 
 
 def first_fit(

@@ -13,12 +13,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.grid.spans import cell_rows, is_of_group_and_time
+from agcm.design.mean.design import Design
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.fitting.fit import Fit
-from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import cell_rows, is_of_group_and_time
-from agcm.linalg import Array
-from agcm.mean.design import Design
-from agcm.vcov.distribution import CoefDistribution
+from agcm.support.linalg import Array
 
 _Distribution = TypeVar("_Distribution", bound=CoefDistribution)
 

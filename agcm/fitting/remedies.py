@@ -21,20 +21,20 @@ the least-squares curve through the true visit means, whether that curve follows
 from collections.abc import Iterator
 from dataclasses import replace
 
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.estimate import CovStruct, FitSpec
+from agcm.engine.vcov.conditional import Conditional
+from agcm.engine.vcov.kenward_roger import KenwardRoger
+from agcm.engine.vcov.robust import Empirical, Robust
 from agcm.errors import AGCMError, outcome
-from agcm.estimation.estimate import CovStruct, FitSpec
+from agcm.fitting import defaults
 from agcm.fitting import remedy_words as words
+from agcm.fitting.defaults import Chosen
+from agcm.fitting.estimators import Estimators
 from agcm.fitting.faults import Checks, Faults
 from agcm.fitting.fit import Fit
 from agcm.fitting.projection import distance, projected, widening
-from agcm.linalg import Array
-from agcm.mean.design import Design
-from agcm.specify import defaults
-from agcm.specify.defaults import Chosen
-from agcm.specify.estimators import Estimators
-from agcm.vcov.conditional import Conditional
-from agcm.vcov.kenward_roger import KenwardRoger
-from agcm.vcov.robust import Empirical, Robust
+from agcm.support.linalg import Array
 
 # With a bias of this many standard errors, a 95% interval covers 92%.
 MOST_DRIFT = 0.5

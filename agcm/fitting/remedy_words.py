@@ -1,12 +1,12 @@
 """What the user reads about a fault: a note if it was remedied, and otherwise a warning."""
 
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning
-from agcm.estimation.estimate import FitSpec
+from agcm.fitting.defaults import allows_robust
 from agcm.fitting.faults import MISSED_MEANS, UNEQUAL_SPREAD, Faults
 from agcm.fitting.fit import Fit
-from agcm.mean.design import Design
-from agcm.specify.defaults import allows_robust
-from agcm.wording import listing, sentence
+from agcm.support.wording import listing, sentence
 
 THROUGH_VISIT_MEANS = (
     "The curves are those of least squares through a mean for each visit, because those of random "

@@ -8,11 +8,11 @@ from matplotlib.image import AxesImage
 from scipy import special
 from statsmodels.graphics.gofplots import ProbPlot
 
-from agcm.linalg import Array
 from agcm.report import style
 from agcm.report.frames import Covariances, Titles
 from agcm.report.style import mark_visits
-from agcm.wording import text_of
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 MOST_POINTS = 5_000
 MOST_NAMED = 5

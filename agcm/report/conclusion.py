@@ -2,9 +2,9 @@
 
 import math
 
-from agcm.formula.transforms import transform_of
-from agcm.inference.anova import CURVE_HYPOTHESES
-from agcm.mean.design import Design
+from agcm.design.formula.transforms import transform_of
+from agcm.design.mean.design import Design
+from agcm.questions.inference.anova import CURVE_HYPOTHESES
 
 
 def conclusion(design: Design, pvalues: dict[str, float], is_doubted: bool) -> str:

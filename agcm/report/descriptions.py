@@ -1,12 +1,12 @@
 """A model in words, for notes and footnotes."""
 
+from agcm.design.formula.coding import term_label
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
 from agcm.fitting.fit import Fit
-from agcm.formula.coding import term_label
-from agcm.grid.baseline import first_time
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
+from agcm.questions.estimands.baseline import first_time
 from agcm.report.r_formula import model_formula
-from agcm.wording import show, text_of
+from agcm.support.wording import show, text_of
 
 METHODS = {
     "two-stage": "the two-stage estimator",

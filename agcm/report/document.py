@@ -11,7 +11,7 @@ import pandas as pd
 from agcm.pickling import Versioned
 from agcm.report import latex
 from agcm.report.blocks import WIDTH, Block, map_cells, wrap, wrap_note
-from agcm.wording import text_of
+from agcm.support.wording import text_of
 
 _MARKDOWN = re.compile(r"[\\`*<>|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(|&(?=#?\w+;)")
 

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from agcm.errors import ModelError
-from agcm.inference.tests import ESTIMATE_COLUMNS
+from agcm.questions.inference.tests import ESTIMATE_COLUMNS
 from agcm.report import style
-from agcm.wording import show, text_of
+from agcm.support.wording import show, text_of
 
 MOST_ROWS = 200
 

@@ -13,9 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agcm.arguments import check_alpha, check_option
 from agcm.data.groups import Groups
-from agcm.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
+from agcm.design.curves.custom import Custom
+from agcm.design.formula.transforms import Transform, transform_of
+from agcm.design.grid.reference import ReferenceGrid, whole_groups
+from agcm.design.mean.design import Design, term_labels
+from agcm.design.mean.newdata import observed_ranges
+from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.checks.diagnostics import (
     average_covariance,
     empirical_covariance,
@@ -23,20 +27,16 @@ from agcm.fitting.checks.diagnostics import (
 )
 from agcm.fitting.checks.misses import occasions
 from agcm.fitting.fit import Fit
-from agcm.formula.transforms import Transform, transform_of
-from agcm.grid.curves import Estimand, curve_estimand, is_continuous, trajectory
-from agcm.grid.reference import ReferenceGrid, whole_groups
-from agcm.inference.alternatives import read_scale, read_scales
-from agcm.inference.estimands import comparisons
-from agcm.inference.multiplicity import simultaneous_critical_values
-from agcm.inference.tests import delta_method
-from agcm.linalg import Array
-from agcm.mean.design import Design, term_labels
-from agcm.mean.newdata import observed_ranges
-from agcm.prediction.effects import effects_of
-from agcm.profiles.custom import Custom
+from agcm.fitting.prediction.effects import effects_of
+from agcm.questions.estimands.curves import Estimand, curve_estimand, is_continuous, trajectory
+from agcm.questions.inference.alternatives import read_scale, read_scales
+from agcm.questions.inference.estimands import comparisons
+from agcm.questions.inference.multiplicity import simultaneous_critical_values
+from agcm.questions.inference.tests import delta_method
 from agcm.report.r_formula import response_title
-from agcm.wording import text_of
+from agcm.support.arguments import check_alpha, check_option
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 MOST_PATHS = 1_000
 CURVE_POINTS = 101

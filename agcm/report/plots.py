@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from agcm.errors import AGCMError, ModelError
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array
 from agcm.report import frames, style
 from agcm.report.frames import Titles
 from agcm.report.style import mark_response, mark_visits
-from agcm.wording import text_of
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 MOST_PANELS = 36
 # More bands than this, one over another, blend into grey.

@@ -11,25 +11,25 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from agcm.covariance.correlation import Independent
-from agcm.covariance.structure import Structure
 from agcm.data.columns import Labels, is_missing
 from agcm.data.table import Table
+from agcm.design.curves.basis import Polynomial
+from agcm.design.formula.coding import Coding
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.parsing import Term, parse_formula, summands
+from agcm.design.mean.design import Design
+from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors
+from agcm.design.specify.bar_arguments import without_logical_bars
+from agcm.design.specify.build import build_design
+from agcm.design.specify.options import Options
+from agcm.engine.covariance.correlation import Independent
+from agcm.engine.covariance.structure import Structure
+from agcm.engine.working import Regressors
 from agcm.errors import AGCMError, held_warnings
-from agcm.formula.coding import Coding
-from agcm.formula.evaluator import Evaluator
-from agcm.formula.parsing import Term, parse_formula, summands
-from agcm.linalg import Array
-from agcm.mean.design import Design
-from agcm.mean.regressors import CurveRegressors, FormulaRegressors
-from agcm.profiles.basis import Polynomial
 from agcm.report.r_syntax import Expression, NotInR, in_r, r_literal, r_name
 from agcm.report.r_terms import ImpliedTerms, Speller
-from agcm.specify.bar_arguments import without_logical_bars
-from agcm.specify.build import build_design
-from agcm.specify.options import Options
-from agcm.wording import show, text_of
-from agcm.working import Regressors
+from agcm.support.linalg import Array
+from agcm.support.wording import show, text_of
 
 MOST_TERMS = 20
 COMPARED_ROWS = 5_000

@@ -16,11 +16,11 @@ import pandas as pd
 
 from agcm.data.columns import Labels, to_number
 from agcm.data.table import Table
-from agcm.formula.conditions import is_logical
-from agcm.formula.evaluator import Evaluator
-from agcm.formula.r_calls import ELEMENTWISE
-from agcm.formula.r_words import CONTRASTS
-from agcm.linalg import Array
+from agcm.design.formula.conditions import is_logical
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.r_calls import ELEMENTWISE
+from agcm.design.formula.r_words import CONTRASTS
+from agcm.support.linalg import Array
 
 _RESERVED = """if else repeat while function for in next break not TRUE FALSE NULL Inf NaN NA
     NA_integer_ NA_real_ NA_character_ NA_complex_"""

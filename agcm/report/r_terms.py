@@ -10,12 +10,12 @@ from itertools import combinations
 from typing import cast
 
 from agcm.data.columns import Labels
-from agcm.formula.coding import Coding, term_label
-from agcm.formula.evaluator import Evaluator
-from agcm.formula.parsing import Term
-from agcm.mean.design import Design
-from agcm.profiles.basis import SATURATED, Polynomial, Profile
-from agcm.profiles.custom import Custom
+from agcm.design.curves.basis import SATURATED, Polynomial, Profile
+from agcm.design.curves.custom import Custom
+from agcm.design.formula.coding import Coding, term_label
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.parsing import Term
+from agcm.design.mean.design import Design
 from agcm.report.r_syntax import Expression, r_call, r_literal, r_operation, r_shift
 
 

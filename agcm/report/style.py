@@ -14,11 +14,11 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
+from agcm.design.formula.transforms import Transform
 from agcm.errors import ModelError
-from agcm.formula.transforms import Transform
-from agcm.linalg import Array
 from agcm.report.frames import Titles
-from agcm.wording import text_of
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 # Okabe and Ito's colours for colour-blind readers, less the yellow, then five of Paul Tol's.
 COLOURS = (

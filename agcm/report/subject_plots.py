@@ -9,18 +9,18 @@ from matplotlib.lines import Line2D
 
 from agcm.data.labels import match_levels
 from agcm.data.text import parse_number
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
 from agcm.errors import ModelError
+from agcm.fitting.curve_mean import effects_to_parameters
 from agcm.fitting.fit import Fit
-from agcm.inference.alternatives import read_scale
-from agcm.linalg import Array
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
-from agcm.prediction.effects import NewOccasions, PredictedEffects, units_of
-from agcm.prediction.tangents import predicted_effects
+from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, units_of
+from agcm.fitting.prediction.tangents import predicted_effects
+from agcm.questions.inference.alternatives import read_scale
 from agcm.report import frames, style
 from agcm.report.style import mark_response, mark_visits
-from agcm.specify.curve_mean import effects_to_parameters
-from agcm.wording import listing, text_of
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, text_of
 
 DEFAULT_PANELS, MOST_PANELS = 12, 60
 

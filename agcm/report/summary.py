@@ -5,25 +5,25 @@ from itertools import zip_longest
 
 import numpy as np
 
-from agcm.arguments import draw_seed
 from agcm.data.panel import Panel
+from agcm.design.curves.custom import Custom
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.mean.design import Design
 from agcm.errors import AGCMError, held_warnings
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.doubts import boundary_notes
 from agcm.fitting.fit import Fit
-from agcm.grid.held import held_despite_groups
-from agcm.grid.reference import ReferenceGrid
-from agcm.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
-from agcm.mean.design import Design
-from agcm.permutation.statistic import PermutationTest
-from agcm.profiles.custom import Custom
+from agcm.fitting.permutation.statistic import PermutationTest
+from agcm.questions.estimands.held import held_despite_groups
+from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
 from agcm.report.frames import text_of, variance_components
 from agcm.report.verdicts import verdicts
-from agcm.wording import listing, show
+from agcm.support.arguments import draw_seed
+from agcm.support.wording import listing, show
 
 TITLE = "Additive Growth Curve Model Results"
 # Beyond this, testing all the curves at once takes far longer than the fit.

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.panel import Panel
-from agcm.grid.curves import is_continuous
-from agcm.grid.trajectory import GROWTH_QUESTIONS
-from agcm.inference.estimands import Contrasts, Estimates
-from agcm.inference.tests import FTest
-from agcm.linalg import Array
+from agcm.engine.vcov.distribution import CoefDistribution
+from agcm.questions.estimands.curves import is_continuous
+from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
+from agcm.questions.inference.estimands import Contrasts, Estimates
+from agcm.questions.inference.tests import FTest
 from agcm.report.blocks import Block
 from agcm.report.document import Document
-from agcm.vcov.distribution import CoefDistribution
-from agcm.wording import text_of
+from agcm.support.linalg import Array
+from agcm.support.wording import text_of
 
 MARGINS = {
     "subjects": "Means are averaged over the covariates of all subjects.",

@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from agcm.design.grid.spans import omitted_dimensions
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
 from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.checks.spread import unequal_spread
+from agcm.fitting.defaults import simpler_fit
 from agcm.fitting.fit import Fit
 from agcm.fitting.remedy_words import own_covariances
-from agcm.grid.spans import omitted_dimensions
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
 from agcm.report.conclusion import conclusion
-from agcm.specify.defaults import simpler_fit
-from agcm.wording import in_formula, listing, sentence, show
+from agcm.support.wording import in_formula, listing, sentence, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.
 TELLING_DF = 6

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from agcm.errors import AGCMError, DataError
 from agcm.report.blocks import Block
-from agcm.wording import show
+from agcm.support.wording import show
 
 INCHES = 6.5
 

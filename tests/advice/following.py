@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 import agcm
+from agcm.design.specify.options import OPTIONS
 from agcm.errors import held_warnings
 from agcm.report.document import Document
-from agcm.specify.options import OPTIONS
 
 OF_MODEL = {*OPTIONS, "eval_env"}
 OF_FIT = {"method", "cov_struct", "cov_by_group", "cov_type", "nugget"}

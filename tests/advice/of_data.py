@@ -191,14 +191,14 @@ CASES = [
             subject="site",
             replicates=True,
             group=False,
-            limits={"limits.OBSERVATIONS_PER_SUBJECT": 9},
+            limits={"support.limits.OBSERVATIONS_PER_SUBJECT": 9},
         ),
         Take("subject= names the right column", subject="subject"),
     ),
     # Times
     case(
         "visit labels, and the limit",
-        Call(data=jittered(DATA), visit="visit", limits={"limits.VISITS": 3}),
+        Call(data=jittered(DATA), visit="visit", limits={"support.limits.VISITS": 3}),
         Take("Leave visit= out", visit=None),
     ),
     case(

@@ -96,7 +96,7 @@ CASES = [
             degree=0,
             cov_struct="us",
             cov_type="conditional",
-            limits={"vcov.conditional.MOST_SPENT": 0.2},
+            limits={"engine.vcov.conditional.MOST_SPENT": 0.2},
         ),
         "cov_struct='random_slope' with cov_type='robust'",
         Take("a higher degree", degree=4),
@@ -157,7 +157,7 @@ CASES = [
     ),
     case(
         "is too large here",
-        Call(cov_struct="us", method="reml", limits={"limits.LIKELIHOOD_CELLS": 100}),
+        Call(cov_struct="us", method="reml", limits={"support.limits.LIKELIHOOD_CELLS": 100}),
         *structures("random_slope", "ar1", "cs"),
     ),
     case(
@@ -210,7 +210,7 @@ CASES = [
     ),
     case(
         "with variance='fitted' did not",
-        Call(variance="fitted", limits={"estimation.alternation.MAX_ROUNDS": 1}),
+        Call(variance="fitted", limits={"engine.estimation.alternation.MAX_ROUNDS": 1}),
         "with «variance='age'»",
         Take("a logarithm", formula="np.log(y) ~ group", variance=None),
     ),
@@ -307,7 +307,7 @@ CASES = [
     ),
     case(
         "visits is slow",
-        Call(random=0, ask="summary()", limits={"limits.SUMMARY_ROBUST_VISITS": 3}),
+        Call(random=0, ask="summary()", limits={"support.limits.SUMMARY_ROBUST_VISITS": 3}),
         "lack_of_fit()",
     ),
     # A common baseline
@@ -381,7 +381,9 @@ CASES = [
     ),
     case(
         "did not converge",
-        EXPONENTIAL.but(random="initial + rate", limits={"estimation.alternation.MAX_ROUNDS": 1}),
+        EXPONENTIAL.but(
+            random="initial + rate", limits={"engine.estimation.alternation.MAX_ROUNDS": 1}
+        ),
         Look("model.plot()"),
         Take("degree=1", **LINEAR),
     ),
@@ -393,7 +395,7 @@ CASES = [
     ),
     case(
         "comes near the data",
-        CURVE.but(limits={"nonlinear.starts.FAR": 0}),
+        CURVE.but(limits={"design.curves.starts.FAR": 0}),
         Look("model.plot()"),
         Take("degree=2", **LINEAR),
     ),
@@ -434,14 +436,14 @@ CASES = [
     ),
     case(
         "rows, and the limit",
-        Call(ask="model.aic_table(range(4))", limits={"limits.AIC_TABLE_ROWS": 12}),
+        Call(ask="model.aic_table(range(4))", limits={"support.limits.AIC_TABLE_ROWS": 12}),
         "top=10",
     ),
     case(
         "fits, and the limit",
         CURVE.but(
             ask="model.aic_table(curves=['logistic', 'gompertz', 'richards', 'logistic4'])",
-            limits={"selection.curve_ranking.MOST_FITS": 12},
+            limits={"fitting.selection.curve_ranking.MOST_FITS": 12},
         ),
         "top=10",
     ),
@@ -450,7 +452,7 @@ CASES = [
         Call(
             data=GAPS,
             ask="model.aic_table(criterion='aic', top=1)",
-            limits={"selection.scores.Scores.most_listed": 4},
+            limits={"fitting.selection.scores.Scores.most_listed": 4},
         ),
         Take("fewer in degrees=", degrees=[1, 2]),
     ),
@@ -459,7 +461,7 @@ CASES = [
         CURVE.but(
             ask="model.aic_table(top=1)",
             curves=["logistic", "gompertz"],
-            limits={"selection.curve_ranking.MOST_LISTED": 2},
+            limits={"fitting.selection.curve_ranking.MOST_LISTED": 2},
         ),
         Take("fewer in curves=", curves=["logistic"]),
     ),
@@ -533,7 +535,7 @@ CASES = [
             SIGMOID,
             "model.aic_table(curves=['logistic', 'gompertz'])",
             curve="logistic",
-            limits={"estimation.alternation.MAX_ROUNDS": 4},
+            limits={"engine.estimation.alternation.MAX_ROUNDS": 4},
         ),
         COMPARE,
     ),
@@ -567,7 +569,9 @@ CASES = [
     ),
     case(
         "could not be tested",
-        Call(ask="model.select_degree([1])", limits={"selection.ranking.lack_of_fit": refuse}),
+        Call(
+            ask="model.select_degree([1])", limits={"fitting.selection.ranking.lack_of_fit": refuse}
+        ),
         Take("plot()", ask="model.fit().$"),
     ),
     # Comparisons

@@ -367,7 +367,7 @@ CASES = [
     ),
     case(
         "terms, and the limit",
-        model(random="C(subject)", limits={"limits.REGRESSORS": 9}),
+        model(random="C(subject)", limits={"support.limits.REGRESSORS": 9}),
         Take("subject= and cluster=", random=0),
     ),
     case(

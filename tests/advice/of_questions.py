@@ -76,7 +76,7 @@ CASES = [
     case("Extrapolating to", asking("estimate()", at=20), Look("model.describe()", at=None)),
     case(
         "rows of 4 coefficients",
-        asking("contrast()", limits={"limits.TABLE_ROWS": 4}),
+        asking("contrast()", limits={"support.limits.TABLE_ROWS": 4}),
         Take("with at=", at=8),
     ),
     case(
@@ -121,7 +121,7 @@ CASES = [
         asking(
             "contrast(family='all')",
             adjust="tukey",
-            limits={"inference.multiplicity.MOST_SIMULATED": 2},
+            limits={"questions.inference.multiplicity.MOST_SIMULATED": 2},
         ),
         "Use «adjust='holm'»",
     ),

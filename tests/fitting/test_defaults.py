@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import agcm
-from agcm.vcov.asymptotic import Asymptotic
-from agcm.vcov.conditional import Conditional
-from agcm.vcov.registry import COV_TYPES
+from agcm.engine.vcov.asymptotic import Asymptotic
+from agcm.engine.vcov.conditional import Conditional
+from agcm.engine.vcov.registry import COV_TYPES
 from tests.helpers import (
     as_named,
     chick_model,

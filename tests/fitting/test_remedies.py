@@ -139,7 +139,7 @@ def test_each_outcome_takes_its_own_remedy_in_a_batch(monkeypatch):
     outcomes = pd.DataFrame((noise * scale + bend * data.time.to_numpy() ** 2).T)
     singles = {name: simulated(data.assign(y=y)).fit() for name, y in outcomes.items()}
     assert len({repr(res) for res in singles.values()}) == 3
-    monkeypatch.delattr("agcm.screening.parts.fit_model")  # so none can be fitted by itself
+    monkeypatch.delattr("agcm.studies.screening.parts.fit_model")  # so none can be fitted by itself
     many = agcm.fit_many("y ~ group", data, outcomes)
     for name, options in [
         ("anova", {}),

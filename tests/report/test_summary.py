@@ -4,7 +4,7 @@ import re
 import pytest
 
 import agcm
-from agcm.estimation.problem import Problem
+from agcm.engine.estimation.problem import Problem
 from tests.helpers import dental_model, fev_model, load, words
 
 LABELS = ["<b>x</b>", "a_b & 50%", "$x$", "a|b", "007", "1e3", "_*[a](b)"]

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from agcm import limits
-from agcm.estimation.estimate import Estimate
-from agcm.estimation.problem import Problem
+from agcm.design.curves.basis import legendre_columns
+from agcm.design.grid.spans import span_of
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.engine.estimation.estimate import Estimate
+from agcm.engine.estimation.problem import Problem
+from agcm.engine.working import DesignRows
 from agcm.fitting.fit import Fit
-from agcm.grid.spans import span_of
-from agcm.linalg import Array
-from agcm.mean.curve_design import CurveDesign
-from agcm.profiles.basis import legendre_columns
-from agcm.working import DesignRows
+from agcm.support import limits
+from agcm.support.linalg import Array
 
 
 def with_departures(

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from agcm import limits
+from agcm.engine.estimation.whitening import decorrelate, leverage
 from agcm.errors import warn
-from agcm.estimation.whitening import decorrelate, leverage
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array, whitener
-from agcm.wording import listing
+from agcm.support import limits
+from agcm.support.linalg import Array, whitener
+from agcm.support.wording import listing
 
 
 def influence_table(fit: Fit) -> pd.DataFrame:

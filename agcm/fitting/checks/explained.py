@@ -6,11 +6,11 @@ values, and the other two are averages over the observations.
 
 import pandas as pd
 
+from agcm.design.mean.design import how_to_add_effects
+from agcm.engine.estimation.penalised import residual_covariance
+from agcm.engine.estimation.whitening import marginal_sds
 from agcm.errors import AbsentError
-from agcm.estimation.penalised import residual_covariance
-from agcm.estimation.whitening import marginal_sds
 from agcm.fitting.fit import Fit
-from agcm.mean.design import how_to_add_effects
 
 
 class RSquared(pd.Series):

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
-from agcm import limits
-from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
-from agcm.linalg import Array, first_dependent, triangle
-from agcm.mean.design import Design
-from agcm.mean.x_columns import Column
-from agcm.profiles.basis import Joined, Polynomial, Profile, Tabulated, representative_times
+from agcm.design.curves.basis import Joined, Polynomial, Profile, Tabulated, representative_times
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
+from agcm.design.mean.design import Design
+from agcm.design.mean.x_columns import Column
+from agcm.support import limits
+from agcm.support.linalg import Array, first_dependent, triangle
 
 TOLERANCE = 1e-8
 

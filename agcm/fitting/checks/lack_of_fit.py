@@ -11,24 +11,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from agcm import limits
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.grid.spans import omitted_dimensions
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.estimate import FitSpec
+from agcm.engine.estimation.patterns import pair_counts
+from agcm.engine.vcov.robust import PartlyRobust
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give, outcome
-from agcm.estimation.estimate import FitSpec
-from agcm.estimation.patterns import pair_counts
 from agcm.fitting.checks.curve_departures import with_departures
 from agcm.fitting.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
+from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
+from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
-from agcm.grid.hypothesis import Hypothesis, zero_hypothesis
-from agcm.grid.reference import ReferenceGrid
-from agcm.grid.spans import omitted_dimensions
-from agcm.inference.multiplicity import holm
-from agcm.inference.tests import FTest, f_table, f_test
-from agcm.linalg import Array
-from agcm.mean.curve_design import CurveDesign
-from agcm.mean.design import Design
-from agcm.specify.defaults import Chosen, choose_type, robust_if_possible
-from agcm.specify.estimators import Estimators
-from agcm.vcov.robust import PartlyRobust
+from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
+from agcm.questions.inference.multiplicity import holm
+from agcm.questions.inference.tests import FTest, f_table, f_test
+from agcm.support import limits
+from agcm.support.linalg import Array
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
 FEWEST_DF = 2

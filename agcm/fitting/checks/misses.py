@@ -9,7 +9,7 @@ from agcm.data.panel import Panel
 from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array, sums_by
+from agcm.support.linalg import Array, sums_by
 
 LEAST_Z = 3
 LEAST_ROWS = 10

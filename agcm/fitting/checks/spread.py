@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from agcm.estimation.whitening import fitted_sds, normalize_each
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.whitening import fitted_sds, normalize_each
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.fit import Fit
-from agcm.linalg import Array, sums_by
-from agcm.mean.design import Design
-from agcm.wording import show
+from agcm.support.linalg import Array, sums_by
+from agcm.support.wording import show
 
 ALPHA = 0.01
 # At this ratio of standard deviations, the noisier of two equal groups' 95% intervals cover 91%.

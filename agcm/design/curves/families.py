@@ -1,0 +1,188 @@
+"""The built-in families of growth curves. With z = rate × (t − inflection), a sigmoid is
+
+    floor + (asymptote − floor) × g(z)
+
+where g rises to 1, and the floor is zero unless the family has one. A negative rate mirrors it.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from agcm.design.curves.basis import Profile
+from agcm.support.linalg import Array
+
+# Beyond this, e^z is as good as infinite, and its square still a number.
+LARGEST_EXPONENT = 300
+
+
+class Parameters(Profile):
+    """The parameters on which a column of X acts. Its coefficient is added to each as it is."""
+
+    def __init__(self, name: str, terms: list[str]) -> None:
+        self.degree, self.terms, self.to_raw = name, terms, np.eye(len(terms))
+
+    def values(self, time: Array, visit: Array | None = None) -> Array:
+        return np.ones((*time.shape, self.size))
+
+
+class Family(Parameters):
+    """A curve as a function of time and its parameters, which are its ``terms``.
+
+    Attributes
+    ----------
+    equation
+        For the summary.
+    simpler
+        What to try where the data cannot determine its parameters.
+    """
+
+    equation: str
+    simpler = "degree=2 in place of the curve"
+
+    @property
+    def name(self) -> str:
+        return str(self.degree)
+
+    def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
+        """The curve, and a column of its derivatives for each of the columns of ``parameters``."""
+        raise NotImplementedError
+
+    def guesses(self, time: Array, y: Array, weights: Array) -> Array:
+        """Rows of parameters, of which one or more should give a curve near these means."""
+        raise NotImplementedError
+
+
+class Sigmoid(Family):
+    simpler = "curve='exponential', or degree=2 in place of the curve"
+    shapes: tuple[float, ...] = ()
+    is_symmetric = False
+
+    def __init__(self, name: str, has_floor: bool = False) -> None:
+        extra = ["floor"] if has_floor else ["shape"] if self.shapes else []
+        super().__init__(name, ["asymptote", "inflection", "rate", *extra])
+        self.has_floor = has_floor
+        height = "floor + (asymptote - floor)" if has_floor else "asymptote"
+        self.equation = f"{height} {self.equation}, with z = rate * (t - inflection)"
+        if extra:
+            self.simpler = (
+                "curve='bertalanffy' or curve='exponential'" if has_floor else "curve='logistic'"
+            )
+
+    def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
+        """g and its derivative; and that in the shape, if the family has one."""
+        raise NotImplementedError
+
+    def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
+        asymptote, inflection, rate = parameters.T[:3]
+        floor = parameters.T[3] if self.has_floor else 0.0
+        z = np.clip(rate * (time - inflection), -LARGEST_EXPONENT, LARGEST_EXPONENT)
+        g, dg, *in_shape = self.standard(z, parameters.T[-1])
+        height = asymptote - floor
+        extra = [1 - g] if self.has_floor else [height * column for column in in_shape]
+        derivatives = [g, -height * dg * rate, height * dg * (time - inflection), *extra]
+        return floor + height * g, np.stack(derivatives, axis=-1)
+
+    def falls(self, parameters: Array) -> bool:
+        height = parameters[0] - (parameters[3] if self.has_floor else 0)
+        return bool(height * parameters[2] < 0)
+
+    def guesses(self, time: Array, y: Array, weights: Array) -> Array:
+        """A grid of inflections and rates, at each of which the heights are a linear fit."""
+        span, speeds = np.ptp(time), np.geomspace(0.5, 60, 11)
+        inflections, rates = time.min() + span * np.linspace(-0.5, 1.3, 19), np.r_[speeds, -speeds]
+        grid = np.array(list(product(inflections, rates / span, self.shapes or [0.0])))
+        inflection, rate, shape = grid.T[..., None]
+        g = self.standard(rate * (time - inflection), shape)[0]
+        if not self.has_floor:
+            heights = [(g * y) @ weights / (g**2 @ weights)]
+            return np.column_stack([*heights, grid])[:, : self.size]
+        centred = g - (g @ weights)[:, None]
+        height = (centred * y) @ weights / (centred**2 @ weights)
+        floor = y @ weights - height * (g @ weights)
+        # A symmetric curve could be written in two ways, so its floor is the lower end. Another
+        # can also fall from its floor to its asymptote, which is no mirror image of rising.
+        is_allowed = (height > 0) | ((grid[:, 1] > 0) & (not self.is_symmetric))
+        return np.column_stack([floor + height, grid[:, :2], floor])[is_allowed]
+
+
+class Logistic(Sigmoid):
+    equation, is_symmetric = "/ (1 + exp(-z))", True
+
+    def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
+        g = special.expit(z)
+        return g, g * (1 - g)
+
+
+class Gompertz(Sigmoid):
+    equation = "* exp(-exp(-z))"
+
+    def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
+        e = np.exp(-z)
+        g = np.exp(-e)
+        return g, g * e
+
+
+class Bertalanffy(Sigmoid):
+    equation = "* (1 - exp(-z))"
+
+    def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
+        return -np.expm1(-z), np.exp(-z)
+
+
+class Richards(Sigmoid):
+    """With x = shape × e^−z, g = exp(−e^−z ln(1 + x) / x), which passes smoothly through shape 0.
+
+    Where 1 + x ≤ 0, as a negative shape has it early on, growth has not begun and g is zero.
+    """
+
+    equation = "* (1 + shape * exp(-z))^(-1 / shape)"
+    shapes = (0.0, 1.0, 3.0)
+
+    def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
+        e = np.exp(-z)
+        has_begun = shape * e > -1
+        x = np.where(has_begun, shape * e, 0)
+        is_small = np.abs(x) < 1e-4
+        small, other = np.where(is_small, x, 0), np.where(is_small, 1, x)
+        ratio = np.where(is_small, 1 - small / 2 + small**2 / 3, np.log1p(other) / other)
+        series = 1 / 2 - 2 * small / 3 + 3 * small**2 / 4
+        change = np.where(is_small, series, (ratio - 1 / (1 + other)) / other)
+        g = np.exp(-e * ratio) * has_begun
+        return g, g * e / (1 + x), g * e**2 * change
+
+
+class Exponential(Family):
+    simpler = "degree=1 in place of the curve"
+
+    def __init__(self, origin: float) -> None:
+        super().__init__("exponential", ["initial", "rate"])
+        self.origin = origin
+        self.equation = f"initial * exp(rate * {f'(t - {origin:g})' if origin else 't'})"
+
+    def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
+        initial, rate = parameters.T
+        growth = np.exp(rate * (time - self.origin))
+        f = initial * growth
+        return f, np.stack([growth, f * (time - self.origin)], axis=-1)
+
+    def guesses(self, time: Array, y: Array, weights: Array) -> Array:
+        speeds = np.geomspace(0.01, 30, 40)
+        rate = np.r_[speeds, -speeds] / np.ptp(time)
+        growth = np.exp(rate[:, None] * (time - time.min()))
+        first = (growth * y) @ weights / (growth**2 @ weights)
+        return np.column_stack([first * np.exp(rate * (self.origin - time.min())), rate])
+
+
+def built_in_families(origin: float) -> dict[str, Family]:
+    families = [
+        Logistic("logistic"),
+        Gompertz("gompertz"),
+        Richards("richards"),
+        Bertalanffy("bertalanffy"),
+        Logistic("logistic4", has_floor=True),
+        Gompertz("gompertz4", has_floor=True),
+        Exponential(origin),
+    ]
+    return {family.name: family for family in families}

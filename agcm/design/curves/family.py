@@ -1,0 +1,132 @@
+"""From the arguments ``degree`` and ``profile`` to profiles."""
+
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.panel import Panel
+from agcm.data.table import Table
+from agcm.design.curves.basis import (
+    SATURATED,
+    Degree,
+    Polynomial,
+    Profile,
+    Tabulated,
+    representative_times,
+)
+from agcm.design.curves.custom import Custom
+from agcm.design.formula.factors import read_factor
+from agcm.design.formula.parsing import parse_right_side
+from agcm.errors import DataError, ModelError
+from agcm.support import limits
+from agcm.support.arguments import is_real
+from agcm.support.wording import show
+
+
+class ProfileFamily:
+    """Makes each profile of a model once, so that equal profiles are one object."""
+
+    def __init__(self, panel: Panel, origin: float = 0.0) -> None:
+        self.panel, self.origin = panel, origin
+        self._made: dict[Degree, Profile] = {}
+
+    def of_degree(self, degree: object, owner: str) -> Profile:
+        """``owner`` is the group or covariate that has this degree, as an error should name it."""
+        degree = check_degree(degree, owner)
+        if degree not in self._made:
+            made = self._polynomial(degree, owner) if isinstance(degree, int) else self._saturated()
+            self._made[degree] = made
+        return self._made[degree]
+
+    @cached_property
+    def line(self) -> Profile:
+        """For random lines, which labels that give only an order may have too."""
+        times = representative_times(self.panel.schedule)
+        return Polynomial(min(1, len(times) - 1), times, self.origin, self.panel.names.time)
+
+    def custom(self, text: object, env: Mapping[str, Any]) -> Profile:
+        if not isinstance(text, str) or not text.strip():
+            raise ModelError(
+                f"A profile must be text, such as 'bs({self.panel.names.time}, df=4)', not "
+                f"{show(text)}.",
+                "For a polynomial, use degree=.",
+            )
+        if text == SATURATED or self._is_time_as_factor(text, env):
+            return self.of_degree(SATURATED, "profile")
+        self._refuse_if_ordinal(f"The profile {show(text)}")
+        if text not in self._made:
+            self._made[text] = Custom(text, self.panel, env)
+        return self._made[text]
+
+    def _refuse_if_ordinal(self, what: str) -> None:
+        if self.panel.scale.ordinal:
+            raise ModelError(
+                f"{what} needs times, and the labels of {show(self.panel.names.time)} give only "
+                "an order.",
+                "Use degree='saturated', or give a numeric column as time=.",
+            )
+
+    def _is_time_as_factor(self, text: str, env: Mapping[str, Any]) -> bool:
+        terms = parse_right_side(text)[0]
+        if not self.panel.schedule.common or [len(term) for term in terms] != [1]:
+            return False
+        table = Table(pd.DataFrame(columns=[self.panel.names.time]))
+        try:
+            return read_factor(terms[0][0], table, env).code == "C(_0)"
+        except DataError:  # another column, which Custom explains
+            return False
+
+    def _polynomial(self, degree: int, owner: str) -> Profile:
+        name, schedule = self.panel.names.time, self.panel.schedule
+        highest = len(schedule.distinct if schedule.irregular else schedule.times) - 1
+        if degree:
+            self._refuse_if_ordinal(f"Degree {degree} for {owner}")
+        if degree > highest and not (schedule.common or schedule.irregular):
+            raise ModelError(
+                f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
+                f"{highest + 1} in {self.panel.names.visit}.",
+                f"Use degree {highest} or lower; or leave out visit=, so that only {name} counts.",
+            )
+        if degree > highest:
+            raise ModelError(
+                f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
+                f"{highest + 1}, so {name}^{highest + 1} cannot be estimated.",
+                f"Use degree {highest} or lower.",
+            )
+        return Polynomial(degree, representative_times(schedule), self.origin, name)
+
+    def _saturated(self) -> Profile:
+        panel, schedule = self.panel, self.panel.schedule
+        if schedule.irregular:
+            raise ModelError(
+                f"'saturated' means one mean for each visit, but the times in {panel.names.time} "
+                "are irregular.",
+                "Name a column of visit labels with visit=, or use a degree.",
+            )
+        if schedule.common:
+            terms = [f"{panel.names.time}[{show(time)}]" for time in schedule.times]
+            if panel.scale.ordinal:
+                terms = [f"{panel.names.time}[{panel.scale.label(t)}]" for t in schedule.times]
+        else:
+            terms = [f"{panel.names.visit}[{label}]" for label in schedule.labels]
+        return Tabulated(SATURATED, terms, schedule, np.eye(len(terms)), np.eye(len(terms)))
+
+
+def check_degree(degree: object, owner: str) -> Degree:
+    if isinstance(degree, str) and degree == SATURATED:
+        return SATURATED
+    if not (is_real(degree) and isinstance(degree, numbers.Integral)) or int(degree) < 0:
+        raise ModelError(
+            f"The degree for {owner} must be a whole number of 0 or more, or 'saturated', not "
+            f"{show(degree)}."
+        )
+    if int(degree) > limits.DEGREE:
+        raise ModelError(
+            f"Degree {degree} for {owner} is above the limit of {limits.DEGREE}.",
+            "Use a spline, such as profile='bs(time, df=8)', or degree='saturated'.",
+        )
+    return int(degree)

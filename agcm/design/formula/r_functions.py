@@ -1,0 +1,75 @@
+"""R's ``poly``, ``scale`` and ``round``, which NumPy and patsy lack or compute otherwise."""
+
+import numpy as np
+import patsy
+from numpy.typing import ArrayLike
+
+from agcm.support import limits
+from agcm.support.linalg import Array
+
+
+class _Polynomial:
+    """R's ``poly``: orthonormal on the values that it first sees, by the three-term recurrence."""
+
+    def memorize_chunk(self, x: ArrayLike, degree: int = 1, *, raw: bool = False) -> None:
+        x = np.asarray(x, float)
+        if not (isinstance(degree, int) and 1 <= degree <= min(limits.DEGREE, len(set(x)) - 1)):
+            raise ValueError(
+                f"its degree must be from 1 to {limits.DEGREE}, and below the number of values"
+            )
+        self._first, self._steps = 1 / np.sqrt(len(x)), []
+        before, current, length = 0 * x, np.full(len(x), self._first), 0.0
+        for _ in range(degree):
+            centre = x * current @ current
+            following = (x - centre) * current - length * before
+            length = float(np.linalg.norm(following))
+            before, current = current, following / length
+            self._steps.append((centre, length))
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Array:
+        x = np.asarray(x, float)
+        if raw:
+            return x[:, None] ** np.arange(1, degree + 1)
+        columns, previous = [0 * x, np.full(len(x), self._first)], 0.0
+        for centre, length in self._steps:
+            columns.append(((x - centre) * columns[-1] - previous * columns[-2]) / length)
+            previous = length
+        return np.column_stack(columns[2:])
+
+
+class _Scaled:
+    """R's ``scale``. ``center`` and ``scale`` are each True, False or the number to use."""
+
+    def memorize_chunk(self, x: ArrayLike, center: float = True, scale: float = True) -> None:
+        if np.ndim(center) or np.ndim(scale):
+            raise ValueError("center and scale must each be TRUE, FALSE or one number")
+        x = np.asarray(x, float)
+        self._centre = x.mean() if center is True else float(center)
+        if isinstance(scale, bool):
+            self._unit = np.sqrt(((x - self._centre) ** 2).sum() / (len(x) - 1)) if scale else 1.0
+        else:
+            self._unit = float(scale)
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, x: ArrayLike, center: float = True, scale: float = True) -> Array:
+        return (np.asarray(x, float) - self._centre) / self._unit
+
+
+def _round(x: ArrayLike, digits: int = 0) -> Array:
+    """To the nearer neighbour as the computer holds them: 0.15 gives 0.1, where NumPy gives 0.2."""
+    x, unit = np.asarray(x, float), 10.0**digits
+    below, above = np.floor(x * unit) / unit, np.ceil(x * unit) / unit
+    excess = (x - below) - (above - x)
+    return np.where((excess < 0) | ((excess == 0) & (np.floor(x * unit) % 2 == 0)), below, above)
+
+
+R_FUNCTIONS = {
+    "poly": patsy.stateful_transform(_Polynomial),
+    "r_scale": patsy.stateful_transform(_Scaled),
+    "r_round": _round,
+}

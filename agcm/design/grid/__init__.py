@@ -1,0 +1,1 @@
+"""The reference grid: the rows of X at which curves are reported."""

@@ -1,0 +1,92 @@
+"""The cells of a reference grid where factors are nested.
+
+A region cannot be given another region's sites. So its mean averages its own, with the weights that
+``margins`` gives them within it, and only then are the regions averaged.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from agcm.design.formula.nested_factors import Nesting
+from agcm.design.grid.averages import Averages
+from agcm.design.mean.design import Design
+from agcm.errors import ModelError
+from agcm.support.linalg import Array
+from agcm.support.wording import show
+
+
+class NestedCells:
+    """``levels`` map factors' codes to the positions of the levels that a cell of the grid has."""
+
+    def __init__(self, design: Design, nesting: Nesting, margins: str, averages: Averages) -> None:
+        assert design.coding
+        self._nesting, self._is_equal = nesting, margins == "equal"
+        self._names = {code: design.coding.evaluators[code].factor.label for code in nesting.outer}
+        by_covariates = {code: averages.fixed_level(code) for code in nesting.outer}
+        self._fixed = {code: level for code, level in by_covariates.items() if level is not None}
+        lengths = design.panel.lengths
+        self._weights = {"subjects": np.ones(len(lengths)), "observed": lengths}.get(margins)
+
+    @classmethod
+    def of(cls, design: Design, margins: str, averages: Averages) -> NestedCells | None:
+        nesting = design.coding.nesting if design.coding else None
+        return cls(design, nesting, margins, averages) if nesting else None
+
+    def check(self, in_cell: Collection[str], compared: Collection[str]) -> None:
+        """Refuse to compare regions at one site, or to pool the sites that share a label."""
+        nesting, known = self._nesting, {*in_cell, *self._fixed}
+        for code in (code for code in nesting.inner if code in known):
+            inner = self._names[code]
+            for outer in nesting.outer[code]:
+                name = self._names[outer]
+                if outer in compared and code not in compared:
+                    raise ModelError(
+                        f"{show(inner)} is nested in {show(name)}, so the levels of {name} cannot "
+                        f"be set side by side at one {inner}.",
+                        f"Leave {inner} out of by= and covariates=, or use of={inner!r}, "
+                        f"by={name!r}.",
+                    )
+                if outer not in known and not nesting.identifies(known, code):
+                    raise ModelError(
+                        f"{show(inner)} is nested in {show(name)}, and its labels recur in more "
+                        f"than one {name}, so a label alone names no {inner}.",
+                        f"Add {name!r} to by=.",
+                    )
+
+    def existing(self, cells: Iterable[Mapping[str, int]]) -> Array:
+        exists = np.array([self._nesting.matching({**c, **self._fixed}).any() for c in cells])
+        if not exists.any():
+            nesting = self._nesting
+            given = (
+                f"{self._names[code]} {show(nesting.values[code].levels[level])}"
+                for code, level in self._fixed.items()
+            )
+            raise ModelError(
+                f"No subject has {' and '.join(given)}, and those factors are nested.",
+                "Give covariates= a combination that the data have.",
+            )
+        return exists
+
+    @cached_property
+    def _shares(self) -> dict[str, Array]:
+        return {code: self._nesting.shares(code, self._weights) for code in self._nesting.outer}
+
+    def mixture(self, levels: Mapping[str, int]) -> list[tuple[dict[str, int], float]]:
+        """The ``levels`` with each combination of the nested factors in them, and its weight."""
+        nesting, known = self._nesting, {**levels, **self._fixed}
+        if not self._is_equal and known.keys().isdisjoint(nesting.outer):
+            return [(dict(levels), 1.0)]  # every subject keeps its own site and region
+        averaged = nesting.outer.keys() - known.keys() - nesting.enclosing(known)
+        free = [code for code in nesting.outer if code not in known]
+        return [
+            (
+                {**levels, **{code: int(nesting.cells[code][cell]) for code in free}},
+                math.prod(self._shares[code][cell] for code in free if code in averaged),
+            )
+            for cell in np.flatnonzero(nesting.matching(known))
+        ]

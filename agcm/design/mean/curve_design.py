@@ -1,0 +1,184 @@
+"""A mean that is not linear in its coefficients.
+
+An observation has the parameters φ = A β + its subject's and cluster's effects, and the mean
+f(t, φ), where f is its group's family. A is the long design matrix of a Design whose profiles are
+``Parameters``. With J the derivatives of f, the mean's derivatives in β are D = J A.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from agcm.design.curves.basis import Profile
+from agcm.design.curves.families import Family, Parameters
+from agcm.design.curves.starts import group_starts, least_squares_start
+from agcm.design.mean.design import Design
+from agcm.design.mean.regressors import ParameterEffects
+from agcm.design.mean.x_columns import Column
+from agcm.errors import ModelError
+from agcm.support import limits
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, show
+
+# The column of the parameters that all groups share. It is no group's indicator, and no covariate.
+COMMON = Column("Intercept", "", None)
+# The parameters in which units differ, in blocks that are independent of each other.
+NameBlocks = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class CurveDesign(Design):
+    """``group_profiles`` are the groups' families.
+
+    Attributes
+    ----------
+    acts_on
+        By term, the parameters that it changes, unless it changes them all.
+    is_random_given
+        Whether the user said in which parameters subjects differ.
+    """
+
+    acts_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    is_random_given: bool = False
+
+    @classmethod
+    def of(cls, design: Design, acts_on: Mapping[str, Sequence[str]], given: bool) -> CurveDesign:
+        """With the columns of an ordinary design, and as yet no families."""
+        parts = {each.name: getattr(design, each.name) for each in fields(Design)}
+        return cls(**parts, acts_on=acts_on, is_random_given=given)
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return cast(tuple[Family, ...], self.group_profiles)
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """Those of any family."""
+        return list(dict.fromkeys(term for family in self.families for term in family.terms))
+
+    @cached_property
+    def to_parameters(self) -> Array:
+        """For each coefficient, a row that has a 1 for the parameter to which it adds."""
+        terms = [term for profile in self.profiles for term in profile.terms]
+        return np.eye(len(self.parameters))[[self.parameters.index(term) for term in terms]]
+
+    @cached_property
+    def is_level(self) -> Array:
+        """For each coefficient, whether it is a group's or a common one, and no covariate's."""
+        return np.array([not column.term for column in self.columns])[self.column_of]
+
+    def distinct_rows(self) -> Array:
+        return self.to_parameters.T
+
+    def with_group_profiles(self, group_profiles: Sequence[Profile]) -> CurveDesign:
+        """With these families. Parameters on which the groups do not act get a common column."""
+        every = list(dict.fromkeys(term for family in group_profiles for term in family.terms))
+        n = len(self.columns) - (self.columns[-1].term == COMMON.term)
+        columns, X, averages = list(self.columns[:n]), self.X[:, :n], self.averages[:, :n]
+        terms = []
+        for column in columns:
+            changed = self.acts_on.get(column.term or self.groups.label, every)
+            of_groups = self.acts_on.get(self.groups.label, every)
+            if column.group is not None and not set(changed) & set(every) <= set(of_groups):
+                raise ModelError(
+                    f"{show(column.term)} would let the groups differ in more than "
+                    f"{listing(of_groups, 9)}, and by how much would depend on how it is coded.",
+                    f"Add {show(column.term)}: {' + '.join(of_groups)!r} to acts_on, or do not "
+                    "cross it with the groups.",
+                )
+            present = every if column.group is None else group_profiles[column.group].terms
+            terms.append([term for term in present if term in changed])
+            if not terms[-1]:
+                raise ModelError(
+                    f"acts_on leaves {show(column.name)} no parameter to change: its curve has "
+                    f"only {listing(present, 9)}."
+                )
+        common = [term for term in every if term not in self.acts_on.get(self.groups.label, every)]
+        if common:
+            columns, terms = [*columns, COMMON], [*terms, common]
+            X, averages = (np.column_stack([M, np.ones(len(M))]) for M in (X, averages))
+        limits.check_coefficients(sum(map(len, terms)))
+        made = {tuple(names): Parameters("parameters", names) for names in terms}
+        return replace(
+            self,
+            columns=tuple(columns),
+            profiles=tuple(made[tuple(names)] for names in terms),
+            X=X,
+            averages=averages,
+            group_profiles=tuple(group_profiles),
+        )
+
+    def with_random(self, blocks: NameBlocks) -> CurveDesign:
+        random = tuple(ParameterEffects(list(names), self.panel) for names in blocks)
+        text = [" + ".join(names) for names in blocks]
+        given = self.variation.given | {"random": text[0] if len(text) == 1 else text}
+        return replace(self, variation=replace(self.variation, random=random, given=given))
+
+    def check_support(self, group: int, profile: Profile) -> None:
+        changed = self.acts_on.get(self.groups.label, profile.terms)
+        needed = sum(term in changed for term in profile.terms)
+        panel = self.panel
+        times = np.unique(panel.time[self.groups.codes[panel.subject] == group])
+        if len(times) < max(needed, 2) or len(panel.schedule.distinct) < profile.size:
+            raise ModelError(
+                f"Group {show(self.groups.keys[group])} was seen only at {panel.names.time} = "
+                f"{listing(times, 12)}, too few times for the {profile.size} parameters of a "
+                f"{profile.degree} curve.",
+                "Use a curve with fewer parameters, or a degree.",
+            )
+
+    def curve(self, group: Array, time: Array, parameters: Array) -> tuple[Array, Array]:
+        """f and J for rows of ``parameters``. J is zero for one that a group's family lacks."""
+        distinct = list(dict.fromkeys(self.families))
+        with np.errstate(all="ignore"):
+            if len(distinct) == 1:
+                return distinct[0].evaluate(time, parameters)
+            f, J = np.empty(len(time)), np.zeros(parameters.shape)
+            family_of_row = np.array([distinct.index(family) for family in self.families])[group]
+            for code in np.unique(family_of_row):
+                rows = np.flatnonzero(family_of_row == code)
+                cells = np.ix_(rows, self.positions(distinct[code].terms))
+                f[rows], J[cells] = distinct[code].evaluate(time[rows], parameters[cells])
+        return f, J
+
+    def positions(self, names: Sequence[str]) -> Array:
+        return np.array([self.parameters.index(name) for name in names], int)
+
+    def linearise(
+        self, A: Array, group: Array, time: Array, coef: Array, effects: Array | float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """f, D and J for rows of A, with ``effects`` added to their parameters."""
+        f, J = self.curve(group, time, A @ (coef[:, None] * self.to_parameters) + effects)
+        return f, A * J[:, self.to_parameters.argmax(axis=1)], J
+
+    def mean(self, coef: Array) -> Array:
+        panel, A = self.panel, self.rows.take(np.arange(self.panel.nobs))
+        return self.linearise(A, self.groups.codes[panel.subject], panel.time, coef)[0]
+
+    def typical_rows(self) -> Array:
+        """Each group's parameters at average covariates, as rows: (groups, parameters, β)."""
+        return self.averages[:, None, self.column_of] * self.to_parameters.T
+
+    def start(self, y: Array, pooled: bool) -> Array:
+        """Coefficients that give each group the curve of its own means, or of everyone's."""
+        time, families = self.panel.time, self.families
+        if pooled:
+            targets = [least_squares_start(family, time, y) for family in families]
+        else:
+            targets = group_starts(families, self.groups.codes[self.panel.subject], time, y)
+        typical = zip(self.typical_rows(), families, strict=True)
+        rows = [of_group[self.positions(family.terms)] for of_group, family in typical]
+        coef = np.zeros(self.size)
+        for parameter in self.to_parameters.T:  # one at a time, because their units differ
+            free = self.is_level & (parameter > 0)
+            coef[free] = np.linalg.lstsq(np.vstack(rows)[:, free], np.hstack(targets), None)[0]
+        return coef

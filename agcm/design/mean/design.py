@@ -1,0 +1,435 @@
+"""The mean of a model: Y = Σ X_i Θ_i Z_i′, kept as columns of X, each with its profile.
+
+Coefficients run column by column, and within a column through its profile's basis. Functions of
+them are in *design coordinates*: X as it is, and each profile's well-conditioned basis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from agcm.data.groups import Groups
+from agcm.data.panel import Panel
+from agcm.design.curves.basis import SATURATED, Polynomial, Profile, representative_times
+from agcm.design.curves.family import ProfileFamily
+from agcm.design.formula.coding import Base, Coding
+from agcm.design.mean.regressors import CurveRegressors
+from agcm.design.mean.variation import Variation
+from agcm.design.mean.x_columns import Column, base_key, split_off_known
+from agcm.engine.covariance.moving import FittedValues
+from agcm.engine.working import Clusters, DesignRows, Restrictions, WorkingModel
+from agcm.errors import ModelError
+from agcm.pickling import Versioned
+from agcm.support import limits
+from agcm.support.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
+from agcm.support.wording import in_formula, listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Versioned):
+    """One term X_i Θ_i Z_i′ of a model: the columns of X that share a profile.
+
+    Attributes
+    ----------
+    X : DataFrame
+        A row for each subject; for each observation if one of its covariates varies in time.
+    Z : DataFrame
+        A row for each of the model's ``times``.
+    """
+
+    X: pd.DataFrame
+    Z: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A panel and the mean that is to be fitted to it.
+
+    Attributes
+    ----------
+    X
+        A row for each subject. Columns that vary in time are zero here, and are in ``varying``,
+        which has a row for each observation.
+    averages
+        X's row for each group's curve: the covariates averaged over everyone.
+    group_profiles
+        Each group's profile; empty for a model from matrices that has no groups.
+    coding
+        How a formula made X, which new data need; None for a model from matrices.
+    """
+
+    panel: Panel
+    groups: Groups
+    columns: tuple[Column, ...]
+    profiles: tuple[Profile, ...]
+    X: Array
+    varying: Array
+    averages: Array
+    group_profiles: tuple[Profile, ...]
+    family: ProfileFamily
+    coding: Coding | None = None
+    notes: tuple[str, ...] = ()
+    variation: Variation = field(default_factory=Variation)
+    common_baseline: bool = False
+
+    @property
+    def response_name(self) -> str:
+        return self.coding.response.label if self.coding else "y"
+
+    @cached_property
+    def cluster_levels(self) -> tuple[Clusters, ...]:
+        """From the innermost out."""
+        return self.variation.clusters(self.panel)
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """The outermost, which are independent of each other."""
+        return self.cluster_levels[-1] if self.cluster_levels else None
+
+    def strata(self, cov_by_group: bool | str) -> Groups | None:
+        """The sets of subjects that each have their own covariance; None if all share one."""
+        if not isinstance(cov_by_group, str):
+            return self.groups if cov_by_group else None
+        strata = self.variation.strata(cov_by_group, self.panel)
+        same = strata.label == self.groups.label and np.array_equal(strata.codes, self.groups.codes)
+        return self.groups if same else strata
+
+    @cached_property
+    def root_weights(self) -> Array | None:
+        """The square root of each observation's weight."""
+        weights = self.variation.weights
+        return None if weights is None else np.sqrt(weights[self.panel.rows])
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Column j's coefficients are ``offsets[j]:offsets[j + 1]``."""
+        return np.cumsum([0, *(profile.size for profile in self.profiles)])
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def has_time_in_formula(self) -> bool:
+        """This decides the coefficients' names, the default method, and the wording of advice."""
+        return self.coding is not None and self.coding.has_time
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean is linear in the coefficients."""
+        return True
+
+    @property
+    def needs_alternation(self) -> bool:
+        """Whether the working model depends on the estimates, so that a fit takes several."""
+        return not self.is_linear or isinstance(self.variation.variance, FittedValues)
+
+    def mean(self, coef: Array) -> Array:
+        """For every observation, with effects of zero."""
+        return self.rows.mean(coef)
+
+    def distinct_rows(self) -> Array:
+        """Rows that are all zero for a column's coefficients only if it changes no curve."""
+        times = representative_times(self.panel.schedule)
+        return self.basis(times) if self.is_smooth else self.visit_basis
+
+    @cached_property
+    def group_columns(self) -> list[int]:
+        """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
+        return [j for j, column in enumerate(self.columns) if column.term is None]
+
+    def bases_and_weights(self, visit: int | None = None) -> tuple[list[Base], Array]:
+        """Each column as a base of covariates times a weight for each group.
+
+        The weights take in any copy of the groups, and at a ``visit`` any function of time.
+        """
+        coding, schedule, n = self.coding, self.panel.schedule, len(self.groups)
+        known = dict(coding.copies_of_groups) if coding else {}
+        for code, by_key in coding.time_functions.items() if coding and visit is not None else ():
+            if None in by_key:
+                known[code] = by_key[None].by_group(schedule, n, float(schedule.times[visit]))
+        return split_off_known(self.columns, known, n)
+
+    @cached_property
+    def restrictions(self) -> Restrictions | None:
+        return find_restrictions(self)
+
+    @property
+    def lost(self) -> Array | None:
+        """As columns, the directions of the coefficients that empty cells leave inestimable."""
+        return self.restrictions.lost if self.restrictions else None
+
+    @cached_property
+    def empty_combinations(self) -> dict[str, str]:
+        """See ``Coding``. Without time in the formula, groups of several factors allow for them."""
+        coding = self.coding
+        return coding.empty_combinations(self.panel.lengths) if coding and coding.has_time else {}
+
+    @property
+    def n_free(self) -> int:
+        """The number of coefficients that are estimated."""
+        return len(self.restrictions.kept) if self.restrictions else self.size
+
+    @cached_property
+    def column_of(self) -> Array:
+        return np.repeat(np.arange(len(self.columns)), np.diff(self.offsets))
+
+    @cached_property
+    def is_varying(self) -> Array:
+        return np.array([column.varying for column in self.columns])
+
+    @cached_property
+    def blocks(self) -> dict[Profile, list[int]]:
+        blocks: dict[Profile, list[int]] = {}
+        for j, profile in enumerate(self.profiles):
+            blocks.setdefault(profile, []).append(j)
+        return blocks
+
+    @cached_property
+    def names(self) -> list[str]:
+        if self.has_time_in_formula:
+            return [self.columns[j].name for j in self.column_of]
+        return [
+            coefficient_name(column.name, term)
+            for column, profile in zip(self.columns, self.profiles, strict=True)
+            for term in profile.terms
+        ]
+
+    @cached_property
+    def to_raw(self) -> Array:
+        """Maps design coordinates to the reported coefficients."""
+        return block_diagonal([profile.to_raw for profile in self.profiles])
+
+    def basis(self, time: Array, visit: Array | None = None) -> Array:
+        """Each coefficient's function of time, along a new last axis."""
+        values = {profile: profile.values(time, visit) for profile in self.blocks}
+        return np.concatenate([values[profile] for profile in self.profiles], axis=-1)
+
+    @cached_property
+    def visit_basis(self) -> Array:
+        times = self.panel.schedule.times
+        return self.basis(times, np.arange(len(times)))
+
+    @cached_property
+    def rows(self) -> DesignRows:
+        """The long design matrix."""
+        panel, by_visit = self.panel, self.panel.observed_time is None
+        basis, term_of = self.visit_basis, np.arange(self.size)
+        if not by_visit:  # each profile is held once, however many columns have it
+            basis = np.hstack([profile.values(panel.time, panel.visit) for profile in self.blocks])
+            edges = np.cumsum([0, *(profile.size for profile in self.blocks)])
+            first = dict(zip(self.blocks, edges, strict=False))
+            term_of = np.concatenate([first[p] + np.arange(p.size) for p in self.profiles])
+        x = self.X, self.varying, self.is_varying
+        return DesignRows(panel, *x, basis, by_visit, self.column_of, term_of)
+
+    @cached_property
+    def working(self) -> WorkingModel:
+        """The model as the engine takes it, with one covariance for all subjects."""
+        variation = self.variation
+        return WorkingModel(
+            self.rows,
+            self.names,
+            self.groups,
+            random=variation.random,
+            cluster_levels=self.cluster_levels,
+            variance=variation.variance,
+            root_weights=self.root_weights,
+            restrictions=self.restrictions,
+            units=self.to_raw.diagonal(),
+            lines=(CurveRegressors(self.family.line),),
+            labels={argument: variation.label(argument) for argument in variation.given},
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every profile exists between the visits."""
+        return all(profile.continuous for profile in self.blocks)
+
+    def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
+        """The same model with other group profiles, also for the terms that inherit them."""
+        profiles = column_profiles(self.columns, group_profiles, self.family)
+        variation = self.variation.following(group_profiles)
+        return replace(
+            self, profiles=profiles, group_profiles=tuple(group_profiles), variation=variation
+        )
+
+    def restricted(self, keep: Array) -> Design:
+        """The same coefficients on some of the observations. Estimands keep their averages."""
+        panel, kept_subjects = self.panel.restricted(keep)
+        groups = replace(self.groups, codes=self.groups.codes[kept_subjects])
+        design = replace(
+            self, panel=panel, groups=groups, X=self.X[kept_subjects], varying=self.varying[keep]
+        )
+        shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis", "names", "to_raw")
+        vars(design).update({name: getattr(self, name) for name in shared})
+        return design
+
+    @cached_property
+    def attendance(self) -> Array:
+        """Whether each group was seen at each visit; for irregular data, at each distinct time."""
+        panel, shape = self.panel, (len(self.groups), self.panel.n_visits)
+        if panel.complete and not panel.schedule.irregular:
+            return np.ones(shape, bool)
+        slot = panel.visit
+        if panel.schedule.irregular:
+            slot = np.searchsorted(panel.schedule.distinct, panel.time)
+            shape = (len(self.groups), len(panel.schedule.distinct))
+        seen = np.zeros(shape, bool)
+        seen[self.groups.codes[panel.attended == shape[1]]] = True  # has a complete subject
+        if not seen.all():
+            seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
+        return seen
+
+    def check_support(self, group: int, profile: Profile) -> None:
+        """Refuse a profile that cannot be estimated from the times at which a group was seen."""
+        seen, schedule = self.attendance[group], self.panel.schedule
+        if seen.all() or profile.degree == SATURATED:
+            return
+        times = (schedule.distinct if schedule.irregular else schedule.times)[seen]
+        inestimable: int | None = len(times) if len(times) < profile.size else None
+        if not isinstance(profile, Polynomial):
+            inestimable = first_dependent(triangle(profile.values(times)))
+        if inestimable is not None:
+            name = coefficient_name(self.groups.names[group], profile.terms[inestimable])
+            raise ModelError(
+                f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} "
+                f"= {listing(times, 12)}, so {name} cannot be estimated.",
+                f"Give that group a degree of {min(len(times) - 1, limits.DEGREE)} or lower, or a "
+                "profile with fewer terms.",
+            )
+
+    def labelled_blocks(self) -> list[Block]:
+        panel, blocks = self.panel, []
+        times = pd.Index(panel.schedule.times, name=panel.names.time)
+        for profile, members in self.blocks.items():
+            x, index = self.X, panel.subject_index()
+            if self.is_varying[members].any():
+                x = self.rows.x_at(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
+                index = panel.index[panel.rows]
+            X = pd.DataFrame(x[:, members], index, [self.columns[j].name for j in members])
+            Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, term_labels(profile))
+            blocks.append(Block(X, Z))
+        return blocks
+
+
+def require_linear(design: Design, what: str, advice: str = "Use a degree or a profile.") -> None:
+    if not design.is_linear:
+        raise ModelError(f"A model with curve= is not linear, so it has no {what}.", advice)
+
+
+def how_to_add_effects(design: Design, level: str = "subject") -> str:
+    """Advice for a model that has no random effects for subjects, or none for clusters."""
+    if design.coding and design.coding.has_bars:
+        unit = ":".join(map(in_formula, design.panel.names.subject))
+        return f"Add a bar such as (1 | {unit if level == 'subject' else 'litter'}) to the formula."
+    first = 1 if design.is_linear else design.group_profiles[0].terms[0]
+    argument = f"random={first!r}" if level == "subject" else "cluster='litter'"
+    by_formula = "" if design.coding else "from_formula and "
+    return f"Build it with {by_formula}an argument such as {argument}."
+
+
+def coefficient_name(column: str, term: str) -> str:
+    if not term:
+        return column
+    return term if column == "Intercept" else f"{column}:{term}"
+
+
+def term_labels(profile: Profile) -> list[str]:
+    return [term or "Intercept" for term in profile.terms]
+
+
+def column_profiles(
+    columns: Sequence[Column], group_profiles: Sequence[Profile], family: ProfileFamily
+) -> tuple[Profile, ...]:
+    def profile_of(column: Column) -> Profile:
+        if column.degree is not None:
+            return family.of_degree(column.degree, f"the covariate {show(column.term)}")
+        if column.group is not None:
+            return group_profiles[column.group]
+        return _shared_profile(group_profiles, family)
+
+    profiles = tuple(map(profile_of, columns))
+    limits.check_coefficients(sum(profile.size for profile in profiles))
+    return profiles
+
+
+def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) -> Profile:
+    """The largest profile inside all the groups', so that centring a covariate changes nothing."""
+    limiting = {p for p in group_profiles if p.degree != SATURATED} or set(group_profiles)
+    if len(limiting) == 1 or all(isinstance(profile, Polynomial) for profile in limiting):
+        return min(limiting, key=lambda profile: profile.size)
+    return family.of_degree(0, "covariates")
+
+
+def find_restrictions(design: Design) -> Restrictions | None:
+    """The constraints on the coefficients from a common baseline and from empty cells, if any."""
+    has_gaps = _has_empty_visits(design) or bool(design.empty_combinations)
+    if not (design.common_baseline or has_gaps):
+        return None
+    ties = _baseline_ties(design) if design.common_baseline else np.zeros((0, design.size))
+    lost = _inestimable_directions(design, ties) if has_gaps else np.zeros((design.size, 0))
+    # Eliminate the later groups' constants first, so that the rest mean what they would in R.
+    is_later = np.arange(design.size) > design.offsets[design.column_of]
+    order = np.lexsort((-np.arange(design.size), is_later))
+    dropped = _eliminate(lost.T, np.arange(design.size)[::-1])[1]
+    reduced, pivots = _eliminate(np.vstack([np.eye(design.size)[dropped], ties]), order)
+    if not pivots:
+        return None
+    basis, kept = np.eye(design.size), np.delete(np.arange(design.size), pivots)
+    basis[pivots] = -reduced * (np.abs(reduced) > 1e-13)
+    return Restrictions(basis[:, kept], kept, lost)
+
+
+def _has_empty_visits(design: Design) -> bool:
+    return not (design.panel.schedule.irregular or design.attendance.all() or design.is_smooth)
+
+
+def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:
+    rows = rows[rows.any(axis=1)]
+    return row_reduce(rows / np.abs(rows).max(axis=1, keepdims=True), order, 1e-7)
+
+
+def _by_base(bases: Sequence[Base], x: Array) -> Array:
+    """Split each row of X into one for each base, so as to cover any values of the covariates."""
+    keys = list(map(base_key, bases))
+    masks = np.array([[key == distinct for key in keys] for distinct in dict.fromkeys(keys)])
+    return (x[:, None] * masks).reshape(-1, len(keys))
+
+
+def _baseline_ties(design: Design) -> Array:
+    """Rows that are zero when every group has the first group's mean at the first visit."""
+    panel, (bases, weights) = design.panel, design.bases_and_weights(visit=0)
+    x = weights[1:] - weights[0]
+    # A covariate that is zero for everyone at the first visit, such as a dose, is left free.
+    x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
+    return _by_base(bases, x)[:, design.column_of] * design.visit_basis[0]
+
+
+def _inestimable_directions(design: Design, ties: Array) -> Array:
+    """The null space of the design, if empty cells account for all of it; otherwise no columns."""
+    R = triangle(np.vstack([ties, design.rows.factor()]))
+    scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
+    lost = null_space(R / scale, 1e-11)
+    lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
+    bases, weights = design.bases_and_weights()
+    empty = [
+        _by_base(bases, weights[[g]])[:, design.column_of] * design.visit_basis[visit]
+        for g, visit in np.argwhere(~design.attendance)
+        if _has_empty_visits(design)
+    ]
+    # Of the coefficients that R would drop, those of an interaction that lacks a combination.
+    dropped = _eliminate(lost.T, np.arange(design.size)[::-1])[1]
+    terms = [design.columns[design.column_of[i]].term for i in dropped]
+    lacking = [
+        i for i, term in zip(dropped, terms, strict=True) if term in design.empty_combinations
+    ]
+    empty.append(np.eye(design.size)[lacking])
+    explained = lost.size and np.linalg.matrix_rank(np.vstack(empty) @ lost) == lost.shape[1]
+    return lost if explained else lost[:, :0]

@@ -1,0 +1,219 @@
+"""New data, read and coded in the same way as the data that the model was built on."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values, as_labels, combine, is_missing
+from agcm.data.keys import Keys, order_rows, read_subjects
+from agcm.data.labels import by_subject, match_levels
+from agcm.data.table import Table, name_rows
+from agcm.data.times import read_times, time_values
+from agcm.design.formula.coding import Coding, base_values
+from agcm.design.formula.evaluator import conform
+from agcm.design.formula.variables import (
+    Variables,
+    as_group_labels,
+    like,
+    read_response,
+    refuse_undefined,
+)
+from agcm.design.mean.design import Design
+from agcm.errors import DataError, ModelError, warn
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The usable rows, at ``positions`` of ``index``: those with a time and every covariate.
+
+    ``visit`` is -1 for a time that is no visit. ``D`` is their long design matrix. ``table`` has
+    all the rows' columns, unless the model is from matrices. The last three fields come from
+    ``prediction.tangents``. Until then, a nonlinear curve's ``D`` gives its parameters.
+    """
+
+    index: pd.Index
+    positions: Array
+    group: Array
+    time: Array
+    visit: Array
+    D: Array
+    table: Table | None
+    offset: Array | float = 0.0
+    fitted: Array | None = None
+    jacobian: Array | None = None
+
+
+def own_rows(design: Design) -> NewRows:
+    """The rows that the model was built on."""
+    panel = design.panel
+    D = design.rows.take(np.arange(panel.nobs))
+    visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
+    group = design.groups.codes[panel.subject]
+    return NewRows(panel.index, panel.rows, group, panel.time, visit, D, design.variation.table)
+
+
+def known_part(design: Design, table: Table | None, rows: Array) -> Array | float:
+    """The formula's offset() in these rows of the table."""
+    offset = design.coding.offset if design.coding else None
+    return offset.on(table, rows) if offset and table is not None else 0.0
+
+
+def require_formula(design: Design, purpose: str) -> Coding:
+    if design.coding is None:
+        raise ModelError(
+            f"A model from matrices has no formula, which {purpose} needs.",
+            "Build it with AGCM.from_formula or AGCM.from_wide.",
+        )
+    return design.coding
+
+
+def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -> NewRows:
+    coding, panel = require_formula(design, "reading new data"), design.panel
+    time = time_values(read_times(table.column(panel.names.time), panel.scale, subject)[0])
+    variables = _read_variables(design, coding, table)
+    gaps = {panel.names.time: np.isnan(time)}
+    gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
+    if coding.offset:
+        gaps |= variables.gaps([coding.offset.factor])
+    usable = np.ones(len(table), bool)
+    for name, gap in gaps.items():
+        if (gap & usable).any():
+            where = name_rows(table.frame.index, gap & usable)
+            if not (usable & ~gap).any():
+                raise DataError(f"No row can be used: {show(name)} is missing in {where}.")
+            warn(
+                f"{show(name)} is missing in {where}, which cannot be used.",
+                "Fill it in to get predictions there.",
+            )
+        usable &= ~gap
+    rows = np.flatnonzero(usable)
+    values = {}
+    for code, evaluator in coding.evaluators.items():
+        values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
+        refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
+    _check_nesting(coding, values, table.frame.index, rows)
+    group = np.zeros(len(rows), int)
+    if coding.group_term:
+        parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
+        group = conform(combine(parts), design.groups.keys, design.groups.label).codes
+    x = np.empty((len(rows), len(design.columns)))
+    for j, column in enumerate(design.columns):
+        x[:, j] = base_values(column.base, values) * column.weight(group)
+    time, visit = time[rows], _visits(design, table, rows, time[rows])
+    D = np.zeros((len(rows), design.size))
+    for profile, members in design.blocks.items():
+        needs = x[:, members].any(axis=1)  # an unused saturated profile would refuse other times
+        if needs.any():
+            basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
+            coefficients = np.isin(design.column_of, members)
+            D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
+    warn_of_extrapolation(design, time, group)
+    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of], table)
+
+
+def _check_nesting(coding: Coding, values: dict[str, Values], index: pd.Index, rows: Array) -> None:
+    """Refuse a site in a region that does not have it."""
+    nesting = coding.nesting
+    for code in nesting.inner if nesting else ():
+        assert nesting
+        codes = (*nesting.outer[code], code)
+        known = pd.MultiIndex.from_arrays([nesting.cells[each] for each in codes])
+        new = [cast(Labels, values[each]) for each in codes]
+        wrong = ~pd.MultiIndex.from_arrays([labels.codes for labels in new]).isin(known)
+        if wrong.any():
+            *outer, inner = (
+                f"{coding.evaluators[each].factor.label} {show(x.levels[x.codes[wrong][0]])}"
+                for each, x in zip(codes, new, strict=True)
+            )
+            raise DataError(
+                f"The model has no {inner} in {' and '.join(outer)}, as in "
+                f"{name_rows(index, rows[wrong][:1])}.",
+                "The factors are nested, so use the combinations that the model's data have.",
+            )
+
+
+def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
+    name, schedule = design.panel.names.visit, design.panel.schedule
+    visit = schedule.locate(time)
+    if schedule.common or name is None or not table.matches(name):
+        return visit
+    labels = as_labels(table.column(name))[rows]
+    known = match_levels(labels.levels.tolist(), schedule.labels.tolist())
+    return np.where(is_missing(labels), visit, np.array([*known, -1])[labels.codes])
+
+
+def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
+    variables, names = Variables(table), design.panel.names.subject
+    for code, evaluator in coding.evaluators.items():
+        for variable, original in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
+            value = like(original, table.column(variable.name), variable.name)
+            merged_cells = code in coding.group_term and is_missing(value).any()
+            if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
+                subject = read_subjects(table, names)
+                filled = np.append(by_subject(value, subject, variable.name, names).codes, -1)
+                codes = np.where(is_missing(value), filled[subject.codes], value.codes)
+                value = Labels(codes, value.levels)
+            variables[variable] = value
+    return variables
+
+
+def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array, Array]:
+    """New data to forecast from: the rows, their order by subject and time, subject codes, y."""
+    coding, panel = require_formula(design, "a forecast"), design.panel
+    subject = read_subjects(table, panel.names.subject)
+    new = read_new_rows(design, table, subject)
+    if is_missing(subject).any():
+        raise DataError(
+            f"The subject is missing in {name_rows(new.index, is_missing(subject))}, so those "
+            "rows cannot be assigned to a subject's history.",
+            "Fill it in, or drop those rows.",
+        )
+    group = Labels(new.group, design.groups.keys)
+    by_subject(group, subject[new.positions], design.groups.label, panel.names.subject)
+    time = read_times(table.column(panel.names.time), panel.scale, subject)[0]
+    keys = Keys(panel.names, new.index, subject, time, None, panel.scale, panel.schedule.replicates)
+    ordered = order_rows(keys, new.positions, time, panel.names.time)
+    y = read_response(coding.response, table, coding.transform)[0]
+    return new, np.searchsorted(new.positions, ordered), subject.codes, y
+
+
+def observed_ranges(design: Design) -> tuple[Array, Array]:
+    """The first and the last time at which each group was seen."""
+    schedule, seen = design.panel.schedule, design.attendance
+    visits = np.sort(schedule.times)
+    if not schedule.irregular:
+        seen = seen[:, np.argsort(schedule.times)]
+    first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    times = schedule.distinct
+    if not schedule.common and not schedule.irregular:
+        # Actual times scatter around a visit's mean time, by up to half the way to the next visit.
+        edges = np.concatenate([times[:1], (visits[1:] + visits[:-1]) / 2, times[-1:]])
+        return edges[first], edges[last + 1]
+    reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0
+    return np.maximum(times[first] - reach, times[0]), np.minimum(times[last] + reach, times[-1])
+
+
+def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
+    low, high = observed_ranges(design)
+    tolerance = 1e-6 * (high.max() - low.min())
+    outside = (time < low[group] - tolerance) | (time > high[group] + tolerance)
+    if not outside.any():
+        return
+    groups = np.unique(group[outside])
+    clauses = [
+        f"{listing(np.unique(time[outside & (group == g)]))} for group "
+        f"{show(design.groups.keys[g])}, which was observed only from {show(low[g])} to "
+        f"{show(high[g])}"
+        for g in groups[:3]
+    ]
+    if len(groups) > 3:
+        clauses.append(f"likewise for {listing(design.groups.keys[groups[3:]])}")
+    warn(
+        f"Extrapolating to {design.panel.names.time} = {'; and '.join(clauses)}. A curve may not "
+        "hold outside its group's range, and the intervals do not allow for that.",
+        "Keep to the times that were observed, as model.describe() lists them.",
+    )

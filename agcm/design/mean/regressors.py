@@ -1,0 +1,163 @@
+"""Regressors of the covariance that are made from a profile, a formula or a curve's parameters."""
+
+import numpy as np
+
+from agcm.data.columns import Labels, Values, is_missing
+from agcm.data.panel import Panel
+from agcm.data.table import Table, name_rows
+from agcm.design.curves.basis import Profile
+from agcm.design.formula.coding import Coding, base_values, code_terms
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.variables import like, refuse_undefined
+from agcm.engine.covariance.moving import MovingRegressors
+from agcm.engine.working import EVERY, Among, Regressors
+from agcm.errors import DataError, ModelError
+from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.wording import show
+
+
+class CurveRegressors(Regressors):
+    """A profile's terms. ``follows`` means that it is kept equal to the groups' largest profile."""
+
+    def __init__(self, profile: Profile, follows: bool = False) -> None:
+        self.profile, self.follows, self.covariates = profile, follows, []
+        self.is_smooth = profile.continuous
+        self.terms, self.to_raw = [term or "Intercept" for term in profile.terms], profile.to_raw
+
+    def observed(self, panel: Panel) -> Array:
+        if panel.observed_time is None:
+            return self.at(panel.schedule.times, np.arange(panel.n_visits))[panel.visit]
+        return self.profile.values(panel.observed_time, panel.visit)
+
+    def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
+        return self.profile.values(time)
+
+    def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
+        return self.profile.values(time)
+
+    def is_constant(self, among: Array) -> bool:
+        return True
+
+
+class FormulaRegressors(Regressors):
+    """A formula's right-hand side, whose factors ``coding`` holds for every observation.
+
+    ``constant`` says whether the constant is a "column", is "absent", or is "implied". An implied
+    one is in the model already, so the columns are centred at ``centre``.
+    """
+
+    def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
+        self.coding = coding
+        self._time = {
+            variable
+            for factor in coding.evaluators.values()
+            for variable in factor.factor.variables
+            if table.find(variable.name) == table.find(panel.names.time)
+        }
+        values = {code: factor.value for code, factor in coding.evaluators.items()}
+        coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
+        if constant == "column":
+            coded = [((), "Intercept", ()), *coded]
+        terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
+        raw = self._raw(values, panel.nobs)
+        centre = raw.mean(axis=0) if constant == "implied" else np.zeros(len(terms))
+        R = triangle(raw - centre) / np.sqrt(len(raw))
+        aliased = first_dependent(R)
+        flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(centre)
+        if aliased is not None or flat.any():
+            raise ModelError(
+                f"In {show(coding.formula)}, {show(terms[aliased or int(flat.argmax())])} is "
+                "constant, or follows from the terms before it.",
+                "Remove that term.",
+            )
+        to_raw = invert_lower(R.T).T
+        super().__init__(terms, (raw - centre) @ to_raw, panel)
+        self.centre, self.to_raw = centre, to_raw
+        self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
+        self._of_visit = {code for code, value in values.items() if self._follows_visits(value)}
+        self.covariates = [
+            factor.factor.label
+            for code, factor in coding.evaluators.items()
+            if code not in self._of_visit and not set(factor.factor.variables) <= self._time
+        ]
+        self.is_smooth = all(
+            set(factor.factor.variables) <= self._time and not isinstance(factor.value, Labels)
+            for factor in coding.evaluators.values()
+        )
+
+    def _follows_visits(self, value: Values) -> bool:
+        """Whether all subjects have the same value at each visit."""
+        x, panel = value.codes if isinstance(value, Labels) else value, self._panel
+        return not panel.schedule.irregular and np.array_equal(x[panel.examples][panel.visit], x)
+
+    def _raw(self, values: dict[str, Values], n: int) -> Array:
+        return np.column_stack([base_values(base, values) * np.ones(n) for base in self._bases])
+
+    def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
+        raw = np.ones((len(time), len(self.terms)))
+        for code, factor in self.coding.evaluators.items():
+            value, is_by_time = self._factor_at(code, factor, time, visit, among)
+            for j, base in enumerate(self._bases):
+                for part in (part for part in base if part.code == code):
+                    column = np.asarray(base_values((part,), {code: value}))
+                    raw[:, j] *= column if is_by_time else column.mean()
+        return (raw - self.centre) @ self.to_raw
+
+    def _factor_at(
+        self, code: str, factor: Evaluator, time: Array, visit: Array, among: Among
+    ) -> tuple[Values, bool]:
+        """The factor at each time and True; or in each observation, to be averaged, and False."""
+        inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
+        is_label = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
+        if is_label and not any(is_label):  # it uses time, and only as a number
+            given = [
+                time if variable in self._time else _typical(values[among], len(time))
+                for variable, values in inputs.items()
+            ]
+            return factor(given), True
+        if code in self._of_visit:
+            return factor.value[self._panel.examples[visit]], True
+        return factor.value[among], False
+
+    def is_constant(self, among: Array) -> bool:
+        inputs = (
+            values[among]
+            for code, factor in self.coding.evaluators.items()
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            if code not in self._of_visit and variable not in self._time
+        )
+        return not any(np.ptp(x.codes if isinstance(x, Labels) else x) for x in inputs)
+
+    def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
+        values = {}
+        for code, factor in self.coding.evaluators.items():
+            inputs: list[Values] = []
+            for variable, known in zip(factor.factor.variables, factor.inputs, strict=True):
+                if variable in self._time and not isinstance(known, Labels):
+                    inputs.append(time)
+                    continue
+                inputs.append(like(known, table.column(variable.name).iloc[rows], variable.name))
+                if is_missing(inputs[-1]).any():
+                    where = name_rows(table.frame.index, rows[is_missing(inputs[-1])])
+                    raise DataError(f"{show(variable.name)} is missing in {where}.", "Fill it in.")
+            values[code] = factor(inputs)
+            refuse_undefined(factor.factor, values[code], table.frame.index, rows)
+        return (self._raw(values, len(rows)) - self.centre) @ self.to_raw
+
+
+def _typical(values: Values, n: int) -> Values:
+    """The mean, or the commonest label, n times."""
+    if isinstance(values, Labels):
+        return Labels(np.full(n, np.bincount(values.codes).argmax()), values.levels)
+    return np.full(n, values.mean())
+
+
+class ParameterEffects(MovingRegressors):
+    """A nonlinear curve's derivatives J in its random parameters; zero until it is fitted."""
+
+    def __init__(
+        self, terms: list[str], panel: Panel, J: Array | None = None, to_raw: Array | None = None
+    ) -> None:
+        to_raw = np.eye(len(terms)) if to_raw is None else to_raw
+        super().__init__(terms, np.zeros((panel.nobs, 1)) if J is None else J @ to_raw, panel)
+        self.to_raw, self.covariates = to_raw, ["parameters"]

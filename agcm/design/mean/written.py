@@ -1,0 +1,156 @@
+"""A formula with time in it, which is then the whole mean, coded as patsy and R code it.
+
+Each column is a function of time times a part that is free of time. The function becomes a profile
+with one term, so curves, slopes and predictions use the same code as for any other model.
+"""
+
+import math
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from agcm.data.columns import Labels, Values, objects, plain_label
+from agcm.data.groups import Groups
+from agcm.data.panel import Panel
+from agcm.design.curves.basis import (
+    SATURATED,
+    Joined,
+    Profile,
+    Tabulated,
+    observed_times,
+    representative_times,
+)
+from agcm.design.curves.custom import Custom
+from agcm.design.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.factors import Factor
+from agcm.design.formula.parsing import Term
+from agcm.design.formula.variables import Variables
+from agcm.design.mean.x_columns import Column, base_key, split_off_groups, split_off_known
+from agcm.errors import ModelError
+from agcm.support import limits
+from agcm.support.linalg import Array, independent_rows
+from agcm.support.wording import show
+
+AS_WRITTEN = "as written"
+
+
+class TimeTerm(Custom):
+    """A profile with one term: a product of columns of factors that read only time."""
+
+    def __init__(self, name: str, parts: Base, factors: dict[str, Evaluator], panel: Panel) -> None:
+        self.degree, self.terms, self.to_raw = name, [name], np.eye(1)
+        self._parts, self._factors = parts, {part.code: factors[part.code] for part in parts}
+        self._range = tuple(panel.schedule.distinct[[0, -1]])
+
+    def _columns(self, time: Array) -> Array:
+        values = {code: factor([time]) for code, factor in self._factors.items()}
+        return (base_values(self._parts, values) * np.ones(len(time)))[:, None]
+
+
+def evaluate_in_time(
+    factors: dict[str, Factor], variables: Variables, panel: Panel
+) -> dict[str, Evaluator]:
+    return {code: _time_factor(factor, variables, panel) for code, factor in factors.items()}
+
+
+def written_columns(
+    coding: Coding, panel: Panel, groups: Groups, group_levels: dict[str, Labels]
+) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
+    time_factors, one_member = coding.time_factors, np.unique(groups.codes, return_index=True)[1]
+    numbers = {code: coding.evaluators[code].value[one_member] for code in coding.of_groups}
+    group_parts: dict[str, Values] = {**group_levels, **numbers}
+    full_coding = replace(coding, evaluators=coding.evaluators | time_factors)
+    values = {
+        code: evaluator.value for code, evaluator in full_coding.evaluators.items()
+    } | group_parts
+    terms = _in_patsys_order([term for term in coding.all_terms if term], values)
+    for term in terms:
+        size = math.prod(width_of(values[code]) for code in term)
+        limits.check_coefficients(size, f" for {term_label(term, full_coding)}")
+    constant: list[Term] = [()] if () in coding.all_terms else []
+    coded: list[tuple[Term, str, Base]] = [((), "Intercept", ())] if constant else []
+    coded += code_terms(terms, constant, values, full_coding, as_written=True)
+    limits.check_coefficients(len(coded))
+    columns, made, profiles = [], {}, []
+    for term, name, parts in coded:
+        in_time = tuple(part for part in parts if part.code in time_factors)
+        timeless = tuple(part for part in parts if part.code not in time_factors)
+        base, weights = split_off_groups(timeless, group_parts)
+        varying, label = not coding.varying.isdisjoint(term), term_label(term, full_coding)
+        factors = frozenset(part.code for part in base)
+        columns.append(Column(name, label, None, base, weights, varying, 0, factors, in_time))
+        if base_key(in_time) not in made:
+            made[base_key(in_time)] = _profile(in_time, time_factors, panel)
+        profiles.append(made[base_key(in_time)])
+    return tuple(columns), tuple(profiles)
+
+
+def _in_patsys_order(terms: list[Term], values: dict[str, Values]) -> list[Term]:
+    def numbers(term: Term) -> frozenset[str]:
+        return frozenset(code for code in term if not isinstance(values[code], Labels))
+
+    buckets = list(dict.fromkeys([frozenset(), *map(numbers, terms)]))
+    return sorted(terms, key=lambda term: (buckets.index(numbers(term)), len(term)))
+
+
+def _time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluator:
+    name, times = panel.names.time, panel.schedule.times
+    labelled = [variable.labelled for variable in factor.variables]
+    if not (any(labelled) or variables.takes_labels(factor, name, panel.scale)):
+        return Evaluator(factor, [observed_times(panel)])
+    if not panel.schedule.common:
+        raise ModelError(
+            f"{show(factor.label)} takes {name} as a factor, but times differ between subjects.",
+            "Make the column of visit labels time=, and write that in the formula. Or take "
+            f"{name} and any bars out of the formula, and use degree='saturated' with visit=.",
+        )
+    levels = objects([panel.scale.names.get(time) or plain_label(time) for time in times.tolist()])
+    return Evaluator(factor, [Labels(np.arange(len(times)), levels)] * len(labelled))
+
+
+def _profile(parts: Base, time_factors: dict[str, Evaluator], panel: Panel) -> Profile:
+    def label(code: str, column: int, scores: Array | None) -> str:
+        value, name = time_factors[code].value, time_factors[code].factor.label
+        if isinstance(value, Labels) and scores is not None:
+            return f"{name}[{value.levels[scores.argmax()]}]"
+        return f"{name}[{column}]" if width_of(value) > 1 else name
+
+    name, schedule = ":".join(label(*part) for part in parts), panel.schedule
+    by_visit = {p.code for p in parts if isinstance(time_factors[p.code].inputs[0], Labels)}
+    if not by_visit:
+        return TimeTerm(name, parts, time_factors, panel)
+    values = {
+        code: time_factors[code].value if code in by_visit else time_factors[code]([schedule.times])
+        for code in {part.code for part in parts}
+    }
+    Z = np.asarray(base_values(parts, values))[:, None]
+    return Tabulated(SATURATED, [name], schedule, Z, np.eye(1))
+
+
+def spanned_by_groups(
+    columns: tuple[Column, ...],
+    profiles: tuple[Profile, ...],
+    coding: Coding,
+    n_groups: int,
+    panel: Panel,
+) -> tuple[Profile, ...]:
+    """For each group, a profile that spans its functions of time, leaving out the covariates'."""
+    made: dict[tuple[Profile, ...], Profile] = {}
+    bases, weights = split_off_known(columns, coding.copies_of_groups, n_groups)
+    found = []
+    for of_group in weights * [not base for base in bases]:
+        used = tuple(dict.fromkeys(compress(profiles, of_group)))
+        if used not in made:
+            joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])
+            times = (
+                representative_times(panel.schedule) if joined.continuous else panel.schedule.times
+            )
+            kept = independent_rows(joined.values(times).T, 1e-9)
+            saturated = len(kept) == panel.n_visits and not joined.continuous
+            made[used] = Joined(
+                SATURATED if saturated else AS_WRITTEN, [joined.parts[j] for j in kept]
+            )
+        found.append(made[used])
+    return tuple(found)

@@ -1,0 +1,210 @@
+"""The columns of X: cell means for the groups, and covariates as patsy codes them.
+
+Every column is a *base*, made from covariates alone, times a weight that depends on the group
+alone. A group's indicator is the constant base with weight 1 in that group; a shared covariate
+has weight 1 in all. So X for any group is known once the bases are, which is what averaging a
+group's curve over everyone's covariates needs.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agcm.data.columns import Labels, Values
+from agcm.data.groups import Groups
+from agcm.design.curves.basis import Degree
+from agcm.design.curves.family import check_degree
+from agcm.design.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
+from agcm.design.formula.parsing import Term
+from agcm.design.formula.spellings import match_terms
+from agcm.errors import ModelError, warn
+from agcm.support import limits
+from agcm.support.linalg import Array
+from agcm.support.wording import nearest, show
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of X.
+
+    Attributes
+    ----------
+    term
+        The covariate term that it codes; None for a group's indicator.
+    group
+        The group that it belongs to; None if it is shared.
+    degree
+        The degree of its profile; None if it inherits the groups' profiles.
+    factors
+        The factors of its term, other than those that form the groups.
+    in_time
+        Where time is in the formula, the parts that make its profile.
+    """
+
+    name: str
+    term: str | None
+    group: int | None
+    base: Base = ()
+    weights: Array | None = None
+    varying: bool = False
+    degree: Degree | None = None
+    factors: frozenset[str] = frozenset()
+    in_time: Base = ()
+
+    def weight(self, group: Array) -> Array | float:
+        if self.group is not None:
+            return group == self.group
+        return 1.0 if self.weights is None else self.weights[group]
+
+
+def base_key(base: Base) -> frozenset[tuple[str, int, bytes]]:
+    """A hashable key that is the same for equal bases."""
+    return frozenset(
+        (p.code, p.column, b"" if p.scores is None else p.scores.tobytes()) for p in base
+    )
+
+
+def split_off_groups(parts: Base, group_parts: Mapping[str, Values]) -> tuple[Base, Array | None]:
+    """The parts that do not form the groups, and each group's product of those that do."""
+    of_groups = tuple(part for part in parts if part.code in group_parts)
+    weights = np.asarray(base_values(of_groups, group_parts)) if of_groups else None
+    return tuple(part for part in parts if part.code not in group_parts), weights
+
+
+def group_weights(columns: tuple[Column, ...], n_groups: int) -> Array:
+    """Each column's weight, with a row for each group."""
+    every = np.arange(n_groups)
+    return np.column_stack([column.weight(every) * np.ones(n_groups) for column in columns])
+
+
+def split_off_known(
+    columns: tuple[Column, ...], known: Mapping[str, Values], n_groups: int
+) -> tuple[list[Base], Array]:
+    """The columns' bases and ``group_weights``, with the ``known`` factors moved to the weights.
+
+    Those have a value for each group.
+    """
+    bases, weights = [], group_weights(columns, n_groups)
+    for j, column in enumerate(columns):
+        base, of_known = split_off_groups(column.base, known)
+        bases.append(base)
+        weights[:, j] *= 1 if of_known is None else of_known
+    return bases, weights
+
+
+def panel_bases(
+    columns: tuple[Column, ...],
+    values: Mapping[str, Values],
+    varying: frozenset[str],
+    lengths: Array,
+) -> list[Array | float]:
+    """Each column's base: by observation if it varies in time, and otherwise by subject."""
+    by_row = dict(values)
+    if varying:
+        subject = np.repeat(np.arange(len(lengths)), lengths)
+        by_row |= {code: value[subject] for code, value in values.items() if code not in varying}
+    made: dict[int, Array | float] = {}
+    for column in columns:
+        if id(column.base) not in made:
+            made[id(column.base)] = base_values(column.base, by_row if column.varying else values)
+    return [made[id(column.base)] for column in columns]
+
+
+def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_groups: int) -> Array:
+    averages, every = np.empty((n_groups, len(columns))), np.arange(n_groups)
+    for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
+        mean = base.mean() if isinstance(base, np.ndarray) else base
+        averages[:, j] = column.weight(every) * mean
+    return averages
+
+
+def make_columns(
+    coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: object
+) -> tuple[Column, ...]:
+    """Each group's indicator and the covariates crossed with it, then the shared covariates.
+
+    ``group_parts`` has each group's level of the factors that form the groups.
+    """
+    crossed, shared = _sort_terms(coding.terms, coding.group_term)
+    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()} | group_parts
+    for term in (*crossed, *shared):
+        size = math.prod(width_of(values[code]) for code in term)
+        limits.check_coefficients(
+            size * (len(groups) if term in crossed else 1), f" for {term_label(term, coding)}"
+        )
+    degrees = _covariate_degrees(degree, crossed, shared, coding, groups.label)
+
+    def column(term: Term, name: str, parts: Base) -> Column:
+        varying = not coding.varying.isdisjoint(term)
+        default = degrees.get(()) if term in shared else None
+        degree = degrees.get(term, 0 if varying else default)
+        base, weights = split_off_groups(parts, group_parts)
+        factors = frozenset(term).difference(group_parts)
+        return Column(name, term_label(term, coding), None, base, weights, varying, degree, factors)
+
+    def crossed_columns(g: int) -> list[Column]:
+        levels = {code: int(part.codes[g]) for code, part in group_parts.items()}
+        return [column(*c) for c in code_terms(crossed, [()], values, coding, within=levels)]
+
+    if coding.nesting:  # a region has columns for its own sites only
+        by_group = [crossed_columns(g) for g in range(len(groups))]
+    else:
+        by_group = [crossed_columns(0)] * len(groups)
+    size = len(groups) + sum(map(len, by_group))
+    limits.check_coefficients(size, f" for the groups of {groups.label}")
+    columns = []
+    for g, (name, within) in enumerate(zip(groups.names, by_group, strict=True)):
+        columns.append(Column(name, None, g))
+        columns += [
+            replace(c, name=f"{name}:{c.name}", term=f"{groups.label}:{c.term}", group=g)
+            for c in within
+        ]
+    cells = [tuple(code for code in term if code in coding.group_term) for term in shared]
+    spanned = [cell + rest for cell in [(), *cells] for rest in [(), *crossed]]
+    return (*columns, *(column(*coded) for coded in code_terms(shared, spanned, values, coding)))
+
+
+def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[Term]]:
+    """The covariate terms crossed with the groups, and the shared terms not spanned by those."""
+    rests = {term: tuple(code for code in term if code not in group_term) for term in terms}
+    crossed = [r for t, r in rests.items() if r and group_term and set(group_term) <= set(t)]
+    absorbed = {frozenset(rest) for rest in [(), *crossed]}
+    return crossed, [term for term, rest in rests.items() if frozenset(rest) not in absorbed]
+
+
+def _covariate_degrees(
+    degree: object, crossed: list[Term], shared: list[Term], coding: Coding, group_label: str
+) -> dict[Term, Degree]:
+    """``covariate_degree`` by term. The key () stands for all shared subject-level covariates."""
+    if degree is None:
+        return {}
+    if not isinstance(degree, Mapping):
+        checked = check_degree(degree, "the covariates")
+        if not any(coding.varying.isdisjoint(term) for term in shared):
+            warn(
+                f"covariate_degree={show(degree)} changes nothing: it is for covariates that all "
+                "groups share and that are constant within a subject, and the formula has none.",
+                "For any other term, give a dict by term.",
+            )
+        return {(): checked}
+    labels = {term_label(term, coding): term for term in (*crossed, *shared)}
+    labels |= {f"{group_label}:{term_label(term, coding)}": term for term in crossed}
+    spellings = labels | {":".join(term): term for term in (*crossed, *shared)}
+    degrees: dict[Term, Degree] = {}
+    for key, position in zip(degree, match_terms(degree, spellings), strict=True):
+        if position < 0:
+            raise ModelError(
+                f"covariate_degree names {show(key)}, which is not a covariate in the formula.",
+                nearest(key, labels),
+            )
+        owner = f"the covariate {show(key)}"
+        term, checked = list(spellings.values())[position], check_degree(degree[key], owner)
+        if degrees.setdefault(term, checked) != checked:
+            raise ModelError(
+                f"covariate_degree gives {term_label(term, coding)} two degrees. A covariate that "
+                "is crossed with the groups has one curve in each, of one degree.",
+                "Keep one.",
+            )
+    return degrees

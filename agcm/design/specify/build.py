@@ -1,0 +1,445 @@
+"""From a formula and long data to a Design."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, Values
+from agcm.data.groups import Groups
+from agcm.data.keys import KeyNames, Keys, read_keys
+from agcm.data.panel import Panel, build_panel
+from agcm.data.table import Table
+from agcm.data.times import read_time_argument, time_values
+from agcm.design.curves.basis import Profile
+from agcm.design.curves.family import ProfileFamily
+from agcm.design.formula.coding import TIME, Coding
+from agcm.design.formula.evaluator import Evaluator
+from agcm.design.formula.factors import Factor, Variable, names_used, read_factor
+from agcm.design.formula.offsets import Offset, split_offset
+from agcm.design.formula.parsing import Formula, Term
+from agcm.design.formula.time_functions import TimeFunction, find_time_function
+from agcm.design.formula.variables import Variables, read_response
+from agcm.design.grid.reference import with_averages_by_group
+from agcm.design.mean.design import Design, column_profiles
+from agcm.design.mean.written import evaluate_in_time, spanned_by_groups, written_columns
+from agcm.design.mean.x_columns import Column, group_averages, make_columns, panel_bases
+from agcm.design.specify.bar_arguments import with_bars, without_logical_bars
+from agcm.design.specify.curve_arguments import check_curve_options, with_curves
+from agcm.design.specify.grouping import (
+    choose_group_term,
+    crossed_with_time,
+    read_groups,
+    settle_labels,
+    warn_of_codes,
+    with_nesting,
+)
+from agcm.design.specify.options import Options
+from agcm.design.specify.variation_arguments import VariationReader
+from agcm.errors import DataError, ModelError, warn
+from agcm.support import limits
+from agcm.support.arguments import check_flag
+from agcm.support.linalg import Array, first_dependent, triangle
+from agcm.support.wording import in_formula, listing, show
+
+
+def read_environment(
+    eval_env: object, formula: Formula, table: Table
+) -> tuple[dict[str, object], Table]:
+    """The names in ``eval_env``, and the table with any that have a value per row as columns.
+
+    As columns, those values stay with their rows when rows are sorted or dropped.
+    """
+    if eval_env is None:
+        return {}, table
+    if not isinstance(eval_env, Mapping):
+        raise ModelError(
+            f"eval_env must be a dict of names, such as {{'f': f}}, not {show(eval_env)}."
+        )
+    codes = [formula.response, *(code for term in formula.terms for code in term)]
+    for name in {name for code in codes for name in names_used(code)} - set(table.names):
+        value = eval_env.get(name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            continue
+        if isinstance(value, list | np.ndarray | pd.Series) and len(value) == len(table):
+            if np.ndim(value) > 1 or (
+                isinstance(value, pd.Series) and not value.index.equals(table.frame.index)
+            ):
+                raise DataError(
+                    f"Cannot tell which row each value of eval_env[{name!r}] belongs to.",
+                    "Put it in the data as a column.",
+                )
+            table.frame[name] = pd.Series(value).array.copy()
+    return dict(eval_env), Table(table.frame)
+
+
+def build_design(
+    formula: Formula, table: Table, options: Options, env: dict[str, object]
+) -> tuple[Design, Array]:
+    """The design, and the response of each of its observations."""
+    check_curve_options(options)
+    written, (formula, offset_code) = formula.response, split_offset(formula, env)
+    formula = without_logical_bars(formula, table)
+    if formula.bars:
+        options = with_bars(options, formula.bars, table)
+    keys = read_keys(table, _key_names(table, options), options.checked_replicates)
+    as_in_r = bool(formula.bars)
+    response = read_factor(formula.response, table, env, as_in_r)
+    outcome = read_factor(written, table, env, as_in_r) if offset_code else response
+    codes = dict.fromkeys(code for term in formula.terms for code in term)
+    factors = {code: read_factor(code, table, env, as_in_r) for code in codes}
+    variables = Variables(table)
+    time_factors, time_in_formula = _check_roles(
+        outcome, factors, table, keys, options, bool(formula.bars)
+    )
+    if formula.bars and not time_in_formula:  # as in lme4, the formula is the whole mean
+        options = replace(options, degree=0)
+    factors = {code: factor for code, factor in factors.items() if code not in time_factors}
+    without_time = (
+        tuple(code for code in term if code not in time_factors) for term in formula.terms
+    )
+    terms = [term for term in dict.fromkeys(without_time) if term]
+    if time_in_formula:
+        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
+    named_groups = options.named_groups
+    crossed = crossed_with_time(formula.terms, factors, variables, keys)
+    group_term, group_note = choose_group_term(
+        terms,
+        crossed,
+        factors,
+        variables,
+        keys.subject,
+        options.group,
+        named_groups,
+        bool(formula.bars),
+    )
+    if not (group_term or formula.has_intercept or time_in_formula):
+        raise ModelError(
+            "Every model has a curve for its group, so the intercept cannot be removed.",
+            "Drop the 0 or -1 from the formula, or build the matrices yourself for "
+            "AGCM.from_matrices.",
+        )
+    of_groups = settle_labels(factors, group_term, variables, keys, named_groups, time_in_formula)
+    y, transform = read_response(response, table)
+    missing = "drop" if options.missing is None else options.missing
+    curve_options = options
+    if options.curve is not None:  # the columns of X come first, and the curves at the end
+        options = replace(options, degree=0, random=None, cluster_random=None)
+    reader = VariationReader(options, table, keys, env, as_in_r)
+    gaps = reader.gaps()
+    for name, gap in variables.gaps(factors.values()).items():
+        gaps[name] = gap | gaps.get(name, False)
+    panel = build_panel(keys, np.isnan(y), response.label, gaps, missing, reader.advice)
+    y = panel.from_input_order(y)
+    check_response(y, response.label)
+    _check_replicates(panel, y)
+
+    evaluators, varying = _evaluate(factors, group_term, variables, panel, bool(formula.bars))
+    coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
+    if offset_code:
+        offset = read_factor(offset_code, table, env, as_in_r)
+        coding = replace(coding, offset=Offset(offset, read_response(offset, table)[1], outcome))
+    all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
+    if time_in_formula:
+        all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
+    coding = replace(
+        coding, all_terms=tuple(all_terms), has_time=time_in_formula, has_bars=bool(formula.bars)
+    )
+    coding = replace(
+        coding, of_groups=of_groups, time_factors=evaluate_in_time(time_factors, variables, panel)
+    )
+    coding = replace(coding, terms=list(dict.fromkeys(map(coding.by_groups, terms))))
+    groups, group_parts = read_groups(coding, panel, variables)
+    groups = replace(groups, note=group_note)
+    coding = with_nesting(_with_time_functions(coding, panel, groups), formula)
+    coding = replace(coding, group_functions=coding.functions_of(groups.codes, panel.lengths))
+    warn_of_codes(coding, table, chosen=bool(named_groups) or options.group is not None)
+    origin = 0.0 if options.time_origin is None else options.time_origin
+    if not isinstance(origin, float) or not np.isfinite(origin):
+        origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
+    family = ProfileFamily(panel, origin)
+    if time_in_formula:
+        columns, profiles = written_columns(coding, panel, groups, group_parts)
+        group_profiles = spanned_by_groups(columns, profiles, coding, len(groups), panel)
+    else:
+        group_profiles = _group_profiles(groups, family, options, env)
+        columns = make_columns(coding, groups, group_parts, options.covariate_degree)
+        profiles = column_profiles(columns, group_profiles, family)
+    X, X_varying, averages = _matrices(columns, coding, groups, panel)
+    notes = _notes(columns, coding, table)
+    design = Design(
+        panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
+        notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
+    )  # fmt: skip
+    design = with_averages_by_group(design)
+    if not time_in_formula:
+        for group, profile in enumerate(group_profiles):
+            design.check_support(group, profile)
+    if options.curve is not None:
+        design = with_curves(design, curve_options)
+    check_names(design)
+    return design, y
+
+
+def _key_names(table: Table, options: Options) -> KeyNames:
+    subject = table.find("subject", "subject") if options.subject is None else options.subject
+    time = table.find("time", "time") if options.time is None else options.time
+    return KeyNames(
+        list(subject) if isinstance(subject, list | tuple) else [subject], time, options.visit
+    )
+
+
+def _check_roles(
+    response: Factor,
+    factors: dict[str, Factor],
+    table: Table,
+    keys: Keys,
+    options: Options,
+    has_bars: bool,
+) -> tuple[dict[str, Factor], bool]:
+    """Refuse a column that has two roles, and arguments that the formula overrides.
+
+    Returns the factors that depend on time alone, and whether the time column is in the formula.
+    """
+    time = table.find(keys.names.time)
+    if time in map(table.find, keys.names.subject):
+        raise ModelError(f"{show(time)} cannot be both subject= and time=.", "Name two columns.")
+    outcome = {table.find(variable.name) for variable in response.variables}
+    columns_used = {
+        code: {table.find(v.name) for v in factor.variables} for code, factor in factors.items()
+    }
+    for code, names in columns_used.items():
+        if outcome <= names:
+            raise ModelError(
+                f"The response is also on the right side, in {show(factors[code].label)}.",
+                "Remove it there.",
+            )
+    time_in_formula = any(time in names for names in columns_used.values())
+    for argument in ("degree", "profile", "covariate_degree", "curve"):
+        if time_in_formula and getattr(options, argument) is not None:
+            raise ModelError(
+                f"The time column {show(time)} is in the formula, which is then the whole mean, so "
+                f"{argument}= does not apply.",
+                f"Remove {argument}=, or remove {show(time)} from the formula.",
+            )
+    visit = None if keys.names.visit is None else table.find(keys.names.visit)
+    shapes = (options.degree, options.profile, options.curve)
+    is_default = not (time_in_formula or has_bars) and all(shape is None for shape in shapes)
+    if is_default and any(visit in names for names in columns_used.values()):
+        warn(
+            f"The formula has {show(visit)} but not the time column {show(time)}, so each group "
+            f"and covariate also gets a line in {show(time)}.",
+            f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
+            "degree=1.",
+        )
+    has_polynomial = any(map(pd.api.types.is_integer, options.effects))
+    if time_in_formula and options.time_origin and not has_polynomial:
+        raise ModelError(
+            f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
+            f"Write I({in_formula(time)} - {show(options.time_origin)}) there instead.",
+        )
+    time_factors = {code: factors[code] for code, names in columns_used.items() if names == {time}}
+    return time_factors, time_in_formula
+
+
+def check_response(y: Array, name: str) -> None:
+    check_magnitude(y, name)
+    if y[0] in (0, 1) and np.isin(y, (0, 1)).all() and y.min() < y.max():
+        warn(
+            f"{show(name)} is 0 or 1 in every row, and agcm takes a response as normal. This is a "
+            "linear model of a probability, whose curves and intervals may go beyond 0 and 1.",
+            "For a logistic model, use GEE in statsmodels.",
+        )
+
+
+def _check_replicates(panel: Panel, y: Array) -> None:
+    if panel.schedule.replicates:
+        repeats = (np.diff(panel.visit) == 0) & (np.diff(panel.subject) == 0)
+        if not np.diff(y)[repeats].any():
+            raise DataError(
+                "The replicates at each visit are identical, so they are copies of one value.",
+                "Remove them with data.drop_duplicates(), and leave out replicates=.",
+            )
+
+
+def _common_baseline(options: Options, groups: Groups) -> bool:
+    given = options.common_baseline
+    if given is None or not check_flag("common_baseline", given):
+        return False
+    if len(groups) == 1:
+        raise ModelError("common_baseline=True needs two groups or more.", "Leave it out.")
+    return True
+
+
+def _evaluate(
+    factors: dict[str, Factor], group_term: Term, variables: Variables, panel: Panel, has_bars: bool
+) -> tuple[dict[str, Evaluator], frozenset[str]]:
+    """Build each factor, on one row for each subject unless one of its columns varies in time."""
+    first_rows = panel.rows[panel.starts[:-1]]
+    varying = frozenset(
+        code
+        for code, factor in factors.items()
+        if not (factor.plain and code in group_term)
+        and any(_varies(variables[variable][panel.rows], panel) for variable in factor.variables)
+    )
+    # R's functions learn from every row, also of a subject's covariate. Without bars, a spline's
+    # knots count each subject once.
+    as_in_r = ["poly", "r_scale", *(["ns", "bs"] if has_bars else [])]
+
+    def counts(factor: Factor) -> Array | None:
+        is_rs = any(factor.calls(name) and name not in factor.names for name in as_in_r)
+        return panel.lengths if is_rs else None
+
+    evaluators = {
+        code: variables.evaluate(factor, panel.rows)
+        if code in varying
+        else variables.evaluate(factor, first_rows, counts(factor))
+        for code, factor in factors.items()
+    }
+    return evaluators, varying
+
+
+def _varies(values: Values, panel: Panel) -> bool:
+    x = values.codes if isinstance(values, Labels) else values
+    first = x[panel.starts[:-1]]
+    rounding = 1e-14 * np.abs(first).max()
+    return bool(np.abs(x - np.repeat(first, panel.lengths)).max() > rounding)
+
+
+def _with_time_functions(coding: Coding, panel: Panel, groups: Groups) -> Coding:
+    """Record which time-varying covariates are functions of time, and which are not."""
+    time_functions, varying_given_time = {}, set()
+    for code in coding.varying.difference(coding.group_term):
+        factor = coding.evaluators[code]
+        # By column, and under None for the factor as a whole.
+        found: dict[Variable | None, TimeFunction | None] = {
+            variable: find_time_function(str(variable.name), values, panel, groups.codes)
+            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            if _varies(values, panel)
+        }
+        if any(found.values()) or not factor.factor.plain:
+            found[None] = find_time_function(factor.factor.label, factor.value, panel, groups.codes)
+        if not found.get(None) and not all(function for key, function in found.items() if key):
+            varying_given_time.add(code)
+        if any(found.values()):
+            time_functions[code] = {key: function for key, function in found.items() if function}
+    ordered = {code: time_functions[code] for code in coding.evaluators if code in time_functions}
+    return replace(coding, time_functions=ordered, varying_given_time=frozenset(varying_given_time))
+
+
+def _group_profiles(
+    groups: Groups, family: ProfileFamily, options: Options, env: dict[str, object]
+) -> tuple[Profile, ...]:
+    all_groups, custom = range(len(groups)), options.profile
+    if isinstance(custom, Mapping):
+        custom = groups.by_position(custom, "profile")
+    else:
+        custom = {} if custom is None else dict.fromkeys(all_groups, custom)
+    degrees = 1 if options.degree is None else options.degree
+    if isinstance(degrees, Mapping):
+        degrees = groups.by_position(degrees, "degree")
+        groups.refuse_omitted({*degrees, *custom}, "degree")
+        both = [groups.keys[g] for g in degrees if g in custom]
+    else:
+        both = list(groups.keys) if len(custom) == len(groups) and str(degrees) != "1" else []
+        degrees = dict.fromkeys(all_groups, degrees)
+    if both:
+        raise ModelError(
+            f"Both degree and profile set the curve of {listing(both)}.",
+            "Give each group one or the other, using dicts if groups differ.",
+        )
+    return tuple(
+        family.custom(custom[g], env)
+        if g in custom
+        else family.of_degree(degrees[g], f"group {show(groups.keys[g])}")
+        for g in all_groups
+    )
+
+
+def _matrices(
+    columns: tuple[Column, ...], coding: Coding, groups: Groups, panel: Panel
+) -> tuple[Array, Array, Array]:
+    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()}
+    with np.errstate(over="ignore"):
+        bases = panel_bases(columns, values, coding.varying, panel.lengths)
+    X, varying = np.zeros((panel.n_subjects, len(columns))), []
+    for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
+        if column.base:
+            check_magnitude(np.asarray(base), column.name)
+        if column.varying:
+            varying.append(base * column.weight(groups.codes[panel.subject]))
+        else:
+            X[:, j] = base * column.weight(groups.codes)
+    fixed = [j for j, column in enumerate(columns) if not column.varying]
+    if len(fixed) > len(groups) and not coding.has_time:
+        order = sorted(fixed, key=lambda j: columns[j].term is not None)
+        empty = coding.empty_combinations(panel.lengths).values()
+        advice = [
+            f"No subject has {cells}. To fit the rest, pass group={cells.partition(' = ')[0]!r}."
+            for cells in empty
+        ]
+        refuse_aliased(X[:, order], [columns[j].name for j in order], *advice[-1:])
+    X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))
+    return X, X_varying, group_averages(columns, bases, len(groups))
+
+
+def refuse_aliased(
+    X: Array,
+    names: list[str],
+    advice: str = "Remove that term from the model, or merge its rare categories.",
+) -> None:
+    R = triangle(X)
+    j = first_dependent(R)
+    if j is None:
+        return
+    contribution = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * np.abs(R[:j, :j]).max(
+        axis=0, initial=0
+    )
+    partners = [names[i] for i in np.flatnonzero(contribution > 1e-8 * contribution.max(initial=0))]
+    cause = f"is aliased with {listing(partners)}" if partners else "is zero for every subject"
+    raise ModelError(
+        f"The column {show(names[j])} {cause}, so its effect cannot be estimated.", advice
+    )
+
+
+def check_magnitude(values: Array, name: str) -> None:
+    largest = max(values.max(), -values.min())
+    if largest > limits.MAGNITUDE or 0 < largest < 1 / limits.MAGNITUDE:
+        raise DataError(
+            f"{show(name)} reaches {largest:.3g}, which is too large or too small to compute with.",
+            "Check for a code that stands for 'missing', or use other units.",
+        )
+
+
+def check_names(design: Design) -> None:
+    if len(set(design.names)) < design.size:
+        twice = pd.Index(design.names)[pd.Index(design.names).duplicated()]
+        raise ModelError(
+            f"Two coefficients would be named {show(twice[0])}.",
+            "Remove the repeated term, or rename a column.",
+        )
+
+
+def _notes(columns: tuple[Column, ...], coding: Coding, table: Table) -> tuple[str, ...]:
+    varying = dict.fromkeys(str(column.term) for column in columns if column.varying)
+    retyped = dict.fromkeys(
+        str(variable.name)
+        for evaluator in coding.evaluators.values()
+        for variable, values in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
+        if not isinstance(values, Labels) and table.column(variable.name).dtype.kind not in "iuf"
+    )
+    of_groups = dict.fromkeys(
+        str(key.name) for functions in coding.group_functions.values() for key in functions if key
+    )
+    notes = {
+        "Curves and estimates leave out the offset, and predictions add it": [
+            coding.offset.factor.label[2:-1]
+        ]
+        if coding.offset
+        else [],
+        "Covariates that vary in time": varying,
+        "Covariates that have one value in each group, which its curve takes": of_groups,
+        "Read from text as numbers": retyped,
+    }
+    return tuple(f"{what}: {', '.join(names)}." for what, names in notes.items() if names)

@@ -1,0 +1,213 @@
+"""From the arguments ``random``, ``cluster``, ``variance`` and ``weights`` to a Variation."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.columns import Labels, as_numbers, is_missing
+from agcm.data.keys import Keys
+from agcm.data.panel import Panel
+from agcm.data.table import Table
+from agcm.data.times import time_values
+from agcm.design.curves.basis import Profile
+from agcm.design.curves.family import ProfileFamily
+from agcm.design.formula.coding import Coding, width_of
+from agcm.design.formula.factors import Factor, read_factor
+from agcm.design.formula.parsing import has_bar, parse_right_side
+from agcm.design.formula.variables import Variables
+from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors
+from agcm.design.mean.variation import Variation, largest_curve, read_weights
+from agcm.design.specify.cluster_arguments import check_levels, effects_by_level, read_levels
+from agcm.design.specify.options import Options
+from agcm.engine.covariance.moving import FittedValues
+from agcm.engine.working import Blocks, Regressors
+from agcm.errors import ModelError
+from agcm.support import limits
+from agcm.support.linalg import Array, first_dependent, triangle
+from agcm.support.wording import show
+
+ARGUMENTS = ("random", "cluster", "cluster_random", "variance", "weights")
+
+
+class VariationReader:
+    """Works in two steps: ``gaps`` finds the rows to drop, and ``build`` uses the rest."""
+
+    def __init__(
+        self, options: Options, table: Table, keys: Keys, env: Mapping[str, object], as_in_r: bool
+    ) -> None:
+        given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
+        if "cluster" not in given and not _is_intercept(given.pop("cluster_random", 0)):
+            raise ModelError("cluster_random needs clusters.", "Name their column with cluster=.")
+        if not isinstance(given.get("variance", ""), str):
+            raise ModelError(
+                f"variance must be a right side, such as 'sex', not {show(given['variance'])}."
+            )
+        self._given, self._table, self._variables = given, table, Variables(table)
+        self._is_nonlinear = options.curve is not None
+        self._subject, self._levels = (
+            keys.subject,
+            read_levels(table, options.cluster, keys.subject),
+        )
+        self._random = _as_list(given.get("random"), "random")
+        by_level = effects_by_level(given.get("cluster_random"), self._levels, 0)
+        self._cluster_random = [_as_list(form, "cluster_random") for form in by_level]
+        self._follows_mean = given.get("variance", "").strip() == "fitted"
+        self._follows_mean &= not table.matches("fitted")
+        texts = [*self._random, *(form for forms in self._cluster_random for form in forms)]
+        texts = [text for text in texts if not (isinstance(text, str) and text == "profile")]
+        if not self._follows_mean:
+            texts.append(given.get("variance"))
+        self._factors: dict[str, Factor] = {
+            code: read_factor(code, table, env, as_in_r)
+            for text in texts
+            if isinstance(text, str)
+            for term in parse_right_side(text)[0]
+            for code in term
+        }
+        if self._factors:
+            time = time_values(keys.time)
+            self._variables.read_time(self._factors.values(), keys.names.time, time, keys.scale)
+
+    def gaps(self) -> dict[Hashable, Array]:
+        """For each column that these arguments use, the rows where it is missing."""
+        gaps, given = self._variables.gaps(self._factors.values()), self._given
+        for level, forms in zip(self._levels, self._cluster_random, strict=True):
+            gaps[level.name] = is_missing(level.labels)
+            if gaps[level.name].any():  # a subject needs no cluster if it has no share in one
+                sharing = self._subject.codes[~np.all(list(map(self._is_zero, forms)), axis=0)]
+                gaps[level.name] &= np.isin(self._subject.codes, sharing)
+        if "weights" in given:
+            weights = as_numbers(self._table.column(given["weights"], "weights"))
+            gaps[given["weights"]] = np.isnan(weights)
+        return gaps
+
+    @property
+    def advice(self) -> dict[Hashable, str]:
+        text = (
+            "If those subjects are in no cluster, give the others' clusters an effect on a column "
+            "of numbers, 1 for them and 0 for these, as in cluster_random='0 + treated'. True and "
+            "False count as two categories, so convert them with astype(int)."
+        )
+        if self._is_nonlinear:  # its clusters' effects are parameters, which every subject has
+            text = "If those subjects are in no cluster, give each one a label of its own."
+        return {level.name: text for level in self._levels}
+
+    def _is_zero(self, form: object) -> Array:
+        """The rows in which all columns of a block are zero, or which lack a value for one."""
+        is_formula = isinstance(form, str) and form != "profile"
+        terms, has_constant = parse_right_side(str(form)) if is_formula else ([], True)
+        is_zero = np.full(len(self._table), not has_constant)
+        for term in terms:
+            has_value = np.ones(len(is_zero), bool)
+            for factor in map(self._factors.__getitem__, term):
+                present = self._variables.present(factor)
+                value = self._variables.evaluate(factor, np.flatnonzero(present)).value
+                present[present] = isinstance(value, Labels) or value.any(axis=1)
+                has_value &= present
+            is_zero &= ~has_value
+        return is_zero
+
+    def build(
+        self, coding: Coding, family: ProfileFamily, group_profiles: Sequence[Profile]
+    ) -> Variation:
+        panel, given = family.panel, self._given
+
+        def block(form: Any, argument: str) -> Regressors:
+            if not isinstance(form, str):
+                if not pd.api.types.is_integer(form) or form < 0:
+                    raise ModelError(
+                        f"{argument} must be a degree, 'profile' or a right side, not {form!r}."
+                    )
+                return CurveRegressors(family.of_degree(form, argument))
+            if form == "profile":
+                return largest_curve(group_profiles)
+            return self._formula(form, argument, coding, panel)
+
+        def blocks(forms: list[Any], argument: str) -> Blocks:
+            found = tuple(block(form, argument) for form in forms)
+            _check_blocks(found, argument, panel)
+            return found
+
+        if panel.schedule.replicates:
+            given = given | {"replicates": panel.schedule.replicates}
+        random = blocks(self._random, "random")
+        levels = tuple(
+            replace(level, random=blocks(forms, "cluster_random"))
+            for level, forms in zip(self._levels, self._cluster_random, strict=True)
+        )
+        variation = Variation(self._table, given, random, levels)
+        check_levels(variation.clusters(panel))
+        if self._follows_mean:
+            variation = replace(variation, variance=FittedValues(panel))
+        elif "variance" in given:
+            variance = self._formula(given["variance"], "variance", coding, panel)
+            variation = replace(variation, variance=variance)
+        if "weights" in given:
+            weights = read_weights(self._table, given["weights"], panel.rows)
+            variation = replace(variation, weights=weights)
+        return variation
+
+    def _formula(self, text: str, argument: str, coding: Coding, panel: Panel) -> FormulaRegressors:
+        terms, has_constant = parse_right_side(text)
+        constant = "implied" if argument == "variance" else "column" if has_constant else "absent"
+        if not terms and constant != "column":
+            raise ModelError(f"{argument}={show(text)} has no terms.", "Leave it out.")
+        response = {self._table.find(variable.name) for variable in coding.response.variables}
+        evaluators = {}
+        for code in dict.fromkeys(code for term in terms for code in term):
+            factor = self._factors[code]
+            if response <= {self._table.find(variable.name) for variable in factor.variables}:
+                raise ModelError(
+                    f"{argument}={show(text)} uses the response, which the model is to explain.",
+                    "Use time or a covariate. If the spread grows with the mean, use 'fitted'.",
+                )
+            evaluators[code] = self._variables.evaluate(factor, panel.rows)
+        for term in terms:
+            _check_width(
+                int(np.prod([width_of(evaluators[code].value) for code in term])), argument
+            )
+        formula_coding = Coding(
+            text, coding.response, None, (), evaluators, frozenset(evaluators), terms
+        )
+        return FormulaRegressors(formula_coding, panel, self._table, constant)
+
+
+def _is_intercept(form: object) -> bool:
+    return pd.api.types.is_integer(form) and form == 0
+
+
+def _as_list(form: object, argument: str) -> list[Any]:
+    if isinstance(form, list | tuple) and not form:
+        raise ModelError(f"{argument} is an empty list.", "Leave it out.")
+    forms = [] if form is None else list(form) if isinstance(form, list | tuple) else [form]
+    if any(isinstance(text, str) and has_bar(text) for text in forms):
+        raise ModelError(
+            f"{argument}={show(form)} names units after a |, as R does.",
+            "Give only the terms, as in random='age', and the units with subject= and cluster=. "
+            "Or put the bar in the formula.",
+        )
+    return forms
+
+
+def _check_width(width: int, argument: str) -> None:
+    if width > limits.REGRESSORS:
+        raise ModelError(
+            f"{argument} has {width:,} terms, and the limit is {limits.REGRESSORS}.",
+            "Check that no ID column is in it: subject= and cluster= name the units.",
+        )
+
+
+def _check_blocks(blocks: Blocks, argument: str, panel: Panel) -> None:
+    terms = [term for block in blocks for term in block.terms]
+    _check_width(len(terms), argument)
+    if len(blocks) > 1:
+        aliased = first_dependent(triangle(np.hstack([block.observed(panel) for block in blocks])))
+        if aliased is not None:
+            raise ModelError(
+                f"Two blocks of {argument} compete for {show(terms[aliased])}.",
+                "Each has an intercept unless it starts with '0 +', as in ['1', '0 + age']. Beside "
+                "an intercept, a factor needs columns of ones and zeros, or one block: (sex | id).",
+            )

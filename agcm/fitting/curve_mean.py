@@ -1,0 +1,175 @@
+"""A nonlinear design as the alternation takes it, and the parameters that data leave open."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agcm.design.curves.families import Exponential, Sigmoid
+from agcm.design.curves.starts import FAR, RUNAWAY, distances, reach
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.regressors import ParameterEffects
+from agcm.engine.estimation.alternation import Mean
+from agcm.engine.estimation.estimate import FitSpec
+from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
+from agcm.engine.estimation.penalised import Point, Tangent
+from agcm.engine.working import Regressors, WorkingModel
+from agcm.errors import AGCMWarning, ConvergenceError, ModelError, UndeterminedError
+from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.wording import show
+
+# A parameter is undetermined if its standard error is this share of its size or its reach.
+VAGUE = 0.5
+# An initial value this many doublings away from the data is beyond what the fit can work with.
+MOST_DOUBLINGS = 25
+
+
+def effects_to_parameters(design: CurveDesign, model: WorkingModel) -> Array:
+    """Maps a row of effects, as the engine scales them, to what they add to the parameters."""
+    rows = [np.zeros((0, len(design.parameters)))]
+    for block in model.effects:
+        chosen = np.eye(len(design.parameters))[design.positions(block.terms)]
+        rows.append(model.effects_unit * block.to_raw.T @ chosen)
+    return np.vstack(rows)
+
+
+class CurveMean(Mean):
+    def __init__(self, design: CurveDesign, model: WorkingModel, y: Array, spec: FitSpec) -> None:
+        super().__init__(model, y, spec)
+        self._design, self._time = design, design.panel.time
+        self._group = design.groups.codes[design.panel.subject]
+        self._starts = [design.start(y, pooled=False)]
+        _check_origin(design, self._starts[0])
+        J = design.linearise(self._rows, self._group, self._time, self._starts[0])[2]
+        self.model = model.with_effects(lambda block: self._scaled(block, J))
+        self._to_parameters = effects_to_parameters(design, self.model)
+
+    def _scaled(self, block: Regressors, J: Array) -> Regressors:
+        """With a basis for the block's effects in which their columns are orthonormal."""
+        R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
+        if not np.isfinite(R).all() or first_dependent(R) is not None:
+            raise self.failure("the curve's parameters cannot be told apart", None)
+        return ParameterEffects(block.terms, self.model.panel, None, invert_lower(R.T).T)
+
+    def starts(self) -> list[Array]:
+        if len(self._design.groups) == 1:
+            return self._starts
+        return [*self._starts, self._design.start(self.y, pooled=True)]
+
+    def _linearise(self, point: Point) -> tuple[Array, Array, Array]:
+        effects = self.by_observation(point) @ self._to_parameters
+        return self._design.linearise(self._rows, self._group, self._time, point.coef, effects)
+
+    def tangent(self, point: Point) -> Tangent:
+        fitted, D, J = self._linearise(point)
+        return Tangent(fitted, D, J @ self._to_parameters.T)
+
+    def working(self, point: Point) -> WorkingModel:
+        design, model, J = self._design, self.model, self._linearise(point)[2]
+
+        def at_point(block: Regressors) -> Regressors:
+            columns = J[:, design.positions(block.terms)]
+            return ParameterEffects(block.terms, model.panel, columns, block.to_raw)
+
+        term_of = design.to_parameters.argmax(axis=1)
+        rows = replace(model.rows, basis=J, by_visit=False, term_of=term_of)
+        return replace(model.with_effects(at_point), rows=rows)
+
+    def check(self, point: Point) -> None:
+        design = self._design
+        for g, parameters in enumerate(design.typical_rows() @ point.coef):
+            family = design.families[g]
+            far = distances(family, parameters[design.positions(family.terms)], self._time, self.y)
+            if not far.max() < RUNAWAY:
+                doubt = _undetermined(design, g, int(far.argmax()), "runs off without limit")
+                raise UndeterminedError(doubt.cause, doubt.advice)
+
+    def failure(self, cause: str, last: LikelihoodEstimate | None) -> ConvergenceError:
+        design = self._design
+        advice = f"Look at model.plot(), and try {_simpler(design, 0)}."
+        if design.variation.random:
+            advice = f"Name fewer parameters in random=. Or l{advice[1:]}"
+        names = " and ".join(dict.fromkeys(family.name for family in design.families))
+        cause = f"The {names} curve did not converge: {cause}."
+        if last is not None:
+            coef, cov = last.to_design @ last.coef, last.to_design @ last.to_design.T
+            for doubt in undetermined_parameters(design, self.y, coef, cov)[:1]:
+                return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
+        for g, rows in enumerate(design.typical_rows()):
+            if isinstance(design.families[g], Sigmoid):
+                asymptote = rows[design.parameters.index("asymptote")] @ self._starts[0]
+                if abs(asymptote) > np.abs(self.y[self._group == g]).max():
+                    doubt = _undetermined(design, g, 0, "lies beyond every observed value")
+                    return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
+        return ConvergenceError(cause, advice)
+
+
+def _check_origin(design: CurveDesign, coef: Array) -> None:
+    time = design.panel.schedule.distinct
+    for family, parameters in zip(design.families, design.typical_rows() @ coef, strict=True):
+        if isinstance(family, Exponential):
+            gap = np.abs(np.clip(family.origin, time[0], time[-1]) - family.origin)
+            rate = parameters[design.parameters.index("rate")]
+            if gap > 10 * np.ptp(time) or gap * abs(rate) > MOST_DOUBLINGS * np.log(2):
+                raise ModelError(
+                    f"An exponential curve's initial value is that at {design.panel.names.time} = "
+                    f"{show(family.origin)}, which is far from the data.",
+                    f"Set time_origin={show(time[0])}.",
+                )
+
+
+def undetermined_parameters(
+    design: CurveDesign, y: Array, coef: Array, cov: Array
+) -> list[AGCMWarning]:
+    """For each group, the first parameter that lies far from the data or is very uncertain."""
+    time, found = design.panel.time, []
+    for g, (family, rows) in enumerate(zip(design.families, design.typical_rows(), strict=True)):
+        rows = rows[design.positions(family.terms)]
+        values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
+        if not isinstance(family, Sigmoid):
+            continue
+        sizes = reach(family, time, y)
+        sizes[2] = 2 * abs(values[2])  # a rate is known well enough if its sign is
+        if "shape" in family.terms:
+            sizes[3] = 3 + abs(values[3])
+        doubt = np.maximum(se / (VAGUE * sizes), distances(family, values, time, y) / FAR)
+        if (doubt > 1).any():
+            j = int(np.argmax(doubt > 1))
+            finding = f"± {se[j]:.2g}" if se[j] > VAGUE * sizes[j] else "and so far from the data"
+            found.append(_undetermined(design, g, j, f"is {values[j]:.3g} {finding}"))
+    return found
+
+
+def opposite_directions(design: CurveDesign, coef: Array) -> list[AGCMWarning]:
+    """A curve with a floor can fall in two ways, in which its parameters mean different things."""
+    if "floor" not in design.parameters:
+        return []
+    asymptote, floor = (design.typical_rows() @ coef)[:, design.positions(["asymptote", "floor"])].T
+    if len(set((asymptote > floor)[["floor" in family.terms for family in design.families]])) == 1:
+        return []
+    return [
+        AGCMWarning(
+            "The floor is above the asymptote in some groups and below it in others, so those "
+            "parameters and the rate may not mean the same in each.",
+            "Compare the curves themselves, with contrast('mean') or permutation_test().",
+        )
+    ]
+
+
+def _simpler(design: CurveDesign, group: int) -> str:
+    family, has_names = design.families[group], design.is_random_given or design.acts_on
+    if has_names and isinstance(family, Sigmoid | Exponential):
+        return f"{family.simpler}. Change or leave out the arguments that name its parameters"
+    return family.simpler
+
+
+def _undetermined(design: CurveDesign, group: int, parameter: int, finding: str) -> AGCMWarning:
+    family, groups = design.families[group], design.groups
+    name = family.terms[parameter]
+    where = f" for {groups.label} {show(groups.keys[group])}" if len(groups) > 1 else ""
+    why = " Growth may not have slowed enough to show it." if name == "asymptote" else ""
+    return AGCMWarning(
+        f"The data cannot determine the {family.name} curve's {name}{where}, which {finding}.{why} "
+        "Draw no conclusion from that parameter.",
+        f"Try {_simpler(design, group)}.",
+        topic=f"undetermined {name}",
+    )

@@ -1,0 +1,130 @@
+"""Estimates for each subject, from its own predicted curve.
+
+A subject's curve has a gradient in the coefficients and in its effects. So the error of any answer
+is that of a prediction for the subject, with that gradient as its row.
+"""
+
+import numpy as np
+import pandas as pd
+
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.newdata import observed_ranges
+from agcm.engine.covariance.slots import Occasions
+from agcm.errors import ModelError, held_warnings, warn
+from agcm.fitting.curve_mean import effects_to_parameters
+from agcm.fitting.fit import Fit
+from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, units_of
+from agcm.fitting.prediction.unit_errors import UnitErrors
+from agcm.questions.estimands.growth import answers, too_flat
+from agcm.questions.estimands.trajectory import Function, Trajectory
+from agcm.questions.inference.alternatives import untransformed
+from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.tests import TTest, t_pvalue, t_test
+from agcm.support import limits
+from agcm.support.linalg import Array
+
+
+def subject_table(
+    fit: Fit, predicted: PredictedEffects, asked: Estimates, alpha: float
+) -> pd.DataFrame:
+    limits.check_grid(fit.design.panel.n_subjects * len(asked.times), fit.design.size)
+    estimate, se, df = SubjectCurves(fit, predicted).answers(asked)
+    if fit.allowance:
+        largest = fit.allowance.largest
+        other, se, df = np.full((3, len(se)), np.nan)
+        if largest.covariance.structure.random:
+            with held_warnings():  # the chosen model has given them
+                other, se, df = SubjectCurves(largest, PredictedEffects(largest)).answers(asked)
+        se = np.hypot(se, estimate - other)
+        if (np.isnan(se) & ~np.isnan(estimate)).any():
+            warn(
+                "Some standard errors are NaN. To allow for the search they need the largest "
+                "candidate, in which those subjects have no such answer.",
+                "Fit the degrees that you want, or give random= to the model that is searched.",
+            )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(np.isnan(df), np.nan, estimate / se)
+    columns = TTest(estimate, se, df, t, t_pvalue(t, df)).columns(alpha)
+    panel, groups, n = fit.design.panel, fit.design.groups, len(asked.times)
+    labels = {"subject": panel.subjects.repeat(n).tolist()}
+    labels["group"] = groups.keys[groups.codes].repeat(n).tolist()
+    if asked.column:
+        labels[asked.column] = np.tile(asked.times, panel.n_subjects).tolist()
+    return pd.DataFrame(labels | untransformed(columns, asked.transform))
+
+
+class SubjectCurves:
+    def __init__(self, fit: Fit, predicted: PredictedEffects) -> None:
+        design, structure = fit.design, fit.covariance.structure
+        if design.varying.size or (design.is_linear and not structure.is_smooth):
+            raise ModelError(
+                "A subject has no curve in time alone here, because the mean or the random effects "
+                "depend on more than time.",
+                "Use predict(rows, level='subject').",
+            )
+        self._fit, self._predicted = fit, predicted
+        self._subject = np.arange(design.panel.n_subjects)
+        self._effects = predicted.engine_effects()
+
+    def _means(self, subject: int) -> Function:
+        fit, design = self._fit, self._fit.design
+        x, effects = design.X[subject, design.column_of], self._effects[subject]
+
+        def means(times: Array) -> Array:
+            D = design.basis(times) * x
+            if isinstance(design, CurveDesign):
+                to_parameters = effects_to_parameters(design, fit.estimate.model)
+                group = np.full(len(times), design.groups.codes[subject])
+                f, D, J = design.linearise(D, group, times, fit.coef, effects @ to_parameters)
+                return np.column_stack([f, D, J @ to_parameters.T])
+            blocks = fit.covariance.structure.blocks
+            Z = np.hstack([block.at(times, np.zeros(len(times), int)) for block in blocks])
+            Z = Z * fit.estimate.model.effects_unit
+            return np.column_stack([D @ fit.coef + Z @ effects, D, Z])
+
+        return means
+
+    def _parameter(self, design: CurveDesign, name: str) -> Array:
+        j, fit = design.parameters.index(name), self._fit
+        D = design.X[:, design.column_of] * design.to_parameters[:, j]
+        Z = np.tile(effects_to_parameters(design, fit.estimate.model)[:, j], (len(D), 1))
+        rows = np.column_stack([D @ fit.coef + (Z * self._effects).sum(axis=1), D, Z])
+        has_it = np.array([name in family.terms for family in design.families])
+        return np.where(has_it[design.groups.codes, None], rows, np.nan)
+
+    def answers(self, asked: Estimates) -> tuple[Array, Array, Array]:
+        """Each subject's estimates in turn, with their standard errors and degrees of freedom."""
+        design = self._fit.design
+        panel, groups, n = design.panel, design.groups, len(asked.times)
+        divisors = None
+        if isinstance(design, CurveDesign) and asked.is_parameter:
+            rows = self._parameter(design, asked.what)
+        else:
+            spans = np.column_stack(observed_ranges(design))[groups.codes]
+            curves = [Trajectory(self._means(i), spans[i]) for i in range(panel.n_subjects)]
+            if not design.is_smooth and asked.what not in ("mean", "change", "average"):
+                raise ModelError(
+                    f"A saturated curve exists only at the visits, so it has no {asked.what}.",
+                    "Fit a degree.",
+                )
+            if design.is_linear and asked.what == "doubling-time":
+                for profile in design.blocks:
+                    profile.slopes(asked.times)  # refuses an infinite one, and warns of a corner
+            rows, divisors = answers(asked.question, curves, panel.subjects, "subject")
+        se, df = self._errors(rows, n)
+        if divisors is not None:
+            divisors[np.isnan(se)] = np.nan
+            vague = self._errors(divisors, n)[0] / np.abs(divisors[:, 0])
+            df[too_flat(asked.what, vague, panel.subjects.repeat(n), "subject")] = np.nan
+        return rows[:, 0], se, df
+
+    def _errors(self, rows: Array, n: int) -> tuple[Array, Array]:
+        """Standard errors and degrees of freedom, for n rows a subject."""
+        fit, unknown = self._fit, np.where(np.isnan(rows[:, 0]), np.nan, 1)
+        D, Z = np.split(np.nan_to_num(rows[:, 1:]), [fit.design.size], axis=1)
+        none = np.zeros(len(D), int)
+        new = NewOccasions(Occasions(none, none, Z, Z[:, :0]), none, np.ones(len(D)))
+        units = units_of(fit.covariance.structure, self._subject.repeat(n))
+        errors = UnitErrors(fit, D, new, units, self._predicted.for_units(D, new, units))
+        df = np.nan_to_num(errors.df(t_test(fit.distribution, D).df), nan=np.inf, posinf=np.inf)
+        return np.sqrt(errors.squared) * unknown, df * unknown

@@ -1,1 +1,0 @@
-"""Reference grids, and the estimands and hypotheses that they give."""

@@ -1,1 +1,0 @@
-"""Estimands and tests, from a CoefDistribution and a reference grid."""

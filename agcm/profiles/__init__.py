@@ -1,1 +1,0 @@
-"""Bases in time, which the mean and the random effects share: the paper's Z."""

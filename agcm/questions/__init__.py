@@ -1,0 +1,1 @@
+"""A Design and the distribution of its coefficients give answers."""

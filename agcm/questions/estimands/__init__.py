@@ -1,0 +1,1 @@
+"""What can be asked of a curve. Each answer is a value with its gradient."""

@@ -1,0 +1,69 @@
+"""Questions whose answers are not linear in a curve, put to several curves, with their warnings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agcm.design.formula.transforms import Transform
+from agcm.errors import warn
+from agcm.questions.estimands.trajectory import Answer, Trajectory
+from agcm.support.linalg import Array
+from agcm.support.wording import listing
+
+# With a divisor whose standard error is more than this share of it, the delta method is poor.
+FLAT = 0.3
+
+
+class Question(NamedTuple):
+    """It is put to the curve once ``undo`` has been undone. ``size`` is the number of answers."""
+
+    what: str
+    at: Array
+    size: int
+    undo: Transform | None
+
+
+def answers(
+    question: Question, curves: Sequence[Trajectory | int], names: Array, owner: str
+) -> tuple[Array, Array | None]:
+    """All the curves' rows and divisors. For a curve of visit means, only its width is given."""
+    found, missing = [], dict[str, list[object]]()
+    for curve, name in zip(curves, names, strict=True):
+        if isinstance(curve, int):
+            blank = np.full((question.size, curve), np.nan)
+            found.append(Answer(blank, blank, "a curve of visit means has no slope"))
+        else:
+            with np.errstate(all="ignore"):
+                curve = curve.undone(question.undo) if question.undo else curve
+                found.append(curve.answer(question.what, question.at))
+        rows, _, reason = found[-1]
+        rows[~np.isfinite(rows).all(axis=1)] = np.nan
+        if np.isnan(rows).any():
+            missing.setdefault(reason or "the curve is not known there", []).append(name)
+    for reason, affected in missing.items():
+        warn(
+            f"The {question.what} is NaN for {owner} {listing(affected)}, because {reason}.",
+            "Look at the curves with plot().",
+            topic=f"{question.what}: {reason}",
+        )
+    divisors = [answer.divisors for answer in found if answer.divisors is not None]
+    every = np.vstack(divisors) if len(divisors) == len(found) else None
+    return np.vstack([answer.rows for answer in found]), every
+
+
+def too_flat(what: str, relative_errors: Array, names: Array, owner: str) -> Array:
+    """Which answers get no interval, with a warning if there are any."""
+    if (is_flat := relative_errors > FLAT).any():
+        part = (
+            "slope is so flat near its peak"
+            if what.startswith("peak")
+            else "curve is so flat there"
+        )
+        warn(
+            f"For {owner} {listing(list(dict.fromkeys(names[is_flat].tolist())))} the {part}, "
+            f"beside its uncertainty, that the {what} has no interval or test.",
+            "Look at plot(what='slope'), and compare slopes instead.",
+            topic=f"{what} of a flat curve",
+        )
+    return is_flat

@@ -1,0 +1,1 @@
+"""Hypotheses, tests and intervals."""

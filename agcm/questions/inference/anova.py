@@ -1,0 +1,105 @@
+"""F tests of whole curves and of the covariates' terms."""
+
+import numpy as np
+import pandas as pd
+
+from agcm.design.curves.basis import representative_times
+from agcm.design.grid.reference import ReferenceGrid
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design, require_linear
+from agcm.engine.vcov.distribution import CoefDistribution
+from agcm.errors import ModelError
+from agcm.questions.estimands.curves import curve_rows, is_continuous
+from agcm.questions.estimands.held import warn_of_held_covariates
+from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
+from agcm.questions.inference.terms import covariate_hypotheses, effects
+from agcm.questions.inference.tests import FTest, estimable_part, f_table, f_test
+from agcm.support.linalg import independent_rows
+from agcm.support.wording import show
+
+CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
+
+
+def _parameter_hypotheses(design: CurveDesign) -> dict[str, Hypothesis]:
+    """That the groups are equal: in all parameters if they share a family, and in each."""
+    stated = {}
+    for name, rows in zip(design.parameters, design.typical_rows().swapaxes(0, 1), strict=True):
+        rows = rows[[name in family.terms for family in design.families]]
+        gaps = rows - rows.mean(axis=0)
+        gaps *= np.abs(gaps) > 1e-11 * np.abs(rows).max(axis=0)
+        if gaps.any():
+            stated[name] = gaps
+    if stated and len(set(design.families)) == 1:
+        stated = {CURVE_HYPOTHESES[0]: np.vstack(list(stated.values())), **stated}
+    return {name: zero_hypothesis(rows) for name, rows in stated.items()}
+
+
+def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
+    if isinstance(design, CurveDesign):
+        return _parameter_hypotheses(design)
+    schedule = design.panel.schedule
+    grid = ReferenceGrid(design)
+    times = representative_times(schedule) if is_continuous(grid).all() else schedule.times
+    curves = curve_rows(grid, "mean", times)
+    # Deviations from means, unlike differences from a first group, favour no order of groups.
+    gaps = curves - curves.mean(axis=0)
+    candidates = [gaps, *(each - each.mean(axis=1, keepdims=True) for each in (gaps, curves))]
+    rounding = 1e-11 * np.abs(curves).max(axis=(0, 1))
+    hypotheses = {}
+    for name, deviations in zip(CURVE_HYPOTHESES, candidates, strict=True):
+        stated = (deviations * (np.abs(deviations) > rounding)).reshape(-1, design.size)
+        if stated.any():
+            hypotheses[name] = zero_hypothesis(stated)
+    return {name: estimable_part(h, design.lost) for name, h in hypotheses.items()}
+
+
+def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
+    """The rows of ``anova``, less those with nothing to test."""
+    hypotheses = curve_hypotheses(design)
+    for term, hypothesis in covariate_hypotheses(design).items():
+        label = f"{term} (covariate)" if term in hypotheses else term
+        hypotheses[label] = estimable_part(hypothesis, design.lost)
+    return hypotheses
+
+
+def _type_three(design: Design) -> dict[str, Hypothesis]:
+    """With an empty cell, a term inside another has no test, and the outermost a smaller one."""
+    every, found = effects(design), {}
+    for effect in every:
+        hypothesis = effect.hypothesis(design)
+        if not any(set(effect.term) < set(other.term) for other in every):
+            hypothesis = estimable_part(hypothesis, design.lost)
+        elif effect.empty.any():
+            unknown = np.nan * effect.rows[independent_rows(effect.rows, 1e-9)]
+            hypothesis = zero_hypothesis(unknown, independent=True)
+        found[effect.label] = hypothesis
+    return found
+
+
+def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
+    if typ is not None and str(typ) not in ("3", "III"):
+        raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
+    if typ is not None:
+        require_linear(design, "type III tests", "anova() tests each parameter and each covariate.")
+        return _type_three(design)
+    warn_of_held_covariates(ReferenceGrid(design))
+    return anova_hypotheses(design)
+
+
+def index_name(design: Design, typ: int | str | None) -> str:
+    return "term" if typ else design.groups.label if len(design.groups) > 1 else "all"
+
+
+def anova_tests(
+    distribution: CoefDistribution, hypotheses: dict[str, Hypothesis]
+) -> dict[str, FTest]:
+    tests = {name: f_test(distribution, hypothesis) for name, hypothesis in hypotheses.items()}
+    return {name: test for name, test in tests.items() if test.df_num}
+
+
+def anova_table(
+    design: Design, distribution: CoefDistribution, typ: int | str | None = None
+) -> pd.DataFrame:
+    tests = anova_tests(distribution, read_anova(design, typ))
+    index = pd.Index(list(tests), name=index_name(design, typ))
+    return f_table([test.row() for test in tests.values()], index)

@@ -1,0 +1,436 @@
+"""Questions about the curves: estimates for the cells of a reference grid, and their contrasts.
+
+Both are prepared from a design, and answered from any distribution of its coefficients. With a
+batch of distributions, a table has one set of rows for each, in order.
+"""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from agcm.data.labels import match_levels
+from agcm.data.times import TimeScale, read_time_argument
+from agcm.design.formula.transforms import LOGARITHM
+from agcm.design.grid.reference import Classifier, FactorNames, ReferenceGrid
+from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
+from agcm.design.mean.newdata import warn_of_extrapolation
+from agcm.engine.vcov.distribution import CoefDistribution
+from agcm.errors import ModelError, warn
+from agcm.questions.estimands.curves import Estimand, curve_rows, is_continuous, trajectory
+from agcm.questions.estimands.growth import Question, answers, too_flat
+from agcm.questions.estimands.held import warn_of_held_covariates
+from agcm.questions.estimands.nonlinear_curves import parameter_rows
+from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, quadrature
+from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
+from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
+from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
+from agcm.support import limits
+from agcm.support.arguments import check_option, is_real
+from agcm.support.linalg import Array
+from agcm.support.wording import listing, show
+
+QUESTIONS = ("mean", "slope", "change", "auc", "average", *GROWTH_QUESTIONS)
+SPANS = ("change", "auc", "peak-time", "peak-slope")
+# Of the times in at=, the first that a table shows.
+FIRST_SHOWN = dict.fromkeys(SPANS, 1) | {"average": -1}
+# What users may pass as at=: one or several numbers, dates or visit labels, or None.
+Times = Any
+
+
+class Estimates:
+    """An estimate for each cell of the grid, and within a cell for each of ``times``."""
+
+    is_contrast = False
+
+    def __init__(
+        self,
+        design: Design,
+        what: str = "mean",
+        at: Times = None,
+        *,
+        of: Hashable = None,
+        by: FactorNames = None,
+        margins: str = "subjects",
+        covariates: Mapping[Any, object] | None = None,
+        scale: str = "model",
+    ) -> None:
+        parameters = design.parameters if isinstance(design, CurveDesign) else []
+        self.what = check_option("what", what, [*QUESTIONS, *parameters])
+        self.is_parameter = what in parameters
+        if self.is_parameter:
+            _check_parameter(what, at, scale)
+        undo, self.transform = read_scales(design, scale, what, self._compares(what))
+        self.grid = ReferenceGrid(design, covariates, of, by, margins)
+        self.at = (
+            design.panel.schedule.times[:1] if self.is_parameter else _read_at(design, what, at)
+        )
+        self.times = self.at[FIRST_SHOWN.get(what, 0) :]
+        # By default a peak is sought within each curve's own times.
+        sought = self.at[:0] if what.startswith("peak") and at is None else self.at
+        self.question = Question(what, sought, len(self.times), undo)
+        limits.check_grid(len(self.grid) * len(self.at), design.size)
+        self._choose_pairs()
+        self._rows = None
+        if isinstance(design, CurveDesign) and self.is_parameter:
+            self._rows = parameter_rows(design, self.grid, what)
+            if (
+                self.is_contrast
+                and len(set(design.families)) > 1
+                and what in ("rate", "inflection")
+            ):
+                warn(
+                    f"The groups have different families of curves, in which the {what} does not "
+                    "mean the same.",
+                    "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
+                )
+            return
+        if design.is_linear and not undo and what not in GROWTH_QUESTIONS:
+            self._rows = curve_rows(self.grid, what, self.at)
+        warn_of_held_covariates(self.grid)
+        self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
+        is_chosen_time = what != "time-to" and len(self.question.at) > 0
+        if is_chosen_time and (design.is_smooth or design.lost is None or not design.lost.size):
+            groups = np.repeat(np.arange(len(design.groups)), len(self.at))
+            warn_of_extrapolation(design, np.tile(self.at, len(design.groups)), groups)
+
+    def _compares(self, what: str) -> bool:
+        """Whether ``scale="response"`` is to be read as it is for a contrast."""
+        return self.is_contrast
+
+    @property
+    def is_linear(self) -> bool:
+        """In the coefficients, so that one set of rows serves a whole batch of fits."""
+        return self._rows is not None
+
+    @property
+    def column(self) -> str:
+        """The table's column for ``times``, if it has one."""
+        if self.is_parameter or self.what.startswith("peak"):
+            return ""
+        return "value" if self.what == "time-to" else "time"
+
+    def _choose_pairs(self) -> None:
+        """For contrasts, which must check their number before any rows are made."""
+
+    def estimand(self, distribution: CoefDistribution) -> Estimand:
+        coef, grid = distribution.design_coef, self.grid
+        if self._rows is not None:
+            return Estimand.linear(self._rows, coef)
+        names = grid.of.levels[grid.cells[:, -1]]
+        if self.what == "auc" and not is_continuous(grid).all() and self.question.undo:
+            return self._trapezoids(coef)
+        is_smooth = is_continuous(grid) & (not grid.following)
+        needs_slopes = self.what in GROWTH_QUESTIONS
+        curves = [
+            1 + grid.design.size if needs_slopes and not smooth else trajectory(grid, cell, coef)
+            for cell, smooth in enumerate(is_smooth)
+        ]
+        rows, divisors = answers(self.question, curves, names, grid.of.label)
+        estimand = Estimand.of(rows)
+        if divisors is not None:
+            divisors[np.isnan(rows[:, 0])] = np.nan
+            t = delta_method(distribution, Estimand.of(divisors)).tvalue
+            owners = names.repeat(len(self.times))
+            is_flat = too_flat(self.what, 1 / np.abs(t), owners, grid.of.label)
+            estimand = replace(estimand, is_vague=is_flat)
+        return estimand.log() if self.transform is LOGARITHM else estimand
+
+    def _trapezoids(self, coef: Array) -> Estimand:
+        """The area under the visit means, once their transform is undone."""
+        times, weights = quadrature(self.at, self.grid.design.panel.schedule.times, smooth=False)
+        curves = [trajectory(self.grid, cell, coef) for cell in range(len(self.grid))]
+        question = self.question._replace(what="mean", at=times)
+        means = answers(question, curves, self.grid.of.levels[self.grid.cells[:, -1]], "group")[0]
+        areas = Estimand.of(weights @ means.reshape(len(curves), len(times), -1))
+        return areas.log() if self.transform is LOGARITHM else areas
+
+    @property
+    def time_labels(self) -> list[str]:
+        """What each of ``times`` stands for."""
+        if self.is_parameter:
+            return [self.what]
+        if self.what == "time-to":
+            return [f"{value:g}" for value in self.at]
+        labels = [self.grid.design.panel.label_time(time) for time in self.at.tolist()]
+        if self.what == "average":
+            return [f"average of {', '.join(labels)}"]
+        spans = self.what in SPANS
+        return [f"{labels[0]} to {label}" for label in labels[1:]] if spans else labels
+
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        """For each column of the table that names a level of ``of``, the cells that it shows."""
+        return {"group": np.arange(len(self.grid))}
+
+    @property
+    def times_shown(self) -> dict[str, Array]:
+        """The columns of times, for the rows of one cell."""
+        return {"time": self.times}
+
+    def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
+        return delta_method(distribution, self.estimand(distribution)).columns(alpha)
+
+    def shown(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
+        """``columns``, on the chosen scale."""
+        columns = self.columns(distribution, alpha)
+        if self.is_parameter and np.isnan(columns["estimate"]).any():
+            warn(
+                f"Some estimates are NaN, because not every group's curve has a {self.what}.",
+                "Any curves can be compared by contrast('mean').",
+            )
+        elif self.is_linear:
+            warn_of_unknown(columns["estimate"])
+        return untransformed(columns, self.transform)
+
+    def table(self, distribution: CoefDistribution, alpha: float) -> pd.DataFrame:
+        return self.labelled(self.shown(distribution, alpha))
+
+    def labelled(self, columns: dict[str, Array]) -> pd.DataFrame:
+        grid, n, cells = self.grid, len(self.times_shown["time"]), self.cells_shown
+        levels = {name: grid.cells[shown].repeat(n, axis=0) for name, shown in cells.items()}
+        labels = {name: grid.of.levels[codes[:, -1]].tolist() for name, codes in levels.items()}
+        times = {name: np.tile(t, len(cells["group"])) for name, t in self.times_shown.items()}
+        rows = pd.DataFrame(labels | times)
+        each = np.tile(np.arange(len(rows)), columns["se"][..., 0].size)
+        columns = {name: values.ravel() for name, values in columns.items()}
+        table = rows.take(each).reset_index(drop=True).assign(**columns)
+        for j, factor in enumerate(grid.by):
+            name = f"{factor.label} (by)" if factor.label in table else factor.label
+            table[name] = factor.levels[levels["group"][each, j]].tolist()
+        if self.transform and (self.is_contrast or self.what == "change"):
+            table.attrs["ratios"] = True
+        if "reference" in self.times_shown:
+            table.attrs["compares times"] = True
+        if self.column != "time":
+            return (
+                table.rename(columns={"time": self.column})
+                if self.column
+                else table.drop(columns="time")
+            )
+        table.attrs["times"] = dict(zip(self.times.tolist(), self.time_labels, strict=True))
+        return table
+
+
+class Contrasts(Estimates):
+    """Each of ``cells`` minus its reference cell, which is in ``bases``."""
+
+    is_contrast = True
+
+    def __init__(
+        self,
+        design: Design,
+        what: str = "mean",
+        at: Times = None,
+        *,
+        reference: object = None,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        margin: ArrayLike | None = None,
+        family: str = "time",
+        **keywords: Any,
+    ) -> None:
+        self._reference, self.adjust = reference, adjust
+        self.family = check_option("family", family, ("time", "all"))
+        super().__init__(design, what, at, **keywords)
+        self.alternative = read_alternative(alternative, margin, self.transform)
+        check_adjustment(adjust, self._reference is not None, alternative, family)
+
+    def _choose_pairs(self) -> None:
+        of, n = self.grid.of, len(self.grid.of.levels)
+        self._reference = of.reference if self._reference is None else self._reference
+        pairs = n * (n - 1) // 2 if self._reference is None else n - 1
+        limits.check_grid(pairs * len(self.grid) // n * len(self.times), self.grid.design.size)
+        pairs_by_set = [self._pairs_among(cells) for cells in self.grid.compared]
+        self.cells, self.bases = np.concatenate(pairs_by_set, axis=1)
+
+    def _pairs_among(self, cells: Array) -> Array:
+        """Cells, and those to subtract. A nested factor has only some of its levels in a set."""
+        grid, levels = self.grid, self.grid.cells[cells, -1]
+        pairs = np.array(comparisons(grid.of, self._reference))
+        pairs = pairs[:, np.isin(pairs, levels).all(axis=0)]
+        if not pairs.size and (len(cells) > 1 or len(grid.compared) == len(grid)):
+            lacking = "no two levels" if len(cells) == 1 else f"no {show(self._reference)}"
+            raise ModelError(
+                f"{show(grid.of.label)} is nested, and has {lacking} to compare with in some of "
+                "the cells that by= and covariates= choose.",
+                "Leave out by=, or compare all pairs with contrast() and no reference=.",
+            )
+        return cells[np.searchsorted(levels, pairs)]
+
+    def _layout(self) -> tuple[Array, Array, Array, Array]:
+        """For each row: its estimate, the one subtracted, its family, and that family's levels."""
+        n_times, sizes = len(self.times), np.array([len(cells) for cells in self.grid.compared])
+        pair, time = np.divmod(np.arange(len(self.cells) * n_times), n_times)
+        cells, bases = self.cells[pair], self.bases[pair]
+        among = np.repeat(np.arange(len(sizes)), sizes)[cells]
+        return cells * n_times + time, bases * n_times + time, among * n_times + time, sizes[among]
+
+    def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
+        """The tests, and the intervals' half-widths in standard errors."""
+        estimand, (first, second, family_codes, n) = self.estimand(distribution), self._layout()
+
+        def differences(rows: Array) -> Estimand:
+            """The contrasts in these rows of the table."""
+            difference = estimand[first[rows]] - estimand[second[rows]]
+            if not self.is_linear:  # equal answers differ by the error of numerical derivatives
+                gap, size = (
+                    np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
+                    for each in (difference, estimand[first[rows]])
+                )
+                is_zero = gap < 1e-6 * size
+                difference.value[is_zero], difference.gradient[is_zero] = 0, 0
+            return difference
+
+        every = np.arange(len(first))
+        n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
+        chunks = np.array_split(every, min(len(every), n_chunks))
+        parts = [delta_method(distribution, differences(rows)) for rows in chunks]
+        test = TTest(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+        (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
+        if self.adjust is None:
+            return test, t_quantile(test.df, 2 * tail)
+        pooled, sides = self.family == "all", self.alternative.sides
+        families = Families(family_codes, pooled, n, differences, sides)
+        return adjusted(distribution, test, evidence, families, self.adjust, alpha)
+
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        return {"group": self.cells, "reference": self.bases}
+
+    def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
+        test, critical = self.test(distribution, alpha)
+        return self.alternative.opened(test.columns(alpha, critical))
+
+
+class TimeContrasts(Contrasts):
+    """Pairs of times within each group, which is a family. ``reference`` is then a time."""
+
+    def __init__(self, design: Design, **keywords: Any) -> None:
+        if keywords.get("what", "mean") not in ("mean", "slope", "doubling-time"):
+            raise ModelError(
+                f"Times can be compared in 'mean', 'slope' or 'doubling-time', not in "
+                f"{show(keywords['what'])}."
+            )
+        keywords["of"] = None
+        super().__init__(design, **keywords)
+
+    def _compares(self, what: str) -> bool:
+        return what != "slope"  # slopes in the response's units are subtracted
+
+    def _choose_pairs(self) -> None:
+        design, reference = self.grid.design, self._reference
+        if reference is not None:
+            (reference,) = _times(design, "mean", [reference])
+            self.at = self.at if reference in self.at else np.append(reference, self.at)
+        self.at = np.array(list(dict.fromkeys(self.at.tolist())))
+        if len(self.at) < 2:
+            raise ModelError("Comparing times needs two or more.", "Give them with at=.")
+        limits.check_grid(len(self.grid) * len(self.at) ** 2 // 2, design.size)
+        self._later, self._earlier = comparisons(Classifier("time", self.at, None), reference)
+        self.times, self.cells = self.at, np.arange(len(self.grid))
+        self.question = self.question._replace(at=self.at, size=len(self.at))
+
+    def _layout(self) -> tuple[Array, Array, Array, Array]:
+        cell, pair = np.divmod(np.arange(len(self.grid) * len(self._later)), len(self._later))
+        start = cell * len(self.at)
+        n_levels = np.full(len(cell), len(self.at))
+        return start + self._later[pair], start + self._earlier[pair], cell, n_levels
+
+    @property
+    def cells_shown(self) -> dict[str, Array]:
+        return {"group": self.cells}
+
+    @property
+    def times_shown(self) -> dict[str, Array]:
+        return {"reference": self.at[self._earlier], "time": self.at[self._later]}
+
+
+def _check_parameter(name: str, at: Times, scale: str) -> None:
+    if name in QUESTIONS:
+        raise ModelError(
+            f"what={name!r} could be the curve's {name} or its parameter of that name.",
+            "Rename the parameter.",
+        )
+    if at is not None or scale != "model":
+        argument = "scale" if at is None else "at"
+        raise ModelError(f"{argument}= does not apply to the parameter {name}.", "Leave it out.")
+
+
+def _read_at(design: Design, what: str, at: Times) -> Array:
+    if what != "time-to":
+        return _times(design, what, at)
+    values = list(at) if pd.api.types.is_list_like(at) else [at]
+    if not (values and all(map(is_real, values))):
+        raise ModelError(
+            f"what='time-to' needs the values to be reached, as in at=80, not {show(at)}."
+        )
+    return np.array(values, float)
+
+
+def _times(design: Design, what: str, at: Times) -> Array:
+    schedule, is_span = design.panel.schedule, what in SPANS
+    times, scale = schedule.times, design.panel.scale
+    if at is None:
+        at = _whole_span(times) if is_span else times
+    else:
+        given = list(at) if pd.api.types.is_list_like(at) else [at]
+        _warn_of_positions(scale, given)
+        are_visits = design.panel.names.visit is not None and all(type(t) is str for t in given)
+        visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
+        at = times[visits] if min(visits) >= 0 else read_time_argument(given, "at", scale)
+    if scale.ordinal and what == "auc":
+        raise ModelError(
+            f"An area needs times, and the labels of {show(design.panel.names.time)} give only an "
+            "order.",
+            "Ask for 'average', or give a numeric column as time=.",
+        )
+    if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what != "change" and len(at) > 2)):
+        raise ModelError(
+            f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
+            f"not {listing(at)}."
+        )
+    return at
+
+
+def _warn_of_positions(scale: TimeScale, given: list[object]) -> None:
+    """Warn if a number in at= is one visit's position, but appears in another visit's label."""
+    for number in filter(pd.api.types.is_number, given if scale.ordinal else []):
+        for position, label in scale.names.items():
+            if position != number and show(number) in re.findall(r"\d+", label):
+                warn(
+                    f"at={show(number)} counts the visits, and so does not mean {show(label)}.",
+                    "Give at= the label.",
+                )
+
+
+def _whole_span(times: Array) -> Array:
+    ends = np.array([times.min(), times.max()])
+    if (ends != times[[0, -1]]).any():
+        warn(
+            "The first and last visits do not have the earliest and latest mean times, so this "
+            f"runs from {ends[0]:g} to {ends[1]:g}.",
+            "Choose the two times with at=.",
+        )
+    return ends
+
+
+def comparisons(of: Classifier, reference: object) -> tuple[Array, Array]:
+    """The levels to compare, and those to subtract from them."""
+    n = len(of.levels)
+    if n < 2:
+        raise ModelError(
+            "There is only one group, so nothing to contrast.",
+            "Put the grouping column in the formula, as in 'y ~ C(group)', name a factor with of=, "
+            "or use estimate().",
+        )
+    if reference is None:
+        earlier, later = np.triu_indices(n, 1)
+        return later, earlier
+    base = of.position(reference, "reference")
+    return np.delete(np.arange(n), base), np.full(n - 1, base)

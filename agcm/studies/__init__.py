@@ -1,0 +1,1 @@
+"""Analyses that take many fits: imputation, many outcomes, and simulated studies."""

@@ -1,0 +1,327 @@
+"""Every outcome's fit, and the answers of all of them in one table."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agcm.design.grid.spans import omitted_dimensions
+from agcm.design.mean.design import Design
+from agcm.engine.estimation.estimate import FitSpec
+from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
+from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
+from agcm.fitting.procedure import fit_model
+from agcm.questions.inference.anova import index_name, read_anova
+from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.tests import (
+    ESTIMATE_COLUMNS,
+    F_COLUMNS,
+    FTest,
+    f_test,
+    t_test,
+    warn_if_undefined,
+)
+from agcm.studies.screening.outcomes import OutcomeSet
+from agcm.studies.screening.parts import Part, Prepared, fit_outcome_set, one_by_one
+from agcm.support.linalg import Array
+from agcm.support.wording import listing
+
+# For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
+Question = Callable[[Design], tuple[pd.DataFrame, Callable[[Any], dict[str, Array]]]]
+OCCASION = "(occasion)"
+
+
+class Screen:
+    """``fits`` has each set that could be read, with its parts."""
+
+    def __init__(
+        self,
+        names: pd.Index,
+        outcome_sets: list[OutcomeSet],
+        failures: dict[int, AGCMError],
+        spec: FitSpec,
+        n_jobs: Any,
+    ) -> None:
+        self.names, self.outcome_sets, self.spec, self.n_jobs = names, outcome_sets, spec, n_jobs
+        self.failures, self.fits, cautions = dict(failures), [], []
+        for outcome_set in outcome_sets:
+            prepared = outcome(Prepared, outcome_set, spec)
+            if isinstance(prepared, AGCMError):
+                self.failures |= dict.fromkeys(outcome_set.positions.tolist(), prepared)
+                continue
+            parts = fit_outcome_set(
+                prepared, np.flatnonzero(np.isin(outcome_set.positions, list(failures))), n_jobs
+            )
+            cautions += [(outcome_set.positions, prepared.cautions)]
+            cautions += [(outcome_set.positions[part.rows], part.cautions) for part in parts]
+            lost = [part for part in parts if isinstance(part.result, AGCMError)]
+            self.failures |= {outcome_set.positions[part.rows[0]]: part.result for part in lost}  # type: ignore[misc]
+            self.fits.append((prepared, [p for p in parts if not isinstance(p.result, AGCMError)]))
+        if not self.fits:
+            raise self.failures[outcome_sets[0].positions[0]]
+        # The fullest design comes first, and stands for all in labels.
+        self.fits.sort(key=lambda fit: (-len(fit[0].design.groups), -fit[0].design.panel.nobs))
+        warn_once(names, cautions)
+        if self.failures:
+            warn(
+                f"{len(self.failures):,} of {len(names):,} outcomes have no fit "
+                f"({listing(names[sorted(self.failures)], 3)}), and their rows are NaN.",
+                "The attribute failed has the reasons.",
+            )
+
+    def _by_design(self, by_rows: bool) -> Iterator[tuple[Design, Prepared, list[Part]]]:
+        """``by_rows`` is for questions that depend on which rows have values."""
+        for prepared, parts in self.fits:
+            alike: dict[Design, list[Part]] = {}
+            for part in parts:
+                design = part.design or prepared.design
+                if by_rows and not (part.design or part.batch):
+                    design = prepared.alone(part.rows[0])[0].design
+                alike.setdefault(design, []).append(part)
+            yield from ((design, prepared, members) for design, members in alike.items())
+
+    def first_answer(self, question: Callable[[Design], Any]) -> Any:
+        """That of the fullest design that has one. A question that none can answer is an error."""
+        errors = []
+        for prepared, _ in self.fits:
+            with held_warnings():
+                answer = outcome(question, prepared.design)
+            if not isinstance(answer, AGCMError):
+                return answer
+            errors.append(answer)
+        raise errors[0]
+
+    def ask(self, question: Question, by_rows: bool = False, singly: bool = False) -> pd.DataFrame:
+        """All outcomes' labels and numbers in order, after a column of their positions.
+
+        ``singly`` is for a question that cannot be put to a batch of fits.
+        """
+        usual, _ = self.first_answer(question)
+        tables, cautions = [], []
+        for design, prepared, parts in self._by_design(by_rows):
+            positions, numbers = prepared.outcome_set.positions, []
+            if singly:
+                parts = [single for part in parts for single in one_by_one(part)]
+            with held_warnings() as given:
+                asked = outcome(question, design)
+            whose = positions[np.concatenate([part.rows for part in parts])]
+            if isinstance(asked, AGCMError):
+                cautions.append((whose, [AGCMWarning(f"There is no answer. {asked.cause}")]))
+                continue
+            cautions.append((whose, given))
+            for part in parts:
+                with held_warnings() as given:
+                    numbers.append(asked[1](part.result))
+                cautions.append((positions[part.rows], given))
+            columns = {
+                name: np.concatenate([of_part[name].ravel() for of_part in numbers])
+                for name in numbers[0]
+            }
+            tables.append(_repeated(asked[0], whose).assign(**columns))
+        warn_once(self.names, cautions)
+        return self._stacked(tables, usual)
+
+    def _stacked(self, tables: list[pd.DataFrame], usual: pd.DataFrame) -> pd.DataFrame:
+        """An outcome without an answer gets the ``usual`` rows, with NaN."""
+        answered = np.concatenate([np.zeros(0, int), *(table["outcome"] for table in tables)])
+        others = np.setdiff1d(np.arange(len(self.names)), answered)
+        if len(others):
+            tables = [*tables, _repeated(usual, others)]
+        return pd.concat(tables).sort_values("outcome", kind="stable", ignore_index=True)
+
+    def estimates(
+        self, kind: type[Estimates], alpha: float, arguments: dict[str, Any]
+    ) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            asked = kind(design, **arguments)
+            if arguments["at"] is None and asked.column == "time":
+                _warn_of_other_span(asked, self.fits[0][0].design)
+            n_times = len(asked.times_shown["time"])
+            blank = np.full(len(asked.cells_shown["group"]) * n_times, np.nan)
+            labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
+            occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // n_times)
+            return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
+
+        is_linear = self.first_answer(lambda design: kind(design, **arguments).is_linear)
+        table = self.ask(question, arguments["margins"] != "subjects", singly=not is_linear)
+        keys = [name for name in table if name not in ("outcome", "time", *ESTIMATE_COLUMNS)]
+        table = _with_qvalues(table, keys).drop(columns=OCCASION)
+        return table.assign(outcome=self.names[table["outcome"]])
+
+    def anova(self, typ: Any) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            hypotheses = read_anova(design, typ)
+            return _blank(list(hypotheses)), lambda distribution: _f_columns(
+                [f_test(distribution, h) for h in hypotheses.values()], distribution.coef.shape[:-1]
+            )
+
+        table = self.ask(question)
+        return self._indexed(table[table["df_num"] != 0], index_name(self.fits[0][0].design, typ))
+
+    def _indexed(self, table: pd.DataFrame, level: str) -> pd.DataFrame:
+        index = pd.MultiIndex.from_arrays(
+            [self.names[table["outcome"]], table["test"]], names=["outcome", level]
+        )
+        return _with_qvalues(table, ["test"]).drop(columns=["outcome", "test"]).set_axis(index)
+
+    def coefficients(self, column: str) -> pd.DataFrame:
+        def question(design: Design) -> tuple[pd.DataFrame, Any]:
+            labels = pd.DataFrame({"name": design.names, "value": np.nan})
+            return labels, lambda distribution: {
+                "value": getattr(t_test(distribution, design.to_raw), column)
+            }
+
+        table = self.ask(question)
+        codes, names = pd.factorize(
+            pd.concat([pd.Series(self.fits[0][0].design.names), table["name"]])
+        )
+        values = np.full((len(self.names), len(names)), np.nan)
+        values[table["outcome"], codes[-len(table) :]] = table["value"]
+        return pd.DataFrame(values, self.names, names)
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        tables, cautions = [], []
+        for prepared, parts in self.fits:
+            positions, keys = prepared.outcome_set.positions, prepared.design.groups.keys
+            for part, batch in ((part, part.batch) for part in parts if part.batch):
+                with held_warnings() as given:
+                    test = lack_of_fit(batch)
+                    _warn_of_next_power(test)
+                    columns = _f_columns(test.tests, part.rows.shape)
+                cautions.append((positions[part.rows], given))
+                labels = _repeated(_blank(keys[test.groups].tolist()), positions[part.rows])
+                tables.append(
+                    labels.assign(**{name: values.ravel() for name, values in columns.items()})
+                )
+            rows = np.array([part.rows[0] for part in parts if not part.batch], int)
+            for row, (table, given) in zip(
+                rows, prepared.each(_lack_of_fit, rows, self.n_jobs, "Testing"), strict=True
+            ):
+                tables += [] if table is None else [_repeated(table, positions[[row]])]
+                cautions.append((positions[[row]], given))
+        warn_once(self.names, cautions)
+        design = self.fits[0][0].design
+        tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
+        return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+
+    def permutation_test(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
+        self.first_answer(lambda design: check_request(design, reps, pairs))
+        test, tables, cautions = partial(_permutation_test, reps, seed, pairs), [], []
+        for prepared, parts in self.fits:
+            rows = np.array([row for part in parts for row in part.rows], int)
+            results = prepared.each(test, rows, self.n_jobs, "Relabelling")
+            for position, (table, given) in zip(
+                prepared.outcome_set.positions[rows, None], results, strict=True
+            ):
+                cautions.append((position, given))
+                if table is not None:
+                    tables.append(_repeated(table, position))
+        if not tables:
+            raise ModelError(cautions[0][1][-1].cause, cautions[0][1][-1].advice)
+        warn_once(self.names, cautions)
+        usual = tables[0][["test"]].assign(**dict.fromkeys(PERMUTATION_COLUMNS, np.nan))
+        return self._indexed(self._stacked(tables, usual), self.fits[0][0].design.groups.label)
+
+
+def _permutation_test(
+    reps: int, seed: int, pairs: bool, prepared: Prepared, row: int
+) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+    with held_warnings():  # reading the outcome has given them
+        estimators, y, _ = prepared.alone(row)
+    with held_warnings() as cautions:
+        try:
+            check_request(estimators.design, reps, pairs)
+            table = PermutationTest(estimators.design, y).table(reps, seed, pairs)
+        except AGCMError as failure:
+            return None, [AGCMWarning(f"There is no test. {failure.cause}", failure.advice)]
+    return table.rename_axis("test").reset_index(), cautions
+
+
+def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
+    """A table shows where a span ends, and not where it starts."""
+    schedule, other = asked.grid.design.panel.schedule, usual.panel.schedule
+    if asked.what in ("mean", "slope", "doubling-time") or schedule.irregular or other.irregular:
+        return
+    compared = slice(None) if asked.what == "average" else [0, -1]
+    if schedule.labels[compared].tolist() != other.labels[compared].tolist():
+        warn(
+            f"The {asked.what} is over other visits than the rest have: {asked.time_labels[0]}.",
+            "Choose the times with at=.",
+        )
+
+
+def _occasions(asked: Estimates, at: Any) -> Array:
+    """What makes rows of two outcomes one test: default times move with the missing values."""
+    schedule = asked.grid.design.panel.schedule
+    shown = asked.times_shown["time"]
+    if at is None and asked.what in ("mean", "slope", "doubling-time") and not schedule.irregular:
+        return np.array(schedule.labels[schedule.closest(shown)].tolist(), object)
+    return np.arange(len(shown)).astype(object)
+
+
+def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+    with held_warnings():  # the fit has given them
+        fit = fit_model(*prepared.alone(row)[:2], prepared.spec)
+    with held_warnings() as cautions:
+        test = outcome(lack_of_fit, fit)
+        if isinstance(test, AGCMError):
+            return None, [AGCMWarning(f"There is no test. {test.cause}")]
+        _warn_of_next_power(test)
+        return test.table(fit.design).rename_axis("test", columns=None).reset_index(), cautions
+
+
+def _warn_of_next_power(test: LackOfFit) -> None:
+    if test.fallback:
+        warn(f"The test is of the next power of time, because {test.fallback}.")
+
+
+def _blank(tests: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame({"test": pd.Series(tests, dtype=object)} | dict.fromkeys(F_COLUMNS, np.nan))
+
+
+def _f_columns(tests: list[FTest], batch: tuple[int, ...]) -> dict[str, Array]:
+    values = np.empty((len(F_COLUMNS), *batch, len(tests)))
+    for j, test in enumerate(tests):
+        for i, column in enumerate(test[: len(F_COLUMNS)]):
+            values[i, ..., j] = column
+        if test.df_num:
+            warn_if_undefined([np.min(column) for column in test[: len(F_COLUMNS)]])
+    return dict(zip(F_COLUMNS, values, strict=True))
+
+
+def _repeated(labels: pd.DataFrame, positions: Array) -> pd.DataFrame:
+    table = labels.take(np.tile(np.arange(len(labels)), len(positions))).reset_index(drop=True)
+    if "outcome" in table:
+        table = table.rename(columns={"outcome": "outcome (by)"})
+    table.insert(0, "outcome", positions.repeat(len(labels)))
+    return table
+
+
+def _with_qvalues(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Benjamini and Hochberg's, over the outcomes that have each test."""
+    from scipy.stats import false_discovery_control
+
+    p, q = table["pvalue"].to_numpy(float), np.full(len(table), np.nan)
+    for rows in table.groupby(keys, sort=False).indices.values():
+        rows = rows[~np.isnan(p[rows])]
+        q[rows] = false_discovery_control(p[rows]) if len(rows) else np.nan
+    return table.assign(qvalue=q)
+
+
+def warn_once(names: pd.Index, found: Iterable[tuple[Array, list[AGCMWarning]]]) -> None:
+    """``found`` pairs outcomes' positions with their warnings."""
+    examples: dict[str, list[AGCMWarning]] = {}
+    outcomes: dict[str, dict[int, None]] = {}
+    for positions, cautions in found:
+        for caution in cautions:
+            examples.setdefault(caution._topic, []).append(caution)
+            outcomes.setdefault(caution._topic, {}).update(dict.fromkeys(positions.tolist()))
+    for topic, (first, *others) in examples.items():
+        affected = names[list(outcomes[topic])]
+        whose = f"For {len(affected):,} of {len(names):,} outcomes ({listing(affected, 3)})"
+        if any(other.cause != first.cause for other in others):
+            whose += ", with the first one's figures"
+        warn(f"{whose}: {first.cause}", first.advice)

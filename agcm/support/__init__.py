@@ -1,0 +1,1 @@
+"""What every other folder uses: wording, limits, checks of arguments, and linear algebra."""
