@@ -12,7 +12,7 @@ import pandas as pd
 from agcm.data.panel import describe
 from agcm.data.table import Table
 from agcm.design.curves.user_curve import Curve
-from agcm.design.mean.design import Block, Design, require_linear
+from agcm.design.mean.design import Block, Design
 from agcm.design.specify.matrices import design_from_matrices
 from agcm.design.specify.options import OPTIONS, Curves, Effects, Options, read_spec
 from agcm.design.specify.source import Source, read_long, read_wide
@@ -20,13 +20,8 @@ from agcm.engine.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.errors import KeywordError, ModelError, each_warning_once
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.procedure import fit_model
-from agcm.fitting.selection import ranking
-from agcm.fitting.selection.curve_ranking import (
-    CurveRanking,
-    curve_design,
-    curve_table,
-    select_curve,
-)
+from agcm.fitting.selection.curve_ranking import CurveRanking
+from agcm.fitting.selection.ranking import Ranking
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults, Model
@@ -263,7 +258,6 @@ class AGCM(Model, Versioned, Pointing):
     @property
     def blocks(self) -> list[Block]:
         """The terms X_i Θ_i Z_i′, each with DataFrames ``X`` and ``Z``."""
-        require_linear(self._design, "blocks X and Z")
         return self._design.labelled_blocks()
 
     @property
@@ -404,7 +398,7 @@ class AGCM(Model, Versioned, Pointing):
             The candidates; by default 1 to 3, or as high as the visits allow.
         curves : list, or dict of lists by group, optional
             The candidates for a model with ``curve``; by default logistic, Gompertz and Richards.
-            All get the same random parameters. One that fails is NaN, with a column ``reason``.
+            All get the same random parameters.
         criterion : {"aic_rmss", "aic", "bic"}
             "aic_rmss" is the paper's, which ignores the correlation between visits. Curves are
             ranked by "aic" unless another is named.
@@ -417,7 +411,8 @@ class AGCM(Model, Versioned, Pointing):
         -------
         DataFrame
             An index level for each group's degree, and the columns ``n_params``, ``rmss``,
-            ``aic_rmss``, ``llf``, ``aic``, ``bic`` and ``delta``.
+            ``aic_rmss``, ``llf``, ``aic``, ``bic`` and ``delta``. A candidate that has no fit is
+            NaN, with a column ``reason``.
 
         Examples
         --------
@@ -433,12 +428,14 @@ class AGCM(Model, Versioned, Pointing):
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         if curves is not None and degrees is not None:
             raise ModelError("Give degrees or curves, not both.", "agcm.compare ranks any fits.")
-        if curves is not None or (degrees is None and not self._design.is_linear):
+        is_default = degrees is None and self._design.notation.noun == "curve"
+        if curves is not None or is_default:
             criterion = "aic" if isinstance(criterion, _Default) else criterion
-            return curve_table(self._ranked_curves(curves, criterion, spec), top)
-        return ranking.aic_table(
-            Estimators(self._design), self._source.y, degrees, criterion, top, spec
-        )
+            return self._ranking(CurveRanking, curves, criterion, spec).table(top)
+        return self._ranking(Ranking, degrees, criterion, spec).table(top)
+
+    def _ranking(self, kind: type[Ranking], offered: Any, criterion: str, spec: FitSpec) -> Ranking:
+        return kind(Estimators(self._design), self._source.y, offered, criterion, spec)
 
     @spellchecked
     @each_warning_once()
@@ -480,13 +477,8 @@ class AGCM(Model, Versioned, Pointing):
         {'girls': 1, 'boys': 1}
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
-        fit = ranking.select_degree(
-            Estimators(self._design), self._source.y, degrees, criterion, tests, spec
-        )
+        fit = self._ranking(Ranking, degrees, criterion, spec).select(tests)
         return AGCMResults(AGCM(fit.design, self._source), fit)
-
-    def _ranked_curves(self, curves: object, criterion: str, spec: FitSpec) -> CurveRanking:
-        return CurveRanking(curve_design(self._design), self._source.y, curves, criterion, spec)
 
     @spellchecked
     @each_warning_once()
@@ -515,7 +507,7 @@ class AGCM(Model, Versioned, Pointing):
             Its ``model.degree`` holds the choice.
         """
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
-        fit = select_curve(self._ranked_curves(curves, criterion, spec), self._source.y)
+        fit = self._ranking(CurveRanking, curves, criterion, spec).select()
         return AGCMResults(AGCM(fit.design, self._source), fit)
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import AGCMError, ModelError, each_warning_once, outcome, warn
 from agcm.fitting.checks import diagnostics
 from agcm.fitting.checks.explained import intraclass_correlation, r_squared
-from agcm.fitting.checks.lack_of_fit import LackOfFit, is_dear, lack_of_fit
+from agcm.fitting.checks.lack_of_fit import IS_SLOW, LackOfFit, lack_of_fit
 from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.fitting.permutation.statistic import (
     PermutationTest,
@@ -119,8 +119,9 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
 
     def _context(self) -> Context:
         tested, tests = self._fit.tested, {}
-        if isinstance(tested, Fit) and tested.design.coding and tested.design.is_linear:
-            tests = anova_tests(tested.distribution, read_anova(tested.design, 3))
+        if isinstance(tested, Fit):
+            terms = outcome(read_anova, tested.design, 3)  # not every model has type III tests
+            tests = {} if isinstance(terms, AGCMError) else anova_tests(tested.distribution, terms)
         return Context([*footnotes(self._fit), search_caveat(self._fit)], tests)
 
     def _qualify_intervals(self) -> None:
@@ -422,9 +423,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         Document
             It shows itself as text, and in Jupyter as HTML.
         """
-        fit = self._fit
-        test = outcome(lack_of_fit, fit, True) if is_dear(fit) else self._lack_of_fit
-        return summarise(fit, test, alpha)
+        return summarise(self._fit, self._lack_of_fit, alpha)
 
     @spellchecked
     def t_test(self, h: Any) -> Any:
@@ -585,7 +584,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
 
     @cached_property
     def _lack_of_fit(self) -> LackOfFit | AGCMError:
-        return outcome(lack_of_fit, self._fit)
+        return outcome(lack_of_fit, self._fit, True)
 
     @each_warning_once()
     def lack_of_fit(self) -> pd.DataFrame:
@@ -599,9 +598,10 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         DataFrame
             A table of F tests, by group.
         """
-        if isinstance(self._lack_of_fit, AGCMError):
-            raise self._lack_of_fit
-        return self._lack_of_fit.table(self._fit.design)
+        test = self._lack_of_fit
+        if isinstance(test, AGCMError) or IS_SLOW in test.fallback:
+            test = lack_of_fit(self._fit)
+        return test.table(self._fit.design)
 
     @spellchecked
     def predict(self, exog: Any = None, *, level: str = "population") -> pd.Series:

@@ -126,7 +126,7 @@ class Scenario(Versioned):
                 truth = outcome(read_pilot, fit.visit_means, times, dropout)
             if isinstance(truth, dict) and truth["common_baseline"] == plan.common_baseline:
                 plan = cls(**truth)
-        origin, scale = fit.design.family.origin, fit.design.panel.scale
+        origin, scale = fit.design.maker.origin, fit.design.panel.scale
         population = replace(plan._population, degrees=degrees, origin=origin, scale=scale)
         vars(plan)["_population"] = population
         return plan

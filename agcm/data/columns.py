@@ -72,6 +72,11 @@ def objects(items: Collection[object]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
+def as_array(values: Values) -> Array:
+    """Numbers as they are, and labels as their codes."""
+    return values.codes if isinstance(values, Labels) else values
+
+
 def is_missing(values: Values) -> Array:
     return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -58,14 +58,19 @@ class Groups:
             found[position if position >= 0 else self.position(key, argument)] = value
         return found
 
-    def refuse_omitted(self, named: Collection[int], argument: str) -> None:
-        omitted = [key for position, key in enumerate(self.keys) if position not in named]
+    def each(self, given: object, argument: str, settled: Collection[int] = ()) -> dict[int, Any]:
+        """By position, from one value or a dict. Groups that are ``settled`` need not be named."""
+        if not isinstance(given, Mapping):
+            return {g: given for g in range(len(self)) if g not in settled}
+        named = self.by_position(given, argument)
+        omitted = [key for g, key in enumerate(self.keys) if g not in named and g not in settled]
         if omitted:
             raise ModelError(
                 f"{argument} must name every group of {show(self.label)}, but leaves out "
                 f"{listing(omitted)}.",
                 f"Add {show(omitted[0])}: ... to it.",
             )
+        return dict(sorted(named.items()))
 
 
 def group_position(key: object, keys: Array, label: str, argument: str) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Label, Labels, is_missing
-from agcm.data.keys import KeyNames, Keys, Replicates, order_rows, order_visits, selector
+from agcm.data.keys import KeyNames, Keys, order_rows, order_visits, selector
+from agcm.data.schedule import IrregularSchedule, LabelledSchedule, Schedule
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
 from agcm.errors import DataError, warn
@@ -21,56 +22,8 @@ from agcm.support.wording import count, listing, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
 IRREGULAR_POINTS = 9
-
-
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """When subjects were seen.
-
-    Attributes
-    ----------
-    times
-        Each attended visit's (mean) time; for irregular data, an even grid over the range. Mean
-        times need not rise from visit to visit.
-    labels
-        The attended visits' labels, which are their times unless ``visit=`` was given.
-    positions
-        Their places among all visits, attended or not. Irregular data have no visits, and count
-        a subject's first, second, ... observation instead.
-    distinct
-        All the times that were observed, sorted.
-    common
-        Whether everyone who attended a visit did so at the same time.
-    planned
-        The labels of all visits, attended or not.
-    assumed
-        Whether the times are 1, 2, ... only because none were given.
-    replicates
-        The argument of that name, if some subject has several rows at one visit; otherwise False.
-    """
-
-    times: Array
-    labels: Array
-    positions: Array
-    distinct: Array
-    common: bool
-    irregular: bool
-    planned: Array
-    assumed: bool = False
-    replicates: Replicates = False
-
-    def locate(self, times: Array) -> Array:
-        """The visit at each time, or -1."""
-        if self.irregular:
-            return np.full(np.shape(times), -1)
-        closest = self.closest(times)
-        gap = np.diff(np.sort(self.times)).min() if len(self.times) > 1 else abs(self.times[0])
-        return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
-
-    def closest(self, times: Array) -> Array:
-        order = np.argsort(self.times, kind="stable")
-        rising = self.times[order]
-        return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, times)]
+# If subjects attend at most this share of the visits, they are taken to follow different schedules.
+LEAST_ATTENDED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +91,60 @@ class Panel:
     def closest_visit(self) -> Array:
         """Each observation's visit; for irregular data, the closest of the schedule's times."""
         return self.schedule.closest(self.time) if self.schedule.irregular else self.visit
+
+    @property
+    def occasion(self) -> Array:
+        """Each observation's position among the schedule's ``occasions``."""
+        schedule = self.schedule
+        return np.searchsorted(schedule.distinct, self.time) if schedule.irregular else self.visit
+
+    @property
+    def pooled_visit(self) -> Array:
+        """``closest_visit``, after pooling visits that are very close in time.
+
+        Close means within a quarter of the shortest gap between any subject's observations. Without
+        pooling, the few subjects who came a day late would give separate, noisy means.
+        """
+        # Subjects who attended every visit have the shortest gap, and so nothing is pooled.
+        if not self.schedule.common or self.attended.max() in (1, self.n_visits):
+            return self.closest_visit
+        gaps = np.delete(np.diff(self.time), self.starts[1:-1] - 1)
+        pooled = np.append(0, (np.diff(self.schedule.times) > gaps[gaps > 0].min() / 4).cumsum())
+        by_attendance = np.argsort(np.bincount(self.visit), kind="stable")
+        busiest = np.zeros(pooled[-1] + 1, int)
+        busiest[pooled[by_attendance]] = by_attendance
+        return busiest[pooled][self.visit]
+
+    def time_by(self, clock: str) -> Array:
+        """Each observation's time, by one of the schedule's ``clocks``."""
+        return self.time if clock == "own" else self.schedule.times[self.visit]
+
+    def follows_visits(self, x: Array) -> bool:
+        """Whether there are visits, and all observations at each one have the same value."""
+        return not self.schedule.irregular and np.array_equal(x[self.examples][self.visit], x)
+
+    def follows_subjects(self, x: Array) -> bool:
+        """Whether all of each subject's observations have the same value."""
+        return np.array_equal(x[self.starts[:-1]][self.subject], x)
+
+    def attendance(self, late_entry: bool = False) -> float:
+        """The share of visits attended, among those up to each subject's last; 0 without visits.
+
+        With ``late_entry``, those before a subject's first do not count either.
+        """
+        first, last = self.visit[self.starts[:-1]] * late_entry, self.visit[self.starts[1:] - 1]
+        return 0.0 if self.schedule.irregular else self.nobs / (last - first + 1).sum()
+
+    @property
+    def n_missed(self) -> int:
+        """How many visits of its subjects have no observation."""
+        planned = self.n_subjects * self.n_visits
+        return 0 if self.schedule.irregular else planned - int(self.attended.sum())
+
+    @property
+    def first_rows(self) -> Array:
+        """For each subject, the input row of its first observation."""
+        return self.rows[self.starts[:-1]]
 
     @property
     def visit_name(self) -> Label:
@@ -225,24 +232,26 @@ def build_panel(
         np.add.reduceat(opens_visit, starts[:-1], dtype=int) if keys.replicates else lengths
     )
     irregular = is_irregular(n_times, n_attended) and not _is_seen_once(n_times, n_attended)
+    schedule: Schedule
     if keys.visit is None and irregular:
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
         visit = opens_visit.cumsum()
         visit -= np.repeat(visit[starts[:-1]], lengths)
-        schedule = Schedule(grid, grid, np.arange(n_attended.max()), time.levels, False, True, grid)
+        schedule = IrregularSchedule(grid, grid, np.arange(n_attended.max()), time.levels, grid)
     elif keys.visit is None:
         visit, positions = time.codes, np.searchsorted(occasions.levels, time.levels)
-        schedule = Schedule(
-            time.levels, time.levels, positions, time.levels, True, False, occasions.levels
-        )
+        schedule = Schedule(time.levels, time.levels, positions, time.levels, occasions.levels)
     else:
         attended = Labels(occasions.codes[take], np.arange(len(occasions.levels))).without_unused()
         visit, positions = attended.codes, attended.levels
         _check_visits(len(positions), keys.names.visit)
         common = np.array_equal(visit, time.codes)
-        times = time.levels if common else visit_times[positions]
-        labels = occasions.levels[positions]
-        schedule = Schedule(times, labels, positions, time.levels, common, False, occasions.levels)
+        kind, times = (
+            (Schedule, time.levels) if common else (LabelledSchedule, visit_times[positions])
+        )
+        schedule = kind(
+            times, occasions.levels[positions], positions, time.levels, occasions.levels
+        )
         _note_disorder(time.codes, starts, subjects, keys.names, notes)
     if keys.replicates and opens_visit.all():
         warn(

@@ -1,12 +1,14 @@
 """A nonlinear design as the alternation takes it, and the parameters that data leave open."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from agcm.design.curves.families import Exponential, Sigmoid
 from agcm.design.curves.starts import FAR, RUNAWAY, distances, reach
 from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import Design
 from agcm.design.mean.regressors import ParameterEffects
 from agcm.engine.estimation.alternation import Mean
 from agcm.engine.estimation.estimate import FitSpec
@@ -23,32 +25,22 @@ VAGUE = 0.5
 MOST_DOUBLINGS = 25
 
 
-def effects_to_parameters(design: CurveDesign, model: WorkingModel) -> Array:
-    """Maps a row of effects, as the engine scales them, to what they add to the parameters."""
-    rows = [np.zeros((0, len(design.parameters)))]
-    for block in model.effects:
-        chosen = np.eye(len(design.parameters))[design.positions(block.terms)]
-        rows.append(model.effects_unit * block.to_raw.T @ chosen)
-    return np.vstack(rows)
-
-
 class CurveMean(Mean):
     def __init__(self, design: CurveDesign, model: WorkingModel, y: Array, spec: FitSpec) -> None:
         super().__init__(model, y, spec)
-        self._design, self._time = design, design.panel.time
-        self._group = design.groups.codes[design.panel.subject]
+        self._design, self._own = design, design.own_rows()
         self._starts = [design.start(y, pooled=False)]
         _check_origin(design, self._starts[0])
-        J = design.linearise(self._rows, self._group, self._time, self._starts[0])[2]
+        J = design.linearise(self._own, self._starts[0])[2]
         self.model = model.with_effects(lambda block: self._scaled(block, J))
-        self._to_parameters = effects_to_parameters(design, self.model)
+        self._to_parameters = design.effects_on_parameters(self.model)[0]
 
     def _scaled(self, block: Regressors, J: Array) -> Regressors:
         """With a basis for the block's effects in which their columns are orthonormal."""
         R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
         if not np.isfinite(R).all() or first_dependent(R) is not None:
             raise self.failure("the curve's parameters cannot be told apart", None)
-        return ParameterEffects(block.terms, self.model.panel, None, invert_lower(R.T).T)
+        return cast(ParameterEffects, block).in_basis(invert_lower(R.T).T, self._design.parameters)
 
     def starts(self) -> list[Array]:
         if len(self._design.groups) == 1:
@@ -57,28 +49,21 @@ class CurveMean(Mean):
 
     def _linearise(self, point: Point) -> tuple[Array, Array, Array]:
         effects = self.by_observation(point) @ self._to_parameters
-        return self._design.linearise(self._rows, self._group, self._time, point.coef, effects)
+        return self._design.linearise(self._own, point.coef, effects)
 
     def tangent(self, point: Point) -> Tangent:
         fitted, D, J = self._linearise(point)
         return Tangent(fitted, D, J @ self._to_parameters.T)
 
     def working(self, point: Point) -> WorkingModel:
-        design, model, J = self._design, self.model, self._linearise(point)[2]
-
-        def at_point(block: Regressors) -> Regressors:
-            columns = J[:, design.positions(block.terms)]
-            return ParameterEffects(block.terms, model.panel, columns, block.to_raw)
-
-        term_of = design.to_parameters.argmax(axis=1)
-        rows = replace(model.rows, basis=J, by_visit=False, term_of=term_of)
-        return replace(model.with_effects(at_point), rows=rows)
+        J, term_of = self._linearise(point)[2], self._design.to_parameters.argmax(axis=1)
+        model = self.model.with_effects(lambda b: cast(ParameterEffects, b).with_derivatives(J))
+        return replace(model, rows=replace(model.rows, basis=J, by_visit=False, term_of=term_of))
 
     def check(self, point: Point) -> None:
         design = self._design
-        for g, parameters in enumerate(design.typical_rows() @ point.coef):
-            family = design.families[g]
-            far = distances(family, parameters[design.positions(family.terms)], self._time, self.y)
+        for g, family in enumerate(design.families):
+            far = distances(family, design.typical_rows(g) @ point.coef, self._own.time, self.y)
             if not far.max() < RUNAWAY:
                 doubt = _undetermined(design, g, int(far.argmax()), "runs off without limit")
                 raise UndeterminedError(doubt.cause, doubt.advice)
@@ -94,10 +79,10 @@ class CurveMean(Mean):
             coef, cov = last.to_design @ last.coef, last.to_design @ last.to_design.T
             for doubt in undetermined_parameters(design, self.y, coef, cov)[:1]:
                 return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
-        for g, rows in enumerate(design.typical_rows()):
-            if isinstance(design.families[g], Sigmoid):
-                asymptote = rows[design.parameters.index("asymptote")] @ self._starts[0]
-                if abs(asymptote) > np.abs(self.y[self._group == g]).max():
+        for g, family in enumerate(design.families):
+            if isinstance(family, Sigmoid):
+                asymptote = design.typical_rows(g)[0] @ self._starts[0]
+                if abs(asymptote) > np.abs(self.y[self._own.group == g]).max():
                     doubt = _undetermined(design, g, 0, "lies beyond every observed value")
                     return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
         return ConvergenceError(cause, advice)
@@ -105,10 +90,10 @@ class CurveMean(Mean):
 
 def _check_origin(design: CurveDesign, coef: Array) -> None:
     time = design.panel.schedule.distinct
-    for family, parameters in zip(design.families, design.typical_rows() @ coef, strict=True):
+    for g, family in enumerate(design.families):
         if isinstance(family, Exponential):
             gap = np.abs(np.clip(family.origin, time[0], time[-1]) - family.origin)
-            rate = parameters[design.parameters.index("rate")]
+            rate = design.typical_rows(g)[1] @ coef
             if gap > 10 * np.ptp(time) or gap * abs(rate) > MOST_DOUBLINGS * np.log(2):
                 raise ModelError(
                     f"An exponential curve's initial value is that at {design.panel.names.time} = "
@@ -117,16 +102,14 @@ def _check_origin(design: CurveDesign, coef: Array) -> None:
                 )
 
 
-def undetermined_parameters(
-    design: CurveDesign, y: Array, coef: Array, cov: Array
-) -> list[AGCMWarning]:
+def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -> list[AGCMWarning]:
     """For each group, the first parameter that lies far from the data or is very uncertain."""
-    time, found = design.panel.time, []
-    for g, (family, rows) in enumerate(zip(design.families, design.typical_rows(), strict=True)):
-        rows = rows[design.positions(family.terms)]
-        values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
+    found = []
+    for g, family in enumerate(design.group_profiles):
         if not isinstance(family, Sigmoid):
             continue
+        rows, time = design.typical_rows(g), design.panel.time
+        values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
         sizes = reach(family, time, y)
         sizes[2] = 2 * abs(values[2])  # a rate is known well enough if its sign is
         if "shape" in family.terms:
@@ -135,16 +118,18 @@ def undetermined_parameters(
         if (doubt > 1).any():
             j = int(np.argmax(doubt > 1))
             finding = f"± {se[j]:.2g}" if se[j] > VAGUE * sizes[j] else "and so far from the data"
-            found.append(_undetermined(design, g, j, f"is {values[j]:.3g} {finding}"))
+            found.append(
+                _undetermined(cast(CurveDesign, design), g, j, f"is {values[j]:.3g} {finding}")
+            )
     return found
 
 
-def opposite_directions(design: CurveDesign, coef: Array) -> list[AGCMWarning]:
+def opposite_directions(design: Design, coef: Array) -> list[AGCMWarning]:
     """A curve with a floor can fall in two ways, in which its parameters mean different things."""
     if "floor" not in design.parameters:
         return []
-    asymptote, floor = (design.typical_rows() @ coef)[:, design.positions(["asymptote", "floor"])].T
-    if len(set((asymptote > floor)[["floor" in family.terms for family in design.families]])) == 1:
+    asymptote, floor = (design.parameter_rows(design.averages, ["asymptote", "floor"]) @ coef).T
+    if len(set((asymptote > floor)[design.has_parameter("floor")])) == 1:
         return []
     return [
         AGCMWarning(

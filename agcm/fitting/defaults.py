@@ -11,18 +11,29 @@ the degrees of freedom that an unstructured Σ spends on the dimensions which th
     structure and type            fell back; lines only           random_slope, Kenward–Roger
                                   fell back; some curve bends     random_slope, robust
 
+    For a nonlinear curve
+    method                                                        REML
+    random                                                        all but shape and floor; then
+                                                                    fewer, until it converges
+    structure                     beside random effects           ind
+                                  without them                    us, or else ar1 or exp
+    type                          some parameter is not random    robust
+
 None of these looks at the response. ``fitting.remedies`` does, and may then change the fit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar, cast
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from agcm.data.groups import Groups
 from agcm.design.grid.spans import bends, omitted_dimensions
+from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
+from agcm.design.specify.curve_arguments import SELDOM_RANDOM
 from agcm.engine.covariance.correlation import PRESETS
 from agcm.engine.estimation.estimate import CovStruct, Estimate, FitSpec
 from agcm.engine.estimation.problem import rank_in
@@ -30,9 +41,17 @@ from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.engine.vcov.conditional import Conditional
 from agcm.engine.vcov.registry import COV_TYPES, types_for
 from agcm.engine.vcov.robust import PartlyRobust, Robust, has_enough_clusters
-from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, ModelError, UnsupportedError
+from agcm.errors import (
+    AGCMError,
+    AGCMWarning,
+    ConvergenceError,
+    ModelError,
+    UndeterminedError,
+    UnsupportedError,
+)
 from agcm.fitting.estimators import Estimators, no_closed_form
 from agcm.fitting.exact_visits import ExactVisits
+from agcm.fitting.fit import Fit
 from agcm.support.linalg import Array
 from agcm.support.wording import count
 
@@ -62,9 +81,8 @@ class Chosen(Generic[_Result]):
 
 def implied(design: Design, spec: FitSpec) -> FitSpec:
     """With random effects, a residual is independent unless the user says otherwise."""
-    has_effects = design.variation.random or (design.coding and design.coding.has_bars)
-    is_implied = design.is_linear and has_effects and spec.cov_struct == "auto"
-    return replace(spec, cov_struct="ind") if is_implied else spec
+    has_effects = design.variation.random or design.notation.independent_errors
+    return replace(spec, cov_struct="ind") if has_effects and spec.cov_struct == "auto" else spec
 
 
 def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
@@ -77,7 +95,7 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
             return Chosen(choose_method(estimators, spec).result, [note])
     if spec.method in ("reml", "ml"):
         return Chosen(spec)
-    obstacle = two_stage_obstacle(estimators, spec)
+    obstacle = estimators.two_stage_obstacle(spec)
     if obstacle is None and spec.is_closed_form:
         return Chosen(spec)
     if obstacle is None and leaves_all_open(spec) and spent_share(estimators.design) > MOST_SHARE:
@@ -96,16 +114,6 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
         raise no_closed_form(obstacle, spec)
     note = f"REML was chosen because two-stage does not apply: {obstacle}."
     return Chosen(replace(spec, method="reml"), [note])
-
-
-def two_stage_obstacle(estimators: Estimators, spec: FitSpec) -> AGCMError | None:
-    if spec.cov_by_group:
-        return ModelError(
-            f"it has one covariance for all groups, and cov_by_group={spec.cov_by_group!r}"
-        )
-    if spec.cov_struct not in ("auto", "us") and not estimators.design.variation.given:
-        return ModelError(f"its covariance is unstructured, and cov_struct={spec.cov_struct!r}")
-    return estimators.two_stage if isinstance(estimators.two_stage, AGCMError) else None
 
 
 def choose_structure(
@@ -140,6 +148,23 @@ def choose_structure(
         ) from None
 
 
+class Simple(NamedTuple):
+    """The structure to use where ``us`` fails, and one whose curves are near least squares."""
+
+    fallback: CovStruct
+    remedy: CovStruct
+
+
+def simple_structures(design: Design) -> Simple:
+    schedule = design.panel.schedule
+    if not design.is_linear:
+        return Simple("cs" if schedule.replicates == "independent" else schedule.serial, "ind")
+    return Simple(
+        "cs" if len(schedule.occasions) < 3 else "random_slope",
+        "cs" if design.panel.n_visits < 3 else "random_slope",
+    )
+
+
 def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruct, AGCMWarning]:
     panel = design.panel
     if panel.attended.max() == 1:
@@ -147,11 +172,7 @@ def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruc
             "Using cov_struct='ind', because each subject was measured only once.",
             "If they were measured again, check that subject= names the right column.",
         )
-    few = not panel.schedule.irregular and panel.n_visits < 3
-    name: CovStruct = "cs" if few else "random_slope"
-    if not design.is_linear:
-        name = "exp" if panel.schedule.irregular else "ar1"
-        name = "cs" if panel.schedule.replicates == "independent" else name
+    name = simple_structures(design).fallback
     cause = f"Using cov_struct={name!r}, because {failure.clause}."
     advice = advice or (
         f"{name!r} assumes that {FALLBACKS[name]}. The conclusions hold if that "
@@ -200,7 +221,7 @@ def allows_robust(design: Design) -> bool:
     """Whether advice may name robust errors, which need two units for each of a group's means."""
     panel, n = design.panel, design.panel.n_subjects
     unit = design.clusters.codes[panel.subject] if design.clusters else panel.subject
-    cell = design.groups.codes[panel.subject].astype(int)
+    cell = design.group_of_rows.astype(int)
     if not design.is_smooth:
         cell = cell * panel.n_visits + panel.visit
     units_by_cell = np.bincount(np.unique(cell * n + unit) // n)
@@ -211,11 +232,22 @@ def leaves_all_open(spec: FitSpec) -> bool:
     return (spec.method, spec.cov_struct, spec.cov_type) == ("auto", "auto", None)
 
 
-def choose_fit(
-    estimators: Estimators, y: Array, asked: FitSpec, exact: ExactVisits | None = None
-) -> Chosen[tuple[Estimate, Asymptotic]]:
-    """The estimate, and the distribution of its coefficients."""
-    method = choose_method(estimators, asked)
+def first_fit(
+    estimators: Estimators, y: Array, named: FitSpec, exact: ExactVisits | None = None
+) -> Chosen[Fit]:
+    """By the defaults that the design alone decides."""
+    design = estimators.design
+    if isinstance(design, CurveDesign):
+        chosen = _fit_curves(design, y, named, exact)
+    else:
+        chosen = _fit_linear(estimators, y, implied(design, named), exact)
+    return replace(chosen, result=replace(chosen.result, is_bare=leaves_all_open(named)))
+
+
+def _fit_linear(
+    estimators: Estimators, y: Array, asked: FitSpec, exact: ExactVisits | None
+) -> Chosen[Fit]:
+    design, method = estimators.design, choose_method(estimators, asked)
     spec = method.result
 
     def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
@@ -228,19 +260,78 @@ def choose_fit(
             check_enough_subjects(estimators, tried)
         estimate = estimators.fit(y, tried)
         if exact and asked.cov_struct == "auto" and not asked.cov_type:
-            return estimate, robust_if_possible(
-                estimators.design, estimate, "a visit has no variance"
-            )
-        return estimate, choose_type(estimators.design, estimate, asked)
+            return estimate, robust_if_possible(design, estimate, "a visit has no variance")
+        return estimate, choose_type(design, estimate, asked)
 
     reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
     fixed = spec.is_closed_form and not reml_would_do
-    structure = choose_structure(
-        estimators.design, "us" if fixed else spec.cov_struct, attempt, exact
-    )
+    structure = choose_structure(design, "us" if fixed else spec.cov_struct, attempt, exact)
     estimate, kind = structure.result
     cautions = [*structure.cautions, *kind.cautions]
-    return Chosen((estimate, kind.result), [*method.notes, *kind.notes], cautions)
+    return Chosen(Fit(design, estimate, kind.result, asked), [*method.notes, *kind.notes], cautions)
+
+
+def random_choices(design: CurveDesign, spec: FitSpec) -> Iterator[tuple[CurveDesign, FitSpec]]:
+    """With the random parameters that were named, or else with ever fewer; and their ``spec``."""
+    if spec.cov_struct == "random_slope":
+        raise ModelError(
+            "cov_struct='random_slope' gives subjects lines, which do not suit a nonlinear curve.",
+            "Name the parameters in which they differ with random=.",
+        )
+    # Whether subjects' curves can be told from their errors, and from their groups' curves.
+    can_tell = design.panel.attended.max() > 1 and design.panel.n_subjects > design.working.rank
+    if not can_tell and spec.cov_struct == "auto":
+        spec = replace(spec, cov_struct="ind")
+    if not design.is_random_given:
+        names = design.variation.random[0].terms if can_tell and spec.cov_struct != "us" else []
+        fewer = [names[:size] for size in range(len(names), 0, -1)] + [names[1:][-1:]]
+        for random in filter(None, fewer):
+            yield (candidate := design.with_random([random])), implied(candidate, spec)
+        design = design.with_random([])
+    yield design, implied(design, spec)
+
+
+def _fit_curves(
+    design: CurveDesign, y: Array, asked: FitSpec, exact: ExactVisits | None
+) -> Chosen[Fit]:
+    def attempt(estimators: Estimators, spec: FitSpec, name: CovStruct) -> Estimate:
+        if spec.cov_struct == "auto" and name == "us":
+            check_enough_subjects(estimators, replace(spec, cov_struct=name))
+        return estimators.fit(y, replace(spec, cov_struct=name))
+
+    failures: list[AGCMError] = []
+    for candidate, spec in random_choices(design, choose_method(Estimators(design), asked).result):
+        try:
+            fit = partial(attempt, Estimators(candidate), spec)
+            structure = choose_structure(candidate, spec.cov_struct, fit, exact)
+            break
+        except (ConvergenceError, UnsupportedError) as failure:
+            failures.append(failure)
+    else:
+        raise next((f for f in failures if isinstance(f, UndeterminedError)), failures[0])
+    kind = _choose_curve_type(candidate, structure.result, asked)
+    notes, cautions = kind.notes, [*structure.cautions, *kind.cautions]
+    if failures:
+        cause = (
+            f"This has {candidate.variation.label('random')}, because the fit with "
+            f"{design.variation.label('random')} failed. {failures[0].cause}"
+        )
+        if candidate.variation.random:
+            notes.insert(0, cause)
+        else:
+            cautions.insert(0, AGCMWarning(cause, failures[0].advice, "no random parameters"))
+    return Chosen(Fit(candidate, structure.result, kind.result, asked), notes, cautions)
+
+
+def _choose_curve_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
+    levels = [("subjects", design.variation.random)] if design.panel.attended.max() > 1 else []
+    levels += [("clusters", level.random) for level in design.cluster_levels]
+    for units, blocks in levels if asked.cov_type is None else []:
+        random = {term for block in blocks for term in block.terms}
+        if fixed := [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]:
+            reason = f"the model does not let {units} differ in {' or '.join(fixed)}"
+            return robust_if_possible(design, estimate, reason)
+    return Chosen(COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]](estimate))
 
 
 def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
@@ -291,7 +382,6 @@ def robust_if_possible(
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
     note = f"Robust standard errors were chosen, because {reason}."
-    if design.is_linear and estimate.structure.random:
-        structure = "" if design.variation.random else "cov_struct='random_slope' and "
-        note += f" For lmerTest's numbers, name {structure}cov_type='satterthwaite'."
+    if estimate.structure.random:
+        note += design.notation.lmertests_numbers(bool(design.variation.random))
     return Chosen(distribution, [note])

@@ -14,7 +14,7 @@ from agcm.errors import AGCMError, AGCMWarning
 from agcm.fitting import defaults
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
-from agcm.support.wording import in_formula, show
+from agcm.support.wording import show
 
 
 def doubts(fit: Fit) -> list[AGCMWarning]:
@@ -100,12 +100,11 @@ def _of_likelihood(fit: Fit) -> list[AGCMWarning]:
 def better_choices(fit: Fit) -> list[AGCMWarning]:
     """Where the user named what the defaults would have avoided, the choice that they make."""
     design, estimate, kind = fit.design, fit.estimate, fit.distribution
-    if fit.is_bare or estimate.spec.is_closed_form:
+    if fit.is_bare or estimate.spec.is_closed_form or not design.is_linear:
         return []
     structure = estimate.structure
     if (
         (fit.asked.cov_type or fit.asked.cov_struct != "auto")
-        and design.is_linear
         and kind.trusts_covariance
         and structure.is_conditionally_independent
         and bends(design)
@@ -118,7 +117,7 @@ def better_choices(fit: Fit) -> list[AGCMWarning]:
                 _allowing_for_a_bend(design),
             )
         ]
-    if not (design.is_linear and structure.unstructured):
+    if not structure.unstructured:
         return []
     share = defaults.spent_share(design, structure.strata)
     if share > defaults.MOST_SHARE:
@@ -141,9 +140,7 @@ def _allowing_for_a_bend(design: Design) -> str:
         return "Use fit(cov_type='robust')."
     if not design.clusters:
         return "Use fit() with no arguments."
-    bend = "random=2, and no cov_struct"
-    if design.coding and design.coding.has_bars:
-        bend = f"poly({in_formula(design.panel.names.time)}, 2) in their bar"
+    bend = design.notation.add_bend()
     return f"The clusters are too few for robust errors, so give the subjects a bend too: {bend}."
 
 
@@ -155,7 +152,7 @@ def _has_straight_subjects(design: Design, structure: Structure) -> bool:
 
 
 def empty_cells(design: Design) -> list[AGCMWarning]:
-    if not design.is_linear or design.lost is None or not design.lost.size:
+    if not design.has_empty_cells:
         return []
     if design.empty_combinations:
         cause = f"No row has {next(iter(design.empty_combinations.values()))}"

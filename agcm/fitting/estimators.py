@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,6 +32,15 @@ class Estimators:
         """The estimator, or an error whose message completes "two-stage does not apply: ..."."""
         return outcome(_two_stage, self.design)
 
+    def two_stage_obstacle(self, spec: FitSpec) -> AGCMError | None:
+        if spec.cov_by_group:
+            return ModelError(
+                f"it has one covariance for all groups, and cov_by_group={spec.cov_by_group!r}"
+            )
+        if spec.cov_struct not in ("auto", "us") and not self.design.variation.given:
+            return ModelError(f"its covariance is unstructured, and cov_struct={spec.cov_struct!r}")
+        return self.two_stage if isinstance(self.two_stage, AGCMError) else None
+
     def problem(self, spec: FitSpec) -> Problem:
         """The likelihood problem that ML and REML solve, for this ``cov_by_group``."""
         if spec.cov_by_group not in self._problems:
@@ -59,10 +68,8 @@ class Estimators:
     def _alternate(self, y: Array, spec: FitSpec) -> Estimate:
         design, model = self.design, self.problem(spec).model
         self.problem(spec).structure(spec)  # raises if the data cannot support it
-        if isinstance(design, CurveDesign):
-            estimate = alternate(CurveMean(design, model, y, spec), spec)
-        else:
-            estimate = alternate(Mean(model, y, spec), spec)
+        mean = partial(CurveMean, design) if isinstance(design, CurveDesign) else Mean
+        estimate = alternate(mean(model, y, spec), spec)
         fitted = estimate.individual
         if isinstance(model.variance, FittedValues) and fitted.min() <= 0 <= fitted.max():
             raise ModelError(
@@ -75,10 +82,8 @@ class Estimators:
 
 def _two_stage(design: Design) -> TwoStage:
     panel, variation = design.panel, design.variation
-    if not design.is_linear:
-        raise ModelError("the curve is not linear in its parameters")
-    if design.has_time_in_formula:
-        raise ModelError("time is in the formula")
+    if design.notation.obstacle:
+        raise ModelError(design.notation.obstacle)
     if design.common_baseline:
         raise ModelError("common_baseline=True")
     if variation.given:

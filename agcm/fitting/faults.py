@@ -57,10 +57,11 @@ class Checks:
         self._curves = np.full(fit.coef.shape[:-1], "")
         if fit.regresses_on_omitted_terms and omitted_dimensions(fit.design).any():
             test = outcome(lack_of_fit, fit)
-            is_missed = fit.design.is_linear and misses.distant(test).any(axis=(-2, -1))
+            is_missed = misses.distant(test).any(axis=(-2, -1))
             if isinstance(test, LackOfFit):
                 is_missed = is_missed | test.is_found
-                self.visit_means = of_labelled_visits(fit) if test.fallback else test.larger
+                is_other = test.larger and test.fallback
+                self.visit_means = of_labelled_visits(fit) if is_other else test.larger
             self._curves = np.where(self._has_moved_far(), MOVED_CURVES, self._curves)
             self._curves = np.where(is_missed, MISSED_MEANS, self._curves)
         self._spread = unequal_spread(fit, misses)

@@ -18,7 +18,6 @@ from agcm.engine.estimation.two_stage import TwoStageEstimate
 from agcm.engine.estimation.whitening import normalize
 from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.errors import AGCMError, outcome, warn
-from agcm.fitting import defaults
 from agcm.fitting.estimators import Estimators
 from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.tests import TTest, t_test
@@ -47,20 +46,24 @@ class Search:
     design, largest
         The design of the candidate in which to test; and its fit, or why it has none. Among
         nonlinear curves, that is the best in which all groups have one family.
-    role, label
-        What that candidate is, and its curves, in words.
+    role, heading, label
+        What that candidate is, at length and for a table; and its curves, in words.
     tests
         Which fit tests the groups: the "largest", or the "chosen".
+    is_allowed_for
+        False if intervals ignore the search: on request, or among nonlinear curves.
     allowance
-        None if intervals ignore the search: on request, or among nonlinear curves.
+        What allows for it, unless the chosen candidate is the largest.
     """
 
     profiles: list[Profile]
     design: Design
     largest: Fit | AGCMError
     role: str
+    heading: str
     label: str
     tests: str
+    is_allowed_for: bool
     allowance: Allowance | None = None
 
 
@@ -110,7 +113,7 @@ class Fit:
         if self.estimate.spec.method == "two-stage" or not self.is_bare:
             return self.estimate
         estimators = Estimators(self.design)
-        if defaults.two_stage_obstacle(estimators, FitSpec(cov_by_group=self.asked.cov_by_group)):
+        if estimators.two_stage_obstacle(FitSpec(cov_by_group=self.asked.cov_by_group)):
             return self.estimate
         return estimators.fit(self.estimate.y, FitSpec("two-stage", "us"))
 
@@ -164,11 +167,10 @@ class Fit:
         estimate = self.estimate
         return estimate.response if isinstance(estimate, AlternatedEstimate) else estimate.y
 
-    @property
+    @cached_property
     def residuals(self) -> Array:
         """Those whose covariance is ``covariance``: for a nonlinear curve, the working model's."""
-        mean = self.fitted if self.design.is_linear else self.estimate.model.rows.mean(self.coef)
-        return self.estimate.y - mean
+        return self.estimate.y - self.estimate.model.rows.mean(self.coef)
 
     @property
     def normalized_residuals(self) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from agcm.design.curves.basis import legendre_columns
+from agcm.design.curves.basis import powers_of
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import is_of_group_and_time, span_of
 from agcm.design.mean.curve_design import CurveDesign
@@ -49,13 +49,7 @@ def omitted_random_terms(design: Design, estimate: Estimate) -> list[OmittedTerm
     variation, clusters = design.variation, design.clusters
     if not (variation.random or clusters):
         return []
-    names, powers = (
-        _parameters(design) if isinstance(design, CurveDesign) else _powers_of_time(design)
-    )
-    names = [f"{name} of their curves" for name in names]
-    if clusters and design.is_linear and 1 < len(design.groups) <= MOST_GROUPS:
-        powers = np.hstack([powers, _group_levels(design)])
-        names += [f"effect of {design.groups.label}"] * (len(design.groups) - 1)
+    names, powers = _terms(design)
     if not clusters and _are_all_random(design, estimate, powers):
         return []
     by_subject, groups = _cross_products(estimate, powers), design.groups
@@ -87,21 +81,24 @@ def _given_outer(products: Array, own: int, effects: Array) -> Array:
     return products[:, columns[:, None], columns]
 
 
-def _parameters(design: CurveDesign) -> tuple[Sequence[str], Array]:
-    """For each parameter, as a column, the coefficients that add 1 to it in every group."""
-    return design.parameters, design.to_parameters * design.is_level[:, None]
+def _terms(design: Design) -> tuple[list[str], Array]:
+    """Their names; and for each, as a column, the coefficients that add it to every curve."""
+    if isinstance(design, CurveDesign):
+        names = [f"{name} of their curves" for name in design.parameters]
+        return names, design.to_parameters * design.is_level[:, None]
+    time = design.panel.time[_sampled_rows(design)]
+    size = min(len(TERMS), len(np.unique(time)))
+    powers = _nearest_curves(design, np.linalg.qr(powers_of(time, size))[0])
+    kept = np.flatnonzero(powers.any(axis=0))
+    names, powers = [f"{TERMS[j]} of their curves" for j in kept], powers[:, kept]
+    if design.clusters and 1 < len(design.groups) <= MOST_GROUPS:
+        powers = np.hstack([powers, _group_levels(design)])
+        names += [f"effect of {design.groups.label}"] * (len(design.groups) - 1)
+    return names, powers
 
 
 def _sampled_rows(design: Design) -> Array:
     return np.linspace(0, design.panel.nobs - 1, min(design.panel.nobs, SAMPLED_ROWS)).astype(int)
-
-
-def _powers_of_time(design: Design) -> tuple[Sequence[str], Array]:
-    time = design.panel.time[_sampled_rows(design)]
-    size = min(len(TERMS), len(np.unique(time)))
-    powers = _nearest_curves(design, np.linalg.qr(legendre_columns(time, size))[0])
-    kept = np.flatnonzero(powers.any(axis=0))
-    return [TERMS[j] for j in kept], powers[:, kept]
 
 
 def _group_levels(design: Design) -> Array:

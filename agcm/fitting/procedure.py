@@ -3,39 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMWarning, give
 from agcm.fitting import defaults
-from agcm.fitting.curve_defaults import choose_curve_fit
 from agcm.fitting.curve_mean import opposite_directions, undetermined_parameters
-from agcm.fitting.defaults import Chosen
+from agcm.fitting.defaults import Chosen, first_fit
 from agcm.fitting.doubts import better_choices, doubts, empty_cells, idle_strata
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.exact_visits import ExactVisits, find_exact_visits
+from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit
 from agcm.fitting.remedies import follow_data, follow_data_in_batch
 from agcm.questions.estimands.baseline import check_baseline
 from agcm.support import limits
 from agcm.support.linalg import Array
-
-
-def first_fit(
-    estimators: Estimators, y: Array, named: FitSpec, exact: ExactVisits | None = None
-) -> Chosen[Fit]:
-    """By the defaults that the design alone decides."""
-    design, asked = estimators.design, defaults.implied(estimators.design, named)
-    chosen: Chosen[tuple]
-    if isinstance(design, CurveDesign):
-        chosen = choose_curve_fit(design, y, asked, exact)
-        design, estimate, distribution = chosen.result
-    else:
-        chosen = defaults.choose_fit(estimators, y, asked, exact)
-        estimate, distribution = chosen.result
-    fit = Fit(design, estimate, distribution, asked, is_bare=defaults.leaves_all_open(named))
-    return Chosen(fit, chosen.notes, chosen.cautions)
 
 
 def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
@@ -52,8 +34,6 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
 
 def _of_parameters(fit: Fit) -> list[AGCMWarning]:
     design, distribution = fit.design, fit.distribution
-    if not isinstance(design, CurveDesign):
-        return []
     cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
     undetermined = undetermined_parameters(design, fit.y, fit.coef, cov)
     return [*opposite_directions(design, fit.coef), *undetermined[:3]]

@@ -21,8 +21,7 @@ the least-squares curve through the true visit means, whether that curve follows
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agcm.design.mean.design import Design
-from agcm.engine.estimation.estimate import CovStruct, FitSpec
+from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.conditional import Conditional
 from agcm.engine.vcov.kenward_roger import KenwardRoger
 from agcm.engine.vcov.robust import Empirical, Robust
@@ -47,7 +46,7 @@ def remedy(fit: Fit, faults: Faults) -> FitSpec:
     if fit.estimate.spec.is_closed_form:
         return FitSpec("ols", cov_type="robust" if faults.spread else None)
     if faults.curves or _are_too_few_for_a_sandwich(fit, faults):
-        return FitSpec(cov_struct=_simple_structure(fit.design), cov_type="robust")
+        return FitSpec(cov_struct=defaults.simple_structures(fit.design).remedy, cov_type="robust")
     return FitSpec(cov_type="robust")
 
 
@@ -59,13 +58,6 @@ def _are_too_few_for_a_sandwich(fit: Fit, faults: Faults) -> bool:
         bool(structure.unstructured)
         and defaults.spent_share(fit.design, strata) > defaults.FIRST_ORDER_SHARE
     )
-
-
-def _simple_structure(design: Design) -> CovStruct:
-    """One under which a curve is about that of least squares."""
-    if not design.is_linear:
-        return "ind"
-    return "cs" if design.panel.n_visits < 3 else "random_slope"
 
 
 def follow_data(first: Chosen[Fit]) -> Chosen[Fit]:
@@ -179,7 +171,7 @@ def _allowing_for_dropout(first: Chosen[Fit]) -> Chosen[Fit]:
     The conditional errors use the observed information, and so allow for that.
     """
     fit = first.result
-    is_open = fit.is_bare and fit.design.is_linear and isinstance(fit.distribution, KenwardRoger)
+    is_open = fit.is_bare and isinstance(fit.distribution, KenwardRoger)
     # Under a common baseline the two also differ by a chance imbalance, which is no dropout.
     has_dropout = not (fit.design.panel.complete or fit.design.common_baseline)
     if not (is_open and has_dropout and fit.estimate.structure.unstructured):

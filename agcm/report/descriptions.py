@@ -1,7 +1,5 @@
 """A model in words, for notes and footnotes."""
 
-from agcm.design.formula.coding import term_label
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.fitting.fit import Fit
 from agcm.questions.estimands.baseline import first_time
@@ -19,10 +17,8 @@ METHODS = {
 def mean_and_covariance(fit: Fit) -> tuple[str, str]:
     """A note on the mean, with each term's function of time written out; and the covariance."""
     design, covariance = fit.design, fit.covariance_in_words
-    if design.coding is None:
-        return "", covariance
-    if isinstance(design, CurveDesign):
-        return _equations(design), covariance
+    if (equations := design.equations()) or design.coding is None:
+        return equations, covariance
     formula, scale = model_formula(design, fit.covariance.structure), design.panel.scale
     note = f"The mean{', as R would write it' if formula.is_r else ''}: {formula.text}"
     has_curve = any(profile.continuous and profile.size > 1 for profile in design.blocks)
@@ -30,7 +26,7 @@ def mean_and_covariance(fit: Fit) -> tuple[str, str]:
         note += f", with {design.panel.names.time} as a number"
     if design.common_baseline:
         note += f". The groups of {design.groups.label} share their mean at {first_time(design)}"
-    if formula.has_bars:
+    if formula.holds_effects:
         covariance += ", as in the formula above"
     return f"{note}.", covariance
 
@@ -40,30 +36,11 @@ def nesting_in_words(design: Design) -> str:
     if coding is None or coding.nesting is None:
         return ""
     clauses = (
-        f"{term_label((code,), coding)} is nested in {term_label(outer, coding)}"
+        f"{coding.label(code)} is nested in {coding.label(*outer)}"
         for code, outer in coding.nesting.outer.items()
         if outer
     )
     return f"In the mean, {', and '.join(clauses)}. Each level is averaged over those inside it."
-
-
-def _equations(design: CurveDesign) -> str:
-    families = dict.fromkeys(design.families)
-    note = " ".join(f"The {family.name} curve is {family.equation}." for family in families)
-    note += f" Here t is {design.panel.names.time}."
-    if len(families) > 1:
-        note += " A rate or an inflection means something else in each, and does not compare."
-    if any(column.term for column in design.columns):
-        note += (
-            " The groups' coefficients are for covariates at zero, or at their first level; for "
-            f"their average, use estimate({design.parameters[0]!r})."
-        )
-    if design.variation.random or design.clusters:
-        note += (
-            " A group's curve is that of its typical subject, whose random effects are zero, and "
-            "not quite the average of its subjects' curves."
-        )
-    return note
 
 
 def arguments_of(fit: Fit) -> str:

@@ -18,22 +18,21 @@ from agcm.design.curves.custom import Custom
 from agcm.design.formula.transforms import Transform, transform_of
 from agcm.design.grid.reference import ReferenceGrid, whole_groups
 from agcm.design.mean.design import Design, term_labels
-from agcm.design.mean.newdata import observed_ranges
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.checks.diagnostics import (
     average_covariance,
     empirical_covariance,
     subject_distances,
 )
-from agcm.fitting.checks.misses import occasions
 from agcm.fitting.fit import Fit
 from agcm.fitting.prediction.effects import effects_of
-from agcm.questions.estimands.curves import Estimand, curve_estimand, is_continuous, trajectory
+from agcm.questions.estimands.curves import Estimand, trajectory
 from agcm.questions.inference.alternatives import read_scale, read_scales
 from agcm.questions.inference.estimands import comparisons
 from agcm.questions.inference.multiplicity import simultaneous_critical_values
 from agcm.questions.inference.tests import delta_method
 from agcm.report.r_formula import response_title
+from agcm.support import limits
 from agcm.support.arguments import check_alpha, check_option
 from agcm.support.linalg import Array
 from agcm.support.wording import text_of
@@ -79,7 +78,7 @@ def titles(design: Design) -> Titles:
     time = f"{panel.names.time} ({panel.scale.unit})" if in_days else str(panel.names.time)
     keys = [text_of(key) for key in groups.keys]
     schedule, held = panel.schedule, ReferenceGrid(design).held()
-    has_ticks = schedule.common and (panel.n_visits <= MOST_TICKS or bool(panel.scale.names))
+    has_ticks = schedule.shares_at_most(limits.VISITS if panel.scale.names else MOST_TICKS)
     shown = schedule.times[:: 1 + (panel.n_visits - 1) // MOST_TICKS].tolist() if has_ticks else []
     crowded = len(shown) > 2 and np.diff(shown).min() < np.ptp(shown) / 25
     visits = {t: text_of(panel.label_time(t)) for t in shown if panel.scale.names or not crowded}
@@ -151,8 +150,8 @@ def paths(design: Design, y: Array) -> pd.DataFrame:
 def _by_subject_and_visit(design: Design, y: Array) -> pd.DataFrame:
     """The observations, with a subject's replicates at a visit averaged."""
     panel = design.panel
-    columns = {"subject": panel.subject, "group": design.groups.codes[panel.subject]}
-    table = pd.DataFrame(columns | {"occasion": occasions(panel), "time": panel.time, "y": y})
+    columns = {"subject": panel.subject, "group": design.group_of_rows}
+    table = pd.DataFrame(columns | {"occasion": panel.pooled_visit, "time": panel.time, "y": y})
     if not panel.schedule.replicates:
         return table
     kept = dict.fromkeys(table, "first") | {"time": "mean", "y": "mean"}
@@ -174,9 +173,9 @@ def adjusted_means(fit: Fit) -> pd.DataFrame:
         return table
     residuals = means(design, fit.y - fit.fitted)["y"]
     visits = panel.schedule.times[table["occasion"]]
-    table["time"] = np.where(is_continuous(grid)[table["group"]], table["time"], visits)
+    table["time"] = np.where(grid.continuous_cells[table["group"]], table["time"], visits)
     curves = [
-        curve_estimand(grid, "mean", times.to_numpy(), fit.coef, np.array([g])).value
+        trajectory(grid, g, fit.coef).means(times.to_numpy())[:, 0]
         for g, times in table.groupby("group")["time"]
     ]
     return table.assign(y=np.concatenate(curves) + residuals.to_numpy())
@@ -215,19 +214,17 @@ def _band(
 ) -> pd.DataFrame:
     """One group's curve, or the difference of two, over the times when both were observed."""
     design, grid = fit.design, ReferenceGrid(fit.design)
-    low, high = (edge[groups] for edge in observed_ranges(design))
+    low, high = (edge[groups] for edge in design.observed_ranges)
     times = np.sort(design.panel.schedule.times)
     times = times[(times >= low.max()) & (times <= high.min())]
-    smooth = bool(is_continuous(grid)[groups].all())
+    smooth = bool(grid.continuous_cells[groups].all())
     if smooth and low.max() < high.min():
         times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
         if what == "slope" and any(isinstance(profile, Custom) for profile in design.blocks):
             # Such a curve may have no slope at a knot or an end, as a square root has none at zero.
             times = (times[:-1] + times[1:]) / 2
-    curves = (curve_estimand(grid, what, times, fit.coef, np.array([g])) for g in groups)
-    estimand = reduce(operator.sub, curves)
-    if undo:
-        estimand = Estimand.of(trajectory(grid, groups[0], fit.coef).undone(undo).slopes(times))
+    curves = (trajectory(grid, g, fit.coef).undone(undo).answer(what, times) for g in groups)
+    estimand = reduce(operator.sub, (Estimand.of(curve.rows) for curve in curves))
     test, critical = delta_method(fit.distribution, estimand), None
     if simultaneous:
         critical = simultaneous_critical_values(fit.distribution, estimand, test, alpha)
@@ -239,9 +236,9 @@ def residuals(fit: Fit) -> pd.DataFrame:
     """Each observation's raw and normalized residuals."""
     design, panel = fit.design, fit.design.panel
     columns = {
-        "group": design.groups.codes[panel.subject],
+        "group": design.group_of_rows,
         "time": panel.time,
-        "visit": occasions(panel),
+        "visit": panel.pooled_visit,
         "fitted": fit.fitted,
         "residual": fit.residuals,
         "normalized": fit.normalized_residuals,
@@ -254,7 +251,7 @@ def distances(fit: Fit) -> pd.DataFrame:
 
 
 def covariances(fit: Fit) -> list[Covariances]:
-    shown, slot = np.unique(occasions(fit.design.panel), return_inverse=True)
+    shown, slot = np.unique(fit.design.panel.pooled_visit, return_inverse=True)
     covariance, times = fit.covariance, fit.design.panel.schedule.times[shown]
     fitted, held = covariance.by_visit()[:, shown[:, None], shown], ""
     if held_in_covariance(fit):  # average it over subjects, as the empirical values are

@@ -39,29 +39,28 @@ _B = TypeVar("_B")
 
 
 class ModelFormula(NamedTuple):
-    """With ``has_bars``, it holds the random effects too, and the residuals are independent."""
+    """If it ``holds_effects``, it has their bars too, and the residuals are independent."""
 
     text: str
     is_r: bool
-    has_bars: bool = False
+    holds_effects: bool = False
 
 
 def model_formula(design: Design, structure: Structure) -> ModelFormula:
     """For a linear model that was built from a formula."""
     coding, table = cast(Coding, design.coding), cast(Table, design.variation.table)
     strict = Speller(design, lambda e: in_r(e, table), lambda name: r_name(table.find(name)))
-    for has_bars in [True, False] if _is_lmers(design, structure) else [False]:
+    for holds_effects in [True, False] if _is_lmers(design, structure) else [False]:
         try:
-            bars = _bars(design, structure, strict) if has_bars else []
+            bars = _bars(design, structure, strict) if holds_effects else []
             terms = _terms(design, coding, strict)
             text = f"{_response(coding, strict)} ~ {' + '.join(terms + bars)}"
         except NotInR:
             continue
-        is_short = coding.has_time or len(terms) <= MOST_TERMS
-        is_whole = is_short and text == text_of(text) and not design.common_baseline
-        blocks = structure.blocks if has_bars else ()
+        is_whole = terms[-1] != "..." and text == text_of(text) and not design.common_baseline
+        blocks = structure.blocks if holds_effects else ()
         if is_whole and (_is_plain(design, coding) or _pastes_back(text, design, blocks)):
-            return ModelFormula(text, True, has_bars)
+            return ModelFormula(text, True, holds_effects)
     loose = Speller(
         design,
         _or_else(strict.factor, lambda evaluator: evaluator.factor.label),
@@ -69,8 +68,6 @@ def model_formula(design: Design, structure: Structure) -> ModelFormula:
         _or_else(r_literal, lambda label: Expression(show(label))),
     )
     terms = _terms(design, coding, loose)
-    if len(terms) > MOST_TERMS and not coding.has_time:
-        terms[MOST_TERMS:] = ["..."]
     return ModelFormula(f"{_response(coding, loose)} ~ {' + '.join(terms)}", False)
 
 
@@ -102,13 +99,13 @@ def _response(coding: Coding, speller: Speller) -> str:
 
 
 def _terms(design: Design, coding: Coding, speller: Speller) -> list[str]:
-    if not coding.has_time:
-        return ImpliedTerms(design, coding, speller).summands()
-    evaluators = coding.evaluators | coding.time_factors
+    if design.notation.implies_time:
+        terms = ImpliedTerms(design, coding, speller).summands()
+        return terms if len(terms) <= MOST_TERMS else [*terms[:MOST_TERMS], "..."]
     formula = without_logical_bars(
         parse_formula(coding.formula), cast(Table, design.variation.table)
     )
-    return _respelt(formula.fixed, evaluators, speller)
+    return _respelt(formula.fixed, coding.factors, speller)
 
 
 def _respelt(text: str, evaluators: dict[str, Evaluator], speller: Speller) -> list[str]:
@@ -191,7 +188,7 @@ def _pastes_back(text: str, design: Design, blocks: Sequence[Regressors]) -> boo
 
 def _depends_on_poly(coding: Coding, terms: Sequence[Term]) -> bool:
     """Whether centring poly() otherwise, as R does where rows are left out, changes the model."""
-    factors = coding.evaluators | coding.time_factors
+    factors = coding.factors
     return any(
         set(term) - {code} not in map(set, terms)
         for term in terms
@@ -207,7 +204,7 @@ def _spans(A: Array, B: Array) -> bool:
 
 def _r_reads_it_alike(design: Design) -> bool:
     coding = cast(Coding, design.coding)
-    evaluators, table = coding.evaluators | coding.time_factors, cast(Table, design.variation.table)
+    evaluators, table = coding.factors, cast(Table, design.variation.table)
     time = table.find(design.panel.names.time)
     if design.panel.scale.unit and any(  # R would not find the numbers in labels or dates
         table.find(variable.name) == time and not isinstance(values, Labels)
@@ -218,7 +215,7 @@ def _r_reads_it_alike(design: Design) -> bool:
     # R drops a factor's first level whenever an earlier term holds the rest of its term. That loses
     # a column if the earlier term also has another number, as in x:z + x:arm.
     factors = {code for code, each in evaluators.items() if isinstance(each.value, Labels)}
-    terms = sorted(map(set, coding.all_terms if coding.has_time else coding.terms), key=len)
+    terms = sorted(map(set, coding.written_terms), key=len)
     for i, term in enumerate(terms):
         for rest in (term - {code} for code in term & factors if len(term) > 1):
             extras = [earlier - rest for earlier in terms[:i] if rest <= earlier]

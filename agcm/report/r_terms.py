@@ -12,7 +12,7 @@ from typing import cast
 from agcm.data.columns import Labels
 from agcm.design.curves.basis import SATURATED, Polynomial, Profile
 from agcm.design.curves.custom import Custom
-from agcm.design.formula.coding import Coding, term_label
+from agcm.design.formula.coding import Coding
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.parsing import Term
 from agcm.design.mean.design import Design
@@ -37,24 +37,25 @@ class Speller:
         if isinstance(profile, Custom):
             return [":".join(map(self.factor, term)) for term in profile.factors]
         if profile.degree == SATURATED:
-            return [f"factor({self._visit})"]
-        time = r_shift(Expression(self.name(panel.names.time)), self.design.family.origin)
+            return [f"factor({self._visits()[0]})"]
+        time = r_shift(Expression(self.name(panel.names.time)), self.design.maker.origin)
         degree = cast(Polynomial, profile).degree
         if as_poly and degree > 1:
             return [f"poly({time.as_term}, {degree}, raw=TRUE)"]
         powers = (r_operation(time, ast.Pow, r_literal(j)) for j in range(2, degree + 1))
         return [each.as_term for each in (time, *powers)][:degree]
 
-    @property
-    def _visit(self) -> str:
-        panel = self.design.panel
-        return self.name(panel.names.time if panel.schedule.common else panel.names.visit)
+    def _visits(self) -> tuple[str, list[object]]:
+        """The column that names the visits, and their labels in it."""
+        panel, schedule = self.design.panel, self.design.panel.schedule
+        if not schedule.common:
+            return self.name(panel.names.visit), schedule.labels.tolist()
+        labels = [panel.scale.names.get(time, time) for time in schedule.times.tolist()]
+        return self.name(panel.names.time), labels
 
     def later_visits(self) -> list[str]:
-        schedule, names = self.design.panel.schedule, self.design.panel.scale.names
-        labels = (schedule.times if schedule.common else schedule.labels).tolist()
-        shown = [names.get(label, label) if schedule.common else label for label in labels]
-        return [self.indicator(self._visit, label) for label in shown[1:]]
+        column, labels = self._visits()
+        return [self.indicator(column, label) for label in labels[1:]]
 
     def indicator(self, column: str, level: object) -> str:
         condition = r_operation(Expression(column), ast.Eq, self._label(level))
@@ -80,7 +81,7 @@ class ImpliedTerms:
         by_rest: dict[Term, dict[int | None, Profile]] = {}
         for column, profile in zip(design.columns, design.profiles, strict=True):
             if column.group is None:
-                (term,) = (t for t in coding.terms if term_label(t, coding) == column.term)
+                (term,) = (t for t in coding.terms if coding.label(*t) == column.term)
                 self._crossed[term] = self._in_time[profile]
             else:
                 rest = tuple(code for code in coding.evaluators if code in column.factors)

@@ -9,13 +9,11 @@ from matplotlib.lines import Line2D
 
 from agcm.data.labels import match_levels
 from agcm.data.text import parse_number
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.errors import ModelError
-from agcm.fitting.curve_mean import effects_to_parameters
 from agcm.fitting.fit import Fit
-from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, units_of
-from agcm.fitting.prediction.tangents import predicted_effects
+from agcm.fitting.prediction.effects import PredictedEffects
+from agcm.fitting.prediction.tangents import has_subject_curves, subject_curve
 from agcm.questions.inference.alternatives import read_scale
 from agcm.report import frames, style
 from agcm.report.style import mark_response, mark_visits
@@ -36,11 +34,15 @@ def subject_panels(
     transform = read_scale(design, scale, "mean", False)
     undo = transform.inverse if transform else np.asarray
     chosen, structure = _chosen(design, subjects), fit.covariance.structure
-    predicted = effects() if structure.random or structure.cluster else None
+    predicted = bool(structure.levels)
+    own = effects().engine_effects() if predicted else np.zeros((panel.n_subjects, 0))
     figure, axes = style.small_multiples(len(chosen), sharex=True, sharey=True)
     for ax, i in zip(axes, chosen, strict=True):
         rows, g = np.arange(*panel.starts[i : i + 2]), design.groups.codes[i]
-        colour, (time, typical, individual) = style.colour(g, titles), _curves(fit, i, predicted)
+        colour, time, grid = style.colour(g, titles), panel.time[rows], None
+        if design.is_smooth and has_subject_curves(fit):
+            time = grid = np.linspace(time.min(), time.max(), 50)
+        typical, individual = (subject_curve(fit, i, b, grid)[:, 0] for b in (0 * own[i], own[i]))
         ax.plot(time, undo(typical), "--", color=style.GREY, linewidth=1)
         if predicted:
             ax.plot(time, undo(individual), color=colour)
@@ -81,37 +83,3 @@ def _chosen(design: Design, subjects: Hashable | Iterable[Hashable]) -> Array:
     if not 0 < len(found) <= MOST_PANELS:
         raise ModelError(f"subjects must name 1 to {MOST_PANELS} subjects, not {len(found):,}.")
     return found
-
-
-def _curves(
-    fit: Fit, subject: int, predicted: PredictedEffects | None
-) -> tuple[Array, Array, Array]:
-    """The times to draw, and the subject's curve at them without and with its effects."""
-    design = fit.design
-    time, D, new = _curve_rows(fit, subject, np.arange(*design.panel.starts[subject : subject + 2]))
-    units = units_of(fit.covariance.structure, np.full(len(D), subject))
-    if isinstance(design, CurveDesign):
-        group = np.full(len(D), design.groups.codes[subject])
-        to_parameters = effects_to_parameters(design, fit.estimate.model)
-        shift = predicted_effects(fit, units) @ to_parameters if units else 0.0
-        typical, individual = (design.linearise(D, group, time, fit.coef, b)[0] for b in (0, shift))
-        return time, typical, individual
-    if predicted is None:
-        return time, D @ fit.coef, D @ fit.coef
-    mean = predicted.for_units(D, new, units)
-    return time, D @ fit.coef, mean.D @ fit.coef + mean.offset
-
-
-def _curve_rows(fit: Fit, subject: int, rows: Array) -> tuple[Array, Array, NewOccasions]:
-    """The times and design rows to draw: a fine grid if the curve is smooth, else the visits."""
-    design, panel, structure = fit.design, fit.design.panel, fit.covariance.structure
-    smooth = design.is_smooth and not design.varying.size
-    if smooth and (structure.is_smooth or not design.is_linear):
-        time = np.linspace(panel.time[rows].min(), panel.time[rows].max(), 50)
-        D, roots = design.basis(time) * design.X[subject, design.column_of], np.ones(len(time))
-        occasions = structure.typical(np.zeros(len(time), int), time)
-    else:
-        time, D = panel.time[rows], design.rows.take(rows)
-        roots = np.ones(len(rows)) if design.root_weights is None else design.root_weights[rows]
-        occasions = structure.observations.take(rows)
-    return time, D, NewOccasions(occasions, np.zeros(len(time), int), roots)

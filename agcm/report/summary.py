@@ -20,10 +20,10 @@ from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
-from agcm.report.frames import text_of, variance_components
+from agcm.report.frames import variance_components
 from agcm.report.verdicts import verdicts
 from agcm.support.arguments import draw_seed
-from agcm.support.wording import listing, show
+from agcm.support.wording import listing, show, text_of
 
 TITLE = "Additive Growth Curve Model Results"
 # Beyond this, testing all the curves at once takes far longer than the fit.
@@ -75,7 +75,7 @@ def _model(fit: Fit) -> list[tuple[str, str]]:
         ("Dep. Variable:", text_of(design.response_name)),
         ("Groups:", groups),
         ("Time:", text_of(panel.names.time)),
-        ("Time Origin:", show(design.family.origin) if design.coding else "as in Z"),
+        ("Time Origin:", show(design.maker.origin) if design.coding else "as in Z"),
         ("Method:", method if method == "two-stage" else method.upper()),
         ("Covariance:", _covariance(fit)),
         ("Std. Errors:", fit.distribution.name),
@@ -91,7 +91,7 @@ def _statistics(fit: Fit) -> list[tuple[str, str]]:
         ("No. Observations:", f"{panel.nobs:,}"),
         ("No. Subjects:", f"{panel.n_subjects:,}"),
         *([("No. Clusters:", clusters)] if clusters else []),
-        ("No. Visits:", "irregular" if panel.schedule.irregular else f"{panel.n_visits:,}"),
+        ("No. Visits:", panel.schedule.visits_in_words),
         ("Df Residuals:", f"{fit.df_resid:,}"),
         ("AIC (paper's, RMSS):", f"{fit.aic_rmss:.4f}"),
         ("AIC (ML):", aic),
@@ -116,7 +116,7 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
             miss = abs(misses.largest(g)[0])
             tests[g] = [_statistic(f), f"{df_num:.0f}, {_df(df)}", f"{p:.3f}", _number(miss, 2)]
     groups, extra = design.groups, ["lack of fit F", "df", "P>F", "largest miss"] if tests else []
-    rows = [[text_of(groups.label), "subjects", "degree" if design.is_linear else "curve", *extra]]
+    rows = [[text_of(groups.label), "subjects", design.notation.noun, *extra]]
     for g, (size, profile) in enumerate(zip(groups.sizes, design.group_profiles, strict=True)):
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
         tested = tests.get(g, ["-"] * len(extra))
@@ -135,9 +135,7 @@ def _comparisons(fit: Fit) -> tuple[list[Rows], dict[str, float]]:
     hypotheses = curve_hypotheses(tested.design)
     wanted = {name: each for name, each in hypotheses.items() if name != CURVE_HYPOTHESES[2]}
     tests = anova_tests(tested.distribution, wanted)
-    where = ""
-    if tested is not fit:
-        where = " (largest candidate)" if fit.design.is_linear else " (in one family)"
+    where = f" ({fit.search.heading})" if fit.search and tested is not fit else ""
     rows = [[f"do the groups differ?{where}", "F", "df", "P>F", "at 5%"]]
     for name, test in tests.items():
         f, df_num, df, p = test.row()
@@ -245,9 +243,8 @@ def _notes(fit: Fit) -> list[str]:
     notes += _covariates(design)
     custom = dict.fromkeys(p.degree for p in design.group_profiles if isinstance(p, Custom))
     notes += [f"Custom profile: {text}." for text in custom]
-    absent = panel.n_subjects * panel.n_visits - int(panel.attended.sum())
     counts = list(panel.notes)
-    if absent and not panel.schedule.irregular:
+    if absent := panel.n_missed:
         planned = panel.n_subjects * panel.n_visits
         counts.append(
             f"{absent:,} of {planned:,} visits have no value, taken as missing at random."

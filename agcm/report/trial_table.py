@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from agcm.data.panel import Panel
+from agcm.data.panel import LEAST_ATTENDED, Panel
 from agcm.engine.vcov.distribution import CoefDistribution
-from agcm.questions.estimands.curves import is_continuous
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
 from agcm.questions.inference.estimands import Contrasts, Estimates
 from agcm.questions.inference.tests import FTest
@@ -22,8 +21,6 @@ MARGINS = {
     "observed": "LS means weight factors' levels as observed, and hold numbers at their means.",
 }
 NAMES = {"slope": "Slope", "change": "Change", "auc": "Area"}
-# If subjects attend at most this share of the visits, they are taken to follow different schedules.
-LEAST_ATTENDED = 0.6
 
 
 class Context(NamedTuple):
@@ -139,7 +136,7 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
         meaning = "with a value at the first of those times or later"
     else:
         visits = panel.schedule.locate(means.times)
-        is_staggered = is_continuous(grid).any() and _is_staggered(panel, cells)
+        is_staggered = grid.continuous_cells.any() and _is_staggered(panel, cells)
         attended = np.greater_equal if is_staggered else np.equal
         counts = [
             subjects(attended(panel.visit, visit) if visit >= 0 else panel.time >= time)
@@ -155,8 +152,7 @@ def _counts(means: Estimates, seen: Array | None) -> tuple[Array, str]:
 
 def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
     """Whether subjects or groups were seen on different days, apart from late entry and dropout."""
-    spans = panel.visit[panel.starts[1:] - 1] - panel.visit[panel.starts[:-1]] + 1
-    if panel.schedule.irregular or panel.nobs <= LEAST_ATTENDED * spans.sum():
+    if panel.attendance(late_entry=True) <= LEAST_ATTENDED:
         return True
     return any((np.diff(np.unique(panel.visit[members])) > 1).any() for members in cells)
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from agcm.design.grid.spans import omitted_dimensions
-from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.design import Design
+from agcm.design.mean.notation import Misfit
 from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
@@ -13,7 +12,7 @@ from agcm.fitting.defaults import simpler_fit
 from agcm.fitting.fit import Fit
 from agcm.fitting.remedy_words import own_covariances
 from agcm.report.conclusion import conclusion
-from agcm.support.wording import in_formula, listing, sentence, show
+from agcm.support.wording import listing, sentence, show
 
 # A test with fewer denominator degrees of freedom misses all but gross lack of fit.
 TELLING_DF = 6
@@ -23,7 +22,7 @@ def verdicts(
     fit: Fit, test: LackOfFit | AGCMError, misses: Misses, pvalues: dict[str, float]
 ) -> list[str]:
     """``pvalues`` are those of the hypotheses about the groups."""
-    distant = _distant_curves(fit, test, misses) if fit.design.is_linear else ""
+    distant = _distant_curves(fit, test, misses)
     unequal = _unequal_covariances(fit, misses)
     fails = isinstance(test, LackOfFit) and test.is_found
     is_robust = not (fit.regresses_on_omitted_terms or fit.distribution.trusts_covariance)
@@ -46,7 +45,7 @@ def verdicts(
 def search_caveat(fit: Fit) -> str:
     if fit.search is None:
         return ""
-    search, chosen = fit.search, "degrees" if fit.design.is_linear else "curves"
+    search, chosen = fit.search, f"{fit.design.notation.noun}s"
     first, *others = dict.fromkeys(profile.degree for profile in search.design.group_profiles)
     shared = f"degree {first}" if isinstance(first, int) else first
     candidate = f"the {search.role} ({search.label if others else f'{shared} for every group'})"
@@ -58,7 +57,7 @@ def search_caveat(fit: Fit) -> str:
             f"{cause}. There are no F tests, because the {search.role} has no fit. {search.largest}"
         )
     tests = f"The {chosen} were chosen by a search. So the F tests are those of {candidate}"
-    if not fit.design.is_linear:
+    if not search.is_allowed_for:
         return (
             f"{tests}. All other intervals and p-values ignore the search, and are too optimistic: "
             "take them from res.largest."
@@ -88,7 +87,8 @@ def _lack_of_fit(
     meaning = "Estimates and standard errors from a curve that does not fit can mislead."
     if is_allowed_for:
         meaning = "The intervals are for the nearest curve of this kind, and not for each mean."
-    advice = f"{meaning} If plot() shows a miss that matters, try {_freer_curves(fit, test)}."
+    freer = _freer_curves(fit, not test.fallback)
+    advice = f"{meaning} If plot() shows a miss that matters, try {freer}."
     if not failing and test.together and test.is_found:
         return (
             f"Lack of fit: FOUND for the groups together (p = {test.together.pvalue:.2g}), against "
@@ -123,54 +123,9 @@ def _lack_of_fit(
     )
 
 
-def _freer_curves(fit: Fit, test: LackOfFit) -> str:
-    """The one change that is likeliest to let the curves follow the means."""
-    design, panel = fit.design, fit.design.panel
-    if own := _freer_in_its_own_terms(design):
-        return own
-    saturated = "degree='saturated', which is a mean for each visit"
-    spline = f"profile={_spline(design)!r}"
-    is_short = panel.schedule.common and panel.n_visits <= 2 * _spline_df(design)
-    if isinstance(design, CurveDesign):
-        linear = "degree='saturated'" if is_short else spline
-        if design.is_random_given or design.acts_on:
-            return f"another curve, or {linear}, in place of curve= and what names its parameters"
-        return f"{'' if fit.search else 'model.select_curve(), or '}{linear} in place of curve="
-    if is_short or panel.scale.ordinal:
-        return f"{saturated}{_what_must_go(design)}"
-    if test.fallback:
-        return f"a curve that bends more freely: {spline}{_what_must_go(design)}"
-    return f"{saturated}; or if you need a smooth curve, {spline}{_what_must_go(design)}"
-
-
-def _spline_df(design: Design) -> int:
-    """Enough to bend more than any of the curves does."""
-    return max(profile.size for profile in design.group_profiles) + 2
-
-
-def _spline(design: Design, least_df: int = 0) -> str:
-    return f"ns({in_formula(design.panel.names.time)}, df={max(_spline_df(design), least_df)})"
-
-
-def _freer_in_its_own_terms(design: Design) -> str:
-    """For a model that takes no degree= or profile=."""
-    if design.coding is None:
-        return "a Z with more columns"
-    if not (design.coding.has_time or design.coding.has_bars):
-        return ""
-    time = in_formula(design.panel.names.time)
-    freer = f"factor({time})" if design.panel.schedule.common else _spline(design, 5)
-    if not (design.coding.has_time or design.coding.time_functions):
-        return f"{freer} in the formula, crossed with any groups"
-    return f"{freer} in place of the formula's terms in time, crossed with any groups"
-
-
-def _what_must_go(design: Design) -> str:
-    """What would be in the way of another degree or profile."""
-    assert design.coding
-    in_time = [design.coding.evaluators[c].factor.label for c in design.coding.time_functions]
-    text = f", and leave out the terms in {', '.join(in_time)}" if in_time else ""
-    return f", in place of any other degree= or profile={text}"
+def _freer_curves(fit: Fit, by_visit: bool = True) -> str:
+    size = max(profile.size for profile in fit.design.group_profiles or fit.design.profiles)
+    return fit.design.notation.freer_curves(Misfit(size, by_visit, bool(fit.search)))
 
 
 def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:
@@ -197,12 +152,10 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
 def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
     """The arguments that bring a distant curve nearer to its means."""
     design, has_visits = fit.design, fit.design.panel.schedule.common
-    advice = _freer_in_its_own_terms(design) or (
-        ("degree='saturated'" if has_visits else "a higher degree") + _what_must_go(design)
-    )
+    advice = _freer_curves(fit, has_visits)
     if is_saturated:
         advice = "a mean in which each group has more terms to itself"
-    elif fit.regresses_on_omitted_terms and not design.has_time_in_formula:
+    elif fit.regresses_on_omitted_terms:
         simpler = f"fit({simpler_fit(design, robust=True)})"
         advice = f"{advice}; or {simpler}" if has_visits else simpler
     if not design.common_baseline:

@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 from agcm.errors import KeywordError, ModelError
 from agcm.support import limits
@@ -29,6 +30,11 @@ def check_flag(argument: str, value: object) -> bool:
     if not isinstance(value, bool) and str(value) not in ("True", "False"):
         raise ModelError(f"{argument} must be True or False, not {show(value)}.")
     return str(value) == "True"
+
+
+def listed(given: Any) -> list[Any]:
+    """Several values, or one, as a list."""
+    return list(given) if pd.api.types.is_list_like(given) else [given]
 
 
 def is_real(value: object) -> bool:

@@ -1,6 +1,9 @@
 """Sizes that are refused before anything large is allocated. docs/limits.rst lists them."""
 
+import numpy as np
+
 from agcm.errors import ModelError
+from agcm.support.linalg import Array
 
 OBSERVATIONS_PER_SUBJECT = 1_000
 VISITS = 3_000
@@ -30,6 +33,11 @@ MAGNITUDE = 1e140
 
 # Not a limit: the number of cells that a working array holds when work is cut into chunks.
 CHUNK_CELLS = 1_000_000
+
+
+def chunks(items: Array, cells: int) -> list[Array]:
+    """``items``, which take so many ``cells`` to work on, in pieces of about CHUNK_CELLS."""
+    return np.array_split(items, max(1, min(len(items), 1 + cells // CHUNK_CELLS)))
 
 
 def check_coefficients(size: int, cause: str = "", most: int | None = None) -> None:

@@ -436,14 +436,14 @@ CASES = [
     ),
     case(
         "rows, and the limit",
-        Call(ask="model.aic_table(range(4))", limits={"support.limits.AIC_TABLE_ROWS": 12}),
+        Call(ask="model.aic_table(range(4))", limits={"fitting.selection.ranking.Ranking.most_rows": 12}),
         "top=10",
     ),
     case(
-        "fits, and the limit",
+        "rows, and the limit",
         CURVE.but(
             ask="model.aic_table(curves=['logistic', 'gompertz', 'richards', 'logistic4'])",
-            limits={"fitting.selection.curve_ranking.MOST_FITS": 12},
+            limits={"fitting.selection.curve_ranking.CurveRanking.most_rows": 12},
         ),
         "top=10",
     ),
@@ -461,7 +461,7 @@ CASES = [
         CURVE.but(
             ask="model.aic_table(top=1)",
             curves=["logistic", "gompertz"],
-            limits={"fitting.selection.curve_ranking.MOST_LISTED": 2},
+            limits={"fitting.selection.curve_ranking._CurveScores.most_listed": 2},
         ),
         Take("fewer in curves=", curves=["logistic"]),
     ),

@@ -259,3 +259,47 @@ def test_a_level_of_clusters_needs_an_effect():
 def test_text_that_names_wells_is_no_number():
     data = DATA.assign(well=DATA.dose.map({1: "1E1", 2: "1E2", 3: "2E1"}))
     assert "well[T.1E2]" in fit("arm + well + (1 | id)", data, group="arm").params
+
+
+def test_tukey_counts_only_the_levels_that_can_be_compared():
+    data = PIGS[(PIGS.Time > 1) & ((PIGS.Evit != "Evit200") | (PIGS.Cu != "Cu175"))]
+    model = agcm.AGCM.from_formula(
+        "Weight ~ Evit * Cu * Time + (Time | Pig)", data, time="Time", group="Evit"
+    )
+    with quietly():
+        table = model.fit(cov_type="satterthwaite").contrast(at=12, by="Cu", adjust="tukey")
+    known = table[table.Cu == "Cu175"].pvalue.dropna()
+    assert known.tolist() == pytest.approx([0.2907], abs=1e-4)  # emmeans's
+
+
+def test_missed_visits_are_imputed_with_their_offset():
+    data = load("dental_missing").dropna().assign(z=lambda d: d.groupby("subject").ngroup() % 4)
+    ours, less = (
+        dental_model(data, f"{formula}, degree='saturated'").fit().impute()
+        for formula in ("distance ~ group + offset(z)", "I(distance - z) ~ group")
+    )
+    assert_allclose(ours.contrast().estimate, less.contrast().estimate)
+    filled = ours.data
+    assert filled.imputed.sum() == 9
+    assert_allclose(filled.distance - filled.z, less.data["I(distance - z)"])
+
+
+def test_an_offset_that_varies_is_unknown_at_a_missed_visit():
+    data = load("dental_missing").dropna().assign(z=lambda d: d.index % 3)
+    res = dental_model(data, "distance ~ group + offset(z)").fit()
+    with pytest.raises(agcm.DataError, match="'z' is unknown at some visits"):
+        res.impute()
+
+
+def test_a_row_that_lacks_its_offset_is_not_lost_silently():
+    data = load("dental").assign(z=lambda d: np.where(d.index == 5, np.nan, 1.0))
+    with pytest.warns(agcm.AGCMWarning, match="1 row with a response left out, because 'z' is"):
+        dental_model(data, "distance ~ group + offset(z)")
+
+
+def test_a_column_that_is_blank_by_design_can_be_filled_in():
+    data = load("dental").assign(dose=lambda d: (d.index // 4 % 3 + 0.5).where(d.group == "boys"))
+    formula = 'distance ~ ifelse(group == "girls", 0, dose)'
+    with quietly(), pytest.raises(agcm.ModelError, match=r"blank by design, as with fillna\(0\)"):
+        dental_model(data, formula)
+    assert dental_model(data.fillna(0), formula).fit().nobs == 108

@@ -10,24 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from agcm.data.panel import Panel, Schedule
+from agcm.data.panel import Panel
+from agcm.data.schedule import REPRESENTATIVE_TIMES, Schedule, thinned
 from agcm.errors import DataError, ModelError
 from agcm.support import limits
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
 
 SATURATED = "saturated"
+# The degree of a curve that a formula with time in it spells out.
+AS_WRITTEN = "as written"
 Degree = int | str
 
 
 def to_fractions(values: Array) -> Array:
     return np.asarray(np.frompyfunc(Fraction, 1, 1)(values))
-
-
-def legendre_columns(time: Array, size: int) -> Array:
-    """The first ``size`` Legendre polynomials over these times' range, a well-conditioned basis."""
-    scaled = 2 * (time - time.min()) / (np.ptp(time) or 1) - 1
-    return np.polynomial.legendre.legvander(scaled, size - 1)
 
 
 class Profile:
@@ -41,6 +38,8 @@ class Profile:
         The names of the reported coefficients; "" is the constant.
     continuous
         Whether the curve exists between the visits.
+    has_origin
+        Whether the reported coefficients depend on where time starts.
     learns_from_rows
         Whether it would differ if some rows were left out, as knots at quantiles do.
     """
@@ -49,6 +48,7 @@ class Profile:
     terms: list[str]
     to_raw: Array
     continuous = True
+    has_origin = True
     learns_from_rows = False
 
     @property
@@ -69,20 +69,9 @@ class Profile:
         return to_fractions(self.to_raw)
 
 
-def representative_times(schedule: Schedule) -> Array:
-    """Enough times to tell curves apart: all that were observed, or 200 spread among them."""
-    return schedule.distinct if schedule.common else _thinned(schedule.distinct, 200)
-
-
 def observed_times(panel: Panel) -> Array:
     """Every observation's time, or enough of them to have the same quantiles."""
-    return _thinned(np.sort(panel.time), 20_001)
-
-
-def _thinned(times: Array, most: int) -> Array:
-    if len(times) <= most:
-        return times
-    return times[np.linspace(0, len(times) - 1, most).round().astype(int)]
+    return thinned(np.sort(panel.time), 20_001)
 
 
 class Polynomial(Profile):
@@ -151,6 +140,14 @@ class Polynomial(Profile):
             following[1:] += T[:-1, j] / half
             T[:, j + 1], last = following / b, b
         return T
+
+
+def powers_of(time: Array, size: int) -> Array:
+    """A well-conditioned basis, at these times, of the polynomials with ``size`` terms."""
+    distinct = thinned(np.unique(time), REPRESENTATIVE_TIMES)
+    unit = np.ptp(distinct) or 1.0  # in which no power is too large to compute with
+    size = min(size, len(distinct))
+    return Polynomial(size - 1, distinct / unit, distinct[0] / unit, "time").values(time / unit)
 
 
 class Tabulated(Profile):

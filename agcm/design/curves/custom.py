@@ -9,7 +9,7 @@ import pandas as pd
 from agcm.data.columns import Labels
 from agcm.data.panel import Panel
 from agcm.data.table import Table
-from agcm.design.curves.basis import Profile, observed_times, representative_times
+from agcm.design.curves.basis import Profile, observed_times
 from agcm.design.formula.coding import column_names
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import read_factor
@@ -52,7 +52,7 @@ class Custom(Profile):
             self._refuse_size(len(schedule.distinct))
         self._drop_constant()
         self._warn_of_ignored_syntax(has_constant)
-        times = representative_times(schedule)
+        times = schedule.representative_times
         R = triangle(self.raw_values(times)) / np.sqrt(len(times))
         if first_dependent(R) is not None:
             self._refuse_size(len(schedule.distinct))

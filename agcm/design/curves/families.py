@@ -5,6 +5,7 @@
 where g rises to 1, and the floor is zero unless the family has one. A negative rate mirrors it.
 """
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -20,11 +21,16 @@ LARGEST_EXPONENT = 300
 class Parameters(Profile):
     """The parameters on which a column of X acts. Its coefficient is added to each as it is."""
 
+    has_origin = False
+
     def __init__(self, name: str, terms: list[str]) -> None:
         self.degree, self.terms, self.to_raw = name, terms, np.eye(len(terms))
 
     def values(self, time: Array, visit: Array | None = None) -> Array:
         return np.ones((*time.shape, self.size))
+
+    def slopes(self, time: Array) -> Array:
+        return np.zeros((*time.shape, self.size))
 
 
 class Family(Parameters):
@@ -52,6 +58,18 @@ class Family(Parameters):
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         """Rows of parameters, of which one or more should give a curve near these means."""
         raise NotImplementedError
+
+
+class Derivatives(Parameters):
+    """A family's derivatives in some of its parameters, at one curve, as a linear profile."""
+
+    def __init__(self, family: Family, parameters: Array, terms: Sequence[str]) -> None:
+        super().__init__(family.name, [term for term in family.terms if term in terms])
+        self._family, self._parameters = family, parameters
+
+    def values(self, time: Array, visit: Array | None = None) -> Array:
+        J = self._family.evaluate(time, self._parameters)[1]
+        return J[:, [self._family.terms.index(term) for term in self.terms]]
 
 
 class Sigmoid(Family):

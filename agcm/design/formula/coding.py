@@ -1,6 +1,7 @@
 """A formula's terms as columns, with the contrasts that patsy would choose."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,6 +20,7 @@ from agcm.design.formula.offsets import Offset
 from agcm.design.formula.parsing import Term, reason
 from agcm.design.formula.time_functions import TimeFunction
 from agcm.errors import ModelError
+from agcm.support import limits
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
@@ -74,13 +76,34 @@ class Coding:
     time_functions: dict[str, dict[Variable | None, TimeFunction]] = field(default_factory=dict)
     varying_given_time: frozenset[str] = frozenset()
     all_terms: tuple[Term, ...] = ()
-    has_time: bool = False
-    has_bars: bool = False
     offset: Offset | None = None
     nesting: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
     of_groups: dict[str, Term] = field(default_factory=dict)
     group_functions: dict[str, ByGroup] = field(default_factory=dict)
+
+    @property
+    def factors(self) -> dict[str, Evaluator]:
+        """Those that read only time too."""
+        return self.evaluators | self.time_factors
+
+    @property
+    def values(self) -> dict[str, Values]:
+        return {code: factor.value for code, factor in self.evaluators.items()}
+
+    def label(self, *codes: str) -> str:
+        """Of a factor, or of the term that crosses several."""
+        return ":".join(self.factors[code].factor.label for code in codes)
+
+    @property
+    def written_terms(self) -> list[Term]:
+        """``all_terms``, without those that the formula only implies."""
+        return [term for term in self.all_terms if TIME not in term]
+
+    @property
+    def written_response(self) -> Factor:
+        """With no offset taken off."""
+        return self.offset.response if self.offset else self.response
 
     @property
     def covariates(self) -> dict[str, Evaluator]:
@@ -108,9 +131,8 @@ class Coding:
 
     def empty_combinations(self, lengths: Array) -> dict[str, str]:
         """By the label of a term, the combinations of its factors' levels that no row has."""
-        factors = self.evaluators | self.time_factors
         found = {}
-        for term in self.all_terms if self.has_time else self.terms:
+        for term in self.written_terms:
             labels = {c: x.value for c in term if (x := self.evaluators.get(c)) is not None}
             crossed = {c: x for c, x in labels.items() if isinstance(x, Labels)}
             if len(crossed) < 2 or self.nesting:
@@ -124,8 +146,7 @@ class Coding:
                 for cell in np.argwhere(~seen)
             ]
             if cells:
-                label = ":".join(factors[code].factor.label for code in term)
-                found[label] = f"{term_label(tuple(crossed), self)} = {listing(cells)}"
+                found[self.label(*term)] = f"{self.label(*crossed)} = {listing(cells)}"
         return found
 
     def by_groups(self, term: Term) -> Term:
@@ -142,10 +163,6 @@ def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:
         else:
             product = product * value[:, column]
     return product
-
-
-def term_label(term: Term, coding: Coding) -> str:
-    return ":".join(coding.evaluators[code].factor.label for code in term)
 
 
 def width_of(value: Values) -> int:
@@ -165,14 +182,16 @@ def code_terms(
     Each comes with its term and name. Names use the factors' labels, or their code if
     ``as_written`` is true. ``within`` has the levels of the group that the columns are for.
     """
+    for term in terms:
+        size = math.prod(width_of(values[code]) for code in term)
+        limits.check_coefficients(size, f" for {coding.label(*term)}")
     contrasts = _contrasts(terms, spanned, values, coding)
     coded = []
     for term in terms:
         for subterm in contrasts[term]:
             choices = []
             for code, contrast in subterm.items():
-                label = coding.evaluators[code].factor.label
-                label = code if as_written and "Q(" not in code else label
+                label = code if as_written and "Q(" not in code else coding.label(code)
                 if contrast is None:
                     names = column_names(label, width_of(values[code]))
                     choices.append([(name, Part(code, j, None)) for j, name in enumerate(names)])
@@ -203,7 +222,7 @@ def _existing_columns(
             if not np.array_equal(
                 matrices.get(outer, 0), np.eye(len(nesting.values[outer].levels))
             ):
-                inside, outside = (coding.evaluators[c].factor.label for c in (code, outer))
+                inside, outside = (coding.label(c) for c in (code, outer))
                 raise ModelError(
                     f"{show(inside)} is nested in {show(outside)}, and {':'.join(term)} does not "
                     f"give each {outside} columns of its own.",
@@ -231,7 +250,7 @@ def _contrasts(
     factors = {code: patsy.LookupFactor(code) for term in (*terms, *spanned) for code in term}
     row = {}
     for code in factors:
-        value, evaluator = values[code], coding.evaluators[code]
+        value, evaluator = values[code], coding.factors[code]
         if not isinstance(value, Labels):
             row[code] = value[:1]
             continue
@@ -253,7 +272,7 @@ def _contrasts(
         )
     except Exception as error:  # a contrast is arbitrary Python
         raise ModelError(
-            f"Cannot code the categories of {term_label(terms[0], coding)} or a later term: "
+            f"Cannot code the categories of {coding.label(*terms[0])} or a later term: "
             f"{reason(error)}.",
             "Check the arguments of C().",
         ) from None

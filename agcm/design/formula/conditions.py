@@ -147,7 +147,9 @@ def _refuse_constant(
     raise ModelError(
         f"{show(spell(condition))} is {'true' if values.all() else 'false'} in every row that the "
         f"model uses. {show(spell(columns[0]))} has {listing(held)}.",
-        "Correct the condition, with quotes around text and none around numbers, or remove it.",
+        "Correct the condition, with quotes around text and none around numbers, or remove it. A "
+        "row is not used if any column of the formula is missing in it, so fill in one that is "
+        "blank by design, as with fillna(0).",
     )
 
 

@@ -7,7 +7,7 @@ goes for the levels of any other factor that are set side by side.
 
 import numpy as np
 
-from agcm.data.columns import Labels, Values
+from agcm.data.columns import Values, as_array
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Variable
 from agcm.errors import AGCMError
@@ -23,7 +23,7 @@ def find_group_functions(factor: Evaluator, group: Array) -> ByGroup:
     member = one_of_each(group, int(group.max()) + 1)
     found: ByGroup = {}
     for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
-        x = values.codes if isinstance(values, Labels) else values
+        x = as_array(values)
         if (x[member] != x[0]).any() and np.array_equal(x[member][group], x):
             found[variable] = values[member]
     if len(found) == len(factor.inputs):

@@ -27,6 +27,10 @@ class Offset(NamedTuple):
     transform: Evaluator | None
     response: Factor
 
+    @property
+    def label(self) -> str:
+        return self.factor.label.removeprefix("I(").removesuffix(")")
+
     def on(self, table: Table, rows: Array) -> Array:
         """Its values in these rows of the model's data, or of new data."""
         return np.asarray(read_response(self.factor, table, self.transform)[0][rows])

@@ -5,12 +5,14 @@ takes the value that it has in the data at that time.
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import cast
 
 import numpy as np
 
-from agcm.data.columns import Labels, Values
-from agcm.data.panel import Panel, Schedule
+from agcm.data.columns import Labels, Values, as_array
+from agcm.data.panel import Panel
+from agcm.data.schedule import Schedule
 from agcm.errors import ModelError
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
@@ -111,17 +113,12 @@ def find_time_function(
 
     One function for everyone is tried before one for each group.
     """
-    schedule, everyone = panel.schedule, np.zeros(panel.nobs, int)
+    everyone = np.zeros(panel.nobs, int)
     partitions = [everyone, group[panel.subject]] if group.any() else [everyone]
-    dense_choices = [schedule.irregular]
-    if not (schedule.common or schedule.irregular):
-        dense_choices = [False, True]
-    for group_codes in partitions:
-        for dense in dense_choices:
-            time = panel.time if dense else schedule.times[panel.visit]
-            rows = _determining_rows(values, group_codes, time, dense)
-            if rows is not None:
-                return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], dense)
+    for group_codes, clock in product(partitions, panel.schedule.clocks):
+        time, dense = panel.time_by(clock), clock == "own"
+        if (rows := _determining_rows(values, group_codes, time, dense)) is not None:
+            return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], dense)
     return None
 
 
@@ -134,7 +131,7 @@ def _determining_rows(
     At visits, half of the observations must repeat a time. Dense times seldom repeat, so there the
     values must change smoothly instead.
     """
-    x = (values.codes if isinstance(values, Labels) else values).reshape(len(time), -1)
+    x = as_array(values).reshape(len(time), -1)
     order = np.lexsort((time, group_codes))
     same_group = np.diff(group_codes[order]) == 0
     repeated = same_group & (np.diff(time[order]) == 0)

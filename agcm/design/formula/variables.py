@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_covariate, as_labels, as_numbers, is_missing
+from agcm.data.keys import Keys
 from agcm.data.table import Table, name_rows
-from agcm.data.times import TimeScale
+from agcm.data.times import TimeScale, time_values
 from agcm.design.formula.evaluator import Evaluator, conform
 from agcm.design.formula.factors import Factor, Variable
 from agcm.design.formula.syntax import compares_with_text
@@ -30,15 +31,16 @@ class Variables(dict[Variable, Values]):
         )
         return self[variable]
 
-    def read_time(
-        self, factors: Iterable[Factor], name: Hashable, time: Array, scale: TimeScale
-    ) -> None:
+    def read_time(self, factors: Iterable[Factor], keys: Keys) -> None:
         """Give ``factors`` the model's numeric times, unless they read time as a category."""
+        name = keys.names.time
         for factor in factors:
             for variable in factor.variables:
                 is_time = self.table.find(variable.name) == self.table.find(name)
-                if is_time and not (variable.labelled or self.takes_labels(factor, name, scale)):
-                    self[variable] = time
+                if is_time and not (
+                    variable.labelled or self.takes_labels(factor, name, keys.scale)
+                ):
+                    self[variable] = time_values(keys.time)
 
     def takes_labels(self, factor: Factor, name: Hashable, scale: TimeScale) -> bool:
         """Whether a factor that reads the time column treats it as a category."""

@@ -18,7 +18,7 @@ from typing import TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, Values
+from agcm.data.columns import Labels, Values, as_array
 from agcm.data.table import Table
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.factors import Variable
@@ -156,7 +156,7 @@ class Averages:
         }
         for t in range(len(times) if keys else 1):
             setting = in_group | {key: x[t : t + 1] for key, x in zip(keys, values, strict=True)}
-            arrays = (x.codes if isinstance(x, Labels) else x for x in setting.values())
+            arrays = (as_array(x) for x in setting.values())
             name = b"".join(array.tobytes() for array in arrays)
             if name not in self._shares_by_setting:
                 self._shares_by_setting[name] = self._shares(setting)

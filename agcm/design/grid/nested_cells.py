@@ -26,7 +26,7 @@ class NestedCells:
     def __init__(self, design: Design, nesting: Nesting, margins: str, averages: Averages) -> None:
         assert design.coding
         self._nesting, self._is_equal = nesting, margins == "equal"
-        self._names = {code: design.coding.evaluators[code].factor.label for code in nesting.outer}
+        self._names = {code: design.coding.label(code) for code in nesting.outer}
         by_covariates = {code: averages.fixed_level(code) for code in nesting.outer}
         self._fixed = {code: level for code, level in by_covariates.items() if level is not None}
         lengths = design.panel.lengths

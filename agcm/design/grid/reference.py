@@ -20,7 +20,7 @@ from agcm.data.labels import match_levels
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.factors import Variable
 from agcm.design.formula.spellings import match_terms
-from agcm.design.formula.time_functions import ADVICE_TO_WRITE_TERM, TimeFunction
+from agcm.design.formula.time_functions import TimeFunction
 from agcm.design.grid.averages import MARGINS, Averages
 from agcm.design.grid.nested_cells import NestedCells
 from agcm.design.mean.design import Design
@@ -242,6 +242,13 @@ class ReferenceGrid:
         """Whether the rows exist between the visits."""
         return all(function.dense for function in self._time_functions)
 
+    @cached_property
+    def continuous_cells(self) -> Array:
+        """Whether each cell's curve exists between the visits."""
+        at_visits = [not profile.continuous for profile in self.design.profiles]
+        weights = np.abs(self.x(self.design.panel.schedule.times)).max(axis=1)
+        return (np.nan_to_num(weights) @ at_visits == 0) & self.is_continuous
+
     def averaged_variables(self) -> Iterator[tuple[str, Variable, Values]]:
         return self._first.averaged_variables()
 
@@ -274,22 +281,13 @@ class ReferenceGrid:
                         x[cell, t] += share * mean_bases * weights[g]
         return x
 
-    @property
-    def _advice_on_time(self) -> str:
-        """How to do without a column that is a function of time."""
-        if self.design.is_linear:
-            return ADVICE_TO_WRITE_TERM
-        return (
-            "For a curve that exists at all times, leave the column out, and let the curve give "
-            "the change with time. agcm.Curve takes a function of any shape."
-        )
-
     def refuse_slope(self) -> None:
         if self._time_functions:
             raise ModelError(
                 f"The curves have no slope, because {listing(self.following)} follows time and is "
                 "known only where it was observed.",
-                f"Use estimate('change') for the change between two times. {self._advice_on_time}",
+                f"Use estimate('change') for the change between two times. "
+                f"{self.design.notation.on_time}",
             )
 
     def warn_of_approximations(self, what: str, at: Array) -> None:
@@ -299,7 +297,7 @@ class ReferenceGrid:
             warn(
                 f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
                 f"the {what} of the fitted curves.",
-                self._advice_on_time,
+                self.design.notation.on_time,
             )
         if not self.design.is_smooth:
             return
@@ -313,7 +311,7 @@ class ReferenceGrid:
                 f"The column {listing(list(dict.fromkeys(interpolated)))} is a function of time "
                 "that is known only where it was observed, so the curves are joined by straight "
                 "lines in between, and this answer is approximate.",
-                self._advice_on_time,
+                self.design.notation.on_time,
             )
 
 

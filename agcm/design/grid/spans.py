@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import orth
 
-from agcm.design.curves.basis import Polynomial, Profile, representative_times
+from agcm.design.curves.basis import Polynomial, Profile
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.engine.working import Blocks
@@ -31,7 +31,7 @@ def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
     smooth = grid.is_continuous and design.is_smooth
     if schedule.common or not (schedule.irregular or (smooth and not at_visits)):
         return schedule.times, design.attendance
-    times = representative_times(schedule) if smooth else schedule.times
+    times = schedule.representative_times if smooth else schedule.times
     return times, np.ones((len(design.groups), len(times)), bool)
 
 
@@ -93,7 +93,7 @@ def bends(design: Design) -> bool:
     if not len(grid.columns_of_time) and all(isinstance(p, Polynomial) for p in design.blocks):
         return any(profile.size > 2 for profile in design.blocks)
     smooth = grid.is_continuous and design.is_smooth
-    times = representative_times(schedule) if smooth else schedule.times
+    times = schedule.representative_times if smooth else schedule.times
     groups = range(len(design.groups) if len(grid.columns_of_time) else 1)
     spans = (curve_span(grid, g, profile, times) for g in groups for profile in design.blocks)
     return not all(is_straight(times, Z) for Z in spans)

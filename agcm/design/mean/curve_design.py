@@ -10,16 +10,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import cast
+from typing import ClassVar, NoReturn, cast
 
 import numpy as np
 
 from agcm.design.curves.basis import Profile
-from agcm.design.curves.families import Family, Parameters
+from agcm.design.curves.families import Derivatives, Family, Parameters
 from agcm.design.curves.starts import group_starts, least_squares_start
-from agcm.design.mean.design import Design
+from agcm.design.mean.design import Design, MeanRows
 from agcm.design.mean.regressors import ParameterEffects
 from agcm.design.mean.x_columns import Column
+from agcm.engine.working import WorkingModel
 from agcm.errors import ModelError
 from agcm.support import limits
 from agcm.support.linalg import Array
@@ -46,6 +47,8 @@ class CurveDesign(Design):
     acts_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_random_given: bool = False
 
+    is_linear: ClassVar[bool] = False
+
     @classmethod
     def of(cls, design: Design, acts_on: Mapping[str, Sequence[str]], given: bool) -> CurveDesign:
         """With the columns of an ordinary design, and as yet no families."""
@@ -53,8 +56,8 @@ class CurveDesign(Design):
         return cls(**parts, acts_on=acts_on, is_random_given=given)
 
     @property
-    def is_linear(self) -> bool:
-        return False
+    def needs_alternation(self) -> bool:
+        return True
 
     @property
     def families(self) -> tuple[Family, ...]:
@@ -68,8 +71,7 @@ class CurveDesign(Design):
     @cached_property
     def to_parameters(self) -> Array:
         """For each coefficient, a row that has a 1 for the parameter to which it adds."""
-        terms = [term for profile in self.profiles for term in profile.terms]
-        return np.eye(len(self.parameters))[[self.parameters.index(term) for term in terms]]
+        return 1.0 * (np.array(self.terms)[:, None] == np.array(self.parameters))
 
     @cached_property
     def is_level(self) -> Array:
@@ -127,7 +129,7 @@ class CurveDesign(Design):
         changed = self.acts_on.get(self.groups.label, profile.terms)
         needed = sum(term in changed for term in profile.terms)
         panel = self.panel
-        times = np.unique(panel.time[self.groups.codes[panel.subject] == group])
+        times = np.unique(panel.time[self.group_of_rows == group])
         if len(times) < max(needed, 2) or len(panel.schedule.distinct) < profile.size:
             raise ModelError(
                 f"Group {show(self.groups.keys[group])} was seen only at {panel.names.time} = "
@@ -136,37 +138,83 @@ class CurveDesign(Design):
                 "Use a curve with fewer parameters, or a degree.",
             )
 
-    def curve(self, group: Array, time: Array, parameters: Array) -> tuple[Array, Array]:
-        """f and J for rows of ``parameters``. J is zero for one that a group's family lacks."""
-        distinct = list(dict.fromkeys(self.families))
-        with np.errstate(all="ignore"):
-            if len(distinct) == 1:
-                return distinct[0].evaluate(time, parameters)
-            f, J = np.empty(len(time)), np.zeros(parameters.shape)
-            family_of_row = np.array([distinct.index(family) for family in self.families])[group]
-            for code in np.unique(family_of_row):
-                rows = np.flatnonzero(family_of_row == code)
-                cells = np.ix_(rows, self.positions(distinct[code].terms))
-                f[rows], J[cells] = distinct[code].evaluate(time[rows], parameters[cells])
-        return f, J
-
     def positions(self, names: Sequence[str]) -> Array:
         return np.array([self.parameters.index(name) for name in names], int)
 
     def linearise(
-        self, A: Array, group: Array, time: Array, coef: Array, effects: Array | float = 0.0
+        self, rows: MeanRows, coef: Array, effects: Array | float = 0.0
     ) -> tuple[Array, Array, Array]:
-        """f, D and J for rows of A, with ``effects`` added to their parameters."""
-        f, J = self.curve(group, time, A @ (coef[:, None] * self.to_parameters) + effects)
+        """J is zero for a parameter that a group's family lacks."""
+        (A, group, time), distinct = rows, list(dict.fromkeys(self.families))
+        parameters = A @ (coef[:, None] * self.to_parameters) + effects
+        with np.errstate(all="ignore"):
+            if len(distinct) == 1:
+                f, J = distinct[0].evaluate(time, parameters)
+            else:
+                f, J = np.empty(len(time)), np.zeros(parameters.shape)
+                family_of = np.array([distinct.index(family) for family in self.families])[group]
+                for code in np.unique(family_of):
+                    own = np.flatnonzero(family_of == code)
+                    cells = np.ix_(own, self.positions(distinct[code].terms))
+                    f[own], J[cells] = distinct[code].evaluate(time[own], parameters[cells])
         return f, A * J[:, self.to_parameters.argmax(axis=1)], J
 
-    def mean(self, coef: Array) -> Array:
-        panel, A = self.panel, self.rows.take(np.arange(self.panel.nobs))
-        return self.linearise(A, self.groups.codes[panel.subject], panel.time, coef)[0]
+    def effects_on_parameters(self, model: WorkingModel, Z: object = None) -> Array:
+        """The same in every row."""
+        blocks = (cast(ParameterEffects, block).to_parameters for block in model.effects)
+        return model.effects_unit * np.vstack([np.zeros((0, len(self.parameters))), *blocks])[None]
 
-    def typical_rows(self) -> Array:
-        """Each group's parameters at average covariates, as rows: (groups, parameters, β)."""
-        return self.averages[:, None, self.column_of] * self.to_parameters.T
+    def family_groups(self, x: Array) -> Array:
+        present = np.nan_to_num(x[:, self.group_columns]) != 0
+        for members in present:
+            if len({self.families[g] for g in np.flatnonzero(members)}) > 1:
+                raise ModelError(
+                    f"The groups of {self.groups.label} have different families of curves, so "
+                    "their parameters cannot be averaged.",
+                    f"Add by={self.groups.label!r}, or give them one family.",
+                )
+        return present.argmax(axis=1)
+
+    def mean(self, coef: Array) -> Array:
+        return self.linearise(self.own_rows(), coef)[0]
+
+    def labelled_blocks(self) -> NoReturn:
+        raise ModelError(
+            "A model with curve= is not linear, so it has no blocks X and Z.",
+            "Use a degree or a profile.",
+        )
+
+    def with_pooled_tangents(
+        self, y: Array, searched: Sequence[Profile]
+    ) -> tuple[Design, Sequence[Profile]]:
+        families = cast(list[Family], list(dict.fromkeys([*searched, *self.families])))
+        pooled = {family: least_squares_start(family, self.panel.time, y) for family in families}
+        changed = self.acts_on.get(self.groups.label)
+        of_groups = {f: Derivatives(f, pooled[f], changed or f.terms) for f in families}
+        # After a search, covariates act through the first candidate, which no label has chosen.
+        first = families[0]
+        of_columns = {p: Derivatives(first, pooled[first], p.terms) for p in self.profiles}
+        profiles = tuple(of_columns[profile] for profile in self.profiles)
+        linear = replace(self, profiles=profiles, group_profiles=tuple(of_groups.values()))
+        return linear, [of_groups[cast(Family, family)] for family in searched]
+
+    def equations(self) -> str:
+        families = dict.fromkeys(self.families)
+        note = " ".join(f"The {family.name} curve is {family.equation}." for family in families)
+        note += f" Here t is {self.panel.names.time}."
+        if len(families) > 1:
+            note += " A rate or an inflection means something else in each, and does not compare."
+        if any(column.term for column in self.columns):
+            note += (
+                " The groups' coefficients are for covariates at zero, or at their first level; "
+                f"for their average, use estimate({self.parameters[0]!r})."
+            )
+        if self.variation.random or self.clusters:
+            note += (
+                " A group's curve is that of its typical subject, whose random effects are zero, "
+                "and not quite the average of its subjects' curves."
+            )
+        return note
 
     def start(self, y: Array, pooled: bool) -> Array:
         """Coefficients that give each group the curve of its own means, or of everyone's."""
@@ -174,9 +222,8 @@ class CurveDesign(Design):
         if pooled:
             targets = [least_squares_start(family, time, y) for family in families]
         else:
-            targets = group_starts(families, self.groups.codes[self.panel.subject], time, y)
-        typical = zip(self.typical_rows(), families, strict=True)
-        rows = [of_group[self.positions(family.terms)] for of_group, family in typical]
+            targets = group_starts(families, self.group_of_rows, time, y)
+        rows = [self.typical_rows(g) for g in range(len(families))]
         coef = np.zeros(self.size)
         for parameter in self.to_parameters.T:  # one at a time, because their units differ
             free = self.is_level & (parameter > 0)

@@ -6,9 +6,10 @@ them are in *design coordinates*: X as it is, and each profile's well-conditione
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,10 @@ from scipy.linalg import null_space
 
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
-from agcm.design.curves.basis import SATURATED, Polynomial, Profile, representative_times
-from agcm.design.curves.family import ProfileFamily
+from agcm.design.curves.basis import AS_WRITTEN, SATURATED, Polynomial, Profile
+from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import Base, Coding
+from agcm.design.mean.notation import Notation
 from agcm.design.mean.regressors import CurveRegressors
 from agcm.design.mean.variation import Variation
 from agcm.design.mean.x_columns import Column, base_key, split_off_known
@@ -28,7 +30,7 @@ from agcm.errors import ModelError
 from agcm.pickling import Versioned
 from agcm.support import limits
 from agcm.support.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
-from agcm.support.wording import in_formula, listing, show
+from agcm.support.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,19 @@ class Block(Versioned):
     Z: pd.DataFrame
 
 
+class MeanRows(NamedTuple):
+    """Rows A of the long design matrix, with each one's group and time."""
+
+    A: Array
+    group: Array
+    time: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A panel and the mean that is to be fitted to it.
+
+    This mean is linear. Any other is a subclass that has its own ``linearise``.
 
     Attributes
     ----------
@@ -62,6 +74,8 @@ class Design:
         Each group's profile; empty for a model from matrices that has no groups.
     coding
         How a formula made X, which new data need; None for a model from matrices.
+    empty_combinations
+        See ``Coding``. Without time in the formula, groups of several factors allow for them.
     """
 
     panel: Panel
@@ -72,11 +86,15 @@ class Design:
     varying: Array
     averages: Array
     group_profiles: tuple[Profile, ...]
-    family: ProfileFamily
+    maker: ProfileMaker
+    notation: Notation
     coding: Coding | None = None
     notes: tuple[str, ...] = ()
     variation: Variation = field(default_factory=Variation)
     common_baseline: bool = False
+    empty_combinations: Mapping[str, str] = field(default_factory=dict)
+
+    is_linear: ClassVar[bool] = True
 
     @property
     def response_name(self) -> str:
@@ -116,27 +134,69 @@ class Design:
         return int(self.offsets[-1])
 
     @property
-    def has_time_in_formula(self) -> bool:
-        """This decides the coefficients' names, the default method, and the wording of advice."""
-        return self.coding is not None and self.coding.has_time
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the mean is linear in the coefficients."""
-        return True
-
-    @property
     def needs_alternation(self) -> bool:
         """Whether the working model depends on the estimates, so that a fit takes several."""
-        return not self.is_linear or isinstance(self.variation.variance, FittedValues)
+        return isinstance(self.variation.variance, FittedValues)
+
+    def linearise(
+        self, rows: MeanRows, coef: Array, effects: Array | float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The mean f of some rows, and its derivatives: D in the coefficients, J in the parameters.
+
+        ``effects`` are added to each row's parameters. A linear mean is its own one parameter.
+        """
+        return rows.A @ coef + np.ravel(effects), rows.A, np.ones((len(rows.A), 1))
+
+    def effects_on_parameters(self, model: WorkingModel, Z: Callable[[], Array]) -> Array:
+        """By row, effect and parameter, what one unit of a fitted ``model``'s random effects adds.
+
+        ``Z`` gives the effects' columns in those rows.
+        """
+        return Z()[..., None]
+
+    def family_groups(self, x: Array) -> Array:
+        """For each row of X, which may average several groups, a group that has its formula."""
+        return np.zeros(len(x), int)
+
+    @property
+    def parameters(self) -> list[str]:
+        """Those that can be asked for by name."""
+        return []
+
+    def parameter_rows(self, x: Array, names: Sequence[str]) -> Array:
+        """For each row of X and each of these parameters, the row that gives its value."""
+        return x[:, None, self.column_of] * np.equal.outer(names, self.terms)
+
+    def typical_rows(self, group: int) -> Array:
+        """The rows that give a group's parameters at average covariates."""
+        return self.parameter_rows(self.averages[[group]], self.group_profiles[group].terms)[0]
+
+    def has_parameter(self, name: str) -> Array:
+        """For each group."""
+        return np.array([name in profile.terms for profile in self.group_profiles])
+
+    def with_pooled_tangents(
+        self, y: Array, searched: Sequence[Profile]
+    ) -> tuple[Design, Sequence[Profile]]:
+        """A linear design for curves near the pooled one, and the same for those of a search."""
+        return self, searched
+
+    def equations(self) -> str:
+        """The mean in words, if a formula cannot show it."""
+        return ""
 
     def mean(self, coef: Array) -> Array:
         """For every observation, with effects of zero."""
         return self.rows.mean(coef)
 
+    def own_rows(self) -> MeanRows:
+        panel = self.panel
+        A = self.rows.take(np.arange(panel.nobs))
+        return MeanRows(A, self.group_of_rows, panel.time)
+
     def distinct_rows(self) -> Array:
         """Rows that are all zero for a column's coefficients only if it changes no curve."""
-        times = representative_times(self.panel.schedule)
+        times = self.panel.schedule.representative_times
         return self.basis(times) if self.is_smooth else self.visit_basis
 
     @cached_property
@@ -165,11 +225,9 @@ class Design:
         """As columns, the directions of the coefficients that empty cells leave inestimable."""
         return self.restrictions.lost if self.restrictions else None
 
-    @cached_property
-    def empty_combinations(self) -> dict[str, str]:
-        """See ``Coding``. Without time in the formula, groups of several factors allow for them."""
-        coding = self.coding
-        return coding.empty_combinations(self.panel.lengths) if coding and coding.has_time else {}
+    @property
+    def has_empty_cells(self) -> bool:
+        return self.lost is not None and self.lost.size > 0
 
     @property
     def n_free(self) -> int:
@@ -192,23 +250,35 @@ class Design:
         return blocks
 
     @cached_property
+    def terms(self) -> Array:
+        """Each coefficient's term in its profile."""
+        return np.array([term for profile in self.profiles for term in profile.terms])
+
+    @cached_property
     def names(self) -> list[str]:
-        if self.has_time_in_formula:
-            return [self.columns[j].name for j in self.column_of]
-        return [
-            coefficient_name(column.name, term)
-            for column, profile in zip(self.columns, self.profiles, strict=True)
-            for term in profile.terms
-        ]
+        columns = (self.columns[j].name for j in self.column_of)
+        return list(map(self.notation.coefficient_name, columns, self.terms.tolist()))
 
     @cached_property
     def to_raw(self) -> Array:
         """Maps design coordinates to the reported coefficients."""
         return block_diagonal([profile.to_raw for profile in self.profiles])
 
-    def basis(self, time: Array, visit: Array | None = None) -> Array:
-        """Each coefficient's function of time, along a new last axis."""
-        values = {profile: profile.values(time, visit) for profile in self.blocks}
+    def basis(
+        self,
+        time: Array,
+        visit: Array | None = None,
+        needed: Array | None = None,
+        slopes: bool = False,
+    ) -> Array:
+        """Each coefficient's function of time, or its slope, along a new last axis.
+
+        It is left at zero for columns of X that are not ``needed``, whose profile may not exist.
+        """
+        values = {profile: np.zeros((*time.shape, profile.size)) for profile in self.blocks}
+        for profile, members in self.blocks.items():
+            if needed is None or needed[members].any():
+                values[profile] = profile.slopes(time) if slopes else profile.values(time, visit)
         return np.concatenate([values[profile] for profile in self.profiles], axis=-1)
 
     @cached_property
@@ -243,7 +313,7 @@ class Design:
             root_weights=self.root_weights,
             restrictions=self.restrictions,
             units=self.to_raw.diagonal(),
-            lines=(CurveRegressors(self.family.line),),
+            lines=(CurveRegressors(self.maker.line),),
             labels={argument: variation.label(argument) for argument in variation.given},
         )
 
@@ -254,7 +324,7 @@ class Design:
 
     def with_group_profiles(self, group_profiles: Sequence[Profile]) -> Design:
         """The same model with other group profiles, also for the terms that inherit them."""
-        profiles = column_profiles(self.columns, group_profiles, self.family)
+        profiles = column_profiles(self.columns, group_profiles, self.maker)
         variation = self.variation.following(group_profiles)
         return replace(
             self, profiles=profiles, group_profiles=tuple(group_profiles), variation=variation
@@ -272,32 +342,38 @@ class Design:
         return design
 
     @cached_property
+    def group_of_rows(self) -> Array:
+        """Each observation's group."""
+        return np.repeat(self.groups.codes, self.panel.lengths)
+
+    @cached_property
     def attendance(self) -> Array:
-        """Whether each group was seen at each visit; for irregular data, at each distinct time."""
-        panel, shape = self.panel, (len(self.groups), self.panel.n_visits)
-        if panel.complete and not panel.schedule.irregular:
-            return np.ones(shape, bool)
-        slot = panel.visit
-        if panel.schedule.irregular:
-            slot = np.searchsorted(panel.schedule.distinct, panel.time)
-            shape = (len(self.groups), len(panel.schedule.distinct))
-        seen = np.zeros(shape, bool)
-        seen[self.groups.codes[panel.attended == shape[1]]] = True  # has a complete subject
+        """Whether each group was seen on each of the schedule's ``occasions``."""
+        panel, n = self.panel, len(self.panel.schedule.occasions)
+        seen = np.zeros((len(self.groups), n), bool)
+        seen[self.groups.codes[panel.attended == n]] = True  # it has a complete subject
         if not seen.all():
-            seen[np.repeat(self.groups.codes, panel.lengths), slot] = True
+            seen[self.group_of_rows, panel.occasion] = True
         return seen
+
+    @property
+    def observed_ranges(self) -> tuple[Array, Array]:
+        """The first and the last time at which each group was seen."""
+        return self.panel.schedule.ranges(self.attendance)
 
     def check_support(self, group: int, profile: Profile) -> None:
         """Refuse a profile that cannot be estimated from the times at which a group was seen."""
         seen, schedule = self.attendance[group], self.panel.schedule
-        if seen.all() or profile.degree == SATURATED:
+        if seen.all() or profile.degree in (SATURATED, AS_WRITTEN):
             return
-        times = (schedule.distinct if schedule.irregular else schedule.times)[seen]
+        times = schedule.occasions[seen]
         inestimable: int | None = len(times) if len(times) < profile.size else None
         if not isinstance(profile, Polynomial):
             inestimable = first_dependent(triangle(profile.values(times)))
         if inestimable is not None:
-            name = coefficient_name(self.groups.names[group], profile.terms[inestimable])
+            name = self.notation.coefficient_name(
+                self.groups.names[group], profile.terms[inestimable]
+            )
             raise ModelError(
                 f"Group {show(self.groups.keys[group])} was seen only at {self.panel.names.time} "
                 f"= {listing(times, 12)}, so {name} cannot be estimated.",
@@ -319,53 +395,31 @@ class Design:
         return blocks
 
 
-def require_linear(design: Design, what: str, advice: str = "Use a degree or a profile.") -> None:
-    if not design.is_linear:
-        raise ModelError(f"A model with curve= is not linear, so it has no {what}.", advice)
-
-
-def how_to_add_effects(design: Design, level: str = "subject") -> str:
-    """Advice for a model that has no random effects for subjects, or none for clusters."""
-    if design.coding and design.coding.has_bars:
-        unit = ":".join(map(in_formula, design.panel.names.subject))
-        return f"Add a bar such as (1 | {unit if level == 'subject' else 'litter'}) to the formula."
-    first = 1 if design.is_linear else design.group_profiles[0].terms[0]
-    argument = f"random={first!r}" if level == "subject" else "cluster='litter'"
-    by_formula = "" if design.coding else "from_formula and "
-    return f"Build it with {by_formula}an argument such as {argument}."
-
-
-def coefficient_name(column: str, term: str) -> str:
-    if not term:
-        return column
-    return term if column == "Intercept" else f"{column}:{term}"
-
-
 def term_labels(profile: Profile) -> list[str]:
     return [term or "Intercept" for term in profile.terms]
 
 
 def column_profiles(
-    columns: Sequence[Column], group_profiles: Sequence[Profile], family: ProfileFamily
+    columns: Sequence[Column], group_profiles: Sequence[Profile], maker: ProfileMaker
 ) -> tuple[Profile, ...]:
     def profile_of(column: Column) -> Profile:
         if column.degree is not None:
-            return family.of_degree(column.degree, f"the covariate {show(column.term)}")
+            return maker.of_degree(column.degree, f"the covariate {show(column.term)}")
         if column.group is not None:
             return group_profiles[column.group]
-        return _shared_profile(group_profiles, family)
+        return _shared_profile(group_profiles, maker)
 
     profiles = tuple(map(profile_of, columns))
     limits.check_coefficients(sum(profile.size for profile in profiles))
     return profiles
 
 
-def _shared_profile(group_profiles: Sequence[Profile], family: ProfileFamily) -> Profile:
+def _shared_profile(group_profiles: Sequence[Profile], maker: ProfileMaker) -> Profile:
     """The largest profile inside all the groups', so that centring a covariate changes nothing."""
     limiting = {p for p in group_profiles if p.degree != SATURATED} or set(group_profiles)
     if len(limiting) == 1 or all(isinstance(profile, Polynomial) for profile in limiting):
         return min(limiting, key=lambda profile: profile.size)
-    return family.of_degree(0, "covariates")
+    return maker.of_degree(0, "covariates")
 
 
 def find_restrictions(design: Design) -> Restrictions | None:
@@ -388,7 +442,7 @@ def find_restrictions(design: Design) -> Restrictions | None:
 
 
 def _has_empty_visits(design: Design) -> bool:
-    return not (design.panel.schedule.irregular or design.attendance.all() or design.is_smooth)
+    return not (design.is_smooth or design.attendance.all())
 
 
 def _eliminate(rows: Array, order: Array) -> tuple[Array, list[int]]:

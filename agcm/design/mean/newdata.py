@@ -49,11 +49,9 @@ class NewRows:
 
 def own_rows(design: Design) -> NewRows:
     """The rows that the model was built on."""
-    panel = design.panel
-    D = design.rows.take(np.arange(panel.nobs))
+    panel, (D, group, time) = design.panel, design.own_rows()
     visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
-    group = design.groups.codes[panel.subject]
-    return NewRows(panel.index, panel.rows, group, panel.time, visit, D, design.variation.table)
+    return NewRows(panel.index, panel.rows, group, time, visit, D, design.variation.table)
 
 
 def known_part(design: Design, table: Table | None, rows: Array) -> Array | float:
@@ -126,7 +124,7 @@ def _check_nesting(coding: Coding, values: dict[str, Values], index: pd.Index, r
         wrong = ~pd.MultiIndex.from_arrays([labels.codes for labels in new]).isin(known)
         if wrong.any():
             *outer, inner = (
-                f"{coding.evaluators[each].factor.label} {show(x.levels[x.codes[wrong][0]])}"
+                f"{coding.label(each)} {show(x.levels[x.codes[wrong][0]])}"
                 for each, x in zip(codes, new, strict=True)
             )
             raise DataError(
@@ -181,24 +179,8 @@ def read_histories(design: Design, table: Table) -> tuple[NewRows, Array, Array,
     return new, np.searchsorted(new.positions, ordered), subject.codes, y
 
 
-def observed_ranges(design: Design) -> tuple[Array, Array]:
-    """The first and the last time at which each group was seen."""
-    schedule, seen = design.panel.schedule, design.attendance
-    visits = np.sort(schedule.times)
-    if not schedule.irregular:
-        seen = seen[:, np.argsort(schedule.times)]
-    first, last = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
-    times = schedule.distinct
-    if not schedule.common and not schedule.irregular:
-        # Actual times scatter around a visit's mean time, by up to half the way to the next visit.
-        edges = np.concatenate([times[:1], (visits[1:] + visits[:-1]) / 2, times[-1:]])
-        return edges[first], edges[last + 1]
-    reach = np.diff(schedule.times[:2]) / 2 if schedule.irregular else 0
-    return np.maximum(times[first] - reach, times[0]), np.minimum(times[last] + reach, times[-1])
-
-
 def warn_of_extrapolation(design: Design, time: Array, group: Array) -> None:
-    low, high = observed_ranges(design)
+    low, high = design.observed_ranges
     tolerance = 1e-6 * (high.max() - low.min())
     outside = (time < low[group] - tolerance) | (time > high[group] + tolerance)
     if not outside.any():

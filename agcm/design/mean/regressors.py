@@ -1,8 +1,12 @@
 """Regressors of the covariance that are made from a profile, a formula or a curve's parameters."""
 
+from __future__ import annotations
+
+import copy
+
 import numpy as np
 
-from agcm.data.columns import Labels, Values, is_missing
+from agcm.data.columns import Labels, Values, as_array, is_missing
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.design.curves.basis import Profile
@@ -74,7 +78,7 @@ class FormulaRegressors(Regressors):
         super().__init__(terms, (raw - centre) @ to_raw, panel)
         self.centre, self.to_raw = centre, to_raw
         self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
-        self._of_visit = {code for code, value in values.items() if self._follows_visits(value)}
+        self._of_visit = {code for code, x in values.items() if panel.follows_visits(as_array(x))}
         self.covariates = [
             factor.factor.label
             for code, factor in coding.evaluators.items()
@@ -84,11 +88,6 @@ class FormulaRegressors(Regressors):
             set(factor.factor.variables) <= self._time and not isinstance(factor.value, Labels)
             for factor in coding.evaluators.values()
         )
-
-    def _follows_visits(self, value: Values) -> bool:
-        """Whether all subjects have the same value at each visit."""
-        x, panel = value.codes if isinstance(value, Labels) else value, self._panel
-        return not panel.schedule.irregular and np.array_equal(x[panel.examples][panel.visit], x)
 
     def _raw(self, values: dict[str, Values], n: int) -> Array:
         return np.column_stack([base_values(base, values) * np.ones(n) for base in self._bases])
@@ -126,7 +125,7 @@ class FormulaRegressors(Regressors):
             for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
             if code not in self._of_visit and variable not in self._time
         )
-        return not any(np.ptp(x.codes if isinstance(x, Labels) else x) for x in inputs)
+        return not any(np.ptp(as_array(x)) for x in inputs)
 
     def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
         values = {}
@@ -153,11 +152,26 @@ def _typical(values: Values, n: int) -> Values:
 
 
 class ParameterEffects(MovingRegressors):
-    """A nonlinear curve's derivatives J in its random parameters; zero until it is fitted."""
+    """A nonlinear curve's derivatives J in its random parameters; zero until it is fitted.
 
-    def __init__(
-        self, terms: list[str], panel: Panel, J: Array | None = None, to_raw: Array | None = None
-    ) -> None:
-        to_raw = np.eye(len(terms)) if to_raw is None else to_raw
-        super().__init__(terms, np.zeros((panel.nobs, 1)) if J is None else J @ to_raw, panel)
-        self.to_raw, self.covariates = to_raw, ["parameters"]
+    A row of effects, times ``to_parameters``, is what they add to all of the curve's parameters.
+    """
+
+    to_parameters: Array
+
+    def __init__(self, terms: list[str], panel: Panel, columns: Array | None = None) -> None:
+        super().__init__(terms, np.zeros((panel.nobs, 1)) if columns is None else columns, panel)
+        self.covariates, self.is_smooth = ["parameters"], True
+
+    def in_basis(self, to_raw: Array, parameters: list[str]) -> ParameterEffects:
+        other = copy.copy(self)
+        other.to_raw, other.to_parameters = (
+            to_raw,
+            to_raw.T @ np.equal.outer(self.terms, parameters),
+        )
+        return other
+
+    def with_derivatives(self, J: Array) -> ParameterEffects:
+        other = ParameterEffects(self.terms, self._panel, J @ self.to_parameters.T)
+        other.to_raw, other.to_parameters = self.to_raw, self.to_parameters
+        return other

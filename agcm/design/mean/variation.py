@@ -73,7 +73,7 @@ class Variation:
         found, inner = [], Labels(np.arange(panel.n_subjects), panel.subjects)
         for level in self.cluster_levels:
             label = ":".join(map(str, level.columns))
-            named = level.labels[panel.rows[panel.starts[:-1]]].without_unused()
+            named = level.labels[panel.first_rows].without_unused()
             alone = Labels(
                 np.where(named.codes < 0, inner.codes, -1), inner.levels
             ).without_unused()
@@ -108,7 +108,7 @@ class Variation:
                 f"cov_by_group={show(column)} is missing in {rows}.",
                 "Fill it in, or leave those subjects out.",
             )
-        labels = labels[panel.rows[panel.starts[:-1]]].without_unused()
+        labels = labels[panel.first_rows].without_unused()
         name = str(self.table.find(column))
         return Groups(name, objects(labels.levels.tolist()), [], labels.codes)
 

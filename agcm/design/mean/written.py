@@ -4,8 +4,6 @@ Each column is a function of time times a part that is free of time. The functio
 with one term, so curves, slopes and predictions use the same code as for any other model.
 """
 
-import math
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -14,26 +12,24 @@ from agcm.data.columns import Labels, Values, objects, plain_label
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import (
+    AS_WRITTEN,
     SATURATED,
     Joined,
     Profile,
     Tabulated,
     observed_times,
-    representative_times,
 )
 from agcm.design.curves.custom import Custom
-from agcm.design.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
+from agcm.design.formula.coding import Base, Coding, base_values, code_terms, width_of
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor
 from agcm.design.formula.parsing import Term
 from agcm.design.formula.variables import Variables
-from agcm.design.mean.x_columns import Column, base_key, split_off_groups, split_off_known
+from agcm.design.mean.x_columns import Column, base_key, column_of, split_off_known
 from agcm.errors import ModelError
 from agcm.support import limits
 from agcm.support.linalg import Array, independent_rows
 from agcm.support.wording import show
-
-AS_WRITTEN = "as written"
 
 
 class TimeTerm(Custom):
@@ -42,6 +38,7 @@ class TimeTerm(Custom):
     def __init__(self, name: str, parts: Base, factors: dict[str, Evaluator], panel: Panel) -> None:
         self.degree, self.terms, self.to_raw = name, [name], np.eye(1)
         self._parts, self._factors = parts, {part.code: factors[part.code] for part in parts}
+        self.learns_from_rows = True
         self._range = tuple(panel.schedule.distinct[[0, -1]])
 
     def _columns(self, time: Array) -> Array:
@@ -49,42 +46,22 @@ class TimeTerm(Custom):
         return (base_values(self._parts, values) * np.ones(len(time)))[:, None]
 
 
-def evaluate_in_time(
-    factors: dict[str, Factor], variables: Variables, panel: Panel
-) -> dict[str, Evaluator]:
-    return {code: _time_factor(factor, variables, panel) for code, factor in factors.items()}
-
-
 def written_columns(
     coding: Coding, panel: Panel, groups: Groups, group_levels: dict[str, Labels]
 ) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
-    time_factors, one_member = coding.time_factors, np.unique(groups.codes, return_index=True)[1]
+    one_member = np.unique(groups.codes, return_index=True)[1]
     numbers = {code: coding.evaluators[code].value[one_member] for code in coding.of_groups}
     group_parts: dict[str, Values] = {**group_levels, **numbers}
-    full_coding = replace(coding, evaluators=coding.evaluators | time_factors)
-    values = {
-        code: evaluator.value for code, evaluator in full_coding.evaluators.items()
-    } | group_parts
+    values = {code: factor.value for code, factor in coding.factors.items()} | group_parts
     terms = _in_patsys_order([term for term in coding.all_terms if term], values)
-    for term in terms:
-        size = math.prod(width_of(values[code]) for code in term)
-        limits.check_coefficients(size, f" for {term_label(term, full_coding)}")
     constant: list[Term] = [()] if () in coding.all_terms else []
     coded: list[tuple[Term, str, Base]] = [((), "Intercept", ())] if constant else []
-    coded += code_terms(terms, constant, values, full_coding, as_written=True)
+    coded += code_terms(terms, constant, values, coding, as_written=True)
     limits.check_coefficients(len(coded))
-    columns, made, profiles = [], {}, []
-    for term, name, parts in coded:
-        in_time = tuple(part for part in parts if part.code in time_factors)
-        timeless = tuple(part for part in parts if part.code not in time_factors)
-        base, weights = split_off_groups(timeless, group_parts)
-        varying, label = not coding.varying.isdisjoint(term), term_label(term, full_coding)
-        factors = frozenset(part.code for part in base)
-        columns.append(Column(name, label, None, base, weights, varying, 0, factors, in_time))
-        if base_key(in_time) not in made:
-            made[base_key(in_time)] = _profile(in_time, time_factors, panel)
-        profiles.append(made[base_key(in_time)])
-    return tuple(columns), tuple(profiles)
+    columns = tuple(column_of(coding, group_parts, *each, degree=0) for each in coded)
+    in_time = {base_key(column.in_time): column.in_time for column in reversed(columns)}
+    made = {key: _profile(parts, coding.time_factors, panel) for key, parts in in_time.items()}
+    return columns, tuple(made[base_key(column.in_time)] for column in columns)
 
 
 def _in_patsys_order(terms: list[Term], values: dict[str, Values]) -> list[Term]:
@@ -95,7 +72,7 @@ def _in_patsys_order(terms: list[Term], values: dict[str, Values]) -> list[Term]
     return sorted(terms, key=lambda term: (buckets.index(numbers(term)), len(term)))
 
 
-def _time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluator:
+def time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluator:
     name, times = panel.names.time, panel.schedule.times
     labelled = [variable.labelled for variable in factor.variables]
     if not (any(labelled) or variables.takes_labels(factor, name, panel.scale)):
@@ -145,7 +122,7 @@ def spanned_by_groups(
         if used not in made:
             joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])
             times = (
-                representative_times(panel.schedule) if joined.continuous else panel.schedule.times
+                panel.schedule.representative_times if joined.continuous else panel.schedule.times
             )
             kept = independent_rows(joined.values(times).T, 1e-9)
             saturated = len(kept) == panel.n_visits and not joined.continuous

@@ -6,7 +6,6 @@ has weight 1 in all. So X for any group is known once the bases are, which is wh
 group's curve over everyone's covariates needs.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -15,8 +14,8 @@ import numpy as np
 from agcm.data.columns import Labels, Values
 from agcm.data.groups import Groups
 from agcm.design.curves.basis import Degree
-from agcm.design.curves.family import check_degree
-from agcm.design.formula.coding import Base, Coding, base_values, code_terms, term_label, width_of
+from agcm.design.curves.maker import check_degree
+from agcm.design.formula.coding import Base, Coding, base_values, code_terms
 from agcm.design.formula.parsing import Term
 from agcm.design.formula.spellings import match_terms
 from agcm.errors import ModelError, warn
@@ -120,6 +119,23 @@ def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_gr
     return averages
 
 
+def column_of(
+    coding: Coding,
+    group_parts: Mapping[str, Values],
+    term: Term,
+    name: str,
+    parts: Base,
+    degree: Degree | None,
+) -> Column:
+    """A coded column, with its parts sorted into those of time, of the groups, and the rest."""
+    in_time = tuple(part for part in parts if part.code in coding.time_factors)
+    timeless = tuple(part for part in parts if part.code not in coding.time_factors)
+    base, weights = split_off_groups(timeless, group_parts)
+    varying = not coding.varying.isdisjoint(term)
+    factors = frozenset(term).difference(group_parts, coding.time_factors)
+    return Column(name, coding.label(*term), None, base, weights, varying, degree, factors, in_time)
+
+
 def make_columns(
     coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: object
 ) -> tuple[Column, ...]:
@@ -128,21 +144,13 @@ def make_columns(
     ``group_parts`` has each group's level of the factors that form the groups.
     """
     crossed, shared = _sort_terms(coding.terms, coding.group_term)
-    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()} | group_parts
-    for term in (*crossed, *shared):
-        size = math.prod(width_of(values[code]) for code in term)
-        limits.check_coefficients(
-            size * (len(groups) if term in crossed else 1), f" for {term_label(term, coding)}"
-        )
+    values = coding.values | group_parts
     degrees = _covariate_degrees(degree, crossed, shared, coding, groups.label)
 
     def column(term: Term, name: str, parts: Base) -> Column:
-        varying = not coding.varying.isdisjoint(term)
         default = degrees.get(()) if term in shared else None
-        degree = degrees.get(term, 0 if varying else default)
-        base, weights = split_off_groups(parts, group_parts)
-        factors = frozenset(term).difference(group_parts)
-        return Column(name, term_label(term, coding), None, base, weights, varying, degree, factors)
+        degree = degrees.get(term, default if coding.varying.isdisjoint(term) else 0)
+        return column_of(coding, group_parts, term, name, parts, degree)
 
     def crossed_columns(g: int) -> list[Column]:
         levels = {code: int(part.codes[g]) for code, part in group_parts.items()}
@@ -189,8 +197,8 @@ def _covariate_degrees(
                 "For any other term, give a dict by term.",
             )
         return {(): checked}
-    labels = {term_label(term, coding): term for term in (*crossed, *shared)}
-    labels |= {f"{group_label}:{term_label(term, coding)}": term for term in crossed}
+    labels = {coding.label(*term): term for term in (*crossed, *shared)}
+    labels |= {f"{group_label}:{coding.label(*term)}": term for term in crossed}
     spellings = labels | {":".join(term): term for term in (*crossed, *shared)}
     degrees: dict[Term, Degree] = {}
     for key, position in zip(degree, match_terms(degree, spellings), strict=True):
@@ -203,7 +211,7 @@ def _covariate_degrees(
         term, checked = list(spellings.values())[position], check_degree(degree[key], owner)
         if degrees.setdefault(term, checked) != checked:
             raise ModelError(
-                f"covariate_degree gives {term_label(term, coding)} two degrees. A covariate that "
+                f"covariate_degree gives {coding.label(*term)} two degrees. A covariate that "
                 "is crossed with the groups has one curve in each, of one degree.",
                 "Keep one.",
             )

@@ -20,13 +20,13 @@ from agcm.support.wording import show
 # The columns that identify the units of one level.
 Columns = tuple[str, ...]
 SET_BY_BARS = (
+    "curve",
     "random",
     "cluster",
     "cluster_random",
     "degree",
     "profile",
     "covariate_degree",
-    "curve",
 )
 
 

@@ -1,19 +1,20 @@
 """From a formula and long data to a Design."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, Values
+from agcm.data.columns import Labels, Values, as_array
 from agcm.data.groups import Groups
 from agcm.data.keys import KeyNames, Keys, read_keys
 from agcm.data.panel import Panel, build_panel
 from agcm.data.table import Table
-from agcm.data.times import read_time_argument, time_values
+from agcm.data.times import read_time_argument
 from agcm.design.curves.basis import Profile
-from agcm.design.curves.family import ProfileFamily
+from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import TIME, Coding
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor, Variable, names_used, read_factor
@@ -23,10 +24,11 @@ from agcm.design.formula.time_functions import TimeFunction, find_time_function
 from agcm.design.formula.variables import Variables, read_response
 from agcm.design.grid.reference import with_averages_by_group
 from agcm.design.mean.design import Design, column_profiles
-from agcm.design.mean.written import evaluate_in_time, spanned_by_groups, written_columns
+from agcm.design.mean.notation import Notation, WithBars, WithCurve, WithTime, WithTimeAndBars
+from agcm.design.mean.written import spanned_by_groups, time_factor, written_columns
 from agcm.design.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.design.specify.bar_arguments import with_bars, without_logical_bars
-from agcm.design.specify.curve_arguments import check_curve_options, with_curves
+from agcm.design.specify.curve_arguments import with_curves, without_curve
 from agcm.design.specify.grouping import (
     choose_group_term,
     crossed_with_time,
@@ -78,108 +80,107 @@ def build_design(
     formula: Formula, table: Table, options: Options, env: dict[str, object]
 ) -> tuple[Design, Array]:
     """The design, and the response of each of its observations."""
-    check_curve_options(options)
+    if options.curve is None:
+        if options.acts_on is not None:
+            raise ModelError("acts_on names the parameters of a curve.", "Choose one with curve=.")
+        design, y = _linear_design(formula, table, options, env, Notation)
+    else:  # the columns of X come first, and then the curves
+        design, y = _linear_design(formula, table, without_curve(options), env, WithCurve)
+        design = with_curves(design, options)
+    check_names(design)
+    return design, y
+
+
+def _linear_design(
+    formula: Formula, table: Table, options: Options, env: dict[str, object], words: type[Notation]
+) -> tuple[Design, Array]:
+    """``words`` is the notation of any advice that is due before the design has its own."""
     written, (formula, offset_code) = formula.response, split_offset(formula, env)
     formula = without_logical_bars(formula, table)
-    if formula.bars:
+    if has_bars := bool(formula.bars):
         options = with_bars(options, formula.bars, table)
     keys = read_keys(table, _key_names(table, options), options.checked_replicates)
-    as_in_r = bool(formula.bars)
-    response = read_factor(formula.response, table, env, as_in_r)
-    outcome = read_factor(written, table, env, as_in_r) if offset_code else response
-    codes = dict.fromkeys(code for term in formula.terms for code in term)
-    factors = {code: read_factor(code, table, env, as_in_r) for code in codes}
-    variables = Variables(table)
-    time_factors, time_in_formula = _check_roles(
-        outcome, factors, table, keys, options, bool(formula.bars)
-    )
-    if formula.bars and not time_in_formula:  # as in lme4, the formula is the whole mean
-        options = replace(options, degree=0)
+    read = partial(read_factor, table=table, env=env, as_in_r=has_bars)
+    response = read(formula.response)
+    outcome = read(written) if offset_code else response
+    factors = {code: read(code) for term in formula.terms for code in term}
+    time_factors, has_time = _check_roles(outcome, factors, table, keys, options)
     factors = {code: factor for code, factor in factors.items() if code not in time_factors}
-    without_time = (
-        tuple(code for code in term if code not in time_factors) for term in formula.terms
-    )
-    terms = [term for term in dict.fromkeys(without_time) if term]
-    if time_in_formula:
-        variables.read_time(factors.values(), keys.names.time, time_values(keys.time), keys.scale)
-    named_groups = options.named_groups
+    timeless = (tuple(code for code in term if code in factors) for term in formula.terms)
+    terms, variables = [term for term in dict.fromkeys(timeless) if term], Variables(table)
+    variables.read_time(factors.values(), keys)
     crossed = crossed_with_time(formula.terms, factors, variables, keys)
     group_term, group_note = choose_group_term(
-        terms,
-        crossed,
-        factors,
-        variables,
-        keys.subject,
-        options.group,
-        named_groups,
-        bool(formula.bars),
+        terms, crossed, factors, variables, keys.subject, options, has_bars
     )
-    if not (group_term or formula.has_intercept or time_in_formula):
+    all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
+    if has_time:
+        all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
+    elif not (group_term or formula.has_intercept):
         raise ModelError(
             "Every model has a curve for its group, so the intercept cannot be removed.",
             "Drop the 0 or -1 from the formula, or build the matrices yourself for "
             "AGCM.from_matrices.",
         )
-    of_groups = settle_labels(factors, group_term, variables, keys, named_groups, time_in_formula)
+    of_groups = settle_labels(factors, group_term, variables, keys, options.named_groups, has_time)
+
     y, transform = read_response(response, table)
-    missing = "drop" if options.missing is None else options.missing
-    curve_options = options
-    if options.curve is not None:  # the columns of X come first, and the curves at the end
-        options = replace(options, degree=0, random=None, cluster_random=None)
-    reader = VariationReader(options, table, keys, env, as_in_r)
-    gaps = reader.gaps()
+    reader = VariationReader(options, keys, Variables(table), read)
+    gaps, absent, offset = reader.gaps(), np.isnan(y), None
     for name, gap in variables.gaps(factors.values()).items():
         gaps[name] = gap | gaps.get(name, False)
-    panel = build_panel(keys, np.isnan(y), response.label, gaps, missing, reader.advice)
+    if offset_code:
+        values, evaluator = read_response(known := read(offset_code), table)
+        offset = Offset(known, evaluator, outcome)
+        absent, gaps[offset.label] = np.isnan(read_response(outcome, table)[0]), np.isnan(values)
+    missing = "drop" if options.missing is None else options.missing
+    advice = {level.name: words.on_no_cluster for level in reader.levels}
+    panel = build_panel(keys, absent, outcome.label, gaps, missing, advice)
     y = panel.from_input_order(y)
     check_response(y, response.label)
     _check_replicates(panel, y)
 
-    evaluators, varying = _evaluate(factors, group_term, variables, panel, bool(formula.bars))
-    coding = Coding(formula.text, response, transform, group_term, evaluators, varying, terms)
-    if offset_code:
-        offset = read_factor(offset_code, table, env, as_in_r)
-        coding = replace(coding, offset=Offset(offset, read_response(offset, table)[1], outcome))
-    all_terms = [(), *terms, (TIME,), *((*term, TIME) for term in terms)]
-    if time_in_formula:
-        all_terms = [(), *formula.terms] if formula.has_intercept else formula.terms
-    coding = replace(
-        coding, all_terms=tuple(all_terms), has_time=time_in_formula, has_bars=bool(formula.bars)
-    )
-    coding = replace(
-        coding, of_groups=of_groups, time_factors=evaluate_in_time(time_factors, variables, panel)
-    )
+    evaluators, varying = _evaluate(factors, group_term, variables, panel, has_bars)
+    in_time = {code: time_factor(factor, variables, panel) for code, factor in time_factors.items()}
+    coding = Coding(
+        formula.text, response, transform, group_term, evaluators, varying, terms,
+        all_terms=tuple(all_terms), offset=offset, time_factors=in_time, of_groups=of_groups,
+    )  # fmt: skip
     coding = replace(coding, terms=list(dict.fromkeys(map(coding.by_groups, terms))))
     groups, group_parts = read_groups(coding, panel, variables)
     groups = replace(groups, note=group_note)
     coding = with_nesting(_with_time_functions(coding, panel, groups), formula)
     coding = replace(coding, group_functions=coding.functions_of(groups.codes, panel.lengths))
-    warn_of_codes(coding, table, chosen=bool(named_groups) or options.group is not None)
+    warn_of_codes(coding, table, chosen=bool(options.named_groups) or options.group is not None)
+
     origin = 0.0 if options.time_origin is None else options.time_origin
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
-    family = ProfileFamily(panel, origin)
-    if time_in_formula:
+    maker, empty = ProfileMaker(panel, origin), {}
+    if has_time:
         columns, profiles = written_columns(coding, panel, groups, group_parts)
         group_profiles = spanned_by_groups(columns, profiles, coding, len(groups), panel)
+        X, X_varying, averages = _matrices(columns, coding, groups, panel)
+        empty = coding.empty_combinations(panel.lengths)
+        notation: type[Notation] = WithTimeAndBars if has_bars else WithTime
     else:
-        group_profiles = _group_profiles(groups, family, options, env)
+        notation = Notation
+        if has_bars:  # as in lme4, the formula is the whole mean, and so has no line in time
+            notation, options = WithBars, replace(options, degree=0)
+        _warn_of_visits(factors.values(), table, keys, options)
+        group_profiles = _group_profiles(groups, maker, options, env)
         columns = make_columns(coding, groups, group_parts, options.covariate_degree)
-        profiles = column_profiles(columns, group_profiles, family)
-    X, X_varying, averages = _matrices(columns, coding, groups, panel)
-    notes = _notes(columns, coding, table)
+        profiles = column_profiles(columns, group_profiles, maker)
+        X, X_varying, averages = _matrices(columns, coding, groups, panel)
+        _check_columns(X, columns, coding, panel)
     design = Design(
-        panel, groups, columns, profiles, X, X_varying, averages, group_profiles, family, coding,
-        notes, reader.build(coding, family, group_profiles), _common_baseline(options, groups),
+        panel, groups, columns, profiles, X, X_varying, averages, group_profiles, maker,
+        notation(panel, coding), coding, _notes(columns, coding, table),
+        reader.build(coding, maker, group_profiles), _common_baseline(options, groups), empty,
     )  # fmt: skip
-    design = with_averages_by_group(design)
-    if not time_in_formula:
-        for group, profile in enumerate(group_profiles):
-            design.check_support(group, profile)
-    if options.curve is not None:
-        design = with_curves(design, curve_options)
-    check_names(design)
-    return design, y
+    for group, profile in enumerate(group_profiles):
+        design.check_support(group, profile)
+    return with_averages_by_group(design), y
 
 
 def _key_names(table: Table, options: Options) -> KeyNames:
@@ -191,12 +192,7 @@ def _key_names(table: Table, options: Options) -> KeyNames:
 
 
 def _check_roles(
-    response: Factor,
-    factors: dict[str, Factor],
-    table: Table,
-    keys: Keys,
-    options: Options,
-    has_bars: bool,
+    response: Factor, factors: dict[str, Factor], table: Table, keys: Keys, options: Options
 ) -> tuple[dict[str, Factor], bool]:
     """Refuse a column that has two roles, and arguments that the formula overrides.
 
@@ -215,32 +211,36 @@ def _check_roles(
                 f"The response is also on the right side, in {show(factors[code].label)}.",
                 "Remove it there.",
             )
-    time_in_formula = any(time in names for names in columns_used.values())
-    for argument in ("degree", "profile", "covariate_degree", "curve"):
-        if time_in_formula and getattr(options, argument) is not None:
+    time_factors = {code: factors[code] for code, names in columns_used.items() if names == {time}}
+    if not any(time in names for names in columns_used.values()):
+        return time_factors, False
+    for argument in ("curve", "degree", "profile", "covariate_degree"):
+        if getattr(options, argument) is not None:
             raise ModelError(
                 f"The time column {show(time)} is in the formula, which is then the whole mean, so "
                 f"{argument}= does not apply.",
                 f"Remove {argument}=, or remove {show(time)} from the formula.",
             )
-    visit = None if keys.names.visit is None else table.find(keys.names.visit)
-    shapes = (options.degree, options.profile, options.curve)
-    is_default = not (time_in_formula or has_bars) and all(shape is None for shape in shapes)
-    if is_default and any(visit in names for names in columns_used.values()):
+    if options.time_origin and not any(map(pd.api.types.is_integer, options.effects)):
+        raise ModelError(
+            f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
+            f"Write I({in_formula(time)} - {show(options.time_origin)}) there instead.",
+        )
+    return time_factors, True
+
+
+def _warn_of_visits(factors: Iterable[Factor], table: Table, keys: Keys, options: Options) -> None:
+    """Of a formula that has the visits' labels, but not their times."""
+    if keys.names.visit is None or options.degree is not None or options.profile is not None:
+        return
+    time, visit = table.find(keys.names.time), table.find(keys.names.visit)
+    if any(table.find(v.name) == visit for factor in factors for v in factor.variables):
         warn(
             f"The formula has {show(visit)} but not the time column {show(time)}, so each group "
             f"and covariate also gets a line in {show(time)}.",
             f"For the formula alone, use time={show(visit)} and no visit=. To keep the lines, give "
             "degree=1.",
         )
-    has_polynomial = any(map(pd.api.types.is_integer, options.effects))
-    if time_in_formula and options.time_origin and not has_polynomial:
-        raise ModelError(
-            f"The formula takes {show(time)} as it is, so time_origin= changes nothing.",
-            f"Write I({in_formula(time)} - {show(options.time_origin)}) there instead.",
-        )
-    time_factors = {code: factors[code] for code, names in columns_used.items() if names == {time}}
-    return time_factors, time_in_formula
 
 
 def check_response(y: Array, name: str) -> None:
@@ -276,7 +276,7 @@ def _evaluate(
     factors: dict[str, Factor], group_term: Term, variables: Variables, panel: Panel, has_bars: bool
 ) -> tuple[dict[str, Evaluator], frozenset[str]]:
     """Build each factor, on one row for each subject unless one of its columns varies in time."""
-    first_rows = panel.rows[panel.starts[:-1]]
+    first_rows = panel.first_rows
     varying = frozenset(
         code
         for code, factor in factors.items()
@@ -301,7 +301,7 @@ def _evaluate(
 
 
 def _varies(values: Values, panel: Panel) -> bool:
-    x = values.codes if isinstance(values, Labels) else values
+    x = as_array(values)
     first = x[panel.starts[:-1]]
     rounding = 1e-14 * np.abs(first).max()
     return bool(np.abs(x - np.repeat(first, panel.lengths)).max() > rounding)
@@ -329,30 +329,27 @@ def _with_time_functions(coding: Coding, panel: Panel, groups: Groups) -> Coding
 
 
 def _group_profiles(
-    groups: Groups, family: ProfileFamily, options: Options, env: dict[str, object]
+    groups: Groups, maker: ProfileMaker, options: Options, env: dict[str, object]
 ) -> tuple[Profile, ...]:
     all_groups, custom = range(len(groups)), options.profile
     if isinstance(custom, Mapping):
         custom = groups.by_position(custom, "profile")
     else:
         custom = {} if custom is None else dict.fromkeys(all_groups, custom)
-    degrees = 1 if options.degree is None else options.degree
-    if isinstance(degrees, Mapping):
-        degrees = groups.by_position(degrees, "degree")
-        groups.refuse_omitted({*degrees, *custom}, "degree")
-        both = [groups.keys[g] for g in degrees if g in custom]
-    else:
-        both = list(groups.keys) if len(custom) == len(groups) and str(degrees) != "1" else []
-        degrees = dict.fromkeys(all_groups, degrees)
+    degree = 1 if options.degree is None else options.degree
+    degrees = groups.each(degree, "degree", custom)
+    both = [groups.keys[g] for g in degrees if g in custom]
+    if not degrees and not isinstance(degree, Mapping) and str(degree) != "1":
+        both = list(groups.keys)
     if both:
         raise ModelError(
             f"Both degree and profile set the curve of {listing(both)}.",
             "Give each group one or the other, using dicts if groups differ.",
         )
     return tuple(
-        family.custom(custom[g], env)
+        maker.custom(custom[g], env)
         if g in custom
-        else family.of_degree(degrees[g], f"group {show(groups.keys[g])}")
+        else maker.of_degree(degrees[g], f"group {show(groups.keys[g])}")
         for g in all_groups
     )
 
@@ -360,9 +357,8 @@ def _group_profiles(
 def _matrices(
     columns: tuple[Column, ...], coding: Coding, groups: Groups, panel: Panel
 ) -> tuple[Array, Array, Array]:
-    values = {code: evaluator.value for code, evaluator in coding.evaluators.items()}
     with np.errstate(over="ignore"):
-        bases = panel_bases(columns, values, coding.varying, panel.lengths)
+        bases = panel_bases(columns, coding.values, coding.varying, panel.lengths)
     X, varying = np.zeros((panel.n_subjects, len(columns))), []
     for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
         if column.base:
@@ -371,17 +367,20 @@ def _matrices(
             varying.append(base * column.weight(groups.codes[panel.subject]))
         else:
             X[:, j] = base * column.weight(groups.codes)
-    fixed = [j for j, column in enumerate(columns) if not column.varying]
-    if len(fixed) > len(groups) and not coding.has_time:
-        order = sorted(fixed, key=lambda j: columns[j].term is not None)
-        empty = coding.empty_combinations(panel.lengths).values()
-        advice = [
-            f"No subject has {cells}. To fit the rest, pass group={cells.partition(' = ')[0]!r}."
-            for cells in empty
-        ]
-        refuse_aliased(X[:, order], [columns[j].name for j in order], *advice[-1:])
     X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))
     return X, X_varying, group_averages(columns, bases, len(groups))
+
+
+def _check_columns(X: Array, columns: Sequence[Column], coding: Coding, panel: Panel) -> None:
+    """Refuse covariates that are aliased, as they are where a combination of factors is empty."""
+    fixed = [j for j, column in enumerate(columns) if not column.varying]
+    if any(columns[j].term for j in fixed):
+        order = sorted(fixed, key=lambda j: columns[j].term is not None)
+        advice = [
+            f"No subject has {cells}. To fit the rest, pass group={cells.partition(' = ')[0]!r}."
+            for cells in coding.empty_combinations(panel.lengths).values()
+        ]
+        refuse_aliased(X[:, order], [columns[j].name for j in order], *advice[-1:])
 
 
 def refuse_aliased(
@@ -432,12 +431,9 @@ def _notes(columns: tuple[Column, ...], coding: Coding, table: Table) -> tuple[s
     of_groups = dict.fromkeys(
         str(key.name) for functions in coding.group_functions.values() for key in functions if key
     )
+    offset = [coding.offset.label] if coding.offset else []
     notes = {
-        "Curves and estimates leave out the offset, and predictions add it": [
-            coding.offset.factor.label[2:-1]
-        ]
-        if coding.offset
-        else [],
+        "Curves and estimates leave out the offset, and predictions add it": offset,
         "Covariates that vary in time": varying,
         "Covariates that have one value in each group, which its curve takes": of_groups,
         "Read from text as numbers": retyped,

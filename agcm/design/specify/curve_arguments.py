@@ -11,6 +11,7 @@ from agcm.design.formula.parsing import parse_right_side
 from agcm.design.formula.spellings import match_terms
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
+from agcm.design.mean.notation import WithCurve
 from agcm.design.mean.regressors import ParameterEffects
 from agcm.design.specify.cluster_arguments import effects_by_level
 from agcm.design.specify.options import Options
@@ -22,11 +23,8 @@ from agcm.support.wording import listing, nearest, show
 SELDOM_RANDOM = ("shape", "floor")
 
 
-def check_curve_options(options: Options) -> None:
-    if options.curve is None:
-        if options.acts_on is not None:
-            raise ModelError("acts_on names the parameters of a curve.", "Choose one with curve=.")
-        return
+def without_curve(options: Options) -> Options:
+    """The options that give the columns of X, and no random effects."""
     for name in ("degree", "profile", "covariate_degree", "common_baseline"):
         if getattr(options, name) is not None:
             advice = "Leave one out."
@@ -35,13 +33,14 @@ def check_curve_options(options: Options) -> None:
             raise ModelError(
                 f"{name}= does not go with curve=, which sets the whole curve.", advice
             )
+    return replace(options, degree=0, random=None, cluster_random=None)
 
 
 class FamilyReader:
     """Makes each family of a model once, so that equal families are one object."""
 
     def __init__(self, design: Design) -> None:
-        built_in = built_in_families(design.family.origin)
+        built_in = built_in_families(design.maker.origin)
         self._known: dict[object, Family] = dict(built_in.items())
         self._names = list(self._known)
         distinct = design.panel.schedule.distinct
@@ -67,17 +66,17 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
             "order.",
             "Give a numeric column as time=.",
         )
-    curves: Mapping[int, object] = dict.fromkeys(range(len(groups)), options.curve)
-    if isinstance(options.curve, Mapping):
-        curves = groups.by_position(options.curve, "curve")
-        groups.refuse_omitted(curves, "curve")
-    families = [read(curves[g]) for g in range(len(groups))]
+    families = list(map(read, groups.each(options.curve, "curve").values()))
     if options.time_origin and not any(isinstance(family, Exponential) for family in families):
         warn(
             "time_origin= changes nothing: of the curves, only 'exponential' has an origin.",
             "Leave it out.",
         )
     acts_on = _read_acts_on(design, options.acts_on, families)
+    names_parameters = options.random is not None or bool(acts_on)
+    design = replace(
+        design, notation=WithCurve(design.panel, families[0].terms[0], names_parameters)
+    )
     curved = CurveDesign.of(design, acts_on, options.random is not None)
     curved = curved.with_group_profiles(families)
     limits.check_coefficients(curved.size, " in nonlinear curves", limits.NONLINEAR_COEFFICIENTS)

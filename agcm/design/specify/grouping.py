@@ -20,6 +20,7 @@ from agcm.design.formula.nested_factors import find_nesting, refuse_nested_as_cr
 from agcm.design.formula.parsing import Formula, Term, parse_right_side
 from agcm.design.formula.spellings import match_terms
 from agcm.design.formula.variables import Variables, as_group_labels
+from agcm.design.specify.options import Options
 from agcm.errors import ModelError, warn
 from agcm.support import limits
 from agcm.support.linalg import Array
@@ -49,18 +50,17 @@ def choose_group_term(
     factors: dict[str, Factor],
     variables: Variables,
     subject: Labels,
-    group: object,
-    named: list[Hashable],
+    options: Options,
     has_bars: bool,
 ) -> tuple[Term, str]:
     """The term that forms the groups, or () for one group; and a note, if agcm chose it.
 
-    ``factors`` is keyed by each factor's ``code``, which is its text in the formula. ``named`` has
-    the keys of any dict by group, such as ``degree``.
+    ``factors`` is keyed by each factor's ``code``, which is its text in the formula.
 
-    It is the term asked for; else the one whose values the user ``named``; else the first
-    categorical term that is ``crossed`` with time; else the first categorical term.
+    It is the term asked for; else the one whose values are the keys of a dict such as ``degree``;
+    else the first categorical term that is ``crossed`` with time; else the first categorical term.
     """
+    group, named = options.group, options.named_groups
     if group is False:
         return (), ""
     if group is not None:
@@ -335,7 +335,7 @@ def with_nesting(coding: Coding, formula: Formula) -> Coding:
         and isinstance(evaluator.value, Labels)
         and code not in coding.varying
     }
-    labels = {code: coding.evaluators[code].factor.label for code in values}
+    labels = {code: coding.label(code) for code in values}
     for code, value in values.items():  # an ID column is nested in every other
         limits.check_coefficients(len(value.levels) - 1, f" for {labels[code]}")
     refuse_nested_as_crossed(formula, values, labels, coding.group_term)

@@ -12,8 +12,9 @@ from agcm.data.keys import KeyNames, Keys
 from agcm.data.panel import Panel, build_panel
 from agcm.data.times import TimeScale
 from agcm.design.curves.basis import Profile, Tabulated
-from agcm.design.curves.family import ProfileFamily
+from agcm.design.curves.maker import ProfileMaker
 from agcm.design.mean.design import Design
+from agcm.design.mean.notation import FromMatrices
 from agcm.design.mean.x_columns import Column
 from agcm.design.specify.build import check_magnitude, check_names, check_response, refuse_aliased
 from agcm.errors import DataError, ModelError
@@ -61,7 +62,7 @@ def design_from_matrices(Y: ArrayLike, X: Matrices, Z: Matrices) -> tuple[Design
         columns = tuple(Column(name, name, None) for name in names)
     design = Design(
         panel, groups, columns, tuple(profiles), matrix, np.zeros((panel.nobs, 0)), averages,
-        group_profiles, ProfileFamily(panel),
+        group_profiles, ProfileMaker(panel), FromMatrices(panel),
     )  # fmt: skip
     check_names(design)
     return design, y

@@ -52,15 +52,14 @@ class Source:
         values, frame = design.panel.to_input_order(y, "").to_numpy(), self.table.frame.copy()
         if design.coding is None:
             return pd.DataFrame(values.reshape(frame.shape), frame.index, frame.columns)
-        offset = design.coding.offset
-        response = offset.response if offset else design.coding.response
+        response = design.coding.written_response
         inverse = inverse_of(response)
         if inverse and self.layout:
             return self.layout.with_response(frame, inverse(values))
         if inverse:
             frame[Table(frame).find(response.variables[0].name)] = inverse(values)
             return frame
-        if self.layout or offset:
+        if self.layout or design.coding.offset:
             raise ModelError(
                 f"Draws of {show(response.label)} cannot be turned back into the data's columns.",
                 "Transform those columns before fitting.",

@@ -1,6 +1,6 @@
 """From the arguments ``random``, ``cluster``, ``variance`` and ``weights`` to a Variation."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,10 @@ import pandas as pd
 from agcm.data.columns import Labels, as_numbers, is_missing
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
-from agcm.data.table import Table
-from agcm.data.times import time_values
 from agcm.design.curves.basis import Profile
-from agcm.design.curves.family import ProfileFamily
+from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import Coding, width_of
-from agcm.design.formula.factors import Factor, read_factor
+from agcm.design.formula.factors import Factor
 from agcm.design.formula.parsing import has_bar, parse_right_side
 from agcm.design.formula.variables import Variables
 from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors
@@ -36,7 +34,7 @@ class VariationReader:
     """Works in two steps: ``gaps`` finds the rows to drop, and ``build`` uses the rest."""
 
     def __init__(
-        self, options: Options, table: Table, keys: Keys, env: Mapping[str, object], as_in_r: bool
+        self, options: Options, keys: Keys, variables: Variables, read: Callable[[str], Factor]
     ) -> None:
         given = {name: value for name in ARGUMENTS if (value := getattr(options, name)) is not None}
         if "cluster" not in given and not _is_intercept(given.pop("cluster_random", 0)):
@@ -45,14 +43,11 @@ class VariationReader:
             raise ModelError(
                 f"variance must be a right side, such as 'sex', not {show(given['variance'])}."
             )
-        self._given, self._table, self._variables = given, table, Variables(table)
-        self._is_nonlinear = options.curve is not None
-        self._subject, self._levels = (
-            keys.subject,
-            read_levels(table, options.cluster, keys.subject),
-        )
+        self._given, self._variables, self._subject = given, variables, keys.subject
+        self._table = table = variables.table
+        self.levels = read_levels(table, options.cluster, keys.subject)
         self._random = _as_list(given.get("random"), "random")
-        by_level = effects_by_level(given.get("cluster_random"), self._levels, 0)
+        by_level = effects_by_level(given.get("cluster_random"), self.levels, 0)
         self._cluster_random = [_as_list(form, "cluster_random") for form in by_level]
         self._follows_mean = given.get("variance", "").strip() == "fitted"
         self._follows_mean &= not table.matches("fitted")
@@ -61,20 +56,18 @@ class VariationReader:
         if not self._follows_mean:
             texts.append(given.get("variance"))
         self._factors: dict[str, Factor] = {
-            code: read_factor(code, table, env, as_in_r)
+            code: read(code)
             for text in texts
             if isinstance(text, str)
             for term in parse_right_side(text)[0]
             for code in term
         }
-        if self._factors:
-            time = time_values(keys.time)
-            self._variables.read_time(self._factors.values(), keys.names.time, time, keys.scale)
+        variables.read_time(self._factors.values(), keys)
 
     def gaps(self) -> dict[Hashable, Array]:
         """For each column that these arguments use, the rows where it is missing."""
         gaps, given = self._variables.gaps(self._factors.values()), self._given
-        for level, forms in zip(self._levels, self._cluster_random, strict=True):
+        for level, forms in zip(self.levels, self._cluster_random, strict=True):
             gaps[level.name] = is_missing(level.labels)
             if gaps[level.name].any():  # a subject needs no cluster if it has no share in one
                 sharing = self._subject.codes[~np.all(list(map(self._is_zero, forms)), axis=0)]
@@ -83,17 +76,6 @@ class VariationReader:
             weights = as_numbers(self._table.column(given["weights"], "weights"))
             gaps[given["weights"]] = np.isnan(weights)
         return gaps
-
-    @property
-    def advice(self) -> dict[Hashable, str]:
-        text = (
-            "If those subjects are in no cluster, give the others' clusters an effect on a column "
-            "of numbers, 1 for them and 0 for these, as in cluster_random='0 + treated'. True and "
-            "False count as two categories, so convert them with astype(int)."
-        )
-        if self._is_nonlinear:  # its clusters' effects are parameters, which every subject has
-            text = "If those subjects are in no cluster, give each one a label of its own."
-        return {level.name: text for level in self._levels}
 
     def _is_zero(self, form: object) -> Array:
         """The rows in which all columns of a block are zero, or which lack a value for one."""
@@ -111,9 +93,9 @@ class VariationReader:
         return is_zero
 
     def build(
-        self, coding: Coding, family: ProfileFamily, group_profiles: Sequence[Profile]
+        self, coding: Coding, maker: ProfileMaker, group_profiles: Sequence[Profile]
     ) -> Variation:
-        panel, given = family.panel, self._given
+        panel, given = maker.panel, self._given
 
         def block(form: Any, argument: str) -> Regressors:
             if not isinstance(form, str):
@@ -121,7 +103,7 @@ class VariationReader:
                     raise ModelError(
                         f"{argument} must be a degree, 'profile' or a right side, not {form!r}."
                     )
-                return CurveRegressors(family.of_degree(form, argument))
+                return CurveRegressors(maker.of_degree(form, argument))
             if form == "profile":
                 return largest_curve(group_profiles)
             return self._formula(form, argument, coding, panel)
@@ -136,7 +118,7 @@ class VariationReader:
         random = blocks(self._random, "random")
         levels = tuple(
             replace(level, random=blocks(forms, "cluster_random"))
-            for level, forms in zip(self._levels, self._cluster_random, strict=True)
+            for level, forms in zip(self.levels, self._cluster_random, strict=True)
         )
         variation = Variation(self._table, given, random, levels)
         check_levels(variation.clusters(panel))

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from agcm.data.panel import Schedule
+from agcm.data.schedule import Schedule
 from agcm.engine.covariance.component import Component, Dependence, Moments, Quantity
 from agcm.engine.covariance.slots import Slots
 from agcm.support.linalg import Array

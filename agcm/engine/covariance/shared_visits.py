@@ -9,7 +9,7 @@ import copy
 
 import numpy as np
 
-from agcm.data.panel import Schedule
+from agcm.data.schedule import Schedule
 from agcm.engine.covariance.component import Component, Moments, Product, Quantity, Sum
 from agcm.engine.covariance.correlation import Independent
 from agcm.engine.covariance.derivatives import Derivatives

@@ -292,10 +292,8 @@ class Structure:
         panel = self.panel
         if not (self.blocks and self.has_independent_errors):
             return False
-        if self.variance:
-            scales = self.observations.scales
-            if not np.array_equal(scales[panel.starts[:-1]][panel.subject], scales):
-                return False
+        if self.variance and not panel.follows_subjects(self.observations.scales):
+            return False
         long = max(panel.n_visits, panel.lengths.max()) > limits.UNSTRUCTURED_VISITS
         return self.is_individual or bool(long)
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agcm.data.panel import Schedule
+from agcm.data.schedule import Schedule
 from agcm.engine.covariance.component import Component, Moments, Quantity
 from agcm.engine.covariance.derivatives import Derivatives, Elementwise, Rotated
 from agcm.engine.covariance.slots import Slots

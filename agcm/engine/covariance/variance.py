@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agcm.data.panel import Schedule
+from agcm.data.schedule import Schedule
 from agcm.engine.covariance.component import Component, Moments, Product, Quantity
 from agcm.engine.covariance.derivatives import Derivatives, Paired
 from agcm.engine.covariance.slots import Slots

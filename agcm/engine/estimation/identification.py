@@ -15,7 +15,7 @@ def simpler_structure(structure: Structure) -> str:
     suits = {
         # A nonlinear curve always has the argument random, if only as an empty list.
         "random_slope": "random" not in model.labels and structure.panel.n_visits > 2,
-        "exp" if schedule.irregular else "ar1": schedule.replicates != "independent",
+        schedule.serial: schedule.replicates != "independent",
         "ind" if model.random else "cs": True,
     }
     names = [name for name in suits if suits[name]]

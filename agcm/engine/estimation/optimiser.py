@@ -280,9 +280,7 @@ class VisitMeans:
         self._subject = np.searchsorted(panel.starts, rows, side="right") - 1
         self._visit, self._p = panel.visit[rows], panel.n_visits
         residuals = estimate.y[rows] - model.rows.take(rows) @ coef
-        visit = self._visit
-        if panel.schedule.irregular and panel.observed_time is not None:
-            visit = panel.schedule.closest(panel.observed_time[rows])
+        visit = panel.closest_visit[rows]
         cell = model.groups.codes[self._subject].astype(int) * len(panel.schedule.times) + visit
         counts = np.bincount(cell)
         self.means = (np.bincount(cell, residuals) / np.maximum(counts, 1))[cell]

@@ -108,8 +108,10 @@ def _padded_rows(panel: Panel, subjects: Array, size: int) -> tuple[Array, Array
 
 def _visit_key(panel: Panel, subjects: Array, size: int) -> Array:
     """A number that is equal for subjects who attended the same visits."""
-    if (panel.schedule.irregular and not panel.schedule.replicates) or panel.complete:
-        return panel.lengths[subjects]
+    lengths = panel.lengths[subjects]
+    last = panel.visit[panel.starts[subjects + 1] - 1]
+    if not panel.schedule.replicates and (last == lengths - 1).all():  # nobody skipped a visit
+        return lengths
     rows, observed = _padded_rows(panel, subjects, size)
     visits = np.where(observed, panel.visit[rows], -1)
     return np.unique(visits.view(f"V{visits.strides[0]}")[:, 0], return_inverse=True)[1]

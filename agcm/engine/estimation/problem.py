@@ -100,7 +100,7 @@ def check_structure(structure: Structure) -> None:
             f"The covariance cannot be identified: {model.labels.get('random', 'random')} and "
             f"cov_struct={structure.name!r} compete for the same variation.",
             "Keep one, or give the residual a pattern such as "
-            f"cov_struct={'exp' if panel.schedule.irregular else 'ar1'!r}.",
+            f"cov_struct={panel.schedule.serial!r}.",
         )
     if panel.schedule.irregular and structure.needs_visits:
         usable = [

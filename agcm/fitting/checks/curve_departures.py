@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from agcm.design.curves.basis import legendre_columns
+from agcm.design.curves.basis import powers_of
 from agcm.design.grid.spans import span_of
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.engine.estimation.estimate import Estimate
@@ -28,7 +28,7 @@ def with_departures(
     """
     panel, model, columns = design.panel, fit.estimate.model, {}
     for g, family in enumerate(design.families):
-        members = np.flatnonzero(design.groups.codes[panel.subject] == g)
+        members = np.flatnonzero(design.group_of_rows == g)
         times, position = np.unique(panel.time[members], return_inverse=True)
         J = model.rows.basis[np.ix_(members, design.positions(family.terms))]
         typical = np.column_stack([np.bincount(position, j) for j in J.T])
@@ -52,5 +52,5 @@ def with_departures(
 
 def _next_power(times: Array, spanned: Array) -> Array:
     """Of the polynomials with one more term than the curve, the one that it can least follow."""
-    powers = np.linalg.qr(legendre_columns(times, spanned.shape[1] + 1))[0]
+    powers = np.linalg.qr(powers_of(times, spanned.shape[1] + 1))[0]
     return np.linalg.svd(powers - spanned @ (spanned.T @ powers), full_matrices=False)[0][:, :1]

@@ -124,7 +124,7 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     """
     design, panel = fit.design, fit.design.panel
     strata = fit.covariance.structure.strata
-    p, group = visit.max() + 1, design.groups.codes[panel.subject]
+    p, group = visit.max() + 1, design.group_of_rows
     cell = group.astype(int) * p + visit
     counts = np.bincount(cell)
     e = fit.residuals - (np.bincount(cell, fit.residuals) / np.maximum(counts, 1))[cell]

@@ -6,7 +6,6 @@ values, and the other two are averages over the observations.
 
 import pandas as pd
 
-from agcm.design.mean.design import how_to_add_effects
 from agcm.engine.estimation.penalised import residual_covariance
 from agcm.engine.estimation.whitening import marginal_sds
 from agcm.errors import AbsentError
@@ -25,7 +24,7 @@ def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
     if not (structure.random or structure.cluster):
         raise AbsentError(
             f"{what} needs random effects, and the model has none.",
-            how_to_add_effects(fit.design),
+            fit.design.notation.add_effects(),
         )
     whole, residual = (
         float((marginal_sds(covariance) ** 2).mean())

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
-from agcm.design.curves.basis import Joined, Polynomial, Profile, Tabulated, representative_times
+from agcm.design.curves.basis import Joined, Polynomial, Profile, Tabulated
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
 from agcm.design.mean.design import Design
@@ -43,7 +43,7 @@ def by_next_power(grid: ReferenceGrid, group: int, profile: Profile) -> Terms | 
     """Add the lowest power that the curve lacks."""
     panel = grid.design.panel
     smooth = profile.continuous and grid.is_continuous
-    times = representative_times(panel.schedule) if smooth else np.sort(panel.schedule.times)
+    times = panel.schedule.representative_times if smooth else np.sort(panel.schedule.times)
     Z = curve_span(grid, group, profile, times)
     if Z.shape[1] == len(Z):
         return None

@@ -7,6 +7,7 @@ attended or else by the next power of time, and the added coefficients are teste
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,11 @@ from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.patterns import pair_counts
+from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.engine.vcov.robust import PartlyRobust
 from agcm.errors import AGCMError, AGCMWarning, ModelError, give, outcome
 from agcm.fitting.checks.curve_departures import with_departures
-from agcm.fitting.checks.extensions import Extension, by_next_power, larger_model, to_visit_means
+from agcm.fitting.checks.extensions import by_next_power, larger_model, to_visit_means
 from agcm.fitting.defaults import Chosen, choose_type, robust_if_possible
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
@@ -32,6 +34,9 @@ from agcm.support.linalg import Array
 
 # With fewer degrees of freedom, a robust test of every visit has next to no power.
 FEWEST_DF = 2
+TOO_FEW = "the subjects are too few for a robust test of every visit"
+IS_SLOW = "is slow (lack_of_fit() makes it)"
+NO_ROBUST_TEST = "a robust test needs two subjects of each group at each visit."
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +95,9 @@ class LackOfFit:
         return table.rename_axis(columns="against the next power") if self.fallback else table
 
 
-def is_dear(fit: Fit) -> bool:
-    """Whether a test of every visit would cost far more than the fit did."""
-    panel, is_robust = fit.design.panel, _tests_robustly(fit)
-    most = limits.SUMMARY_ROBUST_VISITS if is_robust else limits.SUMMARY_VISITS
-    is_long = panel.schedule.common and panel.n_visits > most
-    by_likelihood = fit.design.is_linear and not fit.estimate.spec.is_closed_form
-    return is_long and by_likelihood and not fit.visit_means and not _has_too_few_subjects(fit)
-
-
 def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
-    design, too_few = fit.design, "the subjects are too few for a robust test of every visit"
+    """``cheaply`` avoids a test of every visit that would cost far more than the fit did."""
+    design = fit.design
     if not design.group_profiles:
         raise ModelError(
             "lack_of_fit needs groups, and the columns of X are not group indicators.",
@@ -110,96 +107,127 @@ def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
         fallback = "times differ between subjects"
     elif not _has_shared_visits(design):
         fallback = "some pairs of a group's visits have no subject in common"
-    elif _has_too_few_subjects(fit):
-        fallback = too_few
-    elif cheaply:
-        fallback = (
-            f"a test of all {design.panel.n_visits:,} visits is slow (lack_of_fit() makes it)"
-        )
     else:
         try:
-            test = _test(fit, to_visit_means)
+            test = _test(fit, True, cheaply)
             if test.trusts_covariance or all(each.df_denom >= FEWEST_DF for each in test.tests):
                 return test
-            fallback = too_few
+            fallback = TOO_FEW
+        except _NotTried as reason:
+            fallback = reason.cause
         except AGCMError as failure:
             fallback = f"the visit means cannot be fitted ({failure.clause})"
-    return replace(_test(fit, by_next_power), fallback=fallback)
+    return replace(_test(fit, False), fallback=fallback)
 
 
 def of_labelled_visits(fit: Fit) -> Fit | None:
     """The fit with a mean for each visit, where times differ and ``visit`` labels them."""
-    schedule = fit.design.panel.schedule
-    if schedule.common or schedule.irregular or not fit.design.is_linear:
+    if (schedule := fit.design.panel.schedule).common or schedule.irregular:
         return None
-    test = outcome(_test, fit, to_visit_means)
-    return test.larger if isinstance(test, LackOfFit) else None
-
-
-def _tests_robustly(fit: Fit) -> bool:
-    is_open = fit.asked.cov_type is None and fit.estimate.structure.is_conditionally_independent
-    return is_open or fit.asked.cov_type == "robust"
-
-
-def _has_too_few_subjects(fit: Fit) -> bool:
-    """A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df."""
-    design = fit.design
-    has_test = fit.visit_means and not fit.estimate.spec.is_closed_form
-    if has_test or not (design.is_linear and _tests_robustly(fit)):
-        return False
-    are_apart = all(column.group is not None for column in design.columns)
-    shared = design.clusters or design.common_baseline or not are_apart
-    n = design.panel.n_subjects if shared else design.groups.sizes
-    return bool((n - omitted_dimensions(design) + 1 < FEWEST_DF).any())
+    larger = outcome(_with_longer_profiles, fit, True)
+    return larger.fit if isinstance(larger, _Larger) else None
 
 
 def _has_shared_visits(design: Design) -> bool:
     """Whether, in each group, every two visits were attended together by someone."""
-    panel = design.panel
-    if not panel.schedule.common or panel.attended.max() == 1:
-        return panel.schedule.common
     fullest = np.zeros(len(design.groups), int)
-    np.maximum.at(fullest, design.groups.codes, panel.attended)
-    if (fullest == design.attendance.sum(axis=1)).all():
+    np.maximum.at(fullest, design.groups.codes, design.panel.attended)
+    if fullest.max() == 1 or (fullest == design.attendance.sum(axis=1)).all():
         return True
     counts = pair_counts(design.working) > 0
     return all(counts[np.ix_(seen, seen)].all() for seen in design.attendance)
 
 
-def _test(fit: Fit, extend: Extension) -> LackOfFit:
-    design = fit.design
+class _NotTried(ModelError):
+    """A test of every visit would have no power, or take too long."""
+
+
+class _Larger(NamedTuple):
+    """A fit with terms added, and for each group the rows that pick its added coefficients."""
+
+    distribution: Chosen[Asymptotic]
+    added: dict[int, Array]
+    fit: Fit | None = None
+
+
+def _test(fit: Fit, by_visit: bool, cheaply: bool = False) -> LackOfFit:
+    design, gaps = fit.design, np.zeros((*fit.coef.shape[:-1], *fit.design.attendance.shape))
     if isinstance(design, CurveDesign):
-        return _test_curves(fit, design, extend is to_visit_means)
-    larger, added = larger_model(design, extend, fit.estimate.needs_whole_blocks)
-    if not added:
-        return LackOfFit([], [], np.zeros((*fit.coef.shape[:-1], *design.attendance.shape)))
-    # A likelihood fit that took a remedy keeps the test that called for it.
-    known = None if fit.estimate.spec.is_closed_form else fit.visit_means
-    chosen = Chosen(known) if known and extend is to_visit_means else _refit(fit, larger)
-    refit, distribution = chosen.result, chosen.result.distribution
-    tests = [f_test(distribution, zero_hypothesis(L, independent=True)) for L in added.values()]
-    together = f_test(distribution, _average_departure(larger, added)) if len(added) > 1 else None
-    gaps, trusts = _curves(refit) - _curves(fit), distribution.trusts_covariance
+        larger = _with_departures(fit, design, by_visit)
+    else:
+        if by_visit:
+            _check_worth_trying(fit, cheaply)
+        larger = _with_longer_profiles(fit, by_visit)
+    if larger is None:
+        return LackOfFit([], [], gaps)
+    (chosen, added, refit), together = larger, None
+    tests = [f_test(chosen.result, zero_hypothesis(L, independent=True)) for L in added.values()]
+    if refit:
+        gaps = _curves(refit) - _curves(fit)
+    if refit and len(added) > 1:
+        together = f_test(chosen.result, _average_departure(refit.design, added))
+    trusts = chosen.result.trusts_covariance
     return LackOfFit(list(added), tests, gaps, trusts, tuple(chosen.cautions), "", together, refit)
 
 
-def _test_curves(fit: Fit, design: CurveDesign, by_visit: bool) -> LackOfFit:
+def _check_worth_trying(fit: Fit, cheaply: bool) -> None:
+    design, p, is_closed_form = (
+        fit.design,
+        fit.design.panel.n_visits,
+        fit.estimate.spec.is_closed_form,
+    )
+    if fit.visit_means and not is_closed_form:  # it is known already
+        return
+    is_open = fit.asked.cov_type is None and fit.estimate.structure.is_conditionally_independent
+    is_robust = is_open or fit.asked.cov_type == "robust"
+    are_apart = all(column.group is not None for column in design.columns)
+    shared = design.clusters or design.common_baseline or not are_apart
+    n = design.panel.n_subjects if shared else design.groups.sizes
+    # A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df.
+    if is_robust and (n - omitted_dimensions(design) + 1 < FEWEST_DF).any():
+        raise _NotTried(TOO_FEW)
+    most = limits.SUMMARY_ROBUST_VISITS if is_robust else limits.SUMMARY_VISITS
+    if cheaply and p > most and not is_closed_form:
+        raise _NotTried(f"a test of all {p:,} visits {IS_SLOW}")
+
+
+def _with_longer_profiles(fit: Fit, by_visit: bool) -> _Larger | None:
+    extend, spec = to_visit_means if by_visit else by_next_power, fit.estimate.spec
+    design, added = larger_model(fit.design, extend, fit.estimate.needs_whole_blocks)
+    if not added:
+        return None
+    # A likelihood fit that took a remedy keeps the test that called for it.
+    if by_visit and fit.visit_means and not spec.is_closed_form:
+        return _Larger(Chosen(fit.visit_means.distribution), added, fit.visit_means)
+    start = None if spec.is_closed_form else fit.covariance
+    estimate = Estimators(design).fit(fit.estimate.y, spec, start)
+    # If the requested cov_type drew a warning, test the mean with the default type instead.
+    asked = FitSpec() if fit.distribution.caution else fit.asked
+    # The larger mean may be curved where the random effects are not, even if the fit's is straight.
+    is_open = estimate.structure.is_conditionally_independent and asked.cov_type is None
+    if is_open or isinstance(fit.distribution, PartlyRobust):
+        chosen = robust_if_possible(design, estimate)
+    else:
+        chosen = choose_type(design, estimate, asked)
+    if chosen.cautions and not design.is_smooth:
+        raise ModelError(NO_ROBUST_TEST)
+    return _Larger(chosen, added, Fit(design, estimate, chosen.result, asked))
+
+
+def _with_departures(fit: Fit, design: CurveDesign, by_visit: bool) -> _Larger | None:
     if by_visit and design.panel.n_visits > limits.UNSTRUCTURED_VISITS:
         raise ModelError(f"there are more than {limits.UNSTRUCTURED_VISITS} visits.")
     estimate, added = with_departures(fit, design, by_visit)
-    no_gaps = np.zeros(design.attendance.shape)
     if estimate is None:
-        return LackOfFit([], [], no_gaps)
+        return None
     # Subjects can depart from the family too, which their random parameters do not allow for.
     if fit.asked.cov_type is None and design.panel.attended.max() > 1:
         chosen = robust_if_possible(design, estimate, "subjects may depart from the curve")
     else:
         chosen = Chosen(type(fit.distribution)(estimate))
     if chosen.cautions and by_visit:
-        raise ModelError("a robust test needs two subjects of each group at each visit.")
-    tests = [f_test(chosen.result, zero_hypothesis(L, True)) for L in added.values()]
-    trusts = chosen.result.trusts_covariance
-    return LackOfFit(list(added), tests, no_gaps, trusts, tuple(chosen.cautions))
+        raise ModelError(NO_ROBUST_TEST)
+    return _Larger(chosen, added)
 
 
 def _average_departure(larger: Design, added: dict[int, Array]) -> Hypothesis:
@@ -216,20 +244,3 @@ def _curves(fit: Fit) -> Array:
     terms = design.visit_basis * fit.coef[..., None, :]
     by_column = np.add.reduceat(terms, design.offsets[:-1], axis=-1)
     return (x * by_column[..., None, :, :]).sum(axis=-1)
-
-
-def _refit(fit: Fit, larger: Design) -> Chosen[Fit]:
-    spec = fit.estimate.spec
-    start = None if spec.is_closed_form else fit.covariance
-    estimate = Estimators(larger).fit(fit.estimate.y, spec, start)
-    # If the requested cov_type drew a warning, test the mean with the default type instead.
-    asked = FitSpec() if fit.distribution.caution else fit.asked
-    # The larger mean may be curved where the random effects are not, even if the fit's is straight.
-    is_open = estimate.structure.is_conditionally_independent and asked.cov_type is None
-    if is_open or isinstance(fit.distribution, PartlyRobust):
-        chosen = robust_if_possible(larger, estimate)
-    else:
-        chosen = choose_type(larger, estimate, asked)
-    if chosen.cautions and not larger.is_smooth:
-        raise ModelError("a robust test needs two subjects of each group at each visit.")
-    return Chosen(Fit(larger, estimate, chosen.result, asked), cautions=chosen.cautions)

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from agcm.data.panel import Panel
 from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.fit import Fit
@@ -17,31 +16,13 @@ LEAST_ROWS = 10
 MOST_DROPOUT = 0.1
 
 
-def occasions(panel: Panel) -> Array:
-    """Each observation's visit, after pooling visits that are very close in time.
-
-    Close means within a quarter of the shortest gap between any subject's observations. Without
-    pooling, the few subjects who came a day late would give separate, noisy means.
-    """
-    # Subjects who attended every visit have the shortest gap, and so nothing is pooled.
-    if not panel.schedule.common or panel.attended.max() in (1, panel.n_visits):
-        return panel.closest_visit
-    gaps = np.delete(np.diff(panel.schedule.times[panel.visit]), panel.starts[1:-1] - 1)
-    apart = np.diff(panel.schedule.times) > gaps[gaps > 0].min() / 4
-    pooled = np.append(0, apart.cumsum())
-    by_attendance = np.argsort(np.bincount(panel.visit), kind="stable")
-    busiest = np.zeros(pooled[-1] + 1, int)
-    busiest[pooled[by_attendance]] = by_attendance
-    return busiest[pooled][panel.visit]
-
-
 class Misses:
     """Residuals by group and visit. ``mean`` is their mean, or NaN where nobody was seen."""
 
     def __init__(self, fit: Fit) -> None:
         self._design, panel, groups = fit.design, fit.design.panel, fit.design.groups
         self._shape = len(groups), len(panel.schedule.times)
-        self._cell = groups.codes[panel.subject].astype(int) * self._shape[1] + occasions(panel)
+        self._cell = groups.codes[panel.subject].astype(int) * self._shape[1] + panel.pooled_visit
         self._counts, residuals = self._count(self._cell), fit.residuals
         self._residuals = residuals
         with np.errstate(invalid="ignore"):
@@ -94,7 +75,7 @@ class Misses:
         """The z-score of each mean residual that is too large for chance, and zero for the rest.
 
         After much dropout, the ``test`` must confirm it, since its fit of the visit means allows
-        for dropout.
+        for dropout. A nonlinear curve is that of a typical subject, and need not be near the means.
         """
         design, panel = self._design, self._design.panel
         limit = max(LEAST_Z, -special.ndtri(0.025 / np.count_nonzero(self._counts)))
@@ -108,4 +89,4 @@ class Misses:
             # A saturated curve can miss only if it shares a baseline or a covariate's curve.
             if not (design.common_baseline or (design.coding and design.coding.time_functions)):
                 counts = counts & np.isin(np.arange(len(design.groups)), test.groups)[:, None]
-        return np.where((np.abs(z) > limit) & counts, z, 0)
+        return np.where((np.abs(z) > limit) & counts & design.is_linear, z, 0)

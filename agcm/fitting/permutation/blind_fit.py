@@ -11,24 +11,19 @@ function of time in any group's curve,
 For parallel curves, W1(1′W1)⁻¹1′W is first taken off W, so that no subject's level counts.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from agcm.data.columns import Values
 from agcm.data.groups import one_group
 from agcm.data.panel import Panel
-from agcm.design.curves.basis import Profile, legendre_columns
-from agcm.design.curves.families import Family
-from agcm.design.curves.starts import least_squares_start
+from agcm.design.curves.basis import Profile, powers_of
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.factors import Variable
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import span_of
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.mean.x_columns import base_key, panel_bases
 from agcm.engine.covariance.fitted import Covariance
@@ -95,37 +90,6 @@ class BlindFit:
         return np.stack(rows, axis=1)
 
 
-class Derivatives(Profile):
-    """A family's derivatives in some of its parameters, at the curve that fits all subjects."""
-
-    def __init__(self, family: Family, parameters: Array, terms: Sequence[str]) -> None:
-        self.degree, self._family, self._parameters = family.name, family, parameters
-        self.terms = [term for term in family.terms if term in terms]
-
-    def values(self, time: Array, visit: Array | None = None) -> Array:
-        J = self._family.evaluate(time, self._parameters)[1]
-        return J[:, [self._family.terms.index(term) for term in self.terms]]
-
-
-def pooled_derivatives(
-    design: CurveDesign, y: Array, searched: Sequence[Profile]
-) -> tuple[Design, list[Profile]]:
-    """A linear design in place of a nonlinear one, and the same for the families of a search."""
-    families = cast(list[Family], list(dict.fromkeys([*searched, *design.families])))
-    pooled = {family: least_squares_start(family, design.panel.time, y) for family in families}
-    changed = design.acts_on.get(design.groups.label)
-    of_groups = {f: Derivatives(f, pooled[f], changed or f.terms) for f in families}
-    # After a search, covariates act through the first candidate, which the labels did not choose.
-    first = families[0]
-    of_columns = {p: Derivatives(first, pooled[first], p.terms) for p in design.profiles}
-    linear = replace(
-        design,
-        profiles=tuple(of_columns[profile] for profile in design.profiles),
-        group_profiles=tuple(of_groups.values()),
-    )
-    return linear, [of_groups[cast(Family, family)] for family in searched]
-
-
 def _span_without(Z: Array, constant: Array) -> Array:
     """The span of an orthonormal Z less a constant in each column, which has a dimension fewer."""
     return np.linalg.svd(Z - constant, full_matrices=False)[0][:, :-1]
@@ -169,7 +133,7 @@ def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]
             for code, by_key in coding.group_functions.items()
         }
         for code, key, function in in_time:
-            time = panel.time if function.dense else panel.schedule.times[panel.visit]
+            time = panel.time_by("own" if function.dense else "visit")
             given.setdefault(code, {})[key] = function.at(panel.schedule, group, time)
         yield values | {
             code: coding.evaluators[code].given(by_key) for code, by_key in given.items()
@@ -179,9 +143,9 @@ def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]
 def _flexible_curve(panel: Panel) -> Array:
     """With no more terms than one subject has times, or it could tell groups by their days."""
     most = int(panel.attended.max())
-    if panel.schedule.common and most == panel.n_visits <= limits.UNSTRUCTURED_VISITS:
+    if panel.schedule.shares_at_most(min(most, limits.UNSTRUCTURED_VISITS)):
         return np.eye(panel.n_visits)[panel.visit]
-    return legendre_columns(panel.time, min(FLEXIBLE_DEGREE + 1, most))
+    return powers_of(panel.time, min(FLEXIBLE_DEGREE + 1, most))
 
 
 def _confounded_share(design: Design, D: Array) -> float:
@@ -204,7 +168,7 @@ def _confounded_share(design: Design, D: Array) -> float:
 def _best_by_bic(problem: Problem, y: Array, is_flat: bool) -> LikelihoodEstimate:
     panel = problem.model.panel
     # A variance for each visit could absorb the very difference between groups that is sought.
-    names: list[CovStruct] = ["cs", "random_slope", "exp" if panel.schedule.irregular else "ar1"]
+    names: list[CovStruct] = ["cs", "random_slope", panel.schedule.serial]
     if (
         is_flat
     ):  # random lines could explain away the subjects' levels, which are all that is tested

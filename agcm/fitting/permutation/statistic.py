@@ -18,12 +18,11 @@ import pandas as pd
 
 from agcm.data.columns import Labels
 from agcm.design.curves.basis import Profile
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.errors import ModelError, warn
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
-from agcm.fitting.permutation.blind_fit import BlindFit, pooled_derivatives
+from agcm.fitting.permutation.blind_fit import BlindFit
 from agcm.fitting.permutation.relabelling import Relabelling
 from agcm.questions.inference.anova import index_name
 from agcm.questions.inference.multiplicity import holm
@@ -83,8 +82,7 @@ class PermutationTest:
 
     def __init__(self, design: Design, y: Array, searched: Sequence[Profile] = ()) -> None:
         self.design, self._has_search = design, bool(searched)
-        if isinstance(design, CurveDesign):
-            design, searched = pooled_derivatives(design, y, searched)
+        design, searched = design.with_pooled_tangents(y, searched)
         _check_clusters(design)
         blind = BlindFit(design, y)
         self._confounded = blind.confounded_share

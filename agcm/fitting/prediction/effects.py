@@ -19,8 +19,6 @@ from agcm.data.keys import read_subjects
 from agcm.data.labels import match_levels
 from agcm.data.table import name_rows
 from agcm.design.formula.evaluator import conform
-from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.design import how_to_add_effects
 from agcm.design.mean.newdata import NewRows
 from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors, ParameterEffects
 from agcm.design.mean.variation import read_weights
@@ -52,7 +50,7 @@ def effects_of(fit: Fit, level: str) -> RandomEffects:
         return structure.cluster.parts[_position(fit, level)]
     raise ModelError(
         f"The model has no random effects for {level}s.",
-        f"{how_to_add_effects(fit.design, level)} With any covariance, forecast() predicts a "
+        f"{fit.design.notation.add_effects(level)} With any covariance, forecast() predicts a "
         "subject's values.",
     )
 
@@ -228,9 +226,8 @@ def new_occasions(fit: Fit, rows: NewRows, effects_only: bool = False) -> NewOcc
             return np.zeros((len(roots), 0))
         if isinstance(regressors, FittedValues) and rows.fitted is not None:
             return log_size(rows.fitted) - regressors.centre
-        if isinstance(regressors, ParameterEffects) and isinstance(design, CurveDesign):
-            assert rows.jacobian is not None
-            return rows.jacobian[:, design.positions(regressors.terms)] @ regressors.to_raw
+        if isinstance(regressors, ParameterEffects):
+            return rows.jacobian @ regressors.to_parameters.T
         assert isinstance(regressors, CurveRegressors | FormulaRegressors)
         return regressors.for_new_rows(table, rows.positions, rows.time)
 

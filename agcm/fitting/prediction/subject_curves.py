@@ -4,19 +4,21 @@ A subject's curve has a gradient in the coefficients and in its effects. So the 
 is that of a prediction for the subject, with that gradient as its row.
 """
 
+from functools import partial
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.newdata import observed_ranges
 from agcm.engine.covariance.slots import Occasions
 from agcm.errors import ModelError, held_warnings, warn
-from agcm.fitting.curve_mean import effects_to_parameters
 from agcm.fitting.fit import Fit
 from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, units_of
+from agcm.fitting.prediction.tangents import has_subject_curves, subject_curve
 from agcm.fitting.prediction.unit_errors import UnitErrors
 from agcm.questions.estimands.growth import answers, too_flat
-from agcm.questions.estimands.trajectory import Function, Trajectory
+from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
 from agcm.questions.inference.estimands import Estimates
 from agcm.questions.inference.tests import TTest, t_pvalue, t_test
@@ -55,59 +57,42 @@ def subject_table(
 
 class SubjectCurves:
     def __init__(self, fit: Fit, predicted: PredictedEffects) -> None:
-        design, structure = fit.design, fit.covariance.structure
-        if design.varying.size or (design.is_linear and not structure.is_smooth):
+        if not has_subject_curves(fit):
             raise ModelError(
                 "A subject has no curve in time alone here, because the mean or the random effects "
                 "depend on more than time.",
                 "Use predict(rows, level='subject').",
             )
         self._fit, self._predicted = fit, predicted
-        self._subject = np.arange(design.panel.n_subjects)
+        self._subject = np.arange(fit.design.panel.n_subjects)
         self._effects = predicted.engine_effects()
 
-    def _means(self, subject: int) -> Function:
-        fit, design = self._fit, self._fit.design
-        x, effects = design.X[subject, design.column_of], self._effects[subject]
-
-        def means(times: Array) -> Array:
-            D = design.basis(times) * x
-            if isinstance(design, CurveDesign):
-                to_parameters = effects_to_parameters(design, fit.estimate.model)
-                group = np.full(len(times), design.groups.codes[subject])
-                f, D, J = design.linearise(D, group, times, fit.coef, effects @ to_parameters)
-                return np.column_stack([f, D, J @ to_parameters.T])
-            blocks = fit.covariance.structure.blocks
-            Z = np.hstack([block.at(times, np.zeros(len(times), int)) for block in blocks])
-            Z = Z * fit.estimate.model.effects_unit
-            return np.column_stack([D @ fit.coef + Z @ effects, D, Z])
-
-        return means
-
-    def _parameter(self, design: CurveDesign, name: str) -> Array:
-        j, fit = design.parameters.index(name), self._fit
-        D = design.X[:, design.column_of] * design.to_parameters[:, j]
-        Z = np.tile(effects_to_parameters(design, fit.estimate.model)[:, j], (len(D), 1))
-        rows = np.column_stack([D @ fit.coef + (Z * self._effects).sum(axis=1), D, Z])
-        has_it = np.array([name in family.terms for family in design.families])
-        return np.where(has_it[design.groups.codes, None], rows, np.nan)
+    def _parameter(self, name: str) -> Array:
+        fit, design = self._fit, cast(CurveDesign, self._fit.design)
+        D = design.parameter_rows(design.X, [name])[:, 0]
+        Z = design.effects_on_parameters(fit.estimate.model)[..., design.parameters.index(name)]
+        rows = np.column_stack([D @ fit.coef + self._effects @ Z[0], D, Z.repeat(len(D), axis=0)])
+        return np.where(design.has_parameter(name)[design.groups.codes, None], rows, np.nan)
 
     def answers(self, asked: Estimates) -> tuple[Array, Array, Array]:
         """Each subject's estimates in turn, with their standard errors and degrees of freedom."""
         design = self._fit.design
         panel, groups, n = design.panel, design.groups, len(asked.times)
         divisors = None
-        if isinstance(design, CurveDesign) and asked.is_parameter:
-            rows = self._parameter(design, asked.what)
+        if asked.is_parameter:
+            rows = self._parameter(asked.what)
         else:
-            spans = np.column_stack(observed_ranges(design))[groups.codes]
-            curves = [Trajectory(self._means(i), spans[i]) for i in range(panel.n_subjects)]
+            spans = np.column_stack(design.observed_ranges)[groups.codes]
+            curves = [
+                Trajectory(partial(subject_curve, self._fit, i, effects), spans[i])
+                for i, effects in enumerate(self._effects)
+            ]
             if not design.is_smooth and asked.what not in ("mean", "change", "average"):
                 raise ModelError(
                     f"A saturated curve exists only at the visits, so it has no {asked.what}.",
                     "Fit a degree.",
                 )
-            if design.is_linear and asked.what == "doubling-time":
+            if asked.what == "doubling-time":
                 for profile in design.blocks:
                     profile.slopes(asked.times)  # refuses an infinite one, and warns of a corner
             rows, divisors = answers(asked.question, curves, panel.subjects, "subject")

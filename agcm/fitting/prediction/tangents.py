@@ -11,14 +11,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agcm.data.table import name_rows
-from agcm.design.mean.curve_design import CurveDesign
+from agcm.design.mean.design import MeanRows
 from agcm.design.mean.newdata import NewRows, own_rows
 from agcm.engine.covariance.moving import FittedValues, log_size
 from agcm.engine.estimation.alternation import AlternatedEstimate
 from agcm.engine.estimation.penalised import residual_covariance
 from agcm.engine.estimation.whitening import draw_responses
 from agcm.errors import ConvergenceError
-from agcm.fitting.curve_mean import effects_to_parameters
 from agcm.fitting.fit import Fit
 from agcm.fitting.prediction.effects import Units, new_occasions
 from agcm.support.linalg import Array, transpose
@@ -28,21 +27,41 @@ MAX_STEPS = 300
 
 def linearised(fit: Fit, rows: NewRows, effects: Array | None = None) -> NewRows:
     """``rows`` at these effects of their subjects and clusters, which by default are zero."""
-    design = fit.design
-    if isinstance(design, CurveDesign):
-        shift = (
-            0.0 if effects is None else effects @ effects_to_parameters(design, fit.estimate.model)
-        )
-        fitted, D, J = design.linearise(rows.D, rows.group, rows.time, fit.coef, shift)
-        offset = fitted - D @ fit.coef - (J * shift).sum(axis=1)
-        return replace(rows, D=D, offset=offset, fitted=fitted, jacobian=J)
+    design, shift = fit.design, np.zeros(1)
     if not design.needs_alternation:
         return rows
-    fitted = rows.D @ fit.coef
-    if effects is not None:
+
+    def Z() -> Array:
         occasions, _, roots = new_occasions(fit, rows, effects_only=True)
-        fitted += (occasions.effects * effects).sum(axis=1) / roots
-    return replace(rows, fitted=fitted)
+        return occasions.effects / roots[:, None]
+
+    if effects is not None:
+        shift = (effects[:, None] @ design.effects_on_parameters(fit.estimate.model, Z))[:, 0]
+    fitted, D, J = design.linearise(MeanRows(rows.D, rows.group, rows.time), fit.coef, shift)
+    offset = fitted - D @ fit.coef - (J * shift).sum(axis=1)
+    return replace(rows, D=D, offset=offset, fitted=fitted, jacobian=J)
+
+
+def has_subject_curves(fit: Fit) -> bool:
+    """Whether the mean and the random effects depend on nothing that varies but time."""
+    return not fit.design.varying.size and fit.covariance.structure.is_smooth
+
+
+def subject_curve(fit: Fit, subject: int, effects: Array, times: Array | None = None) -> Array:
+    """At these times, or else its own, a subject's mean and its derivatives in β and effects."""
+    design, structure = fit.design, fit.covariance.structure
+    if times is None:
+        own = np.arange(*design.panel.starts[subject : subject + 2])
+        A, Z = design.rows.take(own), structure.observations.effects[own]
+        times = design.panel.time[own]
+        Z = Z if design.root_weights is None else Z / design.root_weights[own, None]
+    else:
+        A = design.basis(times) * design.X[subject, design.column_of]
+        Z = structure.typical(np.zeros(len(times), int), times).effects
+    on_parameters = design.effects_on_parameters(fit.estimate.model, lambda: Z)
+    rows = MeanRows(A, np.full(len(times), design.groups.codes[subject]), times)
+    fitted, D, J = design.linearise(rows, fit.coef, effects @ on_parameters)
+    return np.column_stack([fitted, D, (on_parameters @ J[..., None])[..., 0]])
 
 
 def predicted_effects(fit: Fit, units: Units) -> Array | None:

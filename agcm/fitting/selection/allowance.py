@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from agcm.design.curves.basis import Interpolated, Profile, representative_times
+from agcm.design.curves.basis import Interpolated, Profile
 from agcm.design.mean.design import Design
 from agcm.engine.vcov.after_search import AfterSearch
 from agcm.errors import AGCMError
@@ -51,7 +51,7 @@ def _embedding(chosen: Design, largest: Design) -> Array:
     """Maps the chosen model's coefficients to those that give its curves in the largest."""
     schedule, blocks = chosen.panel.schedule, []
     for own, larger in zip(chosen.profiles, largest.profiles, strict=True):
-        times = representative_times(schedule) if own.continuous else schedule.times
+        times = schedule.representative_times if own.continuous else schedule.times
         block = np.linalg.lstsq(larger.values(times), own.values(times), rcond=None)[0]
         # Without this, rounding would give a chosen line a bend, and so a peak.
         blocks.append(block * (np.abs(block) > 1e-10))

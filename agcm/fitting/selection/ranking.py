@@ -1,17 +1,16 @@
 """The table of candidate degrees, and the choice of the best."""
 
 import math
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from agcm.design.curves.basis import Profile
-from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import CovStruct, FitSpec
-from agcm.errors import AGCMError, AGCMWarning, ModelError, give, held_warnings, outcome, warn
+from agcm.engine.estimation.two_stage import TwoStage
+from agcm.errors import AGCMError, ModelError, give, held_warnings, outcome, warn
 from agcm.fitting.checks.lack_of_fit import lack_of_fit
 from agcm.fitting.defaults import choose_structure, implied
 from agcm.fitting.estimators import Estimators
@@ -22,164 +21,187 @@ from agcm.fitting.selection import search
 from agcm.fitting.selection.allowance import allowance
 from agcm.fitting.selection.scores import (
     Candidates,
+    ClosedForm,
     Scores,
-    chosen_design,
-    make_scores,
+    has_closed_form,
     read_candidates,
     smallest_first,
 )
+from agcm.fitting.selection.search import Choice
 from agcm.support import limits
 from agcm.support.arguments import check_count, check_option
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
 CRITERIA = ("aic_rmss", "aic", "bic")
-# How many of the best candidates select_degree compares with its choice by the likelihood's aic.
-RUNNERS_UP = 100
 
 
-def aic_table(
-    estimators: Estimators, y: Array, degrees: Any, criterion: str, top: int | None, spec: FitSpec
-) -> pd.DataFrame:
-    design = estimators.design
-    candidates = read_candidates(design, degrees)
-    choices, columns = _rank(estimators, y, candidates, criterion, top, spec)
-    levels = [pd.Index([profile.degree for profile in profiles]) for profiles in candidates]
-    names = design.groups.keys.tolist()
-    index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
-    return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
+class Ranking:
+    """A search among each group's candidate degrees, all fitted with one covariance structure."""
 
+    # What is chosen; and the candidate that gives the tests, at length and for a table's heading.
+    noun, role, heading = "degree", "largest candidate", "largest candidate"
+    allows_for_search = True
+    most_rows = limits.AIC_TABLE_ROWS
+    # How many of the best candidates ``select`` compares with its choice by the likelihood's aic.
+    runners_up = 100
 
-def select_degree(
-    estimators: Estimators, y: Array, degrees: Any, criterion: str, tests: str, spec: FitSpec
-) -> Fit:
-    check_option("tests", tests, ("largest", "chosen"))
-    design = estimators.design
-    candidates = read_candidates(design, degrees)
-    best = _rank(estimators, y, candidates, criterion, RUNNERS_UP, spec)[0][0]
-    fit = fit_model(Estimators(chosen_design(design, candidates, best)), y, spec)
-    other_criterion = "try criterion='aic', " if criterion == "aic_rmss" else ""
-    saturated = "" if design.panel.schedule.irregular else " or 'saturated'"
-    warn_of_lack_of_fit(
-        fit,
-        f"degrees ({describe(design, candidates, best)})",
-        f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use a spline.",
-    )
-    if max(map(len, candidates)) == 1:
-        return fit
-    last = np.array([len(profiles) - 1 for profiles in candidates])
-    largest, label = chosen_design(design, candidates, last), describe(design, candidates, last)
-    with held_warnings() as cautions:
-        refit = fit if (best == last).all() else outcome(fit_model, Estimators(largest), y, spec)
-    role = "largest candidate"
-    give_new_warnings(fit, cautions if tests == "largest" else [], role)
-    tried = dict.fromkeys(profile for profiles in candidates for profile in profiles)
-    allowed = allowance(fit, refit) if tests == "largest" and refit is not fit else None
-    found = Search(smallest_first(tried), largest, refit, role, label, tests, allowed)
-    return replace(fit, search=found)
+    def __init__(
+        self, estimators: Estimators, y: Array, offered: Any, criterion: str, spec: FitSpec
+    ) -> None:
+        self._estimators, self._design, self._y, self._spec = estimators, estimators.design, y, spec
+        self._candidates = self._read(offered)
+        self._criterion = check_option("criterion", criterion, CRITERIA)
+        self._counts = list(map(len, self._candidates))
 
+    def _read(self, offered: Any) -> Candidates:
+        return read_candidates(self._design, offered)
 
-def give_new_warnings(chosen: Fit, cautions: list[AGCMWarning], role: str) -> None:
-    """Those of the candidate that gives the tests, unless the chosen one has given them."""
-    for caution in cautions:
-        if str(caution) not in chosen.notes:
-            warn(f"In the {role}, which gives the tests: {caution.cause}", caution.advice)
+    def _searched(self, wanted: int) -> tuple[Scores, Array]:
+        """The scores, and choices that include the ``wanted`` best."""
+        design, y, spec = self._design, self._y, implied(self._design, self._spec)
 
+        def attempt(name: CovStruct) -> tuple[Scores, Array]:
+            tried, strict = (
+                replace(spec, cov_struct=name),
+                spec.cov_struct == "auto" and name == "us",
+            )
+            scores = Scores(design, y, self._candidates, tried, strict)
+            if has_closed_form(self._estimators, self._candidates, tried):
+                two_stage = cast(TwoStage, self._estimators.two_stage)
+                scores = ClosedForm(design, self._candidates, two_stage.fit(y))
+            choices = self._choices(scores, wanted)
+            if not isinstance(scores, ClosedForm):
+                scores.table(choices)  # which fits them, and so may call for another structure
+            return scores, choices
 
-def warn_of_lack_of_fit(fit: Fit, chosen: str, advice: str) -> None:
-    test = outcome(lack_of_fit, fit)
-    if isinstance(test, AGCMError):
+        chosen = choose_structure(design, spec.cov_struct, attempt, find_exact_visits(design, y))
+        give(*chosen.cautions)
+        return chosen.result
+
+    def _choices(self, scores: Scores, wanted: int) -> Array:
+        from tqdm import tqdm
+
+        total = math.prod(self._counts)
+        if wanted < total and (exact := scores.best(self._criterion, wanted)) is not None:
+            return exact
+        if total <= max(wanted, scores.most_listed):
+            return search.every_choice(self._counts)
+        with tqdm(desc="Searching stepwise", unit=" fits", leave=False) as progress:
+
+            def score(choice: Choice) -> float:
+                progress.update()
+                return scores.score(self._criterion, choice)
+
+            seen = search.stepwise(self._counts, scores.starts(), score)
         warn(
-            f"The chosen {chosen} could not be tested for lack of fit. {test.cause}",
-            "Check them with plot().",
+            "There are too many candidates to fit them all, so the search was stepwise. It tried "
+            f"{len(seen):,}, and may have missed the best.",
+            f"To try them all, offer fewer in {self.noun}s=.",
         )
-    elif test.is_found:
-        failing = listing(fit.design.groups.keys[test.groups][test.failing()])
-        warn(
-            f"The chosen {chosen} show lack of fit for {failing or 'the groups together'}, so "
-            "they are only the nearest of the candidates to the means.",
-            advice,
+        return np.array(list(seen))
+
+    def _ranked(self, top: int | None) -> tuple[Scores, Array, dict[str, Array]]:
+        """With the choices and their columns, best first."""
+        criterion, total = self._criterion, math.prod(self._counts)
+        wanted = total if top is None else min(total, check_count("top", top))
+        if wanted > self.most_rows:
+            raise ModelError(
+                f"The table would have 10^{math.log10(wanted):.1f} rows, and the limit is "
+                f"{self.most_rows:,}.",
+                f"Pass top=10 for the best ten, or fewer {self.noun}s.",
+            )
+        scores, choices = self._searched(wanted)
+        columns, failures = scores.table(choices), list(scores.failures.values())
+        if failures and np.isnan(columns[criterion]).all():
+            raise failures[0]
+        if failures:
+            warn(
+                f"{len(failures)} of {len(choices)} candidates have no fit, and are NaN, so the "
+                f"choice is among the rest. The first: {failures[0].cause}",
+                "The column reason of aic_table() has each one's.",
+            )
+        order = np.argsort(columns[criterion], kind="stable")[:wanted]
+        choices, columns = choices[order], {name: column[order] for name, column in columns.items()}
+        columns["delta"] = columns[criterion] - columns[criterion][0]
+        aic = np.nan_to_num(columns["aic"], nan=np.inf)
+        if criterion == "aic_rmss" and aic[0] > aic.min() + 10:
+            warn(
+                "The paper's criterion ignores the correlation between visits, and its choice "
+                f"trails ({self._in_words(tuple(choices[aic.argmin()]))}) by "
+                f"{aic[0] - aic.min():.1f} in the likelihood's aic. So it may have chosen curves "
+                "that fit the data much worse.",
+                "Use criterion='aic'.",
+                topic="the criteria disagree",
+            )
+        return scores, choices, columns
+
+    def table(self, top: int | None) -> pd.DataFrame:
+        scores, choices, columns = self._ranked(top)
+        levels = [pd.Index([profile.degree for profile in each]) for each in self._candidates]
+        names = self._design.groups.keys.tolist()
+        index = pd.MultiIndex(levels, list(choices.T), names=names, verify_integrity=False)
+        table = pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
+        failures = [scores.failures.get(tuple(each)) for each in choices] if scores.failures else []
+        if any(failures):
+            table["reason"] = [failure.cause if failure else "" for failure in failures]
+        return table
+
+    def select(self, tests: str = "largest") -> Fit:
+        """The best candidate's fit, whose tests come from one that the data did not choose."""
+        check_option("tests", tests, ("largest", "chosen"))
+        scores, choices, _ = self._ranked(self.runners_up)
+
+        def refit(choice: Choice) -> Fit:
+            return fit_model(Estimators(scores.design_of(choice)), self._y, self._spec)
+
+        fit = refit(best := tuple(choices[0]))
+        self._warn_of_lack_of_fit(fit, best)
+        if max(self._counts) == 1:
+            return fit
+        choice, tested = self._for_tests(scores, best)
+        with held_warnings() as cautions:
+            tested = tested or (fit if choice == best else outcome(refit, choice))
+        for caution in cautions if tests == "largest" else []:
+            if str(caution) not in fit.notes:
+                warn(f"In the {self.role}, which gives the tests: {caution.cause}", caution.advice)
+        is_allowed_for = self.allows_for_search and tests == "largest"
+        found = Search(
+            self._tried(), scores.design_of(choice), tested, self.role, self.heading,
+            self._in_words(choice), tests, is_allowed_for,
+            allowance(fit, tested) if is_allowed_for and tested is not fit else None,
+        )  # fmt: skip
+        return replace(fit, search=found)
+
+    def _tried(self) -> list[Profile]:
+        return smallest_first(dict.fromkeys(p for profiles in self._candidates for p in profiles))
+
+    def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, Fit | AGCMError | None]:
+        """The candidate that gives the tests, and why it has no fit, if that is known already."""
+        return tuple(n - 1 for n in self._counts), None
+
+    def _freer_candidates(self) -> str:
+        other_criterion = "try criterion='aic', " if self._criterion == "aic_rmss" else ""
+        saturated = "" if self._design.panel.schedule.irregular else " or 'saturated'"
+        return f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use a spline."
+
+    def _warn_of_lack_of_fit(self, fit: Fit, best: Choice) -> None:
+        test, chosen = (
+            outcome(lack_of_fit, fit),
+            f"The chosen {self.noun}s ({self._in_words(best)})",
         )
+        if isinstance(test, AGCMError):
+            cause = f"{chosen} could not be tested for lack of fit. {test.cause}"
+            warn(cause, "Check them with plot().")
+        elif test.is_found:
+            failing = listing(fit.design.groups.keys[test.groups][test.failing()])
+            warn(
+                f"{chosen} show lack of fit for {failing or 'the groups together'}, so they are "
+                "only the nearest of the candidates to the means.",
+                self._freer_candidates(),
+            )
 
-
-def describe(design: Design, candidates: Sequence[Sequence[Profile]], chosen: Iterable[int]) -> str:
-    pairs = zip(design.groups.keys, candidates, chosen, strict=True)
-    text = [f"{show(key)}: {show(profiles[i].degree)}" for key, profiles, i in pairs]
-    return ", ".join(text[:6]) + (", ..." if len(text) > 6 else "")
-
-
-def _rank(
-    estimators: Estimators,
-    y: Array,
-    candidates: Candidates,
-    criterion: str,
-    top: int | None,
-    spec: FitSpec,
-) -> tuple[Array, dict[str, Array]]:
-    """Choices and their scores, best first. All are fitted with one structure."""
-    check_option("criterion", criterion, CRITERIA)
-    design, spec = estimators.design, implied(estimators.design, spec)
-    total = math.prod(map(len, candidates))
-    wanted = total if top is None else min(total, check_count("top", top))
-    if wanted > limits.AIC_TABLE_ROWS:
-        raise ModelError(
-            f"The table would have 10^{math.log10(wanted):.1f} rows, and the limit is "
-            f"{limits.AIC_TABLE_ROWS:,}.",
-            "Pass top=10 for the best ten, or fewer degrees.",
-        )
-
-    def attempt(name: CovStruct) -> tuple[Scores, Array, dict[str, Array]]:
-        strict = spec.cov_struct == "auto" and name == "us"
-        scores = make_scores(estimators, y, candidates, replace(spec, cov_struct=name), strict)
-        choices = _search(scores, criterion, wanted, total)
-        return scores, choices, scores.table(choices)
-
-    chosen = choose_structure(design, spec.cov_struct, attempt, find_exact_visits(design, y))
-    scores, choices, columns = chosen.result
-    give(*chosen.cautions)
-    if np.isnan(columns[criterion]).all() and scores.failures:
-        raise scores.failures[0]
-    if scores.failures:
-        warn(
-            f"{len(scores.failures)} candidates have no fit, and are NaN.",
-            f"{scores.failures[0]}",
-        )
-    order = np.argsort(columns[criterion], kind="stable")[:wanted]
-    choices, columns = choices[order], {name: column[order] for name, column in columns.items()}
-    columns["delta"] = columns[criterion] - columns[criterion][0]
-    aic = np.nan_to_num(columns["aic"], nan=np.inf)
-    if criterion == "aic_rmss" and aic[0] > aic.min() + 10:
-        warn(
-            "The paper's criterion ignores the correlation between visits, and its choice trails "
-            f"({describe(design, candidates, choices[aic.argmin()])}) by "
-            f"{aic[0] - aic.min():.1f} in the likelihood's aic. So it may have chosen curves "
-            "that fit the data much worse.",
-            "Use criterion='aic'.",
-            topic="the criteria disagree",
-        )
-    return choices, columns
-
-
-def _search(scores: Scores, criterion: str, wanted: int, total: int) -> Array:
-    counts = list(map(len, scores.candidates))
-    exact = scores.best(criterion, wanted) if wanted < total else None
-    if exact is not None:
-        return exact
-    if total <= max(wanted, scores.most_listed):
-        return search.every_choice(counts)
-    from tqdm import tqdm
-
-    with tqdm(desc="Searching stepwise", unit=" fits", leave=False) as progress:
-
-        def score(chosen: search.Choice) -> float:
-            progress.update()
-            return scores.table(np.array([chosen]))[criterion][0]
-
-        starts = [tuple(min(level, n - 1) for n in counts) for level in range(max(counts))]
-        seen = search.stepwise(counts, starts, score)
-    warn(
-        "There are too many candidates to fit them all, so the search was stepwise. It tried "
-        f"{len(seen):,}, and may have missed the best.",
-        "To try them all, offer fewer in degrees=.",
-    )
-    return np.array(list(seen))
+    def _in_words(self, choice: Choice) -> str:
+        pairs = zip(self._design.groups.keys, self._candidates, choice, strict=True)
+        text = [f"{show(key)}: {show(profiles[i].degree)}" for key, profiles, i in pairs]
+        return ", ".join(text[:6]) + (", ..." if len(text) > 6 else "")

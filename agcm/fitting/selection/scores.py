@@ -8,27 +8,25 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-from pandas.api.types import is_list_like
 
-from agcm.design.curves.basis import Polynomial, Profile, representative_times
+from agcm.design.curves.basis import Polynomial, Profile
 from agcm.design.curves.custom import Custom
 from agcm.design.mean.design import Design
 from agcm.engine.covariance.fitted import Covariance
-from agcm.engine.covariance.structure import Structure
-from agcm.engine.estimation.estimate import FitSpec, aic_rmss, penalised, penalty
+from agcm.engine.estimation.estimate import FitSpec, Method, aic_rmss, penalised, penalty
 from agcm.engine.estimation.nested import NestedLikelihood
 from agcm.engine.estimation.two_stage import (
-    TwoStage,
     TwoStageEstimate,
     misfit_squares,
     second_stage,
 )
-from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
-from agcm.fitting.defaults import check_enough_subjects, two_stage_obstacle
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, outcome
+from agcm.fitting.defaults import check_enough_subjects
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.selection import search
 from agcm.fitting.selection.search import Choice
 from agcm.support import limits
+from agcm.support.arguments import listed
 from agcm.support.linalg import Array
 from agcm.support.wording import show
 
@@ -39,33 +37,14 @@ MOST_GROUPS_IN_A_CHAIN = 12
 
 def read_candidates(design: Design, degrees: Any) -> Candidates:
     """Each group's profiles, smallest first. A custom one stays unless a dict names it."""
-    if design.coding is None:
-        raise ModelError(
-            "A model from matrices has no degrees to choose.",
-            "Build it with from_formula, or fit each Z and use agcm.compare.",
-        )
-    if not design.is_linear:
-        raise ModelError(
-            "A model with curve= has no degrees to choose.",
-            "Rank its families with aic_table(curves=[...]) or select_curve().",
-        )
-    if design.has_time_in_formula:
-        raise ModelError(
-            "With time in the formula there are no degrees to choose.",
-            "Leave time out of it, or fit each formula and use agcm.compare.",
-        )
-    groups = design.groups
-    fixed = {g for g, profile in enumerate(design.group_profiles) if isinstance(profile, Custom)}
-    if isinstance(degrees, Mapping):
-        given = groups.by_position(degrees, "degrees")
-        groups.refuse_omitted({*given, *fixed}, "degrees")
-    else:
-        searched = set(range(len(groups))) - fixed or range(len(groups))
-        given = dict.fromkeys(searched, list(degrees) if is_list_like(degrees) else degrees)
-    return [
-        _profiles(design, g, given[g]) if g in given else [design.group_profiles[g]]
-        for g in range(len(groups))
-    ]
+    design.notation.check_search("degree")
+    groups, own = design.groups, design.group_profiles
+    fixed = [g for g, profile in enumerate(own) if isinstance(profile, Custom)]
+    if not isinstance(degrees, Mapping):
+        degrees = None if degrees is None else listed(degrees)
+        fixed = fixed if len(fixed) < len(groups) else []
+    given = groups.each(degrees, "degrees", fixed)
+    return [_profiles(design, g, given[g]) if g in given else [own[g]] for g in range(len(groups))]
 
 
 def smallest_first(profiles: Iterable[Profile]) -> list[Profile]:
@@ -77,19 +56,12 @@ def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
     if degrees is None:
         highest = min(3, int(design.attendance[g].sum()) - 1)
         degrees = range(min(1, highest), highest + 1)
-    listed = degrees if is_list_like(degrees) else [degrees]
-    profiles = list(dict.fromkeys(design.family.of_degree(degree, owner) for degree in listed))
+    profiles = list(dict.fromkeys(design.maker.of_degree(each, owner) for each in listed(degrees)))
     if not profiles:
         raise ModelError(f"degrees gives {owner} no candidate.", "Pass a list such as [1, 2, 3].")
     for profile in profiles:
         design.check_support(g, profile)
     return smallest_first(profiles)
-
-
-def chosen_design(design: Design, candidates: Candidates, chosen: Any) -> Design:
-    return design.with_group_profiles(
-        [profiles[i] for profiles, i in zip(candidates, chosen, strict=True)]
-    )
 
 
 class Scores:
@@ -103,64 +75,70 @@ class Scores:
     ) -> None:
         """If ``strict``, a candidate that cannot be fitted is an error, and otherwise NaN."""
         self.design, self.candidates, self.spec = design, candidates, spec
-        self.failures: list[AGCMError] = []
+        self.failures: dict[Choice, AGCMError] = {}
         self._y, self._strict = y, strict
-        self._known: dict[Choice, tuple[float, float, float]] = {}
+        self._known: dict[Choice, tuple[float, ...]] = {}
         self._near: Covariance | None = None
 
+    def design_of(self, choice: Choice) -> Design:
+        pairs = zip(self.candidates, choice, strict=True)
+        return self.design.with_group_profiles([profiles[i] for profiles, i in pairs])
+
     def table(self, choices: Array) -> dict[str, Array]:
-        size, rmss, llf = self._scores(choices)
+        size, rmss, llf, of_covariance = self._scores(choices)
         n = self.design.panel.n_subjects
-        variation = self.design.variation
-        designs = [self.design]
-        if variation.random or variation.cluster_random:  # they may follow the groups' curves
-            designs = [chosen_design(self.design, self.candidates, chosen) for chosen in choices]
-        spec, strata = self.spec, self.design.strata(self.spec.cov_by_group)
-        models = (replace(design.working, strata=strata) for design in designs)
-        parameters = size + [Structure(m, spec.cov_struct, spec.nugget).size for m in models]
         return {
             "n_params": size.astype(int), "rmss": rmss,
             "aic_rmss": aic_rmss(rmss, n, size), "llf": llf,
-            "aic": penalised("aic", llf, n, parameters),
-            "bic": penalised("bic", llf, n, parameters),
+            "aic": penalised("aic", llf, n, size + of_covariance),
+            "bic": penalised("bic", llf, n, size + of_covariance),
         }  # fmt: skip
+
+    def score(self, criterion: str, choice: Choice) -> float:
+        return float(self.table(np.array([choice]))[criterion][0])
 
     def best(self, criterion: str, top: int) -> Array | None:
         """The best choices, if they can be found exactly without listing all."""
         return None
 
+    def starts(self) -> list[Choice]:
+        """For a stepwise search: the choices in which the groups are alike."""
+        counts = list(map(len, self.candidates))
+        return [tuple(min(level, n - 1) for n in counts) for level in range(max(counts))]
+
     def _scores(self, choices: Array) -> Array:
+        """By choice, the number of coefficients, RMSS, ℓ, and that of covariance parameters."""
         from tqdm import tqdm
 
         alone = len(choices) == 1  # a step of the stepwise search, which has its own bar
         each = tqdm(choices.tolist(), "Fitting candidates", delay=2, leave=False, disable=alone)
-        return np.array([self._fitted(tuple(chosen)) for chosen in each]).T
+        return np.array([self._fitted(tuple(choice)) for choice in each]).T
 
-    def _fitted(self, chosen: Choice) -> tuple[float, float, float]:
-        if chosen not in self._known:
-            design = chosen_design(self.design, self.candidates, chosen)
-            try:
-                self._known[chosen] = (design.n_free, *self._fit(design))
-            except (UnsupportedError, ConvergenceError) as failure:
-                if self._strict:
-                    raise
-                self.failures.append(failure)
-                self._known[chosen] = (design.n_free, np.nan, np.nan)
-        return self._known[chosen]
+    def _fitted(self, choice: Choice) -> tuple[float, ...]:
+        if choice not in self._known:
+            design = self.design_of(choice)
+            scores = outcome(self._fit, design)
+            if isinstance(scores, AGCMError):
+                if self._is_fatal(scores):
+                    raise scores
+                self.failures[choice], scores = scores, (np.nan,) * 3
+            self._known[choice] = (design.n_free, *scores)
+        return self._known[choice]
 
-    def _fit(self, design: Design) -> tuple[float, float]:
+    def _is_fatal(self, failure: AGCMError) -> bool:
+        return self._strict or not isinstance(failure, UnsupportedError | ConvergenceError)
+
+    def _fit(self, design: Design) -> tuple[float, ...]:
         estimators = Estimators(design)
-        spec = replace(
-            self.spec, method="ml" if two_stage_obstacle(estimators, self.spec) else "two-stage"
-        )
-        if self._strict and spec.method == "ml":
+        method: Method = "ml" if estimators.two_stage_obstacle(self.spec) else "two-stage"
+        spec = replace(self.spec, method=method)
+        if self._strict and method == "ml":
             check_enough_subjects(estimators, spec)
         estimate = estimators.fit(self._y, spec, self._near)
-        self._near = estimate.covariance
-        llf = estimate.llf_ml
+        self._near, llf = estimate.covariance, estimate.llf_ml
         if llf is None:  # two-stage, with profiles that are not nested
             llf = estimators.fit(self._y, replace(estimate.spec, method="ml"), self._near).llf_ml
-        return float(estimate.rmss), cast(float, llf)
+        return float(estimate.rmss), cast(float, llf), estimate.structure.size
 
 
 class ClosedForm(Scores):
@@ -187,7 +165,7 @@ class ClosedForm(Scores):
             for g, profiles in enumerate(candidates)
         ]
         degree = max((p.size - 1 for p in losses if p.continuous), default=0)
-        basis = Polynomial(degree, representative_times(schedule), design.family.origin, "")
+        basis = Polynomial(degree, schedule.representative_times, design.maker.origin, "")
         self._likelihood = NestedLikelihood(
             fit.B, fit.S, design.panel.n_subjects, basis.values(schedule.times)
         )
@@ -199,12 +177,13 @@ class ClosedForm(Scores):
         rmss = self._within + sum(
             losses[..., choices[:, g]] for g, losses in enumerate(self._losses)
         )
-        cells = rmss.size * len(self._owner) * self._likelihood.p
-        parts = np.array_split(sizes, min(len(sizes), 1 + cells // limits.CHUNK_CELLS))
+        parts = limits.chunks(sizes, rmss.size * len(self._owner) * self._likelihood.p)
         deviance = np.concatenate(
             [self._likelihood.deviance(part[:, self._owner]) for part in parts], axis=-1
         )
-        return np.array(np.broadcast_arrays(sizes @ self._widths, rmss, -deviance / 2))
+        p = self._likelihood.p
+        scores = sizes @ self._widths, rmss, -deviance / 2, p * (p + 1) // 2
+        return np.array(np.broadcast_arrays(*scores))
 
     def best(self, criterion: str, top: int) -> Array | None:
         n = self.design.panel.n_subjects
@@ -240,14 +219,4 @@ class ClosedForm(Scores):
 def has_closed_form(estimators: Estimators, candidates: Candidates, spec: FitSpec) -> bool:
     separable = all(c.group is not None and c.degree is None for c in estimators.design.columns)
     nested = not any(isinstance(profile, Custom) for profiles in candidates for profile in profiles)
-    return separable and nested and not two_stage_obstacle(estimators, spec)
-
-
-def make_scores(
-    estimators: Estimators, y: Array, candidates: Candidates, spec: FitSpec, strict: bool
-) -> Scores:
-    if has_closed_form(estimators, candidates, spec):
-        return ClosedForm(
-            estimators.design, candidates, cast(TwoStage, estimators.two_stage).fit(y)
-        )
-    return Scores(estimators.design, y, candidates, spec, strict)
+    return separable and nested and not estimators.two_stage_obstacle(spec)

@@ -62,8 +62,7 @@ def _misplaced(design: Design) -> AGCMWarning | None:
             "difference between the groups at that time is erased.",
             "If treatment had begun by then, use common_baseline=False.",
         )
-    starts = panel.time if panel.schedule.irregular else times[panel.visit]
-    delays = starts[panel.starts[:-1]] - times[0]
+    delays = panel.schedule.occasions[panel.occasion[panel.starts[:-1]]] - times[0]
     allowed_delay = NEAR * np.ptp(times) if design.is_smooth else 0.0
     present = np.count_nonzero(delays <= allowed_delay)
     if present >= panel.n_subjects / 2:

@@ -12,12 +12,11 @@ from functools import partial
 import numpy as np
 
 from agcm.design.grid.reference import ReferenceGrid
-from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.newdata import observed_ranges
+from agcm.design.mean.design import MeanRows
 from agcm.engine.working import EVERY, Among
-from agcm.questions.estimands.nonlinear_curves import cell_means
-from agcm.questions.estimands.trajectory import Trajectory, quadrature
-from agcm.support.linalg import Array, transpose
+from agcm.errors import ModelError
+from agcm.questions.estimands.trajectory import Trajectory, quadrature, summarised
+from agcm.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,84 +55,64 @@ class Estimand:
         return Estimand(self.value - other.value, self.gradient - other.gradient, is_vague)
 
 
-def curve_estimand(
-    grid: ReferenceGrid, what: str, at: Array, coef: Array, cells: Among = EVERY
-) -> Estimand:
-    """``what`` for each cell, at each time for which it has a value."""
-    if grid.design.is_linear:
-        return Estimand.linear(curve_rows(grid, what, at, cells), coef)
-    each = (trajectory(grid, cell, coef).answer(what, at) for cell in np.arange(len(grid))[cells])
-    return Estimand.of(np.vstack([answer.rows for answer in each]))
-
-
 def trajectory(grid: ReferenceGrid, cell: int, coef: Array) -> Trajectory:
-    """A cell's curve, over the times at which its groups were seen."""
+    """A cell's curve, over the times at which its groups were seen.
+
+    A nonlinear one is that of the cell's typical subject, whose effects are zero. Covariates are
+    averaged in its parameters, and not in the curve.
+    """
     design, chosen = grid.design, np.array([cell])
-    low, high = observed_ranges(design)
+    low, high = design.observed_ranges
     groups = grid.groups_of(cell)
     span = np.array([low[groups].max(), high[groups].min()])
 
     def rows(what: str, times: Array) -> Array:
-        if what == "slope":
-            grid.refuse_slope()
-        if isinstance(design, CurveDesign):
-            return cell_means(design, grid.x(times)[cell], times, coef)
-        gradient = curve_rows(grid, what, times, chosen)[0]
-        return np.column_stack([gradient @ coef, gradient])
+        A = curve_rows(grid, what, times, chosen)[0]
+        if np.isnan(A).any():
+            return np.full((len(times), 1 + design.size), np.nan)
+        group = design.family_groups(A[:1, design.offsets[:-1]]).repeat(len(times))
+        return np.column_stack(design.linearise(MeanRows(A, group, times), coef)[:2])
 
     # A nonlinear curve's slopes are differences of its means, unless it has none.
     slopes = partial(rows, "slope") if design.is_linear or grid.following else None
-    return Trajectory(partial(rows, "mean"), span, slopes)
+    visits = design.panel.schedule.times
+    return Trajectory(
+        partial(rows, "mean"), span, slopes, visits, bool(grid.continuous_cells.all())
+    )
 
 
-def curve_rows(grid: ReferenceGrid, what: str, at: Array, groups: Among = EVERY) -> Array:
-    """Rows in design coordinates, of shape (groups, times, coefficients)."""
-    if what == "change":
-        means = curve_rows(grid, "mean", at, groups)
-        return means[:, 1:] - means[:, :1]
-    if what == "average":
-        return curve_rows(grid, "mean", at, groups).mean(axis=1, keepdims=True)
+def curve_rows(grid: ReferenceGrid, what: str, at: Array, cells: Among = EVERY) -> Array:
+    """Rows in design coordinates, of shape (cells, times, coefficients)."""
     if what == "auc":
-        return _area_rows(grid, at, np.arange(len(grid))[groups])
+        return _area_rows(grid, at)[cells]
     if what == "slope":
         grid.refuse_slope()
-    design, x = grid.design, grid.x(at)[groups]
-    basis = np.zeros((len(at), design.size))
-    for profile, members in design.blocks.items():
-        if x[..., members].any():  # an unused saturated profile would refuse other times
-            values = profile.slopes(at) if what == "slope" else profile.values(at)
-            basis[:, np.isin(design.column_of, members)] = np.tile(values, len(members))
-    return x[..., design.column_of] * basis
+    design, x = grid.design, grid.x(at)[cells]
+    basis = design.basis(at, needed=np.asarray(x.any(axis=(0, 1))), slopes=what == "slope")
+    return summarised(what, x[..., design.column_of] * basis)
 
 
-def is_continuous(grid: ReferenceGrid) -> Array:
-    """Whether each group's curve exists between the visits."""
-    design = grid.design
-    at_visits = [not profile.continuous for profile in design.profiles]
-    weights = np.abs(grid.x(design.panel.schedule.times)).max(axis=1)
-    return (np.nan_to_num(weights) @ at_visits == 0) & grid.is_continuous
-
-
-def _area_rows(grid: ReferenceGrid, ends: Array, groups: Array) -> Array:
-    rows, continuous = np.zeros((len(groups), 1, grid.design.size)), is_continuous(grid)[groups]
-    for smooth in np.unique(continuous):
-        breaks = grid.design.panel.schedule.times
-        if smooth:
-            breaks = np.append(breaks, np.linspace(ends[0], ends[1], 257))  # for a spline's knots
-        times, weights = quadrature(ends, breaks, smooth)
-        chosen = groups[continuous == smooth]
-        rows[continuous == smooth, 0] = _weighted_sum(grid, times, weights, chosen)
+def _area_rows(grid: ReferenceGrid, ends: Array) -> Array:
+    design, rows = grid.design, np.zeros((len(grid), 1, grid.design.size))
+    for smooth in np.unique(grid.continuous_cells):
+        cells = grid.continuous_cells == smooth
+        times, weights = quadrature(ends, design.panel.schedule.times, smooth)
+        x = grid.x(times)[cells]
+        # One column of X at a time, since a row for each cell and time could fill the memory.
+        for j in np.flatnonzero(x.any(axis=(0, 1))):
+            values = weights[:, None] * design.profiles[j].values(times)
+            values = values.sum(axis=0, keepdims=True) if x.shape[1] == 1 else values
+            rows[cells, 0, slice(*design.offsets[j : j + 2])] = x[..., j] @ values
     return rows
 
 
-def _weighted_sum(grid: ReferenceGrid, times: Array, weights: Array, groups: Array) -> Array:
-    """Each group's weighted sum of its means at ``times``, without a row for each time."""
-    design, x = grid.design, grid.x(times)[groups]
-    total = np.zeros((len(x), design.size))
-    for profile, members in design.blocks.items():
-        if x[..., members].any():
-            values = weights[:, None] * profile.values(times)
-            values = values.sum(axis=0, keepdims=True) if x.shape[1] == 1 else values
-            sums = transpose(x[..., members]) @ values
-            total[:, np.isin(design.column_of, members)] = sums.reshape(len(x), -1)
-    return total
+def parameter_rows(grid: ReferenceGrid, name: str) -> Array:
+    """Of shape (cells, 1, coefficients). They are NaN where the family lacks the parameter."""
+    design, x = grid.design, grid.x(grid.design.panel.schedule.times)
+    if np.ptp(x, axis=1).any():
+        raise ModelError(
+            f"The {name} changes over time, because {', '.join(grid.following)} does.",
+            "Fix that with covariates=.",
+        )
+    has_it = design.has_parameter(name)[design.family_groups(x[:, 0])]
+    return np.where(has_it[:, None, None], design.parameter_rows(x[:, 0], [name]), np.nan)

@@ -35,8 +35,7 @@ def answers(
             found.append(Answer(blank, blank, "a curve of visit means has no slope"))
         else:
             with np.errstate(all="ignore"):
-                curve = curve.undone(question.undo) if question.undo else curve
-                found.append(curve.answer(question.what, question.at))
+                found.append(curve.undone(question.undo).answer(question.what, question.at))
         rows, _, reason = found[-1]
         rows[~np.isfinite(rows).all(axis=1)] = np.nan
         if np.isnan(rows).any():

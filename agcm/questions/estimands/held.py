@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, Values
+from agcm.data.columns import Labels, Values, as_array
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.time_functions import share_explained
 from agcm.design.grid.reference import ReferenceGrid
@@ -55,7 +55,7 @@ def warn_of_held_covariates(grid: ReferenceGrid) -> None:
 def _held_despite_time(grid: ReferenceGrid) -> list[str]:
     design, coding = grid.design, cast(Coding, grid.design.coding)
     labels = [
-        coding.evaluators[code].factor.label
+        coding.label(code)
         for code, _, values in grid.averaged_variables()
         if code in coding.varying_given_time
         and share_explained(values, design.panel, design.groups.codes) > SHARE_OF_TIME
@@ -76,7 +76,7 @@ def held_despite_groups(grid: ReferenceGrid) -> list[str]:
             level, who = by_subject, np.arange(len(by_subject))
         else:
             continue  # each subject has several levels, and takes its value to all of them
-        x = values.codes if isinstance(values, Labels) else values
+        x = as_array(values)
         # Holding a main effect equal is what adjusting means, however much the groups differ in it.
         # A measurement that varies in time counts as one, unless it has about one value a group.
         is_main_effect = (code,) in coding.all_terms

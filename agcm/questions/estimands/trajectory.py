@@ -1,4 +1,4 @@
-"""One smooth curve, and the questions that can be put to it. An answer is a value and a gradient.
+"""One curve, and the questions that can be put to it. An answer is a value and a gradient.
 
 A time t* that solves h(t*) = 0 has the gradient −∇h / h′. For the time to a value, h is the curve
 less that value. For the time of the peak, h is the curve's acceleration.
@@ -6,6 +6,7 @@ less that value. For the time of the peak, h is the curve's acceleration.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,22 +23,28 @@ POINTS = 201
 STEP, LONG_STEP = 1e-5, 1e-3
 
 
-def quadrature(ends: Array, breaks: Array, smooth: bool) -> tuple[Array, Array]:
-    """Times and weights for the integral from one end to the other, in pieces between ``breaks``.
+def quadrature(ends: Array, visits: Array, smooth: bool) -> tuple[Array, Array]:
+    """Times and weights for the area from one end to the other.
 
-    A ``smooth`` piece is exact up to the highest degree of a curve. Any other is a trapezoid.
+    A ``smooth`` curve is cut into short pieces, since it may have knots, and each is exact up to
+    the highest degree of a curve. Any other has a trapezoid from each visit to the next.
     """
     low, high = np.sort(ends)
+    breaks = np.append(visits, np.linspace(low, high, 257)) if smooth else visits
     margin = 1e-6 * (high - low)
-    edges = np.array(
-        [low, *np.unique(breaks[(breaks > low + margin) & (breaks < high - margin)]), high]
-    )
-    nodes, weights = np.polynomial.legendre.leggauss(11) if smooth else (np.array([-1.0, 1.0]), 1)
+    inner = np.unique(breaks[(breaks > low + margin) & (breaks < high - margin)])
+    edges = np.array([low, *inner, high])
+    nodes, weights = np.polynomial.legendre.leggauss(11) if smooth else ([-1, 1], np.ones(2))
     half = np.diff(edges)[:, None] / 2
-    times = edges[:-1, None] + half * (1 + nodes)
-    return times.ravel(), np.sign(ends[1] - ends[0]) * (
-        half * weights * np.ones(times.shape)
-    ).ravel()
+    times = edges[:-1, None] + half * np.add(1, nodes)
+    return times.ravel(), np.sign(ends[1] - ends[0]) * (half * weights).ravel()
+
+
+def summarised(what: str, rows: Array) -> Array:
+    """The change or the average of ``rows``, which run over times. Anything else is as it is."""
+    if what == "change":
+        return rows[..., 1:, :] - rows[..., :1, :]
+    return rows.mean(axis=-2, keepdims=True) if what == "average" else rows
 
 
 class Answer(NamedTuple):
@@ -58,8 +65,16 @@ class Trajectory:
     for a time to be read off it is judged by them, so that the verdict is the same on both scales.
     """
 
-    def __init__(self, means: Function, span: Array, slopes: Function | None = None) -> None:
+    def __init__(
+        self,
+        means: Function,
+        span: Array,
+        slopes: Function | None = None,
+        visits: Array | None = None,
+        is_smooth: bool = True,
+    ) -> None:
         self.means, self.span, self.slopes = means, span, slopes or self._differences
+        self._visits, self._is_smooth = span if visits is None else visits, is_smooth
         self.model_slopes = self.slopes
 
     def _differences(self, times: Array) -> Array:
@@ -70,8 +85,10 @@ class Trajectory:
         left, centre, right = (self.means(times + step * (j + inwards)) for j in (-1, 0, 1))
         return (right - left) / (2 * step) - inwards[:, None] * (right - 2 * centre + left) / step
 
-    def undone(self, transform: Transform) -> Trajectory:
+    def undone(self, transform: Transform | None) -> Trajectory:
         """The same curve on the response's scale, by the chain rule."""
+        if transform is None:
+            return self
 
         def means(times: Array) -> Array:
             m = self.means(times)
@@ -85,8 +102,8 @@ class Trajectory:
             rows[:, 1:] += second * s[:, :1] * m[:, 1:]
             return rows
 
-        undone = Trajectory(means, self.span, slopes)
-        undone.model_slopes = self.slopes
+        undone = copy.copy(self)
+        undone.means, undone.slopes = means, slopes
         return undone
 
     def answer(self, what: str, at: Array) -> Answer:
@@ -97,12 +114,9 @@ class Trajectory:
         if what == "doubling-time":
             return self._doubling_time(at)
         if what == "auc":
-            times, weights = quadrature(at, np.linspace(at[0], at[1], 65), smooth=True)
+            times, weights = quadrature(at, self._visits, self._is_smooth)
             return Answer(weights[None] @ self.means(times))
-        rows = self.slopes(at) if what == "slope" else self.means(at)
-        if what == "change":
-            return Answer(rows[1:] - rows[:1])
-        return Answer(rows.mean(axis=0, keepdims=True) if what == "average" else rows)
+        return Answer(summarised(what, self.slopes(at) if what == "slope" else self.means(at)))
 
     def _time_to(self, values: Array) -> Answer:
         times = np.array([_first_root(self.means, value, *self.span) for value in values])

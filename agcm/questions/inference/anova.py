@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from agcm.design.curves.basis import representative_times
 from agcm.design.grid.reference import ReferenceGrid
-from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.design import Design, require_linear
+from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError
-from agcm.questions.estimands.curves import curve_rows, is_continuous
+from agcm.questions.estimands.curves import curve_rows
 from agcm.questions.estimands.held import warn_of_held_covariates
 from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
 from agcm.questions.inference.terms import covariate_hypotheses, effects
@@ -20,26 +18,26 @@ from agcm.support.wording import show
 CURVE_HYPOTHESES = ("equal curves", "parallel curves", "flat curves")
 
 
-def _parameter_hypotheses(design: CurveDesign) -> dict[str, Hypothesis]:
+def _parameter_hypotheses(design: Design) -> dict[str, Hypothesis]:
     """That the groups are equal: in all parameters if they share a family, and in each."""
     stated = {}
-    for name, rows in zip(design.parameters, design.typical_rows().swapaxes(0, 1), strict=True):
-        rows = rows[[name in family.terms for family in design.families]]
+    for name in design.parameters:
+        rows = design.parameter_rows(design.averages[design.has_parameter(name)], [name])[:, 0]
         gaps = rows - rows.mean(axis=0)
         gaps *= np.abs(gaps) > 1e-11 * np.abs(rows).max(axis=0)
         if gaps.any():
             stated[name] = gaps
-    if stated and len(set(design.families)) == 1:
+    if stated and len(set(design.group_profiles)) == 1:
         stated = {CURVE_HYPOTHESES[0]: np.vstack(list(stated.values())), **stated}
     return {name: zero_hypothesis(rows) for name, rows in stated.items()}
 
 
 def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
-    if isinstance(design, CurveDesign):
+    if not design.is_linear:
         return _parameter_hypotheses(design)
     schedule = design.panel.schedule
     grid = ReferenceGrid(design)
-    times = representative_times(schedule) if is_continuous(grid).all() else schedule.times
+    times = schedule.representative_times if grid.continuous_cells.all() else schedule.times
     curves = curve_rows(grid, "mean", times)
     # Deviations from means, unlike differences from a first group, favour no order of groups.
     gaps = curves - curves.mean(axis=0)
@@ -64,6 +62,11 @@ def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
 
 def _type_three(design: Design) -> dict[str, Hypothesis]:
     """With an empty cell, a term inside another has no test, and the outermost a smaller one."""
+    if not design.is_linear:
+        raise ModelError(
+            "A model with curve= is not linear, so it has no type III tests.",
+            "anova() tests each parameter and each covariate.",
+        )
     every, found = effects(design), {}
     for effect in every:
         hypothesis = effect.hypothesis(design)
@@ -80,7 +83,6 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
     if typ is not None and str(typ) not in ("3", "III"):
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
-        require_linear(design, "type III tests", "anova() tests each parameter and each covariate.")
         return _type_three(design)
     warn_of_held_covariates(ReferenceGrid(design))
     return anova_hypotheses(design)

@@ -17,16 +17,14 @@ from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.design.formula.transforms import LOGARITHM
 from agcm.design.grid.reference import Classifier, FactorNames, ReferenceGrid
-from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import warn_of_extrapolation
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
-from agcm.questions.estimands.curves import Estimand, curve_rows, is_continuous, trajectory
+from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows, trajectory
 from agcm.questions.estimands.growth import Question, answers, too_flat
 from agcm.questions.estimands.held import warn_of_held_covariates
-from agcm.questions.estimands.nonlinear_curves import parameter_rows
-from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, quadrature
+from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
 from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
@@ -60,9 +58,8 @@ class Estimates:
         covariates: Mapping[Any, object] | None = None,
         scale: str = "model",
     ) -> None:
-        parameters = design.parameters if isinstance(design, CurveDesign) else []
-        self.what = check_option("what", what, [*QUESTIONS, *parameters])
-        self.is_parameter = what in parameters
+        self.what = check_option("what", what, [*QUESTIONS, *design.parameters])
+        self.is_parameter = what in design.parameters
         if self.is_parameter:
             _check_parameter(what, at, scale)
         undo, self.transform = read_scales(design, scale, what, self._compares(what))
@@ -77,13 +74,10 @@ class Estimates:
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
         self._rows = None
-        if isinstance(design, CurveDesign) and self.is_parameter:
-            self._rows = parameter_rows(design, self.grid, what)
-            if (
-                self.is_contrast
-                and len(set(design.families)) > 1
-                and what in ("rate", "inflection")
-            ):
+        if self.is_parameter:
+            self._rows = parameter_rows(self.grid, what)
+            are_unlike = len(set(design.group_profiles)) > 1 and what in ("rate", "inflection")
+            if self.is_contrast and are_unlike:
                 warn(
                     f"The groups have different families of curves, in which the {what} does not "
                     "mean the same.",
@@ -95,7 +89,7 @@ class Estimates:
         warn_of_held_covariates(self.grid)
         self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
         is_chosen_time = what != "time-to" and len(self.question.at) > 0
-        if is_chosen_time and (design.is_smooth or design.lost is None or not design.lost.size):
+        if is_chosen_time and (design.is_smooth or not design.has_empty_cells):
             groups = np.repeat(np.arange(len(design.groups)), len(self.at))
             warn_of_extrapolation(design, np.tile(self.at, len(design.groups)), groups)
 
@@ -104,8 +98,8 @@ class Estimates:
         return self.is_contrast
 
     @property
-    def is_linear(self) -> bool:
-        """In the coefficients, so that one set of rows serves a whole batch of fits."""
+    def has_fixed_rows(self) -> bool:
+        """Whether the answers are rows times the coefficients, which serve a batch of fits."""
         return self._rows is not None
 
     @property
@@ -123,9 +117,7 @@ class Estimates:
         if self._rows is not None:
             return Estimand.linear(self._rows, coef)
         names = grid.of.levels[grid.cells[:, -1]]
-        if self.what == "auc" and not is_continuous(grid).all() and self.question.undo:
-            return self._trapezoids(coef)
-        is_smooth = is_continuous(grid) & (not grid.following)
+        is_smooth = grid.continuous_cells & (not grid.following)
         needs_slopes = self.what in GROWTH_QUESTIONS
         curves = [
             1 + grid.design.size if needs_slopes and not smooth else trajectory(grid, cell, coef)
@@ -140,15 +132,6 @@ class Estimates:
             is_flat = too_flat(self.what, 1 / np.abs(t), owners, grid.of.label)
             estimand = replace(estimand, is_vague=is_flat)
         return estimand.log() if self.transform is LOGARITHM else estimand
-
-    def _trapezoids(self, coef: Array) -> Estimand:
-        """The area under the visit means, once their transform is undone."""
-        times, weights = quadrature(self.at, self.grid.design.panel.schedule.times, smooth=False)
-        curves = [trajectory(self.grid, cell, coef) for cell in range(len(self.grid))]
-        question = self.question._replace(what="mean", at=times)
-        means = answers(question, curves, self.grid.of.levels[self.grid.cells[:, -1]], "group")[0]
-        areas = Estimand.of(weights @ means.reshape(len(curves), len(times), -1))
-        return areas.log() if self.transform is LOGARITHM else areas
 
     @property
     def time_labels(self) -> list[str]:
@@ -184,7 +167,7 @@ class Estimates:
                 f"Some estimates are NaN, because not every group's curve has a {self.what}.",
                 "Any curves can be compared by contrast('mean').",
             )
-        elif self.is_linear:
+        elif self.has_fixed_rows:
             warn_of_unknown(columns["estimate"])
         return untransformed(columns, self.transform)
 
@@ -263,22 +246,22 @@ class Contrasts(Estimates):
             )
         return cells[np.searchsorted(levels, pairs)]
 
-    def _layout(self) -> tuple[Array, Array, Array, Array]:
-        """For each row: its estimate, the one subtracted, its family, and that family's levels."""
+    def _layout(self) -> tuple[Array, Array, Array]:
+        """For each row: its estimate, the one subtracted, and its family."""
         n_times, sizes = len(self.times), np.array([len(cells) for cells in self.grid.compared])
         pair, time = np.divmod(np.arange(len(self.cells) * n_times), n_times)
         cells, bases = self.cells[pair], self.bases[pair]
         among = np.repeat(np.arange(len(sizes)), sizes)[cells]
-        return cells * n_times + time, bases * n_times + time, among * n_times + time, sizes[among]
+        return cells * n_times + time, bases * n_times + time, among * n_times + time
 
     def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
         """The tests, and the intervals' half-widths in standard errors."""
-        estimand, (first, second, family_codes, n) = self.estimand(distribution), self._layout()
+        estimand, (first, second, family_codes) = self.estimand(distribution), self._layout()
 
         def differences(rows: Array) -> Estimand:
             """The contrasts in these rows of the table."""
             difference = estimand[first[rows]] - estimand[second[rows]]
-            if not self.is_linear:  # equal answers differ by the error of numerical derivatives
+            if self._rows is None:  # equal answers differ by the error of numerical derivatives
                 gap, size = (
                     np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
                     for each in (difference, estimand[first[rows]])
@@ -295,6 +278,11 @@ class Contrasts(Estimates):
         (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
         if self.adjust is None:
             return test, t_quantile(test.df, 2 * tail)
+        # A level that is not estimable is in no comparison, and so is no member of its family.
+        known = ~np.isnan(test.estimate).reshape(-1, len(first)).all(axis=0)
+        family_of = np.full(len(estimand.gradient), -1)
+        family_of[first[known]] = family_of[second[known]] = family_codes[known]
+        n = np.bincount(family_of[family_of >= 0], minlength=family_codes.max() + 1)[family_codes]
         pooled, sides = self.family == "all", self.alternative.sides
         families = Families(family_codes, pooled, n, differences, sides)
         return adjusted(distribution, test, evidence, families, self.adjust, alpha)
@@ -336,11 +324,10 @@ class TimeContrasts(Contrasts):
         self.times, self.cells = self.at, np.arange(len(self.grid))
         self.question = self.question._replace(at=self.at, size=len(self.at))
 
-    def _layout(self) -> tuple[Array, Array, Array, Array]:
+    def _layout(self) -> tuple[Array, Array, Array]:
         cell, pair = np.divmod(np.arange(len(self.grid) * len(self._later)), len(self._later))
         start = cell * len(self.at)
-        n_levels = np.full(len(cell), len(self.at))
-        return start + self._later[pair], start + self._earlier[pair], cell, n_levels
+        return start + self._later[pair], start + self._earlier[pair], cell
 
     @property
     def cells_shown(self) -> dict[str, Array]:

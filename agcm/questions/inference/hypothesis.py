@@ -39,19 +39,17 @@ def zero_hypothesis(stated: Array, independent: bool = False) -> Hypothesis:
 def read_constraints(design: Design, constraints: object) -> tuple[Array, Array]:
     """A user's hypothesis, as a matrix on the reported coefficients and its values."""
     L, values = parse_constraints(design.names, constraints)
-    if design.is_linear:
-        _warn_of_unlike_profiles(design, L)
+    _warn_of_unlike_profiles(design, L)
     return L, values
 
 
 def _warn_of_unlike_profiles(design: Design, L: Array) -> None:
-    terms = [term for profile in design.profiles for term in profile.terms]
     constrained = np.abs(L).max(axis=0) > 0
     for row in L:
         used = np.flatnonzero(row)
         columns = design.column_of[used]
-        profiles = {design.profiles[j] for j in columns}
-        if len(profiles) == 1 or len({terms[i] for i in used}) > 1:
+        profiles = {design.profiles[j] for j in columns if design.profiles[j].has_origin}
+        if len(profiles) < 2 or len(set(design.terms[used])) > 1:
             continue
         higher = [
             constrained[i : design.offsets[j + 1]] for i, j in zip(used, columns, strict=True)
@@ -60,7 +58,7 @@ def _warn_of_unlike_profiles(design: Design, L: Array) -> None:
             warn(
                 f"{design.names[used[0]]} and {design.names[used[-1]]} belong to different "
                 "profiles, so equating them compares the curves at time_origin = "
-                f"{show(design.family.origin)} only.",
+                f"{show(design.maker.origin)} only.",
                 "Use contrast() or anova() to compare curves.",
             )
             return

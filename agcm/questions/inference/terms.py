@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import null_space, orth
 
 from agcm.data.columns import Labels
-from agcm.design.formula.coding import TIME, Coding, term_label
+from agcm.design.formula.coding import TIME, Coding
 from agcm.design.formula.nested_factors import Nesting
 from agcm.design.formula.parsing import Term
 from agcm.design.grid.reference import grouping_factors
@@ -175,7 +175,7 @@ def _axes(design: Design, coding: Coding) -> dict[str, Axis]:
         else:
             ones = np.ones(len(example.scores))
             values = np.column_stack([cast(Array, p.scores) if p else ones for p in present])
-        label = coding.evaluators[code].factor.label if code in coding.evaluators else code
+        label = coding.label(code) if code in coding.evaluators else code
         axes[code] = Axis(label, values[:, design.column_of], example.scores is not None)
     return axes
 
@@ -186,8 +186,8 @@ def _time_axis(design: Design) -> Axis:
     if not design.is_smooth:
         values = np.hstack([profile.raw_values(times) for profile in design.profiles])
         return Axis(name, values, True)
-    terms = np.array([term for profile in design.profiles for term in profile.terms])
-    return Axis(name, 1.0 * (np.array(list(dict.fromkeys(["", *terms])))[:, None] == terms), False)
+    distinct = list(dict.fromkeys(["", *design.terms]))
+    return Axis(name, 1.0 * np.equal.outer(distinct, design.terms), False)
 
 
 def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
@@ -207,7 +207,7 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
         for term in (term for term in coding.terms if not set(term) <= set(coding.group_term)):
             rows = [e.rows for e in every if set(e.term) & set(coding.evaluators) == set(term)]
             if rows:
-                found[term_label(term, coding)] = zero_hypothesis(
+                found[coding.label(*term)] = zero_hypothesis(
                     _row_products(np.vstack(rows), at_all_times)
                 )
         return found
@@ -221,7 +221,7 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
         for term in terms:
             if len(stated := _at_all_times(design, coding, term)):
                 is_whole = column.group is None or set(term) >= set(coding.group_term)
-                found[label if is_whole else term_label(term, coding)] = zero_hypothesis(stated)
+                found[label if is_whole else coding.label(*term)] = zero_hypothesis(stated)
     return found
 
 
@@ -230,7 +230,7 @@ def _terms_coded_by(column: Column, coding: Coding) -> list[Term]:
     alike = [t for t in coding.terms if set(t).difference(coding.group_term) == column.factors]
     if column.group is not None:
         return sorted(alike, key=len)
-    return [term for term in alike if term_label(term, coding) == column.term][:1]
+    return [term for term in alike if coding.label(*term) == column.term][:1]
 
 
 def _is_inside_another(term: Term, coding: Coding) -> bool:

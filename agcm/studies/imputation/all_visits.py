@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import Labels, Values, is_missing
+from agcm.data.columns import as_array, is_missing
 from agcm.data.keys import read_keys
 from agcm.data.table import Table
 from agcm.data.times import time_values
@@ -48,7 +48,7 @@ class AllVisits:
             keys = read_keys(table, panel.names)
             y = read_response(self._coding.response, table, self._coding.transform)[0]
         self.subjects, self._subject = keys.subject.levels, keys.subject.codes
-        self.in_fit = self._subject[panel.rows[panel.starts[:-1]]]
+        self.in_fit = self._subject[panel.first_rows]
         visit = panel.schedule.locate(np.nan_to_num(time_values(keys.time), nan=np.inf))
         placed = np.flatnonzero((self._subject >= 0) & (visit >= 0))
         # If two rows have one subject and visit, the one with a response comes last and is kept.
@@ -90,10 +90,12 @@ class AllVisits:
                 frame[table.find(name)] = self._take(name, by_visit)
         for name in panel.names.subject:
             frame[table.find(name)] = self._take(name, self._by_subject(self._subject >= 0))
-        for code, factor in self._coding.evaluators.items():
-            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
+        factors = {code: evaluator.factor for code, evaluator in self._coding.evaluators.items()}
+        offset = self._coding.offset
+        for code, factor in (factors | ({"": offset.factor} if offset else {})).items():
+            for variable in factor.variables:
                 if table.find(variable.name) != table.find(panel.names.time):
-                    rows = self._sources(code, variable, values)
+                    rows = self._sources(code, variable)
                     frame[table.find(variable.name)] = self._take(variable.name, rows)
         return frame
 
@@ -101,19 +103,19 @@ class AllVisits:
         """For each subject and visit, one of that subject's ``known`` rows, or -1."""
         rows, found = np.flatnonzero(known & (self._subject >= 0)), np.full(len(self.subjects), -1)
         found[self._subject[rows]] = rows
-        found[self.in_fit] = self.design.panel.rows[self.design.panel.starts[:-1]]
+        found[self.in_fit] = self.design.panel.first_rows
         return np.broadcast_to(found[:, None], self._rows.shape)
 
-    def _sources(self, code: str, variable: Variable, values: Values) -> Array:
-        """For each subject and visit, the row that has a covariate's value."""
+    def _sources(self, code: str, variable: Variable) -> Array:
+        """For each subject and visit, the row with the value of a factor's or offset's column."""
         panel = self.design.panel
         with held_warnings():
-            known = ~is_missing(self._variables[variable])
-        x = values.codes if isinstance(values, Labels) else values
-        is_varying = code in self._coding.varying
-        if not is_varying or np.array_equal(x[panel.starts[:-1]][panel.subject], x):
+            values = self._variables[variable]
+        known, x = ~is_missing(values), as_array(values)[panel.rows]
+        is_varying = code in self._coding.varying or code not in self._coding.evaluators
+        if not is_varying or panel.follows_subjects(x):
             rows = self._by_subject(known)
-        elif np.array_equal(x[panel.examples][panel.visit], x):
+        elif panel.follows_visits(x):
             rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
         elif variable in self._coding.time_functions.get(code, {}):
             raise ModelError(
@@ -179,7 +181,7 @@ class AllVisits:
         ]
         factors = [evaluator.factor for evaluator in coding.evaluators.values()]
         env = {name: value for factor in factors for name, value in factor.names.items()}
-        group = ":".join(coding.evaluators[code].factor.label for code in coding.group_term)
+        group = ":".join(coding.label(code) for code in coding.group_term)
         options = Options(names.subject, names.time, SATURATED, group or False, visit=names.visit)
         options = replace(options, common_baseline=shares_baseline(self.design))
         frame = self.frame.assign(_completed=0.0)
@@ -193,7 +195,7 @@ class AllVisits:
 
 def _check_imputable(fit: Fit) -> None:
     design, structure = fit.design, fit.covariance.structure
-    members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
+    members = [design.group_of_rows == g for g in range(len(design.groups))]
     is_constant = all(map(structure.is_constant, members))
     reasons = {
         "times differ between subjects, so a gap has no time": not design.panel.schedule.common,
@@ -201,7 +203,7 @@ def _check_imputable(fit: Fit) -> None:
         "a missed visit has no number of replicates": design.panel.schedule.replicates,
         "a missed visit has no weight": design.root_weights is not None,
         f"the covariance depends on {listing(structure.covariates)}": not is_constant,
-        "the mean of an empty cell is unknown": design.lost is not None and design.lost.size,
+        "the mean of an empty cell is unknown": design.has_empty_cells,
     }
     for reason, applies in reasons.items():
         if applies:

@@ -99,7 +99,7 @@ class Imputer:
             ]
         ]
         distinct, which = np.unique(np.vstack(labels), axis=0, return_inverse=True)
-        members, times = design.groups.codes[panel.subject], panel.schedule.times
+        members, times = design.group_of_rows, panel.schedule.times
         self._sigma_sources = [
             (s, structure.typical(np.arange(p), times, members == g).together())
             for s, g in distinct

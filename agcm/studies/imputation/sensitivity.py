@@ -11,6 +11,7 @@ import pandas as pd
 from agcm.data.table import Table
 from agcm.design.formula.transforms import inverse_of
 from agcm.design.mean.design import Design
+from agcm.design.mean.newdata import known_part, require_formula
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
 from agcm.fitting.checks.spread import unequal_spread
@@ -61,17 +62,17 @@ class Imputation:
 
     def data(self) -> pd.DataFrame:
         completed = self.pooling.completed(self.deltas)
-        frame, coding = self.all_visits.frame, self.design.coding
-        assert coding is not None
+        frame, design = self.all_visits.frame, self.fit.design
+        response = require_formula(design, "imputation").written_response
+        offset = known_part(design, Table(frame), np.arange(len(frame)))
+        values = (completed.reshape(-1, len(frame)) + offset).ravel()
         frame = frame.take(np.tile(np.arange(len(frame)), len(completed))).reset_index(drop=True)
-        inverse = inverse_of(coding.response)
-        taken = [name for name in ("imputed", "imputation") if name in frame]
-        if taken:
+        if taken := [name for name in ("imputed", "imputation") if name in frame]:
             raise ModelError(f"The data already have a column {listing(taken)}.", "Rename it.")
-        if inverse:
-            frame[Table(frame).find(coding.response.variables[0].name)] = inverse(completed.ravel())
+        if inverse := inverse_of(response):
+            frame[Table(frame).find(response.variables[0].name)] = inverse(values)
         else:
-            frame[coding.response.label] = completed.ravel()
+            frame[response.label] = values
         numbers = np.arange(1, len(completed) + 1).repeat(self.imputed.size)
         frame = frame.assign(imputed=np.tile(self.imputed.ravel(), len(completed)))
         return frame.assign(imputation=numbers) if self.inference == "rubin" else frame

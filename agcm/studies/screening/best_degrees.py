@@ -10,7 +10,7 @@ import pandas as pd
 
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
-from agcm.fitting.selection.ranking import CRITERIA, aic_table
+from agcm.fitting.selection.ranking import CRITERIA, Ranking
 from agcm.fitting.selection.scores import Candidates, ClosedForm, has_closed_form, read_candidates
 from agcm.fitting.selection.search import every_choice
 from agcm.studies.screening.parts import Prepared
@@ -86,7 +86,7 @@ def _of_one(
     with held_warnings() as cautions:
         try:
             estimators, y, _ = prepared.alone(row)
-            (best,) = aic_table(estimators, y, degrees, criterion, 1, spec).index
+            (best,) = Ranking(estimators, y, degrees, criterion, spec).table(1).index
         except AGCMError as failure:
             return {}, [AGCMWarning(f"There is no choice. {failure.cause}")]
     keys = estimators.design.groups.keys

@@ -114,8 +114,7 @@ class Prepared:
         )
         learns = design.varying.size or design.variation.given
         learns = learns or any(profile.learns_from_rows for profile in design.blocks)
-        by_visit = design.panel.schedule.common and not design.has_time_in_formula
-        return by_visit and not learns and options.missing in (None, "drop")
+        return design.panel.schedule.common and not learns and options.missing in (None, "drop")
 
     def each(
         self, function: Callable[[Prepared, int], _Result], rows: Array, n_jobs: Any, title: str

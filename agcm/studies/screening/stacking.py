@@ -145,8 +145,8 @@ class Screen:
             occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // n_times)
             return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
 
-        is_linear = self.first_answer(lambda design: kind(design, **arguments).is_linear)
-        table = self.ask(question, arguments["margins"] != "subjects", singly=not is_linear)
+        in_batches = self.first_answer(lambda design: kind(design, **arguments).has_fixed_rows)
+        table = self.ask(question, arguments["margins"] != "subjects", singly=not in_batches)
         keys = [name for name in table if name not in ("outcome", "time", *ESTIMATE_COLUMNS)]
         table = _with_qvalues(table, keys).drop(columns=OCCASION)
         return table.assign(outcome=self.names[table["outcome"]])

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from agcm.data.panel import Panel
+from agcm.data.panel import LEAST_ATTENDED, Panel
 from agcm.data.times import read_time_argument
-from agcm.design.curves.basis import Degree
+from agcm.design.curves.basis import AS_WRITTEN, Degree
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import warn_of_extrapolation
@@ -44,7 +44,7 @@ def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
         )
     means = rows @ fit.coef
     degrees = [
-        profile.size - 1 if design.has_time_in_formula and profile.continuous else profile.degree
+        profile.size - 1 if profile.degree == AS_WRITTEN and profile.continuous else profile.degree
         for profile in design.group_profiles
     ] or [""]
     tolerance = 1e-6 * np.sqrt(np.max(sigmas))
@@ -67,7 +67,7 @@ def read_pilot(fit: Fit, chosen: object, dropout: object) -> dict[str, Any]:
 def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
     """One for all groups, or one for each."""
     design, covariance, structure = fit.design, fit.covariance, fit.covariance.structure
-    members = [design.groups.codes[design.panel.subject] == g for g in range(len(design.groups))]
+    members = [design.group_of_rows == g for g in range(len(design.groups))]
     unplanned = [
         design.variation.label(n)
         for n in ("cluster", "weights", "replicates")
@@ -89,14 +89,9 @@ def _planned_covariances(fit: Fit, visits: Array, times: Array) -> list[Array]:
     return [covariance.on(slots[g], g if structure.strata else 0)[0] for g in range(len(slots))]
 
 
-def _attendance(panel: Panel) -> float:
-    """The share of visits attended, among those up to each subject's last."""
-    return panel.nobs / (panel.visit[panel.starts[1:] - 1] + 1).sum()
-
-
 def _has_schedule(panel: Panel) -> bool:
     rises = bool((np.diff(panel.schedule.times) > 0).all())
-    return not panel.schedule.irregular and rises and _attendance(panel) > 0.6
+    return rises and panel.attendance() > LEAST_ATTENDED
 
 
 def _planned_visits(panel: Panel) -> tuple[Array, Array]:
@@ -105,7 +100,7 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
     If subjects were seen on different schedules, these are a typical subject's visits, because
     planning every observed time would overstate the power.
     """
-    schedule, attended = panel.schedule, _attendance(panel)
+    schedule, attended = panel.schedule, panel.attendance()
     if _has_schedule(panel):
         if attended < 0.9:
             warn(

@@ -15,9 +15,10 @@ from agcm.design.mean.design import Design
 from agcm.design.specify.options import Degrees
 from agcm.engine.estimation.estimate import FitSpec, aic_rmss
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
+from agcm.fitting.defaults import first_fit
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
-from agcm.fitting.procedure import batch_size, first_fit, fit_batch, takes_batches
+from agcm.fitting.procedure import batch_size, fit_batch, takes_batches
 from agcm.fitting.remedies import follow_data
 from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
 from agcm.questions.inference.estimands import Contrasts
@@ -253,7 +254,7 @@ def _one_contrast(design: Design, arguments: Mapping[str, Any]) -> OneContrast:
     }
     group = given.pop("group", None)
     contrasts = Contrasts(design, **given)
-    if not contrasts.is_linear:
+    if not contrasts.has_fixed_rows:
         raise ModelError(
             f"A plan cannot have {contrasts.what!r} as its hypothesis.",
             "Plan for the 'mean' or 'slope' at one time, or draw studies with sample().",

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import agcm
 
-WORDS = ["girls", "boys", "Ann Lee", "Zoë", "G01", "G02", "x, y", 'say "no"', "average"]
+WORDS = ["girls", "boys", "Ann Lee", "Zoë", "G01", "G02", "x, y", 'say "no"']
 TEXT = st.sampled_from(WORDS) | st.from_regex(r"[b-m][A-Za-z0-9 _-]{0,4}[p-z]", fullmatch=True)
 KINDS = [
     TEXT,

@@ -8,8 +8,8 @@ from scipy import stats
 import agcm
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.two_stage import TwoStage
+from agcm.fitting.defaults import first_fit
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.procedure import first_fit
 from agcm.studies.simulation.replicates import Analysis, PaperAIC, PValue
 from agcm.support import limits
 from tests.helpers import ar1, chick_model, dental_model, load, quietly

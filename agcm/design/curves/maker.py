@@ -16,7 +16,6 @@ from agcm.design.curves.basis import (
     Polynomial,
     Profile,
     Tabulated,
-    representative_times,
 )
 from agcm.design.curves.custom import Custom
 from agcm.design.formula.factors import read_factor
@@ -27,7 +26,7 @@ from agcm.support.arguments import is_real
 from agcm.support.wording import show
 
 
-class ProfileFamily:
+class ProfileMaker:
     """Makes each profile of a model once, so that equal profiles are one object."""
 
     def __init__(self, panel: Panel, origin: float = 0.0) -> None:
@@ -45,7 +44,7 @@ class ProfileFamily:
     @cached_property
     def line(self) -> Profile:
         """For random lines, which labels that give only an order may have too."""
-        times = representative_times(self.panel.schedule)
+        times = self.panel.schedule.representative_times
         return Polynomial(min(1, len(times) - 1), times, self.origin, self.panel.names.time)
 
     def custom(self, text: object, env: Mapping[str, Any]) -> Profile:
@@ -82,22 +81,22 @@ class ProfileFamily:
 
     def _polynomial(self, degree: int, owner: str) -> Profile:
         name, schedule = self.panel.names.time, self.panel.schedule
-        highest = len(schedule.distinct if schedule.irregular else schedule.times) - 1
+        highest = len(schedule.occasions) - 1
         if degree:
             self._refuse_if_ordinal(f"Degree {degree} for {owner}")
-        if degree > highest and not (schedule.common or schedule.irregular):
-            raise ModelError(
-                f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
-                f"{highest + 1} in {self.panel.names.visit}.",
-                f"Use degree {highest} or lower; or leave out visit=, so that only {name} counts.",
-            )
         if degree > highest:
+            cause = f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have"
+            if len(schedule.distinct) > highest + 1:
+                raise ModelError(
+                    f"{cause} {highest + 1} in {self.panel.names.visit}.",
+                    f"Use degree {highest} or lower; or leave out visit=, so that only {name} "
+                    "counts.",
+                )
             raise ModelError(
-                f"Degree {degree} for {owner} needs {degree + 1} visits, and the data have "
-                f"{highest + 1}, so {name}^{highest + 1} cannot be estimated.",
+                f"{cause} {highest + 1}, so {name}^{highest + 1} cannot be estimated.",
                 f"Use degree {highest} or lower.",
             )
-        return Polynomial(degree, representative_times(schedule), self.origin, name)
+        return Polynomial(degree, schedule.representative_times, self.origin, name)
 
     def _saturated(self) -> Profile:
         panel, schedule = self.panel, self.panel.schedule

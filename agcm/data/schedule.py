@@ -1,0 +1,142 @@
+"""When subjects were seen: at common times, at labelled visits whose times differ, or irregularly.
+
+Code elsewhere should ask a schedule for what it needs, and seldom which of the three it is.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from agcm.data.keys import Replicates
+from agcm.support.linalg import Array
+
+# So many times tell any two curves apart.
+REPRESENTATIVE_TIMES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Visits that have the same time for everyone who attended them.
+
+    Attributes
+    ----------
+    times
+        Each attended visit's time.
+    labels
+        The attended visits' labels, which are their times unless ``visit=`` was given.
+    positions
+        Their places among all visits, attended or not.
+    distinct
+        All the times that were observed, sorted.
+    planned
+        The labels of all visits, attended or not.
+    assumed
+        Whether the times are 1, 2, ... only because none were given.
+    replicates
+        The argument of that name, if some subject has several rows at one visit; otherwise False.
+    clocks
+        What a covariate that follows time could be a function of: the time of the "visit", or the
+        observation's "own".
+    serial
+        The structure in which correlation fades: by visits, or else by time.
+    """
+
+    times: Array
+    labels: Array
+    positions: Array
+    distinct: Array
+    planned: Array
+    assumed: bool = False
+    replicates: Replicates = False
+
+    common: ClassVar[bool] = True
+    irregular: ClassVar[bool] = False
+    clocks: ClassVar[tuple[str, ...]] = ("visit",)
+    serial: ClassVar[Literal["ar1", "exp"]] = "ar1"
+
+    @property
+    def occasions(self) -> Array:
+        """The times by which attendance is counted."""
+        return self.times
+
+    @property
+    def representative_times(self) -> Array:
+        """Enough times to tell curves apart, in rising order."""
+        return self.distinct
+
+    @property
+    def visits_in_words(self) -> str:
+        return f"{len(self.positions):,}"
+
+    def shares_at_most(self, n: int) -> bool:
+        """Whether all subjects share their times, and there are no more than n of those."""
+        return self.common and len(self.times) <= n
+
+    def locate(self, times: Array) -> Array:
+        """The visit at each time, or -1."""
+        closest = self.closest(times)
+        gap = np.diff(np.sort(self.times)).min() if len(self.times) > 1 else abs(self.times[0])
+        return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
+
+    def closest(self, times: Array) -> Array:
+        order = np.argsort(self.times, kind="stable")
+        rising = self.times[order]
+        return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, times)]
+
+    def ranges(self, seen: Array) -> tuple[Array, Array]:
+        """The first and the last time of each row of ``seen``, which has a flag by occasion."""
+        seen = seen[:, np.argsort(self.occasions)]
+        starts, ends = self._reach()
+        return starts[seen.argmax(axis=1)], ends[::-1][seen[:, ::-1].argmax(axis=1)]
+
+    def _reach(self) -> tuple[Array, Array]:
+        """From when to when each occasion counts as observed, in rising order."""
+        return self.distinct, self.distinct
+
+
+class LabelledSchedule(Schedule):
+    """Visits whose times differ between subjects. ``times`` are their means, and need not rise."""
+
+    common = False
+    clocks: ClassVar[tuple[str, ...]] = ("visit", "own")
+
+    @property
+    def representative_times(self) -> Array:
+        return thinned(self.distinct, REPRESENTATIVE_TIMES)
+
+    def _reach(self) -> tuple[Array, Array]:
+        """Actual times scatter around a visit's mean time, by up to half the way to the next."""
+        visits = np.sort(self.times)
+        edges = np.r_[self.distinct[0], (visits[1:] + visits[:-1]) / 2, self.distinct[-1]]
+        return edges[:-1], edges[1:]
+
+
+class IrregularSchedule(LabelledSchedule):
+    """No visits. ``times`` is an even grid, and ``positions`` count a subject's observations."""
+
+    irregular = True
+    clocks = ("own",)
+    serial = "exp"
+
+    @property
+    def occasions(self) -> Array:
+        return self.distinct
+
+    @property
+    def visits_in_words(self) -> str:
+        return "irregular"
+
+    def locate(self, times: Array) -> Array:
+        return np.full(np.shape(times), -1)
+
+    def _reach(self) -> tuple[Array, Array]:
+        times, half_step = self.distinct, (self.times[1] - self.times[0]) / 2
+        return np.maximum(times - half_step, times[0]), np.minimum(times + half_step, times[-1])
+
+
+def thinned(values: Array, most: int) -> Array:
+    """All of them, or ``most`` that are evenly spread among them."""
+    if len(values) <= most:
+        return values
+    return values[np.linspace(0, len(values) - 1, most).round().astype(int)]

@@ -1,0 +1,197 @@
+"""The ways of writing a model. They set its names, a few defaults, and the words of advice.
+
+Advice must be in the user's own notation: ``random=1`` is no help to someone who wrote bars. So a
+message asks the design's notation for its words, and no other code asks which notation it is.
+"""
+
+from typing import ClassVar, NamedTuple
+
+from agcm.data.panel import Panel
+from agcm.design.formula.coding import Coding
+from agcm.design.formula.time_functions import ADVICE_TO_WRITE_TERM
+from agcm.errors import ModelError
+from agcm.support.wording import in_formula
+
+
+class Misfit(NamedTuple):
+    """Curves that do not follow their means, of which the largest has ``size`` terms."""
+
+    size: int
+    by_visit: bool = True
+    after_search: bool = False
+
+
+class Notation:
+    """A formula without time, whose curves come from ``degree`` or ``profile``.
+
+    Attributes
+    ----------
+    noun
+        What each group has, and what a search chooses by default.
+    refusals
+        For what a search cannot choose, the cause and the advice.
+    obstacle
+        Why the paper's estimator never applies; empty if it may.
+    implies_time
+        Whether the terms in time are left out of the formula.
+    independent_errors
+        Whether that is the default even without random effects for subjects.
+    on_time, on_no_cluster
+        Advice on a column that is a function of time, and on subjects that are in no cluster.
+    """
+
+    noun, obstacle, implies_time, independent_errors = "degree", "", True, False
+    refusals: ClassVar[dict[str, tuple[str, str]]] = {
+        "curve": (
+            "A search among curves needs a model that has one.",
+            "Build it with curve='logistic' in place of any degree, terms in time or bars. To set "
+            "a curve against a degree, use agcm.compare.",
+        )
+    }
+    on_time = ADVICE_TO_WRITE_TERM
+    on_no_cluster = (
+        "If those subjects are in no cluster, give the others' clusters an effect on a column "
+        "of numbers, 1 for them and 0 for these, as in cluster_random='0 + treated'. True and "
+        "False count as two categories, so convert them with astype(int)."
+    )
+
+    def __init__(self, panel: Panel, coding: Coding | None = None) -> None:
+        self._schedule, self._is_ordinal = panel.schedule, panel.scale.ordinal
+        self._time, self._subject = in_formula(panel.names.time), panel.names.subject
+        # The columns that the user made from time.
+        self._in_time = [coding.label(code) for code in coding.time_functions] if coding else []
+
+    def coefficient_name(self, column: str, term: str) -> str:
+        if not term:
+            return column
+        return term if column == "Intercept" else f"{column}:{term}"
+
+    def check_search(self, noun: str) -> None:
+        if noun in self.refusals:
+            raise ModelError(*self.refusals[noun])
+
+    def add_effects(self, level: str = "subject") -> str:
+        """For a model that has no random effects for subjects, or none for clusters."""
+        argument = "random=1" if level == "subject" else "cluster='litter'"
+        return f"Build it with an argument such as {argument}."
+
+    def add_bend(self) -> str:
+        """For subjects whose random effects are straight."""
+        return "random=2, and no cov_struct"
+
+    def lmertests_numbers(self, has_random: bool) -> str:
+        """For a fit with random effects that took robust errors."""
+        structure = "" if has_random else "cov_struct='random_slope' and "
+        return f" For lmerTest's numbers, name {structure}cov_type='satterthwaite'."
+
+    def freer_curves(self, misfit: Misfit) -> str:
+        """The one change that is likeliest to let the curves follow the means."""
+        advice = "degree='saturated', which is a mean for each visit"
+        if not (self._has_few_visits(misfit) or self._is_ordinal):
+            spline = f"profile={self._spline(misfit)!r}"
+            advice += f"; or if you need a smooth curve, {spline}"
+            if not misfit.by_visit:
+                advice = f"a curve that bends more freely: {spline}"
+        in_the_way = f", and leave out the terms in {', '.join(self._in_time)}"
+        return (
+            f"{advice}, in place of any other degree= or profile={in_the_way * bool(self._in_time)}"
+        )
+
+    def _has_few_visits(self, misfit: Misfit) -> bool:
+        return self._schedule.shares_at_most(2 * (misfit.size + 2))
+
+    def _spline(self, misfit: Misfit, least_df: int = 0) -> str:
+        """One that bends more than any of the curves does."""
+        return f"ns({self._time}, df={max(misfit.size + 2, least_df)})"
+
+    def _freer_term(self, misfit: Misfit, where: str) -> str:
+        term = f"factor({self._time})" if self._schedule.common else self._spline(misfit, 5)
+        return f"{term} {where}, crossed with any groups"
+
+
+class WithTime(Notation):
+    """A formula that has time in it, and so is the whole mean."""
+
+    obstacle, implies_time = "time is in the formula", False
+    refusals: ClassVar = Notation.refusals | {
+        "degree": (
+            "With time in the formula there are no degrees to choose.",
+            "Leave time out of it, or fit each formula and use agcm.compare.",
+        )
+    }
+
+    def coefficient_name(self, column: str, term: str) -> str:
+        return column
+
+    def freer_curves(self, misfit: Misfit) -> str:
+        return self._freer_term(misfit, "in place of the formula's terms in time")
+
+
+class WithBars(Notation):
+    """A formula that has lme4's bars, and so is the whole model."""
+
+    independent_errors = True
+
+    def add_effects(self, level: str = "subject") -> str:
+        unit = ":".join(map(in_formula, self._subject)) if level == "subject" else "litter"
+        return f"Add a bar such as (1 | {unit}) to the formula."
+
+    def add_bend(self) -> str:
+        return f"poly({self._time}, 2) in their bar"
+
+    def freer_curves(self, misfit: Misfit) -> str:
+        where = "in place of the formula's terms in time" if self._in_time else "in the formula"
+        return self._freer_term(misfit, where)
+
+
+class WithTimeAndBars(WithTime, WithBars):
+    pass
+
+
+class WithCurve(Notation):
+    """A formula with ``curve``. ``names_parameters`` if another argument names some of them."""
+
+    noun, obstacle = "curve", "the curve is not linear in its parameters"
+    refusals: ClassVar = {
+        "degree": (
+            "A model with curve= has no degrees to choose.",
+            "Rank its families with aic_table(curves=[...]) or select_curve().",
+        )
+    }
+    on_time = (
+        "For a curve that exists at all times, leave the column out, and let the curve give "
+        "the change with time. agcm.Curve takes a function of any shape."
+    )
+    on_no_cluster = "If those subjects are in no cluster, give each one a label of its own."
+
+    def __init__(self, panel: Panel, first_parameter: str, names_parameters: bool) -> None:
+        super().__init__(panel)
+        self._first_parameter, self._names_parameters = first_parameter, names_parameters
+
+    def add_effects(self, level: str = "subject") -> str:
+        return super().add_effects(level).replace("=1", f"={self._first_parameter!r}")
+
+    def lmertests_numbers(self, has_random: bool) -> str:
+        return ""
+
+    def freer_curves(self, misfit: Misfit) -> str:
+        linear = f"profile={self._spline(misfit)!r}"
+        linear = "degree='saturated'" if self._has_few_visits(misfit) else linear
+        if self._names_parameters or misfit.after_search:
+            return f"another curve, or {linear}, in place of curve= and what names its parameters"
+        return f"model.select_curve(), or {linear} in place of curve="
+
+
+class FromMatrices(Notation):
+    refusals: ClassVar = Notation.refusals | {
+        "degree": (
+            "A model from matrices has no degrees to choose.",
+            "Build it with from_formula, or fit each Z and use agcm.compare.",
+        )
+    }
+
+    def add_effects(self, level: str = "subject") -> str:
+        return super().add_effects(level).replace("with ", "with from_formula and ")
+
+    def freer_curves(self, misfit: Misfit) -> str:
+        return "a Z with more columns"
