@@ -23,7 +23,7 @@ from agcm.results import AGCMResults
 from agcm.studies.screening.best_degrees import best_degrees
 from agcm.studies.screening.outcomes import read_outcomes
 from agcm.studies.screening.stacking import Screen
-from agcm.support.arguments import Seed, check_jobs, check_keywords, draw_seed, spellchecked
+from agcm.support.arguments import Seed, check_jobs, check_keywords, draw_seed, listed, spellchecked
 from agcm.support.wording import nearest, show
 
 if TYPE_CHECKING:
@@ -176,7 +176,7 @@ class ManyResults(Questions):
 
     @property
     def _time_name(self) -> Hashable:
-        return self._screen.fits[0][0].design.panel.names.time
+        return self._screen.design.panel.names.time
 
     def _answer(self, kind: type[Estimates], alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
         return self._screen.estimates(kind, alpha, asked)
@@ -213,7 +213,7 @@ class ManyResults(Questions):
         """
         from agcm.report.plots import outcome_panels
 
-        names = list(outcomes) if pd.api.types.is_list_like(outcomes) else [outcomes]
+        names = listed(outcomes)
         failures = self._screen.failures
 
         def fit_of(name: Hashable) -> Fit | AGCMError:

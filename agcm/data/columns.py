@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -70,6 +70,12 @@ def code_type(size: int) -> type:
 def objects(items: Collection[object]) -> Array:
     """A one-dimensional object array, even of tuples."""
     return np.fromiter(items, object, len(items))
+
+
+def joined(parts: Sequence[Values]) -> Values:
+    """End to end. Labels must have the same levels."""
+    every = np.concatenate(list(map(as_array, parts)))
+    return Labels(every, parts[0].levels) if isinstance(parts[0], Labels) else every
 
 
 def as_array(values: Values) -> Array:

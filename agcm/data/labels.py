@@ -111,6 +111,21 @@ def by_subject(
     return Labels(subject_labels, labels.levels)
 
 
+def filled_in(labels: Labels, subject: Labels, column: object, names: list[Hashable]) -> Labels:
+    """With each blank filled from its subject's other rows, as merged cells need."""
+    of_subject = np.append(by_subject(labels, subject, column, names).codes, -1)
+    if labels.codes.min() >= 0:
+        return labels
+    codes = np.where(labels.codes < 0, of_subject[subject.codes], labels.codes)
+    return Labels(codes, labels.levels)
+
+
+def first_of_each_label(codes: Array, among: Array) -> Array:
+    """Of the rows ``among``, the first that has each label, to show that they disagree."""
+    rows = np.flatnonzero(among & (codes >= 0))
+    return rows[np.sort(np.unique(codes[rows], return_index=True)[1])]
+
+
 def is_function_of(labels: Labels, key: Labels) -> bool:
     """Whether all the rows that share a ``key`` have one label, where they have any."""
     return not len(keys_with_several(labels.codes, key.codes))

@@ -150,6 +150,10 @@ class Panel:
     def visit_name(self) -> Label:
         return self.names.time if self.names.visit is None else self.names.visit
 
+    def sample(self, most: int) -> Array:
+        """The positions of all observations, or of ``most`` that are evenly spread among them."""
+        return np.linspace(0, self.nobs - 1, min(self.nobs, most)).astype(int)
+
     def name_observations(self, which: Array) -> str:
         """Their rows in the input, for a message."""
         return name_rows(self.index, np.sort(self.rows[which]))

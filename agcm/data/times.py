@@ -1,9 +1,9 @@
 """The time column as numbers, whether it holds numbers, labels, durations or dates."""
 
 import datetime
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError, warn
+from agcm.support.arguments import listed
 from agcm.support.limits import MAGNITUDE
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, nearest, show
@@ -256,7 +257,7 @@ def time_values(times: Labels) -> Array:
 
 def read_time_argument(given: TimeArgument, argument: str, scale: TimeScale) -> Array:
     """One time or several, such as ``at=``, as numbers on a model's scale."""
-    items = list(cast(Iterable[object], given)) if pd.api.types.is_list_like(given) else [given]
+    items = listed(given)
     values = time_values(read_times(pd.Series(items, name=argument, dtype=object), scale)[0])
     if len(values) == 0 or np.isnan(values).any() or any(map(pd.api.types.is_bool, items)):
         raise DataError(f"{argument} must be a time or a list of times, not {show(given)}.")

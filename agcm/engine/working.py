@@ -232,9 +232,6 @@ class WorkingModel:
         levels = (replace(c, random=tuple(map(changed, c.random))) for c in self.cluster_levels)
         return replace(self, random=tuple(map(changed, self.random)), cluster_levels=tuple(levels))
 
-    def with_columns(self, D: Array) -> WorkingModel:
-        return replace(self, rows=DesignRows.from_matrix(self.panel, D))
-
     @cached_property
     def rank(self) -> int:
         """The rank of X. A column that is repeated, for several functions of time, counts once."""

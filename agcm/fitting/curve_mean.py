@@ -16,7 +16,7 @@ from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.penalised import Point, Tangent
 from agcm.engine.working import Regressors, WorkingModel
 from agcm.errors import AGCMWarning, ConvergenceError, ModelError, UndeterminedError
-from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.linalg import Array, orthonormaliser
 from agcm.support.wording import show
 
 # A parameter is undetermined if its standard error is this share of its size or its reach.
@@ -37,10 +37,10 @@ class CurveMean(Mean):
 
     def _scaled(self, block: Regressors, J: Array) -> Regressors:
         """With a basis for the block's effects in which their columns are orthonormal."""
-        R = triangle(J[:, self._design.positions(block.terms)]) / np.sqrt(len(J))
-        if not np.isfinite(R).all() or first_dependent(R) is not None:
+        Z = J[:, self._design.positions(block.terms)]
+        if not np.isfinite(Z).all() or isinstance(basis := orthonormaliser(Z), int):
             raise self.failure("the curve's parameters cannot be told apart", None)
-        return cast(ParameterEffects, block).in_basis(invert_lower(R.T).T, self._design.parameters)
+        return cast(ParameterEffects, block).in_basis(basis, self._design.parameters)
 
     def starts(self) -> list[Array]:
         if len(self._design.groups) == 1:

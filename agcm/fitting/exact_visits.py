@@ -6,8 +6,19 @@ import numpy as np
 
 from agcm.design.mean.design import Design
 from agcm.errors import AGCMWarning, DataError
-from agcm.support.linalg import Array, triangle
+from agcm.support.linalg import Array, column_sizes, triangle
 from agcm.support.wording import listing, show
+
+# A miss below this share of a visit's range is that of a file which keeps six or seven digits.
+EXACT = 1e-6
+# Values that differ by this share of their size are one value, but for a double's rounding.
+ROUNDING = 1e-14
+# A column that adds less than this share of the range is not named as a cause.
+NEEDED = 1e-4
+# Columns of X that are this near to dependent count as such, as they do when X is first checked.
+DEPENDENT = 1e-10
+# Fewer subjects can agree by chance, which is no reason to refuse a rarely attended visit.
+LEAST_DF = 4
 
 
 class ExactVisits(NamedTuple):
@@ -72,13 +83,12 @@ def _exact_visits(design: Design, response: Array) -> dict[int, list[str]]:
     for visit in _suspect_visits(design, response):
         rows = np.flatnonzero(panel.visit == visit)
         y, x = response[rows], design.rows.x_at(panel.subject[rows], rows[:, None])[:, 0]
-        x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
-        coef, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
-        # A few subjects can agree by chance, which is no reason to refuse a rarely attended visit.
-        if len(y) - rank < (1 if panel.complete else 4):
+        x = x / column_sizes(x)
+        coef, _, rank, _ = np.linalg.lstsq(x, y, rcond=DEPENDENT)
+        if len(y) - rank < (1 if panel.complete else LEAST_DF):
             continue
-        if np.abs(y - x @ coef).max() <= max(1e-6 * np.ptp(y), 1e-14 * np.abs(y).max()):
-            needed = np.flatnonzero((np.abs(coef) > 1e-4 * np.ptp(y)) & (np.ptp(y) > 0))
+        if np.abs(y - x @ coef).max() <= max(EXACT * np.ptp(y), ROUNDING * np.abs(y).max()):
+            needed = np.flatnonzero((np.abs(coef) > NEEDED * np.ptp(y)) & (np.ptp(y) > 0))
             found[visit] = [term for j in needed if (term := design.columns[j].term)]
     return found
 
@@ -93,4 +103,4 @@ def _suspect_visits(design: Design, response: Array) -> Array:
     sample[visit, subject, :m] = design.rows.x_at(subject, rows[:, None])[:, 0]
     sample[visit, subject, m] = response[rows]
     size = np.abs(sample[..., m]).max(axis=1)
-    return np.flatnonzero(np.abs(triangle(sample)[:, m, m]) <= 1e-5 * np.sqrt(n) * size)
+    return np.flatnonzero(np.abs(triangle(sample)[:, m, m]) <= 10 * EXACT * np.sqrt(n) * size)

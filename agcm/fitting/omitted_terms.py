@@ -15,13 +15,13 @@ from scipy import special
 
 from agcm.design.curves.basis import powers_of
 from agcm.design.grid.reference import ReferenceGrid
-from agcm.design.grid.spans import is_of_group_and_time, span_of
+from agcm.design.grid.spans import is_of_group_and_time
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.clusters import absorb, predicted
 from agcm.engine.estimation.estimate import Estimate
 from agcm.engine.estimation.whitening import whitened_subjects
-from agcm.support.linalg import Array, sweep, transpose
+from agcm.support.linalg import Array, column_sizes, spans, sweep, transpose
 
 TERMS = ("level", "slope", "curvature", "cubic term", "quartic term")
 ALPHA = 0.01
@@ -86,7 +86,7 @@ def _terms(design: Design) -> tuple[list[str], Array]:
     if isinstance(design, CurveDesign):
         names = [f"{name} of their curves" for name in design.parameters]
         return names, design.to_parameters * design.is_level[:, None]
-    time = design.panel.time[_sampled_rows(design)]
+    time = design.panel.time[design.panel.sample(SAMPLED_ROWS)]
     size = min(len(TERMS), len(np.unique(time)))
     powers = _nearest_curves(design, np.linalg.qr(powers_of(time, size))[0])
     kept = np.flatnonzero(powers.any(axis=0))
@@ -97,13 +97,9 @@ def _terms(design: Design) -> tuple[list[str], Array]:
     return names, powers
 
 
-def _sampled_rows(design: Design) -> Array:
-    return np.linspace(0, design.panel.nobs - 1, min(design.panel.nobs, SAMPLED_ROWS)).astype(int)
-
-
 def _group_levels(design: Design) -> Array:
     """As columns, the coefficients that raise the curve of each group but the first."""
-    group = design.groups.codes[design.panel.subject[_sampled_rows(design)]]
+    group = design.group_of_rows[design.panel.sample(SAMPLED_ROWS)]
     indicators = 1.0 * (group[:, None] == np.arange(1, len(design.groups)))
     return _nearest_curves(design, indicators / np.sqrt(np.maximum(indicators.sum(axis=0), 1)))
 
@@ -111,8 +107,8 @@ def _group_levels(design: Design) -> Array:
 def _nearest_curves(design: Design, targets: Array) -> Array:
     """For each column of unit length on the sampled rows, the curves' coefficients that fit it."""
     in_curves = is_of_group_and_time(ReferenceGrid(design))[design.column_of]
-    D = design.rows.take(_sampled_rows(design))[:, in_curves]
-    scale = np.where(D.any(axis=0), np.abs(D).max(axis=0), 1)
+    D = design.rows.take(design.panel.sample(SAMPLED_ROWS))[:, in_curves]
+    scale = column_sizes(D)
     nearest = np.linalg.lstsq(D / scale, targets, 1e-9)[0] / scale[:, None]
     coefficients = np.zeros((design.size, targets.shape[1]))
     coefficients[in_curves] = nearest * (((D @ nearest) ** 2).sum(axis=0) > LEAST_SHARE)
@@ -121,11 +117,9 @@ def _nearest_curves(design: Design, targets: Array) -> Array:
 
 def _are_all_random(design: Design, estimate: Estimate, terms: Array) -> bool:
     """Whether the random effects' columns span the terms, which spares a pass over the data."""
-    rows = _sampled_rows(design)
-    effects = span_of(estimate.covariance.structure.observations.effects[rows])
-    values = estimate.model.rows.take(rows) @ terms
-    rest = values - effects @ (effects.T @ values)
-    return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(values, axis=0)).all())
+    rows = design.panel.sample(SAMPLED_ROWS)
+    effects = estimate.structure.observations.effects[rows]
+    return spans(effects, estimate.model.rows.take(rows) @ terms, 1e-7)
 
 
 def _cross_products(estimate: Estimate, powers: Array) -> Array:

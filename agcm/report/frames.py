@@ -17,7 +17,7 @@ from agcm.data.groups import Groups
 from agcm.design.curves.custom import Custom
 from agcm.design.formula.transforms import Transform, transform_of
 from agcm.design.grid.reference import ReferenceGrid, whole_groups
-from agcm.design.mean.design import Design, term_labels
+from agcm.design.mean.design import Design
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.checks.diagnostics import (
     average_covariance,
@@ -103,7 +103,7 @@ def rescaled(
 
 def theta(fit: Fit) -> pd.DataFrame:
     design = fit.design
-    terms = pd.Index([term for profile in design.profiles for term in term_labels(profile)])
+    terms = pd.Index([term for profile in design.profiles for term in profile.labels])
     position, labels = terms.factorize()
     values = np.full((len(design.columns), len(labels)), np.nan)
     values[design.column_of, position] = fit.coefficients.estimate

@@ -28,7 +28,7 @@ from agcm.engine.working import Regressors
 from agcm.errors import AGCMError, held_warnings
 from agcm.report.r_syntax import Expression, NotInR, in_r, r_literal, r_name
 from agcm.report.r_terms import ImpliedTerms, Speller
-from agcm.support.linalg import Array
+from agcm.support.linalg import spans
 from agcm.support.wording import show, text_of
 
 MOST_TERMS = 20
@@ -169,13 +169,13 @@ def _pastes_back(text: str, design: Design, blocks: Sequence[Regressors]) -> boo
         return False
     if (pasted.panel.nobs, pasted.size) != (panel.nobs, design.size):
         return False
-    rows = np.unique(np.linspace(0, panel.nobs - 1, COMPARED_ROWS).astype(int))
+    rows = panel.sample(COMPARED_ROWS)
     codings = [(pasted.coding, pasted.coding.all_terms)] if pasted.coding else []
     if blocks:
         ours = np.hstack([block.observed(panel)[rows] for block in blocks])
         again = Structure(pasted.working, "ind").blocks
         theirs = np.hstack([block.observed(pasted.panel)[rows] for block in again])
-        if theirs.shape != ours.shape or not _spans(theirs, ours):
+        if theirs.shape != ours.shape or not spans(theirs, ours, 1e-6):
             return False
         written = (block for block in again if isinstance(block, FormulaRegressors))
         codings += [
@@ -183,7 +183,7 @@ def _pastes_back(text: str, design: Design, blocks: Sequence[Regressors]) -> boo
         ]
     if panel.nobs < len(table) and any(_depends_on_poly(*pair) for pair in codings):
         return False
-    return _r_reads_it_alike(pasted) and _spans(pasted.rows.take(rows), design.rows.take(rows))
+    return _r_reads_it_alike(pasted) and spans(pasted.rows.take(rows), design.rows.take(rows), 1e-6)
 
 
 def _depends_on_poly(coding: Coding, terms: Sequence[Term]) -> bool:
@@ -197,11 +197,6 @@ def _depends_on_poly(coding: Coding, terms: Sequence[Term]) -> bool:
     )
 
 
-def _spans(A: Array, B: Array) -> bool:
-    A, B = (X / np.where(X.any(axis=0), np.abs(X).max(axis=0), 1) for X in (A, B))
-    return bool(np.abs(B - A @ np.linalg.lstsq(A, B, rcond=None)[0]).max() < 1e-6)
-
-
 def _r_reads_it_alike(design: Design) -> bool:
     coding = cast(Coding, design.coding)
     evaluators, table = coding.factors, cast(Table, design.variation.table)
@@ -209,7 +204,7 @@ def _r_reads_it_alike(design: Design) -> bool:
     if design.panel.scale.unit and any(  # R would not find the numbers in labels or dates
         table.find(variable.name) == time and not isinstance(values, Labels)
         for evaluator in evaluators.values()
-        for variable, values in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
+        for variable, values in evaluator.by_variable.items()
     ):
         return False
     # R drops a factor's first level whenever an earlier term holds the rest of its term. That loses

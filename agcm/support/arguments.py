@@ -32,6 +32,11 @@ def check_flag(argument: str, value: object) -> bool:
     return str(value) == "True"
 
 
+def parts_of(given: Any) -> list[Any]:
+    """A list or a tuple as a list, None as an empty one, and anything else as a list of one."""
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
 def listed(given: Any) -> list[Any]:
     """Several values, or one, as a list."""
     return list(given) if pd.api.types.is_list_like(given) else [given]

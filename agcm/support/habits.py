@@ -105,28 +105,16 @@ def option_pointer(argument: str, value: object) -> str:
     return f"Use {argument}={ours!r}." if ours else ""
 
 
-def _refuse_habit(kind: "type[Pointing]", name: str) -> None:
-    if name in kind._pointers:
-        raise AbsentError(f"{kind.__name__} has no {name!r}.", kind._pointers[name])
-
-
-class _PointingType(type):
-    if not TYPE_CHECKING:  # or a type checker would accept any attribute
-
-        def __getattr__(cls, name: str) -> object:
-            _refuse_habit(cls, name)
-            return type.__getattribute__(cls, name)
-
-
-class Pointing(metaclass=_PointingType):
+class Pointing:
     """A base for classes that lack the attributes in ``_pointers``, and say what to use."""
 
     _pointers: ClassVar[dict[str, str]] = {}
 
-    if not TYPE_CHECKING:
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
 
         def __getattr__(self, name: str) -> object:
-            _refuse_habit(type(self), name)
+            if name in self._pointers:
+                raise AbsentError(f"{type(self).__name__} has no {name!r}.", self._pointers[name])
             # Looking again raises Python's own error, or that of the property which failed.
             return object.__getattribute__(self, name)
 

@@ -147,6 +147,25 @@ def first_dependent(R: Array, tolerance: float = 1e-10) -> int | None:
     return int(dependent.argmax()) if dependent.any() else None
 
 
+def column_sizes(A: Array) -> Array:
+    """Each column's largest absolute value, or 1 if it is all zeros."""
+    return np.where(A.any(axis=0), np.abs(A).max(axis=0, initial=0), 1)
+
+
+def spans(wide: Array, narrow: Array, tolerance: float = 1e-8) -> bool:
+    """Whether each column of ``narrow`` is a combination of those of ``wide``."""
+    wide, narrow = wide / column_sizes(wide), narrow / column_sizes(narrow)
+    rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=1e-10)[0]
+    return bool(np.abs(rest).max(initial=0) <= tolerance)
+
+
+def orthonormaliser(Z: Array) -> Array | int:
+    """T such that Z T has orthogonal columns of mean square 1; or the first dependent column."""
+    R = triangle(Z) / np.sqrt(len(Z))
+    dependent = first_dependent(R)
+    return invert_lower(R.T).T if dependent is None else dependent
+
+
 def independent_rows(L: Array, tolerance: float) -> Array:
     """Positions of rows that span one matrix's row space, whatever its columns' scales."""
     if not L.any():

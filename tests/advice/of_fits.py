@@ -436,7 +436,10 @@ CASES = [
     ),
     case(
         "rows, and the limit",
-        Call(ask="model.aic_table(range(4))", limits={"fitting.selection.ranking.Ranking.most_rows": 12}),
+        Call(
+            ask="model.aic_table(range(4))",
+            limits={"fitting.selection.ranking.Ranking.most_rows": 12},
+        ),
         "top=10",
     ),
     case(

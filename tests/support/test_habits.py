@@ -83,9 +83,8 @@ def test_a_keyword_in_the_wrong_call(res):
     ],
 )
 def test_an_attribute_of_results(res, name, pointer):
-    for owner in (res, agcm.AGCMResults):
-        with pytest.raises(AttributeError, match=pointer):
-            getattr(owner, name)
+    with pytest.raises(AttributeError, match=pointer):
+        getattr(res, name)
 
 
 def test_a_pointer_is_no_attribute(res):

@@ -55,6 +55,10 @@ class Profile:
     def size(self) -> int:
         return len(self.terms)
 
+    @property
+    def labels(self) -> list[str]:
+        return [term or "Intercept" for term in self.terms]
+
     def values(self, time: Array, visit: Array | None = None) -> Array:
         """The basis at each time, along a new last axis. ``visit`` saves looking visits up."""
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """Profiles that are written as a patsy right side in time."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import read_factor
 from agcm.design.formula.parsing import parse_right_side
 from agcm.errors import DataError, ModelError, warn
-from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.linalg import Array, orthonormaliser
 from agcm.support.wording import in_formula, listing, show
 
 
 class Custom(Profile):
-    """A constant and the columns of a patsy right side in time."""
+    """A constant and the columns of a patsy right side in time, with ``factors`` by term."""
 
     def __init__(self, text: str, panel: Panel, env: Mapping[str, Any]) -> None:
         schedule, name = panel.schedule, panel.names.time
@@ -41,30 +41,24 @@ class Custom(Profile):
                 factor.calls("ns") or factor.calls("r_scale") for term in factors for factor in term
             )
             learnt_on = observed_times(panel) if self.learns_from_rows else schedule.distinct
-            self._terms = [[Evaluator(f, [learnt_on]) for f in term] for term in factors]
+            self.factors = [[Evaluator(f, [learnt_on]) for f in term] for term in factors]
         except DataError as error:
             raise ModelError(
                 f"The profile {show(text)} may use only the time column, {show(name)}.", f"{error}"
             ) from None
-        self.terms = ["", *(label for term in self._terms for label in _labels(term))]
+        self.terms = ["", *(label for term in self.factors for label in _labels(term))]
         self._kept = list(range(self.size))
         if self.size > len(schedule.distinct) + 1:
             self._refuse_size(len(schedule.distinct))
         self._drop_constant()
         self._warn_of_ignored_syntax(has_constant)
-        times = schedule.representative_times
-        R = triangle(self.raw_values(times)) / np.sqrt(len(times))
-        if first_dependent(R) is not None:
+        to_raw = orthonormaliser(self.raw_values(schedule.representative_times))
+        if isinstance(to_raw, int):
             self._refuse_size(len(schedule.distinct))
-        self.to_raw = invert_lower(R.T).T
-
-    @property
-    def factors(self) -> list[list[Evaluator]]:
-        """Those of each term of the right side."""
-        return self._terms
+        self.to_raw = to_raw
 
     def _warn_of_ignored_syntax(self, has_constant: bool) -> None:
-        factors = [factor for term in self._terms for factor in term]
+        factors = [factor for term in self.factors for factor in term]
         spans_constant = self._kept[-1] >= self.size or any(
             isinstance(factor.value, Labels) for factor in factors
         )
@@ -79,7 +73,7 @@ class Custom(Profile):
                 "whatever the coding in C(). The curve is the same."
             )
 
-    def _refuse_size(self, n_times: int) -> None:
+    def _refuse_size(self, n_times: int) -> NoReturn:
         raise ModelError(
             f"The profile {show(self.degree)} has {self.size} terms, counting the constant, and "
             f"the {n_times} observed times cannot tell them apart.",
@@ -100,7 +94,7 @@ class Custom(Profile):
 
     def _columns(self, time: Array) -> Array:
         columns = [np.ones((len(time), 1))]
-        for term in self._terms:
+        for term in self.factors:
             product = columns[0]
             for factor in term:
                 value = _numeric(factor([time]))

@@ -12,8 +12,9 @@ import patsy
 import patsy.builtins
 
 from agcm.data.columns import Labels, Values
+from agcm.data.schedule import Schedule
 from agcm.design.formula.evaluator import Evaluator
-from agcm.design.formula.factors import Factor, Variable
+from agcm.design.formula.factors import WHOLE, Factor, Variable
 from agcm.design.formula.group_functions import ByGroup, find_group_functions
 from agcm.design.formula.nested_factors import Nesting
 from agcm.design.formula.offsets import Offset
@@ -37,6 +38,8 @@ class Part(NamedTuple):
 Base = tuple[Part, ...]
 # The factors of some of a term's columns, each with its coding unless it is a number.
 Subterm = dict[str, patsy.ContrastMatrix | None]
+# By factor, other values for some of its variables, as ``Evaluator.given`` takes them.
+Setting = dict[str, dict[Variable, Values]]
 TIME = "(time)"
 
 
@@ -47,8 +50,7 @@ class Coding:
     Attributes
     ----------
     time_functions
-        By varying factor, those of its variables that are functions of time. The key None stands
-        for the factor as a whole.
+        By varying factor, those of its variables that are functions of time. It may have the WHOLE.
     varying_given_time
         The varying factors that still vary within subjects once time is set.
     terms
@@ -73,7 +75,7 @@ class Coding:
     evaluators: dict[str, Evaluator]
     varying: frozenset[str]
     terms: list[Term]
-    time_functions: dict[str, dict[Variable | None, TimeFunction]] = field(default_factory=dict)
+    time_functions: dict[str, dict[Variable, TimeFunction]] = field(default_factory=dict)
     varying_given_time: frozenset[str] = frozenset()
     all_terms: tuple[Term, ...] = ()
     offset: Offset | None = None
@@ -114,7 +116,26 @@ class Coding:
     @property
     def copies_of_groups(self) -> dict[str, Values]:
         """Each group's value of the factors that are ``group_functions`` as a whole."""
-        return {code: found[None] for code, found in self.group_functions.items() if None in found}
+        return {
+            code: found[WHOLE] for code, found in self.group_functions.items() if WHOLE in found
+        }
+
+    def setting(
+        self, schedule: Schedule, group: int, time: Callable[[TimeFunction], Array | None]
+    ) -> Setting:
+        """What the covariates that follow the groups or time would be for a member of this group.
+
+        ``time`` gives the times at which to take each function of time, or None to leave it be.
+        """
+        found: Setting = {
+            code: {key: by_group[group : group + 1] for key, by_group in by_key.items()}
+            for code, by_key in self.group_functions.items()
+        }
+        for code, by_key in self.time_functions.items():
+            for key, function in by_key.items():
+                if (times := time(function)) is not None:
+                    found.setdefault(code, {})[key] = function.at(schedule, group, times)
+        return found
 
     def functions_of(self, level: Array, lengths: Array) -> dict[str, ByGroup]:
         """The covariates that a ``level`` determines, unless they are ``nesting``.

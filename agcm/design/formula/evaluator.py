@@ -6,17 +6,17 @@ import ast
 import importlib
 import types
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
-from agcm.data.columns import Labels, Values, as_labels, objects
+from agcm.data.columns import Labels, Values, as_labels, joined, objects
 from agcm.data.labels import match_levels
 from agcm.design.formula.conditions import check_conditions
-from agcm.design.formula.factors import PROVIDED, Factor, Module, Variable
+from agcm.design.formula.factors import PROVIDED, WHOLE, Factor, Module, Variable
 from agcm.design.formula.parsing import reason
 from agcm.design.formula.syntax import uses_operator
 from agcm.errors import AGCMError, DataError, ModelError
@@ -77,13 +77,20 @@ class Evaluator:
             return conform(new, self.value.levels, self.factor.label)
         return new
 
-    def given(self, others: Mapping[Variable | None, Values]) -> Values:
-        """The factor on its rows, with other values for some variables; under None, for it all."""
-        if None in others:
-            return others[None]
-        return self(
-            [others.get(v, x) for v, x in zip(self.factor.variables, self.inputs, strict=True)]
-        )
+    def given(self, others: Mapping[Variable, Values]) -> Values:
+        """The factor on its rows, with other values for some variables, or for the WHOLE of it.
+
+        Those have one value for each row, or one for all.
+        """
+        others = {key: x[np.arange(len(self.value)) % len(x)] for key, x in others.items()}
+        if WHOLE in others or not others:
+            return others.get(WHOLE, self.value)
+        return self([others.get(variable, x) for variable, x in self.by_variable.items()])
+
+    @property
+    def by_variable(self) -> dict[Variable, Values]:
+        """``inputs``, each under the variable that it is."""
+        return dict(zip(self.factor.variables, self.inputs, strict=True))
 
     def part(self, node: ast.AST) -> Array:
         """A part of the code, on the rows that the factor was built on."""
@@ -130,7 +137,7 @@ class Evaluator:
         Code such as ``x - x.mean()`` would otherwise silently take a new mean from the new rows.
         """
         n = len(self.value)
-        both = self._evaluate([_join(*pair) for pair in zip(self.inputs, inputs, strict=True)])
+        both = self._evaluate([joined(pair) for pair in zip(self.inputs, inputs, strict=True)])
         if isinstance(both, Labels) and isinstance(self.value, Labels):
             before, after = self.value.levels[self.value.codes], both.levels[both.codes[:n]]
             unchanged = np.array_equal(before, after)
@@ -218,9 +225,3 @@ def _as_series(values: Values) -> pd.Series:
     if isinstance(values, Labels):
         return pd.Series(values.levels.tolist()).take(values.codes).reset_index(drop=True)
     return pd.Series(values, copy=True)
-
-
-def _join(first: Values, second: Values) -> Values:
-    if isinstance(first, Labels):
-        return Labels(np.concatenate([first.codes, cast(Labels, second).codes]), first.levels)
-    return np.concatenate([first, cast(Array, second)])

@@ -31,14 +31,13 @@ from agcm.design.formula.conditions import (
 from agcm.design.formula.r_calls import R_NAMES, Translator
 from agcm.design.formula.r_functions import R_FUNCTIONS
 from agcm.design.formula.r_words import with_powers, with_python_names, words_of
-from agcm.design.formula.splines import ns
 from agcm.design.formula.syntax import is_call, names_in_arithmetic
 from agcm.errors import ModelError
 from agcm.support import limits
 from agcm.support.wording import show
 
 # What a formula may use beside patsy's functions and ``eval_env``.
-PROVIDED = {"np": np, "ns": ns, **R_FUNCTIONS}
+PROVIDED = {"np": np, **R_FUNCTIONS}
 
 
 class Variable(NamedTuple):
@@ -47,6 +46,10 @@ class Variable(NamedTuple):
     name: Hashable
     labelled: bool = False
     arithmetic: bool = False
+
+
+# Stands for a factor's value itself, beside the variables that the factor reads.
+WHOLE = Variable(object)
 
 
 class Module(NamedTuple):

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -11,12 +12,12 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
-from agcm.design.formula.bars import Bar, split_bars, with_crossing, with_quoted_names
+from agcm.design.formula.bars import STRING, Bar, split_bars, with_crossing, with_quoted_names
 from agcm.errors import ModelError
 from agcm.support.linalg import Array
 from agcm.support.wording import nearest, show
 
-_STRING_OR_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[()\[\]{},]""")
+_STRING_OR_PUNCTUATION = re.compile(rf"{STRING}|[()\[\]{{}},:]")
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4}
 
 # The code of each factor, as written.
@@ -47,7 +48,7 @@ def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
             f"The formula must be text such as 'y ~ group', not {type(text).__name__}.",
             "It comes first, and the data second.",
         )
-    formula, keywords = _split(with_quoted_names(text))
+    formula, *keywords = split_outside_brackets(with_quoted_names(text), ",")
     fixed, bars = split_bars(formula, logical)
     left, right = _parse_terms(fixed)
     if len(left) != 1 or len(left[0]) != 1:
@@ -56,7 +57,7 @@ def parse_formula(text: object, logical: Collection[Bar] = ()) -> Formula:
             "Wrap arithmetic in I(): 'I(y - baseline) ~ group'.",
         )
     terms = [term for term in right if term]
-    has_intercept, given = () in right, _read_keywords(keywords)
+    has_intercept, given = () in right, _read_keywords(",".join(keywords))
     return Formula(formula.strip(), left[0][0], terms, has_intercept, given, tuple(bars))
 
 
@@ -178,15 +179,14 @@ def reason(error: BaseException) -> str:
     return text.splitlines()[0].rstrip(".")
 
 
-def _split(text: str) -> tuple[str, str]:
-    """Before and after the first comma that is outside all brackets and strings."""
-    depth = 0
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """At each comma, or each colon, that is outside all brackets and strings."""
+    depth, edges = 0, [-1]
     for match in _STRING_OR_PUNCTUATION.finditer(text):
-        token = match.group()
-        depth += (token in "([{") - (token in ")]}")
-        if token == "," and depth == 0:
-            return text[: match.start()], text[match.end() :]
-    return text, ""
+        depth += (match.group() in "([{") - (match.group() in ")]}")
+        if match.group() == separator and depth == 0:
+            edges.append(match.start())
+    return [text[start + 1 : end] for start, end in pairwise([*edges, len(text)])]
 
 
 def _read_keywords(text: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""R's ``poly``, ``scale`` and ``round``, which NumPy and patsy lack or compute otherwise."""
+"""R's ``poly``, ``ns``, ``scale`` and ``round``, which Python lacks or computes otherwise."""
 
 import numpy as np
 import patsy
@@ -8,7 +8,14 @@ from agcm.support import limits
 from agcm.support.linalg import Array
 
 
-class _Polynomial:
+class _Learner:
+    """patsy calls ``memorize_chunk`` with all of the rows that a function is to learn from."""
+
+    def memorize_finish(self) -> None:
+        pass
+
+
+class _Polynomial(_Learner):
     """R's ``poly``: orthonormal on the values that it first sees, by the three-term recurrence."""
 
     def memorize_chunk(self, x: ArrayLike, degree: int = 1, *, raw: bool = False) -> None:
@@ -26,9 +33,6 @@ class _Polynomial:
             before, current = current, following / length
             self._steps.append((centre, length))
 
-    def memorize_finish(self) -> None:
-        pass
-
     def transform(self, x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Array:
         x = np.asarray(x, float)
         if raw:
@@ -40,7 +44,7 @@ class _Polynomial:
         return np.column_stack(columns[2:])
 
 
-class _Scaled:
+class _Scaled(_Learner):
     """R's ``scale``. ``center`` and ``scale`` are each True, False or the number to use."""
 
     def memorize_chunk(self, x: ArrayLike, center: float = True, scale: float = True) -> None:
@@ -53,11 +57,41 @@ class _Scaled:
         else:
             self._unit = float(scale)
 
-    def memorize_finish(self) -> None:
-        pass
-
     def transform(self, x: ArrayLike, center: float = True, scale: float = True) -> Array:
         return (np.asarray(x, float) - self._centre) / self._unit
+
+
+class _NaturalSpline(_Learner):
+    """R's ``ns``: natural cubic splines, with the same knots and basis."""
+
+    def memorize_chunk(
+        self,
+        x: ArrayLike,
+        df: int | None = None,
+        knots: ArrayLike | None = None,
+        boundary_knots: Array | None = None,
+    ) -> None:
+        x = np.asarray(x, float)
+        low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
+        if knots is not None and df is not None:
+            raise ValueError("give ns() either df or knots")
+        if knots is None:
+            if df is not None and not 1 <= df <= 1000:
+                raise ValueError("df must be from 1 to 1,000")
+            knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, (df or 1) + 1)[1:-1])
+        inner = np.sort(np.atleast_1d(knots))
+        if (inner <= low).any() or (inner >= high).any():
+            raise ValueError("its knots must lie strictly between the first and the last value")
+        self._knots = np.concatenate([[low] * 4, inner, [high] * 4])
+
+    def transform(self, x: ArrayLike, *arguments: object, **keywords: object) -> Array:
+        from scipy.interpolate import BSpline
+
+        x, ends = np.asarray(x, float), self._knots[[0, -1]]
+        spline = BSpline(self._knots, np.eye(len(self._knots) - 4)[:, 1:], 3)
+        inside = x.clip(*ends)
+        basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)  # lines beyond the ends
+        return basis @ np.linalg.qr(spline(ends, 2).T, mode="complete")[0][:, 2:]
 
 
 def _round(x: ArrayLike, digits: int = 0) -> Array:
@@ -70,6 +104,7 @@ def _round(x: ArrayLike, digits: int = 0) -> Array:
 
 R_FUNCTIONS = {
     "poly": patsy.stateful_transform(_Polynomial),
+    "ns": patsy.stateful_transform(_NaturalSpline),
     "r_scale": patsy.stateful_transform(_Scaled),
     "r_round": _round,
 }

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from agcm.data.labels import match_levels
+from agcm.design.formula.parsing import split_outside_brackets
 
 _QUOTED = re.compile(r"""Q\((["'])(.*?)\1\)|`(.*?)`""")
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor|relevel)\((.*)\)")
@@ -25,23 +26,11 @@ def match_terms(names: Iterable[object], labels: Iterable[str]) -> list[int]:
 
 
 def _factors(term: str) -> set[str]:
-    return {_plain(code) for code in _split(term, ":")}
+    return {_plain(code) for code in split_outside_brackets(term, ":")}
 
 
 def _plain(code: str) -> str:
     if as_factor := _AS_FACTOR.fullmatch(code.strip()):
-        return _plain(_split(as_factor[1], ",")[0])
+        return _plain(split_outside_brackets(as_factor[1], ",")[0])
     code = _QUOTED.sub(lambda name: name[2] or name[3] or "", code)
     return re.sub(r"\s|\bnp\.", "", code).replace("^", "**").replace('"', "'")
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """At each separator that is outside all brackets."""
-    pieces, depth = [""], 0
-    for character in text:
-        depth += (character in "([") - (character in ")]")
-        if character == separator and depth == 0:
-            pieces.append("")
-        else:
-            pieces[-1] += character
-    return pieces

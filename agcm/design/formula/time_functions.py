@@ -6,7 +6,6 @@ takes the value that it has in the data at that time.
 
 from dataclasses import dataclass
 from itertools import product
-from typing import cast
 
 import numpy as np
 
@@ -31,14 +30,13 @@ ADVICE_TO_WRITE_TERM = (
 class TimeFunction:
     """A covariate's ``values`` at rising ``times``: one list for everyone, or one for each group.
 
-    It is known at the visits only, unless it is ``dense``: seen at so many times that it can be
-    interpolated.
+    ``clock`` is one of the schedule's. By that of the visits, it is known at those only.
     """
 
     name: str
     times: list[Array]
     values: list[Values]
-    dense: bool
+    clock: str
 
     def at(self, schedule: Schedule, group: int, time: Array) -> Values:
         index = 0 if self.is_shared else group
@@ -55,12 +53,10 @@ class TimeFunction:
             return np.column_stack(columns).reshape(len(time), *values.shape[1:])
         return values[np.searchsorted((times[1:] + times[:-1]) / 2, time)]
 
-    def by_group(self, schedule: Schedule, n_groups: int, time: float) -> Values:
-        """Each group's value at one time."""
-        each = [self.at(schedule, group, np.array([time])) for group in range(n_groups)]
-        if isinstance(first := each[0], Labels):
-            return Labels(np.concatenate([cast(Labels, x).codes for x in each]), first.levels)
-        return np.concatenate(cast(list[Array], each))
+    @property
+    def dense(self) -> bool:
+        """Whether it was seen at so many times that it can be interpolated."""
+        return self.clock == "own"
 
     @property
     def is_shared(self) -> bool:
@@ -116,9 +112,9 @@ def find_time_function(
     everyone = np.zeros(panel.nobs, int)
     partitions = [everyone, group[panel.subject]] if group.any() else [everyone]
     for group_codes, clock in product(partitions, panel.schedule.clocks):
-        time, dense = panel.time_by(clock), clock == "own"
-        if (rows := _determining_rows(values, group_codes, time, dense)) is not None:
-            return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], dense)
+        time = panel.time_by(clock)
+        if (rows := _determining_rows(values, group_codes, time, clock == "own")) is not None:
+            return TimeFunction(name, [time[r] for r in rows], [values[r] for r in rows], clock)
     return None
 
 

@@ -9,7 +9,7 @@ says:
     "equal"       categories with equal weight, and numbers as for "observed"
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -20,8 +20,8 @@ import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_array
 from agcm.data.table import Table
-from agcm.design.formula.coding import Coding
-from agcm.design.formula.factors import Variable
+from agcm.design.formula.coding import Coding, Setting
+from agcm.design.formula.factors import WHOLE, Variable
 from agcm.design.formula.variables import like
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import require_formula
@@ -31,10 +31,8 @@ from agcm.support.linalg import Array
 from agcm.support.wording import nearest, show
 
 MARGINS = ("subjects", "equal", "observed")
-# The values that covariates take at one time in one cell, keyed as in ``Coding.time_functions``.
-Setting = dict[tuple[str, Variable | None], Values]
 _Function = TypeVar("_Function")
-Functions = dict[str, dict[Variable | None, _Function]]
+Functions = dict[str, dict[Variable, _Function]]
 
 
 class Averages:
@@ -58,7 +56,7 @@ class Averages:
         self._named, self._levels = list(self._fixed), dict(levels or {})
         for code, level in self._levels.items():
             factor = self._factors[code]
-            if not self._is_free(code, None, by_level=False):
+            if not self._is_free(code, WHOLE, by_level=False):
                 raise ModelError(
                     f"{show(factor.factor.label)} is in of= or by=, so covariates= cannot fix it."
                 )
@@ -82,7 +80,7 @@ class Averages:
         """The columns that a fixed factor's level determines, at their values for that level."""
         found = {}
         for code, factor in self._factors.items():
-            of_time = coding.time_functions.get(code, {}).get(None)
+            of_time = coding.time_functions.get(code, {}).get(WHOLE)
             # What a function of time determines goes on following the times that were asked for.
             if (of_time and of_time.is_shared) or not isinstance(factor.value, Labels):
                 continue
@@ -91,7 +89,7 @@ class Averages:
                 continue
             functions = coding.functions_of(factor.value.codes, self.design.panel.lengths)
             for key, x in (pair for by_key in functions.values() for pair in by_key.items()):
-                if key is not None:
+                if key != WHOLE:
                     value = x.levels[x.codes[level]] if isinstance(x, Labels) else x[level]
                     found[key.name] = pd.Series([value], name=key.name)
         return found
@@ -117,16 +115,16 @@ class Averages:
 
     def fixed_level(self, code: str) -> int | None:
         """The position of the level at which a plain factor is fixed, if it is."""
-        if code not in self._factors or self._is_free(code, None):
+        if code not in self._factors or self._is_free(code, WHOLE):
             return None
         return int(cast(Labels, self._value(code, {})).codes[0])
 
-    def _is_free(self, code: str, key: Variable | None, by_level: bool = True) -> bool:
-        """Whether a factor, or its variable ``key``, is not fixed.
+    def _is_free(self, code: str, key: Variable, by_level: bool = True) -> bool:
+        """Whether a factor's variable, or the WHOLE of it, is not fixed.
 
         A factor that ``levels`` names counts as fixed only if ``by_level`` is true.
         """
-        variables = self._factors[code].factor.variables if key is None else [key]
+        variables = self._factors[code].factor.variables if key == WHOLE else [key]
         fixed = any(variable.name in self._fixed for variable in variables)
         return not (fixed or (by_level and code in self._levels))
 
@@ -139,35 +137,34 @@ class Averages:
     @cached_property
     def columns_of_time(self) -> Array:
         """The columns of X that depend on time and group alone."""
-        whole = {code for code, by_key in self.time_functions.items() if None in by_key}
-        whole |= {code for code, by_key in self._group_functions.items() if None in by_key}
+        functions: list[tuple[str, Collection[Variable]]] = [*self.time_functions.items()]
+        functions += self._group_functions.items()
+        whole = {code for code, by_key in functions if WHOLE in by_key}
         bases = [{part.code for part in column.base} for column in self.design.columns]
         return np.flatnonzero([bool(codes) and codes <= whole for codes in bases])
 
     def at(self, group: int, times: Array) -> list[Array]:
         """``_shares`` at each time; a list of one if no covariate follows time."""
-        keys = [(code, key) for code, functions in self.time_functions.items() for key in functions]
-        schedule, found = self.design.panel.schedule, []
-        values = [self.time_functions[code][key].at(schedule, group, times) for code, key in keys]
-        in_group = {
-            (code, key): by_group[group : group + 1]
-            for code, by_key in self._group_functions.items()
-            for key, by_group in by_key.items()
-        }
-        for t in range(len(times) if keys else 1):
-            setting = in_group | {key: x[t : t + 1] for key, x in zip(keys, values, strict=True)}
-            arrays = (as_array(x) for x in setting.values())
+        coding, found = require_formula(self.design, "of=, by=, margins= or covariates="), []
+        free = [function for by_key in self.time_functions.values() for function in by_key.values()]
+        every = coding.setting(self.design.panel.schedule, group, dict.fromkeys(free, times).get)
+        every = self._free_among(every)
+        for t in range(len(times) if free else 1):
+            setting = {
+                code: {key: x[np.array([t % len(x)])] for key, x in by_key.items()}
+                for code, by_key in every.items()
+            }
+            arrays = (as_array(x) for by_key in setting.values() for x in by_key.values())
             name = b"".join(array.tobytes() for array in arrays)
             if name not in self._shares_by_setting:
-                self._shares_by_setting[name] = self._shares(setting)
+                self._shares_by_setting[name] = self._shares(coding, setting)
             found.append(self._shares_by_setting[name])
         return found
 
-    def _shares(self, setting: Setting) -> Array:
+    def _shares(self, coding: Coding, setting: Setting) -> Array:
         """What each group's subjects add to the average of each column's base."""
         design, panel, groups = self.design, self.design.panel, self.design.groups
-        coding = require_formula(design, "of=, by=, margins= or covariates=")
-        values = {code: self._value(code, setting) for code in self._factors}
+        values = {code: self._value(code, setting.get(code, {})) for code in self._factors}
         balanced = {  # the factors that keep their observed levels, which get equal weights
             code
             for code, value in values.items()
@@ -181,7 +178,9 @@ class Averages:
         )
         # A column that is constant within subjects once time is set is averaged over subjects.
         constant_given_time = {
-            code for code, key in setting if key is None or code not in coding.varying_given_time
+            code
+            for code in setting
+            if WHOLE in setting[code] or code not in coding.varying_given_time
         }
         constant_given_time |= set(self._levels)
         by_subject = panel.lengths if self._margins != "subjects" else np.ones(panel.n_subjects)
@@ -206,27 +205,21 @@ class Averages:
             )
         return shares
 
-    def _value(self, code: str, setting: Setting) -> Values:
+    def _value(self, code: str, following: Mapping[Variable, Values]) -> Values:
         """A factor's value on each of its rows, after fixing and averaging its variables."""
-        factor = self._factors[code]
-        every = np.zeros(len(factor.value), int)
-        if code in self._levels:
-            return Labels(every + self._levels[code], cast(Labels, factor.value).levels)
-        if (code, None) in setting:
-            return setting[code, None][every]
-        given, inputs = {}, dict(zip(factor.factor.variables, factor.inputs, strict=True))
-        for variable, original in inputs.items():
+        factor, given = self._factors[code], dict(following)
+        for variable, original in factor.by_variable.items():
             if variable.name in self._fixed:
-                given[variable] = like(original, self._fixed[variable.name], variable.name)[every]
-            elif (code, variable) in setting:
-                given[variable] = setting[code, variable][every]
-        value = factor(list((inputs | given).values())) if given else factor.value
-        if self._margins == "subjects" or isinstance(value, Labels):
+                given[variable] = like(original, self._fixed[variable.name], variable.name)
+        if code in self._levels:
+            given[WHOLE] = Labels(np.array([self._levels[code]]), cast(Labels, factor.value).levels)
+        value = factor.given(given)
+        if self._margins == "subjects" or isinstance(value, Labels) or WHOLE in given:
             return value
-        numbers = {v: self._mean(x)[every] for v, x in inputs.items() if not isinstance(x, Labels)}
+        numbers = {v: x for v, x in factor.by_variable.items() if not isinstance(x, Labels)}
         with suppress(ModelError):  # a term such as x - x.mean() cannot be given new values
-            value = factor(list((inputs | numbers | given).values()))
-        return self._mean(cast(Array, value))[every]
+            value = factor.given({v: self._mean(x) for v, x in numbers.items()} | given)
+        return factor.given({WHOLE: self._mean(cast(Array, value))})
 
     def _mean(self, values: Array) -> Array:
         """The mean over observations, of values that are given by observation or by subject."""
@@ -238,21 +231,21 @@ class Averages:
         """The variables that are not fixed and follow nothing, each with its factor's code."""
         for code, factor in self._factors.items():
             following = {*self.time_functions.get(code, ()), *self._group_functions.get(code, ())}
-            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True):
-                if following.isdisjoint([variable, None]) and self._is_free(code, variable):
+            for variable, values in factor.by_variable.items():
+                if following.isdisjoint([variable, WHOLE]) and self._is_free(code, variable):
                     yield code, variable, values
 
     def fixed_functions_of_time(self) -> list[Hashable]:
         """The columns that would follow time, had ``covariates`` not fixed them."""
         time_functions = self.design.coding.time_functions if self.design.coding else {}
-        following = {key.name for by_column in time_functions.values() for key in by_column if key}
+        following = {key.name for by_column in time_functions.values() for key in by_column}
         return [name for name in self._named if name in following]
 
     def held(self) -> list[str]:
         """The covariates that the curves hold fixed, each with its mean if it is one number."""
         coding, held = self.design.coding, []
         for code, factor in self._factors.items():
-            if None in self._group_functions.get(code, {}):
+            if WHOLE in self._group_functions.get(code, {}):
                 continue
             if coding and (code in coding.varying_given_time or code not in coding.time_functions):
                 label, value = factor.factor.label, factor.value

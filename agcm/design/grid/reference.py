@@ -12,7 +12,6 @@ from itertools import product
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from agcm.data.columns import Labels, Values, objects
 from agcm.data.groups import group_position
@@ -27,7 +26,7 @@ from agcm.design.mean.design import Design
 from agcm.design.mean.x_columns import group_weights
 from agcm.errors import ModelError, warn
 from agcm.support import limits
-from agcm.support.arguments import check_option
+from agcm.support.arguments import check_option, listed
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, nearest, show
 
@@ -130,7 +129,7 @@ class ReferenceGrid:
     ) -> None:
         self.design, self.margins = design, check_option("margins", margins, MARGINS)
         self.of = whole_groups(design) if of is None else find_classifier(design, of, "of")
-        names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
+        names = [] if by is None else listed(by)
         self.by = [find_classifier(design, name, "by") for name in names]
         self._factors = [*self.by, self.of]
         self._check_factors()

@@ -102,7 +102,7 @@ def bends(design: Design) -> bool:
 def shares_a_bend(design: Design, blocks: Blocks) -> bool:
     """Whether the random effects and the mean span a common curved function of time."""
     panel, grid = design.panel, ReferenceGrid(design)
-    rows = np.unique(np.linspace(0, panel.nobs - 1, 5_000).astype(int))
+    rows = panel.sample(5_000)
     curves = design.rows.take(rows)[:, is_of_group_and_time(grid)[design.column_of]]
     line = np.column_stack([np.ones(len(rows)), panel.time[rows] - panel.time.mean()])
     effects = np.hstack([block.observed(panel)[rows] for block in blocks])

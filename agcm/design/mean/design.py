@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from agcm.data.columns import joined
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import AS_WRITTEN, SATURATED, Polynomial, Profile
 from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import Base, Coding
+from agcm.design.formula.factors import WHOLE
 from agcm.design.mean.notation import Notation
 from agcm.design.mean.regressors import CurveRegressors
 from agcm.design.mean.variation import Variation
@@ -29,7 +31,14 @@ from agcm.engine.working import Clusters, DesignRows, Restrictions, WorkingModel
 from agcm.errors import ModelError
 from agcm.pickling import Versioned
 from agcm.support import limits
-from agcm.support.linalg import Array, block_diagonal, first_dependent, row_reduce, triangle
+from agcm.support.linalg import (
+    Array,
+    block_diagonal,
+    column_sizes,
+    first_dependent,
+    row_reduce,
+    triangle,
+)
 from agcm.support.wording import listing, show
 
 
@@ -204,16 +213,15 @@ class Design:
         """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
         return [j for j, column in enumerate(self.columns) if column.term is None]
 
-    def bases_and_weights(self, visit: int | None = None) -> tuple[list[Base], Array]:
+    def bases_and_weights(self, time: Array | None = None) -> tuple[list[Base], Array]:
         """Each column as a base of covariates times a weight for each group.
 
-        The weights take in any copy of the groups, and at a ``visit`` any function of time.
+        The weights take in any copy of the groups, and at one ``time`` any function of time.
         """
         coding, schedule, n = self.coding, self.panel.schedule, len(self.groups)
-        known = dict(coding.copies_of_groups) if coding else {}
-        for code, by_key in coding.time_functions.items() if coding and visit is not None else ():
-            if None in by_key:
-                known[code] = by_key[None].by_group(schedule, n, float(schedule.times[visit]))
+        each = [coding.setting(schedule, g, lambda _: time) for g in range(n)] if coding else [{}]
+        whole = [code for code, by_key in each[0].items() if WHOLE in by_key]
+        known = {code: joined([setting[code][WHOLE] for setting in each]) for code in whole}
         return split_off_known(self.columns, known, n)
 
     @cached_property
@@ -390,13 +398,9 @@ class Design:
                 x = self.rows.x_at(panel.subject, np.arange(panel.nobs)[:, None])[:, 0]
                 index = panel.index[panel.rows]
             X = pd.DataFrame(x[:, members], index, [self.columns[j].name for j in members])
-            Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, term_labels(profile))
+            Z = pd.DataFrame(profile.raw_values(panel.schedule.times), times, profile.labels)
             blocks.append(Block(X, Z))
         return blocks
-
-
-def term_labels(profile: Profile) -> list[str]:
-    return [term or "Intercept" for term in profile.terms]
 
 
 def column_profiles(
@@ -459,7 +463,10 @@ def _by_base(bases: Sequence[Base], x: Array) -> Array:
 
 def _baseline_ties(design: Design) -> Array:
     """Rows that are zero when every group has the first group's mean at the first visit."""
-    panel, (bases, weights) = design.panel, design.bases_and_weights(visit=0)
+    panel, (bases, weights) = (
+        design.panel,
+        design.bases_and_weights(design.panel.schedule.times[:1]),
+    )
     x = weights[1:] - weights[0]
     # A covariate that is zero for everyone at the first visit, such as a dose, is left free.
     x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
@@ -469,7 +476,7 @@ def _baseline_ties(design: Design) -> Array:
 def _inestimable_directions(design: Design, ties: Array) -> Array:
     """The null space of the design, if empty cells account for all of it; otherwise no columns."""
     R = triangle(np.vstack([ties, design.rows.factor()]))
-    scale = np.where(R.any(axis=0), np.abs(R).max(axis=0), 1)
+    scale = column_sizes(R)
     lost = null_space(R / scale, 1e-11)
     lost = lost * (np.abs(lost) > 1e-10) / scale[:, None]
     bases, weights = design.bases_and_weights()

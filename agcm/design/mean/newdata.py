@@ -8,7 +8,7 @@ import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_labels, combine, is_missing
 from agcm.data.keys import Keys, order_rows, read_subjects
-from agcm.data.labels import by_subject, match_levels
+from agcm.data.labels import by_subject, filled_in, match_levels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import read_times, time_values
 from agcm.design.formula.coding import Coding, base_values
@@ -147,14 +147,11 @@ def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
 def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
     variables, names = Variables(table), design.panel.names.subject
     for code, evaluator in coding.evaluators.items():
-        for variable, original in zip(evaluator.factor.variables, evaluator.inputs, strict=True):
+        for variable, original in evaluator.by_variable.items():
             value = like(original, table.column(variable.name), variable.name)
             merged_cells = code in coding.group_term and is_missing(value).any()
             if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
-                subject = read_subjects(table, names)
-                filled = np.append(by_subject(value, subject, variable.name, names).codes, -1)
-                codes = np.where(is_missing(value), filled[subject.codes], value.codes)
-                value = Labels(codes, value.levels)
+                value = filled_in(value, read_subjects(table, names), variable.name, names)
             variables[variable] = value
     return variables
 

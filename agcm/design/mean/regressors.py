@@ -16,7 +16,7 @@ from agcm.design.formula.variables import like, refuse_undefined
 from agcm.engine.covariance.moving import MovingRegressors
 from agcm.engine.working import EVERY, Among, Regressors
 from agcm.errors import DataError, ModelError
-from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.linalg import Array, orthonormaliser
 from agcm.support.wording import show
 
 
@@ -26,7 +26,7 @@ class CurveRegressors(Regressors):
     def __init__(self, profile: Profile, follows: bool = False) -> None:
         self.profile, self.follows, self.covariates = profile, follows, []
         self.is_smooth = profile.continuous
-        self.terms, self.to_raw = [term or "Intercept" for term in profile.terms], profile.to_raw
+        self.terms, self.to_raw = profile.labels, profile.to_raw
 
     def observed(self, panel: Panel) -> Array:
         if panel.observed_time is None:
@@ -58,23 +58,21 @@ class FormulaRegressors(Regressors):
             for variable in factor.factor.variables
             if table.find(variable.name) == table.find(panel.names.time)
         }
-        values = {code: factor.value for code, factor in coding.evaluators.items()}
+        values = coding.values
         coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
         if constant == "column":
             coded = [((), "Intercept", ()), *coded]
         terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
         raw = self._raw(values, panel.nobs)
         centre = raw.mean(axis=0) if constant == "implied" else np.zeros(len(terms))
-        R = triangle(raw - centre) / np.sqrt(len(raw))
-        aliased = first_dependent(R)
-        flat = np.abs(R).max(axis=0) <= 1e-13 * np.abs(centre)
-        if aliased is not None or flat.any():
+        flat = np.abs(raw - centre).max(axis=0) <= 1e-13 * np.abs(centre)
+        to_raw = int(flat.argmax()) if flat.any() else orthonormaliser(raw - centre)
+        if isinstance(to_raw, int):
             raise ModelError(
-                f"In {show(coding.formula)}, {show(terms[aliased or int(flat.argmax())])} is "
-                "constant, or follows from the terms before it.",
+                f"In {show(coding.formula)}, {show(terms[to_raw])} is constant, or follows from "
+                "the terms before it.",
                 "Remove that term.",
             )
-        to_raw = invert_lower(R.T).T
         super().__init__(terms, (raw - centre) @ to_raw, panel)
         self.centre, self.to_raw = centre, to_raw
         self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
@@ -106,7 +104,7 @@ class FormulaRegressors(Regressors):
         self, code: str, factor: Evaluator, time: Array, visit: Array, among: Among
     ) -> tuple[Values, bool]:
         """The factor at each time and True; or in each observation, to be averaged, and False."""
-        inputs = dict(zip(factor.factor.variables, factor.inputs, strict=True))
+        inputs = factor.by_variable
         is_label = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
         if is_label and not any(is_label):  # it uses time, and only as a number
             given = [
@@ -122,7 +120,7 @@ class FormulaRegressors(Regressors):
         inputs = (
             values[among]
             for code, factor in self.coding.evaluators.items()
-            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            for variable, values in factor.by_variable.items()
             if code not in self._of_visit and variable not in self._time
         )
         return not any(np.ptp(as_array(x)) for x in inputs)
@@ -131,7 +129,7 @@ class FormulaRegressors(Regressors):
         values = {}
         for code, factor in self.coding.evaluators.items():
             inputs: list[Values] = []
-            for variable, known in zip(factor.factor.variables, factor.inputs, strict=True):
+            for variable, known in factor.by_variable.items():
                 if variable in self._time and not isinstance(known, Labels):
                     inputs.append(time)
                     continue

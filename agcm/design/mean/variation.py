@@ -10,7 +10,14 @@ import numpy as np
 
 from agcm.data.columns import Labels, as_labels, as_numbers, is_missing, objects
 from agcm.data.groups import Groups
-from agcm.data.labels import is_function_of, merge_case, warn_of_labels
+from agcm.data.labels import (
+    filled_in,
+    first_of_each_label,
+    is_function_of,
+    keys_with_several,
+    merge_case,
+    warn_of_labels,
+)
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.design.curves.basis import Profile
@@ -121,21 +128,16 @@ def subject_column(table: Table, name: Hashable, argument: str, subject: Labels)
     """A column that must be constant within each subject, whose label fills any blank rows."""
     labels = merge_case(as_labels(table.column(name, argument)), subject)
     warn_of_labels(labels, name)
-    known = np.flatnonzero(~is_missing(labels) & ~is_missing(subject))
-    subject_label = np.full(len(subject.levels) + 1, -1)
-    subject_label[subject.codes[known]] = labels.codes[known]
-    conflicts = known[subject_label[subject.codes[known]] != labels.codes[known]]
-    if len(conflicts):
-        rows = known[subject.codes[known] == subject.codes[conflicts[0]]]
-        rows = rows[np.sort(np.unique(labels.codes[rows], return_index=True)[1])]
+    if len(conflicts := keys_with_several(labels.codes, subject.codes)):
+        rows = first_of_each_label(labels.codes, subject.codes == conflicts[0])
         raise DataError(
             f"{argument}={show(name)} must be constant within each subject, but subject "
-            f"{show(subject.levels[subject.codes[conflicts[0]]])} has different values in "
+            f"{show(subject.levels[conflicts[0]])} has different values in "
             f"{name_rows(table.frame.index, rows)}.",
             f"If IDs restart in each {name}, add that column to subject=. Otherwise correct those "
             "rows.",
         )
-    return Labels(subject_label[subject.codes], labels.levels)
+    return filled_in(labels, subject, name, [])
 
 
 def read_weights(table: Table, name: Hashable, rows: Array) -> Array:

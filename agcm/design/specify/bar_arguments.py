@@ -7,13 +7,14 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from agcm.data.keys import read_subjects
-from agcm.data.labels import keys_with_several
+from agcm.data.labels import first_of_each_label, keys_with_several
 from agcm.data.table import Table, name_rows
 from agcm.design.formula.bars import Bar
 from agcm.design.formula.factors import is_condition
 from agcm.design.formula.parsing import Formula, parse_formula, parse_right_side
 from agcm.design.specify.options import Options
 from agcm.errors import DataError, ModelError, warn
+from agcm.support.arguments import parts_of
 from agcm.support.linalg import Array
 from agcm.support.wording import show
 
@@ -63,7 +64,7 @@ def with_bars(options: Options, bars: tuple[Bar, ...], table: Table) -> Options:
     if subject is None:
         innermost = max(timeless.values(), key=lambda key: (_codes(table, key).max(), len(key)))
         subject = list(innermost) if len(innermost) > 1 else innermost[0]
-    subjects = _codes(table, subject if isinstance(subject, list | tuple) else [subject])
+    subjects = _codes(table, parts_of(subject))
     for level, rest in timeless.items():
         if rest != level and blocks[level] == ["1"] and _are_same(_codes(table, rest), subjects):
             options = _with_replicates(options, level)
@@ -183,8 +184,7 @@ def _check_nested(
 ) -> None:
     crossing = _straddling(inner, outer)
     if crossing.any():
-        rows = np.flatnonzero(crossing & (inner == inner[crossing][0]))
-        rows = rows[np.sort(np.unique(outer[rows], return_index=True)[1])]
+        rows = first_of_each_label(outer, inner == inner[crossing][0])
         where = name_rows(table.frame.index, rows)
         raise DataError(
             f"{show(':'.join(level))} differs within one {inner_name}, in {where}. agcm has no "

@@ -17,7 +17,7 @@ from agcm.design.curves.basis import Profile
 from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import TIME, Coding
 from agcm.design.formula.evaluator import Evaluator
-from agcm.design.formula.factors import Factor, Variable, names_used, read_factor
+from agcm.design.formula.factors import WHOLE, Factor, Variable, names_used, read_factor
 from agcm.design.formula.offsets import Offset, split_offset
 from agcm.design.formula.parsing import Formula, Term
 from agcm.design.formula.time_functions import TimeFunction, find_time_function
@@ -41,7 +41,7 @@ from agcm.design.specify.options import Options
 from agcm.design.specify.variation_arguments import VariationReader
 from agcm.errors import DataError, ModelError, warn
 from agcm.support import limits
-from agcm.support.arguments import check_flag
+from agcm.support.arguments import check_flag, parts_of
 from agcm.support.linalg import Array, first_dependent, triangle
 from agcm.support.wording import in_formula, listing, show
 
@@ -186,9 +186,7 @@ def _linear_design(
 def _key_names(table: Table, options: Options) -> KeyNames:
     subject = table.find("subject", "subject") if options.subject is None else options.subject
     time = table.find("time", "time") if options.time is None else options.time
-    return KeyNames(
-        list(subject) if isinstance(subject, list | tuple) else [subject], time, options.visit
-    )
+    return KeyNames(parts_of(subject), time, options.visit)
 
 
 def _check_roles(
@@ -312,15 +310,16 @@ def _with_time_functions(coding: Coding, panel: Panel, groups: Groups) -> Coding
     time_functions, varying_given_time = {}, set()
     for code in coding.varying.difference(coding.group_term):
         factor = coding.evaluators[code]
-        # By column, and under None for the factor as a whole.
-        found: dict[Variable | None, TimeFunction | None] = {
+        found: dict[Variable, TimeFunction | None] = {
             variable: find_time_function(str(variable.name), values, panel, groups.codes)
-            for variable, values in zip(factor.factor.variables, factor.inputs, strict=True)
+            for variable, values in factor.by_variable.items()
             if _varies(values, panel)
         }
         if any(found.values()) or not factor.factor.plain:
-            found[None] = find_time_function(factor.factor.label, factor.value, panel, groups.codes)
-        if not found.get(None) and not all(function for key, function in found.items() if key):
+            found[WHOLE] = find_time_function(
+                factor.factor.label, factor.value, panel, groups.codes
+            )
+        if not found.get(WHOLE) and not all(f for key, f in found.items() if key != WHOLE):
             varying_given_time.add(code)
         if any(found.values()):
             time_functions[code] = {key: function for key, function in found.items() if function}
@@ -425,11 +424,14 @@ def _notes(columns: tuple[Column, ...], coding: Coding, table: Table) -> tuple[s
     retyped = dict.fromkeys(
         str(variable.name)
         for evaluator in coding.evaluators.values()
-        for variable, values in zip(evaluator.factor.variables, evaluator.inputs, strict=True)
+        for variable, values in evaluator.by_variable.items()
         if not isinstance(values, Labels) and table.column(variable.name).dtype.kind not in "iuf"
     )
     of_groups = dict.fromkeys(
-        str(key.name) for functions in coding.group_functions.values() for key in functions if key
+        str(key.name)
+        for functions in coding.group_functions.values()
+        for key in functions
+        if key != WHOLE
     )
     offset = [coding.offset.label] if coding.offset else []
     notes = {

@@ -10,17 +10,13 @@ from agcm.data.table import Table
 from agcm.design.mean.variation import ClusterColumns, subject_column
 from agcm.engine.working import Clusters
 from agcm.errors import ModelError
+from agcm.support.arguments import parts_of
 from agcm.support.wording import nearest, show
-
-
-def level_names(given: object) -> list[Any]:
-    """Outermost first, as the user gives them."""
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def read_levels(table: Table, given: object, subject: Labels) -> tuple[ClusterColumns, ...]:
     """Innermost first. A level whose IDs restart in each outer cluster takes its columns too."""
-    names = [given] if isinstance(given, tuple) and table.matches(given) else level_names(given)
+    names = [given] if isinstance(given, tuple) and table.matches(given) else parts_of(given)
     if given is not None and not names:
         raise ModelError("cluster is an empty list.", "Leave it out.")
     levels: list[ClusterColumns] = []

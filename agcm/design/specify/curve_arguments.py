@@ -17,6 +17,7 @@ from agcm.design.specify.cluster_arguments import effects_by_level
 from agcm.design.specify.options import Options
 from agcm.errors import ModelError, warn
 from agcm.support import limits
+from agcm.support.arguments import parts_of
 from agcm.support.wording import listing, nearest, show
 
 # By default, subjects differ in every parameter but these.
@@ -137,7 +138,7 @@ def _names(text: object, argument: str, valid: Sequence[str]) -> list[str]:
 
 def _blocks(given: object, argument: str, families: Sequence[Family]) -> list[list[str]]:
     shared = _shared_parameters(families)
-    texts = given if isinstance(given, list | tuple) else [given]
+    texts = parts_of(given)
     blocks = [_names(text, argument, shared) for text in texts]
     every = [name for names in blocks for name in names]
     if len(set(every)) < len(every):

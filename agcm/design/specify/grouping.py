@@ -6,10 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import MOST_CODES, Labels, Values, as_labels, combine, is_missing
+from agcm.data.columns import MOST_CODES, Labels, Values, as_labels, combine
 from agcm.data.groups import ONE_GROUP, Groups, form_groups, one_group
 from agcm.data.keys import Keys
-from agcm.data.labels import by_subject, is_function_of, match_levels, merge_case, warn_of_labels
+from agcm.data.labels import (
+    by_subject,
+    filled_in,
+    is_function_of,
+    match_levels,
+    merge_case,
+    warn_of_labels,
+)
 from agcm.data.panel import Panel
 from agcm.data.table import Table
 from agcm.data.text import clean
@@ -199,11 +206,7 @@ def _settle_group_columns(
         labels = merge_case(labels, keys.subject, named)
         warn_of_labels(labels, variable.name, named)
         if factor.plain:
-            of_subject = by_subject(labels, keys.subject, variable.name, keys.names.subject)
-            if is_missing(labels).any():
-                labels = Labels(
-                    np.append(of_subject.codes, -1)[keys.subject.codes], of_subject.levels
-                )
+            labels = filled_in(labels, keys.subject, variable.name, keys.names.subject)
         variables[variable] = labels
 
 

@@ -19,7 +19,8 @@ from agcm.design.mean.x_columns import Column
 from agcm.design.specify.build import check_magnitude, check_names, check_response, refuse_aliased
 from agcm.errors import DataError, ModelError
 from agcm.support import limits
-from agcm.support.linalg import Array, first_dependent, invert_lower, triangle
+from agcm.support.arguments import parts_of
+from agcm.support.linalg import Array, orthonormaliser
 from agcm.support.wording import show
 
 # One matrix, or a list with one for each block.
@@ -27,7 +28,7 @@ Matrices = ArrayLike | list[ArrayLike] | tuple[ArrayLike, ...]
 
 
 def design_from_matrices(Y: ArrayLike, X: Matrices, Z: Matrices) -> tuple[Design, Array]:
-    Xs, Zs = _as_list(X), _as_list(Z)
+    Xs, Zs = parts_of(X), parts_of(Z)
     if len(Xs) != len(Zs) or not Xs:
         raise ModelError(
             f"X and Z must be lists with a matrix for each block, but X has {len(Xs)} and Z has "
@@ -66,10 +67,6 @@ def design_from_matrices(Y: ArrayLike, X: Matrices, Z: Matrices) -> tuple[Design
     )  # fmt: skip
     check_names(design)
     return design, y
-
-
-def _as_list(matrices: Matrices) -> list[ArrayLike]:
-    return list(matrices) if isinstance(matrices, list | tuple) else [matrices]
 
 
 def _as_frame(matrix: ArrayLike, name: str, rows: tuple[int, str] | None = None) -> pd.DataFrame:
@@ -147,14 +144,11 @@ def _panel(Y: pd.DataFrame, labelled: bool) -> tuple[Panel, Array, Array]:
 
 def _profile(frame: pd.DataFrame, terms: list[str], panel: Panel, block: int) -> Profile:
     Z = _complete(frame, f"Z{block}")
-    R = triangle(Z) / np.sqrt(len(Z))
-    j = first_dependent(R)
-    if j is not None:
+    if isinstance(to_raw := orthonormaliser(Z), int):
         raise ModelError(
-            f"Column {show(terms[j])} of Z{block} is a combination of those before it, as far as "
-            "rounding can tell.",
+            f"Column {show(terms[to_raw])} of Z{block} is a combination of those before it, as "
+            "far as rounding can tell.",
             "Remove it, or centre time before taking powers.",
         )
-    to_raw = invert_lower(R.T).T
     terms = ["" if term == "Intercept" else term for term in terms]
     return Tabulated(f"Z{block}", terms, panel.schedule, Z @ to_raw, to_raw)

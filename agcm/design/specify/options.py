@@ -12,12 +12,11 @@ from agcm.design.curves.user_curve import Curve
 from agcm.design.formula.factors import names_used
 from agcm.design.formula.parsing import Formula, has_bar, parse_right_side
 from agcm.design.formula.r_words import words_of
-from agcm.design.specify.cluster_arguments import level_names
 from agcm.engine.covariance.correlation import PRESETS, WITH_NUGGET
 from agcm.engine.estimation.estimate import CovStruct, CovType, FitSpec, Method
 from agcm.engine.vcov.registry import COV_TYPES, types_for
 from agcm.errors import ModelError
-from agcm.support.arguments import check_flag, check_option
+from agcm.support.arguments import check_flag, check_option, parts_of
 from agcm.support.habits import keyword_pointer
 from agcm.support.wording import listing, nearest, show
 
@@ -84,12 +83,9 @@ class Options:
             if isinstance(text, str) and not has_bar(text):
                 terms += parse_right_side(text)[0]
         codes = [code for term in terms for code in term]
-        subjects = (
-            options.subject if isinstance(options.subject, list | tuple) else [options.subject]
-        )
-        levels = level_names(options.cluster)
+        levels = parts_of(options.cluster)
         clusters = [*levels, *(part.strip() for level in levels for part in str(level).split(":"))]
-        keys = [*subjects, options.time, options.visit, *clusters, options.weights]
+        keys = [*parts_of(options.subject), options.time, options.visit, *clusters, options.weights]
         defaults = [key for key in ("subject", "time") if getattr(options, key) is None]
         used = [name for code in codes for name in (*names_used(code), *words_of(code))]
         used += [name for bar in formula.bars for name in bar.levels[-1]]
@@ -98,12 +94,9 @@ class Options:
     @property
     def effects(self) -> list[object]:
         """Every block of ``random`` and ``cluster_random``."""
-        of_clusters = self.cluster_random
-        forms = [
-            self.random,
-            *(of_clusters.values() if isinstance(of_clusters, Mapping) else [of_clusters]),
-        ]
-        return [block for f in forms for block in (f if isinstance(f, list | tuple) else [f])]
+        given = self.cluster_random
+        forms = [self.random, *(given.values() if isinstance(given, Mapping) else [given])]
+        return [block for form in forms for block in parts_of(form)]
 
     @property
     def checked_replicates(self) -> Replicates:

@@ -24,6 +24,7 @@ from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.working import Blocks, Regressors
 from agcm.errors import ModelError
 from agcm.support import limits
+from agcm.support.arguments import parts_of
 from agcm.support.linalg import Array, first_dependent, triangle
 from agcm.support.wording import show
 
@@ -164,7 +165,7 @@ def _is_intercept(form: object) -> bool:
 def _as_list(form: object, argument: str) -> list[Any]:
     if isinstance(form, list | tuple) and not form:
         raise ModelError(f"{argument} is an empty list.", "Leave it out.")
-    forms = [] if form is None else list(form) if isinstance(form, list | tuple) else [form]
+    forms = parts_of(form)
     if any(isinstance(text, str) and has_bar(text) for text in forms):
         raise ModelError(
             f"{argument}={show(form)} names units after a |, as R does.",

@@ -8,7 +8,7 @@ from agcm.data.groups import Groups
 from agcm.engine.covariance.correlation import CompoundSymmetry, Correlation, Independent
 from agcm.engine.covariance.random_effects import RandomEffects
 from agcm.engine.covariance.structure import Structure
-from agcm.support.linalg import Array
+from agcm.support.linalg import Array, spans
 
 Nesting = Literal["inside", "edge"] | None
 
@@ -55,7 +55,7 @@ class _Pair:
             return True
         narrow, wide = _log_sd_design(inner)[self.rows], _log_sd_design(outer)
         strata = outer.observation_strata
-        return all(_spans(wide[strata == s], narrow[strata == s]) for s in set(strata))
+        return all(spans(wide[strata == s], narrow[strata == s]) for s in set(strata))
 
     def clusters(self) -> list[Nesting]:
         """For each level of clusters that either has."""
@@ -88,7 +88,7 @@ class _Pair:
             return None
         wide = [block.observed(self.outer.panel) for block in outer.blocks]
         for block in inner.blocks:
-            if not any(_spans(Z, block.observed(self.inner.panel)[self.rows]) for Z in wide):
+            if not any(spans(Z, block.observed(self.inner.panel)[self.rows]) for Z in wide):
                 return None
         return "inside" if len(inner.terms) == len(outer.terms) else "edge"
 
@@ -108,7 +108,7 @@ class _Pair:
         if family is CompoundSymmetry and not _contains(wider, family):
             one = np.ones((len(self.rows), 1))
             blocks = outer.random.blocks if outer.random else ()
-            has_intercept = any(_spans(block.observed(outer.panel), one) for block in blocks)
+            has_intercept = any(spans(block.observed(outer.panel), one) for block in blocks)
             return "edge" if plain and has_intercept and not inner.random else None
         contained = family is Independent or (_contains(wider, family) and self._same_axis())
         if not (effects and contained):
@@ -141,8 +141,3 @@ def _log_sd_design(structure: Structure) -> Array:
     panel = structure.panel
     base = np.eye(panel.n_visits)[panel.visit] if structure.heterogeneous else np.ones(panel.nobs)
     return np.column_stack([base, structure.observations.scales])
-
-
-def _spans(wide: Array, narrow: Array) -> bool:
-    rest = narrow - wide @ np.linalg.lstsq(wide, narrow, rcond=1e-10)[0]
-    return bool(np.abs(rest).max() <= 1e-8 * np.abs(narrow).max())

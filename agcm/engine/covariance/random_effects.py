@@ -17,7 +17,52 @@ from agcm.engine.working import Blocks, Clusters
 from agcm.support.linalg import Array, block_diagonal, one_of_each, product, times, transpose
 
 
-class RandomEffects(Component):
+class Factored(Component):
+    """Z L L′ Z′, with θ the free elements of a lower-triangular L, and Z from ``_columns``."""
+
+    _is_by_variances = False
+
+    def __init__(self, is_free: Array) -> None:
+        self._shape, (self._row, self._column) = is_free.shape, np.nonzero(np.tril(is_free))
+
+    def _columns(self, slots: Slots) -> Array:
+        raise NotImplementedError
+
+    def root(self, params: Array) -> Array:
+        L = np.zeros(self._shape)
+        L[self._row, self._column] = params
+        return L
+
+    def matrix(self, params: Array, slots: Slots) -> Array:
+        ZL = times(self._columns(slots), self.root(params))
+        return product(ZL, transpose(ZL))
+
+    def jacobian(self, params: Array, slots: Slots) -> Array:
+        Z = self._columns(slots)
+        right = Z if self._is_by_variances else times(Z, self.root(params))
+        left, right = transpose(Z[..., self._row]), transpose(right[..., self._column])
+        half = product(left[..., None], right[:, :, None])
+        return half + transpose(half)
+
+    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
+        if self._is_by_variances:
+            return 0.0
+        Z = self._columns(slots)
+        inner = np.tensordot(Z, product(M, Z), ([0, 1], [0, 1]))
+        return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
+
+    def vanishing(self, params: Array, unit: float) -> Array:
+        tiny = np.abs(params) < 1e-5 * unit
+        return tiny & tiny[self._row == self._column].any()
+
+    def by_variances(self) -> Factored:
+        """Derivatives by the covariances and by half the variances; no test depends on scale."""
+        other = copy.copy(self)
+        other._is_by_variances = True
+        return other
+
+
+class RandomEffects(Factored):
     """The effects of a ``level`` ("subject" or "cluster"), correlated within each of ``blocks``.
 
     They act on the columns of ``Slots.effects`` from ``first`` on, which hold the blocks' columns
@@ -29,14 +74,13 @@ class RandomEffects(Component):
     def __init__(
         self, level: str, blocks: Blocks, first: int = 0, unit: float = 1.0, name: str = ""
     ) -> None:
-        self.blocks, self._is_by_variances = blocks, False
-        self._component = f"{level}[{name}]" if name else level
+        self.blocks, self._component = blocks, f"{level}[{name}]" if name else level
         self._whose = whose = f"the {name} {level}s'" if name else f"the {level}s'"
         self.terms = terms = [term for block in blocks for term in block.terms]
         self.columns = slice(first, first + len(terms))
         self.to_raw = unit * block_diagonal([block.to_raw for block in blocks])
         self._same_block = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
-        self._row, self._column = np.nonzero(np.tril(self._same_block))
+        super().__init__(self._same_block)
         self.names = [
             f"the variance of {whose} {terms[a]}"
             if a == b
@@ -44,28 +88,8 @@ class RandomEffects(Component):
             for a, b in zip(self._row, self._column, strict=True)
         ]
 
-    def root(self, params: Array) -> Array:
-        L = np.zeros((len(self.terms), len(self.terms)))
-        L[self._row, self._column] = params
-        return L
-
-    def matrix(self, params: Array, slots: Slots) -> Array:
-        ZL = times(slots.effects[..., self.columns], self.root(params))
-        return product(ZL, transpose(ZL))
-
-    def jacobian(self, params: Array, slots: Slots) -> Array:
-        Z = slots.effects[..., self.columns]
-        right = Z if self._is_by_variances else times(Z, self.root(params))
-        left, right = transpose(Z[..., self._row]), transpose(right[..., self._column])
-        half = product(left[..., None], right[:, :, None])
-        return half + transpose(half)
-
-    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
-        if self._is_by_variances:
-            return 0.0
-        Z = slots.effects[..., self.columns]
-        inner = np.tensordot(Z, product(M, Z), ([0, 1], [0, 1]))
-        return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
+    def _columns(self, slots: Slots) -> Array:
+        return slots.effects[..., self.columns]
 
     @cached_property
     def as_slots(self) -> Slots:
@@ -93,15 +117,6 @@ class RandomEffects(Component):
             return []
         others = ", or the effects correlate perfectly" if len(self.terms) > 1 else ""
         return [f"a variance of {self._whose} random effects is zero{others}"]
-
-    def vanishing(self, params: Array, unit: float) -> Array:
-        tiny = np.abs(params) < 1e-5 * unit
-        return tiny & tiny[self._row == self._column].any()
-
-    def by_variances(self) -> RandomEffects:
-        other = copy.copy(self)
-        other._is_by_variances = True
-        return other
 
     def quantities(self, params: Array) -> list[Quantity]:
         L, terms, name = self.to_raw @ self.root(params), self.terms, self._component

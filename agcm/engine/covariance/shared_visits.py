@@ -5,18 +5,17 @@ Weights divide the variance of that error alone, as they do beside lme4's ``(1 |
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
 from agcm.data.schedule import Schedule
 from agcm.engine.covariance.component import Component, Moments, Product, Quantity, Sum
 from agcm.engine.covariance.correlation import Independent
 from agcm.engine.covariance.derivatives import Derivatives
+from agcm.engine.covariance.random_effects import Factored
 from agcm.engine.covariance.slots import Slots
 from agcm.engine.covariance.unstructured import Unstructured
 from agcm.engine.covariance.variance import WhiteNoise
-from agcm.support.linalg import Array, transpose
+from agcm.support.linalg import Array
 
 
 def with_measurement_error(of_visits: Component, schedule: Schedule, unit: float) -> Component:
@@ -54,56 +53,33 @@ class _TimesWeightRoots(Product):
         ]
 
 
-class Semidefinite(Unstructured):
-    """Σ = L L′ by visit, with θ the lower triangle of L.
+class Semidefinite(Factored, Unstructured):
+    """Σ = L L′ by visit: random effects whose columns are the visits' indicators.
 
     Beside a measurement error, the likelihood alone would not keep Σ a covariance matrix.
     """
 
-    _is_by_variances = False
+    def __init__(self, schedule: Schedule) -> None:
+        Unstructured.__init__(self, schedule)
+        Factored.__init__(self, self._lower)
 
-    def _root(self, params: Array) -> Array:
-        L = np.zeros((self.p, self.p))
-        L[self._lower] = params
-        return L
+    def _columns(self, slots: Slots) -> Array:
+        return np.eye(self.p)[slots.visit]
 
     def parameters(self, sigma: Array) -> Array:
         return np.linalg.cholesky(sigma)[self._lower]
 
     def by_visit(self, params: Array) -> Array:
-        return self._root(params) @ self._root(params).T
-
-    def jacobian(self, params: Array, slots: Slots) -> Array:
-        row, column = np.nonzero(self._lower)
-        at_visit = 1.0 * (slots.visit[:, None, :] == np.arange(self.p)[:, None])
-        right = at_visit if self._is_by_variances else self._root(params).T @ at_visit
-        half = at_visit[:, row, :, None] * right[:, column, None, :]
-        return half + transpose(half)
+        return self.root(params) @ self.root(params).T
 
     def derivatives(self, params: Array, slots: Slots) -> Derivatives:
         """From the Jacobian: the faster form of ``Unstructured`` needs one slot for each visit."""
         return Component.derivatives(self, params, slots)
 
-    def curvature(self, params: Array, slots: Slots, M: Array) -> Array | float:
-        if self._is_by_variances:
-            return 0.0
-        row, column = np.nonzero(self._lower)
-        return 2 * slots.by_visit(M, self.p)[np.ix_(row, row)] * np.equal.outer(column, column)
-
     def restarts(self, moments: Moments) -> list[Array]:
         return [self.parameters(np.diag(moments.variances))]
-
-    def vanishing(self, params: Array, unit: float) -> Array:
-        tiny = np.abs(params) < 1e-5 * unit
-        return tiny & (np.abs(self._root(params).diagonal()) < 1e-5 * unit).any()
 
     def boundaries(self, params: Array, unit: float) -> list[str]:
         if not self.vanishing(params, unit).any():
             return []
         return ["given the other visits, one has no variance beyond that of its replicates"]
-
-    def by_variances(self) -> Semidefinite:
-        """Derivatives by the covariances and by half the variances; no test depends on scale."""
-        other = copy.copy(self)
-        other._is_by_variances = True
-        return other

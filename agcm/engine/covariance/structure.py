@@ -161,10 +161,12 @@ class Structure:
         return 1 if self.strata is None else len(self.strata)
 
     @property
+    def subject_strata(self) -> Array:
+        return self.strata.codes if self.strata else np.zeros(self.panel.n_subjects, int)
+
+    @property
     def observation_strata(self) -> Array:
-        """Each observation's stratum."""
-        panel = self.panel
-        return self.strata.codes[panel.subject] if self.strata else np.zeros(panel.nobs, int)
+        return self.subject_strata.repeat(self.panel.lengths)
 
     @property
     def separates_groups(self) -> bool:
@@ -195,8 +197,7 @@ class Structure:
         every = np.arange(self.panel.n_subjects)
         spans = map(self.span, range(self.n_strata))
         after_residual = [slice(span.start + self.residual.size, span.stop) for span in spans]
-        strata = self.strata.codes if self.strata else 0 * every
-        return Level(self.random, every, strata, after_residual)
+        return Level(self.random, every, self.subject_strata, after_residual)
 
     @property
     def cluster_levels(self) -> list[Level]:

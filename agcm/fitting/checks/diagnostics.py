@@ -8,7 +8,7 @@ from agcm.engine.estimation.whitening import decorrelate, leverage
 from agcm.errors import warn
 from agcm.fitting.fit import Fit
 from agcm.support import limits
-from agcm.support.linalg import Array, whitener
+from agcm.support.linalg import Array, column_sizes, whitener
 from agcm.support.wording import listing
 
 
@@ -76,8 +76,7 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     covariances, df = [], []
     for g in range(len(design.groups)):
         X, E = design.X[design.groups.codes == g], residuals[design.groups.codes == g]
-        X = X[:, X.any(axis=0)]
-        X = X / np.abs(X).max(axis=0)
+        X = X / column_sizes(X)
         coef, _, rank, _ = np.linalg.lstsq(X, E, rcond=1e-10)
         E = E - X @ coef
         if len(E) - rank < 2 * p or np.linalg.matrix_rank(E) < p:
@@ -94,13 +93,11 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
 def average_covariance(fit: Fit, visit: Array) -> Array:
     """Each stratum's fitted Σ, averaged over its subjects with their own weights and covariates."""
     panel, structure, roots = fit.design.panel, fit.covariance.structure, fit.design.root_weights
-    codes = structure.strata.codes if structure.strata else np.zeros(panel.n_subjects, int)
     p, slots = visit.max() + 1, np.arange(panel.lengths.max())
     n, total = np.zeros((2, structure.n_strata, p * p))
     for stratum in range(structure.n_strata):
-        members = np.flatnonzero(codes == stratum)
-        chunks = 1 + len(members) * len(slots) ** 2 // limits.CHUNK_CELLS
-        for chunk in np.array_split(members, min(chunks, len(members))):
+        members = np.flatnonzero(structure.subject_strata == stratum)
+        for chunk in limits.chunks(members, len(members) * len(slots) ** 2):
             seen = slots < panel.lengths[chunk, None]
             rows = panel.starts[chunk, None] + slots * seen
             sigma = fit.covariance.on(structure.observations.slots(rows, seen), stratum)
@@ -123,7 +120,6 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     ``visit`` says which visit each observation counts towards.
     """
     design, panel = fit.design, fit.design.panel
-    strata = fit.covariance.structure.strata
     p, group = visit.max() + 1, design.group_of_rows
     cell = group.astype(int) * p + visit
     counts = np.bincount(cell)
@@ -131,7 +127,7 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
     usable = counts[cell] > 1
     e *= np.sqrt(counts[cell] / np.maximum(counts[cell] - 1, 1))
     n, products, squares = np.zeros((3, fit.covariance.structure.n_strata, p, p))
-    codes = strata.codes if strata else np.zeros(panel.n_subjects)
+    codes = fit.covariance.structure.subject_strata
     step = max(p, limits.CHUNK_CELLS // p)
     for start in range(0, panel.n_subjects, step):
         chunk_strata = codes[start : start + step]
@@ -139,7 +135,7 @@ def empirical_covariance(fit: Fit, visit: Array) -> tuple[Array, Array]:
         wide, seen = np.zeros((2, len(chunk_strata), p))
         places = panel.subject[rows] - start, visit[rows]
         wide[places], seen[places] = e[rows], usable[rows]
-        for stratum in np.unique(chunk_strata).astype(int):
+        for stratum in np.unique(chunk_strata):
             values, present = wide[chunk_strata == stratum], seen[chunk_strata == stratum]
             n[stratum] += present.T @ present
             products[stratum] += values.T @ values

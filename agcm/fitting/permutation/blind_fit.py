@@ -21,7 +21,7 @@ from agcm.data.groups import one_group
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import Profile, powers_of
 from agcm.design.formula.coding import Coding
-from agcm.design.formula.factors import Variable
+from agcm.design.formula.time_functions import TimeFunction
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import span_of
 from agcm.design.mean.design import Design
@@ -120,24 +120,15 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
 
 def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]:
     """The factors' values. If some would betray the group, as if everyone were in each in turn."""
-    panel, values = design.panel, {code: f.value for code, f in coding.evaluators.items()}
-    in_time = [
-        (code, key, function)
-        for code, by_key in coding.time_functions.items()
-        for key, function in by_key.items()
-        if not function.is_shared
-    ]
-    for group in range(len(design.groups) if in_time or coding.group_functions else 1):
-        given: dict[str, dict[Variable | None, Values]] = {
-            code: {key: x[np.full(len(values[code]), group)] for key, x in by_key.items()}
-            for code, by_key in coding.group_functions.items()
-        }
-        for code, key, function in in_time:
-            time = panel.time_by("own" if function.dense else "visit")
-            given.setdefault(code, {})[key] = function.at(panel.schedule, group, time)
-        yield values | {
-            code: coding.evaluators[code].given(by_key) for code, by_key in given.items()
-        }
+
+    def own_times(function: TimeFunction) -> Array | None:
+        return None if function.is_shared else design.panel.time_by(function.clock)
+
+    for group in range(len(design.groups)):
+        setting = coding.setting(design.panel.schedule, group, own_times)
+        yield {code: f.given(setting.get(code, {})) for code, f in coding.evaluators.items()}
+        if not setting:
+            return
 
 
 def _flexible_curve(panel: Panel) -> Array:

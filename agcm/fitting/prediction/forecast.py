@@ -100,8 +100,7 @@ def _forecasts(fit: Fit, table: Table, alpha: float) -> Forecasts:
                 for i in range(0, len(targets), LONG_PAST)
             ]
         else:
-            pieces = 1 + len(alike) * (length + 1) * width // limits.CHUNK_CELLS
-            chunks = np.array_split(alike[:, None], min(len(alike), pieces))
+            chunks = limits.chunks(alike[:, None], len(alike) * (length + 1) * width)
         for chunk in chunks:
             rows = np.hstack([past[first[chunk[:, :1]] + np.arange(length)], future[chunk]])
             out[:, future[chunk].ravel()] = _forecast(fit, new, occasions, y, rows, length, stratum)

@@ -209,7 +209,7 @@ def _variances(fit: Fit, rows: NewRows, known: int, covariance: Covariance) -> A
         for stratum in np.unique(strata):
             chosen = np.flatnonzero(strata[first] == stratum)
             cells = len(chosen) * min(structure.size, limits.COEFFICIENTS)
-            for part in np.array_split(chosen, 1 + cells // limits.CHUNK_CELLS):
+            for part in limits.chunks(chosen, cells):
                 each = first[part, None]
                 slots = replace(occasions, visit=visit).slots(each, each < 0)
                 v, W = np.ones(each.shape), np.zeros((len(each), 1, 1))

@@ -120,7 +120,6 @@ def simulated_response(fit: Fit, rng: np.random.Generator) -> Array:
     if not isinstance(estimate, AlternatedEstimate):
         return draw_responses(covariance, fit.fitted, rng)
     structure = covariance.structure
-    strata = structure.strata.codes if structure.strata else np.zeros(panel.n_subjects, int)
     effects = np.zeros(estimate.point.effects.shape)
     for level in structure.levels:
         drawn = covariance.roots(level) @ rng.standard_normal((len(level), level.width, 1))
@@ -130,7 +129,9 @@ def simulated_response(fit: Fit, rng: np.random.Generator) -> Array:
     errors = draw_responses(residual_covariance(covariance), 0 * fitted, rng)
     if isinstance(estimate.model.variance, FittedValues):
         last = structure.residual.size - 1  # the power is the residual's last parameter
-        powers = np.array([covariance.params[structure.span(s)][last] for s in strata])
+        powers = np.array(
+            [covariance.params[structure.span(s)][last] for s in structure.subject_strata]
+        )
         change = log_size(fitted) - log_size(estimate.individual)
         errors *= np.exp(powers[panel.subject] * change[:, 0])
     return fitted + errors

@@ -29,7 +29,7 @@ from agcm.questions.inference.alternatives import read_alternative, read_scales,
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
 from agcm.support import limits
-from agcm.support.arguments import check_option, is_real
+from agcm.support.arguments import check_option, is_real, listed
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
@@ -270,9 +270,7 @@ class Contrasts(Estimates):
                 difference.value[is_zero], difference.gradient[is_zero] = 0, 0
             return difference
 
-        every = np.arange(len(first))
-        n_chunks = 1 + len(every) * self.grid.design.size // limits.CHUNK_CELLS
-        chunks = np.array_split(every, min(len(every), n_chunks))
+        chunks = limits.chunks(np.arange(len(first)), len(first) * self.grid.design.size)
         parts = [delta_method(distribution, differences(rows)) for rows in chunks]
         test = TTest(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
         (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
@@ -352,7 +350,7 @@ def _check_parameter(name: str, at: Times, scale: str) -> None:
 def _read_at(design: Design, what: str, at: Times) -> Array:
     if what != "time-to":
         return _times(design, what, at)
-    values = list(at) if pd.api.types.is_list_like(at) else [at]
+    values = listed(at)
     if not (values and all(map(is_real, values))):
         raise ModelError(
             f"what='time-to' needs the values to be reached, as in at=80, not {show(at)}."
@@ -366,7 +364,7 @@ def _times(design: Design, what: str, at: Times) -> Array:
     if at is None:
         at = _whole_span(times) if is_span else times
     else:
-        given = list(at) if pd.api.types.is_list_like(at) else [at]
+        given = listed(at)
         _warn_of_positions(scale, given)
         are_visits = design.panel.names.visit is not None and all(type(t) is str for t in given)
         visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]

@@ -141,7 +141,7 @@ def of_any(cov: Array, sides: int) -> LargestT:
     values, vectors = np.linalg.eigh(R)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
     u, multiple = qmc.Sobol(m + 2, seed=0).random(DRAWS), np.zeros(len(levels))
-    for draws in np.array_split(u, 1 + u.size // limits.CHUNK_CELLS):
+    for draws in limits.chunks(u, u.size):
         chosen, z = (draws[:, 0] * m).astype(int), special.ndtri(draws[:, 2:].clip(1e-12)) @ root.T
         z -= R[chosen] * z[np.arange(len(z)), chosen, None]
         for i, level in enumerate(levels):

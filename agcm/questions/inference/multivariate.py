@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from agcm.design.mean.design import Design, term_labels
+from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import Estimate
 from agcm.engine.estimation.two_stage import TwoStageEstimate
 from agcm.errors import ModelError, warn
@@ -63,7 +63,7 @@ def mv_test(
     i = _block_position(design, block)
     layout, fit = estimate.estimator.blocks[i], estimate.fits[i]
     C = _matrix(C, "C", [design.columns[j].name for j in layout.columns])
-    V = _matrix(V, "V", term_labels(design.profiles[layout.columns[0]]))
+    V = _matrix(V, "V", design.profiles[layout.columns[0]].labels)
     span = slice(*design.offsets[layout.columns[0] : layout.columns[0] + 2])
     padded = np.zeros((len(V), design.size))
     padded[:, span] = V

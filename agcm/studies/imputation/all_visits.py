@@ -11,7 +11,7 @@ from agcm.data.keys import read_keys
 from agcm.data.table import Table
 from agcm.data.times import time_values
 from agcm.design.curves.basis import SATURATED
-from agcm.design.formula.factors import Variable
+from agcm.design.formula.factors import WHOLE, Variable
 from agcm.design.formula.parsing import Formula
 from agcm.design.formula.variables import Variables, read_response
 from agcm.design.grid.reference import ReferenceGrid
@@ -150,7 +150,9 @@ class AllVisits:
             variables = [
                 v for c in coding.group_term for v in coding.evaluators[c].factor.variables
             ]
-            variables += [v for by_key in coding.group_functions.values() for v in by_key if v]
+            variables += [
+                v for by_key in coding.group_functions.values() for v in by_key if v != WHOLE
+            ]
             for variable in variables:
                 name = self._table.find(variable.name)
                 frame[name] = frame[name].take(np.full(len(frame), position)).array

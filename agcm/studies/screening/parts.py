@@ -50,7 +50,7 @@ class Prepared:
     """A set's design on the rows where any outcome has a value, and its outcomes' responses."""
 
     def __init__(self, outcome_set: OutcomeSet, spec: FitSpec) -> None:
-        self.outcome_set, self.spec = outcome_set, spec
+        self.outcome_set, self.positions, self.spec = outcome_set, outcome_set.positions, spec
         Y, self.failures = outcome_set.on_model_scale()
         present = ~np.isnan(Y)
         examples = outcome_set.values[present.argmax(axis=0), np.arange(Y.shape[1])]

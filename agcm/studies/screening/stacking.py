@@ -1,8 +1,8 @@
 """Every outcome's fit, and the answers of all of them in one table."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
+from agcm.fitting.estimators import Estimators
+from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.fitting.procedure import fit_model
 from agcm.questions.inference.anova import index_name, read_anova
@@ -31,6 +33,10 @@ from agcm.support.wording import listing
 
 # For a design: the labels of one outcome's rows, and what gives a part's numbers for those rows.
 Question = Callable[[Design], tuple[pd.DataFrame, Callable[[Any], dict[str, Array]]]]
+# What one outcome answers, from its own estimators and response.
+OfOne = Callable[[Estimators, Array], Any]
+# Positions of outcomes, each with their warnings.
+Cautions = list[tuple[Array, list[AGCMWarning]]]
 OCCASION = "(occasion)"
 
 
@@ -62,8 +68,8 @@ class Screen:
             self.fits.append((prepared, [p for p in parts if not isinstance(p.result, AGCMError)]))
         if not self.fits:
             raise self.failures[outcome_sets[0].positions[0]]
-        # The fullest design comes first, and stands for all in labels.
         self.fits.sort(key=lambda fit: (-len(fit[0].design.groups), -fit[0].design.panel.nobs))
+        self.design = self.fits[0][0].design  # the fullest, which stands for all in labels
         warn_once(names, cautions)
         if self.failures:
             warn(
@@ -102,7 +108,7 @@ class Screen:
         usual, _ = self.first_answer(question)
         tables, cautions = [], []
         for design, prepared, parts in self._by_design(by_rows):
-            positions, numbers = prepared.outcome_set.positions, []
+            positions, numbers = prepared.positions, []
             if singly:
                 parts = [single for part in parts for single in one_by_one(part)]
             with held_warnings() as given:
@@ -138,7 +144,7 @@ class Screen:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             asked = kind(design, **arguments)
             if arguments["at"] is None and asked.column == "time":
-                _warn_of_other_span(asked, self.fits[0][0].design)
+                _warn_of_other_span(asked, self.design)
             n_times = len(asked.times_shown["time"])
             blank = np.full(len(asked.cells_shown["group"]) * n_times, np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
@@ -159,7 +165,7 @@ class Screen:
             )
 
         table = self.ask(question)
-        return self._indexed(table[table["df_num"] != 0], index_name(self.fits[0][0].design, typ))
+        return self._indexed(table[table["df_num"] != 0], index_name(self.design, typ))
 
     def _indexed(self, table: pd.DataFrame, level: str) -> pd.DataFrame:
         index = pd.MultiIndex.from_arrays(
@@ -175,69 +181,66 @@ class Screen:
             }
 
         table = self.ask(question)
-        codes, names = pd.factorize(
-            pd.concat([pd.Series(self.fits[0][0].design.names), table["name"]])
-        )
+        codes, names = pd.factorize(pd.concat([pd.Series(self.design.names), table["name"]]))
         values = np.full((len(self.names), len(names)), np.nan)
         values[table["outcome"], codes[-len(table) :]] = table["value"]
         return pd.DataFrame(values, self.names, names)
 
-    def lack_of_fit(self) -> pd.DataFrame:
-        tables, cautions = [], []
+    def each(
+        self, question: OfOne, title: str, lacking: str, done: Collection[Part] = ()
+    ) -> tuple[dict[int, Any], Cautions]:
+        """By position, the answers of the outcomes that are not ``done``; and their warnings."""
+        answers, cautions = {}, []
         for prepared, parts in self.fits:
-            positions, keys = prepared.outcome_set.positions, prepared.design.groups.keys
-            for part, batch in ((part, part.batch) for part in parts if part.batch):
-                with held_warnings() as given:
-                    test = lack_of_fit(batch)
-                    _warn_of_next_power(test)
-                    columns = _f_columns(test.tests, part.rows.shape)
-                cautions.append((positions[part.rows], given))
-                labels = _repeated(_blank(keys[test.groups].tolist()), positions[part.rows])
-                tables.append(
-                    labels.assign(**{name: values.ravel() for name, values in columns.items()})
-                )
-            rows = np.array([part.rows[0] for part in parts if not part.batch], int)
-            for row, (table, given) in zip(
-                rows, prepared.each(_lack_of_fit, rows, self.n_jobs, "Testing"), strict=True
-            ):
-                tables += [] if table is None else [_repeated(table, positions[[row]])]
-                cautions.append((positions[[row]], given))
+            rows = np.array([row for part in parts if part not in done for row in part.rows], int)
+            results = prepared.each(partial(_held, question, lacking), rows, self.n_jobs, title)
+            for position, (answer, given) in zip(prepared.positions[rows], results, strict=True):
+                cautions.append((np.array([position]), given))
+                if answer is not None:
+                    answers[position] = answer
+        return answers, cautions
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        batches = {part: prepared for prepared, parts in self.fits for part in parts if part.batch}
+        answers, cautions = self.each(partial(_lack_of_fit, self.spec), "Testing", "test", batches)
+        tables = [_repeated(table, np.array([position])) for position, table in answers.items()]
+        for part, prepared in batches.items():
+            with held_warnings() as given:
+                _warn_of_next_power(test := lack_of_fit(cast(Fit, part.batch)))
+                columns = _f_columns(test.tests, part.rows.shape)
+            positions, keys = prepared.positions[part.rows], prepared.design.groups.keys
+            cautions.append((positions, given))
+            labels = _repeated(_blank(keys[test.groups].tolist()), positions)
+            tables.append(labels.assign(**{name: x.ravel() for name, x in columns.items()}))
         warn_once(self.names, cautions)
-        design = self.fits[0][0].design
-        tested = design.groups.keys[omitted_dimensions(design) > 0].tolist()
-        return self._indexed(self._stacked(tables, _blank(tested)), design.groups.label)
+        tested = self.design.groups.keys[omitted_dimensions(self.design) > 0].tolist()
+        return self._indexed(self._stacked(tables, _blank(tested)), self.design.groups.label)
 
     def permutation_test(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
         self.first_answer(lambda design: check_request(design, reps, pairs))
-        test, tables, cautions = partial(_permutation_test, reps, seed, pairs), [], []
-        for prepared, parts in self.fits:
-            rows = np.array([row for part in parts for row in part.rows], int)
-            results = prepared.each(test, rows, self.n_jobs, "Relabelling")
-            for position, (table, given) in zip(
-                prepared.outcome_set.positions[rows, None], results, strict=True
-            ):
-                cautions.append((position, given))
-                if table is not None:
-                    tables.append(_repeated(table, position))
-        if not tables:
+        answers, cautions = self.each(partial(_relabel, reps, seed, pairs), "Relabelling", "test")
+        if not answers:
             raise ModelError(cautions[0][1][-1].cause, cautions[0][1][-1].advice)
         warn_once(self.names, cautions)
+        tables = [_repeated(table, np.array([position])) for position, table in answers.items()]
         usual = tables[0][["test"]].assign(**dict.fromkeys(PERMUTATION_COLUMNS, np.nan))
-        return self._indexed(self._stacked(tables, usual), self.fits[0][0].design.groups.label)
+        return self._indexed(self._stacked(tables, usual), self.design.groups.label)
 
 
-def _permutation_test(
-    reps: int, seed: int, pairs: bool, prepared: Prepared, row: int
-) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+def _held(ask: OfOne, lacking: str, prepared: Prepared, row: int) -> tuple[Any, list[AGCMWarning]]:
     with held_warnings():  # reading the outcome has given them
         estimators, y, _ = prepared.alone(row)
     with held_warnings() as cautions:
-        try:
-            check_request(estimators.design, reps, pairs)
-            table = PermutationTest(estimators.design, y).table(reps, seed, pairs)
-        except AGCMError as failure:
-            return None, [AGCMWarning(f"There is no test. {failure.cause}", failure.advice)]
-    return table.rename_axis("test").reset_index(), cautions
+        answer = outcome(ask, estimators, y)
+    if isinstance(answer, AGCMError):
+        return None, [AGCMWarning(f"There is no {lacking}. {answer.cause}", answer.advice)]
+    return answer, cautions
+
+
+def _relabel(reps: int, seed: int, pairs: bool, estimators: Estimators, y: Array) -> pd.DataFrame:
+    check_request(estimators.design, reps, pairs)
+    table = PermutationTest(estimators.design, y).table(reps, seed, pairs)
+    return table.rename_axis("test").reset_index()
 
 
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
@@ -262,15 +265,11 @@ def _occasions(asked: Estimates, at: Any) -> Array:
     return np.arange(len(shown)).astype(object)
 
 
-def _lack_of_fit(prepared: Prepared, row: int) -> tuple[pd.DataFrame | None, list[AGCMWarning]]:
+def _lack_of_fit(spec: FitSpec, estimators: Estimators, y: Array) -> pd.DataFrame:
     with held_warnings():  # the fit has given them
-        fit = fit_model(*prepared.alone(row)[:2], prepared.spec)
-    with held_warnings() as cautions:
-        test = outcome(lack_of_fit, fit)
-        if isinstance(test, AGCMError):
-            return None, [AGCMWarning(f"There is no test. {test.cause}")]
-        _warn_of_next_power(test)
-        return test.table(fit.design).rename_axis("test", columns=None).reset_index(), cautions
+        fit = fit_model(estimators, y, spec)
+    _warn_of_next_power(test := lack_of_fit(fit))
+    return test.table(fit.design).rename_axis("test", columns=None).reset_index()
 
 
 def _warn_of_next_power(test: LackOfFit) -> None:
@@ -311,8 +310,7 @@ def _with_qvalues(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return table.assign(qvalue=q)
 
 
-def warn_once(names: pd.Index, found: Iterable[tuple[Array, list[AGCMWarning]]]) -> None:
-    """``found`` pairs outcomes' positions with their warnings."""
+def warn_once(names: pd.Index, found: Cautions) -> None:
     examples: dict[str, list[AGCMWarning]] = {}
     outcomes: dict[str, dict[int, None]] = {}
     for positions, cautions in found:

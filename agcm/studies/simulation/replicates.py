@@ -7,7 +7,7 @@ forms a chunk at a time, and others one by one. Both follow the rules of ``model
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,23 +47,30 @@ CONTRAST_ARGUMENTS = (
 )
 
 
-class Measure(Protocol):
-    """One number from each study."""
+class Measure:
+    """One number from each study, in the fit that a bare ``fit()`` makes."""
 
     def takes_batches(self, estimators: Estimators) -> bool:
         """Whether complete studies can be fitted together."""
+        return takes_batches(estimators, FitSpec())
 
     def fit_batch(self, estimators: Estimators, y: Array) -> Iterable[tuple[Array, Fit]]:
         """The positions of studies that were fitted alike, each with their fit."""
+        step = batch_size(estimators.design)
+        for start in range(0, len(y), step):
+            for rows, chosen in fit_batch(estimators, y[start : start + step], FitSpec()):
+                yield start + rows, chosen.result
 
     def fit(self, estimators: Estimators, y: Array) -> Fit:
-        """The fit of one study."""
+        rough = FitSpec(rough=True)  # a p-value need only be on the right side of alpha
+        return follow_data(first_fit(estimators, y, rough)).result
 
     def prepare(self, design: Design) -> Statistic:
         """The function that measures a fit of this design, or a batch of fits."""
+        raise NotImplementedError
 
 
-class PaperAIC:
+class PaperAIC(Measure):
     """As in ``aic_table``, by two-stage wherever it applies, and with no remedy."""
 
     def takes_batches(self, estimators: Estimators) -> bool:
@@ -208,24 +215,9 @@ class OneContrast(NamedTuple):
     row: int
 
 
-class PValue:
-    """Of a hypothesis, in the fit that a bare ``fit()`` makes."""
-
+class PValue(Measure):
     def __init__(self, hypothesis: object, alpha: float) -> None:
         self.hypothesis, self.alpha = hypothesis, alpha
-
-    def takes_batches(self, estimators: Estimators) -> bool:
-        return takes_batches(estimators, FitSpec())
-
-    def fit_batch(self, estimators: Estimators, y: Array) -> Iterable[tuple[Array, Fit]]:
-        step = batch_size(estimators.design)
-        for start in range(0, len(y), step):
-            for rows, chosen in fit_batch(estimators, y[start : start + step], FitSpec()):
-                yield start + rows, chosen.result
-
-    def fit(self, estimators: Estimators, y: Array) -> Fit:
-        rough = FitSpec(rough=True)  # p need only be on the right side of alpha
-        return follow_data(first_fit(estimators, y, rough)).result
 
     def read(self, design: Design) -> Hypothesis | OneContrast:
         if isinstance(self.hypothesis, Mapping):

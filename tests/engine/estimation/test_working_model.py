@@ -47,7 +47,7 @@ def test_a_mixed_model_from_arrays_is_fitted_and_refitted():
     assert np.isfinite(KenwardRoger(first).cov).all()
 
     D = np.column_stack([ONES, np.sqrt(TIME), TIME * DOSED])
-    swapped = model.with_columns(D)
+    swapped = replace(model, rows=DesignRows.from_matrix(model.panel, D))
     assert_is_statsmodels(Problem(swapped).maximise(Y, SPEC, start=first.covariance), D, Z)
 
     Z, weights = np.column_stack([ONES, TIME**1.5]), 1 / np.sqrt(TIME)
