@@ -22,6 +22,7 @@ html_static_path = ["static"]
 html_css_files = ["frames.css"]
 default_role = "py:obj"
 
+add_module_names = False  # the modules are private
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar, NoReturn, cast
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -177,12 +177,6 @@ class CurveDesign(Design):
 
     def mean(self, coef: Array) -> Array:
         return self.linearise(self.own_rows(), coef)[0]
-
-    def labelled_blocks(self) -> NoReturn:
-        raise ModelError(
-            "A model with curve= is not linear, so it has no blocks X and Z.",
-            "Use a degree or a profile.",
-        )
 
     def with_pooled_tangents(
         self, y: Array, searched: Sequence[Profile]

@@ -390,6 +390,7 @@ class Design:
             )
 
     def labelled_blocks(self) -> list[Block]:
+        self.notation.refuse("blocks")
         panel, blocks = self.panel, []
         times = pd.Index(panel.schedule.times, name=panel.names.time)
         for profile, members in self.blocks.items():

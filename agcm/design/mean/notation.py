@@ -29,7 +29,7 @@ class Notation:
     noun
         What each group has, and what a search chooses by default.
     refusals
-        For what a search cannot choose, the cause and the advice.
+        The cause and the advice, for what cannot be had: a choice of "degree", say.
     obstacle
         Why the paper's estimator never applies; empty if it may.
     implies_time
@@ -66,9 +66,10 @@ class Notation:
             return column
         return term if column == "Intercept" else f"{column}:{term}"
 
-    def check_search(self, noun: str) -> None:
-        if noun in self.refusals:
-            raise ModelError(*self.refusals[noun])
+    def refuse(self, wanted: str) -> None:
+        """If the model cannot give it."""
+        if wanted in self.refusals:
+            raise ModelError(*self.refusals[wanted])
 
     def add_effects(self, level: str = "subject") -> str:
         """For a model that has no random effects for subjects, or none for clusters."""
@@ -156,7 +157,15 @@ class WithCurve(Notation):
         "degree": (
             "A model with curve= has no degrees to choose.",
             "Rank its families with aic_table(curves=[...]) or select_curve().",
-        )
+        ),
+        "type III": (
+            "A model with curve= is not linear, so it has no type III tests.",
+            "anova() tests each parameter and each covariate.",
+        ),
+        "blocks": (
+            "A model with curve= is not linear, so it has no blocks X and Z.",
+            "Use a degree or a profile.",
+        ),
     }
     on_time = (
         "For a curve that exists at all times, leave the column out, and let the curve give "

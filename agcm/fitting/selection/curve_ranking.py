@@ -59,7 +59,7 @@ class CurveRanking(Ranking):
     most_rows, runners_up = 1_000, 1
 
     def _read(self, offered: Any) -> Candidates:
-        self._design.notation.check_search("curve")
+        self._design.notation.refuse("curve")
         design, read, candidates = self._design, FamilyReader(self._design), []
         if not isinstance(offered, Mapping):
             offered = listed(DEFAULT_CURVES if offered is None else offered)

@@ -37,7 +37,7 @@ MOST_GROUPS_IN_A_CHAIN = 12
 
 def read_candidates(design: Design, degrees: Any) -> Candidates:
     """Each group's profiles, smallest first. A custom one stays unless a dict names it."""
-    design.notation.check_search("degree")
+    design.notation.refuse("degree")
     groups, own = design.groups, design.group_profiles
     fixed = [g for g, profile in enumerate(own) if isinstance(profile, Custom)]
     if not isinstance(degrees, Mapping):

@@ -62,11 +62,7 @@ def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
 
 def _type_three(design: Design) -> dict[str, Hypothesis]:
     """With an empty cell, a term inside another has no test, and the outermost a smaller one."""
-    if not design.is_linear:
-        raise ModelError(
-            "A model with curve= is not linear, so it has no type III tests.",
-            "anova() tests each parameter and each covariate.",
-        )
+    design.notation.refuse("type III")
     every, found = effects(design), {}
     for effect in every:
         hypothesis = effect.hypothesis(design)
