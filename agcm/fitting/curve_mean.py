@@ -9,7 +9,7 @@ from agcm.design.curves.families import Exponential, Sigmoid
 from agcm.design.curves.starts import FAR, RUNAWAY, distances, reach
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
-from agcm.design.mean.regressors import ParameterEffects
+from agcm.design.regressors import ParameterEffects
 from agcm.engine.estimation.alternation import Mean
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate

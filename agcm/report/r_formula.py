@@ -18,7 +18,7 @@ from agcm.design.formula.coding import Coding
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.parsing import Term, parse_formula, summands
 from agcm.design.mean.design import Design
-from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors
+from agcm.design.regressors import CurveRegressors, FormulaRegressors
 from agcm.design.specify.bar_arguments import without_logical_bars
 from agcm.design.specify.build import build_design
 from agcm.design.specify.options import Options

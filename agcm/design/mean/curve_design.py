@@ -18,8 +18,8 @@ from agcm.design.curves.basis import Profile
 from agcm.design.curves.families import Derivatives, Family, Parameters
 from agcm.design.curves.starts import group_starts, least_squares_start
 from agcm.design.mean.design import Design, MeanRows
-from agcm.design.mean.regressors import ParameterEffects
 from agcm.design.mean.x_columns import Column
+from agcm.design.regressors import ParameterEffects
 from agcm.engine.working import WorkingModel
 from agcm.errors import ModelError
 from agcm.support import limits

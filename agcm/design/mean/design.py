@@ -23,9 +23,9 @@ from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import Base, Coding
 from agcm.design.formula.factors import WHOLE
 from agcm.design.mean.notation import Notation
-from agcm.design.mean.regressors import CurveRegressors
-from agcm.design.mean.variation import Variation
 from agcm.design.mean.x_columns import Column, base_key, split_off_known
+from agcm.design.regressors import CurveRegressors
+from agcm.design.variation import Variation
 from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.working import Clusters, DesignRows, Restrictions, WorkingModel
 from agcm.errors import ModelError

@@ -7,7 +7,7 @@ from typing import Any
 from agcm.data.columns import Labels, combine
 from agcm.data.labels import is_function_of, match_levels
 from agcm.data.table import Table
-from agcm.design.mean.variation import ClusterColumns, subject_column
+from agcm.design.variation import ClusterColumns, subject_column
 from agcm.engine.working import Clusters
 from agcm.errors import ModelError
 from agcm.support.arguments import parts_of

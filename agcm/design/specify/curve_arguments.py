@@ -12,7 +12,7 @@ from agcm.design.formula.spellings import match_terms
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.mean.notation import WithCurve
-from agcm.design.mean.regressors import ParameterEffects
+from agcm.design.regressors import ParameterEffects
 from agcm.design.specify.cluster_arguments import effects_by_level
 from agcm.design.specify.options import Options
 from agcm.errors import ModelError, warn

@@ -16,10 +16,10 @@ from agcm.design.formula.coding import Coding, width_of
 from agcm.design.formula.factors import Factor
 from agcm.design.formula.parsing import has_bar, parse_right_side
 from agcm.design.formula.variables import Variables
-from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors
-from agcm.design.mean.variation import Variation, largest_curve, read_weights
+from agcm.design.regressors import CurveRegressors, FormulaRegressors
 from agcm.design.specify.cluster_arguments import check_levels, effects_by_level, read_levels
 from agcm.design.specify.options import Options
+from agcm.design.variation import Variation, largest_curve, read_weights
 from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.working import Blocks, Regressors
 from agcm.errors import ModelError

@@ -20,8 +20,8 @@ from agcm.data.labels import match_levels
 from agcm.data.table import name_rows
 from agcm.design.formula.evaluator import conform
 from agcm.design.mean.newdata import NewRows
-from agcm.design.mean.regressors import CurveRegressors, FormulaRegressors, ParameterEffects
-from agcm.design.mean.variation import read_weights
+from agcm.design.regressors import CurveRegressors, FormulaRegressors, ParameterEffects
+from agcm.design.variation import read_weights
 from agcm.engine.covariance.fitted import Covariance
 from agcm.engine.covariance.moving import FittedValues, log_size
 from agcm.engine.covariance.random_effects import Level, RandomEffects

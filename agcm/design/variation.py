@@ -21,7 +21,7 @@ from agcm.data.labels import (
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.design.curves.basis import Profile
-from agcm.design.mean.regressors import CurveRegressors
+from agcm.design.regressors import CurveRegressors
 from agcm.engine.working import Blocks, Clusters, Regressors
 from agcm.errors import DataError, ModelError
 from agcm.support.linalg import Array
