@@ -1,6 +1,6 @@
 """When subjects were seen: at common times, at labelled visits whose times differ, or irregularly.
 
-Code elsewhere should ask a schedule for what it needs, and seldom which of the three it is.
+Ask a schedule for what you need. Ask which kind it is only where a method exists for one kind.
 """
 
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ import numpy as np
 from agcm.data.keys import Replicates
 from agcm.support.linalg import Array
 
-# So many times tell any two curves apart.
+# This many times are enough to tell any two curves apart.
 REPRESENTATIVE_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Visits that have the same time for everyone who attended them.
+    """As it stands, visits that have one time for everyone. The subclasses are the other kinds.
 
     Attributes
     ----------
@@ -34,10 +34,11 @@ class Schedule:
     assumed
         Whether the times are 1, 2, ... only because none were given.
     replicates
-        The argument of that name, if some subject has several rows at one visit; otherwise False.
+        True or "independent", as the user gave it, if some subject has several rows at one visit.
+    common, irregular
+        Whether everyone who attended a visit did so at the same time; whether there are no visits.
     clocks
-        What a covariate that follows time could be a function of: the time of the "visit", or the
-        observation's "own".
+        The times that an observation can be said to have: that of its "visit", or its "own".
     serial
         The structure in which correlation fades: by visits, or else by time.
     """
@@ -74,7 +75,7 @@ class Schedule:
         return self.common and len(self.times) <= n
 
     def locate(self, times: Array) -> Array:
-        """The visit at each time, or -1."""
+        """The visit at each time, or -1. A time may be off by rounding in its sixth digit."""
         closest = self.closest(times)
         gap = np.diff(np.sort(self.times)).min() if len(self.times) > 1 else abs(self.times[0])
         return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
@@ -113,7 +114,10 @@ class LabelledSchedule(Schedule):
 
 
 class IrregularSchedule(LabelledSchedule):
-    """No visits. ``times`` is an even grid, and ``positions`` count a subject's observations."""
+    """No visits. ``times``, ``labels`` and ``planned`` are all one even grid over the range.
+
+    ``positions`` count a subject's first, second, ... observation.
+    """
 
     irregular = True
     clocks = ("own",)

@@ -1,13 +1,15 @@
 """The rules for whatever a FitSpec leaves open. They stand here once, for every kind of fit.
 
 With p visits, q terms in a curve and N observations, s = (p − q) / (N / p − rank X) is the share of
-the degrees of freedom that an unstructured Σ spends on the dimensions which the curves omit.
+the degrees of freedom that an unstructured Σ spends on the dimensions which the curves omit. For
+each thing that is left open, the first case that applies is taken.
 
     Left open                     Case                            Fit
     method, structure and type    complete data, s ≤ 0.5          two-stage
                                   s ≤ 0.1                         us, Kenward–Roger
                                   s ≤ 0.5                         us, conditional
-                                  otherwise, or us fails          fall back
+                                  otherwise, or us fails          fall back: to ind if subjects have
+                                                                    one visit, or cs if two; or else
     structure and type            fell back; lines only           random_slope, Kenward–Roger
                                   fell back; some curve bends     random_slope, robust
 
@@ -19,7 +21,8 @@ the degrees of freedom that an unstructured Σ spends on the dimensions which th
                                   without them                    us, or else ar1 or exp
     type                          some parameter is not random    robust
 
-None of these looks at the response. ``fitting.remedies`` does, and may then change the fit.
+The response matters here only in whether a fit exists. ``fitting.remedies`` then holds that fit
+against the data, and may change it.
 """
 
 from collections.abc import Callable, Iterator
@@ -124,8 +127,9 @@ def choose_structure(
 ) -> Chosen[_Result]:
     """``attempt`` with the structure that was named; or with ``us``, and if that fails, another.
 
-    Where the curves have about a mean for each visit, leaving out ``exact`` visits costs nothing
-    and keeps ``us``. So those are an error there, and elsewhere a reason to fall back.
+    ``exact`` describes any visits whose response has no error, as when all are 100% at baseline.
+    They rule out a variance for each visit. If the curves have about a mean for each visit,
+    nothing is lost by leaving them out, so they are an error. Otherwise the fit falls back.
     """
     if cov_struct != "auto":
         if exact and PRESETS[cov_struct].heterogeneous:
@@ -149,7 +153,10 @@ def choose_structure(
 
 
 class Simple(NamedTuple):
-    """The structure to use where ``us`` fails, and one whose curves are near least squares."""
+    """The structure to use where ``us`` fails, and the one where ``us`` has misplaced the curves.
+
+    The latter must not weight the visits much, so that its curves are about those of least squares.
+    """
 
     fallback: CovStruct
     remedy: CovStruct
@@ -159,6 +166,7 @@ def simple_structures(design: Design) -> Simple:
     schedule = design.panel.schedule
     if not design.is_linear:
         return Simple("cs" if schedule.replicates == "independent" else schedule.serial, "ind")
+    # Random lines need three times in all. For a remedy, some subject must have that many.
     return Simple(
         "cs" if len(schedule.occasions) < 3 else "random_slope",
         "cs" if design.panel.n_visits < 3 else "random_slope",
@@ -224,7 +232,7 @@ def allows_robust(design: Design) -> bool:
     cell = design.group_of_rows.astype(int)
     if not design.is_smooth:
         cell = cell * panel.n_visits + panel.visit
-    units_by_cell = np.bincount(np.unique(cell * n + unit) // n)
+    units_by_cell = np.bincount(np.unique(cell * n + unit) // n)  # each pair counts once
     return has_enough_clusters(design.working) and 1 not in units_by_cell
 
 
@@ -253,7 +261,7 @@ def _fit_linear(
     def attempt(name: CovStruct) -> tuple[Estimate, Chosen[Asymptotic]]:
         # A rough fit stops too early to tell whether a variance is zero.
         tried = replace(spec, cov_struct=name, rough=spec.rough and name == "us")
-        if spec.method == "two-stage" and name != "us":  # S was singular
+        if spec.method == "two-stage" and name != "us":  # S was singular, so its note is void
             method.notes[:] = ["Fitted by REML."]
             tried = replace(tried, method="reml")
         if (tried.method, name) == ("reml", "us") and leaves_all_open(asked):
@@ -284,8 +292,9 @@ def random_choices(design: CurveDesign, spec: FitSpec) -> Iterator[tuple[CurveDe
         spec = replace(spec, cov_struct="ind")
     if not design.is_random_given:
         names = design.variation.random[0].terms if can_tell and spec.cov_struct != "us" else []
-        fewer = [names[:size] for size in range(len(names), 0, -1)] + [names[1:][-1:]]
-        for random in filter(None, fewer):
+        fewer = [names[:size] for size in range(len(names), 0, -1)]
+        last_alone = [names[-1:]] if len(names) > 1 else []
+        for random in fewer + last_alone:
             yield (candidate := design.with_random([random])), implied(candidate, spec)
         design = design.with_random([])
     yield design, implied(design, spec)
@@ -383,5 +392,5 @@ def robust_if_possible(
         return Chosen(usual(estimate), cautions=[caution])
     note = f"Robust standard errors were chosen, because {reason}."
     if estimate.structure.random:
-        note += design.notation.lmertests_numbers(bool(design.variation.random))
+        note += design.notation.on_lmertest(bool(design.variation.random))
     return Chosen(distribution, [note])

@@ -140,7 +140,7 @@ def _allowing_for_a_bend(design: Design) -> str:
         return "Use fit(cov_type='robust')."
     if not design.clusters:
         return "Use fit() with no arguments."
-    bend = design.notation.add_bend()
+    bend = design.notation.on_adding_a_bend()
     return f"The clusters are too few for robust errors, so give the subjects a bend too: {bend}."
 
 

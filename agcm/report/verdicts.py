@@ -3,7 +3,7 @@
 import numpy as np
 
 from agcm.design.grid.spans import omitted_dimensions
-from agcm.design.mean.notation import Misfit
+from agcm.design.mean.notation import PoorCurves
 from agcm.errors import AGCMError
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
@@ -125,7 +125,7 @@ def _lack_of_fit(
 
 def _freer_curves(fit: Fit, by_visit: bool = True) -> str:
     size = max(profile.size for profile in fit.design.group_profiles or fit.design.profiles)
-    return fit.design.notation.freer_curves(Misfit(size, by_visit, bool(fit.search)))
+    return fit.design.notation.freer_curves(PoorCurves(size, by_visit, bool(fit.search)))
 
 
 def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> str:

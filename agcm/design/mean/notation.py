@@ -1,7 +1,7 @@
 """The ways of writing a model. They set its names, a few defaults, and the words of advice.
 
 Advice must be in the user's own notation: ``random=1`` is no help to someone who wrote bars. So a
-message asks the design's notation for its words, and no other code asks which notation it is.
+message asks the design's notation for its words, and need not know which notation that is.
 """
 
 from typing import ClassVar, NamedTuple
@@ -13,12 +13,12 @@ from agcm.errors import ModelError
 from agcm.support.wording import in_formula
 
 
-class Misfit(NamedTuple):
-    """Curves that do not follow their means, of which the largest has ``size`` terms."""
+class PoorCurves(NamedTuple):
+    """Curves that do not follow their means. None has more than ``size`` terms."""
 
     size: int
-    by_visit: bool = True
-    after_search: bool = False
+    can_fit_visit_means: bool
+    came_from_search: bool
 
 
 class Notation:
@@ -27,7 +27,7 @@ class Notation:
     Attributes
     ----------
     noun
-        What each group has, and what a search chooses by default.
+        The word for a group's shape, "degree" or "curve". ``aic_table`` ranks those by default.
     refusals
         The cause and the advice, for what cannot be had: a choice of "degree", say.
     obstacle
@@ -35,7 +35,7 @@ class Notation:
     implies_time
         Whether the terms in time are left out of the formula.
     independent_errors
-        Whether that is the default even without random effects for subjects.
+        Whether ``cov_struct`` is "ind" by default, even without random effects for subjects.
     on_time, on_no_cluster
         Advice on a column that is a function of time, and on subjects that are in no cluster.
     """
@@ -48,6 +48,8 @@ class Notation:
             "a curve against a degree, use agcm.compare.",
         )
     }
+    _random: object = 1
+    _builder = ""
     on_time = ADVICE_TO_WRITE_TERM
     on_no_cluster = (
         "If those subjects are in no cluster, give the others' clusters an effect on a column "
@@ -67,46 +69,47 @@ class Notation:
         return term if column == "Intercept" else f"{column}:{term}"
 
     def refuse(self, wanted: str) -> None:
-        """If the model cannot give it."""
+        """Raise an error if ``wanted`` is among the ``refusals``."""
         if wanted in self.refusals:
             raise ModelError(*self.refusals[wanted])
 
-    def add_effects(self, level: str = "subject") -> str:
-        """For a model that has no random effects for subjects, or none for clusters."""
-        argument = "random=1" if level == "subject" else "cluster='litter'"
-        return f"Build it with an argument such as {argument}."
+    def on_adding_effects(self, level: str = "subject") -> str:
+        """The sentence that says how to give subjects, or clusters, random effects."""
+        argument = f"random={self._random!r}" if level == "subject" else "cluster='litter'"
+        return f"Build it with {self._builder}an argument such as {argument}."
 
-    def add_bend(self) -> str:
-        """For subjects whose random effects are straight."""
+    def on_adding_a_bend(self) -> str:
+        """The arguments that let subjects' own curves bend."""
         return "random=2, and no cov_struct"
 
-    def lmertests_numbers(self, has_random: bool) -> str:
-        """For a fit with random effects that took robust errors."""
-        structure = "" if has_random else "cov_struct='random_slope' and "
+    def on_lmertest(self, names_random: bool) -> str:
+        """The sentence that leads from robust errors to lmerTest's, with or without ``random``."""
+        structure = "" if names_random else "cov_struct='random_slope' and "
         return f" For lmerTest's numbers, name {structure}cov_type='satterthwaite'."
 
-    def freer_curves(self, misfit: Misfit) -> str:
+    def freer_curves(self, curves: PoorCurves) -> str:
         """The one change that is likeliest to let the curves follow the means."""
         advice = "degree='saturated', which is a mean for each visit"
-        if not (self._has_few_visits(misfit) or self._is_ordinal):
-            spline = f"profile={self._spline(misfit)!r}"
+        if not (self._has_few_visits(curves) or self._is_ordinal):
+            spline = f"profile={self._spline(curves)!r}"
             advice += f"; or if you need a smooth curve, {spline}"
-            if not misfit.by_visit:
+            if not curves.can_fit_visit_means:
                 advice = f"a curve that bends more freely: {spline}"
         in_the_way = f", and leave out the terms in {', '.join(self._in_time)}"
         return (
             f"{advice}, in place of any other degree= or profile={in_the_way * bool(self._in_time)}"
         )
 
-    def _has_few_visits(self, misfit: Misfit) -> bool:
-        return self._schedule.shares_at_most(2 * (misfit.size + 2))
+    def _has_few_visits(self, curves: PoorCurves) -> bool:
+        """At most twice as many as a spline would have terms, so that it would save little."""
+        return self._schedule.shares_at_most(2 * (curves.size + 2))
 
-    def _spline(self, misfit: Misfit, least_df: int = 0) -> str:
+    def _spline(self, curves: PoorCurves, least_df: int = 0) -> str:
         """One that bends more than any of the curves does."""
-        return f"ns({self._time}, df={max(misfit.size + 2, least_df)})"
+        return f"ns({self._time}, df={max(curves.size + 2, least_df)})"
 
-    def _freer_term(self, misfit: Misfit, where: str) -> str:
-        term = f"factor({self._time})" if self._schedule.common else self._spline(misfit, 5)
+    def _freer_term(self, curves: PoorCurves, where: str) -> str:
+        term = f"factor({self._time})" if self._schedule.common else self._spline(curves, 5)
         return f"{term} {where}, crossed with any groups"
 
 
@@ -124,8 +127,8 @@ class WithTime(Notation):
     def coefficient_name(self, column: str, term: str) -> str:
         return column
 
-    def freer_curves(self, misfit: Misfit) -> str:
-        return self._freer_term(misfit, "in place of the formula's terms in time")
+    def freer_curves(self, curves: PoorCurves) -> str:
+        return self._freer_term(curves, "in place of the formula's terms in time")
 
 
 class WithBars(Notation):
@@ -133,16 +136,16 @@ class WithBars(Notation):
 
     independent_errors = True
 
-    def add_effects(self, level: str = "subject") -> str:
+    def on_adding_effects(self, level: str = "subject") -> str:
         unit = ":".join(map(in_formula, self._subject)) if level == "subject" else "litter"
         return f"Add a bar such as (1 | {unit}) to the formula."
 
-    def add_bend(self) -> str:
+    def on_adding_a_bend(self) -> str:
         return f"poly({self._time}, 2) in their bar"
 
-    def freer_curves(self, misfit: Misfit) -> str:
+    def freer_curves(self, curves: PoorCurves) -> str:
         where = "in place of the formula's terms in time" if self._in_time else "in the formula"
-        return self._freer_term(misfit, where)
+        return self._freer_term(curves, where)
 
 
 class WithTimeAndBars(WithTime, WithBars):
@@ -175,18 +178,15 @@ class WithCurve(Notation):
 
     def __init__(self, panel: Panel, first_parameter: str, names_parameters: bool) -> None:
         super().__init__(panel)
-        self._first_parameter, self._names_parameters = first_parameter, names_parameters
+        self._random, self._names_parameters = first_parameter, names_parameters
 
-    def add_effects(self, level: str = "subject") -> str:
-        return super().add_effects(level).replace("=1", f"={self._first_parameter!r}")
-
-    def lmertests_numbers(self, has_random: bool) -> str:
+    def on_lmertest(self, names_random: bool) -> str:
         return ""
 
-    def freer_curves(self, misfit: Misfit) -> str:
-        linear = f"profile={self._spline(misfit)!r}"
-        linear = "degree='saturated'" if self._has_few_visits(misfit) else linear
-        if self._names_parameters or misfit.after_search:
+    def freer_curves(self, curves: PoorCurves) -> str:
+        linear = f"profile={self._spline(curves)!r}"
+        linear = "degree='saturated'" if self._has_few_visits(curves) else linear
+        if self._names_parameters or curves.came_from_search:
             return f"another curve, or {linear}, in place of curve= and what names its parameters"
         return f"model.select_curve(), or {linear} in place of curve="
 
@@ -198,9 +198,7 @@ class FromMatrices(Notation):
             "Build it with from_formula, or fit each Z and use agcm.compare.",
         )
     }
+    _builder = "from_formula and "
 
-    def add_effects(self, level: str = "subject") -> str:
-        return super().add_effects(level).replace("with ", "with from_formula and ")
-
-    def freer_curves(self, misfit: Misfit) -> str:
+    def freer_curves(self, curves: PoorCurves) -> str:
         return "a Z with more columns"

@@ -24,7 +24,7 @@ def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
     if not (structure.random or structure.cluster):
         raise AbsentError(
             f"{what} needs random effects, and the model has none.",
-            fit.design.notation.add_effects(),
+            fit.design.notation.on_adding_effects(),
         )
     whole, residual = (
         float((marginal_sds(covariance) ** 2).mean())

@@ -16,7 +16,7 @@ from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import omitted_dimensions
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
-from agcm.engine.estimation.estimate import FitSpec
+from agcm.engine.estimation.estimate import Estimate, FitSpec
 from agcm.engine.estimation.patterns import pair_counts
 from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.engine.vcov.robust import PartlyRobust
@@ -41,7 +41,9 @@ NO_ROBUST_TEST = "a robust test needs two subjects of each group at each visit."
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    """The tests of lack of fit, one for each of ``groups``. A fit may carry batch axes.
+    """The tests of lack of fit, one for each of ``groups``.
+
+    For a batch of fits, only ``tests``, ``gaps`` and ``is_found`` apply.
 
     Attributes
     ----------
@@ -49,6 +51,8 @@ class LackOfFit:
         For a linear model, the fit with the added terms.
     gaps
         Its curves minus the fit's, by group and visit.
+    trusts_covariance
+        False if the tests are robust.
     fallback
         Why the test is of the next power; empty if it is of the visit means.
     together
@@ -121,7 +125,10 @@ def lack_of_fit(fit: Fit, cheaply: bool = False) -> LackOfFit:
 
 
 def of_labelled_visits(fit: Fit) -> Fit | None:
-    """The fit with a mean for each visit, where times differ and ``visit`` labels them."""
+    """The fit with a mean for each visit, where times differ and ``visit`` labels them.
+
+    None for any other schedule, and where there is no such fit.
+    """
     if (schedule := fit.design.panel.schedule).common or schedule.irregular:
         return None
     larger = outcome(_with_longer_profiles, fit, True)
@@ -129,7 +136,7 @@ def of_labelled_visits(fit: Fit) -> Fit | None:
 
 
 def _has_shared_visits(design: Design) -> bool:
-    """Whether, in each group, every two visits were attended together by someone."""
+    """Whether every two of a group's visits were attended together by someone, of any group."""
     fullest = np.zeros(len(design.groups), int)
     np.maximum.at(fullest, design.groups.codes, design.panel.attended)
     if fullest.max() == 1 or (fullest == design.attendance.sum(axis=1)).all():
@@ -170,18 +177,22 @@ def _test(fit: Fit, by_visit: bool, cheaply: bool = False) -> LackOfFit:
     return LackOfFit(list(added), tests, gaps, trusts, tuple(chosen.cautions), "", together, refit)
 
 
+def _calls_for_robust(estimate: Estimate, asked: FitSpec) -> bool:
+    """The larger mean may be curved where the random effects are not, even if the fit's is not."""
+    return asked.cov_type is None and estimate.structure.is_conditionally_independent
+
+
 def _check_worth_trying(fit: Fit, cheaply: bool) -> None:
     design, p, is_closed_form = (
         fit.design,
         fit.design.panel.n_visits,
         fit.estimate.spec.is_closed_form,
     )
-    if fit.visit_means and not is_closed_form:  # it is known already
+    if fit.visit_means and not is_closed_form:  # the fit with a mean for each visit exists
         return
-    is_open = fit.asked.cov_type is None and fit.estimate.structure.is_conditionally_independent
-    is_robust = is_open or fit.asked.cov_type == "robust"
-    are_apart = all(column.group is not None for column in design.columns)
-    shared = design.clusters or design.common_baseline or not are_apart
+    is_robust = fit.asked.cov_type == "robust" or _calls_for_robust(fit.estimate, fit.asked)
+    has_shared_columns = any(column.group is None for column in design.columns)
+    shared = design.clusters or design.common_baseline or has_shared_columns
     n = design.panel.n_subjects if shared else design.groups.sizes
     # A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df.
     if is_robust and (n - omitted_dimensions(design) + 1 < FEWEST_DF).any():
@@ -203,13 +214,11 @@ def _with_longer_profiles(fit: Fit, by_visit: bool) -> _Larger | None:
     estimate = Estimators(design).fit(fit.estimate.y, spec, start)
     # If the requested cov_type drew a warning, test the mean with the default type instead.
     asked = FitSpec() if fit.distribution.caution else fit.asked
-    # The larger mean may be curved where the random effects are not, even if the fit's is straight.
-    is_open = estimate.structure.is_conditionally_independent and asked.cov_type is None
-    if is_open or isinstance(fit.distribution, PartlyRobust):
+    if _calls_for_robust(estimate, asked) or isinstance(fit.distribution, PartlyRobust):
         chosen = robust_if_possible(design, estimate)
     else:
         chosen = choose_type(design, estimate, asked)
-    if chosen.cautions and not design.is_smooth:
+    if chosen.cautions and not design.is_smooth:  # a caution says that robust errors failed
         raise ModelError(NO_ROBUST_TEST)
     return _Larger(chosen, added, Fit(design, estimate, chosen.result, asked))
 

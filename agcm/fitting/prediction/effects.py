@@ -50,8 +50,8 @@ def effects_of(fit: Fit, level: str) -> RandomEffects:
         return structure.cluster.parts[_position(fit, level)]
     raise ModelError(
         f"The model has no random effects for {level}s.",
-        f"{fit.design.notation.add_effects(level)} With any covariance, forecast() predicts a "
-        "subject's values.",
+        f"{fit.design.notation.on_adding_effects(level)} With any covariance, forecast() predicts "
+        "a subject's values.",
     )
 
 

@@ -12,11 +12,11 @@ from agcm.design.curves.families import Family
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.specify.curve_arguments import FamilyReader, usual_random
+from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, warn
-from agcm.fitting.defaults import first_fit, random_choices
+from agcm.fitting.defaults import first_fit, random_choices, simple_structures
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.exact_visits import find_exact_visits
-from agcm.fitting.fit import Fit
 from agcm.fitting.selection.ranking import Ranking
 from agcm.fitting.selection.scores import Candidates, Scores
 from agcm.fitting.selection.search import Choice
@@ -55,8 +55,8 @@ class CurveRanking(Ranking):
     """All candidates have the same random parameters. One family for all gives the tests."""
 
     noun, role, heading = "curve", "best candidate with one family", "in one family"
-    allows_for_search = False
-    most_rows, runners_up = 1_000, 1
+    widens_intervals = False
+    most_rows, runners_up = 1_000, 1  # each row is a slow fit
 
     def _read(self, offered: Any) -> Candidates:
         self._design.notation.refuse("curve")
@@ -77,12 +77,12 @@ class CurveRanking(Ranking):
         return candidates
 
     def _searched(self, wanted: int) -> tuple[Scores, Array]:
-        """With the most random parameters under which half of the first candidates converge."""
+        """With the most random parameters under which half of the search's ``starts`` converge."""
         families = cast(list[Family], self._tried())
         design, tried = _with_shared_random(cast(CurveDesign, self._design), families), []
         for candidate, spec in random_choices(design, self._spec):
-            if spec.cov_struct == "auto":  # the same for all, so no unstructured one
-                spec = replace(spec, cov_struct=design.panel.schedule.serial)
+            if spec.cov_struct == "auto":  # us might fail for some, and all must have the same
+                spec = replace(spec, cov_struct=simple_structures(design).fallback)
             settled = replace(candidate, is_random_given=True)
             tried.append(scores := _CurveScores(settled, self._y, self._candidates, spec))
             if np.isfinite(scores.table(np.array(scores.starts()))["llf"]).mean() >= 0.5:
@@ -94,13 +94,15 @@ class CurveRanking(Ranking):
                 "from that of fits in which subjects differ in more.",
                 "Fit the best curves one by one, and rank the fits with agcm.compare.",
             )
-        self._spec = spec
         return scores, self._choices(scores, wanted)
+
+    def _final(self, scores: Scores) -> FitSpec:
+        return scores.spec
 
     def _tried(self) -> list[Profile]:
         return list(dict.fromkeys(family for each in self._candidates for family in each))
 
-    def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, Fit | AGCMError | None]:
+    def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, AGCMError | None]:
         score = partial(scores.score, self._criterion)
         if alike := [
             each for each in cast(_CurveScores, scores).alike() if np.isfinite(score(each))

@@ -39,9 +39,10 @@ CRITERIA = ("aic_rmss", "aic", "bic")
 class Ranking:
     """A search among each group's candidate degrees, all fitted with one covariance structure."""
 
-    # What is chosen; and the candidate that gives the tests, at length and for a table's heading.
-    noun, role, heading = "degree", "largest candidate", "largest candidate"
-    allows_for_search = True
+    noun = "degree"
+    # What messages, and a table's heading, call the candidate that gives the tests.
+    role = heading = "largest candidate"
+    widens_intervals = True
     most_rows = limits.AIC_TABLE_ROWS
     # How many of the best candidates ``select`` compares with its choice by the likelihood's aic.
     runners_up = 100
@@ -106,9 +107,9 @@ class Ranking:
         criterion, total = self._criterion, math.prod(self._counts)
         wanted = total if top is None else min(total, check_count("top", top))
         if wanted > self.most_rows:
+            size = f"{wanted:,}" if wanted < 10**9 else f"10^{math.log10(wanted):.1f}"
             raise ModelError(
-                f"The table would have 10^{math.log10(wanted):.1f} rows, and the limit is "
-                f"{self.most_rows:,}.",
+                f"The table would have {size} rows, and the limit is {self.most_rows:,}.",
                 f"Pass top=10 for the best ten, or fewer {self.noun}s.",
             )
         scores, choices = self._searched(wanted)
@@ -148,35 +149,41 @@ class Ranking:
         return table
 
     def select(self, tests: str = "largest") -> Fit:
-        """The best candidate's fit, whose tests come from one that the data did not choose."""
+        """The best candidate's fit, with the other candidate from which its tests come."""
         check_option("tests", tests, ("largest", "chosen"))
         scores, choices, _ = self._ranked(self.runners_up)
 
         def refit(choice: Choice) -> Fit:
-            return fit_model(Estimators(scores.design_of(choice)), self._y, self._spec)
+            return fit_model(Estimators(scores.design_of(choice)), self._y, self._final(scores))
 
         fit = refit(best := tuple(choices[0]))
         self._warn_of_lack_of_fit(fit, best)
         if max(self._counts) == 1:
             return fit
-        choice, tested = self._for_tests(scores, best)
+        choice, failure = self._for_tests(scores, best)
         with held_warnings() as cautions:
-            tested = tested or (fit if choice == best else outcome(refit, choice))
+            tested: Fit | AGCMError = fit if choice == best else outcome(refit, choice)
+        if failure:
+            tested = failure
         for caution in cautions if tests == "largest" else []:
             if str(caution) not in fit.notes:
                 warn(f"In the {self.role}, which gives the tests: {caution.cause}", caution.advice)
-        is_allowed_for = self.allows_for_search and tests == "largest"
+        is_allowed_for = self.widens_intervals and tests == "largest"
         found = Search(
-            self._tried(), scores.design_of(choice), tested, self.role, self.heading,
-            self._in_words(choice), tests, is_allowed_for,
-            allowance(fit, tested) if is_allowed_for and tested is not fit else None,
+            self._tried(), scores.design_of(choice), tested, role=self.role, heading=self.heading,
+            label=self._in_words(choice), tests=tests, is_allowed_for=is_allowed_for,
+            allowance=allowance(fit, tested) if is_allowed_for and tested is not fit else None,
         )  # fmt: skip
         return replace(fit, search=found)
+
+    def _final(self, scores: Scores) -> FitSpec:
+        """The arguments of the fit that is returned: the user's, so that it follows the data."""
+        return self._spec
 
     def _tried(self) -> list[Profile]:
         return smallest_first(dict.fromkeys(p for profiles in self._candidates for p in profiles))
 
-    def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, Fit | AGCMError | None]:
+    def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, AGCMError | None]:
         """The candidate that gives the tests, and why it has no fit, if that is known already."""
         return tuple(n - 1 for n in self._counts), None
 

@@ -17,7 +17,9 @@ from agcm.support.linalg import Array
 
 # For some times, a row for each: the value, and then its gradient.
 Function = Callable[[Array], Array]
-GROWTH_QUESTIONS = ("time-to", "peak-time", "peak-slope", "doubling-time")
+# Questions that have one answer, which is sought between two times or else over the whole curve.
+SOUGHT = ("peak-time", "peak-slope")
+GROWTH_QUESTIONS = ("time-to", *SOUGHT, "doubling-time")
 POINTS = 201
 # The steps of central differences, as shares of the study's length: of the curve, and of its slope.
 STEP, LONG_STEP = 1e-5, 1e-3

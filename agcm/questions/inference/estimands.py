@@ -24,7 +24,7 @@ from agcm.errors import ModelError, warn
 from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows, trajectory
 from agcm.questions.estimands.growth import Question, answers, too_flat
 from agcm.questions.estimands.held import warn_of_held_covariates
-from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
+from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, SOUGHT
 from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
@@ -34,7 +34,7 @@ from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
 QUESTIONS = ("mean", "slope", "change", "auc", "average", *GROWTH_QUESTIONS)
-SPANS = ("change", "auc", "peak-time", "peak-slope")
+SPANS = ("change", "auc", *SOUGHT)
 # Of the times in at=, the first that a table shows.
 FIRST_SHOWN = dict.fromkeys(SPANS, 1) | {"average": -1}
 # What users may pass as at=: one or several numbers, dates or visit labels, or None.
@@ -69,7 +69,7 @@ class Estimates:
         )
         self.times = self.at[FIRST_SHOWN.get(what, 0) :]
         # By default a peak is sought within each curve's own times.
-        sought = self.at[:0] if what.startswith("peak") and at is None else self.at
+        sought = self.at[:0] if what in SOUGHT and at is None else self.at
         self.question = Question(what, sought, len(self.times), undo)
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
@@ -105,7 +105,7 @@ class Estimates:
     @property
     def column(self) -> str:
         """The table's column for ``times``, if it has one."""
-        if self.is_parameter or self.what.startswith("peak"):
+        if self.is_parameter or self.what in SOUGHT:
             return ""
         return "value" if self.what == "time-to" else "time"
 

@@ -13,7 +13,7 @@ import agcm
 from agcm import AGCMWarning, ConvergenceError, ModelError
 from agcm.cli import main
 from agcm.errors import held_warnings
-from tests.helpers import load, words
+from tests.helpers import load, quietly, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
 SOY = load("soybean")
@@ -258,3 +258,15 @@ def test_a_fit_to_growth_that_only_speeds_up_is_near_the_data_or_an_error(seed):
         assert "cannot determine" in str(error)
     else:
         assert np.abs(res.resid).max() < 10
+
+
+def test_a_search_falls_back_to_the_structure_that_a_fit_would():
+    rng, t = np.random.default_rng(0), np.tile(np.arange(8.0).repeat(2), 5)
+    data = pd.DataFrame({"subject": np.arange(5).repeat(16), "time": t})
+    data["y"] = 10 / (1 + np.exp(3 - t)) + rng.normal(0, 0.3, 5)[data.subject]
+    data["y"] += rng.normal(0, 0.3, len(data))
+    model = agcm.AGCM.from_formula(
+        "y ~ 1", data, curve="logistic", replicates="independent", random=[]
+    )
+    with quietly():
+        assert model.select_curve(["logistic", "gompertz"]).cov_struct == "cs"
