@@ -47,6 +47,11 @@ CASES = [
         term("x my col", DATA.assign(**{"my col": DATA.w})),
         written('Q("my col")'),
     ),
+    case(
+        "in every row that the model uses",
+        model('y ~ ifelse(group == "a", 0, x)', DATA.assign(x=DATA.x.where(DATA.group != "a"))),
+        Take("fillna(0)", data=lambda text, data: eval(f"data.{text}")),
+    ),
     case("would be lost", term("x**2"), written("write «I(…)»")),
     case("must be text such as", model(["y", "group"]), "'«y ~ group»'"),
     case(

@@ -14,6 +14,7 @@ NO_ADVICE = (
     "The number of settings in covariates=",
     "of=, by=, margins= or covariates=",
     "nugget=True",
+    "so it has no blocks X and Z",
     "sd ratio(",
     "log sd slope(",
     "left out (missing='drop-subjects')",
