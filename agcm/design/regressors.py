@@ -65,15 +65,16 @@ class FormulaRegressors(Regressors):
         terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
         raw = self._raw(values, panel.nobs)
         centre = raw.mean(axis=0) if constant == "implied" else np.zeros(len(terms))
-        flat = np.abs(raw - centre).max(axis=0) <= 1e-13 * np.abs(centre)
-        to_raw = int(flat.argmax()) if flat.any() else orthonormaliser(raw - centre)
+        Z = raw - centre
+        flat = np.einsum("ij,ij->j", Z, Z) / len(Z) <= (1e-13 * centre) ** 2
+        to_raw = int(flat.argmax()) if flat.any() else orthonormaliser(Z)
         if isinstance(to_raw, int):
             raise ModelError(
                 f"In {show(coding.formula)}, {show(terms[to_raw])} is constant, or follows from "
                 "the terms before it.",
                 "Remove that term.",
             )
-        super().__init__(terms, (raw - centre) @ to_raw, panel)
+        super().__init__(terms, Z @ to_raw, panel)
         self.centre, self.to_raw = centre, to_raw
         self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
         self._of_visit = {code for code, x in values.items() if panel.follows_visits(as_array(x))}

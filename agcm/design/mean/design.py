@@ -371,10 +371,9 @@ class Design:
 
     def check_support(self, group: int, profile: Profile) -> None:
         """Refuse a profile that cannot be estimated from the times at which a group was seen."""
-        seen, schedule = self.attendance[group], self.panel.schedule
-        if seen.all() or profile.degree in (SATURATED, AS_WRITTEN):
+        if profile.degree in (SATURATED, AS_WRITTEN) or self.attendance[group].all():
             return
-        times = schedule.occasions[seen]
+        times = self.panel.schedule.occasions[self.attendance[group]]
         inestimable: int | None = len(times) if len(times) < profile.size else None
         if not isinstance(profile, Polynomial):
             inestimable = first_dependent(triangle(profile.values(times)))
