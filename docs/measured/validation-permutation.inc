@@ -7,7 +7,7 @@ crossover         saturated  3.5 / 4.1
 dental            saturated  4.1 / 3.8
 dental_missing    saturated  4.8 / 4.7
 dietox            saturated  3.5 / 4.2
-far_subject       3          3.6 / 5.1
+far_subject       3          4.4 / 4.3
 fev               saturated  4.6 / 4.2
 loblolly          saturated  4.1 / 4.1
 ovary             3          3.9 / 4.5

@@ -1,8 +1,8 @@
 =============================  =========  ====================
 Data                           Default    ``tests="chosen"``
 =============================  =========  ====================
-The paper's cubic, 10 a group  3.9 / 4.5  37.8 / 42.8
-The paper's cubic, 20 a group  4.4 / 4.5  52.5 / 55.3
-dental, 24 subjects            3.7 / 4.3  4.4 / 4.8
-sitka, 24 subjects             3.8 / 4.6  20.0 / 19.5
+The paper's cubic, 10 a group  3.8 / 4.4  41.1 / 44.8
+The paper's cubic, 20 a group  4.4 / 4.5  54.5 / 56.0
+dental, 24 subjects            3.7 / 4.3  4.5 / 4.9
+sitka, 24 subjects             4.6 / 4.7  19.7 / 19.2
 =============================  =========  ====================
