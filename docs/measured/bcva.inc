@@ -1,1 +1,1 @@
-agcm was 122 to 135 times as fast as mmrm, and 658 to 799 times with Kenward–Roger.
+agcm was 36 to 40 times as fast as mmrm, and 245 to 254 times with Kenward–Roger.

@@ -1,10 +1,10 @@
 =======================  ======  ========
 10 times the subjects    time    memory
 =======================  ======  ========
-two-stage                4.7     10.0
-REML                     4.5     7.2
-robust                   8.5     5.9
-irregular times          11.0    9.7
-summary()                6.7     9.8
-influence()              8.2     4.7
+two-stage                6.2     10.0
+REML                     6.8     8.8
+robust                   11.0    9.9
+irregular times          10.3    9.0
+summary()                6.6     8.6
+influence()              7.8     8.8
 =======================  ======  ========

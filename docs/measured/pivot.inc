@@ -1,8 +1,8 @@
 ========================  =========  ================  ================
 5 million rows            seconds    time / pivot's    memory / frame
 ========================  =========  ================  ================
-two-stage                 0.26       0.60              1.81
-REML, 20% dropout         0.42       0.95              1.82
-two-stage, text IDs       1.62       0.76              1.60
-two-stage, shuffled rows  1.28       0.43              1.61
+two-stage                 0.66       2.03              5.40
+REML, 20% dropout         1.73       5.58              7.27
+two-stage, text IDs       1.52       1.24              4.43
+two-stage, shuffled rows  1.23       0.80              4.34
 ========================  =========  ================  ================

@@ -1,9 +1,9 @@
 ==================================================================  ======  ========
 File                                                                Time    Memory
 ==================================================================  ======  ========
-Long: 500,000 × 4, to four decimals                                 13.3    8.2
-The same, to every digit                                            16.8    11.6
-Wide: 200 × 2,000, to four decimals                                 10.4    5.4
-The same, to every digit                                            14.1    14.4
-Ragged: the long one with a title, short lines and a row of commas  17.8    6.5
+Long: 500,000 × 4, to four decimals                                 12.2    9.0
+The same, to every digit                                            24.3    11.7
+Wide: 200 × 2,000, to four decimals                                 17.2    6.0
+The same, to every digit                                            21.2    16.0
+Ragged: the long one with a title, short lines and a row of commas  15.8    7.0
 ==================================================================  ======  ========
