@@ -164,10 +164,8 @@ class ParameterEffects(MovingRegressors):
 
     def in_basis(self, to_raw: Array, parameters: list[str]) -> ParameterEffects:
         other = copy.copy(self)
-        other.to_raw, other.to_parameters = (
-            to_raw,
-            to_raw.T @ np.equal.outer(self.terms, parameters),
-        )
+        other.to_raw = to_raw
+        other.to_parameters = to_raw.T @ np.equal.outer(self.terms, parameters)
         return other
 
     def with_derivatives(self, J: Array) -> ParameterEffects:

@@ -463,10 +463,8 @@ def _by_base(bases: Sequence[Base], x: Array) -> Array:
 
 def _baseline_ties(design: Design) -> Array:
     """Rows that are zero when every group has the first group's mean at the first visit."""
-    panel, (bases, weights) = (
-        design.panel,
-        design.bases_and_weights(design.panel.schedule.times[:1]),
-    )
+    panel = design.panel
+    bases, weights = design.bases_and_weights(panel.schedule.times[:1])
     x = weights[1:] - weights[0]
     # A covariate that is zero for everyone at the first visit, such as a dose, is left free.
     x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)

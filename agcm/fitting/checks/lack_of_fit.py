@@ -183,11 +183,8 @@ def _calls_for_robust(estimate: Estimate, asked: FitSpec) -> bool:
 
 
 def _check_worth_trying(fit: Fit, cheaply: bool) -> None:
-    design, p, is_closed_form = (
-        fit.design,
-        fit.design.panel.n_visits,
-        fit.estimate.spec.is_closed_form,
-    )
+    design, p = fit.design, fit.design.panel.n_visits
+    is_closed_form = fit.estimate.spec.is_closed_form
     if fit.visit_means and not is_closed_form:  # the fit with a mean for each visit exists
         return
     is_robust = fit.asked.cov_type == "robust" or _calls_for_robust(fit.estimate, fit.asked)

@@ -78,6 +78,8 @@ class Misses:
         for dropout. A nonlinear curve is that of a typical subject, and need not be near the means.
         """
         design, panel = self._design, self._design.panel
+        if not design.is_linear:
+            return np.zeros(self.mean.shape)
         limit = max(LEAST_Z, -special.ndtri(0.025 / np.count_nonzero(self._counts)))
         z = np.nan_to_num(self.mean) / self.se
         last = self._count(np.maximum.reduceat(self._cell, panel.starts[:-1]))
@@ -89,4 +91,4 @@ class Misses:
             # A saturated curve can miss only if it shares a baseline or a covariate's curve.
             if not (design.common_baseline or (design.coding and design.coding.time_functions)):
                 counts = counts & np.isin(np.arange(len(design.groups)), test.groups)[:, None]
-        return np.where((np.abs(z) > limit) & counts & design.is_linear, z, 0)
+        return np.where((np.abs(z) > limit) & counts, z, 0)

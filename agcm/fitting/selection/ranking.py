@@ -63,17 +63,15 @@ class Ranking:
         design, y, spec = self._design, self._y, implied(self._design, self._spec)
 
         def attempt(name: CovStruct) -> tuple[Scores, Array]:
-            tried, strict = (
-                replace(spec, cov_struct=name),
-                spec.cov_struct == "auto" and name == "us",
-            )
-            scores = Scores(design, y, self._candidates, tried, strict)
+            tried = replace(spec, cov_struct=name)
             if has_closed_form(self._estimators, self._candidates, tried):
                 two_stage = cast(TwoStage, self._estimators.two_stage)
-                scores = ClosedForm(design, self._candidates, two_stage.fit(y))
+                closed_form = ClosedForm(design, self._candidates, two_stage.fit(y))
+                return closed_form, self._choices(closed_form, wanted)
+            strict = spec.cov_struct == "auto" and name == "us"
+            scores = Scores(design, y, self._candidates, tried, strict)
             choices = self._choices(scores, wanted)
-            if not isinstance(scores, ClosedForm):
-                scores.table(choices)  # which fits them, and so may call for another structure
+            scores.table(choices)  # which fits them, and so may call for another structure
             return scores, choices
 
         chosen = choose_structure(design, spec.cov_struct, attempt, find_exact_visits(design, y))
