@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from agcm.data.labels import match_levels
-from agcm.design.grid.reference import find_classifier, whole_groups
+from agcm.design.grid.classifiers import find_classifier, whole_groups
+from agcm.design.grid.settings import each_setting
 from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, each_warning_once, held_warnings
@@ -18,7 +17,7 @@ from agcm.pickling import Versioned
 from agcm.questions.inference.estimands import Contrasts, Estimates, TimeContrasts
 from agcm.report.document import Document
 from agcm.report.trial_table import Context, trial_table
-from agcm.support.arguments import check_count, check_option, spellchecked
+from agcm.support.arguments import check_option, listed, spellchecked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,26 +54,16 @@ class Questions(Versioned):
         self, kind: type[Estimates], alpha: float, asked: dict[str, Any]
     ) -> pd.DataFrame:
         """A set of rows for each combination of the covariates that are given several values."""
-        fixed = asked["covariates"] if isinstance(asked["covariates"], Mapping) else {}
-        listed = {name: list(x) for name, x in fixed.items() if pd.api.types.is_list_like(x)}
-        if not listed:
-            return self._answer(kind, alpha, asked)
-        if asked.get("family") == "all":
-            raise ModelError(
-                "family='all' does not apply to a list in covariates=, whose values stay apart."
-            )
-        check_count(
-            "The number of settings in covariates=",
-            math.prod(map(len, listed.values())),
-            most=MOST_SETTINGS,
-        )
-        tables = []
-        for values in product(*listed.values()):
-            setting = dict(zip(listed, values, strict=True))
-            tables.append(self._answer(kind, alpha, asked | {"covariates": {**fixed, **setting}}))
-            for name, value in setting.items():
+        compared, tables = [asked["of"], *listed(asked["by"])], []
+        for covariates, varied in each_setting(asked["covariates"], compared, MOST_SETTINGS):
+            if varied and asked.get("family") == "all":
+                raise ModelError(
+                    "family='all' does not apply to a list in covariates=, whose values stay apart."
+                )
+            tables.append(self._answer(kind, alpha, asked | {"covariates": covariates}))
+            for name, value in varied.items():
                 tables[-1][f"{name} (covariate)" if name in tables[-1] else name] = value
-        return pd.concat(tables, ignore_index=True)
+        return pd.concat(tables, ignore_index=True) if varied else tables[0]
 
     @spellchecked
     @each_warning_once()
@@ -88,6 +77,7 @@ class Questions(Versioned):
         margins: str = "subjects",
         scale: str = "model",
         covariates: Mapping[str, Any] | None = None,
+        wrt: Any = None,
         level: str = "population",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -105,7 +95,8 @@ class Questions(Versioned):
             By default the visits; for "change", "auc" and peaks, the first and the last. A change
             is from the first time to each later one. Labelled times may be given by their labels.
         of : factor, optional
-            Whose levels go in the column ``group``; by default the groups.
+            Whose levels go in the column ``group``; by default the groups. A number takes the
+            values that ``covariates`` lists for it, or 0 and 1 if it has no others.
         by : factor or list of factors, optional
             One set of rows for each of their levels, in last columns of their own names.
         margins : {"subjects", "equal", "observed"}
@@ -116,6 +107,8 @@ class Questions(Versioned):
             tests; or for the slope, area, peak or time-to of the curve in the response's units.
         covariates : dict, optional
             Values at which to fix covariates. A list gives rows for each, in a last column.
+        wrt : column, optional
+            With "slope", the slope in this numeric covariate in place of time.
         level : {"population", "subject"}
             "subject" gives each subject rows from its own predicted curve, in a column ``subject``.
         alpha : float
@@ -158,13 +151,14 @@ class Questions(Versioned):
         margins: str = "subjects",
         scale: str = "model",
         covariates: Mapping[str, Any] | None = None,
+        wrt: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Differences between groups in what `estimate` gives.
 
         Parameters
         ----------
-        what, at, of, by, margins, scale, covariates, alpha : optional
+        what, at, of, by, margins, scale, covariates, wrt, alpha : optional
             As in `estimate`. With the time column as ``of``, times are compared in each group.
         reference : group, optional
             Subtract this group from each other one. By default all pairs, later minus earlier.
@@ -242,6 +236,7 @@ class Answers(Questions):
         margins: str = "subjects",
         scale: str = "model",
         covariates: Mapping[str, Any] | None = None,
+        wrt: Any = None,
         alpha: float = 0.05,
     ) -> Document:
         """The table of a trial's report: n, the mean and the difference, by visit and group.
@@ -250,7 +245,7 @@ class Answers(Questions):
         ----------
         reference : group, optional
             By default the formula's, or else the first.
-        at, what, of, by, margins, scale, covariates, alpha : optional
+        at, what, of, by, margins, scale, covariates, wrt, alpha : optional
             As in `estimate`. ``margins="equal"`` gives LS means.
         adjust, alternative, margin, family : optional
             As in `contrast`.
@@ -271,7 +266,9 @@ class Answers(Questions):
         1       boys  16  27.42 (0.61)              3.32 (1.39, 5.26)  0.0017
         """
         asked, design = keywords(locals()), self._design
-        factor = whole_groups(design) if of is None else find_classifier(design, of, "of")
+        factor = (
+            whole_groups(design) if of is None else find_classifier(design, of, "of", covariates)
+        )
         if reference is None:
             asked["reference"] = factor.levels[0] if factor.reference is None else factor.reference
         contrasts = Contrasts(design, **asked)

@@ -61,6 +61,10 @@ class UnsupportedError(ModelError):
     """The data cannot support a covariance structure, though they may support a simpler one."""
 
 
+class AliasedError(ModelError):
+    """A coefficient follows from the others, though it may not among smaller curves."""
+
+
 class UndeterminedError(ConvergenceError):
     """A nonlinear curve did not converge, and one of its parameters is to blame."""
 

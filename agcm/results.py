@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from agcm.answers import Answers
+from agcm.answers import Answers, keywords
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import known_part
 from agcm.design.specify.source import Source
@@ -40,6 +40,7 @@ from agcm.questions.inference.estimands import Estimates
 from agcm.questions.inference.multivariate import MultivariateTest, mv_test
 from agcm.questions.inference.tests import f_results, t_results, wald_results, warn_of_few_df
 from agcm.report import frames
+from agcm.report.bands import View, picture
 from agcm.report.descriptions import arguments_of, footnotes
 from agcm.report.document import Document
 from agcm.report.summary import summarise
@@ -48,8 +49,6 @@ from agcm.report.verdicts import search_caveat
 from agcm.studies.imputation.sensitivity import impute
 from agcm.support.arguments import (
     Seed,
-    check_flag,
-    check_option,
     check_rng,
     draw_seed,
     spellchecked,
@@ -145,7 +144,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         vars(self)["_has_warned"] = True
 
     def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
-        averaging = {"of": None, "by": None, "margins": "subjects", "covariates": None}
+        averaging = {"of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None}
         for name, default in averaging.items():
             if str(asked[name]) != str(default):
                 raise ModelError(
@@ -798,8 +797,16 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         what: str = "mean",
         alpha: float = 0.05,
         scale: str = "model",
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        covariates: Mapping[str, Any] | None = None,
+        wrt: Any = None,
+        along: Any = None,
+        at: Any = None,
+        simultaneous: bool = False,
     ) -> Figure:
-        """Draw the curves, with pointwise confidence bands, over the observed means.
+        """Draw the curves, with confidence bands, over the observed means.
 
         Where three bands or more would overlap (five, for slopes), each group gets a panel, unless
         ``ax`` is given.
@@ -814,19 +821,25 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
             0.05 gives 95% intervals.
         scale : {"model", "response"}
             "response" undoes a transform, as in `estimate`.
+        of, by, margins, covariates, wrt : optional
+            As in `estimate`. A list in ``covariates`` draws a curve for each value, and ``by`` a
+            panel for each level.
+        along : column, optional
+            A numeric covariate to put on the horizontal axis, over its range or over a pair in
+            ``covariates``. Where a slope's band leaves out zero is the Johnson–Neyman region.
+        at : time, optional
+            The time of a plot ``along`` a covariate.
+        simultaneous : bool
+            Widen each band so that it holds along the whole axis at once.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        view = View(**keywords(locals(), "ax"), alpha=alpha)
         from agcm.report import plots
 
-        fit = self._fit.for_questions
-        if check_option("what", what, ("mean", "slope")) == "slope":
-            return plots.velocities(*frames.velocities(fit, scale, alpha), alpha, ax)
-        tables = frames.curves(fit, alpha), frames.adjusted_means(self._fit)
-        bands, means, titles = frames.rescaled(self._design, scale, "mean", False, *tables)
-        return plots.curves(bands, means, titles, alpha, ax)
+        return plots.curves(picture(self._fit, view), view, ax)
 
     @spellchecked
     @each_warning_once()
@@ -839,6 +852,13 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         ax: Axes | None = None,
         scale: str = "model",
         simultaneous: bool = False,
+        of: Any = None,
+        by: Any = None,
+        margins: str = "subjects",
+        covariates: Mapping[str, Any] | None = None,
+        wrt: Any = None,
+        along: Any = None,
+        at: Any = None,
     ) -> Figure:
         """Draw each group's "mean" or "slope" less that of ``reference``, by default the first.
 
@@ -859,20 +879,17 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         simultaneous : bool
             Widen each band so that it holds at all times at once. The groups then differ wherever
             it leaves out zero.
+        of, by, margins, covariates, wrt, along, at : optional
+            As in `plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        view = View(**keywords(locals(), "ax"), alpha=alpha, is_contrast=True)
         from agcm.report import plots
 
-        simultaneous = check_flag("simultaneous", simultaneous)
-        bands, base = frames.differences(
-            self._fit.for_questions, what, reference, alpha, simultaneous
-        )
-        bands, titles = frames.rescaled(self._design, scale, what, True, bands)
-        kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'}"
-        return plots.differences(bands, titles, what, base, scale == "response", kind, ax)
+        return plots.differences(picture(self._fit, view), view, ax)
 
     @spellchecked
     @each_warning_once()

@@ -112,6 +112,7 @@ def test_units_change_nothing(model, scale, unit, size, later):
         time=(data.time + later) * unit,
         x=data.x * size,
         w=data.w / size,
+        x_time=data.x_time * size * unit**2,
     )
     assert_same(model, model.changed(data).fit, scale=scale, shift=shift * scale)
 

@@ -33,7 +33,8 @@ TYPES = {
     "ml": [None, "satterthwaite", "robust", "asymptotic"],
 }
 # x and sex belong to subjects, w changes between visits, and late is a function of the visit.
-TERMS = ["x", "w", "sex", "late", "group:x", "squash(x2)"]
+# xw and x_time are products that were made by hand.
+TERMS = ["x", "w", "sex", "late", "group:x", "squash(x2)", "xw", "x_time"]
 # The span of each is the same in any unit of time.
 PROFILES = ["np.log(time)", "time + np.sqrt(time)", "bs(time, df=3)", "ns(time, df=2)"]
 
@@ -71,6 +72,8 @@ def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
         farm=data.subject // 8,
         size=rng.uniform(0.5, 2, len(data)),
         late=1.0 * (data.visit == p - 1),
+        xw=data.x * data.w,
+        x_time=data.x * data.time**2,
         visit=[f"v{visit}" for visit in data.visit],
     )
     litters = rng.normal(size=n * groups)[data.litter]
@@ -116,7 +119,11 @@ def models(draw):
     )
     usable = ["group:x"] if is_closed_form else TERMS
     terms = draw(st.lists(st.sampled_from(usable), max_size=3, unique=True))
-    own = [term for term in terms if term != "late" and not (term == "x" and "group:x" in terms)]
+    own = [
+        term
+        for term in terms
+        if term not in ("late", "x_time") and not (term == "x" and "group:x" in terms)
+    ]
     options = {
         "subject": draw(sometimes(["group", "subject"], usually="subject")),
         "time": "time",

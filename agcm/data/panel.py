@@ -115,10 +115,6 @@ class Panel:
         busiest[pooled[by_attendance]] = by_attendance
         return busiest[pooled][self.visit]
 
-    def time_by(self, clock: str) -> Array:
-        """Each observation's time, by one of the schedule's ``clocks``."""
-        return self.time if clock == "own" else self.schedule.times[self.visit]
-
     def follows_visits(self, x: Array) -> bool:
         """Whether there are visits, and all observations at each one have the same value."""
         return not self.schedule.irregular and np.array_equal(x[self.examples][self.visit], x)

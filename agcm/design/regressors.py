@@ -6,13 +6,14 @@ import copy
 
 import numpy as np
 
-from agcm.data.columns import Labels, Values, as_array, is_missing
+from agcm.data.columns import Labels, Values, as_array
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.design.curves.basis import Profile
 from agcm.design.formula.coding import Coding, base_values, code_terms
-from agcm.design.formula.evaluator import Evaluator
-from agcm.design.formula.variables import like, refuse_undefined
+from agcm.design.formula.dependencies import at_times
+from agcm.design.formula.new_columns import completed, factors_of, lacking, read_columns, roots_of
+from agcm.design.formula.recipes import Node, Root
 from agcm.engine.covariance.moving import MovingRegressors
 from agcm.engine.working import EVERY, Among, Regressors
 from agcm.errors import DataError, ModelError
@@ -50,14 +51,8 @@ class FormulaRegressors(Regressors):
     one is in the model already, so the columns are centred at ``centre``.
     """
 
-    def __init__(self, coding: Coding, panel: Panel, table: Table, constant: str) -> None:
-        self.coding = coding
-        self._time = {
-            variable
-            for factor in coding.evaluators.values()
-            for variable in factor.factor.variables
-            if table.find(variable.name) == table.find(panel.names.time)
-        }
+    def __init__(self, coding: Coding, constant: str) -> None:
+        self.coding, graph, panel = coding, coding.graph, coding.graph.panel
         values = coding.values
         coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
         if constant == "column":
@@ -78,76 +73,59 @@ class FormulaRegressors(Regressors):
         self.centre, self.to_raw = centre, to_raw
         self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
         self._of_visit = {code for code, x in values.items() if panel.follows_visits(as_array(x))}
-        self.covariates = [
-            factor.factor.label
-            for code, factor in coding.evaluators.items()
-            if code not in self._of_visit and not set(factor.factor.variables) <= self._time
-        ]
-        self.is_smooth = all(
-            set(factor.factor.variables) <= self._time and not isinstance(factor.value, Labels)
-            for factor in coding.evaluators.values()
-        )
+        self._covariates = [c for c in values if c not in self._of_visit and graph.free([c])]
+        self.covariates = [coding.label(code) for code in self._covariates]
+        is_numeric = not any(isinstance(x, Labels) for x in values.values())
+        self.is_smooth = is_numeric and not (graph.free(values) or graph.look_ups(values))
 
     def _raw(self, values: dict[str, Values], n: int) -> Array:
         return np.column_stack([base_values(base, values) * np.ones(n) for base in self._bases])
 
     def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         raw = np.ones((len(time), len(self.terms)))
-        for code, factor in self.coding.evaluators.items():
-            value, is_by_time = self._factor_at(code, factor, time, visit, among)
+        for code in self.coding.evaluators:
+            value, is_by_time = self._factor_at(code, time, visit, among)
             for j, base in enumerate(self._bases):
                 for part in (part for part in base if part.code == code):
                     column = np.asarray(base_values((part,), {code: value}))
                     raw[:, j] *= column if is_by_time else column.mean()
         return (raw - self.centre) @ self.to_raw
 
-    def _factor_at(
-        self, code: str, factor: Evaluator, time: Array, visit: Array, among: Among
-    ) -> tuple[Values, bool]:
+    def _factor_at(self, code: str, time: Array, visit: Array, among: Among) -> tuple[Values, bool]:
         """The factor at each time and True; or in each observation, to be averaged, and False."""
-        inputs = factor.by_variable
-        is_label = [isinstance(inputs[v], Labels) for v in self._time.intersection(inputs)]
-        if is_label and not any(is_label):  # it uses time, and only as a number
-            given = [
-                time if variable in self._time else _typical(values[among], len(time))
-                for variable, values in inputs.items()
-            ]
-            return factor(given), True
+        graph, value = self.coding.graph, self.coding.evaluators[code].value
+        if graph.follows(code, [Root.TIME]) and not graph.follows(code, [Root.VISIT]):
+            typical = {node: _typical(self._observed(node, among)) for node in graph.free([code])}
+            return graph.values([code], 0 * visit, at_times(time) | typical)[code], True
         if code in self._of_visit:
-            return factor.value[self._panel.examples[visit]], True
-        return factor.value[among], False
+            return value[self._panel.examples[visit]], True
+        return value[among], False
+
+    def _observed(self, node: Node, among: Among) -> Values:
+        return self.coding.graph.observed(node, np.arange(self._panel.nobs)[among])
 
     def is_constant(self, among: Array) -> bool:
-        inputs = (
-            values[among]
-            for code, factor in self.coding.evaluators.items()
-            for variable, values in factor.by_variable.items()
-            if code not in self._of_visit and variable not in self._time
-        )
-        return not any(np.ptp(as_array(x)) for x in inputs)
+        free = self.coding.graph.free(self._covariates)
+        return not any(np.ptp(as_array(self._observed(node, among))) for node in free)
 
     def for_new_rows(self, table: Table, rows: Array, time: Array) -> Array:
-        values = {}
-        for code, factor in self.coding.evaluators.items():
-            inputs: list[Values] = []
-            for variable, known in factor.by_variable.items():
-                if variable in self._time and not isinstance(known, Labels):
-                    inputs.append(time)
-                    continue
-                inputs.append(like(known, table.column(variable.name).iloc[rows], variable.name))
-                if is_missing(inputs[-1]).any():
-                    where = name_rows(table.frame.index, rows[is_missing(inputs[-1])])
-                    raise DataError(f"{show(variable.name)} is missing in {where}.", "Fill it in.")
-            values[code] = factor(inputs)
-            refuse_undefined(factor.factor, values[code], table.frame.index, rows)
+        coding, graph = self.coding, self.coding.graph
+        part = Table(table.frame.iloc[rows])
+        columns, every = read_columns(coding, part), np.arange(len(rows))
+        for name, gap in lacking(coding, columns).items():
+            if gap.any():
+                where = name_rows(table.frame.index, rows[gap])
+                raise DataError(f"{show(name)} is missing in {where}.", "Fill it in.")
+        roots = roots_of(graph, 0 * every, time, graph.panel.schedule.locate(time))
+        values = factors_of(coding, completed(graph, columns, roots, part, every), table, rows)
         return (self._raw(values, len(rows)) - self.centre) @ self.to_raw
 
 
-def _typical(values: Values, n: int) -> Values:
-    """The mean, or the commonest label, n times."""
+def _typical(values: Values) -> Values:
+    """The mean, or the commonest label."""
     if isinstance(values, Labels):
-        return Labels(np.full(n, np.bincount(values.codes).argmax()), values.levels)
-    return np.full(n, values.mean())
+        return Labels(np.array([np.bincount(values.codes).argmax()]), values.levels)
+    return values.mean(axis=0)[None]
 
 
 class ParameterEffects(MovingRegressors):

@@ -184,6 +184,9 @@ class WorkingModel:
         The random effects of ``cov_struct="random_slope"``.
     labels
         How messages name the parts of the covariance, such as {"random": "random=1"}.
+    timeless
+        Where columns of X have a function of time in them: the subjects' columns and the
+        observations' without it. They give ``rank``, so that it is that of the written terms.
     """
 
     rows: DesignRows
@@ -198,6 +201,7 @@ class WorkingModel:
     units: Array | float = 1.0
     lines: Blocks = ()
     labels: Mapping[str, str] = field(default_factory=dict)
+    timeless: tuple[Array, Array] | None = None
 
     @property
     def panel(self) -> Panel:
@@ -238,11 +242,12 @@ class WorkingModel:
         return self.rank_among(EVERY)
 
     def rank_among(self, subjects: Among) -> int:
-        return _rank(self.rows.X[subjects]) + self.varying_rank
+        X = self.timeless[0] if self.timeless else self.rows.X
+        return _rank(X[subjects]) + self.varying_rank
 
     @cached_property
     def varying_rank(self) -> int:
-        return _rank(self.rows.varying)
+        return _rank(self.timeless[1] if self.timeless else self.rows.varying)
 
 
 def _rank(X: Array) -> int:

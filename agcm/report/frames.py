@@ -3,10 +3,7 @@
 In the frames for plots, ``group`` is a position in ``Titles.groups``.
 """
 
-import operator
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,9 +11,8 @@ import pandas as pd
 from scipy import special
 
 from agcm.data.groups import Groups
-from agcm.design.curves.custom import Custom
 from agcm.design.formula.transforms import Transform, transform_of
-from agcm.design.grid.reference import ReferenceGrid, whole_groups
+from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
 from agcm.fitting.checks.diagnostics import (
@@ -26,19 +22,15 @@ from agcm.fitting.checks.diagnostics import (
 )
 from agcm.fitting.fit import Fit
 from agcm.fitting.prediction.effects import effects_of
-from agcm.questions.estimands.curves import Estimand, trajectory
-from agcm.questions.inference.alternatives import read_scale, read_scales
-from agcm.questions.inference.estimands import comparisons
-from agcm.questions.inference.multiplicity import simultaneous_critical_values
-from agcm.questions.inference.tests import delta_method
+from agcm.questions.estimands.curves import trajectory
+from agcm.questions.inference.alternatives import read_scale
 from agcm.report.r_formula import response_title
 from agcm.support import limits
-from agcm.support.arguments import check_alpha, check_option
+from agcm.support.arguments import check_alpha
 from agcm.support.linalg import Array
 from agcm.support.wording import text_of
 
 MOST_PATHS = 1_000
-CURVE_POINTS = 101
 MOST_TICKS = 12
 # On its transformed scale, a standard error outside these belongs to a parameter on a boundary.
 LEAST_ERROR, MOST_ERROR = 1e-6, 100
@@ -150,7 +142,11 @@ def paths(design: Design, y: Array) -> pd.DataFrame:
 def _by_subject_and_visit(design: Design, y: Array) -> pd.DataFrame:
     """The observations, with a subject's replicates at a visit averaged."""
     panel = design.panel
-    columns = {"subject": panel.subject, "group": design.group_of_rows}
+    columns = {
+        "subject": panel.subject,
+        "group": design.group_of_rows,
+        "row": np.arange(panel.nobs),
+    }
     table = pd.DataFrame(columns | {"occasion": panel.pooled_visit, "time": panel.time, "y": y})
     if not panel.schedule.replicates:
         return table
@@ -165,71 +161,22 @@ def means(design: Design, y: Array) -> pd.DataFrame:
     return table.assign(subjects=design.groups.sizes[table["group"]])
 
 
-def adjusted_means(fit: Fit) -> pd.DataFrame:
-    """``means``, moved to the covariates at which the curves are drawn."""
-    design, panel, grid = fit.design, fit.design.panel, ReferenceGrid(fit.design)
-    table = means(design, fit.y)
-    if not grid.held() or design.coding is None:
-        return table
-    residuals = means(design, fit.y - fit.fitted)["y"]
-    visits = panel.schedule.times[table["occasion"]]
-    table["time"] = np.where(grid.continuous_cells[table["group"]], table["time"], visits)
-    curves = [
-        trajectory(grid, g, fit.coef).means(times.to_numpy())[:, 0]
-        for g, times in table.groupby("group")["time"]
-    ]
-    return table.assign(y=np.concatenate(curves) + residuals.to_numpy())
-
-
-def curves(fit: Fit, alpha: float) -> pd.DataFrame:
-    bands = [_band(fit, "mean", [g], alpha) for g in range(len(fit.design.groups))]
-    return pd.concat(bands, ignore_index=True)
-
-
-def velocities(fit: Fit, scale: str, alpha: float) -> tuple[pd.DataFrame, Titles]:
-    undo, labels = read_scales(fit.design, scale, "slope", False)[0], titles(fit.design)
-    bands = [_band(fit, "slope", [g], alpha, undo=undo) for g in range(len(fit.design.groups))]
-    return pd.concat(bands), replace(labels, response=text_of(undo.of)) if undo else labels
-
-
-def differences(
-    fit: Fit, what: str, reference: Hashable, alpha: float, simultaneous: bool
-) -> tuple[pd.DataFrame, int]:
-    """Each other group's curve minus the reference's, and the reference's position."""
-    check_option("what", what, ("mean", "slope"))
-    design = fit.design
-    known = [reference, design.groups.reference, design.groups.keys[0]]
-    groups, bases = comparisons(whole_groups(design), next(key for key in known if key is not None))
-    bands = [_band(fit, what, [g, bases[0]], alpha, simultaneous) for g in groups]
-    return pd.concat(bands, ignore_index=True), int(bases[0])
-
-
-def _band(
-    fit: Fit,
-    what: str,
-    groups: list[int],
-    alpha: float,
-    simultaneous: bool = False,
-    undo: Transform | None = None,
-) -> pd.DataFrame:
-    """One group's curve, or the difference of two, over the times when both were observed."""
-    design, grid = fit.design, ReferenceGrid(fit.design)
-    low, high = (edge[groups] for edge in design.observed_ranges)
-    times = np.sort(design.panel.schedule.times)
-    times = times[(times >= low.max()) & (times <= high.min())]
-    smooth = bool(grid.continuous_cells[groups].all())
-    if smooth and low.max() < high.min():
-        times = np.union1d(times, np.linspace(low.max(), high.min(), CURVE_POINTS))
-        if what == "slope" and any(isinstance(profile, Custom) for profile in design.blocks):
-            # Such a curve may have no slope at a knot or an end, as a square root has none at zero.
-            times = (times[:-1] + times[1:]) / 2
-    curves = (trajectory(grid, g, fit.coef).undone(undo).answer(what, times) for g in groups)
-    estimand = reduce(operator.sub, (Estimand.of(curve.rows) for curve in curves))
-    test, critical = delta_method(fit.distribution, estimand), None
-    if simultaneous:
-        critical = simultaneous_critical_values(fit.distribution, estimand, test, alpha)
-    columns = test.columns(alpha, critical)
-    return pd.DataFrame({"group": groups[0], "time": times, "smooth": smooth} | columns)
+def adjusted_means(fit: Fit, grid: ReferenceGrid) -> pd.DataFrame:
+    """``means`` for the cells of a grid, moved to the covariates of their curves."""
+    design, panel = fit.design, fit.design.panel
+    if grid.of.label == design.groups.label and not (grid.by or grid.held()):
+        return means(design, fit.y).assign(panel=0)
+    values, tables = _by_subject_and_visit(design, fit.y - fit.fitted), []
+    for position, cells in enumerate(grid.compared):
+        for cell in cells:
+            own = values[grid.members(cell)[values["row"]]].groupby("occasion", as_index=False)
+            table = own.agg(time=("time", "mean"), y=("y", "mean"), n=("subject", "nunique"))
+            if not grid.continuous_cells[cell]:
+                table["time"] = panel.schedule.times[table["occasion"]]
+            if len(table):
+                table["y"] += trajectory(grid, cell, fit.coef).means(table["time"].to_numpy())[:, 0]
+                tables.append(table.assign(group=grid.cells[cell, -1], panel=position))
+    return pd.concat(tables, ignore_index=True)
 
 
 def residuals(fit: Fit) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Hashable
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from matplotlib.figure import Figure
 
 from agcm.errors import AGCMError, ModelError
 from agcm.fitting.fit import Fit
-from agcm.report import frames, style
+from agcm.report import style
+from agcm.report.bands import MOST_PANELS, Picture, View, picture
 from agcm.report.frames import Titles
 from agcm.report.style import mark_response, mark_visits
 from agcm.support.linalg import Array
 from agcm.support.wording import text_of
 
-MOST_PANELS = 36
 # More bands than this, one over another, blend into grey.
 MOST_OVERLAPPING = 4
 
@@ -50,59 +51,99 @@ def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Axes 
     return figure
 
 
-def curves(
-    bands: pd.DataFrame, means: pd.DataFrame, titles: Titles, alpha: float, ax: Axes | None
-) -> Figure:
-    title = (
-        f"Fitted curves with {100 * (1 - alpha):g}% bands, and observed means{_size_note(means)}"
-    )
+def curves(picture: Picture, view: View, ax: Axes | None) -> Figure:
+    titles, means, level = picture.titles, picture.means, _level(view)
+    if view.what == "slope":
+        lower, upper = picture.bands["lower"].min(), picture.bands["upper"].max()
+        variable = text_of(view.wrt) if view.wrt is not None else picture.time
+        title = "Rates of growth" if view.wrt is None else f"Slopes in {variable}"
+        name = f"{titles.response} per unit of {variable}"
+        return _draw(
+            picture, name, f"{title}, with {level} bands", 0 if lower < 0 < upper else None, ax
+        )
+    title = f"Fitted curves with {level} bands"
+    if means is not None:
+        title += f", and observed means{_size_note(means)}"
     if titles.held:
         held = ", ".join(titles.held if len(titles.held) <= 4 else [*titles.held[:4], "..."])
-        title += "\n" + textwrap.fill(f"both adjusted to average covariates: {held}", 70)
-    if ax is None and _needs_panels(bands, 2):
-        figure, axes = _by_group(bands, titles, title)
-        for g, panel in enumerate(axes):
-            _draw_means(panel, means[means["group"] == g], titles, largest=means["n"].max())
-        style.label_all(figure, titles.time, mark_response(axes[0], titles))
-        return figure
-    figure, ax = style.one_panel(ax)
-    _draw_bands(ax, bands, titles)
-    _draw_means(ax, means, titles)
-    mark_visits(ax, titles)
-    style.label(ax, titles.time, mark_response(ax, titles), title)
-    style.group_legend(ax, range(len(titles.groups)), titles)
-    return figure
+        both = "" if means is None else "both "
+        title += "\n" + textwrap.fill(f"{both}adjusted to average covariates: {held}", 70)
+    return _draw(picture, None, title, None, ax)
 
 
-def velocities(bands: pd.DataFrame, titles: Titles, alpha: float, ax: Axes | None) -> Figure:
-    title = f"Rates of growth, with {100 * (1 - alpha):g}% bands"
-    null = 0 if bands["lower"].min() < 0 < bands["upper"].max() else None
-    name = f"{titles.response} per unit of {titles.time}"
-    return _bands_alone(bands, titles, name, title, null, "", ax)
+def differences(picture: Picture, view: View, ax: Axes | None) -> Figure:
+    titles, ratios = picture.titles, view.scale == "response"
+    quantity = titles.response
+    if view.what == "slope":
+        quantity = f"{'growth factor' if ratios else 'slope'} of {quantity}"
+        quantity += "" if view.wrt is None else f" in {text_of(view.wrt)}"
+    kind, name = ("Ratios to", "ratio of") if ratios else ("Differences from", "difference in")
+    level = _level(view) + ("" if view.simultaneous else " pointwise")
+    title = f"{kind} {titles.group} = {picture.base}, with {level} bands"
+    suffix = "" if picture.is_moderated else f" {'/' if ratios else '−'} {picture.base}"
+    return _draw(picture, f"{name} {quantity}", title, int(ratios), ax, suffix)
 
 
-def _bands_alone(
-    bands: pd.DataFrame,
-    titles: Titles,
-    name: str,
+def _level(view: View) -> str:
+    return f"{100 * (1 - view.alpha):g}%{' simultaneous' if view.simultaneous else ''}"
+
+
+def _draw(
+    picture: Picture,
+    name: str | None,
     title: str,
     null: int | None,
-    suffix: str,
     ax: Axes | None,
+    suffix: str = "",
 ) -> Figure:
-    """Bands without observed means, and a line at ``null``. ``suffix`` follows a group's name."""
-    if ax is None and _needs_panels(bands, MOST_OVERLAPPING):
-        figure, axes = _by_group(bands, titles, title)
-        style.label_all(figure, titles.time, name)
+    """With a line at ``null``. Without a ``name``, the vertical axis is the response's own.
+
+    ``suffix`` follows each series' name in the legend.
+    """
+    bands, means, titles, headings = picture[:4]
+    title += f"\nat {picture.where}" * bool(picture.where)
+    if "is_end" in bands and bands["is_end"].any():
+        ends = ", ".join(f"{x:.4g}" for x in bands.loc[bands["is_end"], "time"])
+        title += "\n" + textwrap.fill(
+            f"dotted: where a band meets {null}, at {titles.time} = {ends}", 70
+        )
+    key, most = "panel", MOST_OVERLAPPING if means is None else 2
+    if len(headings) > 1 and ax is not None:
+        raise ModelError(
+            "by= draws a panel for each level, and ax= is one panel.", "Leave out ax=."
+        )
+    if (
+        len(headings) == 1
+        and ax is None
+        and not picture.is_moderated
+        and _needs_panels(bands, most)
+    ):
+        key, headings = "group", [f"{titles.group} = {group}" for group in titles.groups]
+    if (n := bands[key].nunique()) > 1:
+        figure, axes = style.small_multiples(n, sharex=True, sharey=True)
     else:
         figure, ax = style.one_panel(ax)
         axes = [ax]
-        _draw_bands(ax, bands, titles)
-        mark_visits(ax, titles)
-        style.label(ax, titles.time, name, title)
-        style.group_legend(ax, bands["group"].unique(), titles, suffix, marker="")
-    for panel in axes if null is not None else []:
-        panel.axhline(null, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+    for (position, own), panel in zip(bands.groupby(key), axes, strict=False):
+        _draw_bands(panel, own, titles)
+        for _, other in bands[bands[key] != position].groupby("group") if key == "group" else ():
+            panel.plot(other["time"], other["estimate"], color="0.8", linewidth=0.8, zorder=0)
+        if means is not None and (means[key] == position).any():
+            _draw_means(panel, means[means[key] == position], titles, largest=means["n"].max())
+        if null is not None:
+            panel.axhline(null, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+        mark_visits(panel, titles)
+        style.label(panel, "", "", headings[position])
+    name = name or mark_response(axes[0], titles)
+    if n > 1:
+        style.label_all(figure, titles.time, name)
+        figure.suptitle(title, fontsize="medium", parse_math=False)
+    else:
+        style.label(axes[0], titles.time, name, title)
+    if key == "panel":
+        line = {"marker": ""} if means is None else {}
+        owner = max(axes, key=lambda each: each.get_position().xmax)
+        style.group_legend(owner, np.unique(bands["group"]), titles, suffix, **line)
     return figure
 
 
@@ -120,40 +161,6 @@ def _needs_panels(bands: pd.DataFrame, most: int) -> bool:
     return bool(np.mean(depth > most) > 0.25)
 
 
-def _by_group(bands: pd.DataFrame, titles: Titles, title: str) -> tuple[Figure, list[Axes]]:
-    """A panel for each group, over the others' curves in grey."""
-    groups = bands["group"].unique()
-    figure, axes = style.small_multiples(len(groups), sharex=True, sharey=True)
-    for g, ax in zip(groups, axes, strict=True):
-        _draw_bands(ax, bands[bands["group"] == g], titles)
-        for _, other in bands[bands["group"] != g].groupby("group"):
-            ax.plot(other["time"], other["estimate"], color="0.8", linewidth=0.8, zorder=0)
-        mark_visits(ax, titles)
-        style.label(ax, "", "", f"{titles.group} = {titles.groups[g]}")
-    figure.suptitle(title, fontsize="medium", parse_math=False)
-    return figure, axes
-
-
-def differences(
-    bands: pd.DataFrame,
-    titles: Titles,
-    what: str,
-    reference: int,
-    ratios: bool,
-    level: str,
-    ax: Axes | None,
-) -> Figure:
-    base = titles.groups[reference]
-    quantity = titles.response if what == "mean" else f"slope of {titles.response}"
-    kind, name, sign = "Differences from", f"difference in {quantity}", "−"
-    if ratios:
-        if what == "slope":
-            quantity = f"growth factor of {titles.response}"
-        kind, name, sign = "Ratios to", f"ratio of {quantity}", "/"
-    title = f"{kind} {titles.group} = {base}, with {level} bands"
-    return _bands_alone(bands, titles, name, title, int(ratios), f" {sign} {base}", ax)
-
-
 def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
     """A curve that exists only at the visits is dashed between them."""
     opacity = 0.2 if bands["group"].nunique() <= MOST_OVERLAPPING else 0.1
@@ -163,6 +170,8 @@ def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
         dashes = "-" if band["smooth"].all() else "--"
         ax.plot(time, band["estimate"].to_numpy(), dashes, color=colour, label=titles.groups[g])
         ax.fill_between(time, lower, upper, color=colour, alpha=opacity, linewidth=0)
+        for end in time[band["is_end"]] if "is_end" in band else ():
+            ax.axvline(end, color=colour, linestyle=":")
         if len(time) == 1:
             ax.vlines(time, lower, upper, color=colour)
 
@@ -231,9 +240,9 @@ def outcome_panels(names: list[Hashable], fit_of: Callable[[Hashable], Fit | AGC
             ax.text(0, 0.95, reason, va="top", fontsize="small", parse_math=False, in_layout=False)
             ax.set_axis_off()
             continue
-        titles = frames.titles(fit.design)
-        _draw_bands(ax, frames.curves(fit, 0.05), titles)
-        _draw_means(ax, frames.adjusted_means(fit), titles)
+        bands, means, titles, *_ = picture(fit, View())
+        _draw_bands(ax, bands, titles)
+        _draw_means(ax, cast(pd.DataFrame, means), titles)
         mark_visits(ax, titles)
         response = mark_response(ax, titles)
     if titles:

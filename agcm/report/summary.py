@@ -7,15 +7,17 @@ import numpy as np
 
 from agcm.data.panel import Panel
 from agcm.design.curves.custom import Custom
+from agcm.design.formula.coding import Coding
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
+from agcm.design.regressors import FormulaRegressors
 from agcm.errors import AGCMError, held_warnings
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
 from agcm.fitting.doubts import boundary_notes
 from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PermutationTest
-from agcm.questions.estimands.held import held_despite_groups
+from agcm.questions.estimands.held import held_despite_groups, stand_ins_for_time
 from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import mean_and_covariance, nesting_in_words
@@ -207,11 +209,32 @@ def _lags(panel: Panel) -> str:
     )
 
 
+def _recipes(design: Design, coding: Coding) -> list[str]:
+    """Of the mean and the covariance. A column that is time or the group itself has none."""
+    variation = design.variation
+    blocks = (*variation.random, *variation.cluster_random, variation.variance)
+    graphs = [coding.graph, *(b.coding.graph for b in blocks if isinstance(b, FormulaRegressors))]
+    found = {
+        graph.name(node): graph.text(node)
+        for graph in reversed(graphs)
+        for node, recipe in graph.derived(graph.columns).items()
+        if graph.name(node) not in ":".join(map(graph.name, recipe.parents)).split(":")
+    }
+    return list(found.values())
+
+
 def _covariates(design: Design) -> list[str]:
-    grid, notes = ReferenceGrid(design), []
-    if grid.following:
-        notes.append(f"Functions of time, which the curves follow: {', '.join(grid.following)}.")
-    if design.coding and design.coding.varying_given_time:
+    grid, notes, coding = ReferenceGrid(design), [], design.coding
+    if coding is None:
+        return []
+    if recipes := _recipes(design, coding):
+        notes.append(f"Columns that agcm recomputes from others: {'; '.join(recipes)}.")
+    if stand_ins := stand_ins_for_time(grid):
+        notes.append(
+            f"Nothing in the mean depends on {design.panel.names.time}, so there are no curves to "
+            f"compare. For those, build the model with time={stand_ins[0]!r}."
+        )
+    elif coding.has_varying_covariate:
         notes.append(
             "Curves, estimates and plots hold these fixed at their averages over all times: "
             f"{', '.join(grid.held())}. They leave out any change that comes through those."

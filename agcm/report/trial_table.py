@@ -159,6 +159,8 @@ def _is_staggered(panel: Panel, cells: list[Array]) -> bool:
 
 def _explanations(means: Estimates, contrasts: Contrasts) -> list[str]:
     sentences, alternative, transform = [], contrasts.alternative, contrasts.transform
+    if means.grid.nudge:
+        sentences.append(f"Slopes are in {means.grid.graph.name(means.grid.nudge.column)}.")
     if means.grid.fixed:
         settings = ", ".join(f"{name} = {value}" for name, value in means.grid.fixed.items())
         sentences.append(f"At {settings}.")

@@ -318,15 +318,6 @@ CASES = [
         Take("Cross them", formula="y ~ (group + sex) * age"),
     ),
     case(
-        "still differ at",
-        Call(
-            "y ~ group + I(treated * x)",
-            DATA.assign(treated=1 * (DATA.group == "b"), x=DATA.x + 3),
-            common_baseline=True,
-        ),
-        Take("treated:x", formula="y ~ group + $"),
-    ),
-    case(
         "first visit has no values",
         Call(data=DATA.assign(y=DATA.y.where(DATA.age > 8)), common_baseline=True),
         "common_baseline=False",
@@ -426,8 +417,9 @@ CASES = [
     case(
         "no degrees to choose",
         Call("y ~ group * age + (age | subject)", ask="model.aic_table([1, 2])"),
-        Take("Leave time out", formula="y ~ group + (age | subject)"),
+        Take("Leave time out", formula="y ~ group", random=1),
     ),
+    case("no degrees to choose", Call("y ~ group + age2", ask="model.aic_table([1])"), "degree=1"),
     case(
         "needs a model that has one",
         Call(data=SIGMOID, ask="model.select_curve(['logistic'])"),

@@ -130,9 +130,9 @@ CASES = [
     ),
     case(
         "depends on all rows",
-        term("I(x - x.mean())").but(ask="predict(data[:4])"),
-        Take("«center(»)", formula="y ~ group + $x)"),
-        Take("«standardize(»)", formula="y ~ group + $x)"),
+        term("np.tanh(x - x.mean())").but(ask="predict(data[:4])"),
+        Take("«center(»)", formula="y ~ group + np.tanh($x))"),
+        Take("«standardize(»)", formula="y ~ group + np.tanh($x))"),
     ),
     # Groups
     case(
@@ -199,11 +199,6 @@ CASES = [
             formula="y ~ group * sex",
             data=WIDE.assign(sex=DATA.sex.to_numpy()[::4]).query("group == 'a' or sex == 'f'"),
         ),
-        "pass «group='…'»",
-    ),
-    case(
-        "cannot be estimated",
-        Call("y ~ group * sex + (1 | subject)", DATA.query("group == 'a' or sex == 'f'")),
         "pass «group='…'»",
     ),
     *(

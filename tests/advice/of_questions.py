@@ -1,5 +1,8 @@
 """Messages about a question that is put to a fit, and about imputations and plans."""
 
+import numpy as np
+from matplotlib.figure import Figure
+
 import agcm
 from tests.advice.following import DATA, Call, Look, Take, case, jittered, study
 from tests.advice.of_fits import CURVE, EXPONENTIAL, LINEAR, SPREAD
@@ -12,12 +15,13 @@ NESTED = DATA.assign(region=DATA.group, number=DATA.site, site=DATA.group + DATA
 TWO_FAMILIES = CURVE.but(
     formula="y ~ group + sex", group="group", curve={"a": "logistic", "b": "richards"}
 )
-HAND_MADE = Call("y ~ group + time2", DATA.assign(time=DATA.age, time2=DATA.age2), time="time")
+HAND_MADE = Call("y ~ group + wave", DATA.assign(time=DATA.age, wave=np.sin(DATA.age)), time="time")
 IN_PLACE = [
-    Take("I(time**2)", formula="y ~ group * time + $"),
-    Take("I(time**2)", formula="y ~ group", profile="time + $"),
-    Take("np.maximum(time - 6, 0)", formula="y ~ group + $"),
+    Take("np.sin(time)", formula="y ~ group * time + $"),
+    Take("np.sin(time)", formula="y ~ group", profile="time + $"),
 ]
+SQUARED = Call("y ~ group + x + x2", DATA.assign(x2=DATA.x**2, dose=DATA.subject % 3))
+BY_WAVE = DATA.assign(wave=DATA.age, age=DATA.age + DATA.x)
 DROPOUT = DATA.query("subject > 5 or age < 14")
 PLAN = {"plan": agcm.Scenario({"a": [0, 1], "b": [0, 1.5]}, range(4), ar1(4))}
 PILOT = "agcm.Scenario.from_results(res)"
@@ -43,10 +47,69 @@ CASES = [
         "estimate()",
     ),
     case(
-        "is not a factor",
-        Call("y ~ group + dose", DATA.assign(dose=DATA.subject % 3), "estimate()", of="dose"),
-        Take("«C(»)", formula="y ~ group + $dose)"),
-        Take("with covariates=", of=None, covariates={"dose": 1}),
+        "needs the values to compare",
+        SQUARED.but(ask="estimate()", of="x"),
+        "covariates={'x': [-1, 1]}",
+        Take("what='slope' with wrt=", what="slope", of=None, wrt="x"),
+    ),
+    case("variable of a slope", SQUARED.but(ask="estimate()", wrt="x"), "what='slope'"),
+    case(
+        "as categories",
+        asking("estimate('slope')", formula="y ~ group + sex", wrt="sex"),
+        Take("«of='sex'»", wrt=None),
+    ),
+    case(
+        "while time is held",
+        Call("y ~ group * age2", ask="estimate('slope')", wrt="age2"),
+        Take("Leave out wrt=", wrt=None),
+    ),
+    case(
+        "this is not the change",
+        Call("y ~ group * age2", ask="estimate('change')", covariates={"age2": 100}),
+        Take("Leave it out", covariates=None),
+    ),
+    case(
+        "Nothing in the mean depends",
+        Call("y ~ group * age + (1 | subject)", BY_WAVE, "estimate()", time="wave"),
+        Take("time='age' and visit='wave'", time="age", visit="wave"),
+        Take("with covariates=", covariates={"age": 10}),
+    ),
+    case(
+        "Nothing in the mean depends",
+        Call("y ~ group * age + (1 | subject)", BY_WAVE, "summary()", time="wave"),
+        "time='age'",
+    ),
+    case(
+        "here time is the axis",
+        SQUARED.but(ask="plot()", at=10),
+        Take("with along=", along="x"),
+        Take("leave out at=", at=None),
+    ),
+    case("needs one time", SQUARED.but(ask="plot()", along="x"), "at=14"),
+    case(
+        "the ends of the axis",
+        SQUARED.but(ask="plot()", along="x", at=8, covariates={"x": 1}),
+        Take("[0, 10]", covariates={"x": [0, 10]}),
+    ),
+    case(
+        "is one panel",
+        Call(
+            "y ~ group + sex",
+            ask="plot(ax=Figure().subplots())",
+            by="sex",
+            names={"Figure": Figure},
+        ),
+        Take("Leave out ax=", ask="plot()"),
+    ),
+    case(
+        "panels",
+        SQUARED.but(ask="plot()", by="x", covariates={"x": range(40)}),
+        Take("estimate(by=", ask="estimate()"),
+    ),
+    case(
+        "not every panel",
+        Call("y ~ region/site", NESTED, "plot_contrast()", of="site", by="region"),
+        "contrast()",
     ),
     case(
         "is not a factor",
@@ -171,16 +234,6 @@ CASES = [
         *IN_PLACE,
     ),
     case("is known only at the visits", HAND_MADE.but(ask="estimate(at=9)"), *IN_PLACE),
-    case(
-        "follows time and is known",
-        Call(
-            "y ~ group + time + I(dose * time2)",
-            HAND_MADE.parts["data"].assign(dose=DATA.x),
-            "estimate('slope')",
-            time="time",
-        ),
-        Take("dose:time", formula="y ~ group + time + $"),
-    ),
     case(
         "follows time and is known",
         EXPONENTIAL.but(
@@ -461,15 +514,6 @@ CASES = [
         asking("impute()", data=DROPOUT, delta=1),
         Take("with reference=", reference="a"),
         Take("a dict", delta={"b": 1}),
-    ),
-    case(
-        "follows time differently",
-        Call(
-            "y ~ arm + dose",
-            TREATED.assign(dose=TREATED.treated * DATA.age2).loc[DROPOUT.index],
-            "impute('jump-to-reference', reference='a')",
-        ),
-        Take("'«arm * visit»'", formula="y ~ $", time="visit"),
     ),
     case(
         "keep their own",

@@ -47,7 +47,7 @@ def ways(data):
         "bars": call("y ~ group * age + (age | subject)"),
         "bars without time": call("y ~ group + (1 | subject)"),
         "bars of few clusters": call("y ~ group * poly(age, 2) + (1 | subject) + (1 | site)"),
-        "hand-made": call("y ~ group + age2"),
+        "hand-made": call("y ~ group + age2", degree=1),
         "hand-made formula": call("y ~ group * (age + age2)"),
         "hand-made with bars": call("y ~ group * age2 + (1 | subject)"),
         "wide": call(
@@ -78,7 +78,7 @@ def offered(message, call):
         *(Take(fit, **rest) for fit in re.findall(r"\bfit\(.*?\)", message)),
         Take("degree='saturated'", **in_place | {"degree": "saturated"}),
         Take("«factor(…)» in ", formula=f"y ~ group * ${bars}"),
-        Take("«ns(…)» in place of the formula", formula=f"y ~ group * ${bars}"),
+        Take("«ns(…)» in place of any terms", formula=f"y ~ group * ${bars}"),
         Take("a Z with more columns", build="AGCM.from_matrices(Y, X, [np.eye(len(Z))] * len(X))"),
     ]
     if spline := re.search(r"""profile=('.*?'|".*?")""", message):

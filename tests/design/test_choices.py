@@ -64,31 +64,33 @@ def test_a_choice_by_position_stands_in_the_summary_and_the_table():
 def pigs(right, weeks=(1, 2, 6, 12), shift=0.0, **options):
     data = load("dietox").query("Time in @weeks")
     data = data.assign(Time=data.Time + shift * np.random.default_rng(0).random(len(data)))
-    data = data.assign(t2=data.Time**2, hinge=np.maximum(data.Time - 6, 0))
+    data = data.assign(wave=np.sin(data.Time / 3), hinge=np.maximum(data.Time - 6, 0))
     return agcm.AGCM.from_formula(f"Weight ~ {right}", data, subject="Pig", time="Time", **options)
 
 
-@pytest.mark.parametrize("right", ["Evit * Time + t2", "Evit + t2"])
+@pytest.mark.parametrize("right", ["Evit * Time + wave", "Evit + wave"])
 def test_an_area_under_a_column_that_follows_time_is_said_to_be_approximate(right):
-    res, exact = (pigs(r).fit("reml", cov_struct="cs") for r in (right, "Evit * Time + I(Time**2)"))
-    with pytest.warns(agcm.AGCMWarning, match=r"'t2'.*straight lines.*I\(time\*\*2\)"):
+    res, exact = (
+        pigs(r).fit("reml", cov_struct="cs") for r in (right, "Evit * Time + np.sin(Time / 3)")
+    )
+    with pytest.warns(agcm.AGCMWarning, match=r"'wave'.*straight lines.*np.sin\(time\)"):
         res.contrast("auc")
     assert_allclose(res.estimate().estimate, exact.estimate().estimate)
 
 
 def test_a_mean_between_the_observed_times_is_said_to_be_approximate():
-    res = pigs("Evit * Time + t2", shift=0.3).fit(cov_struct="cs")
-    with pytest.warns(agcm.AGCMWarning, match="'t2'.*straight lines"):
+    res = pigs("Evit * Time + wave", shift=0.3).fit(cov_struct="cs")
+    with pytest.warns(agcm.AGCMWarning, match="'wave'.*straight lines"):
         res.estimate(at=9)
 
 
 def test_the_advice_on_a_slope_is_to_write_the_term():
-    res = pigs("Evit * Time + hinge").fit("reml", cov_struct="cs")
+    res = pigs("Evit * Time + wave").fit("reml", cov_struct="cs")
     with pytest.raises(agcm.ModelError, match="write the term in the formula") as refusal:
         res.estimate("slope")
     assert "covariates=" not in str(refusal.value)
     with pytest.warns(agcm.AGCMWarning, match="not the slope of the fitted curves"):
-        res.estimate("slope", covariates={"hinge": 0})
+        res.estimate("slope", covariates={"wave": 0})
 
 
 @pytest.mark.parametrize("term", ["dose", "np.log1p(dose)", "C(phase)", "group:dose"])
@@ -100,9 +102,7 @@ def test_holding_a_covariate_that_time_largely_explains_warns(term, dropout):
     res = agcm.AGCM.from_formula(f"y ~ group + w + {term}", data).fit(cov_struct="cs")
     name = "phase" if "phase" in term else "dose"
     for question in (lambda: res.estimate("change"), res.contrast, res.anova, res.table):
-        with pytest.warns(
-            agcm.AGCMWarning, match=rf"Time largely explains '[^,]*{name}\)?', which"
-        ):
+        with pytest.warns(agcm.AGCMWarning, match=rf"Time largely explains '{name}', but"):
             question()
     assert len(res.estimate("change", covariates={name: True})) == 3
 

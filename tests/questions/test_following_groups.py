@@ -39,6 +39,7 @@ SPELLINGS = [
     ("treated:x", f"{OF_ARM}:x"),
     ("I(treated * x)", f"{OF_ARM}:x"),
     ("I(treated * z)", f"{OF_ARM}:z"),
+    ("I((treated - treated.mean()) * z)", f"I({OF_ARM} - 2 / 3):z"),
 ]
 QUESTIONS = {
     "means": lambda res: res.estimate()[["estimate", "se", "df"]],
@@ -88,9 +89,10 @@ def test_each_groups_curve_is_its_prediction_where_time_is_not_in_the_formula(cu
 
 def test_the_summary_says_so_and_covariates_overrule_it():
     res = fit("treated:post")
-    assert "one value in each group, which its curve takes: treated" in words(res.summary())
+    assert "treated = 0 for control, 1 for high, 1 for low (by arm)" in words(res.summary())
     rows = DATA.query("id < 3 and t == 5").assign(treated=0)
-    assert_allclose(res.estimate(at=5, covariates={"treated": 0}).estimate, res.predict(rows))
+    with pytest.warns(agcm.AGCMWarning, match="'treated' is used as given"):
+        assert_allclose(res.estimate(at=5, covariates={"treated": 0}).estimate, res.predict(rows))
 
 
 def test_a_copy_of_another_factor_follows_the_levels_that_are_compared():
@@ -109,7 +111,7 @@ def test_a_copy_with_a_slip_warns(term):
     res.contrast(at=5, covariates={"flag": True} if "flag" in term else {"treated": 1})
 
 
-@pytest.mark.parametrize("dose", [DATA.treated * DATA.x, DATA.treated + (DATA.id == 0)])
+@pytest.mark.parametrize("dose", [DATA.treated * DATA.x, DATA.treated + DATA.id.isin([0, 3])])
 def test_jumping_to_the_reference_warns_of_a_dose_that_stays(dose):
     res = fit("dose:post", DATA.assign(dose=dose))
     with pytest.warns(agcm.AGCMWarning, match="explain 'dose', .* keep their own"):
@@ -117,11 +119,11 @@ def test_jumping_to_the_reference_warns_of_a_dose_that_stays(dose):
     res.impute("mar", reference="control")
 
 
-@pytest.mark.parametrize("term", ["x + product", "product:t", "I(product * post)"])
-def test_a_product_with_an_arms_dummy_warns(term):
+@pytest.mark.parametrize("term", ["product", "product:t", "I(product * post)"])
+def test_a_product_of_an_arms_dummy_and_a_column_outside_the_formula_warns(term):
     with quietly():
         res = fit(term, DATA.assign(product=DATA.treated * DATA.x))
-    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'product', or fixes it"):
+    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'product'"):
         res.contrast(at=5)
     assert "held at their averages: product" in words(res.summary())
 
@@ -192,21 +194,15 @@ def test_a_common_baseline_ties_a_copy_too():
     assert copied.llf == pytest.approx(direct.llf)
 
 
-def test_a_common_baseline_warns_of_a_product_that_it_cannot_tie():
-    with pytest.warns(agcm.AGCMWarning, match="the groups still differ at t = 0"):
-        tied("I(treated * x)")
+def test_a_common_baseline_ties_a_product_inside_a_term():
+    with quietly():
+        assert_allclose(tied("I(treated * x)").contrast(at=0).estimate, 0, atol=1e-10)
 
 
 @pytest.mark.parametrize("arm", ["control", "high", "low"])
 def test_an_interaction_with_one_arm_of_three_has_its_coefficients_test(arm):
     res = fit(f'x + as.numeric(arm == "{arm}"):x')
     assert_allclose(res.anova().loc["arm:x", ["fvalue", "df_num"]], [res.tvalues.iloc[-1] ** 2, 1])
-
-
-def test_a_term_that_cannot_take_other_values_is_averaged_with_a_warning():
-    res = fit("I((treated - treated.mean()) * z)")
-    with pytest.warns(agcm.AGCMWarning, match="arm largely explains 'treated'"):
-        res.contrast(at=5)
 
 
 @pytest.mark.parametrize("sites", [2, 4, 8])

@@ -42,7 +42,7 @@ def test_a_dummy_for_late_visits_follows_time():
     res = dental_model(data, "distance ~ group + late").fit()
     expected = res.fittedvalues.groupby([data.group, data.age]).mean()
     assert_allclose(res.estimate().set_index(["group", "time"]).estimate[expected.index], expected)
-    assert "which the curves follow: late" in words(res.summary())
+    assert "late = a value for each age" in words(res.summary())
 
 
 @pytest.fixture(scope="module")

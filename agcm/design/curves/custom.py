@@ -10,6 +10,7 @@ from agcm.data.columns import Labels
 from agcm.data.panel import Panel
 from agcm.data.table import Table
 from agcm.design.curves.basis import Profile, observed_times
+from agcm.design.curves.differences import differentiated
 from agcm.design.formula.coding import column_names
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import read_factor
@@ -127,37 +128,7 @@ class Custom(Profile):
         return (self.raw_values(times) @ self.to_raw)[position.reshape(time.shape)]
 
     def slopes(self, time: Array) -> Array:
-        """By five-point differences within the observed range, outside which a spline may fail."""
-        low, high = self._range
-        size = np.where(time == 0, high - low, np.abs(time)).clip(1e-4 * (high - low), high - low)
-        step = 1e-4 * size
-        central, coarse = (self._difference(time, h, -2) for h in (step, 2 * step))
-        tolerance = 1e-3 * (np.abs(central) + 1 / (high - low))
-        unstable = (np.abs(central - coarse) > tolerance).any(axis=1)
-        if unstable.any():
-            raise ModelError(
-                f"The profile {show(self.degree)} has no slope at {listing(time[unstable])}.",
-                "Choose other times with at=.",
-            )
-        before, after = (self._difference(time, step / 2, first) for first in (-4, 0))
-        knots = (np.abs(before - after) > 10 * tolerance).any(axis=1)
-        if knots.any():
-            warn(
-                f"The profile {show(self.degree)} has a corner at {listing(time[knots])}, so the "
-                "slope there is the average of the two sides.",
-                "For one side's slope, choose a time within that piece with at=.",
-            )
-        return central
-
-    def _difference(self, time: Array, step: Array, first: int) -> Array:
-        """The derivative from five points, of which the first is ``first`` steps from ``time``."""
-        low, high = self._range
-        start = np.where(np.abs(time - low) < (0.5 - first) * step, 0, first)
-        start = np.where(np.abs(time - high) < (4.5 + first) * step, -4, start)
-        nodes = time[:, None] + (start[:, None] + np.arange(5)) * step[:, None]
-        offsets = (nodes - time[:, None]) / step[:, None]
-        weights = np.linalg.inv(offsets[:, :, None] ** np.arange(5))[:, 1] / step[:, None]
-        return np.einsum("tn,tnj->tj", weights, self.values(nodes) - self.values(time)[:, None])
+        return differentiated(self.values, time, self._range, f"The profile {show(self.degree)}")
 
 
 def _numeric(value: Array | Labels) -> Array:

@@ -12,17 +12,15 @@ import patsy
 import patsy.builtins
 
 from agcm.data.columns import Labels, Values
-from agcm.data.schedule import Schedule
+from agcm.design.formula.dependencies import TIMES, Dependencies
 from agcm.design.formula.evaluator import Evaluator
-from agcm.design.formula.factors import WHOLE, Factor, Variable
-from agcm.design.formula.group_functions import ByGroup, find_group_functions
+from agcm.design.formula.factors import Factor
 from agcm.design.formula.nested_factors import Nesting
 from agcm.design.formula.offsets import Offset
 from agcm.design.formula.parsing import Term, reason
-from agcm.design.formula.time_functions import TimeFunction
 from agcm.errors import ModelError
 from agcm.support import limits
-from agcm.support.linalg import Array
+from agcm.support.linalg import Array, one_of_each
 from agcm.support.wording import listing, show
 
 
@@ -38,8 +36,6 @@ class Part(NamedTuple):
 Base = tuple[Part, ...]
 # The factors of some of a term's columns, each with its coding unless it is a number.
 Subterm = dict[str, patsy.ContrastMatrix | None]
-# By factor, other values for some of its variables, as ``Evaluator.given`` takes them.
-Setting = dict[str, dict[Variable, Values]]
 TIME = "(time)"
 
 
@@ -49,18 +45,11 @@ class Coding:
 
     Attributes
     ----------
-    time_functions
-        By varying factor, those of its variables that are functions of time. It may have the WHOLE.
-    varying_given_time
-        The varying factors that still vary within subjects once time is set.
+    graph
+        How the ``covariates`` depend on the data's columns, on time and on the group.
     terms
         The terms, without the factors that read only time. ``evaluators`` omits those too, and
         ``time_factors`` has them.
-    of_groups
-        The numbers that depend on the group alone, each with the groups' factors that it reads.
-    group_functions
-        By factor, its variables that are other columns than the groups', but have one value in each
-        group.
     all_terms
         The whole mean, with () for a constant. Where the formula has no time, each of its terms
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
@@ -75,14 +64,11 @@ class Coding:
     evaluators: dict[str, Evaluator]
     varying: frozenset[str]
     terms: list[Term]
-    time_functions: dict[str, dict[Variable, TimeFunction]] = field(default_factory=dict)
-    varying_given_time: frozenset[str] = frozenset()
+    graph: Dependencies
     all_terms: tuple[Term, ...] = ()
     offset: Offset | None = None
     nesting: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
-    of_groups: dict[str, Term] = field(default_factory=dict)
-    group_functions: dict[str, ByGroup] = field(default_factory=dict)
 
     @property
     def factors(self) -> dict[str, Evaluator]:
@@ -98,6 +84,11 @@ class Coding:
         return ":".join(self.factors[code].factor.label for code in codes)
 
     @property
+    def is_whole_mean(self) -> bool:
+        """Whether the formula implies no terms in time, because it has its own or has bars."""
+        return (TIME,) not in self.all_terms
+
+    @property
     def written_terms(self) -> list[Term]:
         """``all_terms``, without those that the formula only implies."""
         return [term for term in self.all_terms if TIME not in term]
@@ -109,46 +100,31 @@ class Coding:
 
     @property
     def covariates(self) -> dict[str, Evaluator]:
-        """The factors that do not read the groups' own columns."""
-        of_groups = {*self.group_term, *self.of_groups}
-        return {code: factor for code, factor in self.evaluators.items() if code not in of_groups}
+        """The factors that do not form the groups."""
+        return {code: f for code, f in self.evaluators.items() if code not in self.group_term}
 
     @property
     def copies_of_groups(self) -> dict[str, Values]:
-        """Each group's value of the factors that are ``group_functions`` as a whole."""
-        return {
-            code: found[WHOLE] for code, found in self.group_functions.items() if WHOLE in found
-        }
+        """Each group's value of the covariates that the group alone determines."""
+        graph = self.graph
+        codes = [c for c in self.covariates if not (graph.free([c]) or graph.follows(c, TIMES))]
+        members = graph.panel.starts[one_of_each(graph.groups.codes, len(graph.groups))]
+        return graph.values(codes, members, {}) if codes else {}
 
-    def setting(
-        self, schedule: Schedule, group: int, time: Callable[[TimeFunction], Array | None]
-    ) -> Setting:
-        """What the covariates that follow the groups or time would be for a member of this group.
+    def reads_groups(self, code: str) -> bool:
+        """Whether a factor is made from the groups' own columns, and from nothing else."""
+        own = {v.name for c in self.group_term for v in self.evaluators[c].factor.variables}
+        factor = self.covariates.get(code)
+        return bool(factor and all(v.name in own for v in factor.factor.variables))
 
-        ``time`` gives the times at which to take each function of time, or None to leave it be.
-        """
-        found: Setting = {
-            code: {key: by_group[group : group + 1] for key, by_group in by_key.items()}
-            for code, by_key in self.group_functions.items()
-        }
-        for code, by_key in self.time_functions.items():
-            for key, function in by_key.items():
-                if (times := time(function)) is not None:
-                    found.setdefault(code, {})[key] = function.at(schedule, group, times)
-        return found
+    @property
+    def has_varying_covariate(self) -> bool:
+        """Whether one varies within subjects, and not by a recipe."""
+        return any(map(self.graph.varies, self.graph.free(self.covariates)))
 
-    def functions_of(self, level: Array, lengths: Array) -> dict[str, ByGroup]:
-        """The covariates that a ``level`` determines, unless they are ``nesting``.
-
-        There is one for each subject, or for each observation. Subjects have these ``lengths``.
-        """
-        by_subject, found = len(level) == len(lengths), {}
-        for code, factor in self.covariates.items():
-            is_varying = code in self.varying
-            if (by_subject or is_varying) and not (self.nesting and code in self.nesting.outer):
-                by_row = level.repeat(lengths) if by_subject and is_varying else level
-                found[code] = find_group_functions(factor, by_row)
-        return {code: functions for code, functions in found.items() if functions}
+    @property
+    def following_time(self) -> list[str]:
+        return [code for code in self.covariates if self.graph.follows(code, TIMES)]
 
     def empty_combinations(self, lengths: Array) -> dict[str, str]:
         """By the label of a term, the combinations of its factors' levels that no row has."""
@@ -169,10 +145,6 @@ class Coding:
             if cells:
                 found[self.label(*term)] = f"{self.label(*crossed)} = {listing(cells)}"
         return found
-
-    def by_groups(self, term: Term) -> Term:
-        """The term with the groups' own factors in place of any numbers made from them."""
-        return tuple(dict.fromkeys(c for code in term for c in self.of_groups.get(code, (code,))))
 
 
 def base_values(base: Base, values: Mapping[str, Values]) -> Array | float:

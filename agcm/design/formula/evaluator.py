@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import importlib
 import types
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from agcm.data.columns import Labels, Values, as_labels, joined, objects
+from agcm.data.columns import Labels, Values, as_array, as_labels, joined, objects
 from agcm.data.labels import match_levels
 from agcm.design.formula.conditions import check_conditions
-from agcm.design.formula.factors import PROVIDED, WHOLE, Factor, Module, Variable
+from agcm.design.formula.factors import PROVIDED, Factor, Module, Variable
 from agcm.design.formula.parsing import reason
 from agcm.design.formula.syntax import uses_operator
 from agcm.errors import AGCMError, DataError, ModelError
@@ -77,15 +77,24 @@ class Evaluator:
             return conform(new, self.value.levels, self.factor.label)
         return new
 
-    def given(self, others: Mapping[Variable, Values]) -> Values:
-        """The factor on its rows, with other values for some variables, or for the WHOLE of it.
+    @property
+    def takes_new_rows(self) -> bool:
+        """False for code such as ``x - x.mean()``, as one more row shows."""
+        if self.factor.plain:
+            return True
+        inputs = [x[np.array([as_array(x).argmax()])] for x in self.inputs]
+        try:
+            self._evaluate_with_original(inputs)
+        except AGCMError:
+            return False
+        return True
 
-        Those have one value for each row, or one for all.
-        """
-        others = {key: x[np.arange(len(self.value)) % len(x)] for key, x in others.items()}
-        if WHOLE in others or not others:
-            return others.get(WHOLE, self.value)
-        return self([others.get(variable, x) for variable, x in self.by_variable.items()])
+    def refusal_of_new_rows(self) -> ModelError:
+        return ModelError(
+            f"The term {show(self.factor.label)} depends on all rows at once, so it has no value "
+            "for new ones.",
+            "Use center() or standardize(), or make it a column first.",
+        )
 
     @property
     def by_variable(self) -> dict[Variable, Values]:
@@ -93,11 +102,10 @@ class Evaluator:
         return dict(zip(self.factor.variables, self.inputs, strict=True))
 
     def part(self, node: ast.AST) -> Array:
-        """A part of the code, on the rows that the factor was built on."""
-        code = patsy.EvalFactor(f"({ast.unparse(node)})")
+        """A part of the code, on the rows that the factor learnt from."""
+        code, data = patsy.EvalFactor(f"({ast.unparse(node)})"), _as_data(self.learnt_on)
         with np.errstate(all="ignore"):
-            memory = self._learn(code, _as_data(self.learnt_on))
-            return np.asarray(code.eval(memory, _as_data(self.inputs)))
+            return np.asarray(code.eval(self._learn(code, data), data))
 
     @property
     def learnt_on(self) -> list[Values]:
@@ -147,11 +155,7 @@ class Evaluator:
             noise = 1e-10 * np.abs(self.value[np.isfinite(self.value)]).max(initial=0)
             unchanged = np.allclose(both[:n], self.value, rtol=0, atol=noise)
         if not unchanged:
-            raise ModelError(
-                f"The term {show(self.factor.label)} depends on all rows at once, so it has no "
-                "value for new ones.",
-                "Use center() or standardize(), or make it a column first.",
-            )
+            raise self.refusal_of_new_rows()
         return both[n:]
 
     def _evaluate(self, inputs: list[Values]) -> Values:

@@ -48,10 +48,6 @@ class Variable(NamedTuple):
     arithmetic: bool = False
 
 
-# Stands for a factor's value itself, beside the variables that the factor reads.
-WHOLE = Variable(object)
-
-
 class Module(NamedTuple):
     """Stands for a module in ``eval_env``, which pickle would refuse."""
 

@@ -1,254 +1,164 @@
 """The covariate values at which a curve is reported: the average of each column's base.
 
-A covariate that is a function of time takes its value at each time, and one that is a function of
-the group takes its value in each group. Any other, unless it is fixed, is averaged as ``margins``
-says:
+Time, the group and any fixed covariates are set, and whatever is made from them follows. The free
+covariates that are left are averaged as ``margins`` says:
 
-    "subjects"    over all subjects, and over all rows if it varies
+    "subjects"    over all subjects, and over all rows if one of them varies
     "observed"    categories over the rows, and numbers at their mean over the rows
     "equal"       categories with equal weight, and numbers as for "observed"
 """
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Hashable
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_array
-from agcm.data.table import Table
-from agcm.design.formula.coding import Coding, Setting
-from agcm.design.formula.factors import WHOLE, Variable
-from agcm.design.formula.variables import like
-from agcm.design.mean.design import Design
-from agcm.design.mean.newdata import require_formula
-from agcm.design.mean.x_columns import panel_bases
+from agcm.design.formula.coding import Base, Coding, base_values
+from agcm.design.formula.dependencies import TIMES, Setting, at_times
+from agcm.design.formula.recipes import Node, Root
+from agcm.design.grid.settings import Nudge
+from agcm.design.mean.x_columns import base_key
 from agcm.errors import ModelError
+from agcm.support import limits
 from agcm.support.linalg import Array
-from agcm.support.wording import nearest, show
 
 MARGINS = ("subjects", "equal", "observed")
-_Function = TypeVar("_Function")
-Functions = dict[str, dict[Variable, _Function]]
+
+
+class Population(NamedTuple):
+    """Observations to average over, with weights that sum to 1, and values in place of theirs."""
+
+    rows: Array
+    weights: Array
+    setting: dict[Node, Values]
 
 
 class Averages:
-    """The averages for one cell of a reference grid.
-
-    ``covariates`` fixes columns of the data at values. ``levels`` fixes factors: it maps a factor's
-    code to the position of a level.
-    """
+    """For one cell of a reference grid, in which the ``fixed`` nodes have one value each."""
 
     def __init__(
-        self,
-        design: Design,
-        covariates: object = None,
-        margins: str = "subjects",
-        levels: Mapping[str, int] | None = None,
+        self, coding: Coding, fixed: Setting, margins: str, nudge: Nudge | None = None
     ) -> None:
-        self.design, self._covariates, self._margins = design, covariates, margins
-        coding = design.coding if covariates is None else require_formula(design, "covariates=")
-        self._factors = coding.covariates if coding else {}
-        self._fixed = {} if covariates is None else self._read_fixed(covariates)
-        self._named, self._levels = list(self._fixed), dict(levels or {})
-        for code, level in self._levels.items():
-            factor = self._factors[code]
-            if not self._is_free(code, WHOLE, by_level=False):
-                raise ModelError(
-                    f"{show(factor.factor.label)} is in of= or by=, so covariates= cannot fix it."
-                )
-            if factor.factor.plain:  # other factors may read the same column
-                name = factor.factor.variables[0].name
-                self._fixed[name] = pd.Series([cast(Labels, factor.value).levels[level]], name=name)
-        if coding and (self._fixed or self._levels):
-            self._fixed = self._copies_of_fixed_factors(coding) | self._fixed
-        self.time_functions = self._free_among(coding.time_functions if coding else {})
-        self._group_functions = self._free_among(coding.group_functions if coding else {})
-        self._shares_by_setting: dict[bytes, Array] = {}
+        self._coding, self._graph, self.fixed = coding, coding.graph, fixed
+        self._margins, self._nudge = margins, nudge
+        self._made: dict[Hashable, Array] = {}
 
-    def _free_among(self, functions: Functions[_Function]) -> Functions[_Function]:
-        return {
-            code: kept
-            for code, by_key in functions.items()
-            if (kept := {key: f for key, f in by_key.items() if self._is_free(code, key)})
-        }
-
-    def _copies_of_fixed_factors(self, coding: Coding) -> dict[Hashable, pd.Series]:
-        """The columns that a fixed factor's level determines, at their values for that level."""
-        found = {}
-        for code, factor in self._factors.items():
-            of_time = coding.time_functions.get(code, {}).get(WHOLE)
-            # What a function of time determines goes on following the times that were asked for.
-            if (of_time and of_time.is_shared) or not isinstance(factor.value, Labels):
-                continue
-            level = self.fixed_level(code) if factor.factor.plain else self._levels.get(code)
-            if level is None:
-                continue
-            functions = coding.functions_of(factor.value.codes, self.design.panel.lengths)
-            for key, x in (pair for by_key in functions.values() for pair in by_key.items()):
-                if key != WHOLE:
-                    value = x.levels[x.codes[level]] if isinstance(x, Labels) else x[level]
-                    found[key.name] = pd.Series([value], name=key.name)
-        return found
-
-    def _read_fixed(self, covariates: object) -> dict[Hashable, pd.Series]:
-        if not isinstance(covariates, Mapping):
-            raise ModelError(
-                f"covariates must be a dict, such as {{'baseline': 40}}, not {show(covariates)}."
-            )
-        variables = (v for factor in self._factors.values() for v in factor.factor.variables)
-        names, fixed = list(dict.fromkeys(variable.name for variable in variables)), {}
-        for key, value in covariates.items():
-            found = Table(pd.DataFrame(columns=names)).matches(key)
-            if len(found) != 1:
-                raise ModelError(
-                    f"covariates names {show(key)}, which is not a covariate's column.",
-                    nearest(key, names),
-                )
-            if not pd.api.types.is_scalar(value) or pd.isna(value):
-                raise ModelError(f"covariates must give {show(key)} one value, not {show(value)}.")
-            fixed[found[0]] = pd.Series([value], name=key)
-        return fixed
-
-    def fixed_level(self, code: str) -> int | None:
-        """The position of the level at which a plain factor is fixed, if it is."""
-        if code not in self._factors or self._is_free(code, WHOLE):
-            return None
-        return int(cast(Labels, self._value(code, {})).codes[0])
-
-    def _is_free(self, code: str, key: Variable, by_level: bool = True) -> bool:
-        """Whether a factor's variable, or the WHOLE of it, is not fixed.
-
-        A factor that ``levels`` names counts as fixed only if ``by_level`` is true.
-        """
-        variables = self._factors[code].factor.variables if key == WHOLE else [key]
-        fixed = any(variable.name in self._fixed for variable in variables)
-        return not (fixed or (by_level and code in self._levels))
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether these are the default averages, which ``Design.averages`` already holds."""
-        changed = self._fixed or self._levels or self.time_functions or self._margins != "subjects"
-        return not (changed and self._factors)
+    def _follows(self, code: str, roots: frozenset[Root]) -> bool:
+        return self._graph.follows(code, roots, self.fixed)
 
     @cached_property
-    def columns_of_time(self) -> Array:
-        """The columns of X that depend on time and group alone."""
-        functions: list[tuple[str, Collection[Variable]]] = [*self.time_functions.items()]
-        functions += self._group_functions.items()
-        whole = {code for code, by_key in functions if WHOLE in by_key}
-        bases = [{part.code for part in column.base} for column in self.design.columns]
-        return np.flatnonzero([bool(codes) and codes <= whole for codes in bases])
+    def of_time(self) -> list[str]:
+        """The factors that follow time."""
+        return [code for code in self._coding.covariates if self._follows(code, TIMES)]
 
-    def at(self, group: int, times: Array) -> list[Array]:
-        """``_shares`` at each time; a list of one if no covariate follows time."""
-        coding, found = require_formula(self.design, "of=, by=, margins= or covariates="), []
-        free = [function for by_key in self.time_functions.values() for function in by_key.values()]
-        every = coding.setting(self.design.panel.schedule, group, dict.fromkeys(free, times).get)
-        every = self._free_among(every)
-        for t in range(len(times) if free else 1):
-            setting = {
-                code: {key: x[np.array([t % len(x)])] for key, x in by_key.items()}
-                for code, by_key in every.items()
-            }
-            arrays = (as_array(x) for by_key in setting.values() for x in by_key.values())
-            name = b"".join(array.tobytes() for array in arrays)
-            if name not in self._shares_by_setting:
-                self._shares_by_setting[name] = self._shares(coding, setting)
-            found.append(self._shares_by_setting[name])
-        return found
+    @cached_property
+    def of_groups(self) -> list[str]:
+        return [c for c in self._coding.covariates if self._follows(c, frozenset([Root.GROUP]))]
 
-    def _shares(self, coding: Coding, setting: Setting) -> Array:
-        """What each group's subjects add to the average of each column's base."""
-        design, panel, groups = self.design, self.design.panel, self.design.groups
-        values = {code: self._value(code, setting.get(code, {})) for code in self._factors}
-        balanced = {  # the factors that keep their observed levels, which get equal weights
-            code
-            for code, value in values.items()
-            if self._margins == "equal"
-            and isinstance(value, Labels)
-            and value is self._factors[code].value
-        }
-        columns = tuple(
-            replace(c, base=tuple(p for p in c.base if p.code not in balanced)) if balanced else c
-            for c in design.columns
-        )
-        # A column that is constant within subjects once time is set is averaged over subjects.
-        constant_given_time = {
-            code
-            for code in setting
-            if WHOLE in setting[code] or code not in coding.varying_given_time
-        }
-        constant_given_time |= set(self._levels)
-        by_subject = panel.lengths if self._margins != "subjects" else np.ones(panel.n_subjects)
-        shares = np.empty((len(groups), len(columns)))
-        with np.errstate(invalid="ignore"):
-            bases = panel_bases(columns, values, coding.varying, panel.lengths)
-            for j, (column, base) in enumerate(zip(design.columns, bases, strict=True)):
-                weights, codes = by_subject, groups.codes
-                if column.varying:
-                    varying = {part.code for part in column.base} & coding.varying
-                    if varying <= constant_given_time:
-                        weights = (by_subject / panel.lengths)[panel.subject]
-                    else:
-                        weights = np.ones(panel.nobs)
-                    codes = codes[panel.subject]
-                shares[:, j] = np.bincount(codes, weights * base, len(groups)) / weights.sum()
-                scores = [cast(Array, p.scores) for p in column.base if p.code in balanced]
-                shares[:, j] *= np.prod([by_level.mean() for by_level in scores])
-        if not np.isfinite(shares).all():
-            raise ModelError(
-                f"The formula is undefined at covariates={self._covariates}.", "Use others."
+    @cached_property
+    def known(self) -> set[str]:
+        """The factors that are functions of time and the group alone."""
+        following = {*self.of_time, *self.of_groups}
+        return {code for code in following if not self._graph.free([code], self.fixed)}
+
+    def at(self, bases: list[Base], group: int, times: Array, among: Array) -> Array:
+        """By time and base, what the subjects of some groups add to its average.
+
+        They are taken as members of ``group``. ``among`` has a flag for each group.
+        """
+        x = np.empty((len(times) if self.of_time else 1, len(bases)))
+        everyone = np.ones(len(among), bool)
+        for j, base in enumerate(bases):
+            # The first are the same for everyone, and need no pass over the subjects at each time.
+            known = tuple(part for part in base if part.code in self.known)
+            rest = tuple(part for part in base if part.code not in self.known)
+            x[:, j] = self._mean(known, group, times, everyone) * self._mean(
+                rest, group, times, among
             )
-        return shares
+        if not np.isfinite(x).all():
+            raise ModelError(
+                "The formula is undefined at those times and values of covariates=.", "Use others."
+            )
+        return x
 
-    def _value(self, code: str, following: Mapping[Variable, Values]) -> Values:
-        """A factor's value on each of its rows, after fixing and averaging its variables."""
-        factor, given = self._factors[code], dict(following)
-        for variable, original in factor.by_variable.items():
-            if variable.name in self._fixed:
-                given[variable] = like(original, self._fixed[variable.name], variable.name)
-        if code in self._levels:
-            given[WHOLE] = Labels(np.array([self._levels[code]]), cast(Labels, factor.value).levels)
-        value = factor.given(given)
-        if self._margins == "subjects" or isinstance(value, Labels) or WHOLE in given:
-            return value
-        numbers = {v: x for v, x in factor.by_variable.items() if not isinstance(x, Labels)}
-        with suppress(ModelError):  # a term such as x - x.mean() cannot be given new values
-            value = factor.given({v: self._mean(x) for v, x in numbers.items()} | given)
-        return factor.given({WHOLE: self._mean(cast(Array, value))})
+    def _mean(self, base: Base, group: int, times: Array, among: Array) -> Array:
+        codes = [part.code for part in base]
+        times = times if any(code in self.of_time for code in codes) else np.zeros(1)
+        group = group if any(code in self.of_groups for code in codes) else 0
+        key = base_key(base), group, times.tobytes(), among.tobytes()
+        if key not in self._made:
+            rows, weights, setting = self._population(codes, among)
+            means = []
+            for chunk in limits.chunks(times, len(times) * len(rows) * (1 + len(codes))):
+                every = np.tile(np.arange(len(rows)), len(chunk))
+                given = {node: x if len(x) == 1 else x[every] for node, x in setting.items()}
+                given |= at_times(chunk.repeat(len(rows))) | self._graph.in_group(group)
+                with np.errstate(invalid="ignore"):
+                    values = base_values(base, self._graph.values(codes, rows[every], given))
+                means.append((values * np.ones(len(every))).reshape(len(chunk), -1) @ weights)
+            self._made[key] = np.concatenate(means)
+        return self._made[key]
 
-    def _mean(self, values: Array) -> Array:
-        """The mean over observations, of values that are given by observation or by subject."""
-        panel = self.design.panel
-        weights = panel.lengths if len(values) == panel.n_subjects else None
-        return np.average(values, axis=0, weights=weights)[None]
+    def _population(self, codes: list[str], among: Array) -> Population:
+        graph, panel, setting = self._graph, self._graph.panel, dict(self.fixed)
+        free = graph.free(codes, setting)
+        if self._margins != "subjects":
+            # A class made from numbers, as by I(x > 5), is averaged as any other factor is.
+            classes = [code for code in codes if self._is_made_class(code)]
+            free = graph.free(codes, [*setting, *classes])
+            numbers = [node for node in free if not isinstance(graph.own[node], Labels)]
+            setting |= {node: self._mean_over_rows(node) for node in numbers}
+            free = [*classes, *(node for node in free if node not in numbers)]
+        by_row = any(map(graph.varies, free))
+        rows = np.arange(panel.nobs) if by_row else panel.starts[:-1]
+        weights = np.ones(len(rows)) if by_row or self._margins == "subjects" else panel.lengths
+        weights = weights * among[graph.groups.codes[panel.subject[rows]]] / weights.sum()
+        if self._margins == "equal" or not free:  # every combination of the levels, if any
+            levels = [cast(Labels, graph.own[node]).levels for node in free]
+            cells = np.indices([*map(len, levels), 1]).reshape(len(free) + 1, -1)
+            setting |= {node: Labels(cells[i], levels[i]) for i, node in enumerate(free)}
+            rows, weights = cells[-1], np.full(len(cells[-1]), weights.sum() / len(cells[-1]))
+        elif self._margins == "observed":
+            setting |= {node: graph.observed(node, rows) for node in free}
+        if self._nudge and any(self._follows_nudge(code) for code in codes):
+            setting[self._nudge.column] = self._nudged(self._nudge, rows, setting)
+        return Population(rows, weights, setting)
 
-    def averaged_variables(self) -> Iterator[tuple[str, Variable, Values]]:
-        """The variables that are not fixed and follow nothing, each with its factor's code."""
-        for code, factor in self._factors.items():
-            following = {*self.time_functions.get(code, ()), *self._group_functions.get(code, ())}
-            for variable, values in factor.by_variable.items():
-                if following.isdisjoint([variable, WHOLE]) and self._is_free(code, variable):
-                    yield code, variable, values
+    def _follows_nudge(self, code: str) -> bool:
+        return bool(self._nudge and self._graph.follows(code, [self._nudge.column], self.fixed))
 
-    def fixed_functions_of_time(self) -> list[Hashable]:
-        """The columns that would follow time, had ``covariates`` not fixed them."""
-        time_functions = self.design.coding.time_functions if self.design.coding else {}
-        following = {key.name for by_column in time_functions.values() for key in by_column}
-        return [name for name in self._named if name in following]
+    def _nudged(self, nudge: Nudge, rows: Array, setting: Setting) -> Array:
+        """A value at an end of the data's range stays within it, where a spline exists."""
+        own, reach = as_array(self._graph.own[nudge.column]), 1.001 * abs(nudge.step)
+        x = as_array(self._graph.values([nudge.column], rows, setting)[nudge.column])
+        is_inside = (own.min() <= x) & (x <= own.max())
+        return np.where(is_inside, x.clip(own.min() + reach, own.max() - reach), x) + nudge.step
+
+    def _is_made_class(self, code: str) -> bool:
+        factor, moved = self._coding.evaluators[code], [*Root, *self.fixed]
+        is_class = isinstance(factor.value, Labels) and not factor.factor.plain
+        return is_class and not self._graph.follows(code, moved)
+
+    def _mean_over_rows(self, node: Node) -> Array:
+        weights = None if self._graph.varies(node) else self._graph.panel.lengths
+        return np.average(as_array(self._graph.own[node]), axis=0, weights=weights)[None]
+
+    def fixed_level(self, code: str) -> int | None:
+        """The position of the level at which a factor is fixed, if it is."""
+        if code not in self._coding.covariates or not self._graph.follows(code, self.fixed):
+            return None
+        return int(as_array(self._graph.values([code], np.zeros(1, int), self.fixed)[code])[0])
 
     def held(self) -> list[str]:
-        """The covariates that the curves hold fixed, each with its mean if it is one number."""
-        coding, held = self.design.coding, []
-        for code, factor in self._factors.items():
-            if WHOLE in self._group_functions.get(code, {}):
-                continue
-            if coding and (code in coding.varying_given_time or code not in coding.time_functions):
-                label, value = factor.factor.label, factor.value
-                is_number = not isinstance(value, Labels) and value.shape[1] == 1
-                held.append(f"{label} = {np.mean(value):.4g}" if is_number else label)  # type: ignore[arg-type]
-        return held
+        """What the curves hold at its average, with the mean of any that is one number."""
+        graph, held = self._graph, {}
+        for code, factor in self._coding.covariates.items():
+            is_made = bool(graph.derived([code]))
+            for node in graph.free([code], self.fixed):
+                label = graph.name(node) if is_made else factor.factor.label
+                value = graph.own[node if is_made else code]
+                is_number = not isinstance(value, Labels) and value[0].size == 1
+                held[label] = f"{label} = {np.mean(as_array(value)):.4g}" if is_number else label
+        return list(held.values())

@@ -4,113 +4,52 @@ The cells are the groups, or else the levels of ``of`` within those of ``by``. A
 covariate that a cell does not fix is averaged over, and so are the groups.
 """
 
+from __future__ import annotations
+
+import copy
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from agcm.data.columns import Labels, Values, objects
-from agcm.data.groups import group_position
-from agcm.data.labels import match_levels
+from agcm.data.columns import Values
+from agcm.design.curves.differences import differentiated
 from agcm.design.formula.coding import Coding
-from agcm.design.formula.factors import Variable
-from agcm.design.formula.spellings import match_terms
-from agcm.design.formula.time_functions import TimeFunction
+from agcm.design.formula.dependencies import TIMES, Dependencies, Setting
+from agcm.design.formula.recipes import Node, Recipe, Root
 from agcm.design.grid.averages import MARGINS, Averages
+from agcm.design.grid.classifiers import Classifier, find_classifier, grouping_factors, whole_groups
 from agcm.design.grid.nested_cells import NestedCells
+from agcm.design.grid.settings import (
+    Nudge,
+    check_setting,
+    column_at,
+    read_covariates,
+    read_nudge,
+    with_exclusions,
+)
 from agcm.design.mean.design import Design
+from agcm.design.mean.newdata import require_formula
 from agcm.design.mean.x_columns import group_weights
 from agcm.errors import ModelError, warn
 from agcm.support import limits
 from agcm.support.arguments import check_option, listed
 from agcm.support.linalg import Array
-from agcm.support.wording import listing, nearest, show
+from agcm.support.wording import listing, show
 
 # What users may pass as by=: a factor's name, several names, or None.
 FactorNames = Any
 
 
-class Classifier(NamedTuple):
-    """A factor that can define cells.
-
-    ``of_groups`` has each group's level of it, and is None for a covariate.
-    """
-
-    label: str
-    levels: Array
-    of_groups: Array | None
-    code: str = ""
-    reference: Hashable = None
-
-    def position(self, key: object, argument: str) -> int:
-        return group_position(key, self.levels, self.label, argument)
-
-    def by_subject(self, design: Design) -> Array | None:
-        """None if the factor varies within subjects."""
-        if self.of_groups is not None:
-            return self.of_groups[design.groups.codes]
-        return None if self.code in cast(Coding, design.coding).varying else self._codes(design)
-
-    def by_observation(self, design: Design) -> Array:
-        by_subject = self.by_subject(design)
-        return self._codes(design) if by_subject is None else by_subject[design.panel.subject]
-
-    def _codes(self, design: Design) -> Array:
-        return cast(Labels, cast(Coding, design.coding).evaluators[self.code].value).codes
-
-
-def whole_groups(design: Design) -> Classifier:
-    groups = design.groups
-    return Classifier(groups.label, groups.keys, np.arange(len(groups)), "", groups.reference)
-
-
-def grouping_factors(design: Design) -> list[Classifier]:
-    """The factors whose combinations are the groups."""
-    coding, groups = design.coding, design.groups
-    if coding is None or len(coding.group_term) < 2:
-        codes = coding.group_term if coding else ("",)
-        return [whole_groups(design)._replace(code=code) for code in codes]
-    found = []
-    for i, code in enumerate(coding.group_term):
-        factor, by_group = coding.evaluators[code], [key[i] for key in groups.keys]
-        value = factor.value
-        levels = value.levels.tolist() if isinstance(value, Labels) else sorted(set(by_group))
-        reference = None if groups.reference is None else groups.reference[i]
-        positions = np.array([levels.index(level) for level in by_group])
-        found.append(Classifier(factor.factor.label, objects(levels), positions, code, reference))
-    return found
-
-
-def find_classifier(design: Design, name: object, argument: str) -> Classifier:
-    coding, known = design.coding, grouping_factors(design)
-    if len(known) > 1:
-        known.append(whole_groups(design))
-    numbers = []
-    for code, factor in coding.evaluators.items() if coding else ():
-        if coding and code not in coding.group_term:
-            if isinstance(factor.value, Labels):
-                levels, reference = factor.value.levels, factor.reference_level()
-                known.append(Classifier(factor.factor.label, levels, None, code, reference))
-            else:
-                numbers.append(factor.factor.label)
-    spellings = {c.code: c for c in known if c.code} | {c.label: c for c in known}
-    (position,) = match_terms([name], spellings)
-    if position >= 0:
-        return list(spellings.values())[position]
-    advice = nearest(name, [classifier.label for classifier in known])
-    if match_terms([name], numbers)[0] >= 0:
-        advice = "It is a number there. Wrap it in C(), or choose its value with covariates=."
-    elif match_levels([name], [design.panel.names.time])[0] >= 0:
-        advice = "Choose times with at=. Only contrast() compares them, with of=."
-    raise ModelError(f"{argument}={show(name)} is not a factor of the formula.", advice)
-
-
 class ReferenceGrid:
     """``covariates`` maps columns of the data to the one value that each is to have.
+
+    A number that ``of`` or ``by`` names takes its several values from there too. Slopes are in
+    time, or else in the column ``wrt``.
 
     Attributes
     ----------
@@ -126,20 +65,31 @@ class ReferenceGrid:
         of: Hashable = None,
         by: FactorNames = None,
         margins: str = "subjects",
+        wrt: Hashable = None,
     ) -> None:
         self.design, self.margins = design, check_option("margins", margins, MARGINS)
-        self.of = whole_groups(design) if of is None else find_classifier(design, of, "of")
+        self.of = whole_groups(design)
+        if of is not None:
+            self.of = find_classifier(design, of, "of", covariates)
         names = [] if by is None else listed(by)
-        self.by = [find_classifier(design, name, "by") for name in names]
+        self.by = [find_classifier(design, name, "by", covariates) for name in names]
         self._factors = [*self.by, self.of]
         self._check_factors()
-        self._covariates = covariates
+        self.fixed, self._fixed = {}, dict[Node, Values]()
+        if covariates is not None:
+            compared = [factor.number.name for factor in self._factors if factor.number]
+            self.fixed = read_covariates(
+                require_formula(design, "covariates="), covariates, compared
+            )
+        for name, value in self.fixed.items():
+            self._fixed |= column_at(self.graph, name, value)
+        self.nudge = None if wrt is None else read_nudge(require_formula(design, "wrt="), wrt)
+        self._moved: Nudge | None = None
         self._parts = grouping_factors(design)
         self._made: dict[frozenset[tuple[str, int]], Averages] = {}
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
-        self._first = self._averages(self._levels(0))  # which also checks the covariates
-        self.fixed = dict(covariates or {})
-        self._nest = NestedCells.of(design, margins, self._averages({}))
+        self._first = self._averages(self._levels(0)) if design.coding else None
+        self._nest = NestedCells.of(design, margins, self._averages({})) if design.coding else None
         if self._nest:
             self._nest.check(self._levels(0), self._levels_of(self.of, 0))
             self.cells = self.cells[self._nest.existing(map(self._levels, range(len(self))))]
@@ -156,6 +106,19 @@ class ReferenceGrid:
                 "Name another factor with of=.",
             )
         limits.check_grid(math.prod(len(f.levels) for f in self._factors), self.design.size)
+
+    @property
+    def graph(self) -> Dependencies:
+        return cast(Coding, self.design.coding).graph
+
+    @cached_property
+    def sides(self) -> list[ReferenceGrid]:
+        """The same grid, a step above and a step below in the column ``wrt``."""
+        sides = [copy.copy(self), copy.copy(self)]
+        for grid, side in zip(sides, (1, -1), strict=True):
+            grid.nudge, grid._made = None, {}
+            grid._moved = self.nudge and self.nudge._replace(step=side * self.nudge.step)
+        return sides
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -180,8 +143,25 @@ class ReferenceGrid:
         of_groups = {part.code for part in self._parts}
         key = frozenset(item for item in levels.items() if item[0] not in of_groups)
         if key not in self._made:
-            self._made[key] = Averages(self.design, self._covariates, self.margins, dict(key))
+            coding, fixed = cast(Coding, self.design.coding), dict[Node, Values]()
+            for code, level in key:
+                fixed |= self._setting_of(code, level)
+            fixed = with_exclusions(coding.graph, fixed | self._fixed)
+            check_setting(coding, fixed, self.nudge and self.nudge.column)
+            self._made[key] = Averages(coding, fixed, self.margins, self._moved)
         return self._made[key]
+
+    def _setting_of(self, code: str, level: int) -> dict[Node, Values]:
+        coding = cast(Coding, self.design.coding)
+        if not (
+            named := [factor for factor in self._factors if factor.code == code]
+        ):  # a nested one
+            return find_classifier(self.design, code, "by").setting(coding, level)
+        if self.graph.follows(named[0].number or code, self._fixed):
+            raise ModelError(
+                f"{show(named[0].label)} is in of= or by=, so covariates= cannot fix it."
+            )
+        return named[0].setting(coding, level)
 
     def _mixture(self, cell: int) -> list[tuple[dict[str, int], float]]:
         """The settings of the factors that a cell averages, each with its weight."""
@@ -190,8 +170,9 @@ class ReferenceGrid:
 
     def members(self, cell: int) -> Array:
         """Which observations are in a cell."""
-        pairs = zip(self._factors, self.cells[cell], strict=True)
-        return np.all([f.by_observation(self.design) == level for f, level in pairs], axis=0)
+        design, pairs = self.design, zip(self._factors, self.cells[cell], strict=True)
+        tests = [f.by_observation(design) == level for f, level in pairs if f.has_members(design)]
+        return np.all([np.ones(design.panel.nobs, bool), *tests], axis=0)
 
     def groups_of(self, cell: int) -> Array:
         """The groups whose curves a cell averages; -1 for one that the data lack."""
@@ -223,23 +204,37 @@ class ReferenceGrid:
         return target, np.array([1 / (moved.count(key) * cells) for key in moved])
 
     @property
-    def _time_functions(self) -> list[TimeFunction]:
-        by_factor = self._first.time_functions.values()
-        return [function for functions in by_factor for function in functions.values()]
+    def setting(self) -> Setting:
+        """What the first cell fixes. Every other fixes the same nodes."""
+        return self._first.fixed if self._first else {}
+
+    def moves(self, node: Node) -> bool:
+        """Whether a question's answer involves other values of a node than the data have."""
+        moved = [*Root, *self.setting, *([self.nudge.column] if self.nudge else [])]
+        return self.graph.follows(node, moved)
 
     @property
     def following(self) -> list[str]:
-        """The covariates that follow time."""
-        return list(dict.fromkeys(function.name for function in self._time_functions))
+        """The codes of the factors that follow time."""
+        return self._first.of_time if self._first else []
 
-    @property
+    @cached_property
+    def look_ups(self) -> dict[str, Recipe]:
+        """By name, the columns behind those that are known only where they were observed."""
+        found = self.graph.look_ups(self.following, self.setting) if self.following else {}
+        return {self.graph.name(node): recipe for node, recipe in found.items()}
+
+    @cached_property
     def columns_of_time(self) -> Array:
-        return self._first.columns_of_time
+        """The columns of X whose covariates are functions of time and the group alone."""
+        known = self._first.known if self._first else set()
+        bases = [{part.code for part in column.base} for column in self.design.columns]
+        return np.flatnonzero([bool(codes) and codes <= known for codes in bases])
 
     @property
     def is_continuous(self) -> bool:
         """Whether the rows exist between the visits."""
-        return all(function.dense for function in self._time_functions)
+        return all(recipe.argument is Root.TIME for recipe in self.look_ups.values())
 
     @cached_property
     def continuous_cells(self) -> Array:
@@ -248,23 +243,26 @@ class ReferenceGrid:
         weights = np.abs(self.x(self.design.panel.schedule.times)).max(axis=1)
         return (np.nan_to_num(weights) @ at_visits == 0) & self.is_continuous
 
-    def averaged_variables(self) -> Iterator[tuple[str, Variable, Values]]:
-        return self._first.averaged_variables()
+    def averaged_columns(self) -> list[Node]:
+        """The free covariates that are not fixed."""
+        coding = self.design.coding
+        return coding.graph.free(coding.covariates, self.setting) if coding else []
 
     def held(self) -> list[str]:
-        return self._first.held()
+        return self._first.held() if self._first else []
 
     def x(self, times: Array) -> Array:
         """Rows of X, of shape (cells, times or 1, columns). They are NaN for a missing group."""
         design, are_groups = self.design, self.of.label == self.design.groups.label and not self.by
-        if are_groups and self.of.of_groups is not None and self._first.is_plain:
+        is_changed = self.setting or self.following or self._moved or self.margins != "subjects"
+        if are_groups and not (is_changed and design.coding and design.coding.covariates):
             return design.averages[:, None]
         return self.averaged(times)
 
     def averaged(self, times: Array) -> Array:
         """``x``, worked out from the data."""
         design = self.design
-        x = np.zeros((len(self), len(times) if self._time_functions else 1, len(design.columns)))
+        x = np.zeros((len(self), len(times) if self.following else 1, len(design.columns)))
         weights = group_weights(design.columns, len(design.groups))
         for cell in range(len(self)):
             for levels, share in self._mixture(cell):
@@ -273,57 +271,65 @@ class ReferenceGrid:
                     x[cell] = np.nan
                     break
                 for g in np.unique(target):
-                    for t, shares in enumerate(self._averages(levels).at(g, times)):
-                        mean_bases = (target == g) @ shares
-                        if self.margins == "equal":
-                            mean_bases = equal_weights[target == g].sum() * shares.sum(axis=0)
-                        x[cell, t] += share * mean_bases * weights[g]
+                    among, weight, own = target == g, share, np.flatnonzero(weights[g])
+                    if self.margins == "equal":
+                        among, weight = target >= 0, share * equal_weights[among].sum()
+                    bases = [design.columns[j].base for j in own]
+                    means = self._averages(levels).at(bases, g, times, among)
+                    x[cell][:, own] += weight * means * weights[g, own]
         return x
 
-    def refuse_slope(self) -> None:
-        if self._time_functions:
+    def x_slopes(self, times: Array) -> Array:
+        """The derivative of ``x`` in time, where covariates follow it."""
+        if self.look_ups:
             raise ModelError(
-                f"The curves have no slope, because {listing(self.following)} follows time and is "
-                "known only where it was observed.",
-                f"Use estimate('change') for the change between two times. "
+                f"The curves have no slope, because {listing(list(self.look_ups))} follows time "
+                "and is known only where it was observed.",
+                "Use estimate('change') for the change between two times. "
                 f"{self.design.notation.on_time}",
             )
 
+        def rows(at: Array) -> Array:
+            return np.nan_to_num(self.x(at.ravel())).swapaxes(0, 1).reshape(*at.shape, -1)
+
+        schedule, name = self.design.panel.schedule, cast(Coding, self.design.coding).label
+        subject = f"The term {listing([name(code) for code in self.following])}"
+        slopes = differentiated(rows, times, schedule.distinct[[0, -1]], subject)
+        return slopes.reshape(len(times), len(self), -1).swapaxes(0, 1)
+
     def warn_of_approximations(self, what: str, at: Array) -> None:
         """Warn where a function of time is fixed, or is needed between its observed times."""
-        fixed = self._first.fixed_functions_of_time()
-        if fixed and what in ("slope", "change"):
+        fixed = [self.graph.name(c) for c in self._fixed if self.graph.follows(c, TIMES)]
+        if fixed and what in ("slope", "change") and not self.nudge:
             warn(
                 f"covariates= fixes {listing(fixed)}, which is a function of time, so this is not "
                 f"the {what} of the fitted curves.",
-                self.design.notation.on_time,
+                "Leave it out of covariates=, and it follows the times in at=.",
             )
-        if not self.design.is_smooth:
-            return
         interpolated = [
-            f.name
-            for f in self._time_functions
-            if not f.names_the_visits and (what == "auc" or f.is_interpolated_at(at))
+            name
+            for name, recipe in self.look_ups.items()
+            if self.design.is_smooth and recipe.is_interpolated_at(None if what == "auc" else at)
         ]
         if interpolated:
             warn(
-                f"The column {listing(list(dict.fromkeys(interpolated)))} is a function of time "
-                "that is known only where it was observed, so the curves are joined by straight "
-                "lines in between, and this answer is approximate.",
+                f"The column {listing(interpolated)} is a function of time that is known only "
+                "where it was observed, so the curves are joined by straight lines in between, and "
+                "this answer is approximate.",
                 self.design.notation.on_time,
             )
 
 
 def with_averages_by_group(design: Design) -> Design:
-    """A group's curve has its own sites, and its own value of a covariate that it determines."""
+    """A group's curve has its own sites, and its own values of whatever the group determines."""
     coding = design.coding
     if coding is None:
         return design
-    codes = set(coding.group_functions)
+    codes = {code for code in coding.covariates if coding.graph.follows(code, [Root.GROUP])}
     if coding.nesting and coding.nesting.outer.keys() & set(coding.group_term):
         codes |= set(coding.nesting.outer)
     if not codes:
         return design
     differs = [any(part.code in codes for part in column.base) for column in design.columns]
-    x = ReferenceGrid(design).averaged(design.panel.schedule.times[:1])[:, 0]
+    x = ReferenceGrid(design).averaged(design.panel.schedule.times).mean(axis=1)
     return replace(design, averages=np.where(differs, x, design.averages))

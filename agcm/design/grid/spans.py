@@ -71,7 +71,7 @@ def omitted_dimensions(design: Design) -> Array:
     sizes = [profile.size for profile in design.group_profiles]
     if not design.group_columns and len(sizes) > 1:
         sizes = _unshared_sizes(design)
-    elif design.coding and (design.coding.time_functions or not design.group_columns):
+    elif design.coding and (design.coding.following_time or not design.group_columns):
         sizes = curve_dimensions(design, at_visits=True)
     return np.maximum(attended.sum(axis=1) - sizes, 0)
 

@@ -9,21 +9,21 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from agcm.data.columns import joined
 from agcm.data.groups import Groups
 from agcm.data.panel import Panel
+from agcm.data.schedule import thinned
 from agcm.design.curves.basis import AS_WRITTEN, SATURATED, Polynomial, Profile
 from agcm.design.curves.maker import ProfileMaker
 from agcm.design.formula.coding import Base, Coding
-from agcm.design.formula.factors import WHOLE
+from agcm.design.formula.dependencies import at_times
 from agcm.design.mean.notation import Notation
-from agcm.design.mean.x_columns import Column, base_key, split_off_known
+from agcm.design.mean.x_columns import Column, base_key, rows_of_x, split_off_known
 from agcm.design.regressors import CurveRegressors
 from agcm.design.variation import Variation
 from agcm.engine.covariance.moving import FittedValues
@@ -213,16 +213,17 @@ class Design:
         """The positions of the groups' indicators; empty if the groups are coded by contrasts."""
         return [j for j, column in enumerate(self.columns) if column.term is None]
 
-    def bases_and_weights(self, time: Array | None = None) -> tuple[list[Base], Array]:
-        """Each column as a base of covariates times a weight for each group.
+    def bases_and_weights(self) -> tuple[list[Base], Array]:
+        """Each column as a base of covariates times a weight for each group, or any copy of it."""
+        copies = self.coding.copies_of_groups if self.coding else {}
+        return split_off_known(self.columns, copies, len(self.groups))
 
-        The weights take in any copy of the groups, and at one ``time`` any function of time.
-        """
-        coding, schedule, n = self.coding, self.panel.schedule, len(self.groups)
-        each = [coding.setting(schedule, g, lambda _: time) for g in range(n)] if coding else [{}]
-        whole = [code for code, by_key in each[0].items() if WHOLE in by_key]
-        known = {code: joined([setting[code][WHOLE] for setting in each]) for code in whole}
-        return split_off_known(self.columns, known, n)
+    def x_if(self, rows: Array, group: int, times: Array | None = None) -> Array:
+        """X in these observations of the formula's data, were they in this group at these times."""
+        coding = cast(Coding, self.coding)
+        setting = coding.graph.in_group(group) | ({} if times is None else at_times(times))
+        values = coding.graph.values(coding.covariates, rows, setting)
+        return rows_of_x(self.columns, values, np.full(len(rows), group))
 
     @cached_property
     def restrictions(self) -> Restrictions | None:
@@ -323,7 +324,26 @@ class Design:
             units=self.to_raw.diagonal(),
             lines=(CurveRegressors(self.maker.line),),
             labels={argument: variation.label(argument) for argument in variation.given},
+            timeless=self._timeless_columns(),
         )
+
+    def _timeless_columns(self) -> tuple[Array, Array] | None:
+        """``X`` and ``varying`` with time taken out of hand-made columns, as of written terms."""
+        coding, panel = self.coding, self.panel
+        if not (coding and coding.following_time and coding.graph.panel is panel):
+            return None
+        graph, rows = coding.graph, np.arange(panel.nobs)
+        rows = rows if coding.has_varying_covariate else panel.starts[:-1]
+
+        def x_at(time: Array) -> Array:
+            values = graph.values(coding.covariates, rows, at_times(time[None]))
+            return rows_of_x(self.columns, values, self.group_of_rows[rows])
+
+        # With uneven weights, so that no function of time cancels out.
+        x = sum(np.exp(i) * x_at(time) for i, time in enumerate(thinned(panel.schedule.times, 3)))
+        bases = [[part.code for part in column.base] for column in self.columns]
+        varies = np.array([any(map(graph.varies, graph.free(codes))) for codes in bases])
+        return np.asarray(x)[np.isin(rows, panel.starts)][:, ~varies], np.asarray(x)[:, varies]
 
     @property
     def is_smooth(self) -> bool:
@@ -345,6 +365,9 @@ class Design:
         design = replace(
             self, panel=panel, groups=groups, X=self.X[kept_subjects], varying=self.varying[keep]
         )
+        if self.coding and kept_subjects.all() and not self.coding.varying:
+            graph = replace(self.coding.graph, panel=panel)  # whose rows weight some margins
+            design = replace(design, coding=replace(self.coding, graph=graph))
         shared = ("offsets", "column_of", "is_varying", "blocks", "visit_basis", "names", "to_raw")
         vars(design).update({name: getattr(self, name) for name in shared})
         return design
@@ -462,13 +485,19 @@ def _by_base(bases: Sequence[Base], x: Array) -> Array:
 
 
 def _baseline_ties(design: Design) -> Array:
-    """Rows that are zero when every group has the first group's mean at the first visit."""
-    panel = design.panel
-    bases, weights = design.bases_and_weights(panel.schedule.times[:1])
-    x = weights[1:] - weights[0]
+    """Rows that are zero when any subject would have one mean at the first visit in every group."""
+    coding = cast(Coding, design.coding)
+    panel = coding.graph.panel
     # A covariate that is zero for everyone at the first visit, such as a dose, is left free.
-    x[:, design.is_varying] *= design.varying[panel.visit == 0].any(axis=0)
-    return _by_base(bases, x)[:, design.column_of] * design.visit_basis[0]
+    rows = np.flatnonzero(panel.visit == 0) if coding.has_varying_covariate else panel.starts[:-1]
+    first = panel.schedule.times[:1]
+    x, ties = design.x_if(rows, 0, first), []
+    for group in range(1, len(design.groups)):
+        gaps = design.x_if(rows, group, first) - x
+        scale = column_sizes(gaps)
+        reduced = row_reduce(triangle(gaps / scale), range(len(scale)), 1e-9)[0]
+        ties.append(reduced * (np.abs(reduced) > 1e-9) * scale)
+    return np.vstack(ties)[:, design.column_of] * design.visit_basis[0]
 
 
 def _inestimable_directions(design: Design, ties: Array) -> Array:

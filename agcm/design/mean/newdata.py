@@ -1,5 +1,6 @@
 """New data, read and coded in the same way as the data that the model was built on."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import cast
 
@@ -11,8 +12,17 @@ from agcm.data.keys import Keys, order_rows, read_subjects
 from agcm.data.labels import by_subject, filled_in, match_levels
 from agcm.data.table import Table, name_rows
 from agcm.data.times import read_times, time_values
-from agcm.design.formula.coding import Coding, base_values
+from agcm.design.formula.coding import Coding
 from agcm.design.formula.evaluator import conform
+from agcm.design.formula.new_columns import (
+    blank,
+    completed,
+    factors_of,
+    lacking,
+    read_columns,
+    roots_of,
+)
+from agcm.design.formula.recipes import Root
 from agcm.design.formula.variables import (
     Variables,
     as_group_labels,
@@ -21,6 +31,7 @@ from agcm.design.formula.variables import (
     refuse_undefined,
 )
 from agcm.design.mean.design import Design
+from agcm.design.mean.x_columns import rows_of_x
 from agcm.errors import DataError, ModelError, warn
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
@@ -69,14 +80,52 @@ def require_formula(design: Design, purpose: str) -> Coding:
     return design.coding
 
 
-def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -> NewRows:
+def read_new_rows(
+    design: Design, table: Table, subject: Labels | None = None, moved_to: int | None = None
+) -> NewRows:
+    """With ``moved_to``, the rows are as they would be if everyone were in that group."""
     coding, panel = require_formula(design, "reading new data"), design.panel
     time = time_values(read_times(table.column(panel.names.time), panel.scale, subject)[0])
-    variables = _read_variables(design, coding, table)
+    variables, graph = _read_groups(design, coding, table), coding.graph
     gaps = {panel.names.time: np.isnan(time)}
-    gaps |= variables.gaps(evaluator.factor for evaluator in coding.evaluators.values())
+    gaps |= variables.gaps(coding.evaluators[code].factor for code in coding.group_term)
+    columns = read_columns(coding, table)
+    gaps |= {name: gap | gaps.get(name, False) for name, gap in lacking(coding, columns).items()}
     if coding.offset:
         gaps |= variables.gaps([coding.offset.factor])
+    rows, values = _usable_rows(table, gaps), {}
+    for code in coding.group_term:
+        evaluator = coding.evaluators[code]
+        values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
+        refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
+    group = np.zeros(len(rows), int)
+    if coding.group_term:
+        parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
+        group = conform(combine(parts), design.groups.keys, design.groups.label).codes
+    time, visit = time[rows], _visits(design, table, rows, time[rows])
+    roots = roots_of(graph, group, time, visit)
+    values |= factors_of(coding, completed(graph, columns, roots, table, rows), table, rows)
+    _check_nesting(coding, values, table.frame.index, rows)
+    if moved_to is not None:
+        group = np.full(len(rows), moved_to)
+        columns |= {
+            c: blank(x, len(x)) for c, x in columns.items() if graph.follows(c, [Root.GROUP])
+        }
+        known = completed(graph, columns, roots_of(graph, group, time, visit), table, rows)
+        values = factors_of(coding, known, table, rows)
+    x = rows_of_x(design.columns, values, group)
+    D = np.zeros((len(rows), design.size))
+    for profile, members in design.blocks.items():
+        needs = x[:, members].any(axis=1)  # an unused saturated profile would refuse other times
+        if needs.any():
+            basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
+            coefficients = np.isin(design.column_of, members)
+            D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
+    warn_of_extrapolation(design, time, group)
+    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of], table)
+
+
+def _usable_rows(table: Table, gaps: dict[Hashable, Array]) -> Array:
     usable = np.ones(len(table), bool)
     for name, gap in gaps.items():
         if (gap & usable).any():
@@ -88,29 +137,7 @@ def read_new_rows(design: Design, table: Table, subject: Labels | None = None) -
                 "Fill it in to get predictions there.",
             )
         usable &= ~gap
-    rows = np.flatnonzero(usable)
-    values = {}
-    for code, evaluator in coding.evaluators.items():
-        values[code] = evaluator([variables[v][rows] for v in evaluator.factor.variables])
-        refuse_undefined(evaluator.factor, values[code], table.frame.index, rows)
-    _check_nesting(coding, values, table.frame.index, rows)
-    group = np.zeros(len(rows), int)
-    if coding.group_term:
-        parts = [as_group_labels(coding.evaluators[c].factor, values[c]) for c in coding.group_term]
-        group = conform(combine(parts), design.groups.keys, design.groups.label).codes
-    x = np.empty((len(rows), len(design.columns)))
-    for j, column in enumerate(design.columns):
-        x[:, j] = base_values(column.base, values) * column.weight(group)
-    time, visit = time[rows], _visits(design, table, rows, time[rows])
-    D = np.zeros((len(rows), design.size))
-    for profile, members in design.blocks.items():
-        needs = x[:, members].any(axis=1)  # an unused saturated profile would refuse other times
-        if needs.any():
-            basis = profile.values(time[needs], visit[needs] if (visit[needs] >= 0).all() else None)
-            coefficients = np.isin(design.column_of, members)
-            D[np.ix_(needs, coefficients)] = np.tile(basis, len(members))
-    warn_of_extrapolation(design, time, group)
-    return NewRows(table.frame.index, rows, group, time, visit, D * x[:, design.column_of], table)
+    return np.flatnonzero(usable)
 
 
 def _check_nesting(coding: Coding, values: dict[str, Values], index: pd.Index, rows: Array) -> None:
@@ -144,12 +171,12 @@ def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
     return np.where(is_missing(labels), visit, np.array([*known, -1])[labels.codes])
 
 
-def _read_variables(design: Design, coding: Coding, table: Table) -> Variables:
+def _read_groups(design: Design, coding: Coding, table: Table) -> Variables:
     variables, names = Variables(table), design.panel.names.subject
-    for code, evaluator in coding.evaluators.items():
-        for variable, original in evaluator.by_variable.items():
+    for code in coding.group_term:
+        for variable, original in coding.evaluators[code].by_variable.items():
             value = like(original, table.column(variable.name), variable.name)
-            merged_cells = code in coding.group_term and is_missing(value).any()
+            merged_cells = is_missing(value).any()
             if merged_cells and isinstance(value, Labels) and all(map(table.matches, names)):
                 value = filled_in(value, read_subjects(table, names), variable.name, names)
             variables[variable] = value

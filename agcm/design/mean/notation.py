@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from agcm.data.panel import Panel
 from agcm.design.formula.coding import Coding
-from agcm.design.formula.time_functions import ADVICE_TO_WRITE_TERM
+from agcm.design.formula.recipes import ADVICE_TO_WRITE_TERM
 from agcm.errors import ModelError
 from agcm.support.wording import in_formula
 
@@ -61,7 +61,7 @@ class Notation:
         self._schedule, self._is_ordinal = panel.schedule, panel.scale.ordinal
         self._time, self._subject = in_formula(panel.names.time), panel.names.subject
         # The columns that the user made from time.
-        self._in_time = [coding.label(code) for code in coding.time_functions] if coding else []
+        self._in_time = [coding.label(code) for code in coding.following_time] if coding else []
 
     def coefficient_name(self, column: str, term: str) -> str:
         if not term:
@@ -108,10 +108,6 @@ class Notation:
         """One that bends more than any of the curves does."""
         return f"ns({self._time}, df={max(curves.size + 2, least_df)})"
 
-    def _freer_term(self, curves: PoorCurves, where: str) -> str:
-        term = f"factor({self._time})" if self._schedule.common else self._spline(curves, 5)
-        return f"{term} {where}, crossed with any groups"
-
 
 class WithTime(Notation):
     """A formula that has time in it, and so is the whole mean."""
@@ -120,7 +116,8 @@ class WithTime(Notation):
     refusals: ClassVar = Notation.refusals | {
         "degree": (
             "With time in the formula there are no degrees to choose.",
-            "Leave time out of it, or fit each formula and use agcm.compare.",
+            "Leave time out of it, and any bars; or fit each formula and use agcm.compare. Beside "
+            "a column that is made from time, give degree=1.",
         )
     }
 
@@ -128,13 +125,14 @@ class WithTime(Notation):
         return column
 
     def freer_curves(self, curves: PoorCurves) -> str:
-        return self._freer_term(curves, "in place of the formula's terms in time")
+        term = f"factor({self._time})" if self._schedule.common else self._spline(curves, 5)
+        return f"{term} in place of any terms in time, crossed with any groups"
 
 
-class WithBars(Notation):
+class WithBars(WithTime):
     """A formula that has lme4's bars, and so is the whole model."""
 
-    independent_errors = True
+    obstacle, independent_errors = "the model has random effects", True
 
     def on_adding_effects(self, level: str = "subject") -> str:
         unit = ":".join(map(in_formula, self._subject)) if level == "subject" else "litter"
@@ -142,14 +140,6 @@ class WithBars(Notation):
 
     def on_adding_a_bend(self) -> str:
         return f"poly({self._time}, 2) in their bar"
-
-    def freer_curves(self, curves: PoorCurves) -> str:
-        where = "in place of the formula's terms in time" if self._in_time else "in the formula"
-        return self._freer_term(curves, where)
-
-
-class WithTimeAndBars(WithTime, WithBars):
-    pass
 
 
 class WithCurve(Notation):

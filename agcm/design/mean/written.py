@@ -4,12 +4,9 @@ Each column is a function of time times a part that is free of time. The functio
 with one term, so curves, slopes and predictions use the same code as for any other model.
 """
 
-from itertools import compress
-
 import numpy as np
 
 from agcm.data.columns import Labels, Values, objects, plain_label
-from agcm.data.groups import Groups
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import (
     AS_WRITTEN,
@@ -21,9 +18,11 @@ from agcm.design.curves.basis import (
 )
 from agcm.design.curves.custom import Custom
 from agcm.design.formula.coding import Base, Coding, base_values, code_terms, width_of
+from agcm.design.formula.dependencies import at_times
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor
 from agcm.design.formula.parsing import Term
+from agcm.design.formula.recipes import Root
 from agcm.design.formula.variables import Variables
 from agcm.design.mean.x_columns import Column, base_key, column_of, split_off_known
 from agcm.errors import ModelError
@@ -46,12 +45,30 @@ class TimeTerm(Custom):
         return (base_values(self._parts, values) * np.ones(len(time)))[:, None]
 
 
+class FollowingTerm(Custom):
+    """Another profile, times covariates that are functions of time in one group."""
+
+    def __init__(self, base: Base, profile: Profile, coding: Coding, group: int) -> None:
+        self._base, self._profile, self._graph, self._group = base, profile, coding.graph, group
+        self._codes = [part.code for part in base]
+        self.degree = coding.label(*self._codes)
+        self.terms, self.to_raw = [self.degree] * profile.size, np.eye(profile.size)
+        self._range = tuple(self._graph.panel.schedule.distinct[[0, -1]])
+        clocks = self._graph.ancestry(self._codes)
+        self.continuous = profile.continuous and Root.VISIT not in clocks
+
+    def values(self, time: Array, visit: Array | None = None) -> Array:
+        graph, rows = self._graph, np.zeros(time.size, int)
+        setting = at_times(time.ravel()) | graph.in_group(self._group)
+        if visit is not None and not self.continuous:
+            setting[Root.VISIT] = graph.panel.schedule.times[visit.ravel()]
+        x = np.asarray(base_values(self._base, graph.values(self._codes, rows, setting)))
+        return x.reshape(*time.shape, 1) * self._profile.values(time, visit)
+
+
 def written_columns(
-    coding: Coding, panel: Panel, groups: Groups, group_levels: dict[str, Labels]
+    coding: Coding, panel: Panel, group_parts: dict[str, Labels]
 ) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
-    one_member = np.unique(groups.codes, return_index=True)[1]
-    numbers = {code: coding.evaluators[code].value[one_member] for code in coding.of_groups}
-    group_parts: dict[str, Values] = {**group_levels, **numbers}
     values = {code: factor.value for code, factor in coding.factors.items()} | group_parts
     terms = _in_patsys_order([term for term in coding.all_terms if term], values)
     constant: list[Term] = [()] if () in coding.all_terms else []
@@ -107,20 +124,27 @@ def _profile(parts: Base, time_factors: dict[str, Evaluator], panel: Panel) -> P
 
 
 def spanned_by_groups(
-    columns: tuple[Column, ...],
-    profiles: tuple[Profile, ...],
-    coding: Coding,
-    n_groups: int,
-    panel: Panel,
+    columns: tuple[Column, ...], profiles: tuple[Profile, ...], coding: Coding
 ) -> tuple[Profile, ...]:
     """For each group, a profile that spans its functions of time, leaving out the covariates'."""
+    graph, panel = coding.graph, coding.graph.panel
+    bases, weights = split_off_known(columns, coding.copies_of_groups, len(graph.groups))
+    is_known = [not graph.free(part.code for part in base) for base in bases]
+    following: dict[object, Profile] = {}
+
+    def function(j: int, group: int) -> Profile:
+        if not bases[j]:
+            return profiles[j]
+        is_shared = not any(graph.follows(part.code, [Root.GROUP]) for part in bases[j])
+        key = base_key(bases[j]), profiles[j], is_shared or str(group)
+        return following.setdefault(key, FollowingTerm(bases[j], profiles[j], coding, group))
+
     made: dict[tuple[Profile, ...], Profile] = {}
-    bases, weights = split_off_known(columns, coding.copies_of_groups, n_groups)
     found = []
-    for of_group in weights * [not base for base in bases]:
-        used = tuple(dict.fromkeys(compress(profiles, of_group)))
+    for g, of_group in enumerate(weights * is_known):
+        used = tuple(dict.fromkeys(function(j, g) for j in np.flatnonzero(of_group).tolist()))
         if used not in made:
-            joined = Joined(AS_WRITTEN, [(profile, [0]) for profile in used])
+            joined = Joined(AS_WRITTEN, [(p, [j]) for p in used for j in range(p.size)])
             times = (
                 panel.schedule.representative_times if joined.continuous else panel.schedule.times
             )

@@ -111,6 +111,14 @@ def panel_bases(
     return [made[id(column.base)] for column in columns]
 
 
+def rows_of_x(columns: tuple[Column, ...], values: Mapping[str, Values], group: Array) -> Array:
+    """For rows in which the factors have these values, and which are in these groups."""
+    x = np.empty((len(group), len(columns)))
+    for j, column in enumerate(columns):
+        x[:, j] = base_values(column.base, values) * column.weight(group)
+    return x
+
+
 def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_groups: int) -> Array:
     averages, every = np.empty((n_groups, len(columns))), np.arange(n_groups)
     for j, (column, base) in enumerate(zip(columns, bases, strict=True)):

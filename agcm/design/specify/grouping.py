@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,12 @@ from agcm.data.text import clean
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor
-from agcm.design.formula.nested_factors import find_nesting, refuse_nested_as_crossed
+from agcm.design.formula.nested_factors import Nesting, find_nesting, refuse_nested_as_crossed
 from agcm.design.formula.parsing import Formula, Term, parse_right_side
 from agcm.design.formula.spellings import match_terms
 from agcm.design.formula.variables import Variables, as_group_labels
 from agcm.design.specify.options import Options
-from agcm.errors import ModelError, warn
+from agcm.errors import AGCMWarning, ModelError, warn
 from agcm.support import limits
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, nearest, show
@@ -51,16 +52,24 @@ def _with_reference(groups: Groups, factors: list[Evaluator], parts: Iterable[La
     return replace(groups, reference=groups.keys[position])
 
 
+class GroupTerm(NamedTuple):
+    """If agcm chose among several, it has a ``note``; and ``cautions``, if that was close."""
+
+    term: Term
+    note: str = ""
+    cautions: tuple[AGCMWarning, ...] = ()
+
+
 def choose_group_term(
     terms: list[Term],
-    crossed: Collection[str],
     factors: dict[str, Factor],
     variables: Variables,
     subject: Labels,
     options: Options,
     has_bars: bool,
-) -> tuple[Term, str]:
-    """The term that forms the groups, or () for one group; and a note, if agcm chose it.
+    crossed: Collection[str],
+) -> GroupTerm:
+    """The term that forms the groups, or () for one group.
 
     ``factors`` is keyed by each factor's ``code``, which is its text in the formula.
 
@@ -69,22 +78,22 @@ def choose_group_term(
     """
     group, named = options.group, options.named_groups
     if group is False:
-        return (), ""
+        return GroupTerm(())
     if group is not None:
-        return _term_named(group, terms, factors), ""
+        return GroupTerm(_term_named(group, terms, factors))
     if named and named != [ONE_GROUP] and terms:
         if len(terms) == 1:
-            return terms[0], ""
+            return GroupTerm(terms[0])
         scores = [_agreement(term, factors, variables, named) for term in terms]
         if max(scores) > 0:
-            return terms[scores.index(max(scores))], ""
+            return GroupTerm(terms[scores.index(max(scores))])
     values = {code: _value_on_all_rows(factor, variables) for code, factor in factors.items()}
     categories = [code for code in factors if _is_category(factors[code], values[code], variables)]
     if has_bars:  # the bars say who the subjects are, so a factor may well vary within them
         categories = [c for c in categories if _is_constant_within_subjects(values[c], subject)]
     candidates = [term for term in terms if set(term) <= set(categories)]
     if not candidates:
-        return (), ""
+        return GroupTerm(())
     preferred = [
         term
         for term in candidates
@@ -98,7 +107,7 @@ def choose_group_term(
         plausible = [code for code in alternatives if any(code in term for term in preferred)]
     else:  # an arm may be coded 0 and 1
         numeric = {code: x for code, x in values.items() if not isinstance(x, Labels)}
-        others_crossed = (c for c in crossed if c in numeric and c not in categories)
+        others_crossed = (c for c in numeric if c in crossed and c not in categories)
         read = {variable.name for code in chosen for variable in factors[code].variables}
         alternatives += [
             c
@@ -107,7 +116,7 @@ def choose_group_term(
         ]
         plausible = [code for code in alternatives if code in crossed]
     if not alternatives:
-        return chosen, ""
+        return GroupTerm(chosen)
     label = ":".join(factors[code].label for code in chosen)
     reason = "the first factor that is crossed with time" if preferred else "the first factor"
     cause = f"The groups are those of {label}, {reason}."
@@ -115,9 +124,8 @@ def choose_group_term(
         f"group={factors[code].label!r}" for code in (plausible or alternatives)[:3]
     )
     advice = f"For other groups, pass {others}."
-    if plausible:
-        warn(cause, f"{advice} group={label!r} confirms these.")
-    return chosen, f"{cause} {advice}"
+    caution = AGCMWarning(cause, f"{advice} group={label!r} confirms these.")
+    return GroupTerm(chosen, f"{cause} {advice}", (caution,) if plausible else ())
 
 
 def _is_category(factor: Factor, value: Values, variables: Variables) -> bool:
@@ -221,7 +229,8 @@ def warn_of_codes(coding: Coding, table: Table, chosen: bool) -> None:
         factor, value = evaluator.factor, evaluator.value
         if not factor.plain or isinstance(value, Labels) or code in coding.varying:
             continue
-        if code in coding.group_term or (value != np.round(value)).any():
+        is_derived = bool(coding.graph.derived([code]))
+        if code in coding.group_term or is_derived or (value != np.round(value)).any():
             continue
         levels, counts = np.unique(value, return_counts=True)
         if len(levels) < 2 or levels[0] < 1:  # a dummy, a count or a measurement
@@ -257,7 +266,7 @@ def _could_be_identifiers(column: pd.Series, values: Array, levels: Array, count
 
 def crossed_with_time(
     terms: list[Term], factors: dict[str, Factor], variables: Variables, keys: Keys
-) -> list[str]:
+) -> set[str]:
     """The factors that share a term with time, or with another column that names the visits.
 
     ``factors`` lacks those that read time alone.
@@ -278,7 +287,7 @@ def crossed_with_time(
         )
 
     timed = [term for term in terms if len(term) > 1 and any(map(is_time, term))]
-    return [code for code in factors if any(code in term for term in timed) and not is_time(code)]
+    return {code for term in timed for code in term if not is_time(code)}
 
 
 def settle_labels(
@@ -287,12 +296,8 @@ def settle_labels(
     variables: Variables,
     keys: Keys,
     named: list[Hashable],
-    has_time: bool,
-) -> dict[str, Term]:
-    """Make the group's factors categorical, and merge labels that differ in case, in place.
-
-    Returns ``Coding.of_groups``. A whole mean needs those to give one group a term of its own.
-    """
+) -> None:
+    """Make the group's factors categorical, and merge labels that differ in case, in place."""
     for i, code in enumerate(group_term):
         if factors[code].plain:
             factors[code] = factors[code].as_categorical()
@@ -302,60 +307,56 @@ def settle_labels(
     grouping = {
         v.name: code for code in group_term if factors[code].plain for v in factors[code].variables
     }
-    of_groups = {}
+    settled = set(group_term)  # and the numbers made from the groups, such as one arm's dummy
     for code, factor in factors.items():
         read = [grouping.get(variable.name, "") for variable in factor.variables]
-        if has_time and all(read) and not factor.plain and code not in group_term:
+        if all(read) and not factor.plain and code not in group_term:
             for variable, source in zip(factor.variables, read, strict=True):
                 variables[variable] = variables[factors[source].variables[0]]
             if not isinstance(_value_on_all_rows(factor, variables), Labels):
-                of_groups[code] = tuple(read)
-    settled = {*group_term, *of_groups}
+                settled.add(code)
     others = {v: code for code, f in factors.items() if code not in settled for v in f.variables}
     for variable, code in others.items():
         if variable.name in grouping:
-            advice = f"Write it as {grouping[variable.name]} in every term."
-            if has_time:
-                advice += f" A term x for one group is as.numeric({variable.name} == ...):x."
             raise ModelError(
                 f"{grouping[variable.name]} forms the groups, so its column cannot also be used "
                 f"as {code}.",
-                advice,
+                f"Write it as {grouping[variable.name]} in every term. A term x for one group is "
+                f"as.numeric({variable.name} == ...):x.",
             )
         labels = variables[variable]
         if isinstance(labels, Labels):
             variables[variable] = labels = merge_case(labels, keys.subject)
             warn_of_labels(labels, variable.name)
-    return of_groups
 
 
-def with_nesting(coding: Coding, formula: Formula) -> Coding:
-    """Record which of the subjects' factors are nested in others."""
+def read_nesting(
+    evaluators: dict[str, Evaluator], varying: Collection[str], group_term: Term, formula: Formula
+) -> Nesting | None:
+    """Which of the subjects' factors are nested in others."""
     values = {
         code: evaluator.value
-        for code, evaluator in coding.evaluators.items()
-        if evaluator.factor.plain
-        and isinstance(evaluator.value, Labels)
-        and code not in coding.varying
+        for code, evaluator in evaluators.items()
+        if evaluator.factor.plain and isinstance(evaluator.value, Labels) and code not in varying
     }
-    labels = {code: coding.label(code) for code in values}
+    labels = {code: evaluators[code].factor.label for code in values}
     for code, value in values.items():  # an ID column is nested in every other
         limits.check_coefficients(len(value.levels) - 1, f" for {labels[code]}")
-    refuse_nested_as_crossed(formula, values, labels, coding.group_term)
-    return replace(coding, nesting=find_nesting(formula.terms, values))
+    refuse_nested_as_crossed(formula, values, labels, group_term)
+    return find_nesting(formula.terms, values)
 
 
 def read_groups(
-    coding: Coding, panel: Panel, variables: Variables
+    evaluators: dict[str, Evaluator], group_term: Term, panel: Panel, variables: Variables
 ) -> tuple[Groups, dict[str, Labels]]:
     """The groups, and each one's level of every factor that forms them."""
-    if not coding.group_term:
+    if not group_term:
         return one_group(panel.n_subjects), {}
     parts, labels = {}, []
-    for code in coding.group_term:
-        factor = coding.evaluators[code].factor
-        part = as_group_labels(factor, coding.evaluators[code].value)
-        if code in coding.varying:
+    for code in group_term:
+        factor = evaluators[code].factor
+        part = as_group_labels(factor, evaluators[code].value)
+        if len(part) > panel.n_subjects:
             subject = Labels(panel.subject, panel.subjects)
             part = by_subject(part, subject, factor.label, panel.names.subject)
         given = variables[factor.variables[0]]
@@ -369,7 +370,7 @@ def read_groups(
         parts[code] = part
         labels.append(factor.label)
     groups = form_groups(labels, list(parts.values()))
-    groups = _with_reference(groups, [coding.evaluators[code] for code in parts], parts.values())
+    groups = _with_reference(groups, [evaluators[code] for code in parts], parts.values())
     limits.check_coefficients(len(groups), f" for the groups of {groups.label}")
     one_member = np.zeros(len(groups), int)
     one_member[groups.codes] = np.arange(panel.n_subjects)

@@ -16,7 +16,8 @@ from agcm.design.curves.maker import ProfileMaker
 from agcm.design.mean.design import Design
 from agcm.design.mean.notation import FromMatrices
 from agcm.design.mean.x_columns import Column
-from agcm.design.specify.build import check_magnitude, check_names, check_response, refuse_aliased
+from agcm.design.specify.build import check_names, refuse_aliased
+from agcm.design.specify.formula_reading import check_magnitude, check_response
 from agcm.errors import DataError, ModelError
 from agcm.support import limits
 from agcm.support.arguments import parts_of

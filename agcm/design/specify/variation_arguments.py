@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.columns import Labels, as_numbers, is_missing
+from agcm.data.groups import one_group
 from agcm.data.keys import Keys
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import Profile
@@ -18,6 +19,7 @@ from agcm.design.formula.parsing import has_bar, parse_right_side
 from agcm.design.formula.variables import Variables
 from agcm.design.regressors import CurveRegressors, FormulaRegressors
 from agcm.design.specify.cluster_arguments import check_levels, effects_by_level, read_levels
+from agcm.design.specify.derived_columns import read_dependencies
 from agcm.design.specify.options import Options
 from agcm.design.variation import Variation, largest_curve, read_weights
 from agcm.engine.covariance.moving import FittedValues
@@ -152,10 +154,10 @@ class VariationReader:
             _check_width(
                 int(np.prod([width_of(evaluators[code].value) for code in term])), argument
             )
-        formula_coding = Coding(
-            text, coding.response, None, (), evaluators, frozenset(evaluators), terms
-        )
-        return FormulaRegressors(formula_coding, panel, self._table, constant)
+        graph = read_dependencies(evaluators, panel, one_group(panel.n_subjects), self._table)
+        varying = frozenset(evaluators)
+        own = Coding(text, coding.response, None, (), evaluators, varying, terms, graph)
+        return FormulaRegressors(own, constant)
 
 
 def _is_intercept(form: object) -> bool:

@@ -34,7 +34,7 @@ from agcm.engine.estimation.dense import Dense, DenseTerms
 from agcm.engine.estimation.serial import Serial, SerialTerms, Series
 from agcm.engine.estimation.stand_ins import StandIns, least_squares_triangle, residual_moments
 from agcm.engine.working import WorkingModel
-from agcm.errors import DataError, ModelError
+from agcm.errors import AliasedError, DataError
 from agcm.support.linalg import (
     Array,
     block_diagonal,
@@ -103,7 +103,7 @@ def _check_estimable(model: WorkingModel, R: Array) -> None:
     aliased = first_dependent(R[:-1, :-1])
     if aliased is not None:
         aliased = model.restrictions.kept[aliased] if model.restrictions else aliased
-        raise ModelError(
+        raise AliasedError(
             f"The coefficient {show(model.names[aliased])} cannot be estimated: in the rows that "
             "were observed, it is aliased with those before it.",
             "Lower that degree or remove that term. If some combination of factors missed a visit, "

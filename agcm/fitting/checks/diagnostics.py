@@ -70,7 +70,8 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     structure = fit.covariance.structure
     if structure.is_individual or structure.strata or "weights" in design.variation.given:
         return None
-    if not (panel.complete and panel.schedule.common) or design.varying.size or design.clusters:
+    varies = design.coding and design.coding.has_varying_covariate
+    if not (panel.complete and panel.schedule.common) or varies or design.clusters:
         return None
     p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
     covariances, df = [], []

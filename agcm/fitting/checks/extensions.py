@@ -10,6 +10,7 @@ from agcm.design.curves.basis import Joined, Polynomial, Profile, Tabulated
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
 from agcm.design.mean.design import Design
+from agcm.design.mean.written import spanned_by_groups
 from agcm.design.mean.x_columns import Column
 from agcm.support import limits
 from agcm.support.linalg import Array, first_dependent, triangle
@@ -81,7 +82,7 @@ def larger_model(
         for j, column in enumerate(design.columns if whole_blocks else ())
         if (extra := lacking(column.group or 0, design.profiles[j]))
     }
-    larger, columns = _with_terms(design, group_terms, column_terms)
+    larger, columns = _with_terms(design, group_terms, column_terms, bool(missing_terms))
     if missing_terms:
         return larger, _departure_hypotheses(larger, design.size)
     added = {}
@@ -95,14 +96,18 @@ def larger_model(
 
 
 def _with_terms(
-    design: Design, group_terms: dict[int, list[Terms]], column_terms: dict[int, list[Terms]]
+    design: Design,
+    group_terms: dict[int, list[Terms]],
+    column_terms: dict[int, list[Terms]],
+    apart: bool,
 ) -> tuple[Design, dict[int, int]]:
     """The design with terms added to the profiles of some groups and of some columns of X.
 
-    Also returns the column of X for each group, which is a new one if groups had no columns.
+    Also returns the column of X for each group, which is a new one if the terms are to be kept
+    ``apart``, or if the groups had no columns.
     """
     groups, profiles = design.groups, list(design.profiles)
-    new = [] if design.group_columns else list(group_terms)
+    new = [] if design.group_columns and not apart else list(group_terms)
     columns = dict(enumerate(design.group_columns)) | {
         g: len(profiles) + i for i, g in enumerate(new)
     }
@@ -144,20 +149,22 @@ def _departure_hypotheses(larger: Design, size: int) -> dict[int, Array]:
 
 def _terms_for_separate_curves(design: Design) -> dict[int, Terms]:
     """Where groups share terms, the fewest to add so that each group's curve is free."""
-    profiles = design.group_profiles
-    if design.group_columns or len(profiles) == 1:
+    profiles, coding = design.group_profiles, design.coding
+    if not coding or len(profiles) == 1 or (design.group_columns and not coding.following_time):
         return {}
-    if span_of(cell_rows(design)[0]).shape[1] >= sum(curve_dimensions(design)):
+    n_lacking = sum(curve_dimensions(design)) - span_of(cell_rows(design)[0]).shape[1]
+    if n_lacking <= 0:
         return {}
+    if design.group_columns:
+        profiles = spanned_by_groups(design.columns, design.profiles, coding)
     all_terms = {g: [(p, list(range(p.size)))] for g, p in enumerate(profiles) if p.size}
     # Use the observations' rows, not the cells', since a covariate may be aliased with a term.
-    residuals = _residual_columns(_with_terms(design, all_terms, {})[0].rows.factor(), design.size)[
-        0
-    ]
+    widest = _with_terms(design, all_terms, {}, True)[0]
+    residuals = _residual_columns(widest.rows.factor(), design.size)[0]
     R, order = qr(residuals, mode="r", pivoting=True)
     terms = [(g, j) for g, profile in enumerate(profiles) for j in range(profile.size)]
     needed: dict[int, Terms] = {}
-    for g, j in sorted(terms[i] for i in order[np.abs(R.diagonal()) > TOLERANCE]):
+    for g, j in sorted(terms[i] for i in order[np.abs(R.diagonal()) > TOLERANCE][:n_lacking]):
         needed.setdefault(g, (profiles[g], []))[1].append(j)
     return needed
 

@@ -89,6 +89,6 @@ class Misses:
             if not test.fallback:
                 counts = counts | (test.gaps * np.sign(z) / self.se > limit)
             # A saturated curve can miss only if it shares a baseline or a covariate's curve.
-            if not (design.common_baseline or (design.coding and design.coding.time_functions)):
+            if not (design.common_baseline or (design.coding and design.coding.following_time)):
                 counts = counts & np.isin(np.arange(len(design.groups)), test.groups)[:, None]
         return np.where((np.abs(z) > limit) & counts, z, 0)

@@ -11,21 +11,20 @@ function of time in any group's curve,
 For parallel curves, W1(1′W1)⁻¹1′W is first taken off W, so that no subject's level counts.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
 
-from agcm.data.columns import Values
 from agcm.data.groups import one_group
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import Profile, powers_of
-from agcm.design.formula.coding import Coding
-from agcm.design.formula.time_functions import TimeFunction
+from agcm.design.formula.coding import base_values
+from agcm.design.formula.recipes import Root
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import span_of
 from agcm.design.mean.design import Design
-from agcm.design.mean.x_columns import base_key, panel_bases
+from agcm.design.mean.x_columns import base_key
 from agcm.engine.covariance.fitted import Covariance
 from agcm.engine.estimation.estimate import CovStruct, FitSpec, penalised
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
@@ -103,32 +102,19 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
     follow_time = set(ReferenceGrid(design).columns_of_time)
     of_time: dict[object, Array] = {}
     others: dict[object, Array] = {}
-    for group, values in enumerate(_blind_values(design, coding)):
-        bases = panel_bases(design.columns, values, coding.varying, panel.lengths)
-        blinded = {
-            code for code, value in values.items() if value is not coding.evaluators[code].value
-        }
+    graph, rows = coding.graph, np.arange(panel.nobs)
+    blinded = {code for code in coding.covariates if graph.follows(code, [Root.GROUP])}
+    # If a covariate would betray the group, everyone is put in each group in turn.
+    for group in range(len(design.groups) if blinded else 1):
+        values = graph.values(coding.covariates, rows, graph.in_group(group))
         for j, (column, profile) in enumerate(zip(design.columns, design.profiles, strict=True)):
             # A column without such a factor is the same for every group, and is needed once.
             if column.base and (group == 0 or any(part.code in blinded for part in column.base)):
-                x = np.asarray(bases[j]) if column.varying else np.asarray(bases[j])[panel.subject]
+                x = np.asarray(base_values(column.base, values))
                 key = (group, base_key(column.base), profile)
                 terms = x[:, None] * profile.values(panel.time, panel.visit)
                 (of_time if j in follow_time else others)[key] = terms
     return list(of_time.values()), list(others.values())
-
-
-def _blind_values(design: Design, coding: Coding) -> Iterator[dict[str, Values]]:
-    """The factors' values. If some would betray the group, as if everyone were in each in turn."""
-
-    def own_times(function: TimeFunction) -> Array | None:
-        return None if function.is_shared else design.panel.time_by(function.clock)
-
-    for group in range(len(design.groups)):
-        setting = coding.setting(design.panel.schedule, group, own_times)
-        yield {code: f.given(setting.get(code, {})) for code, f in coding.evaluators.items()}
-        if not setting:
-            return
 
 
 def _flexible_curve(panel: Panel) -> Array:

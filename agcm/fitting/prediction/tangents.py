@@ -44,7 +44,10 @@ def linearised(fit: Fit, rows: NewRows, effects: Array | None = None) -> NewRows
 
 def has_subject_curves(fit: Fit) -> bool:
     """Whether the mean and the random effects depend on nothing that varies but time."""
-    return not fit.design.varying.size and fit.covariance.structure.is_smooth
+    coding = fit.design.coding
+    if coding and (coding.has_varying_covariate or coding.graph.look_ups(coding.covariates)):
+        return False
+    return fit.covariance.structure.is_smooth
 
 
 def subject_curve(fit: Fit, subject: int, effects: Array, times: Array | None = None) -> Array:
@@ -56,7 +59,11 @@ def subject_curve(fit: Fit, subject: int, effects: Array, times: Array | None = 
         times = design.panel.time[own]
         Z = Z if design.root_weights is None else Z / design.root_weights[own, None]
     else:
-        A = design.basis(times) * design.X[subject, design.column_of]
+        x = design.X[[subject]]
+        if design.varying.size:
+            first = design.panel.starts[subject].repeat(len(times))
+            x = design.x_if(first, design.groups.codes[subject], times)
+        A = design.basis(times) * x[:, design.column_of]
         Z = structure.typical(np.zeros(len(times), int), times).effects
     on_parameters = design.effects_on_parameters(fit.estimate.model, lambda: Z)
     rows = MeanRows(A, np.full(len(times), design.groups.codes[subject]), times)

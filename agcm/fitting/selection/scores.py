@@ -20,7 +20,14 @@ from agcm.engine.estimation.two_stage import (
     misfit_squares,
     second_stage,
 )
-from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError, outcome
+from agcm.errors import (
+    AGCMError,
+    AliasedError,
+    ConvergenceError,
+    ModelError,
+    UnsupportedError,
+    outcome,
+)
 from agcm.fitting.defaults import check_enough_subjects
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.selection import search
@@ -126,7 +133,8 @@ class Scores:
         return self._known[choice]
 
     def _is_fatal(self, failure: AGCMError) -> bool:
-        return self._strict or not isinstance(failure, UnsupportedError | ConvergenceError)
+        is_of_covariance = isinstance(failure, UnsupportedError | ConvergenceError)
+        return self._strict if is_of_covariance else not isinstance(failure, AliasedError)
 
     def _fit(self, design: Design) -> tuple[float, ...]:
         estimators = Estimators(design)

@@ -39,17 +39,7 @@ def check_baseline(design: Design) -> list[AGCMWarning]:
             "because their curves are parallel.",
             "Cross them with time, or name the randomised factor with group=.",
         )
-    found = [_misplaced(design), _erased_terms(design, basis)]
-    if np.abs(gaps[:, 0] @ basis).max() > 1e-8 * np.abs(gaps).max():
-        found.append(
-            AGCMWarning(
-                f"Despite common_baseline=True, the groups still differ at {first_time(design)}, "
-                "through a covariate or a nested factor that depends on the group.",
-                "Write any product with a colon, as in treated:x, and not inside I(). Give nested "
-                "units random effects, with cluster=.",
-            )
-        )
-    return list(filter(None, found))
+    return list(filter(None, [_misplaced(design), _erased_terms(design, basis)]))
 
 
 def _misplaced(design: Design) -> AGCMWarning | None:

@@ -73,8 +73,13 @@ def trajectory(grid: ReferenceGrid, cell: int, coef: Array) -> Trajectory:
         group = design.family_groups(A[:1, design.offsets[:-1]]).repeat(len(times))
         return np.column_stack(design.linearise(MeanRows(A, group, times), coef)[:2])
 
+    def in_covariate(step: float, times: Array) -> Array:
+        above, below = (trajectory(side, cell, coef).means(times) for side in grid.sides)
+        return (above - below) / (2 * step)
+
     # A nonlinear curve's slopes are differences of its means, unless it has none.
-    slopes = partial(rows, "slope") if design.is_linear or grid.following else None
+    slopes = partial(rows, "slope") if design.is_linear or grid.look_ups else None
+    slopes = partial(in_covariate, grid.nudge.step) if grid.nudge else slopes
     visits = design.panel.schedule.times
     return Trajectory(
         partial(rows, "mean"), span, slopes, visits, bool(grid.continuous_cells.all())
@@ -85,11 +90,17 @@ def curve_rows(grid: ReferenceGrid, what: str, at: Array, cells: Among = EVERY) 
     """Rows in design coordinates, of shape (cells, times, coefficients)."""
     if what == "auc":
         return _area_rows(grid, at)[cells]
-    if what == "slope":
-        grid.refuse_slope()
-    design, x = grid.design, grid.x(at)[cells]
-    basis = design.basis(at, needed=np.asarray(x.any(axis=(0, 1))), slopes=what == "slope")
-    return summarised(what, x[..., design.column_of] * basis)
+    if what == "slope" and grid.nudge:
+        above, below = (curve_rows(side, "mean", at, cells) for side in grid.sides)
+        return (above - below) / (2 * grid.nudge.step)
+    design = grid.design
+
+    def times_basis(x: Array, slopes: bool) -> Array:
+        needed = np.asarray(x[cells].any(axis=(0, 1)))
+        return x[cells][..., design.column_of] * design.basis(at, needed=needed, slopes=slopes)
+
+    through_x = times_basis(grid.x_slopes(at), False) if what == "slope" and grid.following else 0
+    return summarised(what, times_basis(grid.x(at), what == "slope") + through_x)
 
 
 def _area_rows(grid: ReferenceGrid, ends: Array) -> Array:
@@ -111,7 +122,7 @@ def parameter_rows(grid: ReferenceGrid, name: str) -> Array:
     design, x = grid.design, grid.x(grid.design.panel.schedule.times)
     if np.ptp(x, axis=1).any():
         raise ModelError(
-            f"The {name} changes over time, because {', '.join(grid.following)} does.",
+            f"The {name} changes over time, because {grid.following[0]} does.",
             "Fix that with covariates=.",
         )
     has_it = design.has_parameter(name)[design.family_groups(x[:, 0])]

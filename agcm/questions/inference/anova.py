@@ -8,7 +8,7 @@ from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError
 from agcm.questions.estimands.curves import curve_rows
-from agcm.questions.estimands.held import warn_of_held_covariates
+from agcm.questions.estimands.held import stand_ins_for_time, warn_of_held_covariates
 from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
 from agcm.questions.inference.terms import covariate_hypotheses, effects
 from agcm.questions.inference.tests import FTest, estimable_part, f_table, f_test
@@ -37,6 +37,8 @@ def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
         return _parameter_hypotheses(design)
     schedule = design.panel.schedule
     grid = ReferenceGrid(design)
+    if stand_ins_for_time(grid):
+        return {}
     times = schedule.representative_times if grid.continuous_cells.all() else schedule.times
     curves = curve_rows(grid, "mean", times)
     # Deviations from means, unlike differences from a first group, favour no order of groups.
@@ -54,6 +56,9 @@ def curve_hypotheses(design: Design) -> dict[str, Hypothesis]:
 def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     """The rows of ``anova``, less those with nothing to test."""
     hypotheses = curve_hypotheses(design)
+    if design.coding and stand_ins_for_time(ReferenceGrid(design)):  # the groups are then a term
+        of_groups = (e for e in effects(design) if {*e.term} == {*design.coding.group_term})
+        hypotheses = {effect.label: effect.hypothesis(design) for effect in of_groups}
     for term, hypothesis in covariate_hypotheses(design).items():
         label = f"{term} (covariate)" if term in hypotheses else term
         hypotheses[label] = estimable_part(hypothesis, design.lost)
@@ -80,7 +85,8 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
         return _type_three(design)
-    warn_of_held_covariates(ReferenceGrid(design))
+    if not stand_ins_for_time(grid := ReferenceGrid(design)):
+        warn_of_held_covariates(grid)
     return anova_hypotheses(design)
 
 

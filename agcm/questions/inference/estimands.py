@@ -16,14 +16,15 @@ from numpy.typing import ArrayLike
 from agcm.data.labels import match_levels
 from agcm.data.times import TimeScale, read_time_argument
 from agcm.design.formula.transforms import LOGARITHM
-from agcm.design.grid.reference import Classifier, FactorNames, ReferenceGrid
+from agcm.design.grid.classifiers import Classifier
+from agcm.design.grid.reference import FactorNames, ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import warn_of_extrapolation
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
 from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows, trajectory
 from agcm.questions.estimands.growth import Question, answers, too_flat
-from agcm.questions.estimands.held import warn_of_held_covariates
+from agcm.questions.estimands.held import refuse_without_time, warn_of_held_covariates
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, SOUGHT
 from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
@@ -57,15 +58,20 @@ class Estimates:
         margins: str = "subjects",
         covariates: Mapping[Any, object] | None = None,
         scale: str = "model",
+        wrt: Hashable = None,
     ) -> None:
         self.what = check_option("what", what, [*QUESTIONS, *design.parameters])
         self.is_parameter = what in design.parameters
         if self.is_parameter:
             _check_parameter(what, at, scale)
         undo, self.transform = read_scales(design, scale, what, self._compares(what))
-        self.grid = ReferenceGrid(design, covariates, of, by, margins)
+        self.grid = ReferenceGrid(design, covariates, of, by, margins, wrt)
+        check_wrt(what, wrt)
+        if not self.grid.nudge:
+            is_over_time = what not in ("mean", "average") or isinstance(self, TimeContrasts)
+            refuse_without_time(ReferenceGrid(design) if is_over_time else self.grid)
         self.at = (
-            design.panel.schedule.times[:1] if self.is_parameter else _read_at(design, what, at)
+            design.panel.schedule.times[:1] if self.is_parameter else read_at(design, what, at)
         )
         self.times = self.at[FIRST_SHOWN.get(what, 0) :]
         # By default a peak is sought within each curve's own times.
@@ -117,7 +123,7 @@ class Estimates:
         if self._rows is not None:
             return Estimand.linear(self._rows, coef)
         names = grid.of.levels[grid.cells[:, -1]]
-        is_smooth = grid.continuous_cells & (not grid.following)
+        is_smooth = grid.continuous_cells & (not grid.look_ups)
         needs_slopes = self.what in GROWTH_QUESTIONS
         curves = [
             1 + grid.design.size if needs_slopes and not smooth else trajectory(grid, cell, coef)
@@ -336,6 +342,13 @@ class TimeContrasts(Contrasts):
         return {"reference": self.at[self._earlier], "time": self.at[self._later]}
 
 
+def check_wrt(what: str, wrt: Hashable) -> None:
+    if wrt is not None and what != "slope":
+        raise ModelError(
+            f"wrt= names the variable of a slope, and what={what!r}.", "Use what='slope'."
+        )
+
+
 def _check_parameter(name: str, at: Times, scale: str) -> None:
     if name in QUESTIONS:
         raise ModelError(
@@ -347,7 +360,7 @@ def _check_parameter(name: str, at: Times, scale: str) -> None:
         raise ModelError(f"{argument}= does not apply to the parameter {name}.", "Leave it out.")
 
 
-def _read_at(design: Design, what: str, at: Times) -> Array:
+def read_at(design: Design, what: str, at: Times) -> Array:
     if what != "time-to":
         return _times(design, what, at)
     values = listed(at)

@@ -7,6 +7,8 @@ its value at zero if it is a number. So the rows are Kronecker products. Nested 
 axis, on which sites are compared or averaged within regions, as in emmeans' ``joint_tests``.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from typing import NamedTuple, cast
@@ -18,9 +20,10 @@ from agcm.data.columns import Labels
 from agcm.design.formula.coding import TIME, Coding
 from agcm.design.formula.nested_factors import Nesting
 from agcm.design.formula.parsing import Term
-from agcm.design.grid.reference import grouping_factors
+from agcm.design.grid.classifiers import grouping_factors
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import require_formula
+from agcm.design.mean.products import Products
 from agcm.design.mean.x_columns import Column, group_weights
 from agcm.questions.inference.hypothesis import Hypothesis, joint_hypothesis, zero_hypothesis
 from agcm.support.linalg import Array, independent_rows
@@ -62,7 +65,9 @@ class Effect(NamedTuple):
 def effects(design: Design, over_time: bool = True) -> list[Effect]:
     """Unless ``over_time`` is true, a formula without time has only the terms that it names."""
     coding = require_formula(design, "a type III test")
-    axes, terms = _axes(design, coding), list(map(coding.by_groups, coding.all_terms))
+    products = Products(coding)
+    design = replace(design, columns=tuple(map(products.column, design.columns)))
+    axes, terms = _axes(design, coding), list(map(products.term, coding.all_terms))
     if not over_time:
         terms = [term for term in terms if TIME not in term]
     elif (TIME,) in terms:
@@ -70,6 +75,7 @@ def effects(design: Design, over_time: bool = True) -> list[Effect]:
     layout = _Layout(design, coding, axes)
     others = [item for item in axes.items() if item[0] not in layout.cells]
     labels = {code: each.label for code, each in (axes | layout.grouping).items()}
+    written = _written_labels(coding.all_terms, products, coding, labels)
     covered: set[frozenset[str]] = {frozenset()}  # the constant, even after 0 +
     found = []
     for term in sorted(terms, key=len):
@@ -85,10 +91,28 @@ def effects(design: Design, over_time: bool = True) -> list[Effect]:
             rows.append(_row_products(among @ layout.weights, rest))
             empty.append(np.kron(among[:, layout.is_empty], rest))
         if term and rows and np.abs(stacked := np.vstack(rows)).max(initial=0) > 1e-10:
-            label = ":".join(labels[code] for code in term)
+            label = written[frozenset(term)]
             # A contrast of equal weights leaves rounding, which must not count as a constraint.
             found.append(Effect(term, label, stacked * (np.abs(stacked) > 1e-12), np.vstack(empty)))
     return found
+
+
+def _written_labels(
+    terms: Sequence[Term], products: Products, coding: Coding, labels: Mapping[str, str]
+) -> dict[frozenset[str], str]:
+    """For each term as ``products`` has it, the user's own name, unless several share the term."""
+    alike: dict[frozenset[str], list[Term]] = {}
+    for term in terms:
+        alike.setdefault(frozenset(products.term(term)), []).append(term)
+
+    def label(code: str) -> str:
+        return labels.get(code) or (coding.label(code) if code in coding.evaluators else code)
+
+    def name(term: Term, *others: Term) -> str:
+        is_own = not (others or any(map(coding.reads_groups, term)))
+        return ":".join(map(label, term if is_own else products.term(term)))
+
+    return {key: name(*same) for key, same in alike.items()}
 
 
 class _Layout:
@@ -201,16 +225,13 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
     has_nested_covariate = (
         coding and coding.nesting and not coding.nesting.outer.keys() <= set(coding.group_term)
     )
-    if coding and (has_nested_covariate or not design.group_columns):
-        every = effects(design, over_time=False)
-        at_all_times = design.distinct_rows() if design.group_columns else np.ones((1, design.size))
-        for term in (term for term in coding.terms if not set(term) <= set(coding.group_term)):
-            rows = [e.rows for e in every if set(e.term) & set(coding.evaluators) == set(term)]
-            if rows:
-                found[coding.label(*term)] = zero_hypothesis(
-                    _row_products(np.vstack(rows), at_all_times)
-                )
-        return found
+    products = Products(coding) if coding else None
+    if (
+        coding
+        and products
+        and (has_nested_covariate or coding.is_whole_mean or products.changes_terms)
+    ):
+        return _joined_over_time(design, coding, products)
     labels = np.array([column.term for column in design.columns], object)
     for label, column in {c.term: c for c in design.columns if c.term}.items():
         terms = _terms_coded_by(column, coding) if coding else []
@@ -222,6 +243,24 @@ def covariate_hypotheses(design: Design) -> dict[str, Hypothesis]:
             if len(stated := _at_all_times(design, coding, term)):
                 is_whole = column.group is None or set(term) >= set(coding.group_term)
                 found[label if is_whole else coding.label(*term)] = zero_hypothesis(stated)
+    return found
+
+
+def _joined_over_time(design: Design, coding: Coding, products: Products) -> dict[str, Hypothesis]:
+    in_time = products.in_time if coding.is_whole_mean else set()
+    at_all_times = np.ones((1, design.size)) if coding.is_whole_mean else design.distinct_rows()
+    timeless = [tuple(code for code in term if code not in in_time) for term in coding.terms]
+    labels = _written_labels(list(dict.fromkeys(timeless)), products, coding, {})
+    rows: dict[frozenset[str], list[Array]] = {key - in_time: [] for key in labels}
+    for effect in effects(design, over_time=False):
+        rows.setdefault(frozenset(effect.term) - in_time, []).append(effect.rows)
+    found = {}
+    for key, stacked in rows.items():
+        if stacked and not key <= set(coding.group_term):
+            label = labels.get(key) or next(
+                text for k, text in labels.items() if k - in_time == key
+            )
+            found[label] = zero_hypothesis(_row_products(np.vstack(stacked), at_all_times))
     return found
 
 

@@ -6,18 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from agcm.data.columns import as_array, is_missing
+from agcm.data.columns import Labels, as_array, is_missing
 from agcm.data.keys import read_keys
 from agcm.data.table import Table
 from agcm.data.times import time_values
 from agcm.design.curves.basis import SATURATED
-from agcm.design.formula.factors import WHOLE, Variable
-from agcm.design.formula.parsing import Formula
+from agcm.design.formula.coding import Coding
+from agcm.design.formula.factors import Variable
+from agcm.design.formula.new_columns import completed, read_columns, roots_of
+from agcm.design.formula.parsing import Formula, Term
+from agcm.design.formula.recipes import Root
 from agcm.design.formula.variables import Variables, read_response
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import NewRows, read_new_rows, require_formula
+from agcm.design.mean.products import Products
 from agcm.design.specify.build import build_design
+from agcm.design.specify.derived_columns import varies_within_subjects
 from agcm.design.specify.options import Options
 from agcm.errors import DataError, ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
@@ -90,13 +95,37 @@ class AllVisits:
                 frame[table.find(name)] = self._take(name, by_visit)
         for name in panel.names.subject:
             frame[table.find(name)] = self._take(name, self._by_subject(self._subject >= 0))
-        factors = {code: evaluator.factor for code, evaluator in self._coding.evaluators.items()}
-        offset = self._coding.offset
-        for code, factor in (factors | ({"": offset.factor} if offset else {})).items():
-            for variable in factor.variables:
-                if table.find(variable.name) != table.find(panel.names.time):
-                    rows = self._sources(code, variable)
-                    frame[table.find(variable.name)] = self._take(variable.name, rows)
+        coding, graph = self._coding, self._coding.graph
+        derived = graph.derived(graph.columns)
+        keys = [coding.evaluators[code].factor for code in coding.group_term]
+        keys += [coding.offset.factor] if coding.offset else []
+        for variable in (*graph.columns, *(v for factor in keys for v in factor.variables)):
+            if variable not in derived and table.find(variable.name) != table.find(
+                panel.names.time
+            ):
+                frame[table.find(variable.name)] = self._take(
+                    variable.name, self._sources(variable)
+                )
+        return self._with_derived(frame)
+
+    def _with_derived(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With the derived columns filled in by their recipes."""
+        graph, table = self._coding.graph, Table(frame)
+        if derived := [
+            c for c in graph.columns if c in graph.rules and frame[table.find(c.name)].isna().any()
+        ]:
+            with held_warnings():
+                new = read_new_rows(self.design, table)
+                roots = roots_of(graph, new.group, new.time, new.visit)
+                known = completed(
+                    graph, read_columns(self._coding, table), roots, table, new.positions
+                )
+            for column in derived:
+                x, name = known[column], table.find(column.name)
+                made = pd.Series(x.levels[x.codes].tolist() if isinstance(x, Labels) else x)
+                frame[name] = made.where(
+                    frame[name].isna(), frame[name].astype(object)
+                ).infer_objects()
         return frame
 
     def _by_subject(self, known: Array) -> Array:
@@ -106,23 +135,19 @@ class AllVisits:
         found[self.in_fit] = self.design.panel.first_rows
         return np.broadcast_to(found[:, None], self._rows.shape)
 
-    def _sources(self, code: str, variable: Variable) -> Array:
-        """For each subject and visit, the row with the value of a factor's or offset's column."""
+    def _sources(self, variable: Variable) -> Array:
+        """For each subject and visit, the row that has a column's value."""
         panel = self.design.panel
         with held_warnings():
             values = self._variables[variable]
         known, x = ~is_missing(values), as_array(values)[panel.rows]
-        is_varying = code in self._coding.varying or code not in self._coding.evaluators
-        if not is_varying or panel.follows_subjects(x):
+        groups = (self._coding.evaluators[code].factor for code in self._coding.group_term)
+        if any(f.plain and variable in f.variables for f in groups) or not varies_within_subjects(
+            x, panel
+        ):
             rows = self._by_subject(known)
         elif panel.follows_visits(x):
             rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
-        elif variable in self._coding.time_functions.get(code, {}):
-            raise ModelError(
-                f"{show(variable.name)} follows time differently in each group, so its values in "
-                "the reference group are unknown.",
-                "Write that effect with the groups and time, as in 'arm * visit'.",
-            )
         else:
             rows = np.where(np.append(known, False)[self._rows], self._rows, -1)
         if (rows < 0).any():
@@ -141,23 +166,8 @@ class AllVisits:
 
     def rows(self, design: Design, group: int | None = None) -> NewRows:
         """The frame as a design reads it; with everyone in one ``group``, if that is given."""
-        frame = self.frame.copy()
-        if group is not None:
-            member = np.argmax(design.groups.codes == group)
-            example = design.panel.rows[design.panel.starts[member]]
-            position = int(self._subject[example]) * design.panel.n_visits
-            coding = self._coding
-            variables = [
-                v for c in coding.group_term for v in coding.evaluators[c].factor.variables
-            ]
-            variables += [
-                v for by_key in coding.group_functions.values() for v in by_key if v != WHOLE
-            ]
-            for variable in variables:
-                name = self._table.find(variable.name)
-                frame[name] = frame[name].take(np.full(len(frame), position)).array
         with held_warnings():  # of extrapolation, which is what imputation is for
-            return read_new_rows(design, Table(frame))
+            return read_new_rows(design, Table(self.frame), moved_to=group)
 
     def warn_of_kept_treatment(self) -> None:
         """Subjects keep their covariates, even one that is really treatment, such as a dose."""
@@ -173,14 +183,7 @@ class AllVisits:
     def ancova(self) -> Design:
         """The design of an ANCOVA at each visit, on the groups and the time-constant covariates."""
         coding, names = self._coding, self.design.panel.names
-        varying = coding.varying - set(coding.group_term)
-        copies = set(coding.copies_of_groups)
-        terms = [
-            term
-            for term in coding.terms
-            if varying.isdisjoint(term)
-            and (copies.isdisjoint(term) or not copies.union(coding.group_term).issuperset(term))
-        ]
+        terms = _terms_of_subjects(coding)
         factors = [evaluator.factor for evaluator in coding.evaluators.values()]
         env = {name: value for factor in factors for name, value in factor.names.items()}
         group = ":".join(coding.label(code) for code in coding.group_term)
@@ -193,6 +196,28 @@ class AllVisits:
         assert design.coding is not None
         panel = replace(design.panel, scale=self.design.panel.scale)
         return replace(design, panel=panel, coding=replace(design.coding, response=coding.response))
+
+
+def _terms_of_subjects(coding: Coding) -> list[Term]:
+    """The mean's terms with time taken out, less those that have a covariate which varies."""
+    graph, products, found = coding.graph, Products(coding), dict[frozenset[str], Term]()
+
+    def timeless(code: str) -> list[str]:
+        if code in products.in_time:
+            return []
+        if code not in coding.following_time:
+            return [code]
+        of_groups = coding.group_term if graph.follows(code, [Root.GROUP]) else ()
+        return [*of_groups, *map(products.code_of, graph.free([code]))]
+
+    for term in coding.terms:
+        if not any(map(graph.varies, graph.free(set(term) - set(coding.group_term)))):
+            codes = tuple(dict.fromkeys(c for code in products.term(term) for c in timeless(code)))
+            if any(graph.follows(code, list(Root)) for code in term):
+                found.setdefault(frozenset(codes), codes)
+            else:
+                found[frozenset(codes)] = term
+    return [term for term in found.values() if term]
 
 
 def _check_imputable(fit: Fit) -> None:

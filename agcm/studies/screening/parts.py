@@ -12,7 +12,7 @@ import numpy as np
 
 from agcm.design.formula.parsing import parse_formula
 from agcm.design.mean.design import Design
-from agcm.design.specify.build import check_response
+from agcm.design.specify.formula_reading import check_response
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.two_stage import TwoStage, first_stage
 from agcm.engine.vcov.distribution import CoefDistribution
@@ -114,6 +114,8 @@ class Prepared:
         )
         learns = design.varying.size or design.variation.given
         learns = learns or any(profile.learns_from_rows for profile in design.blocks)
+        factors = design.coding.evaluators.values() if design.coding else ()
+        learns = learns or any(factor.lengths is not None for factor in factors)
         return design.panel.schedule.common and not learns and options.missing in (None, "drop")
 
     def each(
