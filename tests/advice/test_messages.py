@@ -12,7 +12,6 @@ CASES = [*of_data.CASES, *of_models.CASES, *of_fits.CASES, *of_questions.CASES]
 # Text that looks like such a message, and is a label, a cause, or the command's help.
 NO_ADVICE = (
     "The number of settings in covariates=",
-    "of=, by=, margins= or covariates=",
     "nugget=True",
     "so it has no blocks X and Z",
     "sd ratio(",

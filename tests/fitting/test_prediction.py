@@ -51,9 +51,15 @@ def test_an_unseen_group_or_a_spline_beyond_its_knots_is_an_error():
 
 
 def test_a_term_that_would_take_a_new_mean_from_new_rows_is_refused():
-    res = fev_model("FEV1 ~ ARMCD + I(FEV1_BL - FEV1_BL.mean())").fit()
+    res = fev_model("FEV1 ~ ARMCD + np.tanh(FEV1_BL - FEV1_BL.mean())").fit()
     with pytest.raises(agcm.ModelError, match=r"center\(\)"):
         res.predict(load("fev").head(3))
+
+
+def test_a_term_that_has_a_recipe_keeps_the_models_mean_in_new_rows():
+    res = fev_model("FEV1 ~ ARMCD + I(FEV1_BL - FEV1_BL.mean())").fit()
+    used = res.fittedvalues.dropna().head(3)
+    assert_allclose(res.predict(load("fev").loc[used.index]), used)
 
 
 def test_new_rows_are_tidied_as_the_models_were():

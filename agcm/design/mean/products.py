@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from agcm.data.columns import Labels
+from agcm.data.columns import Labels, as_array
 from agcm.design.formula.coding import Base, Coding, Part, base_values
 from agcm.design.formula.dependencies import TIMES, FactorRule, at_times
 from agcm.design.formula.parsing import Term
@@ -100,10 +100,21 @@ class Products:
             is_time = self._graph.is_of_time(node)
             if recipe and power == 1 and not is_time and (recipe.by or len({*recipe.numbers}) > 1):
                 parts += self._of_recipe(node, recipe)
+            elif is_time and power > 1:
+                code, values = f"I({code}**{power})", self._at_visits(node) ** power
+                alike = self._function_of_time(values, code)
+                is_same = np.allclose(self._functions[alike], values)
+                parts.append(Part(alike if is_same else code, 0, None))
+                self.in_time.add(parts[-1].code)
             else:
                 parts.append(Part(code if power == 1 else f"I({code}**{power})", 0, None))
                 self.in_time.update([parts[-1].code] * is_time)
         return tuple(parts)
+
+    def _at_visits(self, node: Node) -> Array:
+        """The values of a function of time."""
+        rows = np.zeros(len(self._times), int)
+        return as_array(self._graph.values([node], rows, at_times(self._times))[node])
 
     def _function_of_time(self, values: Array, new_code: str) -> str:
         """The code of the one that has these ``values`` at the visits, in any units."""
@@ -124,15 +135,19 @@ class Products:
         return new_code
 
     def _of_recipe(self, node: Node, recipe: Recipe) -> Base:
-        graph, parts = self._graph, self._of_numbers(list(recipe.multipliers))
+        graph = self._graph
+        of_time = [each for each in recipe.multipliers if graph.is_of_time(each)]
+        parts = self._of_numbers([each for each in recipe.multipliers if each not in of_time])
         factors = [cast(Labels, graph.observed(by, np.zeros(1, int))) for by in recipe.by]
         heights = np.array([piece(self._times) for piece in recipe.pieces])
+        for each, centre in zip(recipe.multipliers, recipe.centres, strict=False):
+            heights = heights * (self._at_visits(each) - centre if each in of_time else 1)
         heights = heights.reshape(*(len(factor.levels) for factor in factors), -1)
         # Each level's weight is the height of its piece, at the time when some piece is highest.
         top, unit = np.unravel_index(np.abs(heights).argmax(), heights.shape), 1.0
-        if recipe.argument in TIMES:
+        if recipe.argument in TIMES or (of_time and recipe.argument is None):
             code = self._function_of_time(heights[top[:-1]], f"time in {graph.name(node)}")
-            parts, unit = (*parts, Part(code, 0, None)), self._functions[code][top[-1]]
+            parts, unit = (*parts, Part(code, 0, None)), float(self._functions[code][top[-1]])
         elif recipe.argument is not None:
             raise _NoProduct
         for axis, (by, factor) in enumerate(zip(recipe.by, factors, strict=True)):
