@@ -244,3 +244,42 @@ def test_a_pickle_holds_a_multiplier_that_the_formula_does_not_name_and_no_other
     assert set(copied.model._source.table.frame) == {"id", "t", "y", "male", "made"}
     expected = copied.params["t"] + copied.params["made"] / 2
     assert_allclose(copied.estimate("slope", at=2).estimate, expected)
+
+
+CODES = {
+    "linear": [-3, -1, 1, 3], "quad": [1, -1, -1, 1], "cubic": [-1, 3, -3, 1],
+    "early": [8, 10, 11, 11], "late": [0, 0, 1, 3], "centred": [25, 9, 1, 1],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("made", "written"),
+    [
+        ("linear + quad + cubic", "poly(age, 3)"),
+        ("early + late", "age + np.maximum(age - 11, 0)"),
+        ("age + centred", "poly(age, 2)"),
+    ],
+)
+def test_at_four_visits_codes_mean_what_the_textbooks_do(made, written):
+    data = load("dental")
+    data = data.assign(**{name: np.take(z, data.age // 2 - 4) for name, z in CODES.items()})
+    with quietly():
+        one, other = (
+            dental_model(data, f"distance ~ group * ({r})").fit() for r in (made, written)
+        )
+        slopes = [res.estimate("slope", at=[8.5, 13]).estimate for res in (one, other)]
+    assert_allclose(*slopes, 1e-6)
+
+
+@pytest.mark.parametrize("term", ["1 / score", "np.log(score) * t"])
+def test_a_curve_in_a_covariate_needs_no_telling_name(term):
+    data = COMMON.assign(score=(10 * COMMON.x).round() + 20)
+    data["c"] = data.eval(term.removeprefix("np."), engine="python")
+    one, other = (model_of(f"t + score + {r}", data).fit() for r in ("c", f"I({term})"))
+    assert_allclose(*(r.estimate(covariates={"score": 45}).estimate for r in (one, other)), 1e-6)
+
+
+def test_a_number_that_another_column_cuts_into_ranges_is_set_with_a_warning():
+    res = model_of("t + x + high", COMMON.assign(high=1 * (COMMON.x > 3))).fit()
+    with pytest.warns(agcm.AGCMWarning, match="x largely explains 'high'"):
+        res.estimate(covariates={"x": 1})

@@ -28,10 +28,15 @@ SHORTEST_RUN = 4
 FITTED_VALUES = 500
 
 
+def significant_digits(x: Array) -> int:
+    """The most that a sample of the values has, up to 12."""
+    return max(len(f"{abs(value):.11e}"[:13].rstrip("0")) - 1 for value in thinned(x, 60))
+
+
 def rounding(x: Array) -> float:
     """The share of their range by which the values may have been rounded."""
     sample, largest, spread = thinned(x, 60), np.abs(x).max(), np.ptp(x) or 1.0
-    digits = max(len(f"{abs(value):.11e}"[:13].rstrip("0")) - 1 for value in sample)
+    digits = significant_digits(x)
     unit = max(10.0 ** (np.floor(np.log10(largest or 1)) + 1 - digits), SINGLE * largest)
     if digits > 9:
         with np.errstate(over="ignore"):
@@ -70,7 +75,8 @@ def find_piece(y: Array, multiplier: Array, u: Array | None, tolerance: float) -
         if (spare := len(rows) - size) < (size > 2):
             return None
         fits = (_fitted(y[rows], multiplier[rows], u[rows], *form[1:]) for form in alike)
-        piece = min(fits, key=lambda piece: error(piece, rows))
+        # Among forms that fit to the last digit, the first is taken.
+        piece = min(fits, key=lambda piece: max(error(piece, rows), DOUBLE * np.ptp(y)))
         miss = error(piece, rows)
         is_chance = spare and min(miss / (np.ptp(y) or 1), 1) ** spare > CHANCE
         if miss <= tolerance and not is_chance and error(piece, slice(None)) <= tolerance:
@@ -84,6 +90,9 @@ def _forms(
     """The number of parameters, degree, shape and shift of each, simplest first. ``u`` rises."""
     yield 2, 1, "{}", 0
     yield from ((2, 1, *shape) for shape in smooth_shapes(u) if len(u) > 2)
+    if 2 < len(u) <= HIGHEST_DEGREE + 1 and _is_textbook_power(y / multiplier, u, tolerance):
+        yield 2, 2, "{}", 0
+        yield 2, len(u) - 1, "{}", 0
     for shape, end in [("max({}, 0)", 0), ("min({}, 0)", -1)]:
         height = y - multiplier * y[end] / multiplier[end]
         sloping = np.abs(height) > tolerance
@@ -92,6 +101,19 @@ def _forms(
             knot = float(f"{line.roots()[0]:.10g}") if line.coef[1] else u[0]
             yield 3, 1, shape, knot * (abs(knot) > DOUBLE * np.ptp(u))
     yield from ((degree + 1, degree, "{}", 0) for degree in range(2, HIGHEST_DEGREE + 1))
+
+
+def _is_textbook_power(y: Array, u: Array, tolerance: float) -> bool:
+    """Whether it is a square about some centre, or the highest orthogonal polynomial.
+
+    Those have a form that chance would not give, even where no value is left to spare.
+    """
+    z = (u - u.mean()) / np.ptp(u)
+    a, b, c = quadratic = np.polyfit(z, y, 2)
+    is_quadratic = np.abs(np.polyval(quadratic, z) - y).max() <= tolerance
+    lower = np.polyval(np.polyfit(z, y, len(u) - 2), z)
+    is_square = is_quadratic and abs(4 * a * c - b * b) <= 4 * abs(a) * tolerance
+    return bool(is_square or np.abs(lower).max() <= tolerance)
 
 
 def _fitted(y: Array, multiplier: Array, u: Array, degree: int, shape: str, shift: float) -> Piece:

@@ -19,8 +19,8 @@ TOLERANCE = 0.02
 def screened(y: Array, x: Array, has_time: bool, with_pairs: bool) -> list[tuple[int, ...]]:
     """The candidates that pass, as positions among the rows of ``x``. Time, if any, is the first.
 
-    They are a curve in one number, a curve in time times another number, and a product of two
-    numbers, which time may multiply too.
+    They are a curve in one number, a curve in time times a number, or the other way round; and a
+    product of two numbers, which time may multiply too.
     """
     halves = np.arange(len(y) // 2 * 2).reshape(-1, 2).T if len(y) >= ROWS else [range(len(y))]
     y, x = y[np.array(halves)], x[:, np.array(halves)]
@@ -29,8 +29,8 @@ def screened(y: Array, x: Array, has_time: bool, with_pairs: bool) -> list[tuple
     curves = _curves(x, z)
     singles: list[tuple[int, ...]] = [(j,) for j in range(len(x))]
     if has_time:
-        curves = np.concatenate([curves, curves[0] * x[1:, :, None]])
-        singles += [(j, 0) for j in range(1, len(x))]
+        curves = np.concatenate([curves, curves[0] * x[1:, :, None], curves[1:] * x[0, :, None]])
+        singles += [(j, 0) for j in range(1, len(x))] + [(0, j) for j in range(1, len(x))]
     products = curves @ transpose(np.concatenate([curves, 0 * curves[:, :, :1] + y[:, None]], 2))
     found = [singles[j] for j in np.flatnonzero(_fits(products.transpose(2, 3, 0, 1), y))]
     for third in [(), (0,)][: with_pairs * (len(x) <= MOST_NUMBERS) * (1 + has_time)]:

@@ -1,8 +1,8 @@
 """Finds the recipes of the columns that the user made by hand.
 
 A column's parents may be time, the group, and the formula's other columns. A quick screen on a few
-rows picks the sets of parents that are worth a fit. All columns are then tried as products, next as
-curves, and last as look-ups on time, so that each gets its simplest recipe.
+rows picks the sets of parents that are worth a fit. All columns are then tried as curves in time, next
+as products and other curves, and last as look-ups on time, so that each gets its simplest recipe.
 """
 
 import math
@@ -25,6 +25,7 @@ from agcm.support.linalg import Array
 
 # A recipe is tried on about this many rows before it is tried on all.
 TRIAL_ROWS = 600
+MOST_RANGES = 10
 _ROOT = re.compile("sqrt|root", re.IGNORECASE)
 
 
@@ -35,12 +36,14 @@ class Parents(NamedTuple):
 
 def find_recipes(graph: Dependencies, columns: Sequence[Node], others: Sequence[Node]) -> None:
     """Add to ``graph`` the recipes of ``columns``. Their parents are roots, or among ``others``."""
-    # Of two columns that follow from each other, as x and sqrt_x do, the longer name was made.
-    ordered = sorted(columns, key=lambda column: len(graph.name(column)))[::-1]
+    # Of two columns that follow from each other, as x and 1 / x do, one was made. It has more
+    # digits, or else the longer name.
+    ordered = sorted(columns, key=lambda c: (_digits(graph, c), len(graph.name(c))))[::-1]
     rounding = cache(partial(_rounding, graph))
     searches = [_Search(graph, column, others, rounding) for column in ordered]
     forms = _Search.as_product, _Search.as_curve, _Search.as_centred_product
-    for is_lenient, form in [*product([False, True], forms), (False, _Search.as_look_up)]:
+    first, last = (False, _Search.as_curve_in_time), (False, _Search.as_look_up)
+    for is_lenient, form in [first, *product([False, True], forms), last]:
         for search in searches:
             if search.column not in graph.rules and (recipe := search.first(form, is_lenient)):
                 graph.rules[search.column] = recipe
@@ -48,6 +51,10 @@ def find_recipes(graph: Dependencies, columns: Sequence[Node], others: Sequence[
         near = (n for n in search.near if not any(graph.follows(p, [search.column]) for p in n))
         if search.column not in graph.rules and (parents := next(near, None)):
             graph.near[search.column] = parents
+
+
+def _digits(graph: Dependencies, node: Node) -> int:
+    return exact_fits.significant_digits(1.0 * as_array(graph.own[node]).ravel())
 
 
 def _rounding(graph: Dependencies, node: Node) -> float:
@@ -61,7 +68,8 @@ class _Search:
     Attributes
     ----------
     near
-        The sets of numbers that passed the screen, on rows varied enough for that to mean much.
+        The sets of numbers that passed the screen, on rows varied enough for that to mean much;
+        and any number that the column cuts into ranges.
     """
 
     def __init__(
@@ -94,6 +102,16 @@ class _Search:
         self._spread = np.ptp(self._y)
         self.near: list[tuple[Node, ...]] = []
         self._candidates = sorted(self._screened(), key=lambda c: len(c.by) + len(c.numbers))
+        if 1 < len(self._values) <= MOST_RANGES and self._is_no_accident(2 * len(self._values)):
+            self.near += [(o,) for o in usable if o not in self._factors and self._cuts(o)]
+
+    def _cuts(self, number: Node) -> bool:
+        rows = thinned(np.arange(len(self._y)), TRIAL_ROWS)
+        x, y = self._at(number, rows), self._y[rows]
+        order = np.argsort(x, kind="stable")
+        changes = np.diff(y[order]) != 0
+        is_cut = changes.sum() == len(set(y)) - 1 and np.diff(x[order])[changes].all()
+        return bool(is_cut and len(set(x)) > 2 * len(set(y)))
 
     def _at(self, node: Node, rows: Array) -> Array:
         return as_array(self._graph.observed(node, self._rows[rows]))
@@ -139,6 +157,8 @@ class _Search:
             candidates = (
                 [Parents((by,) if by else (), m) for m, by in each] if self._has_time else []
             )
+        if form is _Search.as_curve_in_time:
+            candidates = [c for c in candidates if c == Parents((), (Root.TIME,))]
         if form is not _Search.as_product:
             # A crossover's treatment is a function of time in each sequence, and yet it is free.
             candidates = [c for c in candidates if set(c.by) <= {Root.GROUP, *self._gates}]
@@ -153,15 +173,17 @@ class _Search:
             if len(every) > TRIAL_ROWS and not form(self, parents, tolerance, self._trial, True):
                 continue
             recipe = form(self, parents, tolerance, every, False)
-            if recipe and self._is_no_accident(recipe):
+            if recipe is None:
+                continue
+            # What time and the group determine is part of the design, however small the study.
+            is_of_design = all(isinstance(parent, Root) for parent in recipe.parents)
+            size = sum(piece.size for piece in recipe.pieces) + np.count_nonzero(recipe.centres)
+            if is_of_design or self._is_no_accident(int(size)):
                 return recipe
         return None
 
-    def _is_no_accident(self, recipe: Recipe) -> bool:
-        """What time and the group determine is part of the design, however small the study."""
-        if all(isinstance(parent, Root) for parent in recipe.parents):
-            return True
-        size = sum(piece.size for piece in recipe.pieces) + np.count_nonzero(recipe.centres)
+    def _is_no_accident(self, size: int) -> bool:
+        """For a rule that has ``size`` free numbers."""
         spare = len(self._rows) - size
         return bool((self._shares**2).sum() ** max(spare, 0) < CHANCE)
 
@@ -192,20 +214,28 @@ class _Search:
     def as_curve(
         self, parents: Parents, tolerance: float, rows: Array, is_trial: bool
     ) -> Recipe | None:
-        """A dummy is no curve in time. A root or a reciprocal must be named after its argument."""
+        """A dummy is no curve in time. A root must be named after its argument."""
         if not parents.numbers or len(parents.numbers) > 2:
             return None
         *multipliers, argument = parents.numbers
         is_time, name = argument is Root.TIME, self._graph.name
-        if (is_time and set(self._values[:3]) <= {0, 1}) or (multipliers and not is_time):
+        if is_time and set(self._values[:3]) <= {0, 1}:
+            return None
+        if multipliers and Root.TIME not in parents.numbers:
             return None
         rest = Parents(parents.by, tuple(multipliers))
         recipe = self.as_product(rest, tolerance, rows, is_trial, argument)
         shapes = {getattr(piece, "shape", "") for piece in recipe.pieces} if recipe else set()
-        is_inverse = not shapes.isdisjoint(["sqrt({})", "1 / ({})"])
+        is_inverse = "sqrt({})" in shapes
         return (
             None if is_inverse and not (is_time or name(argument) in name(self.column)) else recipe
         )
+
+    def as_curve_in_time(
+        self, parents: Parents, tolerance: float, rows: Array, is_trial: bool
+    ) -> Recipe | None:
+        """At a few visits, one such curve can be a product of others by accident."""
+        return self.as_curve(parents, tolerance, rows, is_trial)
 
     def as_centred_product(
         self, parents: Parents, tolerance: float, rows: Array, is_trial: bool
