@@ -109,8 +109,10 @@ class Questions(Versioned):
             Values at which to fix covariates. A list gives rows for each, in a last column.
         wrt : column, optional
             With "slope", the slope in this numeric covariate in place of time.
-        level : {"population", "subject"}
-            "subject" gives each subject rows from its own predicted curve, in a column ``subject``.
+        level : {"population", "average", "subject"}
+            The first two differ only for a nonlinear curve: they are the curve of a typical
+            subject, and the mean of all subjects' curves. "subject" gives each subject rows from
+            its own predicted curve, in a column ``subject``.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -129,9 +131,9 @@ class Questions(Versioned):
         0  girls  14.0      2.86  0.62  23.0
         1   boys  14.0      4.96  0.54  23.0
         """
-        asked = keywords(locals(), "level")
-        if check_option("level", level, ("population", "subject")) == "subject":
-            return self._answer_by_subject(alpha, asked)
+        asked = keywords(locals())
+        if check_option("level", level, ("population", "average", "subject")) == "subject":
+            return self._answer_by_subject(alpha, keywords(asked, "level"))
         return self._at_each_setting(Estimates, alpha, asked)
 
     @spellchecked
@@ -152,6 +154,7 @@ class Questions(Versioned):
         scale: str = "model",
         covariates: Mapping[str, Any] | None = None,
         wrt: Any = None,
+        level: str = "population",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Differences between groups in what `estimate` gives.
@@ -171,6 +174,8 @@ class Questions(Versioned):
         margin : float or pair, optional
             What to test against, on the chosen scale; by default no difference. For equivalence,
             a pair, or one number that holds both ways.
+        level : {"population", "average"}
+            As in `estimate`.
         family : {"time", "all"}
             Adjust within each time and level of ``by``, or over all rows.
 

@@ -169,7 +169,7 @@ class AGCM(Model, Versioned, Pointing):
             A nonlinear curve in place of ``degree``: "logistic", "gompertz", "richards",
             "bertalanffy", "logistic4", "gompertz4", "exponential", or a `Curve`. Then ``random``
             and ``cluster_random`` name its parameters, as in ``"asymptote + rate"``. By default
-            subjects differ in all but ``shape`` and ``floor``, and ``[]`` is none.
+            subjects differ in all but ``shape``, and ``[]`` is none.
         acts_on : dict, optional
             From a term to the parameters of ``curve`` that it changes; by default all.
 
@@ -338,10 +338,12 @@ class AGCM(Model, Versioned, Pointing):
 
         Parameters
         ----------
-        method : {"auto", "two-stage", "ols", "reml", "ml"}
+        method : {"auto", "two-stage", "ols", "reml", "ml", "nlme"}
             "two-stage" is the paper's estimator, for complete data, orthogonal blocks and an
             unstructured covariance. "ols" applies to the same models, and is the least-squares
             curve through the visit means. "auto" takes two-stage where it applies, and else REML.
+            For a nonlinear curve, "reml" and "ml" use the Laplace likelihood, and "nlme" is the
+            alternation of Lindstrom and Bates by ML, which gives that package's estimates.
         cov_struct : str
             One of us, ind, cs, csh, ar1, ar1h, toep, toeph, ad, adh, exp, gau and random_slope.
             "auto" is ind if the model has ``random``. Otherwise it is us where the subjects are

@@ -359,7 +359,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
 
     @property
     def method(self) -> str:
-        """The estimator that ran: "two-stage", "ols", "reml" or "ml"."""
+        """The estimator that ran: "two-stage", "ols", "reml", "ml" or "nlme"."""
         return self._fit.estimate.spec.method
 
     @property
@@ -511,7 +511,8 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
 
         After `AGCM.select_degree` they are those of `largest`, and the table's columns are labelled
         so. For nonlinear curves there are equal curves, if the groups share a family, and a row for
-        each parameter. A test with less than one denominator degree of freedom is NaN.
+        each parameter that a term acts on. A test with less than one denominator degree of freedom
+        is NaN.
 
         Parameters
         ----------
@@ -612,9 +613,9 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
-        level : {"population", "cluster", "subject"}, or a name in ``cluster``
-            The latter add the predicted effects of those units and of any that they lie in. An
-            unseen unit's are zero.
+        level : {"population", "average", "cluster", "subject"}, or a name in ``cluster``
+            "average" is as in `estimate`. The rest add the predicted effects of those units and of
+            any that they lie in. An unseen unit's are zero.
 
         Returns
         -------
@@ -634,9 +635,9 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         ----------
         exog : DataFrame or dict, optional
             New rows; by default the model's own.
-        level : {"population", "cluster", "subject"}, or a name in ``cluster``
-            The latter add the predicted effects of those units and of any that they lie in. An
-            unseen unit's are zero.
+        level : {"population", "average", "cluster", "subject"}, or a name in ``cluster``
+            "average" is as in `estimate`. The rest add the predicted effects of those units and of
+            any that they lie in. An unseen unit's are zero.
 
         Returns
         -------
@@ -809,7 +810,8 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         """Draw the curves, with confidence bands, over the observed means.
 
         Where three bands or more would overlap (five, for slopes), each group gets a panel, unless
-        ``ax`` is given.
+        ``ax`` is given. A nonlinear curve is drawn as the mean of the subjects' curves, with the
+        typical subject's dashed where the two differ.
 
         Parameters
         ----------

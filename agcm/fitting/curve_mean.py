@@ -1,22 +1,25 @@
 """A nonlinear design as the alternation takes it, and the parameters that data leave open."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from agcm.design.curves.families import Exponential, Sigmoid
-from agcm.design.curves.starts import FAR, RUNAWAY, distances, reach
+from agcm.design.curves.families import Exponential, Family, Sigmoid
+from agcm.design.curves.starts import BEYOND, FAR, RUNAWAY, distances
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.regressors import ParameterEffects
+from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.estimation.alternation import Mean
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.penalised import Point, Tangent
 from agcm.engine.working import Regressors, WorkingModel
 from agcm.errors import AGCMWarning, ConvergenceError, ModelError, UndeterminedError
-from agcm.support.linalg import Array, orthonormaliser
+from agcm.support.linalg import Array, orthonormaliser, quadratic_forms
 from agcm.support.wording import show
 
 # A parameter is undetermined if its standard error is this share of its size or its reach.
@@ -26,12 +29,20 @@ MOST_DOUBLINGS = 25
 
 
 class CurveMean(Mean):
-    def __init__(self, design: CurveDesign, model: WorkingModel, y: Array, spec: FitSpec) -> None:
+    def __init__(
+        self,
+        design: CurveDesign,
+        model: WorkingModel,
+        y: Array,
+        spec: FitSpec,
+        pooled: bool = False,
+    ) -> None:
+        """It starts from each group's own curve, or else from the ``pooled`` one."""
         super().__init__(model, y, spec)
         self._design, self._own = design, design.own_rows()
-        self._starts = [design.start(y, pooled=False)]
-        _check_origin(design, self._starts[0])
-        J = design.linearise(self._own, self._starts[0])[2]
+        self._start = design.start(y, pooled)
+        _check_origin(design, self._start)
+        J = design.linearise(self._own, self._start)[2]
         self.model = model.with_effects(lambda block: self._scaled(block, J))
         self._to_parameters = design.effects_on_parameters(self.model)[0]
 
@@ -42,23 +53,36 @@ class CurveMean(Mean):
             raise self.failure("the curve's parameters cannot be told apart", None)
         return cast(ParameterEffects, block).in_basis(basis, self._design.parameters)
 
-    def starts(self) -> list[Array]:
-        if len(self._design.groups) == 1:
-            return self._starts
-        return [*self._starts, self._design.start(self.y, pooled=True)]
-
-    def _linearise(self, point: Point) -> tuple[Array, Array, Array]:
-        effects = self.by_observation(point) @ self._to_parameters
-        return self._design.linearise(self._own, point.coef, effects)
+    def starts(self) -> Iterator[Array]:
+        yield self._start
+        if len(self._design.groups) > 1:
+            yield self._design.start(self.y, pooled=True)
 
     def tangent(self, point: Point) -> Tangent:
-        fitted, D, J = self._linearise(point)
-        return Tangent(fitted, D, J @ self._to_parameters.T)
+        effects = (point.effects @ self._to_parameters).repeat(self.model.panel.lengths, axis=0)
+        fitted, D, J = self._design.linearise(self._own, point.coef, effects)
+        return Tangent(fitted, D, J @ self._to_parameters.T, J)
 
-    def working(self, point: Point) -> WorkingModel:
-        J, term_of = self._linearise(point)[2], self._design.to_parameters.argmax(axis=1)
+    def _with_derivatives(self, tangent: Tangent) -> WorkingModel:
+        J, term_of = tangent.J, self._design.to_parameters.argmax(axis=1)
         model = self.model.with_effects(lambda b: cast(ParameterEffects, b).with_derivatives(J))
         return replace(model, rows=replace(model.rows, basis=J, by_visit=False, term_of=term_of))
+
+    @cached_property
+    def _yardsticks(self) -> tuple[Array, Array, Array]:
+        """For each parameter of each group: its row, the middle of its range, and its reach."""
+        design, time = self._design, self._own.time
+        rows = np.vstack([design.typical_rows(g) for g in range(len(design.families))])
+        ranges = np.hstack([family.ranges(time, self.y) for family in design.families])
+        return rows, ranges[0], ranges[1]
+
+    def runaway(self, coef: Array, cov: Array) -> Array:
+        rows, middle, reach = self._yardsticks
+        distance, se = (
+            np.abs(rows @ coef - middle),
+            np.sqrt(np.abs(quadratic_forms(cov[None], rows))),
+        )
+        return rows[(distance > BEYOND * reach) & (se > VAGUE * distance)]
 
     def check(self, point: Point) -> None:
         design = self._design
@@ -71,8 +95,10 @@ class CurveMean(Mean):
     def failure(self, cause: str, last: LikelihoodEstimate | None) -> ConvergenceError:
         design = self._design
         advice = f"Look at model.plot(), and try {_simpler(design, 0)}."
-        if design.variation.random:
-            advice = f"Name fewer parameters in random=. Or l{advice[1:]}"
+        if isinstance(self.model.variance, FittedValues):
+            advice = f"Leave out variance='fitted'. Or l{advice[1:]}"
+        elif design.is_random_given and design.variation.random:
+            advice = f"Leave out random=, so that fit() chooses. Or l{advice[1:]}"
         names = " and ".join(dict.fromkeys(family.name for family in design.families))
         cause = f"The {names} curve did not converge: {cause}."
         if last is not None:
@@ -81,7 +107,7 @@ class CurveMean(Mean):
                 return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
         for g, family in enumerate(design.families):
             if isinstance(family, Sigmoid):
-                asymptote = design.typical_rows(g)[0] @ self._starts[0]
+                asymptote = design.typical_rows(g)[0] @ self._start
                 if abs(asymptote) > np.abs(self.y[self._own.group == g]).max():
                     doubt = _undetermined(design, g, 0, "lies beyond every observed value")
                     return UndeterminedError(f"{cause} {doubt.cause}", doubt.advice)
@@ -104,23 +130,18 @@ def _check_origin(design: CurveDesign, coef: Array) -> None:
 
 def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -> list[AGCMWarning]:
     """For each group, the first parameter that lies far from the data or is very uncertain."""
-    found = []
+    found, time = [], design.panel.schedule.representative_times
     for g, family in enumerate(design.group_profiles):
-        if not isinstance(family, Sigmoid):
+        if not isinstance(family, Family):
             continue
-        rows, time = design.typical_rows(g), design.panel.time
+        rows = design.typical_rows(g)
         values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
-        sizes = reach(family, time, y)
-        sizes[2] = 2 * abs(values[2])  # a rate is known well enough if its sign is
-        if "shape" in family.terms:
-            sizes[3] = 3 + abs(values[3])
-        doubt = np.maximum(se / (VAGUE * sizes), distances(family, values, time, y) / FAR)
-        if (doubt > 1).any():
-            j = int(np.argmax(doubt > 1))
-            finding = f"± {se[j]:.2g}" if se[j] > VAGUE * sizes[j] else "and so far from the data"
-            found.append(
-                _undetermined(cast(CurveDesign, design), g, j, f"is {values[j]:.3g} {finding}")
-            )
+        is_vague = se > VAGUE * family.tolerances(values, time, y)
+        if (is_open := is_vague | (distances(family, values, time, y) > FAR)).any():
+            j = int(is_open.argmax())
+            finding = f"± {se[j]:.3g}" if is_vague[j] else "and so far from the data"
+            finding = f"is {values[j]:.4g} {finding}"
+            found.append(_undetermined(cast(CurveDesign, design), g, j, finding))
     return found
 
 

@@ -15,7 +15,7 @@ each thing that is left open, the first case that applies is taken.
 
     For a nonlinear curve
     method                                                        REML
-    random                                                        all but shape and floor; then
+    random                                                        all but shape; then
                                                                     fewer, until it converges
     structure                     beside random effects           ind
                                   without them                    us, or else ar1 or exp
@@ -96,7 +96,12 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
             title = "Two-stage" if spec.method == "two-stage" else spec.method.upper()
             note = f"{title} was chosen because cov_type={spec.cov_type!r} needs it."
             return Chosen(choose_method(estimators, spec).result, [note])
-    if spec.method in ("reml", "ml"):
+    if spec.method == "nlme" and estimators.design.is_linear:
+        raise ModelError(
+            "method='nlme' is for nonlinear curves, and this mean is linear.",
+            "For the numbers of nlme's lme or gls, use method='reml' or method='ml'.",
+        )
+    if spec.method in ("reml", "ml", "nlme"):
         return Chosen(spec)
     obstacle = estimators.two_stage_obstacle(spec)
     if obstacle is None and spec.is_closed_form:
@@ -286,16 +291,13 @@ def random_choices(design: CurveDesign, spec: FitSpec) -> Iterator[tuple[CurveDe
             "cov_struct='random_slope' gives subjects lines, which do not suit a nonlinear curve.",
             "Name the parameters in which they differ with random=.",
         )
-    # Whether subjects' curves can be told from their errors, and from their groups' curves.
-    can_tell = design.panel.attended.max() > 1 and design.panel.n_subjects > design.working.rank
+    can_tell = design.can_tell_subjects_apart
     if not can_tell and spec.cov_struct == "auto":
         spec = replace(spec, cov_struct="ind")
     if not design.is_random_given:
         names = design.variation.random[0].terms if can_tell and spec.cov_struct != "us" else []
-        fewer = [names[:size] for size in range(len(names), 0, -1)]
-        last_alone = [names[-1:]] if len(names) > 1 else []
-        for random in fewer + last_alone:
-            yield (candidate := design.with_random([random])), implied(candidate, spec)
+        for size in filter(None, dict.fromkeys(min(len(names), most) for most in (99, 2, 1))):
+            yield (candidate := design.with_random([names[:size]])), implied(candidate, spec)
         design = design.with_random([])
     yield design, implied(design, spec)
 
@@ -340,7 +342,9 @@ def _choose_curve_type(design: Design, estimate: Estimate, asked: FitSpec) -> Ch
         if fixed := [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]:
             reason = f"the model does not let {units} differ in {' or '.join(fixed)}"
             return robust_if_possible(design, estimate, reason)
-    return Chosen(COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]](estimate))
+    return Chosen(
+        COV_TYPES[asked.cov_type or types_for(estimate.spec.method)[0]](estimate.for_errors)
+    )
 
 
 def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
@@ -367,6 +371,7 @@ def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[As
 def robust_if_possible(
     design: Design, estimate: Estimate, reason: str = CURVED
 ) -> Chosen[Asymptotic]:
+    estimate = estimate.for_errors
     try:
         distribution = Robust(estimate)
     except ModelError as failure:

@@ -11,8 +11,9 @@ from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.engine.covariance.fitted import Covariance
 from agcm.engine.covariance.moving import FittedValues
-from agcm.engine.estimation.alternation import Mean, alternate
-from agcm.engine.estimation.estimate import Estimate, FitSpec
+from agcm.engine.estimation.alternation import AlternatedEstimate, Mean, alternate
+from agcm.engine.estimation.estimate import Estimate, FitSpec, Method
+from agcm.engine.estimation.laplace import maximise_laplace
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.estimation.two_stage import TwoStage
 from agcm.engine.vcov.registry import types_for
@@ -65,11 +66,23 @@ class Estimators:
             raise no_closed_form(self.two_stage, spec)
         return self.two_stage.fit(y, spec.method)
 
-    def _alternate(self, y: Array, spec: FitSpec) -> Estimate:
+    def refit(self, y: Array, estimate: Estimate, method: Method) -> Estimate:
+        """The same model by another method, starting from this ``estimate``."""
+        spec = replace(estimate.spec, method=method)
+        if isinstance(estimate, AlternatedEstimate):
+            return self._alternate(y, spec, estimate)
+        return self.fit(y, spec, estimate.covariance)
+
+    def _alternate(
+        self, y: Array, spec: FitSpec, near: AlternatedEstimate | None = None
+    ) -> Estimate:
         design, model = self.design, self.problem(spec).model
         self.problem(spec).structure(spec)  # raises if the data cannot support it
         mean = partial(CurveMean, design) if isinstance(design, CurveDesign) else Mean
-        estimate = alternate(mean(model, y, spec), spec)
+        if design.is_linear or spec.method == "nlme":
+            estimate = alternate(mean(model, y, spec), spec)
+        else:
+            estimate = maximise_laplace(mean(model, y, spec), spec, near)
         fitted = estimate.individual
         if isinstance(model.variance, FittedValues) and fitted.min() <= 0 <= fitted.max():
             raise ModelError(

@@ -161,6 +161,13 @@ class Fit:
     def fitted(self) -> Array:
         return self.design.mean(self.coef)
 
+    @cached_property
+    def average_fitted(self) -> Array:
+        """``fitted``, averaged over the random effects, which matters for a nonlinear curve."""
+        if population := self.distribution.population:
+            return self.design.averaged(self.design.own_rows(), self.coef, population.quadrature)[0]
+        return self.fitted
+
     @property
     def y(self) -> Array:
         """The observed response. For a nonlinear curve, the estimate's is the working one."""
@@ -196,8 +203,7 @@ class Fit:
 
     def refit(self, method: Method) -> Estimate:
         """The same model, by another method."""
-        spec = replace(self.estimate.spec, method=method)
-        return Estimators(self.design).fit(self.y, spec, self.covariance)
+        return Estimators(self.design).refit(self.y, self.estimate, method)
 
     @property
     def llf(self) -> float:

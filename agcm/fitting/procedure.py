@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMWarning, give
 from agcm.fitting import defaults
+from agcm.fitting.checks.odd_subjects import odd_subjects
 from agcm.fitting.curve_mean import opposite_directions, undetermined_parameters
+from agcm.fitting.curve_population import CurvePopulation
 from agcm.fitting.defaults import Chosen, first_fit
 from agcm.fitting.doubts import better_choices, doubts, empty_cells, idle_strata
 from agcm.fitting.estimators import Estimators
@@ -26,7 +29,9 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
     cautions = [*check_baseline(design), *empty_cells(design)]
     chosen = follow_data(first_fit(estimators, y, named, find_exact_visits(design, y)))
     fit = chosen.result
-    cautions += [*chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
+    if isinstance(fit.design, CurveDesign):
+        fit.distribution.population = CurvePopulation.of(fit.design, y, fit.estimate, fit.asked)
+    cautions += [*odd_subjects(fit), *chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
     cautions += [*doubts(fit), *better_choices(fit)]
     give(*cautions)
     return replace(fit, notes=(*chosen.notes, *map(str, cautions)))

@@ -37,6 +37,8 @@ from agcm.support.wording import show, text_of
 
 CURVE_POINTS = 101
 MOST_SERIES, MOST_PANELS = 24, 36
+# Two curves differ visibly by this share of their range.
+VISIBLE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +182,7 @@ class _OverTime:
         self._fit, self._view, self.covariates = fit, view, view.covariates
         self.fixed: dict[Hashable, object] = {}
         self.undo: Transform | None = None
+        self._population = None if view.is_contrast else fit.distribution.population
         if view.what == "slope" and not view.is_contrast:
             self.undo = read_scales(fit.design, view.scale, "slope", False)[0]
         if view.along is None:
@@ -194,8 +197,11 @@ class _OverTime:
         view = self._view
         return ReferenceGrid(self._fit.design, covariates, view.of, view.by, view.margins, view.wrt)
 
-    def _estimand(self, grid: ReferenceGrid, cells: list[int], times: Array) -> Estimand:
-        curves = (trajectory(grid, cell, self._fit.coef).undone(self.undo) for cell in cells)
+    def _estimand(
+        self, grid: ReferenceGrid, cells: list[int], times: Array, is_typical: bool = False
+    ) -> Estimand:
+        coef, population = self._fit.coef, None if is_typical else self._population
+        curves = (trajectory(grid, cell, coef, population).undone(self.undo) for cell in cells)
         answers = (Estimand.of(curve.answer(self._view.what, times).rows) for curve in curves)
         return reduce(operator.sub, answers)
 
@@ -216,7 +222,12 @@ class _OverTime:
         test = delta_method(distribution, estimand)
         if view.simultaneous:
             critical = simultaneous_critical_values(distribution, estimand, test, view.alpha)
-        return pd.DataFrame({"time": times, "smooth": smooth} | test.columns(view.alpha, critical))
+        band = pd.DataFrame({"time": times, "smooth": smooth} | test.columns(view.alpha, critical))
+        if self._population:
+            typical = self._estimand(grid, cells, times, is_typical=True).value
+            if np.abs(typical - test.estimate).max() > VISIBLE * np.ptp(test.estimate):
+                band["typical"] = typical
+        return band
 
 
 class _AlongCovariate(_OverTime):

@@ -11,6 +11,7 @@ METHODS = {
     "ols": "least squares",
     "reml": "REML",
     "ml": "maximum likelihood",
+    "nlme": "Lindstrom and Bates's alternation, as in nlme",
 }
 
 

@@ -86,7 +86,7 @@ def rescaled(
     transform, labels = read_scale(design, scale, what, is_contrast), titles(design)
     if transform is None:
         return (*tables, labels)
-    columns = ["y", "estimate", "lower", "upper"]
+    columns = ["y", "estimate", "lower", "upper", "typical"]
     back_transformed = (
         t.assign(**{c: transform.inverse(t[c]) for c in columns if c in t}) for t in tables
     )
@@ -166,7 +166,7 @@ def adjusted_means(fit: Fit, grid: ReferenceGrid) -> pd.DataFrame:
     design, panel = fit.design, fit.design.panel
     if grid.of.label == design.groups.label and not (grid.by or grid.held()):
         return means(design, fit.y).assign(panel=0)
-    values, tables = _by_subject_and_visit(design, fit.y - fit.fitted), []
+    values, tables = _by_subject_and_visit(design, fit.y - fit.average_fitted), []
     for position, cells in enumerate(grid.compared):
         for cell in cells:
             own = values[grid.members(cell)[values["row"]]].groupby("occasion", as_index=False)
@@ -174,7 +174,8 @@ def adjusted_means(fit: Fit, grid: ReferenceGrid) -> pd.DataFrame:
             if not grid.continuous_cells[cell]:
                 table["time"] = panel.schedule.times[table["occasion"]]
             if len(table):
-                table["y"] += trajectory(grid, cell, fit.coef).means(table["time"].to_numpy())[:, 0]
+                curve = trajectory(grid, cell, fit.coef, fit.distribution.population)
+                table["y"] += curve.means(table["time"].to_numpy())[:, 0]
                 tables.append(table.assign(group=grid.cells[cell, -1], panel=position))
     return pd.concat(tables, ignore_index=True)
 

@@ -102,6 +102,8 @@ def _draw(
     """
     bands, means, titles, headings = picture[:4]
     title += f"\nat {picture.where}" * bool(picture.where)
+    if "typical" in bands:
+        title += "\nsolid: the mean of the subjects' curves; dashed: the typical subject's"
     if "is_end" in bands and bands["is_end"].any():
         ends = ", ".join(f"{x:.4g}" for x in bands.loc[bands["is_end"], "time"])
         title += "\n" + textwrap.fill(
@@ -170,6 +172,8 @@ def _draw_bands(ax: Axes, bands: pd.DataFrame, titles: Titles) -> None:
         dashes = "-" if band["smooth"].all() else "--"
         ax.plot(time, band["estimate"].to_numpy(), dashes, color=colour, label=titles.groups[g])
         ax.fill_between(time, lower, upper, color=colour, alpha=opacity, linewidth=0)
+        if "typical" in band:
+            ax.plot(time, band["typical"].to_numpy(), "--", color=colour, linewidth=1)
         for end in time[band["is_end"]] if "is_end" in band else ():
             ax.axvline(end, color=colour, linestyle=":")
         if len(time) == 1:

@@ -46,6 +46,7 @@ class Family(Parameters):
 
     equation: str
     simpler = "degree=2 in place of the curve"
+    special_cases: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -58,6 +59,22 @@ class Family(Parameters):
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         """Rows of parameters, of which one or more should give a curve near these means."""
         raise NotImplementedError
+
+    def contains(self, other: "Family") -> bool:
+        """Whether ``other`` is this family, with any further parameters held at some value."""
+        return self.equation == other.equation or other.name in self.special_cases
+
+    def ranges(self, time: Array, y: Array) -> Array:
+        """Two rows: each parameter's middle, and the *reach* from it that such data can show."""
+        return np.array([np.zeros(self.size), np.full(self.size, np.inf)])
+
+    def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
+        """For each parameter, an error that would make it meaningless.
+
+        Unless the family knows better, that is one which alone moves the curve by its own height.
+        """
+        with np.errstate(all="ignore"):
+            return np.abs(y).max() / np.abs(self.evaluate(time, parameters)[1]).max(axis=0)
 
 
 class Derivatives(Parameters):
@@ -81,6 +98,7 @@ class Sigmoid(Family):
         extra = ["floor"] if has_floor else ["shape"] if self.shapes else []
         super().__init__(name, ["asymptote", "inflection", "rate", *extra])
         self.has_floor = has_floor
+        self.special_cases = (name.removesuffix("4"),) if has_floor else self.special_cases
         height = "floor + (asymptote - floor)" if has_floor else "asymptote"
         self.equation = f"{height} {self.equation}, with z = rate * (t - inflection)"
         if extra:
@@ -101,6 +119,18 @@ class Sigmoid(Family):
         extra = [1 - g] if self.has_floor else [height * column for column in in_shape]
         derivatives = [g, -height * dg * rate, height * dg * (time - inflection), *extra]
         return floor + height * g, np.stack(derivatives, axis=-1)
+
+    def ranges(self, time: Array, y: Array) -> Array:
+        span, height = np.ptp(time), np.abs(y).max()
+        middle, last = (time.min() + time.max()) / 2, height if self.has_floor else 20
+        return np.array([[0, middle, 0, 0], [height, span, 40 / span, last]])[:, : self.size]
+
+    def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
+        sizes = self.ranges(time, y)[1]
+        sizes[2] = 2 * abs(parameters[2])  # a rate is known well enough if its sign is
+        if "shape" in self.terms:
+            sizes[3] = 3 + abs(parameters[3])
+        return sizes
 
     def falls(self, parameters: Array) -> bool:
         height = parameters[0] - (parameters[3] if self.has_floor else 0)
@@ -156,7 +186,7 @@ class Richards(Sigmoid):
     """
 
     equation = "* (1 + shape * exp(-z))^(-1 / shape)"
-    shapes = (0.0, 1.0, 3.0)
+    shapes, special_cases = (0.0, 1.0, 3.0), ("logistic", "gompertz")
 
     def standard(self, z: Array, shape: Array) -> tuple[Array, ...]:
         e = np.exp(-z)
@@ -184,6 +214,9 @@ class Exponential(Family):
         growth = np.exp(rate * (time - self.origin))
         f = initial * growth
         return f, np.stack([growth, f * (time - self.origin)], axis=-1)
+
+    def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
+        return np.full(self.size, np.inf)
 
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         speeds = np.geomspace(0.01, 30, 40)

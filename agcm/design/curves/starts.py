@@ -12,8 +12,9 @@ from agcm.support.linalg import Array
 MOST_POINTS = 40
 # A guess whose loss is within this factor of the best one's is improved too.
 CONTENDER = 10
-# At these multiples of its reach, a parameter is far from the data, and running off.
-FAR, RUNAWAY = 3, 50
+# At these multiples of its reach, a parameter is far from the data; so far that it is not followed
+# further unless the data determine it; and running off.
+FAR, BEYOND, RUNAWAY = 3, 10, 50
 
 
 def group_starts(families: Sequence[Family], group: Array, time: Array, y: Array) -> list[Array]:
@@ -85,22 +86,7 @@ def least_squares_start(family: Family, time: Array, y: Array, rate_sign: float 
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def reach(family: Family, time: Array, y: Array) -> Array:
-    """For each parameter, the size that data like these can speak of; infinite if none is known."""
-    span, height = np.ptp(time), np.abs(y).max()
-    known = {
-        "asymptote": height,
-        "floor": height,
-        "inflection": span,
-        "rate": 40 / span,
-        "shape": 20,
-    }
-    is_known = isinstance(family, Sigmoid)
-    return np.array([known[term] if is_known else np.inf for term in family.terms])
-
-
 def distances(family: Family, parameters: Array, time: Array, y: Array) -> Array:
     """How far the parameters lie from the data, in multiples of their reach."""
-    middle = (time.min() + time.max()) / 2
-    centre = np.array([middle if term == "inflection" else 0 for term in family.terms])
-    return np.abs(parameters - centre) / reach(family, time, y)
+    middle, reach = family.ranges(time, y)
+    return np.abs(parameters - middle) / reach

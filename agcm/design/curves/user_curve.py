@@ -14,8 +14,10 @@ from agcm.support.arguments import is_real
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
-# The relative step that balances a central difference's truncation against its rounding.
-STEP = 6e-6
+# A central difference's truncation balances its rounding at a relative step of this to the 1/3.
+ROUNDING = 2e-16
+# A solver of differential equations gives a value that depends on the other times by up to this.
+MOST_SOLVER_ERROR = 1e-3
 
 
 class Curve(Versioned):
@@ -71,14 +73,21 @@ class UserFamily(Family):
         super().__init__(curve._name, list(curve._start))
         self.equation = f"{curve._name}(t, {', '.join(self.terms)})"
         self._function, self._start = curve._function, np.array(list(curve._start.values()))
-        self._takes_arrays = False
+        self._takes_arrays, times = False, np.unique(times)
         together = self._call(times, self._start)
-        apart = [self._call(times[[i]], self._start)[0] for i in range(len(times))]
-        if not np.allclose(together, apart, 1e-9, 1e-12 * np.abs(together).max()):
+        later, alone = (
+            self._call(times[len(times) // 2 :], self._start),
+            self._call(times[1:2], self._start),
+        )
+        gaps = np.append(later - together[-len(later) :], alone - together[1])
+        error = np.abs(gaps).max() / (np.abs(together).max() or 1)
+        self._step = max(error, ROUNDING) ** (1 / 3)
+        if error > MOST_SOLVER_ERROR:
             raise ModelError(
                 f"What the curve {self.name} gives for one time depends on the other times that it "
                 "is given, as with t.min() or a cumulative sum.",
-                "Write such a value into it as a number.",
+                "Write such a value into it as a number. A solver such as odeint must start at a "
+                "fixed time, as with odeint(f, y0, np.append(0, t))[1:, 0].",
             )
         self._takes_arrays = self._works_on_arrays(times)
 
@@ -121,16 +130,23 @@ class UserFamily(Family):
             return self._call(time, parameters.T)
         changes = np.flatnonzero((parameters[1:] != parameters[:-1]).any(axis=1)) + 1
         runs = pairwise([0, *changes, len(time)])
-        return np.concatenate([self._call(time[a:b], parameters[a]) for a, b in runs])
+        values = np.empty(len(time))
+        for a, b in runs:
+            rising, position = np.unique(time[a:b], return_inverse=True)  # as a solver needs them
+            values[a:b] = self._call(rising, parameters[a])[position]
+        return values
 
     def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
         parameters = np.broadcast_to(parameters, (len(time), self.size))
         values, derivatives = self._values(time, parameters), np.empty(parameters.shape)
         sizes = np.maximum(np.abs(parameters).mean(axis=0), 1e-3 * np.abs(self._start))
-        for j, step in enumerate(STEP * np.diag(np.where(sizes > 0, sizes, 1))):
+        for j, step in enumerate(self._step * np.diag(np.where(sizes > 0, sizes, 1))):
             above, below = (self._values(time, parameters + sign * step) for sign in (1, -1))
             derivatives[:, j] = (above - below) / (2 * step[j])
         return values, derivatives
+
+    def contains(self, other: Family) -> bool:
+        return isinstance(other, UserFamily) and other._function is self._function
 
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         return self._start[None]

@@ -1,7 +1,7 @@
 """Finds the recipes of the columns that the user made by hand.
 
 A column's parents may be time, the group, and the formula's other columns. A quick screen on a few
-rows picks the sets of parents that are worth a fit. All columns are then tried as curves in time, next
+rows picks the sets of parents that are worth a fit. All columns are tried as curves in time, next
 as products and other curves, and last as look-ups on time, so that each gets its simplest recipe.
 """
 

@@ -19,7 +19,7 @@ from agcm.design.formula.coding import Base, Coding, base_values
 from agcm.design.formula.dependencies import TIMES, Setting, at_times
 from agcm.design.formula.recipes import Node, Root
 from agcm.design.grid.settings import Nudge
-from agcm.design.mean.x_columns import base_key
+from agcm.design.mean.x_columns import Column, base_key, rows_of_x
 from agcm.errors import ModelError
 from agcm.support import limits
 from agcm.support.linalg import Array
@@ -101,7 +101,19 @@ class Averages:
             self._made[key] = np.concatenate(means)
         return self._made[key]
 
-    def _population(self, codes: list[str], among: Array) -> Population:
+    def scatter(self, columns: tuple[Column, ...], target: Array) -> tuple[Array, Array]:
+        """The rows of X that are averaged at the first time, and their weights.
+
+        The subjects of each group are taken as members of its ``target``.
+        """
+        graph, codes = self._graph, list(self._coding.covariates)
+        rows, weights, setting = self._population(codes, target >= 0, by_group=True)
+        group = target[graph.groups.codes[graph.panel.subject[rows]]]
+        setting |= at_times(graph.panel.schedule.times[:1])
+        setting[Root.GROUP] = Labels(group, graph.groups.keys)
+        return rows_of_x(columns, graph.values(codes, rows, setting), group), weights
+
+    def _population(self, codes: list[str], among: Array, by_group: bool = False) -> Population:
         graph, panel, setting = self._graph, self._graph.panel, dict(self.fixed)
         free = graph.free(codes, setting)
         if self._margins != "subjects":
@@ -115,7 +127,9 @@ class Averages:
         rows = np.arange(panel.nobs) if by_row else panel.starts[:-1]
         weights = np.ones(len(rows)) if by_row or self._margins == "subjects" else panel.lengths
         weights = weights * among[graph.groups.codes[panel.subject[rows]]] / weights.sum()
-        if self._margins == "equal" or not free:  # every combination of the levels, if any
+        if self._margins == "equal" or not (
+            free or by_group
+        ):  # every combination of the levels, if any
             levels = [cast(Labels, graph.own[node]).levels for node in free]
             cells = np.indices([*map(len, levels), 1]).reshape(len(free) + 1, -1)
             setting |= {node: Labels(cells[i], levels[i]) for i, node in enumerate(free)}

@@ -43,6 +43,7 @@ from agcm.support.wording import listing, show
 
 # What users may pass as by=: a factor's name, several names, or None.
 FactorNames = Any
+MOST_SCATTERED = 60
 
 
 class ReferenceGrid:
@@ -278,6 +279,20 @@ class ReferenceGrid:
                     means = self._averages(levels).at(bases, g, times, among)
                     x[cell][:, own] += weight * means * weights[g, own]
         return x
+
+    def scatter(self, cell: int) -> tuple[Array, Array]:
+        """How the rows that a cell averages differ from their mean, and their weights.
+
+        The average of a nonlinear curve needs that. Many rows are cut down to an even sample.
+        """
+        columns, (levels, _), *_ = self.design.columns, *self._mixture(cell)
+        x, weights = self._averages(levels).scatter(columns, self._targets(levels)[0])
+        x, same = np.unique(x, axis=0, return_inverse=True)
+        weights = np.bincount(same.ravel(), weights) / weights.sum()
+        if len(x) > MOST_SCATTERED:
+            weights, totals = np.full(MOST_SCATTERED, 1 / MOST_SCATTERED), weights.cumsum()
+            x = x[np.searchsorted(totals, weights.cumsum() - weights / 2)]
+        return x - weights @ x, weights
 
     def x_slopes(self, times: Array) -> Array:
         """The derivative of ``x`` in time, where covariates follow it."""

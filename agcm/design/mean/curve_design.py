@@ -23,7 +23,7 @@ from agcm.design.regressors import ParameterEffects
 from agcm.engine.working import WorkingModel
 from agcm.errors import ModelError
 from agcm.support import limits
-from agcm.support.linalg import Array
+from agcm.support.linalg import Array, distinct_rows
 from agcm.support.wording import listing, show
 
 # The column of the parameters that all groups share. It is no group's indicator, and no covariate.
@@ -77,6 +77,11 @@ class CurveDesign(Design):
     def is_level(self) -> Array:
         """For each coefficient, whether it is a group's or a common one, and no covariate's."""
         return np.array([not column.term for column in self.columns])[self.column_of]
+
+    @property
+    def can_tell_subjects_apart(self) -> bool:
+        """Whether subjects' curves can be told from their errors, and from their groups' curves."""
+        return self.panel.attended.max() > 1 and self.panel.n_subjects > self.working.rank
 
     def distinct_rows(self) -> Array:
         return self.to_parameters.T
@@ -145,19 +150,41 @@ class CurveDesign(Design):
         self, rows: MeanRows, coef: Array, effects: Array | float = 0.0
     ) -> tuple[Array, Array, Array]:
         """J is zero for a parameter that a group's family lacks."""
-        (A, group, time), distinct = rows, list(dict.fromkeys(self.families))
-        parameters = A @ (coef[:, None] * self.to_parameters) + effects
+        parameters = rows.A @ (coef[:, None] * self.to_parameters) + effects
+        f, J = self._evaluate(rows.group, rows.time, parameters)
+        return f, rows.A * J[:, self.to_parameters.argmax(axis=1)], J
+
+    def _evaluate(self, group: Array, time: Array, parameters: Array) -> tuple[Array, Array]:
+        distinct = list(dict.fromkeys(self.families))
         with np.errstate(all="ignore"):
             if len(distinct) == 1:
-                f, J = distinct[0].evaluate(time, parameters)
-            else:
-                f, J = np.empty(len(time)), np.zeros(parameters.shape)
-                family_of = np.array([distinct.index(family) for family in self.families])[group]
-                for code in np.unique(family_of):
-                    own = np.flatnonzero(family_of == code)
-                    cells = np.ix_(own, self.positions(distinct[code].terms))
-                    f[own], J[cells] = distinct[code].evaluate(time[own], parameters[cells])
-        return f, A * J[:, self.to_parameters.argmax(axis=1)], J
+                return distinct[0].evaluate(time, parameters)
+            f, J = np.empty(len(time)), np.zeros(parameters.shape)
+            family_of = np.array([distinct.index(family) for family in self.families])[group]
+            for code in np.unique(family_of):
+                own = np.flatnonzero(family_of == code)
+                cells = np.ix_(own, self.positions(distinct[code].terms))
+                f[own], J[cells] = distinct[code].evaluate(time[own], parameters[cells])
+        return f, J
+
+    def averaged(
+        self, rows: MeanRows, coef: Array, quadrature: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        if quadrature is None:
+            return super().averaged(rows, coef, None)
+        (nodes, weights), parameters = quadrature, rows.A @ (coef[:, None] * self.to_parameters)
+        first, same = distinct_rows(np.column_stack([rows.group, rows.time, parameters]))
+        means = []
+        for own in limits.chunks(first, len(first) * nodes.size):
+            # Node by node, so that a user's function gets all times with one set of parameters.
+            group, time = (np.tile(each[own], len(nodes)) for each in (rows.group, rows.time))
+            f, J = self._evaluate(
+                group, time, (nodes[:, None] + parameters[own]).reshape(len(time), -1)
+            )
+            both = np.column_stack([f, J]).reshape(len(nodes), len(own), -1)
+            means.append(np.einsum("tn,ntp->tp", weights[rows.group[own]], both))
+        both = np.vstack(means)[same]
+        return both[:, 0], rows.A * both[:, 1 + self.to_parameters.argmax(axis=1)]
 
     def effects_on_parameters(self, model: WorkingModel, Z: object = None) -> Array:
         """The same in every row."""
@@ -205,8 +232,8 @@ class CurveDesign(Design):
             )
         if self.variation.random or self.clusters:
             note += (
-                " A group's curve is that of its typical subject, whose random effects are zero, "
-                "and not quite the average of its subjects' curves."
+                " A group's coefficients give the curve of its typical subject, whose random "
+                "effects are zero. For the mean of its subjects' curves, ask for level='average'."
             )
         return note
 

@@ -156,6 +156,12 @@ class Design:
         """
         return rows.A @ coef + np.ravel(effects), rows.A, np.ones((len(rows.A), 1))
 
+    def averaged(
+        self, rows: MeanRows, coef: Array, quadrature: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        """f and D, averaged over the random effects of a ``quadrature``, if there is one."""
+        return self.linearise(rows, coef)[:2]
+
     def effects_on_parameters(self, model: WorkingModel, Z: Callable[[], Array]) -> Array:
         """By row, effect and parameter, what one unit of a fitted ``model``'s random effects adds.
 

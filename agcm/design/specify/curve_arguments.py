@@ -21,7 +21,7 @@ from agcm.support.arguments import parts_of
 from agcm.support.wording import listing, nearest, show
 
 # By default, subjects differ in every parameter but these.
-SELDOM_RANDOM = ("shape", "floor")
+SELDOM_RANDOM = ("shape",)
 
 
 def without_curve(options: Options) -> Options:

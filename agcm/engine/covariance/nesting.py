@@ -6,8 +6,10 @@ import numpy as np
 
 from agcm.data.groups import Groups
 from agcm.engine.covariance.correlation import CompoundSymmetry, Correlation, Independent
+from agcm.engine.covariance.moving import MovingRegressors
 from agcm.engine.covariance.random_effects import RandomEffects
 from agcm.engine.covariance.structure import Structure
+from agcm.engine.working import Regressors
 from agcm.support.linalg import Array, spans
 
 Nesting = Literal["inside", "edge"] | None
@@ -86,11 +88,17 @@ class _Pair:
             return "edge" if outer else "inside"
         if outer is None:
             return None
-        wide = [block.observed(self.outer.panel) for block in outer.blocks]
-        for block in inner.blocks:
-            if not any(spans(Z, block.observed(self.inner.panel)[self.rows]) for Z in wide):
-                return None
+        if not all(
+            any(self._holds(wide, block) for wide in outer.blocks) for block in inner.blocks
+        ):
+            return None
         return "inside" if len(inner.terms) == len(outer.terms) else "edge"
+
+    def _holds(self, wide: Regressors, narrow: Regressors) -> bool:
+        """The effects on a curve's parameters have other columns in each fit, so names decide."""
+        if isinstance(narrow, MovingRegressors):
+            return set(narrow.terms) <= set(wide.terms)
+        return spans(wide.observed(self.outer.panel), narrow.observed(self.inner.panel)[self.rows])
 
     def subjects(self) -> Nesting:
         inner, outer = self.inner, self.outer

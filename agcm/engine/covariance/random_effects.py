@@ -33,6 +33,10 @@ class Factored(Component):
         L[self._row, self._column] = params
         return L
 
+    def free_part(self, L: Array) -> Array:
+        """The inverse of ``root``."""
+        return L[self._row, self._column]
+
     def matrix(self, params: Array, slots: Slots) -> Array:
         ZL = times(self._columns(slots), self.root(params))
         return product(ZL, transpose(ZL))
@@ -48,8 +52,11 @@ class Factored(Component):
         if self._is_by_variances:
             return 0.0
         Z = self._columns(slots)
-        inner = np.tensordot(Z, product(M, Z), ([0, 1], [0, 1]))
-        return 2 * inner[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
+        return self.bend(np.tensordot(Z, product(M, Z), ([0, 1], [0, 1])))
+
+    def bend(self, A: Array) -> Array:
+        """The Hessian in θ of tr(A L L′), for a symmetric A."""
+        return 2 * A[np.ix_(self._row, self._row)] * np.equal.outer(self._column, self._column)
 
     def vanishing(self, params: Array, unit: float) -> Array:
         tiny = np.abs(params) < 1e-5 * unit
@@ -79,8 +86,8 @@ class RandomEffects(Factored):
         self.terms = terms = [term for block in blocks for term in block.terms]
         self.columns = slice(first, first + len(terms))
         self.to_raw = unit * block_diagonal([block.to_raw for block in blocks])
-        self._same_block = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
-        super().__init__(self._same_block)
+        self.same_block = block_diagonal([np.ones(block.to_raw.shape) for block in blocks])
+        super().__init__(self.same_block)
         self.names = [
             f"the variance of {whose} {terms[a]}"
             if a == b
@@ -98,7 +105,7 @@ class RandomEffects(Factored):
         return Slots(zeros, zeros, np.eye(self.columns.stop)[None, self.columns], zeros, zeros == 0)
 
     def _parameters(self, G: Array) -> Array:
-        return np.linalg.cholesky(G * self._same_block)[self._row, self._column]
+        return self.free_part(np.linalg.cholesky(G * self.same_block))
 
     def start(self, moments: Moments) -> Array:
         G = moments.effects
@@ -123,7 +130,7 @@ class RandomEffects(Factored):
         G = L @ L.T
         sd = np.sqrt(G.diagonal())
         found = [Quantity(name, f"sd({t})", "sd", s) for t, s in zip(terms, sd, strict=True)]
-        for a, b in np.argwhere(np.triu(self._same_block, 1)):
+        for a, b in np.argwhere(np.triu(self.same_block, 1)):
             value = G[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
             found.append(Quantity(name, f"cor({terms[a]}, {terms[b]})", "correlation", value))
         return found

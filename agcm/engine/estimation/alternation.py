@@ -9,6 +9,7 @@ likelihood and every type of standard error.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -35,6 +36,7 @@ TOLERANCE = 1e-12
 ROUGH = 1e-5
 # A solution that took more rounds than this is often one of several.
 EASY_ROUNDS = 8
+WARM_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,11 +68,11 @@ class Mean:
         self._structure = Structure(model, spec.cov_struct, spec.nugget)
         self._rows = model.rows.take(np.arange(model.panel.nobs))
 
-    def starts(self) -> list[Array]:
+    def starts(self) -> Iterator[Array]:
         """Coefficients to start from; the later ones only if the first leaves a doubt."""
         plain = replace(self.model, variance=None)
         estimate = Problem(plain).maximise(self.y, self._spec)
-        return [estimate.to_design @ estimate.coef]
+        yield estimate.to_design @ estimate.coef
 
     def at_zero(self, coef: Array) -> Point:
         width = sum(level.width for level in self._structure.levels)
@@ -83,11 +85,22 @@ class Mean:
         Z, roots = self._structure.observations.effects, self.model.root_weights
         Z = Z if roots is None else Z / roots[:, None]
         fitted = self._rows @ point.coef + (Z * self.by_observation(point)).sum(axis=1)
-        return Tangent(fitted, self._rows, Z)
+        return Tangent(fitted, self._rows, Z, Z)
 
-    def working(self, point: Point) -> WorkingModel:
-        """The linear model at this point, but for the variance."""
+    def linear_model(self, tangent: Tangent) -> WorkingModel:
+        """The one that touches the mean there."""
+        model, y = self._with_derivatives(tangent), self.y
+        if not isinstance(model.variance, FittedValues):
+            return model
+        centre = float(log_size(y).mean()) if y.all() else np.log(np.abs(y).mean())
+        return replace(model, variance=FittedValues(model.panel, tangent.fitted, centre))
+
+    def _with_derivatives(self, tangent: Tangent) -> WorkingModel:
         return self.model
+
+    def runaway(self, coef: Array, cov: Array) -> Array:
+        """The rows that give any parameters which are far from the data, and undetermined."""
+        return np.zeros((0, len(coef)))
 
     def check(self, point: Point) -> None:
         """Raise if the point has run away."""
@@ -120,6 +133,32 @@ def alternate(mean: Mean, spec: FitSpec) -> AlternatedEstimate:
     if _height(other) > _height(best) + 1e-3:
         with suppress(ConvergenceError):
             found.append(_solve(mean, best.point, spec, other.covariance))
+    return highest(found, spec)
+
+
+def warmed_up(mean: Mean, coef: Array, spec: FitSpec) -> tuple[Point, Covariance]:
+    """A start for another method: the first rounds, as far as they go."""
+    point, covariance = mean.at_zero(coef), None
+    spec = replace(spec, restarts=False, rough=True)
+    for _ in range(WARM_ROUNDS):
+        try:
+            covariance = _linear_fit(mean, point, mean.tangent(point), spec, covariance).covariance
+            target = PenalisedSquares(mean.tangent, mean.y, covariance).minimum(point)
+            mean.check(target)
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
+            if covariance is None:
+                raise mean.failure(_cause(error), None) from None
+            break
+        point = target
+    assert covariance
+    return point, covariance
+
+
+def _cause(error: Exception) -> str:
+    return error.clause if isinstance(error, ConvergenceError) else "the variance is zero"
+
+
+def highest(found: list[AlternatedEstimate], spec: FitSpec) -> AlternatedEstimate:
     heights = np.array([_height(estimate) for estimate in found])
     gaps = heights.max() - heights
     lead = float(gaps[gaps > 1e-2].min()) if gaps.max() > 1e-2 else None
@@ -144,8 +183,7 @@ def _solve(
                 squares = PenalisedSquares(mean.tangent, y, covariance)
                 target = squares.minimum(point)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            cause = error.clause if isinstance(error, ConvergenceError) else "the variance is zero"
-            raise mean.failure(cause, estimate) from None
+            raise mean.failure(_cause(error), estimate) from None
         step = target.plus(point, -1)
         of_coefficients = tangent.D @ step.coef
         of_all = of_coefficients + (tangent.Z * mean.by_observation(step)).sum(axis=1)
@@ -183,10 +221,7 @@ def _relaxed(length: float, previous: Array | None, move: Array) -> float:
 def _linear_fit(
     mean: Mean, point: Point, tangent: Tangent, spec: FitSpec, start: Covariance | None
 ) -> LikelihoodEstimate:
-    model = mean.working(point)
-    if isinstance(model.variance, FittedValues):
-        centre = float(log_size(mean.y).mean()) if mean.y.all() else np.log(np.abs(mean.y).mean())
-        model = replace(model, variance=FittedValues(model.panel, tangent.fitted, centre))
+    model = mean.linear_model(tangent)
     linear = tangent.D @ point.coef + (tangent.Z * mean.by_observation(point)).sum(axis=1)
     w = mean.y - tangent.fitted + linear
     if not np.isfinite(w).all():

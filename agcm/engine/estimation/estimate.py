@@ -11,7 +11,7 @@ from agcm.engine.covariance.structure import Structure
 from agcm.engine.working import WorkingModel
 from agcm.support.linalg import Array
 
-Method = Literal["auto", "two-stage", "ols", "reml", "ml"]
+Method = Literal["auto", "two-stage", "ols", "reml", "ml", "nlme"]
 CovStruct = Literal[
     "auto", "us", "ind", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "exp",
     "gau", "random_slope",
@@ -60,6 +60,10 @@ class Estimate(Protocol):
     @property
     def spec(self) -> FitSpec:
         """The method and covariance that were used, so that another mean can be fitted likewise."""
+
+    @property
+    def for_errors(self) -> "Estimate":
+        """The estimate that a ``cov_type`` takes: itself, except for a Laplace likelihood."""
 
     @property
     def coef(self) -> Array: ...

@@ -45,6 +45,10 @@ class LikelihoodEstimate:
         return self.deviance.likelihood.model
 
     @property
+    def for_errors(self) -> LikelihoodEstimate:
+        return self
+
+    @property
     def structure(self) -> Structure:
         return self.deviance.likelihood.structure
 

@@ -136,7 +136,7 @@ def _local_maximum(
         raise _failure(likelihood, cause)
     if not _is_covariance(likelihood, end.params):
         raise _failure(likelihood, "the matrix that fits best is not positive definite")
-    return end, _root_of_inverse(end)
+    return end, root_of_inverse(end)
 
 
 def _is_covariance(likelihood: Likelihood, params: Array) -> bool:
@@ -169,7 +169,7 @@ def _in_cholesky_basis(deviance: Deviance) -> Deviance | None:
     return likelihood.at(likelihood.structure.with_unstructured(deviance.params, sigmas))
 
 
-def _root_of_inverse(deviance: Deviance) -> Array:
+def root_of_inverse(deviance: Deviance) -> Array:
     """A root of w = 2H⁻¹ for the Hessian H of −2ℓ, which must show a proper maximum."""
     expansion = deviance.expansion
     factor, failed = lapack.dpotrf(expansion.hessian / 2, lower=True)
@@ -238,6 +238,15 @@ def _direction(slope: Slope | Expansion) -> tuple[Array | None, bool]:
             if not failed and np.isfinite(step).all():
                 return step, matrix is hessian
     return None, False
+
+
+def positive_hessian(expansion: Expansion) -> Array:
+    """The Hessian, or the nearest of its stand-ins that is positive definite."""
+    if np.isfinite(expansion.hessian).all():
+        for matrix in _matrices(expansion, expansion.hessian):
+            if not lapack.dpotrf(matrix)[1]:
+                return matrix
+    raise ConvergenceError("the likelihood is flat, so the data do not identify it")
 
 
 def _matrices(slope: Slope | Expansion, hessian: Array | None) -> Iterator[Array]:

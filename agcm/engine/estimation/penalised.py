@@ -12,14 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.engine.covariance.fitted import Covariance
+from agcm.engine.covariance.random_effects import Level
 from agcm.engine.estimation.clusters import predicted, unit_sums
 from agcm.engine.estimation.whitening import marginal_sds, normalize
 from agcm.errors import ConvergenceError
-from agcm.support.linalg import Array, block_diagonal, transpose
+from agcm.support.linalg import Array, block_diagonal, diagonal, transpose, whitener
 
 MAX_STEPS = 25
 # A step is lost in rounding if it would lower the objective by less than this, per observation.
 NEGLIGIBLE = 1e-15
+NOT_FINITE = "the curve or its covariance is not finite at the estimates"
 
 
 class Point(NamedTuple):
@@ -33,11 +35,12 @@ class Point(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """The mean at a point, and its derivatives in the coefficients and in the effects."""
+    """The mean at a point, and its derivatives in the coefficients, effects and parameters."""
 
     fitted: Array
     D: Array
     Z: Array
+    J: Array
 
 
 def residual_covariance(covariance: Covariance) -> Covariance:
@@ -50,60 +53,130 @@ def residual_covariance(covariance: Covariance) -> Covariance:
     return replace(covariance, params=params)
 
 
+def whitening(covariance: Covariance) -> Callable[[Array], Array]:
+    """The function that multiplies columns by R^(−1/2)."""
+    residual = residual_covariance(covariance)
+    if not covariance.structure.has_independent_errors:
+        return lambda columns: normalize(residual, columns, within=True)
+    sds = marginal_sds(residual)[:, None]
+    return lambda columns: columns / sds
+
+
+class Eliminated(NamedTuple):
+    """The normal equations of the effects, solved level by level from the subjects out.
+
+    Attributes
+    ----------
+    maps
+        For each level, the maps from the outer effects and the other columns to its units' effects.
+    inverses
+        For each level, the covariance of its units' effects given the outer ones.
+    explained
+        What the effects take from the other columns' cross-products.
+    """
+
+    maps: list[tuple[Level, Array]]
+    inverses: list[Array]
+    explained: Array
+
+    def covariances(self, n_subjects: int) -> Array:
+        """For each subject, the covariance given the data of its u and its clusters' v."""
+        C = np.zeros((n_subjects, 0, 0))
+        for (level, maps), inverse in zip(self.maps[::-1], self.inverses[::-1], strict=True):
+            T = maps[level.codes, :, : C.shape[-1]]
+            crossed = -T @ C
+            own = inverse[level.codes] - crossed @ transpose(T)
+            C = np.block([[own, crossed], [transpose(crossed), C]])
+        return C
+
+
 class PenalisedSquares:
-    """``tangent_at`` gives the mean at any point."""
+    """``tangent_at`` gives the mean at any point. ``L`` has a root for each subject, or for all."""
 
     def __init__(
         self, tangent_at: Callable[[Point], Tangent], y: Array, covariance: Covariance
     ) -> None:
-        structure, self._tangent_at, self._y = covariance.structure, tangent_at, y
-        self._panel, self._levels = structure.panel, structure.levels
+        structure, self.tangent_at, self.y = covariance.structure, tangent_at, y
+        self.covariance, self.panel, self.levels = covariance, structure.panel, structure.levels
         strata = range(structure.n_strata)
         roots = [[covariance.subject_root(s), covariance.cluster_root] for s in strata]
-        self._L = np.array(list(map(block_diagonal, roots)))
-        self._L = self._L[structure.strata.codes] if structure.strata else self._L
-        self._residual = residual_covariance(covariance)
-        is_independent = structure.has_independent_errors
-        self._sds = marginal_sds(self._residual)[:, None] if is_independent else None
+        self.L = np.array(list(map(block_diagonal, roots)))
+        self.L = self.L[structure.strata.codes] if structure.strata else self.L
+        self.whiten = whitening(covariance)
 
-    def whiten(self, columns: Array) -> Array:
-        if self._sds is None:
-            return normalize(self._residual, columns, within=True)
-        return columns / self._sds
+    def actual(self, spherical: Point) -> Point:
+        return Point(spherical.coef, (self.L @ spherical.effects[..., None])[..., 0])
 
-    def _actual(self, spherical: Point) -> Point:
-        return Point(spherical.coef, (self._L @ spherical.effects[..., None])[..., 0])
+    def spherical(self, actual: Point) -> Point:
+        """With the u and v that come nearest to these effects."""
+        u = np.zeros(actual.effects.shape)
+        for own in (level.effects.columns for level in self.levels):
+            inverse = np.linalg.pinv(self.L[:, own, own], 1e-5)
+            u[:, own] = (inverse @ actual.effects[:, own, None])[..., 0]
+        return Point(actual.coef, u)
+
+    def by_subject(self, left: Array, right: Array) -> Array:
+        """Each subject's cross-products of two sets of columns."""
+        products = np.zeros((self.panel.n_subjects, left.shape[1], right.shape[1]))
+        for j, column in enumerate(left.T):
+            products[:, j] = np.add.reduceat(column[:, None] * right, self.panel.starts[:-1])
+        return products
+
+    def times_root(self, Z: Array) -> Array:
+        """Columns for the effects, as columns for u and v."""
+        return (
+            Z @ self.L[0] if len(self.L) == 1 else (Z[:, None] @ self.L[self.panel.subject])[:, 0]
+        )
+
+    def eliminate(self, products: Array, u: Array | None = None) -> Eliminated:
+        """From each subject's Z′[Z | X | r], for Z in terms of u and v.
+
+        If ``u`` is given, r is the residuals there, and the maps give the step from there.
+        """
+        subjects, width = np.arange(self.panel.n_subjects), products.shape[2] - products.shape[1]
+        found = Eliminated([], [], np.zeros((width, width)))
+        for level in self.levels:
+            products, c = unit_sums(level, [(subjects, products)]), level.width
+            B, outer = products[:, :c, c:], products.shape[1] - c
+            if u is not None:
+                B[..., -1] -= u[level.examples, level.effects.columns]
+            T = whitener(products[:, :c, :c] + np.eye(c))
+            half = T @ B
+            flat = half[..., outer:].reshape(-1, width)
+            found.explained[:] += flat.T @ flat
+            found.maps.append((level, transpose(T) @ half))
+            found.inverses.append(transpose(T) @ T)
+            subjects = level.examples
+            products = products[:, c:, c:] - transpose(half[..., :outer]) @ half
+        return found
 
     def _penalty(self, effects: Array) -> float:
         """The sum of squares, in which a cluster's effects count once."""
-        each = (effects[level.examples, level.effects.columns] for level in self._levels)
+        each = (effects[level.examples, level.effects.columns] for level in self.levels)
         return sum(float((of_units**2).sum()) for of_units in each)
 
     def _evaluate(self, spherical: Point) -> tuple[float, Array]:
         """The objective, and the whitened [Z | D | residuals]."""
-        fitted, D, Z = self._tangent_at(self._actual(spherical))
-        columns = self.whiten(np.column_stack([Z, D, self._y - fitted]))
+        fitted, D, Z, _ = self.tangent_at(self.actual(spherical))
+        columns = self.whiten(np.column_stack([Z, D, self.y - fitted]))
         value = columns[:, -1] @ columns[:, -1] + self._penalty(spherical.effects)
         return (value if np.isfinite(columns).all() else np.inf), columns
 
     def minimum(self, start: Point) -> Point:
         """Or at least a point far nearer to it: the next round goes on from there."""
-        here = Point(start.coef, np.zeros(start.effects.shape))
-        for own in (level.effects.columns for level in self._levels):
-            inverse = np.linalg.pinv(self._L[:, own, own], 1e-5)
-            here.effects[:, own] = (inverse @ start.effects[:, own, None])[..., 0]
+        here = self.spherical(start)
         value, columns = self._evaluate(here)
-        enough = NEGLIGIBLE * len(self._y)
+        enough = NEGLIGIBLE * len(self.y)
         for iteration in range(MAX_STEPS):
             if not np.isfinite(value):
-                raise ConvergenceError("the curve or its covariance is not finite at the estimates")
+                raise ConvergenceError(NOT_FINITE)
             step, decrement = self._gauss_newton(here, columns)
             if decrement <= enough:
-                return self._actual(here.plus(step, 1))
+                return self.actual(here.plus(step, 1))
             if iteration == 0:
                 enough = max(enough, min(1e-3 * decrement, 0.1))
             here, value, columns = self._line_search(here, step, value, decrement)
-        return self._actual(here)
+        return self.actual(here)
 
     def _line_search(
         self, here: Point, step: Point, value: float, decrement: float
@@ -123,40 +196,16 @@ class PenalisedSquares:
 
     def _gauss_newton(self, here: Point, columns: Array) -> tuple[Point, float]:
         """The step, and by how much it would lower the objective if the mean were linear."""
-        q, panel = self._L.shape[-1], self._panel
-        Z, rest = columns[:, :q], columns[:, q:]
-        Z = Z @ self._L[0] if len(self._L) == 1 else (Z[:, None] @ self._L[panel.subject])[:, 0]
-        both, products = np.hstack([Z, rest]), np.zeros((panel.n_subjects, q, columns.shape[1]))
-        for j, column in enumerate(Z.T):
-            products[:, j] = np.add.reduceat(column[:, None] * both, panel.starts[:-1])
-
-        normal, subjects, maps = rest.T @ rest, np.arange(panel.n_subjects), []
-        for level in self._levels:
-            products, c = unit_sums(level, [(subjects, products)]), level.width
-            effects = here.effects[level.examples, level.effects.columns]
-            B, solved = _eliminate(products[:, :c], effects)
-            outer = products.shape[1] - c
-            normal -= np.tensordot(B[..., outer:], solved[..., outer:], ([0, 1], [0, 1]))
-            subjects, products = (
-                level.examples,
-                products[:, c:, c:] - transpose(B[..., :outer]) @ solved,
-            )
-            maps.append((level, solved))
-
-        scale = np.sqrt(np.abs(normal.diagonal()[:-1])) + 1e-300
+        q, panel = self.L.shape[-1], self.panel
+        Z, rest = self.times_root(columns[:, :q]), columns[:, q:]
+        solved = self.eliminate(self.by_subject(Z, np.hstack([Z, rest])), here.effects)
+        normal = rest.T @ rest - solved.explained
+        scale = np.sqrt(np.abs(diagonal(normal)[:-1])) + 1e-300
         scaled = normal[:-1] / scale[:, None]
         system = scaled[:, :-1] / scale
         if not np.isfinite(system).all():  # LAPACK might never return
-            raise ConvergenceError("the curve or its covariance is not finite at the estimates")
+            raise ConvergenceError(NOT_FINITE)
         coef = np.linalg.lstsq(system, scaled[:, -1], 1e-13)[0] / scale
-        effects = predicted(maps, np.append(-coef, 1), panel.n_subjects)
+        effects = predicted(solved.maps, np.append(-coef, 1), panel.n_subjects)
         change = (Z * effects[panel.subject]).sum(axis=1) + rest[:, :-1] @ coef
         return Point(coef, effects), change @ change + self._penalty(effects)
-
-
-def _eliminate(products: Array, effects: Array) -> tuple[Array, Array]:
-    """From each unit's Z′[Z | X | r] and its u: B = [Z′X | Z′r − u], and (Z′Z + I)⁻¹B."""
-    q = effects.shape[1]
-    B = products[..., q:].copy()
-    B[..., -1] -= effects
-    return B, np.linalg.solve(products[..., :q] + np.eye(q), B)

@@ -179,6 +179,10 @@ class TwoStageEstimate:
         return self.estimator.model
 
     @property
+    def for_errors(self) -> TwoStageEstimate:
+        return self
+
+    @property
     def y(self) -> Array:
         return self.Y.reshape(*self.Y.shape[:-2], -1)
 

@@ -25,7 +25,7 @@ class Asymptotic(CoefDistribution):
 
     name: ClassVar[str] = "asymptotic"
     title: str = "large-sample (Theorem 4.2 corrected), with normal tests"
-    methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "ols", "reml", "ml")
+    methods: ClassVar[tuple[Method, ...]] = ("auto", "two-stage", "ols", "reml", "ml", "nlme")
     caution: ClassVar[AGCMWarning | None] = None
     trusts_covariance: ClassVar[bool] = True
     batch_methods: ClassVar[tuple[Method, ...]] = ("two-stage", "ols")

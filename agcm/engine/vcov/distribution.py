@@ -9,11 +9,24 @@ One row has 2 / A1 degrees of freedom. Several rows refer λ × Wald / ℓ to F(
 """
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from agcm.support import limits
 from agcm.support.linalg import Array, sum_of_squares, transpose
+
+
+class Population(Protocol):
+    """What a fit of nonlinear curves knows about them, beside its coefficients."""
+
+    @property
+    def quadrature(self) -> tuple[Array, Array]:
+        """Rows of random effects on the curves' parameters; and for each group, their weights."""
+
+    @property
+    def for_equal_curves(self) -> "CoefDistribution | None":
+        """The distribution in which to test that the groups' curves are equal."""
 
 
 class CoefDistribution:
@@ -35,6 +48,8 @@ class CoefDistribution:
         If the coefficients are restricted, the directions in which they can move, as columns.
     lost
         Directions in design coordinates that the data say nothing about, as columns.
+    population
+        For nonlinear curves only.
     cells_per_row
         How many numbers ``row_variances`` holds in memory for each row.
     """
@@ -42,6 +57,7 @@ class CoefDistribution:
     is_known = True
     free: Array | None = None
     lost: Array | None = None
+    population: Population | None = None
 
     def __init__(self, coef: Array, cov: Array, to_design: Array) -> None:
         self.coef, self.to_design = coef, to_design

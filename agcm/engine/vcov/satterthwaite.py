@@ -15,7 +15,7 @@ from agcm.support.linalg import Array
 
 class Satterthwaite(Asymptotic):
     name, is_known = "satterthwaite", False
-    methods: ClassVar[tuple[Method, ...]] = ("reml", "ml")
+    methods: ClassVar[tuple[Method, ...]] = ("reml", "ml", "nlme")
     title = "model-based, with Satterthwaite's degrees of freedom"
 
     def __init__(self, estimate: LikelihoodEstimate) -> None:

@@ -24,7 +24,7 @@ class Misses:
         self._shape = len(groups), len(panel.schedule.times)
         self._cell = groups.codes[panel.subject].astype(int) * self._shape[1] + panel.pooled_visit
         self._counts, residuals = self._count(self._cell), fit.residuals
-        self._residuals = residuals
+        self._fit = fit
         with np.errstate(invalid="ignore"):
             self.mean = self._sums(residuals) / self._counts
         self._centred = residuals - self.mean.reshape(*residuals.shape[:-1], -1)[..., self._cell]
@@ -42,17 +42,22 @@ class Misses:
         A mean of a few rows is mostly noise. So thin visits are passed over, and irregular times
         are cut into spans with equally many rows.
         """
-        panel = self._design.panel
+        panel, residuals = self._design.panel, self._from_average
         if panel.schedule.irregular:
             rows = np.flatnonzero(self._cell // self._shape[1] == group)
             n_spans = np.clip(len(rows) // LEAST_ROWS, 1, self._shape[1])
             spans = np.array_split(rows[np.argsort(panel.time[rows], kind="stable")], n_spans)
-            span = max(spans, key=lambda rows: abs(self._residuals[rows].mean()))
-            return float(self._residuals[span].mean()), float(panel.time[span[len(span) // 2]])
+            span = max(spans, key=lambda rows: abs(residuals[rows].mean()))
+            return float(residuals[span].mean()), float(panel.time[span[len(span) // 2]])
         counts = self._counts[group]
         is_full = counts >= min(LEAST_ROWS, counts.max() / 2)
-        visit = np.argmax(np.where(is_full, np.abs(self.mean[group]), -1))
-        return float(self.mean[group, visit]), float(panel.schedule.times[visit])
+        means = self._sums(residuals)[group] / np.maximum(counts, 1)
+        visit = np.argmax(np.where(is_full, np.abs(means), -1))
+        return float(means[visit]), float(panel.schedule.times[visit])
+
+    @cached_property
+    def _from_average(self) -> Array:
+        return self._fit.y - self._fit.average_fitted
 
     def deviations(self) -> Array:
         """Each residual minus its group's mean at that visit, scaled to an error's variance."""

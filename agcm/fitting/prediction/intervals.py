@@ -25,7 +25,7 @@ from agcm.fitting.prediction.effects import (
     new_occasions,
     read_units,
 )
-from agcm.fitting.prediction.tangents import linearised, predicted_effects
+from agcm.fitting.prediction.tangents import averaged, linearised, predicted_effects
 from agcm.fitting.prediction.unit_errors import STEP, UnitErrors, moved_covariances
 from agcm.pickling import Versioned
 from agcm.questions.inference.tests import t_quantile, t_test, warn_of_few_df, warn_of_unknown
@@ -159,8 +159,10 @@ def _predict(
 ) -> Prediction:
     rows = own_rows(fit.design) if table is None else read_new_rows(fit.design, table)
     warn_of_unknown(np.where(is_unknown(rows.D, fit.design.lost), np.nan, 0))
-    if check_level(fit, level, "population") == "population":
+    if check_level(fit, level, "population", "average") == "population":
         return Prediction(fit, linearised(fit, rows))
+    if level == "average":
+        return Prediction(fit, averaged(fit, rows))
     if level != "subject" or not fit.design.clusters:
         effects_of(fit, level)  # raises if there are none
     units = read_units(fit, rows, level)

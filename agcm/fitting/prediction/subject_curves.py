@@ -14,7 +14,7 @@ from agcm.design.mean.curve_design import CurveDesign
 from agcm.engine.covariance.slots import Occasions
 from agcm.errors import ModelError, held_warnings, warn
 from agcm.fitting.fit import Fit
-from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, units_of
+from agcm.fitting.prediction.effects import NewOccasions, PredictedEffects, effects_of, units_of
 from agcm.fitting.prediction.tangents import has_subject_curves, subject_curve
 from agcm.fitting.prediction.unit_errors import UnitErrors
 from agcm.questions.estimands.growth import answers, too_flat
@@ -71,6 +71,11 @@ class SubjectCurves:
         fit, design = self._fit, cast(CurveDesign, self._fit.design)
         D = design.parameter_rows(design.X, [name])[:, 0]
         Z = design.effects_on_parameters(fit.estimate.model)[..., design.parameters.index(name)]
+        if name not in effects_of(fit, "subject").terms:
+            raise ModelError(
+                f"The model does not let subjects differ in {name}, so none has its own.",
+                f"Add {name} to random=, or ask without level='subject'.",
+            )
         rows = np.column_stack([D @ fit.coef + self._effects @ Z[0], D, Z.repeat(len(D), axis=0)])
         return np.where(design.has_parameter(name)[design.groups.codes, None], rows, np.nan)
 

@@ -42,6 +42,16 @@ def linearised(fit: Fit, rows: NewRows, effects: Array | None = None) -> NewRows
     return replace(rows, D=D, offset=offset, fitted=fitted, jacobian=J)
 
 
+def averaged(fit: Fit, rows: NewRows) -> NewRows:
+    """``rows`` with the mean of all subjects' curves."""
+    typical, population = linearised(fit, rows), fit.distribution.population
+    if population is None:
+        return typical
+    plain = MeanRows(rows.D, rows.group, rows.time)
+    fitted, D = fit.design.averaged(plain, fit.coef, population.quadrature)
+    return replace(typical, D=D, offset=fitted - D @ fit.coef)
+
+
 def has_subject_curves(fit: Fit) -> bool:
     """Whether the mean and the random effects depend on nothing that varies but time."""
     coding = fit.design.coding

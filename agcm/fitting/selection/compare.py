@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import block_diag
 
+from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
+from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.covariance.nesting import nesting
 from agcm.engine.covariance.structure import Structure
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
@@ -17,7 +19,7 @@ from agcm.errors import ConvergenceError, ModelError, warn
 from agcm.fitting.fit import Fit
 from agcm.pickling import Recipe, versioned
 from agcm.support.arguments import check_option
-from agcm.support.linalg import Array, triangle
+from agcm.support.linalg import Array, spans, triangle
 from agcm.support.wording import show
 
 
@@ -90,11 +92,16 @@ class LikelihoodRatioTest(NamedTuple):
 
 def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> LikelihoodRatioTest:
     check_option("method", method, ("ml", "reml"))
-    if restricted.design.needs_alternation or not full.design.is_linear:
+    if isinstance(restricted.design.variation.variance, FittedValues):
         raise ModelError(
-            "With curve=, or variance='fitted' in the restricted model, each fit has the "
-            "likelihood of a linear approximation of its own, so the two are not nested.",
+            "With variance='fitted' in the restricted model, each fit has weights of its own, so "
+            "the two are not nested.",
             "Use anova() or f_test for the mean, and agcm.compare for the rest.",
+        )
+    if "nlme" in (full.estimate.spec.method, restricted.estimate.spec.method):
+        raise ModelError(
+            "With method='nlme' each fit has the likelihood of a linear approximation of its own.",
+            "Fit both with method='ml'.",
         )
     rows = _matching_rows(full, restricted, "The two models")
     sizes = [fit.n_parameters for fit in (full, restricted)]
@@ -141,6 +148,8 @@ def _by_reml(fit: Fit) -> float:
 
 def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
     """Whether ``full`` reproduces a mean of ``restricted`` in which every coefficient counts."""
+    if isinstance(full, CurveDesign) or isinstance(restricted, CurveDesign):
+        return type(full) is type(restricted) and _curves_are_nested(full, restricted, rows)
     x = np.abs(restricted.X).max(axis=0)
     x[restricted.is_varying] = np.abs(restricted.varying).max(axis=0)
     coef = np.random.default_rng(0).uniform(1, 2, restricted.size) / x[restricted.column_of]
@@ -152,6 +161,18 @@ def _mean_is_nested(full: Design, restricted: Design, rows: Array) -> bool:
     if full.restrictions:
         R = triangle(R @ block_diag(full.restrictions.basis, 1))
     return bool(abs(R[-1, -1]) < 1e-9 * np.linalg.norm(R[:, -1]))
+
+
+def _curves_are_nested(full: Any, restricted: Any, rows: Array) -> bool:
+    """Each family must contain the other's, and each parameter must be at least as free."""
+    pairs = np.unique([full.group_of_rows, restricted.group_of_rows[rows]], axis=1)
+    if not all(full.families[g].contains(restricted.families[h]) for g, h in pairs.T):
+        return False
+    wide, narrow = full.own_rows().A, restricted.own_rows().A[rows]
+    return all(
+        spans(wide[:, full.terms == name], narrow[:, restricted.terms == name])
+        for name in restricted.parameters
+    )
 
 
 def _check_covariance_is_nested(full: Fit, restricted: Fit, rows: Array) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import MeanRows
+from agcm.engine.vcov.distribution import Population
 from agcm.engine.working import EVERY, Among
 from agcm.errors import ModelError
 from agcm.questions.estimands.trajectory import Trajectory, quadrature, summarised
@@ -55,26 +56,34 @@ class Estimand:
         return Estimand(self.value - other.value, self.gradient - other.gradient, is_vague)
 
 
-def trajectory(grid: ReferenceGrid, cell: int, coef: Array) -> Trajectory:
+def trajectory(
+    grid: ReferenceGrid, cell: int, coef: Array, population: Population | None = None
+) -> Trajectory:
     """A cell's curve, over the times at which its groups were seen.
 
-    A nonlinear one is that of the cell's typical subject, whose effects are zero. Covariates are
-    averaged in its parameters, and not in the curve.
+    A nonlinear one is that of the cell's typical subject, whose effects are zero and whose
+    covariates are average. With a ``population``, it is the average of the subjects' curves.
     """
     design, chosen = grid.design, np.array([cell])
     low, high = design.observed_ranges
     groups = grid.groups_of(cell)
     span = np.array([low[groups].max(), high[groups].min()])
+    nodes = population.quadrature if population else None
+    scatter = grid.scatter(cell) if population else (np.zeros((1, len(design.columns))), [1.0])
 
     def rows(what: str, times: Array) -> Array:
         A = curve_rows(grid, what, times, chosen)[0]
         if np.isnan(A).any():
             return np.full((len(times), 1 + design.size), np.nan)
         group = design.family_groups(A[:1, design.offsets[:-1]]).repeat(len(times))
-        return np.column_stack(design.linearise(MeanRows(A, group, times), coef)[:2])
+        each = (MeanRows(A + x[design.column_of], group, times) for x in scatter[0])
+        curves = [np.column_stack(design.averaged(own, coef, nodes)) for own in each]
+        return np.average(curves, axis=0, weights=scatter[1])
 
     def in_covariate(step: float, times: Array) -> Array:
-        above, below = (trajectory(side, cell, coef).means(times) for side in grid.sides)
+        above, below = (
+            trajectory(side, cell, coef, population).means(times) for side in grid.sides
+        )
         return (above - below) / (2 * step)
 
     # A nonlinear curve's slopes are differences of its means, unless it has none.

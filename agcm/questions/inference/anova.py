@@ -62,6 +62,9 @@ def anova_hypotheses(design: Design) -> dict[str, Hypothesis]:
     for term, hypothesis in covariate_hypotheses(design).items():
         label = f"{term} (covariate)" if term in hypotheses else term
         hypotheses[label] = estimable_part(hypothesis, design.lost)
+        for name in design.parameters:
+            if (rows := hypothesis.stated * (design.terms == name)).any():
+                hypotheses[f"{label}:{name}"] = estimable_part(zero_hypothesis(rows), design.lost)
     return hypotheses
 
 
@@ -94,10 +97,16 @@ def index_name(design: Design, typ: int | str | None) -> str:
     return "term" if typ else design.groups.label if len(design.groups) > 1 else "all"
 
 
+def anova_test(distribution: CoefDistribution, name: str, hypothesis: Hypothesis) -> FTest:
+    if name == CURVE_HYPOTHESES[0] and distribution.population:
+        distribution = distribution.population.for_equal_curves or distribution
+    return f_test(distribution, hypothesis)
+
+
 def anova_tests(
     distribution: CoefDistribution, hypotheses: dict[str, Hypothesis]
 ) -> dict[str, FTest]:
-    tests = {name: f_test(distribution, hypothesis) for name, hypothesis in hypotheses.items()}
+    tests = {name: anova_test(distribution, name, each) for name, each in hypotheses.items()}
     return {name: test for name, test in tests.items() if test.df_num}
 
 

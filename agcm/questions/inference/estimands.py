@@ -59,7 +59,9 @@ class Estimates:
         covariates: Mapping[Any, object] | None = None,
         scale: str = "model",
         wrt: Hashable = None,
+        level: str = "population",
     ) -> None:
+        self.is_average = check_option("level", level, ("population", "average")) == "average"
         self.what = check_option("what", what, [*QUESTIONS, *design.parameters])
         self.is_parameter = what in design.parameters
         if self.is_parameter:
@@ -125,8 +127,11 @@ class Estimates:
         names = grid.of.levels[grid.cells[:, -1]]
         is_smooth = grid.continuous_cells & (not grid.look_ups)
         needs_slopes = self.what in GROWTH_QUESTIONS
+        population = distribution.population if self.is_average else None
         curves = [
-            1 + grid.design.size if needs_slopes and not smooth else trajectory(grid, cell, coef)
+            1 + grid.design.size
+            if needs_slopes and not smooth
+            else trajectory(grid, cell, coef, population)
             for cell, smooth in enumerate(is_smooth)
         ]
         rows, divisors = answers(self.question, curves, names, grid.of.label)

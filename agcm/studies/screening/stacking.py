@@ -16,13 +16,12 @@ from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.fitting.procedure import fit_model
-from agcm.questions.inference.anova import index_name, read_anova
+from agcm.questions.inference.anova import anova_test, index_name, read_anova
 from agcm.questions.inference.estimands import Estimates
 from agcm.questions.inference.tests import (
     ESTIMATE_COLUMNS,
     F_COLUMNS,
     FTest,
-    f_test,
     t_test,
     warn_if_undefined,
 )
@@ -161,7 +160,8 @@ class Screen:
         def question(design: Design) -> tuple[pd.DataFrame, Any]:
             hypotheses = read_anova(design, typ)
             return _blank(list(hypotheses)), lambda distribution: _f_columns(
-                [f_test(distribution, h) for h in hypotheses.values()], distribution.coef.shape[:-1]
+                [anova_test(distribution, *each) for each in hypotheses.items()],
+                distribution.coef.shape[:-1],
             )
 
         table = self.ask(question)
