@@ -19,8 +19,8 @@ def study(n):
     )
 
 
-def fit(data):
-    res = agcm.AGCM.from_formula("y ~ group", data, curve="logistic").fit("ml")
+def fit(data, method="ml"):
+    res = agcm.AGCM.from_formula("y ~ group", data, curve="logistic").fit(method)
     return res.pvalues, res.llf
 
 
@@ -30,7 +30,10 @@ def against_nlme():
     yield "agcm, seconds", f"{ours:.2f}"
     for peer, llf in rscript("nonlinear.R", data):
         yield "nlme / agcm", f"{float(peer) / ours:.0f}"
-        yield "agcm's log-likelihood less nlme's", f"{fit(data)[1] - float(llf):.3f}"
+        yield (
+            "log-likelihood by method='nlme', less nlme's",
+            f"{fit(data, 'nlme')[1] - float(llf):.3f}",
+        )
     calls = [partial(fit, data), partial(fit, study(20_000))]
     time, memory = by_turns(calls, 2), [peak_bytes(call) for call in calls]
     yield "10 times the subjects: time", f"{time[1] / time[0]:.1f}"

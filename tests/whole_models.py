@@ -31,6 +31,7 @@ TYPES = {
         "asymptotic",
     ],
     "ml": [None, "satterthwaite", "robust", "asymptotic"],
+    "nlme": [None, "satterthwaite", "robust"],
 }
 # x and sex belong to subjects, w changes between visits, and late is a function of the visit.
 # xw and x_time are products that were made by hand.
@@ -162,6 +163,7 @@ def models(draw):
         data = data.assign(y=data.y + 10)
     if not is_closed_form and p == 5 and draw(st.integers(0, 3)) == 0:
         terms, data, options = draw(nonlinear(data, options))
+        method = draw(sometimes("nlme", usually=method))
     structures = ["ind", "cs", "exp", "gau", "random_slope"] if irregular else STRUCTURES
     if options["random"] is not None:
         structures = ["ind", "exp", "gau"] + ([] if irregular else ["ar1", "ar1h"])

@@ -1,6 +1,9 @@
 """What questions about nonlinear curves need of a fit, beside its coefficients' distribution.
 
-**The average curve** integrates over the random effects, by Gauss–Hermite quadrature.
+**The average curve** integrates over the random effects, by Gauss–Hermite quadrature. But subjects
+often lie along a bent path among the parameters, as when all hatch at one weight. Normal effects
+then give curves that no subject has, and an average far from the data. Where the quadrature clearly
+departs from the mean of the subjects' own predicted curves, that mean is taken.
 
 **Equal curves.** A Wald test on parameters that are poorly determined has little power, and depends
 on how they are written. So one curve is fitted to all groups by least squares, and its derivatives
@@ -14,44 +17,105 @@ from typing import Any
 
 import numpy as np
 
+from agcm.data.schedule import thinned
 from agcm.design.mean.curve_design import CurveDesign
+from agcm.engine.estimation.alternation import AlternatedEstimate
 from agcm.engine.estimation.estimate import Estimate, FitSpec
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.vcov.registry import COV_TYPES
-from agcm.errors import AGCMError
+from agcm.errors import AGCMError, ConvergenceError
 from agcm.fitting.curve_mean import CurveMean
 from agcm.support.linalg import Array, block_diagonal
 
 # Of the quadrature: in all, and along one direction.
 MOST_NODES, MOST_ALONG = 400, 15
+# Of the subjects whose own curves are averaged, and of the times at which they are looked at.
+MOST_SUBJECTS, MOST_TIMES = 2000, 12
+# A clear departure is over this share of the subjects' SD, and over this many standard errors.
+SHARE_OF_SD, STANDARD_ERRORS = 0.5, 3
 
 
 @dataclass(frozen=True, eq=False)
 class CurvePopulation:
-    """``roots`` has for each stratum an L, such that L L′ is the covariance of the parameters."""
+    """The subjects of a fit, as a distribution of the curves' parameters.
+
+    Attributes
+    ----------
+    roots
+        For each stratum an L, such that L L′ is the covariance of the parameters.
+    effects
+        Each subject's predicted effects on the parameters.
+    residual_variance
+        The mean square by which subjects' own curves miss their values.
+    """
 
     design: CurveDesign
     y: Array
     spec: FitSpec
+    coef: Array
     roots: Array
+    effects: Array
+    residual_variance: float
 
     @classmethod
-    def of(cls, design: CurveDesign, y: Array, estimate: Estimate, asked: FitSpec) -> Any:
-        covariance, to_parameters = (
-            estimate.covariance,
-            design.effects_on_parameters(estimate.model),
-        )
+    def of(cls, design: CurveDesign, estimate: Estimate, asked: FitSpec) -> "CurvePopulation":
+        assert isinstance(estimate, AlternatedEstimate)
+        covariance, y = estimate.covariance, estimate.response
+        to_parameters = design.effects_on_parameters(estimate.model)[0]
         strata = range(covariance.structure.n_strata)
         roots = [
             block_diagonal([covariance.subject_root(s), covariance.cluster_root]) for s in strata
         ]
         spec = replace(estimate.spec, method="reml", cov_type=asked.cov_type, rough=False)
-        return cls(design, y, spec, to_parameters[0].T @ np.array(roots))
+        return cls(
+            design, y, spec, estimate.point.coef, to_parameters.T @ np.array(roots),
+            estimate.point.effects @ to_parameters, np.mean((y - estimate.individual) ** 2),
+        )  # fmt: skip
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
         """Rows of effects on the parameters; and for each group, their weights."""
+        normal, own = self._normal_nodes(), self._own_nodes()
+        try:
+            return own if self._departs(normal, own) else normal
+        except ConvergenceError:  # a user's function does not exist at some of the normal nodes
+            return own
+
+    def _own_nodes(self) -> tuple[Array, Array]:
+        groups = self.design.groups
+        order = np.lexsort((self.effects[:, np.abs(self.effects).any(0).argmax()], groups.codes))
+        members = np.split(order, np.cumsum(groups.sizes)[:-1])
+        kept = np.concatenate([thinned(each, MOST_SUBJECTS) for each in members])
+        is_member = groups.codes[kept] == np.arange(len(groups))[:, None]
+        return self.effects[kept], is_member / is_member.sum(axis=1, keepdims=True)
+
+    def _departs(self, normal: tuple[Array, Array], own: tuple[Array, Array]) -> bool:
+        design = self.design
+        for g, (family, *ends) in enumerate(
+            zip(design.families, *design.observed_ranges, strict=True)
+        ):
+            times, typical = np.linspace(*ends, MOST_TIMES), design.typical_rows(g) @ self.coef
+            moments = []
+            for nodes, weights in (normal, own):
+                used = weights[g] > 0
+                parameters = typical + nodes[used][:, design.positions(family.terms)]
+                with np.errstate(all="ignore"):
+                    f = family.evaluate(
+                        np.tile(times, used.sum()), parameters.repeat(MOST_TIMES, 0)
+                    )
+                    curves = f[0].reshape(-1, MOST_TIMES)
+                    mean = weights[g, used] @ curves
+                    moments.append((mean, weights[g, used] @ (curves - mean) ** 2))
+            (assumed, _), (mean, variance) = moments
+            limit = max(SHARE_OF_SD, STANDARD_ERRORS / np.sqrt(design.groups.sizes[g]))
+            if not (
+                np.abs(assumed - mean) <= limit * np.sqrt(variance + self.residual_variance)
+            ).all():
+                return True
+        return False
+
+    def _normal_nodes(self) -> tuple[Array, Array]:
         design, strata = self.design, self.design.strata(self.spec.cov_by_group)
         shares = np.zeros((len(design.groups), len(self.roots)))
         np.add.at(

@@ -30,7 +30,7 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
     chosen = follow_data(first_fit(estimators, y, named, find_exact_visits(design, y)))
     fit = chosen.result
     if isinstance(fit.design, CurveDesign):
-        fit.distribution.population = CurvePopulation.of(fit.design, y, fit.estimate, fit.asked)
+        fit.distribution.population = CurvePopulation.of(fit.design, fit.estimate, fit.asked)
     cautions += [*odd_subjects(fit), *chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
     cautions += [*doubts(fit), *better_choices(fit)]
     give(*cautions)

@@ -21,6 +21,8 @@ from agcm.support.wording import text_of
 
 # More bands than this, one over another, blend into grey.
 MOST_OVERLAPPING = 4
+# Above the observed means, in multiples of their range.
+MOST_ROOM = 3
 
 
 def paths(subjects: pd.DataFrame, means: pd.DataFrame, titles: Titles, ax: Axes | None) -> Figure:
@@ -136,6 +138,8 @@ def _draw(
             panel.axhline(null, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
         mark_visits(panel, titles)
         style.label(panel, "", "", headings[position])
+    if means is not None:
+        _keep_data_in_view(axes[0], means["y"])
     name = name or mark_response(axes[0], titles)
     if n > 1:
         style.label_all(figure, titles.time, name)
@@ -147,6 +151,13 @@ def _draw(
         owner = max(axes, key=lambda each: each.get_position().xmax)
         style.group_legend(owner, np.unique(bands["group"]), titles, suffix, **line)
     return figure
+
+
+def _keep_data_in_view(ax: Axes, means: pd.Series) -> None:
+    """A tumour's curve can run to many times any size that was seen, and flatten all the rest."""
+    (bottom, top), room = ax.get_ylim(), MOST_ROOM * (means.max() - means.min())
+    if 0 < room < (top - bottom) / 2 and means.abs().max() < room:
+        ax.set_ylim(max(bottom, means.min() - room / 4), min(top, means.max() + room))
 
 
 def _needs_panels(bands: pd.DataFrame, most: int) -> bool:

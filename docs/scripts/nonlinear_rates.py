@@ -1,7 +1,10 @@
 """Error rates of what is not linear in the coefficients: curves, and questions about growth."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,6 +63,84 @@ def coverage(curve, n, reps):
     return as_row({"Curve": curve, "n": n}, covered)
 
 
+def gompertz(t, asymptote, inflection, rate):
+    return asymptote * np.exp(-np.exp(-rate * (t - inflection)))
+
+
+def bertalanffy(t, asymptote, inflection, rate):
+    return asymptote * (1 - np.exp(-rate * (t - inflection)))
+
+
+def emax(t, top, half):
+    return top * t / (half + t)
+
+
+class Unfinished(NamedTuple):
+    """A study that ends before its plateau. ``sds`` are the subjects', and then the residual's."""
+
+    function: Callable
+    truth: list
+    sds: list
+    times: range
+    options: dict
+
+
+GOMPERTZ = partial(Unfinished, gompertz, [2000, 18, 0.08], times=range(0, 22, 3))
+UNFINISHED = {
+    "Gompertz; asymptotes vary, and are random": GOMPERTZ(
+        [500, 0, 0, 60], options={"curve": "gompertz", "random": "asymptote"}
+    ),
+    "Gompertz; asymptotes vary": GOMPERTZ([500, 0, 0, 60], options={"curve": "gompertz"}),
+    "Gompertz; all vary": GOMPERTZ([500, 1.5, 0.008, 60], options={"curve": "gompertz"}),
+    "Bertalanffy": Unfinished(
+        bertalanffy, [100, -0.5, 0.12], [15, 0.1, 0.01, 2], range(1, 9), {"curve": "bertalanffy"}
+    ),
+    "Emax": Unfinished(
+        emax, [100, 20], [20, 3, 2], range(2, 17, 2),
+        {"curve": agcm.Curve(emax, {"top": 60, "half": 10})},
+    ),
+}  # fmt: skip
+
+
+def unfinished(name, reps):
+    warnings.simplefilter("ignore", agcm.AGCMWarning)
+    (function, truth, sds, times, options), rng = UNFINISHED[name], np.random.default_rng(0)
+    subject, time = np.arange(40).repeat(len(times)), np.tile(times, 40)
+    estimates, covered = [], []
+    for _ in range(reps):
+        own = rng.normal(truth, sds[:-1], (40, len(truth)))[subject].T
+        y = function(time, *own) + rng.normal(0, sds[-1], len(time))
+        data = pd.DataFrame({"subject": subject, "time": time, "y": y})
+        with suppress(agcm.AGCMError):
+            table = agcm.AGCM.from_formula("y ~ 1", data, **options).fit().summary_frame()
+            estimates.append(table["estimate"].iloc[0] / truth[0])
+            covered.append((table["lower"] < truth) & (truth < table["upper"]))
+    row = {
+        "Study": name,
+        "Asymptote / truth": f"{np.median(estimates):.2f}",
+        "Coverage": ", ".join(f"{100 * rate:.1f}" for rate in np.mean(covered, axis=0)),
+        "No fit": f"{100 - 100 * len(estimates) / reps:.1f}",
+    }
+    return pd.DataFrame([row])
+
+
+def blanks(reps):
+    """Two like groups of eight wells, whose blanks differ."""
+    warnings.simplefilter("ignore", agcm.AGCMWarning)
+    rng, pvalues = np.random.default_rng(0), []
+    subject, time = np.arange(16).repeat(13), np.tile(range(0, 25, 2), 16)
+    data = pd.DataFrame(
+        {"subject": subject, "group": np.where(subject % 2, "a", "b"), "time": time}
+    )
+    for _ in range(reps):
+        own = rng.normal([1.2, 11, 0.45, 0.1], [0.12, 1, 0.04, 0.04], (16, 4))[subject]
+        top, middle, rate, floor = own.T
+        y = floor + (top - floor) / (1 + np.exp(-rate * (time - middle)))
+        study = data.assign(y=y + rng.normal(0, 0.02, len(y)))
+        pvalues.append(model_of(study, curve="logistic4").fit().anova()["pvalue"])
+    return pd.DataFrame([percentages(pvalues).map("{:.1f}".format)])
+
+
 def holds(res, truths):
     """For each question, the share of the groups whose interval holds its true answer."""
     tables = {what: (res.estimate(what, at), truth) for what, (at, truth) in truths.items()}
@@ -109,7 +190,9 @@ def tables(reps):
     return {
         "growth": [delayed(cubic_questions)(studies), delayed(logistic_questions)(reps)],
         "curves-coverage": [
-            delayed(coverage)(curve, 10, reps) for curve in ("logistic", "gompertz")
+            delayed(coverage)(curve, 10, studies) for curve in ("logistic", "gompertz")
         ],
+        "curves-unfinished": [delayed(unfinished)(name, studies) for name in UNFINISHED],
+        "curves-blanks": [delayed(blanks)(studies // 2)],
         "curves-relabelled": [delayed(relabelled)(name, reps) for name in SOURCES],
     }

@@ -45,7 +45,8 @@ def delta(res, function):
 @pytest.mark.parametrize("name", CASES)
 def test_answers_are_rs(name):
     case = CASES[name]
-    res = fit(data=load(case["data"][:-4]), fit=case["fit"], **case["model"])
+    options = case["fit"] | ({"method": "nlme"} if "curve" in case["model"] else {})
+    res = fit(data=load(case["data"][:-4]), fit=options, **case["model"])
     for call in case["calls"]:
         with held_warnings():
             table, expected = res.estimate(**call["arguments"]), pd.DataFrame(call["rows"])

@@ -63,6 +63,7 @@ NAMED = {
         "bare pigs": {"cov_type": "conditional"},
         "bare, few subjects": {"method": "two-stage"},
         "chicks' levels": {"method": "reml"},
+        **{name: {"method": "nlme"} for name in ("logistic, ml", "acts_on", "bertalanffy")},
         "fit_many": {"method": "two-stage"},
     },
 }

@@ -38,6 +38,8 @@ CHEAP_STEPS = 3
 EFFECT_STEP, THETA_STEP = 1e-3, 1e-6
 # Second derivatives may take away all but this share of a subject's curvature.
 LEAST_CURVATURE = 0.2
+# A change in Q below this may be the error of a user's solver of differential equations.
+SMALL = 1e-3
 DONORS = 12
 
 
@@ -61,10 +63,13 @@ class Modes:
         self._move_to(squares.spherical(start))
         if not np.isfinite(self._values).all():
             raise ConvergenceError(NOT_FINITE)
+        before = np.inf
         for steps in range(MAX_STEPS):
             step, decrements = self._step(steps >= CHEAP_STEPS)
-            if decrements.sum() <= tolerance or not self._line_search(step, decrements):
+            is_noise = steps > CHEAP_STEPS and before / 2 < decrements.sum() < SMALL
+            if decrements.sum() <= tolerance or is_noise or not self._line_search(step, decrements):
                 break
+            before = decrements.sum()
         self._rest = step
 
     def _move_to(self, spherical: Point) -> None:
@@ -125,7 +130,7 @@ class Modes:
         here, values, lengths = self._spherical, self._values, np.ones(len(decrements))
         for trial in range(12):
             self._move_to(here._replace(effects=here.effects + lengths[self._unit, None] * step))
-            allowed = values * (1 + 1e-12) - 0.2 * lengths * decrements
+            allowed = values + SMALL * (decrements < SMALL) - 0.2 * lengths * decrements
             if not (fails := ~(self._values <= allowed) & (lengths > 0)).any():
                 break
             lengths[fails] *= 0.3 if trial < 10 else 0

@@ -15,7 +15,7 @@ from agcm.support.linalg import Array
 from agcm.support.wording import in_formula, listing
 
 # In one of this many normal studies, some subject's effects lie as far from the others'.
-CHANCE = 1e-5
+CHANCE = 1e-3
 # The residuals of a subject that is missed are this many times as large as nine in ten others'.
 RATIO = 4
 

@@ -11,6 +11,7 @@ from statsmodels.stats.anova import AnovaRM
 
 import agcm
 from agcm import AGCMWarning, DataError, ModelError
+from agcm.engine.estimation.modes import Modes
 from tests.helpers import load, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
@@ -185,8 +186,8 @@ def test_wide_data_may_have_two_columns_for_one_time():
     )
 
 
-def test_a_nonlinear_curve_takes_nested_levels_and_replicates():
-    """With every parameter linear, the alternation must end at the linear fit."""
+def test_a_nonlinear_curve_takes_nested_levels_and_replicates(monkeypatch):
+    """With every parameter linear, the Laplace likelihood is the linear model's."""
     line = agcm.Curve(lambda t, a, b: a + b * t, start={"a": 10, "b": 1})
     again = PLOTS.iloc[::2].assign(height=lambda d: d.height + 0.3 * np.sin(d.index))
     options = {"data": pd.concat([PLOTS, again], ignore_index=True), "replicates": True}
@@ -194,7 +195,13 @@ def test_a_nonlinear_curve_takes_nested_levels_and_replicates():
         cov_type="kenward-roger"
     )
     linear = plots("height ~ water", **options).fit()
-    assert_allclose(curved.summary_frame(), linear.summary_frame(), 1e-4, 1e-9)
+    assert_allclose(curved.params, linear.params, 1e-6)
+    assert_allclose(curved.bse, linear.bse, 1e-4)
+    assert curved.llf_reml == pytest.approx(linear.llf_reml)
+    # A curve's errors leave out what only rescales the effects, which matters a little here.
+    monkeypatch.setattr(Modes, "without_rescaling", lambda modes: modes.tangent.D)
+    plain = curved.model.fit(cov_type="kenward-roger")
+    assert_allclose(plain.summary_frame(), linear.summary_frame(), 1e-4, 1e-9)
     for level in ("block", "cluster", "subject"):
         assert_allclose(curved.predict(level=level), linear.predict(level=level), 1e-6)
 

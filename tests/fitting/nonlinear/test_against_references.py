@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 import agcm
 from agcm.design.curves.families import built_in_families
-from tests.helpers import ROOT, load
+from tests.helpers import ROOT, fit_case, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
 REFERENCE = json.loads((ROOT / "tests/reference/curves.json").read_text())
@@ -26,11 +26,6 @@ FORMULAS = {
 }
 
 
-def fit_case(case, data=None):
-    data = load(case["data"].removesuffix(".csv")) if data is None else data
-    return agcm.AGCM.from_formula(data=data, **case["model"]).fit(**case["fit"])
-
-
 def jacobian(function, x):
     """By complex steps, which have no error of cancellation."""
     return np.column_stack([function(x + 1e-20j * e).imag / 1e-20 for e in np.eye(len(x))])
@@ -39,7 +34,7 @@ def jacobian(function, x):
 @pytest.mark.parametrize("name", REFERENCE["curves"])
 def test_a_fit_is_nlmes(name):
     case = REFERENCE["curves"][name]
-    res, expected = fit_case(case), case["expected"]
+    res, expected = fit_case(case, method="nlme"), case["expected"]
     params, bse = (pd.Series(expected[key])[res.params.index] for key in ("params", "bse"))
     assert_allclose((res.params - params) / bse, 0, atol=1e-3)
     assert_allclose(res.bse, bse, rtol=1e-3)
@@ -121,7 +116,7 @@ def test_clusters_weights_and_serial_errors_solve_the_penalised_squares():
     model = agcm.AGCM.from_formula(
         "weight ~ 1", data, subject="Plot", time="Time", curve="logistic", **options
     )
-    res = model.fit("ml", cov_struct="exp", cov_type="asymptotic")
+    res = model.fit("nlme", cov_struct="exp", cov_type="asymptotic")
     parts = res.variance_components().set_index(["component", "term"]).estimate
     sd, correlation = parts["residual"].iloc[:2]
     plot, year = (pd.factorize(data[key], sort=True)[0] for key in ("Plot", "Year"))

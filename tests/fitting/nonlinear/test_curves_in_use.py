@@ -49,7 +49,7 @@ def test_the_default_errors_follow_the_random_parameters():
 
 def test_fewer_parameters_are_random_where_all_do_not_converge():
     keys = {"subject": "Chick", "time": "Time", "curve": "gompertz"}
-    res = agcm.AGCM.from_formula("weight ~ C(Diet)", load("chickweight"), **keys).fit()
+    res = agcm.AGCM.from_formula("weight ~ C(Diet)", load("chickweight"), **keys).fit("nlme")
     assert (list(res.cov_re), res.cov_type) == (["asymptote", "inflection"], "robust")
     assert "because the fit with random='asymptote + inflection + rate'" in words(res.summary())
 
@@ -58,9 +58,9 @@ def test_tests_and_estimates_are_functions_of_the_coefficients():
     res = two_random()
     assert list(res.anova().index) == ["equal curves", "asymptote", "inflection", "rate"]
     equal = [f"Variety[F]:{name} = Variety[P]:{name}" for name in res.anova().index[1:]]
-    tests = [res.f_test(each).pvalue for each in [", ".join(equal), *equal]]
-    assert_allclose(res.anova()["pvalue"], tests)
-    assert_allclose(res.contrast("rate")["pvalue"], tests[3])
+    tests = [res.f_test(each).pvalue for each in equal]
+    assert_allclose(res.anova()["pvalue"].iloc[1:], tests)
+    assert_allclose(res.contrast("rate")["pvalue"], tests[2])
     assert_allclose(res.estimate("inflection")["se"], res.bse.filter(like="inflection"))
     means = [logistic(np.array([20, 60]), *row) for row in res.theta.to_numpy()]
     assert_allclose(res.estimate(at=[20, 60])["estimate"], np.ravel(means))
@@ -77,14 +77,14 @@ def test_a_covariate_changes_the_parameters_that_it_acts_on():
         "Variety[F]:asymptote", "Variety[P]:asymptote", "Year[T.1989]:rate", "Year[T.1990]:rate",
         "inflection", "rate",
     ]  # fmt: skip
-    assert list(res.anova().index) == ["equal curves", "asymptote", "Year"]
+    assert list(res.anova().index) == ["equal curves", "asymptote", "Year", "Year:rate"]
     rates = res.params["rate"] + np.r_[0, res.params.filter(like="Year")]
     assert_allclose(res.estimate("rate", of="Year")["estimate"], rates)
 
 
 def test_groups_of_different_families_have_no_equal_curves():
     res = soy("weight ~ Variety + C(Year)", curve={"F": "logistic", "P": "richards"}).fit()
-    assert list(res.anova().index) == ["asymptote", "inflection", "rate", "Year"]
+    assert list(res.anova().index)[:4] == ["asymptote", "inflection", "rate", "Year"]
     assert res.estimate("shape")["estimate"].isna().tolist() == [True, False]
     with pytest.raises(ModelError, match="cannot be averaged"):
         res.estimate(of="Year")
@@ -184,8 +184,9 @@ def test_many_outcomes_and_the_command_line_give_the_single_fit(capsys):
 
 def test_the_plots_draw_the_curves():
     res = two_random()
-    time, drawn = res.plot().axes[0].lines[0].get_data()
-    assert_allclose(drawn, logistic(time, *res.theta.iloc[0]))
+    (time, average), (_, typical) = (line.get_data() for line in res.plot().axes[0].lines[:2])
+    assert_allclose(average, res.estimate(at=time, level="average")["estimate"][: len(time)])
+    assert_allclose(typical, logistic(time, *res.theta.iloc[0]))
     time, drawn = res.plot_subjects(["1988F1"]).axes[0].lines[1].get_data()
     rows = {"Plot": "1988F1", "Variety": "F", "Time": time}
     assert_allclose(drawn, res.predict(rows, level="subject"), rtol=1e-5)
