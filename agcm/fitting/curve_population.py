@@ -92,10 +92,10 @@ class CurvePopulation:
 
     def _departs(self, normal: tuple[Array, Array], own: tuple[Array, Array]) -> bool:
         design = self.design
-        for g, (family, *ends) in enumerate(
+        for g, (family, first, last) in enumerate(
             zip(design.families, *design.observed_ranges, strict=True)
         ):
-            times, typical = np.linspace(*ends, MOST_TIMES), design.typical_rows(g) @ self.coef
+            times, typical = np.linspace(first, last, MOST_TIMES), design.typical_rows(g) @ self.coef
             moments = []
             for nodes, weights in (normal, own):
                 used = weights[g] > 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 import agcm
-from tests.advice.following import DATA, Call, Look, Take, case, jittered, study
+from tests.advice.following import DATA, Call, Look, Take, case, jittered, run_on_data, study
 from tests.advice.of_data import TWICE
 from tests.advice.of_models import UNEVEN
 from tests.helpers import load
@@ -19,7 +19,8 @@ FIXED_START = DATA.assign(y=DATA.y.where(DATA.age > 8, 24))
 GOMPERTZ = study(12, range(1, 10), lambda age: 40 * np.exp(-np.exp(4 - age)) - 18)
 SIGMOID = study(12, range(1, 8), lambda age: 40 / (1 + np.exp(4 - age)) - 18)
 CURVE = Call(data=SIGMOID, curve="logistic", random="asymptote")
-EXPONENTIAL = Call(curve="exponential", random="initial")
+EXPONENTIAL_KEYS = {"curve": "exponential", "random": "initial"}
+EXPONENTIAL = Call(**EXPONENTIAL_KEYS)
 LINEAR = {"curve": None, "random": None}
 POOLED = "compare_lr_test(AGCM.from_formula('y ~ age + (1 | subject)', data, time='age', $).fit())"
 COMPARE = Take("agcm.compare", ask="$({'one': res, 'other': model.fit(cov_struct='ar1')})")
@@ -373,7 +374,7 @@ CASES = [
     case(
         "did not converge",
         EXPONENTIAL.but(
-            random="initial + rate", limits={"engine.estimation.alternation.MAX_ROUNDS": 1}
+            random="initial + rate", limits={"engine.estimation.laplace.MAX_ROUNDS": 0}
         ),
         Look("model.plot()"),
         Take("degree=1", **LINEAR),
@@ -530,7 +531,7 @@ CASES = [
             SIGMOID,
             "model.aic_table(curves=['logistic', 'gompertz'])",
             curve="logistic",
-            limits={"engine.estimation.alternation.MAX_ROUNDS": 4},
+            limits={"engine.estimation.laplace.MAX_ROUNDS": 3},
         ),
         COMPARE,
     ),
@@ -580,11 +581,45 @@ CASES = [
         Take("subject=[…]", ask=POOLED),
     ),
     case(
-        "linear approximation of its own",
-        EXPONENTIAL.but(ask="compare_lr_test(res)"),
+        "weights of its own",
+        Call(random=0, variance="fitted", ask="compare_lr_test(res)"),
         "anova()",
         COMPARE,
     ),
+    case(
+        "linear approximation of its own",
+        EXPONENTIAL.but(method="nlme", ask=f"compare_lr_test({other('y ~ 1', **EXPONENTIAL_KEYS)})"),
+        "method='ml'",
+    ),
+    case(
+        "is for nonlinear curves",
+        Call(method="nlme"),
+        "method='reml'",
+        "method='ml'",
+    ),
+    case(
+        "are unlike the rest",
+        CURVE.but(data=SIGMOID.assign(y=SIGMOID.y.where(SIGMOID.subject > 0, 2 + SIGMOID.w))),
+        Look("plot_subjects()"),
+        Take("with «data[…)]».", data=run_on_data),
+    ),
+    case(
+        "does not let subjects differ in rate, so",
+        CURVE.but(ask="estimate('rate', level='subject')"),
+        Take("random=", random="asymptote + rate"),
+        Take("without level='subject'", ask="estimate('rate')"),
+    ),
+    case(
+        "Leave out variance='fitted'",
+        EXPONENTIAL.but(variance="fitted", limits={"engine.estimation.laplace.COLLAPSED": 9}),
+        Take("variance='fitted'", variance=None, limits={}),
+    ),
+    case(
+        "Leave out random=",
+        EXPONENTIAL.but(random="initial + rate", limits={"engine.estimation.laplace.COLLAPSED": 9}),
+        Take("random=", random=None, limits={}),
+    ),
+    case("ask for level='average'", CURVE.but(ask="summary()"), Look("level='average'", ask="estimate($)")),
     case(
         "must be nested in this one",
         Call(ask=f"compare_lr_test({other(degree=2)})"),

@@ -13,6 +13,10 @@ from tests.release.recording import answer, fitted, read
 PROGRAMS = {programs.VERSION: programs for programs in (programs_0_1, programs_0_2, programs_0_3)}
 RECORDED = {version: read(programs) for version, programs in PROGRAMS.items()}
 
+BY_NLME = ("logistic, ml", "acts_on", "bertalanffy")
+# Fits by REML with nlme's approximation, which no method gives now.
+WITHDRAWN = {("0.3.0", "logistic")}
+
 # Wrong results, by model (or "others") and member, with what was wrong. Other tests hold the right
 # values.
 CORRECTED = {
@@ -39,6 +43,9 @@ CORRECTED = {
         ("bare, few subjects", "estimate(doubling-time)"): "the same",
         ("others", "select_degree, questions"): "ignored the search",
         ("others", "impute(chicks)"): "imputed from lines that miss the means",
+        **{(name, "method"): "nlme's alternation was called ml" for name in BY_NLME},
+        **{(name, "anova"): "equal curves had little power" for name in BY_NLME[:2]},
+        **{("others", name): "nlme's approximation" for name in ("aic_table(curves)", "Curve")},
     },
 }
 # Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
@@ -63,7 +70,7 @@ NAMED = {
         "bare pigs": {"cov_type": "conditional"},
         "bare, few subjects": {"method": "two-stage"},
         "chicks' levels": {"method": "reml"},
-        **{name: {"method": "nlme"} for name in ("logistic, ml", "acts_on", "bertalanffy")},
+        **{name: {"method": "nlme"} for name in BY_NLME},
         "fit_many": {"method": "two-stage"},
     },
 }
@@ -89,7 +96,7 @@ def assert_same(actual, expected, where):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(version, name) for version in PROGRAMS for name in PROGRAMS[version].MODELS],
+    sorted({(v, name) for v in PROGRAMS for name in PROGRAMS[v].MODELS} - WITHDRAWN),
 )
 def test_a_fit_gives_the_recorded_answers(version, name):
     programs, recorded = PROGRAMS[version], RECORDED[version][name]

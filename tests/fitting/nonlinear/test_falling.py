@@ -27,10 +27,11 @@ def test_like_groups_fall_the_same_way(seed):
         assert fit(data, curve="gompertz4", random="asymptote").theta["rate"].prod() > 0
 
 
-def test_subjects_who_end_at_different_levels_are_sent_to_a_random_floor():
+def test_subjects_who_end_at_different_levels_have_a_random_floor():
     data = like_groups(0, lambda t, u: 80 - (50 + 8 * u) / (1 + np.exp(-0.6 * t)), 1)
-    with quietly(), pytest.warns(agcm.AGCMWarning, match="biased.* in the floor.* Add that term"):
-        fit(data, curve="logistic4", random="asymptote + inflection + rate")
+    with quietly():
+        fixed_floor = fit(data, curve="logistic4", random="asymptote + inflection + rate")
+    assert fixed_floor.cov_type == "robust"
     with quietly():
         rates = fit(data, curve="logistic4").estimate("rate")
     assert ((rates.lower < -0.6) & (rates.upper > -0.6)).all()
