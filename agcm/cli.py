@@ -34,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--subject", metavar="COL", help="the column of subjects (default: subject)")
     add("--time", metavar="COL", help="the column of times (default: time)")
-    add("--degree", help="2, saturated, or by group: girls=1,boys=3 (default: 1)")
+    add("--degree", help="2, smooth, saturated, or by group: girls=1,boys=3 (default: 1)")
     add("--curve", help="a nonlinear one instead: logistic, or by group: F=logistic,P=gompertz")
     add("--method", metavar="M", default="auto", help=", ".join(get_args(Method)))
     add("--cov-struct", metavar="S", default="auto", help=", ".join(get_args(CovStruct)))

@@ -128,8 +128,9 @@ class AGCM(Model, Versioned, Pointing):
             What identifies a subject.
         time : column
             Numbers, labels such as ``Week 4``, durations or dates.
-        degree : int, "saturated" or dict
-            The degree of each group's polynomial. "saturated" is a mean for each visit.
+        degree : int, "smooth", "saturated" or dict
+            The degree of each group's polynomial. "smooth" is a spline that bends as much as the
+            group's data ask, and "saturated" is a mean for each visit.
         group : str or False, optional
             The term that forms the groups; ``"a:b"`` makes one of each cell. By default, the term
             whose values are the keys of ``degree``; or else the first categorical term that is
@@ -272,7 +273,7 @@ class AGCM(Model, Versioned, Pointing):
 
     @property
     def degree(self) -> dict[Any, int | str]:
-        """Each group's degree, "saturated", its custom profile's text, or its curve's name."""
+        """Each group's degree, "smooth", "saturated", its profile's text, or its curve's name."""
         profiles = self._design.group_profiles
         return {key: profile.degree for key, profile in zip(self.groups, profiles, strict=False)}
 

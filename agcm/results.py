@@ -348,9 +348,16 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         return self._fit.design.panel.n_subjects
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The number of coefficients that are estimated."""
-        return self._fit.design.n_free
+        return self._fit.n_terms
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each group's effective number of terms: 2 for a line, and 2 or more if it is smooth."""
+        return pd.Series(
+            self._fit.edf, self._fit.design.groups.index()[: len(self._fit.edf)], name="edf"
+        )
 
     @property
     def df_resid(self) -> int:

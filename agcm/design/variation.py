@@ -21,6 +21,7 @@ from agcm.data.labels import (
 from agcm.data.panel import Panel
 from agcm.data.table import Table, name_rows
 from agcm.design.curves.basis import Profile
+from agcm.design.curves.splines import Smooth
 from agcm.design.regressors import CurveRegressors
 from agcm.engine.working import Blocks, Clusters, Regressors
 from agcm.errors import DataError, ModelError
@@ -121,6 +122,11 @@ class Variation:
 
 
 def largest_curve(group_profiles: Sequence[Profile]) -> CurveRegressors:
+    if any(isinstance(profile, Smooth) for profile in group_profiles):
+        raise ModelError(
+            "'profile' would give each subject an effect for every bend of a smooth curve.",
+            "Give a degree instead, as in random=2.",
+        )
     return CurveRegressors(max(group_profiles, key=lambda profile: profile.size), follows=True)
 
 

@@ -164,6 +164,16 @@ class Restrictions(NamedTuple):
     lost: Array
 
 
+class Roughness(NamedTuple):
+    """A row of ``positions`` has the coefficients of one smooth curve's bends.
+
+    The sum of their squares, each times its ``bending``, is penalised.
+    """
+
+    positions: Array
+    bending: Array
+
+
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
     """D is ``rows``, Z ``random``, U is in ``cluster_levels``, and F is ``variance``.
@@ -202,6 +212,7 @@ class WorkingModel:
     lines: Blocks = ()
     labels: Mapping[str, str] = field(default_factory=dict)
     timeless: tuple[Array, Array] | None = None
+    roughness: Roughness | None = None
 
     @property
     def panel(self) -> Panel:
@@ -229,7 +240,7 @@ class WorkingModel:
 
     def with_independent_errors(self) -> WorkingModel:
         """The mean's columns alone, as for ordinary least squares."""
-        return WorkingModel(self.rows, self.names, self.groups)
+        return WorkingModel(self.rows, self.names, self.groups, roughness=self.roughness)
 
     def with_effects(self, changed: Callable[[Regressors], Regressors]) -> WorkingModel:
         """With each block of random effects changed, at every level."""

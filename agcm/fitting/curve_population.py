@@ -95,7 +95,10 @@ class CurvePopulation:
         for g, (family, first, last) in enumerate(
             zip(design.families, *design.observed_ranges, strict=True)
         ):
-            times, typical = np.linspace(first, last, MOST_TIMES), design.typical_rows(g) @ self.coef
+            times, typical = (
+                np.linspace(first, last, MOST_TIMES),
+                design.typical_rows(g) @ self.coef,
+            )
             moments = []
             for nodes, weights in (normal, own):
                 used = weights[g] > 0

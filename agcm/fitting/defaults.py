@@ -13,6 +13,9 @@ each thing that is left open, the first case that applies is taken.
     structure and type            fell back; lines only           random_slope, Kenward–Roger
                                   fell back; some curve bends     random_slope, robust
 
+    For a smooth curve
+    structure and type            no random effects               random_slope, robust
+
     For a nonlinear curve
     method                                                        REML
     random                                                        all but shape; then
@@ -28,7 +31,7 @@ against the data, and may change it.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -55,6 +58,7 @@ from agcm.errors import (
 from agcm.fitting.estimators import Estimators, no_closed_form
 from agcm.fitting.exact_visits import ExactVisits
 from agcm.fitting.fit import Fit
+from agcm.fitting.structures import beside_smooths, simple_structures
 from agcm.support.linalg import Array
 from agcm.support.wording import count
 
@@ -157,27 +161,6 @@ def choose_structure(
         ) from None
 
 
-class Simple(NamedTuple):
-    """The structure to use where ``us`` fails, and the one where ``us`` has misplaced the curves.
-
-    The latter must not weight the visits much, so that its curves are about those of least squares.
-    """
-
-    fallback: CovStruct
-    remedy: CovStruct
-
-
-def simple_structures(design: Design) -> Simple:
-    schedule = design.panel.schedule
-    if not design.is_linear:
-        return Simple("cs" if schedule.replicates == "independent" else schedule.serial, "ind")
-    # Random lines need three times in all. For a remedy, some subject must have that many.
-    return Simple(
-        "cs" if len(schedule.occasions) < 3 else "random_slope",
-        "cs" if design.panel.n_visits < 3 else "random_slope",
-    )
-
-
 def _fallback(design: Design, failure: AGCMError, advice: str) -> tuple[CovStruct, AGCMWarning]:
     panel = design.panel
     if panel.attended.max() == 1:
@@ -278,7 +261,10 @@ def _fit_linear(
 
     reml_would_do = asked.method == "auto" and asked.cov_type in (None, *types_for("reml"))
     fixed = spec.is_closed_form and not reml_would_do
-    structure = choose_structure(design, "us" if fixed else spec.cov_struct, attempt, exact)
+    name = "us" if fixed else spec.cov_struct
+    if design.roughness and name == "auto":
+        name, exact = beside_smooths(design), None
+    structure = choose_structure(design, name, attempt, exact)
     estimate, kind = structure.result
     cautions = [*structure.cautions, *kind.cautions]
     return Chosen(Fit(design, estimate, kind.result, asked), [*method.notes, *kind.notes], cautions)
@@ -356,6 +342,8 @@ def choose_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[As
     structure = estimate.covariance.structure
     if structure.is_conditionally_independent and bends(design):
         return robust_if_possible(design, estimate)
+    if design.roughness:
+        return robust_if_possible(design, estimate, "a curve is smooth")
     if not (structure.unstructured and leaves_all_open(asked)):
         return Chosen(kind(estimate))
     if spent_share(design, structure.strata) <= FIRST_ORDER_SHARE:
@@ -396,6 +384,6 @@ def robust_if_possible(
         usual: Any = COV_TYPES[types_for(estimate.spec.method)[0]]
         return Chosen(usual(estimate), cautions=[caution])
     note = f"Robust standard errors were chosen, because {reason}."
-    if estimate.structure.random:
+    if estimate.structure.random and not design.roughness:
         note += design.notation.on_lmertest(bool(design.variation.random))
     return Chosen(distribution, [note])

@@ -97,6 +97,8 @@ def _two_stage(design: Design) -> TwoStage:
     panel, variation = design.panel, design.variation
     if design.notation.obstacle:
         raise ModelError(design.notation.obstacle)
+    if design.roughness:
+        raise ModelError("a curve is smooth")
     if design.common_baseline:
         raise ModelError("common_baseline=True")
     if variation.given:

@@ -19,6 +19,7 @@ from agcm.engine.estimation.whitening import normalize
 from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.errors import AGCMError, outcome, warn
 from agcm.fitting.estimators import Estimators
+from agcm.fitting.unpenalised import effective_terms, unpenalised
 from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.tests import TTest, t_test
 from agcm.support.linalg import Array
@@ -94,9 +95,28 @@ class Fit:
     is_bare: bool = False
     visit_means: Fit | None = None
 
+    @cached_property
+    def _unpenalised(self) -> Fit | AGCMError:
+        design = unpenalised(self.design, self.y)
+        try:
+            estimate = Estimators(design).fit(self.y, self.estimate.spec, self.covariance)
+            return Fit(design, estimate, self.distribution.like(estimate), self.asked)
+        except AGCMError as failure:
+            return failure
+
+    @property
+    def tested_in(self) -> tuple[str, str]:
+        """What ``tested`` is, at length and for a table; empty if it is this fit."""
+        if self.design.roughness:
+            return "spline without a penalty", "without a penalty"
+        is_other = self.search and self.tested is not self
+        return (self.search.role, self.search.heading) if self.search and is_other else ("", "")
+
     @property
     def tested(self) -> Fit | AGCMError:
         """The fit in which whole curves and terms are tested."""
+        if self.design.roughness:
+            return self._unpenalised
         return self.search.largest if self.search and self.search.tests == "largest" else self
 
     @property
@@ -193,7 +213,7 @@ class Fit:
 
     @property
     def aic_rmss(self) -> float:
-        return float(aic_rmss(self.rmss, self.design.panel.n_subjects, self.design.n_free))
+        return float(aic_rmss(self.rmss, self.design.panel.n_subjects, self.n_terms))
 
     @cached_property
     def ml(self) -> float | AGCMError:
@@ -213,8 +233,25 @@ class Fit:
         return self.ml
 
     @property
-    def n_parameters(self) -> int:
-        return len(self.estimate.coef) + self.covariance.structure.size
+    def n_terms(self) -> float:
+        """The number of coefficients that are estimated, with a smooth curve's edf for its own."""
+        if not self.design.roughness:
+            return self.design.n_free
+        return self.design.n_free - float((1 - effective_terms(self.estimate)).sum())
+
+    @property
+    def edf(self) -> Array:
+        """Each group's effective number of terms."""
+        design = self.design
+        sizes = np.array([profile.size for profile in design.group_profiles], float)
+        if design.roughness:
+            lost = np.add.reduceat(1 - effective_terms(self.estimate), design.offsets[:-1])
+            sizes -= lost[design.group_columns]
+        return sizes
+
+    @property
+    def n_parameters(self) -> float:
+        return self.n_terms + self.covariance.structure.size
 
     def criterion(self, name: str, llf: float) -> float:
         return penalised(name, llf, self.design.panel.n_subjects, self.n_parameters)
@@ -227,7 +264,7 @@ class Fit:
 def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
     """The table of ``anova``."""
     tested = fit.tested
-    role = fit.search.role if fit.search else ""
+    role = fit.tested_in[0]
     if isinstance(tested, AGCMError):
         warn(
             f"The tests are NaN, because the {role} has no fit. {tested.cause}",

@@ -33,6 +33,7 @@ from agcm.fitting.estimators import Estimators
 from agcm.fitting.faults import Checks, Faults
 from agcm.fitting.fit import Fit
 from agcm.fitting.projection import distance, projected, widening
+from agcm.fitting.structures import simple_structures
 from agcm.support.linalg import Array
 
 # With a bias of this many standard errors, a 95% interval covers 92%.
@@ -46,7 +47,7 @@ def remedy(fit: Fit, faults: Faults) -> FitSpec:
     if fit.estimate.spec.is_closed_form:
         return FitSpec("ols", cov_type="robust" if faults.spread else None)
     if faults.curves or _are_too_few_for_a_sandwich(fit, faults):
-        return FitSpec(cov_struct=defaults.simple_structures(fit.design).remedy, cov_type="robust")
+        return FitSpec(cov_struct=simple_structures(fit.design).remedy, cov_type="robust")
     return FitSpec(cov_type="robust")
 
 

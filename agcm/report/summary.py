@@ -1,12 +1,14 @@
 """What a summary says: the overview, the tables, the verdicts and the notes."""
 
 import math
-from itertools import zip_longest
+from itertools import compress, zip_longest
 
 import numpy as np
 
 from agcm.data.panel import Panel
+from agcm.data.schedule import thinned
 from agcm.design.curves.custom import Custom
+from agcm.design.curves.splines import Smooth
 from agcm.design.formula.coding import Coding
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
@@ -17,8 +19,10 @@ from agcm.fitting.checks.misses import Misses
 from agcm.fitting.doubts import boundary_notes
 from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PermutationTest
+from agcm.questions.estimands.curves import curve_rows
 from agcm.questions.estimands.held import held_despite_groups, stand_ins_for_time
 from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
+from agcm.questions.inference.tests import t_test
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
@@ -32,12 +36,16 @@ TITLE = "Additive Growth Curve Model Results"
 MOST_GROUPS = 100
 # Of the permutation test. The seed is fixed, so that a summary is the same each time.
 RELABELLINGS, SEED = 9999, 0
+# At how many times a smooth curve is shown.
+SMOOTH_TIMES = 5
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
     tables, misses = [_coefficients(fit, alpha)], Misses(fit)
+    if fit.design.roughness:
+        tables = [_smooth_curves(fit, alpha), *(table for table in tables if table[1:])]
     if fit.design.group_profiles:
-        tables.append(_groups(fit.design, test, misses))
+        tables.append(_groups(fit, test, misses))
     pvalues: dict[str, float] = {}
     if 1 < len(fit.design.groups) <= MOST_GROUPS:
         comparisons, pvalues = _comparisons(fit)
@@ -108,11 +116,29 @@ def _coefficients(fit: Fit, alpha: float) -> Rows:
     for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
         numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
         rows.append([text_of(name), *numbers, _number(lower, 3), _number(upper, 3)])
+    is_shown = [not isinstance(fit.design.profiles[j], Smooth) for j in fit.design.column_of]
+    return list(compress(rows, [True, *is_shown]))
+
+
+def _smooth_curves(fit: Fit, alpha: float) -> Rows:
+    """In place of their coefficients, their heights at a few of the times that each was seen."""
+    design, grid = fit.design, ReferenceGrid(fit.design)
+    heading = [text_of(design.groups.label), text_of(design.panel.names.time), "mean", "std err"]
+    rows = [[*heading, "df", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    for g, (first, last) in enumerate(zip(*design.observed_ranges, strict=True)):
+        if isinstance(design.group_profiles[g], Smooth):
+            times = np.sort(design.panel.schedule.times)
+            times = thinned(times[(first <= times) & (times <= last)], SMOOTH_TIMES)
+            columns = t_test(fit.distribution, curve_rows(grid, "mean", times)[g]).columns(alpha)
+            for time, mean, se, df, lower, upper, *_ in zip(times, *columns.values(), strict=True):
+                numbers = [_number(mean, 3), _number(se, 3), _df(float(df))]
+                ends = [_number(lower, 3), _number(upper, 3)]
+                rows.append([text_of(design.groups.keys[g]), f"{time:.4g}", *numbers, *ends])
     return rows
 
 
-def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows:
-    tests = {}
+def _groups(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> Rows:
+    design, tests = fit.design, {}
     if isinstance(test, LackOfFit):
         for g, (f, df_num, df, p) in zip(test.groups, test.rows, strict=True):
             miss = abs(misses.largest(g)[0])
@@ -123,6 +149,9 @@ def _groups(design: Design, test: LackOfFit | AGCMError, misses: Misses) -> Rows
         degree = "custom" if isinstance(profile, Custom) else str(profile.degree)
         tested = tests.get(g, ["-"] * len(extra))
         rows.append([text_of(groups.keys[g]), f"{size:,}", degree, *tested])
+    if design.roughness:
+        for row, edf in zip(rows, ["edf", *map("{:.2f}".format, fit.edf)], strict=True):
+            row.insert(3, edf)
     return rows
 
 
@@ -137,7 +166,7 @@ def _comparisons(fit: Fit) -> tuple[list[Rows], dict[str, float]]:
     hypotheses = curve_hypotheses(tested.design)
     wanted = {name: each for name, each in hypotheses.items() if name != CURVE_HYPOTHESES[2]}
     tests = anova_tests(tested.distribution, wanted)
-    where = f" ({fit.search.heading})" if fit.search and tested is not fit else ""
+    where = f" ({fit.tested_in[1]})" if tested is not fit else ""
     rows = [[f"do the groups differ?{where}", "F", "df", "P>F", "at 5%"]]
     for name, test in tests.items():
         f, df_num, df, p = test.row()

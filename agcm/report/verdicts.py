@@ -74,6 +74,8 @@ def _lack_of_fit(
     """``is_allowed_for`` if the fit's intervals and tests hold for a curve that does not fit."""
     if isinstance(test, AGCMError):
         return f"Lack of fit: not tested. {test}"
+    if not test.groups and fit.design.roughness:
+        return "Lack of fit: nothing to test, because a smooth curve bends as its means ask."
     if not test.groups:
         return "Lack of fit: nothing to test, because every curve has a mean for each visit."
     design = fit.design

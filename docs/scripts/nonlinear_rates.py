@@ -173,14 +173,15 @@ def cubic_questions(reps):
     for _ in range(reps):
         res = model_of(plan.sample(15, rng), degree=3).fit()
         res.plot_contrast(simultaneous=True, ax=ax)
-        covered.append(holds(res, truths) | {"Band": _holds_zero(ax.collections[0])})
-        for drawn in [*ax.collections, *ax.lines]:
-            drawn.remove()
+        covered.append(holds(res, truths) | {"Band": holds_zero(ax)})
     return as_row({"Curve": "cubic"}, covered)
 
 
-def _holds_zero(band):
-    ends = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1]
+def holds_zero(ax):
+    """Whether the band that was drawn there does. It is then rubbed out."""
+    ends = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    for drawn in [*ax.collections, *ax.lines]:
+        drawn.remove()
     return ((ends.min() < 0) & (ends.max() > 0)).all()
 
 

@@ -17,6 +17,7 @@ import pandas as pd
 import relabelling
 import remedies
 import resampling
+import smooth_rates
 from holding import MILD_CUBIC, PAPERS_SIGMA, TIMES
 from joblib import Parallel, delayed
 from scipy import special
@@ -204,6 +205,7 @@ PARTS = {
     "simulated": simulated_tables,
     "holding": partial(tables_of, holding),
     "nonlinear": partial(tables_of, nonlinear_rates),
+    "smooth": partial(tables_of, smooth_rates),
 }
 
 

@@ -588,7 +588,9 @@ CASES = [
     ),
     case(
         "linear approximation of its own",
-        EXPONENTIAL.but(method="nlme", ask=f"compare_lr_test({other('y ~ 1', **EXPONENTIAL_KEYS)})"),
+        EXPONENTIAL.but(
+            method="nlme", ask=f"compare_lr_test({other('y ~ 1', **EXPONENTIAL_KEYS)})"
+        ),
         "method='ml'",
     ),
     case(
@@ -619,7 +621,11 @@ CASES = [
         EXPONENTIAL.but(random="initial + rate", limits={"engine.estimation.laplace.COLLAPSED": 9}),
         Take("random=", random=None, limits={}),
     ),
-    case("ask for level='average'", CURVE.but(ask="summary()"), Look("level='average'", ask="estimate($)")),
+    case(
+        "ask for level='average'",
+        CURVE.but(ask="summary()"),
+        Look("level='average'", ask="estimate($)"),
+    ),
     case(
         "must be nested in this one",
         Call(ask=f"compare_lr_test({other(degree=2)})"),

@@ -16,8 +16,10 @@ from agcm.design.curves.basis import (
     Polynomial,
     Profile,
     Tabulated,
+    observed_times,
 )
 from agcm.design.curves.custom import Custom
+from agcm.design.curves.splines import FEWEST_TIMES, SMOOTH, NaturalSpline, Smooth
 from agcm.design.formula.factors import read_factor
 from agcm.design.formula.parsing import parse_right_side
 from agcm.errors import DataError, ModelError
@@ -40,6 +42,33 @@ class ProfileMaker:
             made = self._polynomial(degree, owner) if isinstance(degree, int) else self._saturated()
             self._made[degree] = made
         return self._made[degree]
+
+    def of_group(self, degree: object, owner: str) -> Profile:
+        """As ``of_degree``, but a group's own curve may also be smooth."""
+        return (
+            self._smooth
+            if isinstance(degree, str) and degree == SMOOTH
+            else self.of_degree(degree, owner)
+        )
+
+    @cached_property
+    def _smooth(self) -> Profile:
+        distinct, name = self.panel.schedule.distinct, self.panel.names.time
+        self._refuse_if_ordinal("A smooth curve")
+        if len(distinct) < FEWEST_TIMES:
+            raise ModelError(
+                f"A smooth curve needs {FEWEST_TIMES} different times, and {name} has "
+                f"{len(distinct)}.",
+                f"Use degree='saturated', which is a mean for each, or degree={len(distinct) - 1}.",
+            )
+        return Smooth(self.line, distinct, observed_times(self.panel))
+
+    def spline(self, size: int) -> Profile:
+        """A natural spline with this many terms, and no penalty."""
+        if size < 3:
+            return self.line
+        distinct = self.panel.schedule.distinct
+        return NaturalSpline(self.line, distinct, observed_times(self.panel), size)
 
     @cached_property
     def line(self) -> Profile:
@@ -118,14 +147,19 @@ class ProfileMaker:
 def check_degree(degree: object, owner: str) -> Degree:
     if isinstance(degree, str) and degree == SATURATED:
         return SATURATED
+    if isinstance(degree, str) and degree == SMOOTH:
+        raise ModelError(
+            f"Only a model's own degree can be 'smooth', and not one for {owner}.",
+            "Use a number. To set a smooth fit against others, use agcm.compare.",
+        )
     if not (is_real(degree) and isinstance(degree, numbers.Integral)) or int(degree) < 0:
         raise ModelError(
-            f"The degree for {owner} must be a whole number of 0 or more, or 'saturated', not "
-            f"{show(degree)}."
+            f"The degree for {owner} must be a whole number of 0 or more, 'saturated' or 'smooth', "
+            f"not {show(degree)}."
         )
     if int(degree) > limits.DEGREE:
         raise ModelError(
             f"Degree {degree} for {owner} is above the limit of {limits.DEGREE}.",
-            "Use a spline, such as profile='bs(time, df=8)', or degree='saturated'.",
+            "Use degree='smooth' or degree='saturated'.",
         )
     return int(degree)

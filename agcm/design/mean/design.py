@@ -20,6 +20,7 @@ from agcm.data.panel import Panel
 from agcm.data.schedule import thinned
 from agcm.design.curves.basis import AS_WRITTEN, SATURATED, Polynomial, Profile
 from agcm.design.curves.maker import ProfileMaker
+from agcm.design.curves.splines import FEWEST_TIMES, SMOOTH, Smooth
 from agcm.design.formula.coding import Base, Coding
 from agcm.design.formula.dependencies import at_times
 from agcm.design.mean.notation import Notation
@@ -27,7 +28,7 @@ from agcm.design.mean.x_columns import Column, base_key, rows_of_x, split_off_kn
 from agcm.design.regressors import CurveRegressors
 from agcm.design.variation import Variation
 from agcm.engine.covariance.moving import FittedValues
-from agcm.engine.working import Clusters, DesignRows, Restrictions, WorkingModel
+from agcm.engine.working import Clusters, DesignRows, Restrictions, Roughness, WorkingModel
 from agcm.errors import ModelError
 from agcm.pickling import Versioned
 from agcm.support import limits
@@ -198,6 +199,13 @@ class Design:
 
     def equations(self) -> str:
         """The mean in words, if a formula cannot show it."""
+        for profile in self.blocks:
+            if isinstance(profile, Smooth):
+                return (
+                    f"A smooth curve is a natural cubic spline with {len(profile.knots)} knots, "
+                    "and a penalty on its bending that REML chose. Its edf is its effective "
+                    "number of terms, which is 2 for a line."
+                )
         return ""
 
     def mean(self, coef: Array) -> Array:
@@ -331,7 +339,17 @@ class Design:
             lines=(CurveRegressors(self.maker.line),),
             labels={argument: variation.label(argument) for argument in variation.given},
             timeless=self._timeless_columns(),
+            roughness=self.roughness,
         )
+
+    @cached_property
+    def roughness(self) -> Roughness | None:
+        """Of the smooth curves, if there are any."""
+        for profile, members in self.blocks.items():
+            if isinstance(profile, Smooth):
+                bends = np.arange(profile.size - len(profile.bending), profile.size)
+                return Roughness(self.offsets[members, None] + bends, profile.bending)
+        return None
 
     def _timeless_columns(self) -> tuple[Array, Array] | None:
         """``X`` and ``varying`` with time taken out of hand-made columns, as of written terms."""
@@ -400,7 +418,9 @@ class Design:
 
     def check_support(self, group: int, profile: Profile) -> None:
         """Refuse a profile that cannot be estimated from the times at which a group was seen."""
-        if profile.degree in (SATURATED, AS_WRITTEN) or self.attendance[group].all():
+        if isinstance(profile, Smooth):
+            self._check_smoothness(group)
+        if profile.degree in (SATURATED, AS_WRITTEN, SMOOTH) or self.attendance[group].all():
             return
         times = self.panel.schedule.occasions[self.attendance[group]]
         inestimable: int | None = len(times) if len(times) < profile.size else None
@@ -415,6 +435,16 @@ class Design:
                 f"= {listing(times, 12)}, so {name} cannot be estimated.",
                 f"Give that group a degree of {min(len(times) - 1, limits.DEGREE)} or lower, or a "
                 "profile with fewer terms.",
+            )
+
+    def _check_smoothness(self, group: int) -> None:
+        times = np.unique(self.panel.time[self.group_of_rows == group])
+        if len(times) < FEWEST_TIMES:
+            raise ModelError(
+                f"A smooth curve needs {FEWEST_TIMES} different times, and group "
+                f"{show(self.groups.keys[group])} was seen only at {self.panel.names.time} = "
+                f"{listing(times)}.",
+                f"Give that group a degree of {len(times) - 1} or lower, in a dict of degrees.",
             )
 
     def labelled_blocks(self) -> list[Block]:
@@ -438,9 +468,13 @@ def column_profiles(
     def profile_of(column: Column) -> Profile:
         if column.degree is not None:
             return maker.of_degree(column.degree, f"the covariate {show(column.term)}")
-        if column.group is not None:
+        if column.term is None and column.group is not None:
             return group_profiles[column.group]
-        return _shared_profile(group_profiles, maker)
+        # Beside a smooth curve, a covariate's effect is a line.
+        lent = [
+            maker.of_degree(1, "covariates") if isinstance(p, Smooth) else p for p in group_profiles
+        ]
+        return _shared_profile(lent, maker) if column.group is None else lent[column.group]
 
     profiles = tuple(map(profile_of, columns))
     limits.check_coefficients(sum(profile.size for profile in profiles))

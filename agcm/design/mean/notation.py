@@ -7,6 +7,7 @@ message asks the design's notation for its words, and need not know which notati
 from typing import ClassVar, NamedTuple
 
 from agcm.data.panel import Panel
+from agcm.design.curves.splines import FEWEST_TIMES
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.recipes import ADVICE_TO_WRITE_TERM
 from agcm.errors import ModelError
@@ -90,23 +91,17 @@ class Notation:
     def freer_curves(self, curves: PoorCurves) -> str:
         """The one change that is likeliest to let the curves follow the means."""
         advice = "degree='saturated', which is a mean for each visit"
-        if not (self._has_few_visits(curves) or self._is_ordinal):
-            spline = f"profile={self._spline(curves)!r}"
-            advice += f"; or if you need a smooth curve, {spline}"
-            if not curves.can_fit_visit_means:
-                advice = f"a curve that bends more freely: {spline}"
+        if self._can_smooth:
+            advice = f"degree='smooth', or {advice}"
+            advice = advice if curves.can_fit_visit_means else "degree='smooth'"
         in_the_way = f", and leave out the terms in {', '.join(self._in_time)}"
         return (
             f"{advice}, in place of any other degree= or profile={in_the_way * bool(self._in_time)}"
         )
 
-    def _has_few_visits(self, curves: PoorCurves) -> bool:
-        """At most twice as many as a spline would have terms, so that it would save little."""
-        return self._schedule.shares_at_most(2 * (curves.size + 2))
-
-    def _spline(self, curves: PoorCurves, least_df: int = 0) -> str:
-        """One that bends more than any of the curves does."""
-        return f"ns({self._time}, df={max(curves.size + 2, least_df)})"
+    @property
+    def _can_smooth(self) -> bool:
+        return len(self._schedule.distinct) >= FEWEST_TIMES and not self._is_ordinal
 
 
 class WithTime(Notation):
@@ -125,7 +120,8 @@ class WithTime(Notation):
         return column
 
     def freer_curves(self, curves: PoorCurves) -> str:
-        term = f"factor({self._time})" if self._schedule.common else self._spline(curves, 5)
+        spline = f"ns({self._time}, df={max(curves.size + 2, 5)})"
+        term = f"factor({self._time})" if self._schedule.common else spline
         return f"{term} in place of any terms in time, crossed with any groups"
 
 
@@ -174,8 +170,7 @@ class WithCurve(Notation):
         return ""
 
     def freer_curves(self, curves: PoorCurves) -> str:
-        linear = f"profile={self._spline(curves)!r}"
-        linear = "degree='saturated'" if self._has_few_visits(curves) else linear
+        linear = "degree='smooth'" if self._can_smooth else "degree='saturated'"
         if self._names_parameters or curves.came_from_search:
             return f"another curve, or {linear}, in place of curve= and what names its parameters"
         return f"model.select_curve(), or {linear} in place of curve="

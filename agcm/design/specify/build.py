@@ -156,7 +156,7 @@ def _group_profiles(
     return tuple(
         maker.custom(custom[g], env)
         if g in custom
-        else maker.of_degree(degrees[g], f"group {show(groups.keys[g])}")
+        else maker.of_group(degrees[g], f"group {show(groups.keys[g])}")
         for g in all_groups
     )
 

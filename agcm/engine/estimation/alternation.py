@@ -180,7 +180,7 @@ def _solve(
                 tangent = mean.tangent(point)
                 estimate = _linear_fit(mean, point, tangent, spec, covariance)
                 covariance = estimate.covariance
-                squares = PenalisedSquares(mean.tangent, y, covariance)
+                squares = PenalisedSquares(mean.tangent, y, covariance, estimate.penalty)
                 target = squares.minimum(point)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
             raise mean.failure(_cause(error), estimate) from None

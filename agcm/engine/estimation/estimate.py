@@ -77,6 +77,10 @@ class Estimate(Protocol):
         """Maps working coordinates to design coordinates."""
 
     @property
+    def penalty(self) -> Array:
+        """For each coefficient in design coordinates, the weight of its square; 0 unless smooth."""
+
+    @property
     def structure(self) -> Structure:
         """The family of ``covariance``. A batch of estimates has this, and no one covariance."""
 

@@ -32,6 +32,7 @@ from agcm.engine.covariance.structure import Structure
 from agcm.engine.estimation.clusters import LevelTerms, SharedEffects
 from agcm.engine.estimation.dense import Dense, DenseTerms
 from agcm.engine.estimation.serial import Serial, SerialTerms, Series
+from agcm.engine.estimation.smoothing import LIGHT, Penalty, bending_rows
 from agcm.engine.estimation.stand_ins import StandIns, least_squares_triangle, residual_moments
 from agcm.engine.working import WorkingModel
 from agcm.errors import AliasedError, DataError
@@ -43,6 +44,7 @@ from agcm.support.linalg import (
     invert_lower,
     times,
     times_upper,
+    triangle,
 )
 from agcm.support.wording import show
 
@@ -65,10 +67,14 @@ class Likelihood:
         self.model = model = structure.model
         self.structure, self.reml, self.weights = structure, reml, weights
         self.nobs = sum(part.counts @ part.slots.observed.sum(axis=1) for part in data)
+        bending = bending_rows(model.roughness, model.size) if model.roughness else None
         if model.restrictions:
             free = block_diag(model.restrictions.basis, 1)
             data = [replace(part, data=times(part.data, free)) for part in data]
         R = least_squares_triangle(data)
+        if bending is not None:
+            light = np.sqrt(LIGHT) * np.vstack(list(bending))
+            R = triangle(np.vstack([R, light @ free if model.restrictions else light]))
         _check_estimable(model, R)
         self.k, self.scale = len(R) - 1, scale or abs(R[-1, -1]) / np.sqrt(self.nobs)
         self.fitted = R[:-1, -1] / self.scale
@@ -80,6 +86,7 @@ class Likelihood:
             self.to_design = model.restrictions.basis @ self.to_design
             self.transform = free @ transform
         self.data = [replace(part, data=times_upper(part.data, transform)) for part in data]
+        self.penalty = None if bending is None else Penalty(bending @ self.transform)
 
     @cached_property
     def moments(self) -> list[Moments]:
@@ -145,7 +152,10 @@ class Expansion(NamedTuple):
 
 
 class Deviance:
-    """f at one θ, less its constants. Derivatives are computed when first asked for."""
+    """f at one θ, less its constants. Derivatives are computed when first asked for.
+
+    With smooth curves, ``strengths`` has each one's λ; see ``smoothing``.
+    """
 
     def __init__(self, likelihood: Likelihood, params: Array) -> None:
         self.likelihood, self.params = likelihood, params
@@ -178,7 +188,10 @@ class Deviance:
         for *_, columns in self._batches:
             flat = columns[..., -k - 1 :].reshape(-1, k + 1)
             gram += flat.T @ flat
-        self.C = cholesky(gram)
+        if penalty := likelihood.penalty:
+            self.strengths = penalty.strengths(gram)
+            log_det -= likelihood.reml * penalty.rows.shape[1] * np.log(self.strengths).sum()
+        self.C = penalty.factor(gram, self.strengths) if penalty else cholesky(gram)
         pivots = self.C.diagonal()
         self.value = float(log_det + pivots[-1] ** 2)
         if likelihood.reml:

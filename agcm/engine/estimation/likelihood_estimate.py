@@ -70,6 +70,14 @@ class LikelihoodEstimate:
     def to_design(self) -> Array:
         return self.deviance.likelihood.to_design @ self.deviance.transform[:-1, :-1]
 
+    @cached_property
+    def penalty(self) -> Array:
+        """The diagonal of S, in design coordinates."""
+        penalty, roughness = np.zeros(self.model.size), self.model.roughness
+        if roughness:
+            penalty[roughness.positions] = np.outer(self.deviance.strengths, roughness.bending)
+        return penalty / self.covariance.scale**2
+
     @property
     def rmss(self) -> Array:
         residuals = self.y - self.model.rows.mean(self.to_design @ self.coef)
@@ -85,7 +93,9 @@ class LikelihoodEstimate:
 
     @property
     def llf_ml(self) -> float | None:
-        return None if self.deviance.likelihood.reml else self._log_likelihood
+        if self.deviance.likelihood.reml:
+            return None
+        return self._log_likelihood + float(self.penalty @ (self.to_design @ self.coef) ** 2) / 2
 
     @property
     def llf_reml(self) -> float:
@@ -97,6 +107,9 @@ class LikelihoodEstimate:
         units = np.broadcast_to(self.model.units, self.model.size)
         pivots = np.abs([likelihood.to_design[kept].diagonal(), units[kept]])
         jacobian = likelihood.k * np.log(2 * np.pi) / 2 + np.log(pivots).sum()
+        if roughness := self.model.roughness:  # the constant of the bends' prior
+            precisions = roughness.bending / (2 * np.pi * likelihood.scale**2)
+            jacobian += len(roughness.positions) * np.log(precisions).sum() / 2
         return self._log_likelihood + float(jacobian)
 
     @property

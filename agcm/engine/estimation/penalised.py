@@ -91,11 +91,19 @@ class Eliminated(NamedTuple):
 
 
 class PenalisedSquares:
-    """``tangent_at`` gives the mean at any point. ``L`` has a root for each subject, or for all."""
+    """``tangent_at`` gives the mean at any point. ``L`` has a root for each subject, or for all.
+
+    ``of_coef`` has the weights of the coefficients' squares, which smooth curves add.
+    """
 
     def __init__(
-        self, tangent_at: Callable[[Point], Tangent], y: Array, covariance: Covariance
+        self,
+        tangent_at: Callable[[Point], Tangent],
+        y: Array,
+        covariance: Covariance,
+        of_coef: Array | float = 0.0,
     ) -> None:
+        self._of_coef = of_coef
         structure, self.tangent_at, self.y = covariance.structure, tangent_at, y
         self.covariance, self.panel, self.levels = covariance, structure.panel, structure.levels
         strata = range(structure.n_strata)
@@ -150,16 +158,17 @@ class PenalisedSquares:
             products = products[:, c:, c:] - transpose(half[..., :outer]) @ half
         return found
 
-    def _penalty(self, effects: Array) -> float:
+    def _penalty(self, point: Point) -> float:
         """The sum of squares, in which a cluster's effects count once."""
-        each = (effects[level.examples, level.effects.columns] for level in self.levels)
-        return sum(float((of_units**2).sum()) for of_units in each)
+        each = (point.effects[level.examples, level.effects.columns] for level in self.levels)
+        of_effects = sum((of_units**2).sum() for of_units in each)
+        return float(of_effects + (self._of_coef * point.coef**2).sum())
 
     def _evaluate(self, spherical: Point) -> tuple[float, Array]:
         """The objective, and the whitened [Z | D | residuals]."""
         fitted, D, Z, _ = self.tangent_at(self.actual(spherical))
         columns = self.whiten(np.column_stack([Z, D, self.y - fitted]))
-        value = columns[:, -1] @ columns[:, -1] + self._penalty(spherical.effects)
+        value = columns[:, -1] @ columns[:, -1] + self._penalty(spherical)
         return (value if np.isfinite(columns).all() else np.inf), columns
 
     def minimum(self, start: Point) -> Point:
@@ -200,6 +209,7 @@ class PenalisedSquares:
         Z, rest = self.times_root(columns[:, :q]), columns[:, q:]
         solved = self.eliminate(self.by_subject(Z, np.hstack([Z, rest])), here.effects)
         normal = rest.T @ rest - solved.explained
+        normal[:-1] += np.c_[np.eye(len(here.coef)) * self._of_coef, -self._of_coef * here.coef]
         scale = np.sqrt(np.abs(diagonal(normal)[:-1])) + 1e-300
         scaled = normal[:-1] / scale[:, None]
         system = scaled[:, :-1] / scale
@@ -208,4 +218,5 @@ class PenalisedSquares:
         coef = np.linalg.lstsq(system, scaled[:, -1], 1e-13)[0] / scale
         effects = predicted(solved.maps, np.append(-coef, 1), panel.n_subjects)
         change = (Z * effects[panel.subject]).sum(axis=1) + rest[:, :-1] @ coef
-        return Point(coef, effects), change @ change + self._penalty(effects)
+        step = Point(coef, effects)
+        return step, change @ change + self._penalty(step)

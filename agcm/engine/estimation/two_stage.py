@@ -229,6 +229,10 @@ class TwoStageEstimate:
         return Covariance(structure, params)
 
     @property
+    def penalty(self) -> Array:
+        return np.zeros(self.model.size)
+
+    @property
     def rmss(self) -> Array:
         total = diagonal(self.S).sum(axis=-1)
         for block, fit in zip(self.estimator.blocks, self.fits, strict=True):

@@ -34,3 +34,7 @@ class Asymptotic(CoefDistribution):
         super().__init__(estimate.coef, estimate.cov, estimate.to_design)
         if restrictions := estimate.model.restrictions:
             self.free, self.lost = restrictions.basis, restrictions.lost
+
+    def like(self, estimate: Estimate) -> "Asymptotic":
+        """The same type of errors, for another estimate of the same subjects."""
+        return type(self)(estimate)

@@ -52,6 +52,15 @@ class Robust(Asymptotic):
         self._squared_scores, scores = (scores**2).sum(axis=-1), scores @ self._root.T
         self.cov, self.reference = transpose(scores) @ scores, self._root @ self._root.T
         self.cells_per_row = units.D[:, 0].size
+        if estimate.model.roughness:  # ΦSΦ, where Φ = I, allows for the bias of smoothing
+            self.cov += estimate.to_design.T * estimate.penalty @ estimate.to_design
+
+    def like(self, estimate: Estimate) -> Asymptotic:
+        try:
+            other = type(self)(estimate)
+        except ModelError:  # without a penalty, a late visit's one subject decides a term alone
+            other = PartlyRobust(estimate)
+        return other if self._variances is None else other.with_spread_of(estimate.model.groups)
 
     def with_spread_of(self, groups: Groups) -> Robust:
         """For a model without clusters, whose units are then its subjects."""

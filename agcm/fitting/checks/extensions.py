@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from agcm.design.curves.basis import Joined, Polynomial, Profile, Tabulated
+from agcm.design.curves.splines import Smooth
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import cell_rows, curve_dimensions, curve_span, span_of
 from agcm.design.mean.design import Design
@@ -69,8 +70,8 @@ def larger_model(
 
     def lacking(group: int, profile: Profile) -> Terms | None:
         key = (profile, group if len(grid.columns_of_time) else design.attendance[group].tobytes())
-        if key not in cache:
-            cache[key] = extend(grid, group, profile)
+        if key not in cache:  # a smooth curve already has every bend that its means call for
+            cache[key] = None if isinstance(profile, Smooth) else extend(grid, group, profile)
         return cache[key]
 
     group_terms = {}

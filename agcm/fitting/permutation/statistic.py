@@ -24,6 +24,7 @@ from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.blind_fit import BlindFit
 from agcm.fitting.permutation.relabelling import Relabelling
+from agcm.fitting.unpenalised import unpenalised
 from agcm.questions.inference.anova import index_name
 from agcm.questions.inference.multiplicity import holm
 from agcm.support import limits
@@ -82,7 +83,7 @@ class PermutationTest:
 
     def __init__(self, design: Design, y: Array, searched: Sequence[Profile] = ()) -> None:
         self.design, self._has_search = design, bool(searched)
-        design, searched = design.with_pooled_tangents(y, searched)
+        design, searched = unpenalised(design, y).with_pooled_tangents(y, searched)
         _check_clusters(design)
         blind = BlindFit(design, y)
         self._confounded = blind.confounded_share

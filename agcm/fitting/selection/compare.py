@@ -30,7 +30,7 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     rows = []
     for fit in fits.values():
         llf = fit.llf
-        rows.append((fit.design.n_free, llf, fit.criterion("aic", llf), fit.criterion("bic", llf)))
+        rows.append((fit.n_terms, llf, fit.criterion("aic", llf), fit.criterion("bic", llf)))
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index, ["n_params", "llf", "aic", "bic"])
     table["delta"] = table["aic"] - table["aic"].min()
@@ -98,13 +98,18 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, method: str) -> Likelihood
             "the two are not nested.",
             "Use anova() or f_test for the mean, and agcm.compare for the rest.",
         )
+    if full.design.roughness or restricted.design.roughness:
+        raise ModelError(
+            "A smooth curve has a penalty, so its likelihood ratio has no known distribution.",
+            "Use anova() for the mean, and agcm.compare for the rest.",
+        )
     if "nlme" in (full.estimate.spec.method, restricted.estimate.spec.method):
         raise ModelError(
             "With method='nlme' each fit has the likelihood of a linear approximation of its own.",
             "Fit both with method='ml'.",
         )
     rows = _matching_rows(full, restricted, "The two models")
-    sizes = [fit.n_parameters for fit in (full, restricted)]
+    sizes = [int(fit.n_parameters) for fit in (full, restricted)]
     if sizes[0] <= sizes[1]:
         raise ModelError(
             f"The restricted model must be nested in this one, but it has {sizes[1]} parameters "

@@ -14,12 +14,13 @@ from agcm.design.mean.design import Design
 from agcm.design.specify.curve_arguments import FamilyReader, usual_random
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, warn
-from agcm.fitting.defaults import first_fit, random_choices, simple_structures
+from agcm.fitting.defaults import first_fit, random_choices
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.selection.ranking import Ranking
 from agcm.fitting.selection.scores import Candidates, Scores
 from agcm.fitting.selection.search import Choice
+from agcm.fitting.structures import simple_structures
 from agcm.support.arguments import listed
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show

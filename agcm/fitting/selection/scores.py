@@ -59,7 +59,7 @@ def smallest_first(profiles: Iterable[Profile]) -> list[Profile]:
 
 
 def _profiles(design: Design, g: int, degrees: Any) -> list[Profile]:
-    owner = f"group {show(design.groups.keys[g])}"
+    owner = f"group {show(design.groups.keys[g])} in a search"
     if degrees is None:
         highest = min(3, int(design.attendance[g].sum()) - 1)
         degrees = range(min(1, highest), highest + 1)

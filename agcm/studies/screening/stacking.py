@@ -13,7 +13,7 @@ from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.fit import Fit
+from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.fitting.procedure import fit_model
 from agcm.questions.inference.anova import anova_test, index_name, read_anova
@@ -164,7 +164,13 @@ class Screen:
                 distribution.coef.shape[:-1],
             )
 
-        table = self.ask(question)
+        if self.design.roughness:  # each outcome is tested in a spline of its own
+            answers, cautions = self.each(partial(_anova, self.spec, typ), "Testing", "test")
+            warn_once(self.names, cautions)
+            tables = [_repeated(each, np.array([position])) for position, each in answers.items()]
+            table = self._stacked(tables, self.first_answer(question)[0])
+        else:
+            table = self.ask(question)
         return self._indexed(table[table["df_num"] != 0], index_name(self.design, typ))
 
     def _indexed(self, table: pd.DataFrame, level: str) -> pd.DataFrame:
@@ -263,6 +269,12 @@ def _occasions(asked: Estimates, at: Any) -> Array:
     if at is None and asked.what in ("mean", "slope", "doubling-time") and not schedule.irregular:
         return np.array(schedule.labels[schedule.closest(shown)].tolist(), object)
     return np.arange(len(shown)).astype(object)
+
+
+def _anova(spec: FitSpec, typ: Any, estimators: Estimators, y: Array) -> pd.DataFrame:
+    with held_warnings():  # the fit has given them
+        fit = fit_model(estimators, y, spec)
+    return tests_of_terms(fit, typ).rename_axis("test", columns=None).reset_index()
 
 
 def _lack_of_fit(spec: FitSpec, estimators: Estimators, y: Array) -> pd.DataFrame:
