@@ -35,7 +35,7 @@ PUBLIC = {
         wald_test mv_test anova lack_of_fit estimate contrast predict get_prediction forecast
         influence diagnose compare_lr_test simulate plot plot_contrast plot_diagnostics
         plot_covariance variance_components cov_re random_effects plot_subjects table impute
-        largest permutation_test rsquared icc""",
+        largest permutation_test rsquared icc edf""",
     agcm.Scenario: """curves times sigma dropout common_baseline from_results sample power
         aic_study sample_size""",
     agcm.ManyResults: """anova estimate contrast lack_of_fit params bse pvalues failed best_degrees

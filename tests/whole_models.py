@@ -112,7 +112,9 @@ def models(draw):
 
     visit = draw(st.sampled_from([None, "visit", "visit"]))
     irregular = bool(jitter) and visit is None
-    degrees = st.sampled_from([0, 1, 2, 2, 3] + ["saturated"] * (not irregular))
+    degrees = st.sampled_from(
+        [0, 1, 2, 2, 3] + ["saturated"] * (not irregular) + ["smooth"] * (not is_closed_form)
+    )
     curves = st.one_of(
         st.fixed_dictionaries({"degree": degrees}),
         st.fixed_dictionaries({"degree": st.fixed_dictionaries(dict.fromkeys(groups, degrees))}),

@@ -129,7 +129,9 @@ def _smooth_curves(fit: Fit, alpha: float) -> Rows:
         if isinstance(design.group_profiles[g], Smooth):
             times = np.sort(design.panel.schedule.times)
             times = thinned(times[(first <= times) & (times <= last)], SMOOTH_TIMES)
-            columns = t_test(fit.distribution, curve_rows(grid, "mean", times)[g]).columns(alpha)
+            test = t_test(fit.distribution, curve_rows(grid, "mean", times)[g])
+            with held_warnings():  # of few degrees of freedom at an end, which the table shows
+                columns = test.columns(alpha)
             for time, mean, se, df, lower, upper, *_ in zip(times, *columns.values(), strict=True):
                 numbers = [_number(mean, 3), _number(se, 3), _df(float(df))]
                 ends = [_number(lower, 3), _number(upper, 3)]

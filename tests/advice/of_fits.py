@@ -259,11 +259,11 @@ CASES = [
     case(
         "Lack of fit: FOUND", Call(data=BENT, ask="summary()"), Look("plot()"), "degree='saturated'"
     ),
-    case("Lack of fit: FOUND", Call(data=jittered(BENT), ask="summary()"), "profile='…'"),
+    case("Lack of fit: FOUND", Call(data=jittered(BENT), ask="summary()"), "degree='smooth'"),
     case(
         "Lack of fit: FOUND",
         EXPONENTIAL.but(data=BENT, ask="summary()"),
-        Take("degree='saturated'", **LINEAR),
+        Take("degree='smooth'", **LINEAR),
     ),
     case(
         "Lack of fit: FOUND",
@@ -531,7 +531,7 @@ CASES = [
             SIGMOID,
             "model.aic_table(curves=['logistic', 'gompertz'])",
             curve="logistic",
-            limits={"engine.estimation.laplace.MAX_ROUNDS": 3},
+            limits={"engine.estimation.laplace.MAX_ROUNDS": 2},
         ),
         COMPARE,
     ),
@@ -579,6 +579,22 @@ CASES = [
             POOLED.replace("$", "replicates='independent'"),
         ),
         Take("subject=[…]", ask=POOLED),
+    ),
+    case(
+        "A smooth curve has a penalty",
+        Call(degree="smooth", ask=f"compare_lr_test({other()})"),
+        "anova()",
+        COMPARE,
+    ),
+    case(
+        "A plan cannot have",
+        Call(
+            ask="agcm.Scenario.from_results(res).power('equal curves', 9, reps=2, degree='smooth')"
+        ),
+        *(
+            Take(way, ask="agcm.Scenario.from_results(res).power('equal curves', 9, reps=2, $)")
+            for way in ("degree=3", "degree='saturated'")
+        ),
     ),
     case(
         "weights of its own",

@@ -302,8 +302,20 @@ CASES = [
     case(
         "above the limit of 20",
         model(data=study(4, range(25)).rename(columns={"age": "time"}), time="time", degree=21),
-        Take("profile='bs(time, df=8)'", degree=None),
+        "degree='smooth'",
         "degree='saturated'",
+    ),
+    case(
+        "needs 4 different times, and age",
+        model(data=study(ages=(1, 2, 3)), degree="smooth"),
+        "degree='saturated'",
+        "degree=2",
+    ),
+    case("for every bend of a smooth", model(degree="smooth", random="profile"), "random=2"),
+    case(
+        "Only a model's own degree",
+        model().but(ask="model.aic_table([1, 'smooth'])"),
+        Take("agcm.compare", ask="$({'one': res})"),
     ),
     case(
         "removes the constant",

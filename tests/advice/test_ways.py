@@ -77,12 +77,11 @@ def offered(message, call):
     every = [
         *(Take(fit, **rest) for fit in re.findall(r"\bfit\(.*?\)", message)),
         Take("degree='saturated'", **in_place | {"degree": "saturated"}),
+        Take("degree='smooth'", **in_place | {"degree": "smooth"}),
         Take("«factor(…)» in ", formula=f"y ~ group * ${bars}"),
         Take("«ns(…)» in place of any terms", formula=f"y ~ group * ${bars}"),
         Take("a Z with more columns", build="AGCM.from_matrices(Y, X, [np.eye(len(Z))] * len(X))"),
     ]
-    if spline := re.search(r"""profile=('.*?'|".*?")""", message):
-        every.append(Take(spline[0], **in_place | {"profile": eval(spline[1])}))
     return tuple(way for way in every if way.find(message))
 
 

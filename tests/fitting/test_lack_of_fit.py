@@ -22,7 +22,7 @@ def test_a_line_through_the_chicks_is_called_out_with_the_ways_to_mend_it():
     text = words(res.summary())
     assert "Lack of fit: FOUND for Diet 1, 2, 3, 4" in text
     assert "For Diet 3 the curve misses by 22.5 at Time = 0" in text
-    assert "try degree='saturated'" in text and "profile='ns(Time, df=4)'" in text
+    assert "try degree='smooth', or degree='saturated'" in text
     assert "Lack of fit: nothing to test" in words(chick_model(degree="saturated").fit().summary())
 
 

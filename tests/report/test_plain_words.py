@@ -1,6 +1,5 @@
 """Summaries and warnings say what they mean, once, and their advice works."""
 
-import re
 import warnings
 from itertools import pairwise
 
@@ -145,8 +144,8 @@ def test_the_advice_for_lack_of_fit_lessens_it(column):
             return model.fit(cov_type="robust")
 
     lines = fit(degree=1)
-    advised = re.search(r"profile=(['\"])(.*?df=\d\))\1", words(lines.summary()))[2]
-    assert fit(profile=advised).aic < lines.aic - 50
+    assert "degree='smooth'" in words(lines.summary())
+    assert fit(degree="smooth").aic < lines.aic - 50
 
 
 @pytest.fixture(scope="module")

@@ -67,8 +67,8 @@ class ProfileMaker:
         """A natural spline with this many terms, and no penalty."""
         if size < 3:
             return self.line
-        distinct = self.panel.schedule.distinct
-        return NaturalSpline(self.line, distinct, observed_times(self.panel), size)
+        times = observed_times(self.panel)  # so that few knots lie where most subjects have left
+        return NaturalSpline(self.line, times, times, size)
 
     @cached_property
     def line(self) -> Profile:

@@ -46,8 +46,8 @@ class Bends:
 class NaturalSpline(Profile):
     """A ``line``, and then bends that are orthonormal to it and each other at these ``times``.
 
-    The bends run from the gentlest to the roughest. Its knots are evenly spaced quantiles of the
-    ``distinct`` times, and so are all of them if there are no more.
+    The bends run from the gentlest to the roughest. Its knots are evenly spaced quantiles of
+    ``spread``, and so are all of its values if there are no more.
 
     Attributes
     ----------
@@ -57,8 +57,10 @@ class NaturalSpline(Profile):
 
     learns_from_rows = True
 
-    def __init__(self, line: Profile, distinct: Array, times: Array, n_knots: int) -> None:
-        self.knots = np.quantile(distinct, np.linspace(0, 1, min(n_knots, len(distinct))))
+    def __init__(self, line: Profile, spread: Array, times: Array, n_knots: int) -> None:
+        self.knots = np.unique(np.quantile(spread, np.linspace(0, 1, min(n_knots, len(spread)))))
+        if len(self.knots) < 3:  # most of the times are at the ends
+            self.knots = np.quantile(np.unique(spread), [0, 0.5, 1])
         self._line, self._bends, name = line, Bends(self.knots), line.terms[1]
         straight, bent = line.values(times), self._bends.values(times)
         self._trend = np.linalg.lstsq(straight, bent, None)[0]

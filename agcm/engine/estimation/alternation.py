@@ -36,7 +36,6 @@ TOLERANCE = 1e-12
 ROUGH = 1e-5
 # A solution that took more rounds than this is often one of several.
 EASY_ROUNDS = 8
-WARM_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,20 +136,20 @@ def alternate(mean: Mean, spec: FitSpec) -> AlternatedEstimate:
 
 
 def warmed_up(mean: Mean, coef: Array, spec: FitSpec) -> tuple[Point, Covariance]:
-    """A start for another method: the first rounds, as far as they go."""
-    point, covariance = mean.at_zero(coef), None
-    spec = replace(spec, restarts=False, rough=True)
-    for _ in range(WARM_ROUNDS):
-        try:
-            covariance = _linear_fit(mean, point, mean.tangent(point), spec, covariance).covariance
-            target = PenalisedSquares(mean.tangent, mean.y, covariance).minimum(point)
-            mean.check(target)
-        except (ConvergenceError, np.linalg.LinAlgError) as error:
-            if covariance is None:
-                raise mean.failure(_cause(error), None) from None
-            break
+    """A start for another method: the first round, as far as it goes.
+
+    A second could do harm. Its columns have the subjects' effects in them, and can stand in for
+    those effects so well that their variance goes to zero.
+    """
+    point, spec = mean.at_zero(coef), replace(spec, restarts=False, rough=True)
+    try:
+        covariance = _linear_fit(mean, point, mean.tangent(point), spec, None).covariance
+    except (ConvergenceError, np.linalg.LinAlgError) as error:
+        raise mean.failure(_cause(error), None) from None
+    with suppress(ConvergenceError, np.linalg.LinAlgError):
+        target = PenalisedSquares(mean.tangent, mean.y, covariance).minimum(point)
+        mean.check(target)
         point = target
-    assert covariance
     return point, covariance
 
 

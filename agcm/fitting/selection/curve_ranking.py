@@ -112,7 +112,7 @@ class CurveRanking(Ranking):
         return best, ConvergenceError("No family could be fitted to all groups.")
 
     def _freer_candidates(self) -> str:
-        return "Offer other curves, or use a spline profile."
+        return "Offer other curves, or use degree='smooth' in place of curve=."
 
 
 def _with_shared_random(design: CurveDesign, families: list[Family]) -> CurveDesign:

@@ -188,7 +188,9 @@ class Ranking:
     def _freer_candidates(self) -> str:
         other_criterion = "try criterion='aic', " if self._criterion == "aic_rmss" else ""
         saturated = "" if self._design.panel.schedule.irregular else " or 'saturated'"
-        return f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use a spline."
+        return (
+            f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use degree='smooth'."
+        )
 
     def _warn_of_lack_of_fit(self, fit: Fit, best: Choice) -> None:
         test, chosen = (

@@ -81,6 +81,12 @@ class Population:
             degree=degree, time_origin=self.origin, common_baseline=self.common_baseline
         )
         design, source = read_long("y ~ group", self.frame(Y, sizes), options, None)
+        if design.roughness:
+            raise ModelError(
+                "A plan cannot have degree='smooth', whose tests are in a spline that each study "
+                "chooses.",
+                "Plan for degree=3, or for degree='saturated'.",
+            )
         if self.scale.ordinal and any(p.continuous and p.size > 1 for p in design.blocks):
             raise ModelError(
                 "A degree needs times, and the pilot's labels give only an order.",

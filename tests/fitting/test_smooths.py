@@ -1,0 +1,133 @@
+"""Smooth curves, against mgcv and against dense formulas."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag
+
+import agcm
+from agcm.cli import main
+from tests.helpers import ROOT, chick_model, dental_model, fit_case, load, random_study, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
+CASES = json.loads((ROOT / "tests/reference/growth.json").read_text())["smooths"]
+SITKA = load("sitka")
+
+
+def trees(formula="size ~ treat", data=SITKA, **options):
+    options = {"degree": "smooth"} | options
+    return agcm.AGCM.from_formula(formula, data, subject="tree", time="Time", **options)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_is_gamms(name):
+    res, expected = fit_case(CASES[name]), CASES[name]["expected"]
+    table = res.estimate(at=expected["at"])
+    assert_allclose(res.edf, expected["edf"], atol=1e-3)
+    assert_allclose((table["estimate"] - expected["estimate"]) / expected["se"], 0, atol=1e-4)
+    assert_allclose(table["se"], expected["se"], rtol=1e-4)
+
+
+def test_the_curve_and_its_robust_errors_are_the_dense_formulas():
+    """In the basis of the curve's values at the knots, at the λ that gives the fit's edf."""
+    from scipy.optimize import brentq
+
+    data = SITKA[SITKA.treat == "control"].sort_values(["tree", "Time"])
+    res, knots = trees("size ~ 1", data).fit(), np.unique(data.Time).astype(float)
+    grid = np.linspace(knots[0], knots[-1], 20_001)
+    second = CubicSpline(knots, np.eye(5), bc_type="natural")((grid[1:] + grid[:-1]) / 2, 2)
+    bending, W = second.T @ second, np.linalg.inv(res.sigma.to_numpy())
+    Y, A = data["size"].to_numpy().reshape(-1, 5), 25 * W
+
+    def excess(x):
+        return np.trace(np.linalg.solve(A + np.exp(x) * bending, A)) - res.edf.item()
+
+    S = np.exp(brentq(excess, -20, 20)) * bending
+    Phi = np.linalg.inv(A + S)
+    curve = Phi @ A @ Y.mean(axis=0)
+    root = np.linalg.cholesky(W).T
+    hat, vectors = np.linalg.eigh(root @ Phi @ root.T)
+    scores = (Y - curve) @ root.T @ (vectors / np.sqrt(1 - hat)) @ vectors.T @ root
+    table = res.estimate()
+    assert_allclose(table["estimate"], curve, rtol=1e-7)
+    assert_allclose(table["se"] ** 2, (Phi @ (scores.T @ scores + S) @ Phi).diagonal(), rtol=1e-5)
+    V = block_diag(*[res.sigma.to_numpy()] * 25)
+    r = (Y - curve).ravel()
+    ml = -(np.linalg.slogdet(2 * np.pi * V)[1] + r @ np.linalg.solve(V, r)) / 2
+    assert res.llf == pytest.approx(ml, abs=0.3)  # ML has a slightly smaller covariance
+    assert res.aic == pytest.approx(-2 * res.llf + 2 * (res.edf.item() + 4))
+
+
+def test_a_line_is_left_straight_and_has_the_lines_likelihood():
+    smooth, line = (
+        dental_model(
+            load("dental").query("group == 'girls'"), "distance ~ 1", degree=d, random=0
+        ).fit()
+        for d in ("smooth", 1)
+    )
+    assert smooth.edf.item() == pytest.approx(2, abs=1e-4)
+    assert smooth.llf_reml == pytest.approx(line.llf_reml, abs=1e-4)
+    assert_allclose(smooth.estimate()["estimate"], line.estimate()["estimate"], rtol=1e-6)
+
+
+def test_the_defaults_are_random_lines_with_robust_errors():
+    res = trees().fit()
+    assert (res.method, res.cov_struct, res.cov_type) == ("reml", "random_slope", "robust")
+    assert trees(random=2).fit().cov_struct == "ind"
+    text = words(res.summary())
+    assert "edf" in text and "s(Time)" not in text and "without a penalty" in text
+
+
+def test_other_curves_count_their_terms_and_covariates_get_lines():
+    data = SITKA.assign(x=np.sin(SITKA.tree))
+    res = trees("size ~ treat + x", data, degree={"control": 2, "ozone": "smooth"}).fit()
+    assert res.edf["control"] == 3 and 2 < res.edf["ozone"] < 5
+    assert [name for name in res.params.index if name.startswith("x")] == ["x", "x:Time"]
+
+
+def test_groups_are_tested_in_the_spline_of_their_pooled_smooth():
+    size = int(np.ceil(chick_model(formula="weight ~ 1", degree="smooth").fit().edf.item()))
+    spline = chick_model(profile=f"ns(Time, df={min(size, 5) - 1})")
+    expected = spline.fit(cov_struct="random_slope", cov_type="robust")
+    res = chick_model(degree="smooth").fit()
+    assert_allclose(res.anova(), expected.anova(), rtol=1e-5)
+    assert_allclose(res.permutation_test(99, 0), expected.permutation_test(99, 0), rtol=1e-5)
+
+
+def test_a_group_that_ends_early_is_still_fitted():
+    data = random_study(np.random.default_rng(0), p=12, groups=2, jitter=0.2)
+    data = data[(data.group == "g00") | (data.visit < 5)]
+    res = agcm.AGCM.from_formula("y ~ group", data, degree="smooth").fit()
+    assert np.isfinite(res.anova()["pvalue"]).all()
+    assert (
+        res.resid.std()
+        < 1.2 * (data.y - data.groupby(["group", "visit"]).y.transform("mean")).std()
+    )
+
+
+def test_a_variance_that_follows_the_curve_settles_where_its_weights_would():
+    res = chick_model(degree="smooth", random=1, variance="fitted").fit()
+    data = load("chickweight").assign(own=res.predict(level="subject"))
+    fixed = chick_model(data, degree="smooth", random=1, variance="np.log(own)").fit()
+    assert_allclose(res.estimate()["estimate"], fixed.estimate()["estimate"], rtol=1e-4)
+
+
+def test_many_outcomes_and_the_command_line_give_the_single_fit(capsys):
+    data = SITKA.assign(other=SITKA["size"] ** 2)
+    keys = {"subject": "tree", "time": "Time", "degree": "smooth"}
+    many, single = agcm.fit_many("y ~ treat", data, ["size", "other"], **keys), trees().fit()
+    assert_allclose(many.anova().loc["size"].iloc[:, :4], single.anova())
+    assert_allclose(many.contrast(at=200)["se"].iloc[0], single.contrast(at=200)["se"])
+    call = ["data/sitka.csv", "size ~ treat", "--subject", "tree", "--time", "Time"]
+    assert main([*call, "--degree", "smooth"]) == 0
+    assert capsys.readouterr().out.strip() == single.summary().as_text().strip()
+
+
+def test_times_that_nearly_coincide_are_harmless():
+    nudged = SITKA.assign(Time=SITKA.Time + 1e-6 * (SITKA.tree % 2))
+    one, other = (trees(data=data).fit().estimate(at=[160, 250]) for data in (SITKA, nudged))
+    pd.testing.assert_frame_equal(one, other, rtol=1e-3)
