@@ -14,6 +14,7 @@ from agcm.data.io.files import read_table
 from agcm.design.curves.user_curve import Curve
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
 from agcm.imputed import ImputedResults
+from agcm.latent import ClassResults
 from agcm.many import ManyResults, fit_many
 from agcm.model import AGCM
 from agcm.results import AGCMResults, compare
@@ -26,6 +27,7 @@ __all__ = [
     "AGCMError",
     "AGCMResults",
     "AGCMWarning",
+    "ClassResults",
     "ConvergenceError",
     "Curve",
     "DataError",

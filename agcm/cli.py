@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", metavar="M", default="auto", help=", ".join(get_args(Method)))
     add("--cov-struct", metavar="S", default="auto", help=", ".join(get_args(CovStruct)))
     add("--aic-table", action="store_true", help="rank degrees 1 to 3, or three curves, instead")
+    add("--classes", metavar="K", help="fit K latent classes instead; or 1-4 for their table")
     add(
         "--table",
         action="store_true",
@@ -88,6 +89,8 @@ def _run(arguments: argparse.Namespace) -> str:
     }
     if (asked and not arguments.table) or (arguments.table and arguments.aic_table):
         raise ModelError("--reference and --margins go with --table, and --aic-table does not.")
+    if arguments.classes is not None:
+        return _classes(model, arguments)
     if not arguments.aic_table:
         res = model.fit(arguments.method, cov_struct=arguments.cov_struct)
         return (res.table(**asked) if arguments.table else res.summary()).as_text()
@@ -97,6 +100,18 @@ def _run(arguments: argparse.Namespace) -> str:
         )
     table = model.aic_table(cov_struct=arguments.cov_struct)
     return printable(table.to_string(float_format="{:.4f}".format, sparsify=False))
+
+
+def _classes(model: AGCM, arguments: argparse.Namespace) -> str:
+    if arguments.table or arguments.aic_table or arguments.method not in ("auto", "ml"):
+        raise ModelError("--classes fits by ML, and does not go with --table or --aic-table.")
+    if not (found := re.fullmatch(r"(\d{1,3})(?:-(\d{1,3}))?", arguments.classes)):
+        raise ModelError(f"Cannot read --classes {show(arguments.classes)}.", "Give 3, or 1-4.")
+    if not found[2]:
+        return model.fit_classes(int(found[1]), cov_struct=arguments.cov_struct).summary().as_text()
+    numbers = range(int(found[1]), int(found[2]) + 1)
+    table = model.class_table(numbers, cov_struct=arguments.cov_struct)
+    return printable(table.to_string(float_format="{:.3f}".format, na_rep=""))
 
 
 def _with_flags(message: str) -> str:

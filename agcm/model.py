@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -22,10 +22,23 @@ from agcm.fitting.estimators import Estimators
 from agcm.fitting.procedure import fit_model
 from agcm.fitting.selection.curve_ranking import CurveRanking
 from agcm.fitting.selection.ranking import Ranking
+from agcm.latent import ClassResults
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults, Model
-from agcm.support.arguments import check_keywords, spellchecked
+from agcm.studies.classes.class_model import ClassModel, Request
+from agcm.studies.classes.class_report import class_table, fitted
+from agcm.studies.classes.class_search import ClassSearch
+from agcm.support import limits
+from agcm.support.arguments import (
+    Seed,
+    check_count,
+    check_jobs,
+    check_keywords,
+    draw_seed,
+    listed,
+    spellchecked,
+)
 from agcm.support.habits import OF_MODELS, Pointing
 from agcm.support.linalg import Array
 from agcm.support.wording import text_of
@@ -512,6 +525,101 @@ class AGCM(Model, Versioned, Pointing):
         spec = read_spec("auto", cov_struct, cov_by_group, None, nugget)
         fit = self._ranking(CurveRanking, curves, criterion, spec).select()
         return AGCMResults(AGCM(fit.design, self._source), fit)
+
+    @spellchecked
+    @each_warning_once()
+    def fit_classes(
+        self,
+        classes: int,
+        *,
+        degree: int | Sequence[int] | Literal["select"] | None = None,
+        membership: str | None = None,
+        cov_struct: CovStruct = "auto",
+        cov_by_class: bool | Literal["random"] = False,
+        starts: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> ClassResults:
+        """Find latent classes of subjects, each with a curve of its own, by maximum likelihood.
+
+        The model must have no groups. Its curve is each class's own, and other terms are shared.
+
+        Parameters
+        ----------
+        classes : int
+            Their number, which `class_table` helps to choose.
+        degree : list of int, int or "select", optional
+            A degree for each class, in any order; or one for all; or each from 1 to 3 by BIC. By
+            default all have the model's curve.
+        membership : str, optional
+            A patsy right side of subjects' covariates, for a multinomial logit of the class.
+        cov_struct : str
+            Within a class, as in `fit`. "auto" is ind if the model has ``random``, and otherwise
+            random_slope. "ind" with no ``random`` is Nagin's model.
+        cov_by_class : bool or "random"
+            True gives each class all its own variances, and "random" a factor on its effects.
+        starts : int, optional
+            By default 20, and on to 200 until the best maximum has been reached three times.
+        rng : int or numpy.random.Generator
+            The seed of the starts.
+        n_jobs : int, optional
+            joblib's workers; -1 is every core. The result does not depend on it.
+
+        Returns
+        -------
+        ClassResults
+
+        Raises
+        ------
+        ConvergenceError
+            If the data do not support so many classes.
+        """
+        request = Request(degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs)
+        search = self._class_search(request)
+        return ClassResults(self, fitted(search, search.model.check_number(classes)))
+
+    @spellchecked
+    @each_warning_once()
+    def class_table(
+        self,
+        classes: Iterable[int] = range(1, 5),
+        *,
+        degree: int | Literal["select"] | None = None,
+        membership: str | None = None,
+        cov_struct: CovStruct = "auto",
+        cov_by_class: bool | Literal["random"] = False,
+        starts: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        reps: int = 0,
+    ) -> pd.DataFrame:
+        """Compare numbers of latent classes with each other, and with models of one population.
+
+        Parameters
+        ----------
+        classes : list of int
+            The numbers to fit.
+        degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs : optional
+            As in `fit_classes`.
+        reps : int
+            Samples for a bootstrap likelihood-ratio test against one class fewer, in ``pvalue``.
+
+        Returns
+        -------
+        DataFrame
+            ``llf``, ``n_params``, ``aic``, ``bic``, ``entropy``, the ``smallest`` share, the starts
+            ``agreeing``, and the ``verdict``. The last rows are the rivals of one population.
+        """
+        request = Request(degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs)
+        search = self._class_search(request)
+        numbers = sorted(set(map(search.model.check_number, listed(classes) or [None])))
+        return class_table(search, numbers, check_count("reps", reps, 0, limits.CLASS_STARTS))
+
+    def _class_search(self, request: Request) -> ClassSearch:
+        starts = request.starts
+        starts = None if starts is None else check_count("starts", starts, 1, limits.CLASS_STARTS)
+        model = ClassModel.of(self._design, self._source.y, request)
+        return ClassSearch(model, starts, draw_seed(request.rng), check_jobs(request.n_jobs))
 
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel

@@ -22,13 +22,14 @@ LAYERS = [
     "fitting",
     "report",
     "studies",
-    "answers imputed results model many scenario datasets cli __init__ __main__",
+    "answers imputed results latent model many scenario datasets cli __init__ __main__",
 ]
 LAYER_OF = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 HOMES = {"patsy": "design/formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
-        endog_names describe plot fit aic_table select_degree select_curve""",
+        endog_names describe plot fit aic_table select_degree select_curve fit_classes
+        class_table""",
     agcm.AGCMResults: """params bse tvalues pvalues df_denom conf_int cov_params summary_frame theta
         sigma sigma_bse fittedvalues resid resid_normalized nobs n_subjects df_model df_resid method
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test
@@ -40,6 +41,9 @@ PUBLIC = {
         aic_study sample_size""",
     agcm.ManyResults: """anova estimate contrast lack_of_fit params bse pvalues failed best_degrees
         plot permutation_test""",
+    agcm.ClassResults: """params bse pvalues conf_int summary_frame llf aic bic n_params model
+        variance_components shares posterior assigned entropy verdict summary estimate contrast plot
+        plot_subjects predict simulate classify describe""",
     agcm.ImputedResults: "estimate contrast table summary data tipping_point plot_tipping",
 }
 

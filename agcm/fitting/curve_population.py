@@ -7,33 +7,33 @@ departs from the mean of the subjects' own predicted curves, that mean is taken.
 
 **Equal curves.** A Wald test on parameters that are poorly determined has little power, and depends
 on how they are written. So one curve is fitted to all groups by least squares, and its derivatives
-are taken as a profile. The groups are tested in that linear model, with every derivative random.
+are taken as a profile. The groups are tested in that linear model, with every derivative random,
+and beside ``shared_bends``.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from agcm.data.schedule import thinned
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.engine.estimation.alternation import AlternatedEstimate
-from agcm.engine.estimation.estimate import Estimate, FitSpec
-from agcm.engine.estimation.problem import Problem
+from agcm.engine.estimation.estimate import CovType, Estimate, FitSpec
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMError, ConvergenceError
 from agcm.fitting.curve_mean import CurveMean
+from agcm.fitting.shared_bends import beside_shared_bends
 from agcm.support.linalg import Array, block_diagonal
 
 # Of the quadrature: in all, and along one direction.
 MOST_NODES, MOST_ALONG = 400, 15
 # Of the subjects whose own curves are averaged, and of the times at which they are looked at.
 MOST_SUBJECTS, MOST_TIMES = 2000, 12
-# A clear departure is over this share of the subjects' SD, and over this many standard errors.
-SHARE_OF_SD, STANDARD_ERRORS = 0.5, 3
+# A clear departure is over all of these: of the subjects' SD, and of the curve's range.
+SHARE_OF_SD, STANDARD_ERRORS, SHARE_OF_RANGE = 0.5, 3, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,6 @@ class CurvePopulation:
         For each stratum an L, such that L L′ is the covariance of the parameters.
     effects
         Each subject's predicted effects on the parameters.
-    residual_variance
-        The mean square by which subjects' own curves miss their values.
     """
 
     design: CurveDesign
@@ -56,10 +54,11 @@ class CurvePopulation:
     coef: Array
     roots: Array
     effects: Array
-    residual_variance: float
 
     @classmethod
-    def of(cls, design: CurveDesign, estimate: Estimate, asked: FitSpec) -> "CurvePopulation":
+    def of(
+        cls, design: CurveDesign, estimate: Estimate, cov_type: CovType | None
+    ) -> "CurvePopulation":
         assert isinstance(estimate, AlternatedEstimate)
         covariance, y = estimate.covariance, estimate.response
         to_parameters = design.effects_on_parameters(estimate.model)[0]
@@ -67,10 +66,10 @@ class CurvePopulation:
         roots = [
             block_diagonal([covariance.subject_root(s), covariance.cluster_root]) for s in strata
         ]
-        spec = replace(estimate.spec, method="reml", cov_type=asked.cov_type, rough=False)
+        spec = replace(estimate.spec, method="reml", cov_type=cov_type, rough=False)
         return cls(
             design, y, spec, estimate.point.coef, to_parameters.T @ np.array(roots),
-            estimate.point.effects @ to_parameters, np.mean((y - estimate.individual) ** 2),
+            estimate.point.effects @ to_parameters,
         )  # fmt: skip
 
     @cached_property
@@ -112,9 +111,8 @@ class CurvePopulation:
                     moments.append((mean, weights[g, used] @ (curves - mean) ** 2))
             (assumed, _), (mean, variance) = moments
             limit = max(SHARE_OF_SD, STANDARD_ERRORS / np.sqrt(design.groups.sizes[g]))
-            if not (
-                np.abs(assumed - mean) <= limit * np.sqrt(variance + self.residual_variance)
-            ).all():
+            allowed = np.maximum(limit * np.sqrt(variance), SHARE_OF_RANGE * np.ptp(mean))
+            if not (np.abs(assumed - mean) <= allowed).all():
                 return True
         return False
 
@@ -150,8 +148,7 @@ class CurvePopulation:
             start = mean.at_zero(next(mean.starts()))
             tangent = mean.tangent(start)
             w = self.y - tangent.fitted + tangent.D @ start.coef
-            estimate = Problem(mean.linear_model(tangent)).maximise(w, spec)
-            kind: Any = COV_TYPES[spec.cov_type or "kenward-roger"]
-            return kind(estimate)
+            errors = COV_TYPES[spec.cov_type or "kenward-roger"]
+            return beside_shared_bends(design, mean.linear_model(tangent), w, spec, errors)
         except AGCMError:
             return None

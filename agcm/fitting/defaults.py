@@ -58,7 +58,7 @@ from agcm.errors import (
 from agcm.fitting.estimators import Estimators, no_closed_form
 from agcm.fitting.exact_visits import ExactVisits
 from agcm.fitting.fit import Fit
-from agcm.fitting.structures import beside_smooths, simple_structures
+from agcm.fitting.structures import random_lines, simple_structures
 from agcm.support.linalg import Array
 from agcm.support.wording import count
 
@@ -263,7 +263,7 @@ def _fit_linear(
     fixed = spec.is_closed_form and not reml_would_do
     name = "us" if fixed else spec.cov_struct
     if design.roughness and name == "auto":
-        name, exact = beside_smooths(design), None
+        name, exact = random_lines(design), None
     structure = choose_structure(design, name, attempt, exact)
     estimate, kind = structure.result
     cautions = [*structure.cautions, *kind.cautions]

@@ -19,6 +19,7 @@ from agcm.engine.estimation.whitening import normalize
 from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.errors import AGCMError, outcome, warn
 from agcm.fitting.estimators import Estimators
+from agcm.fitting.shared_bends import beside_shared_bends
 from agcm.fitting.unpenalised import effective_terms, unpenalised
 from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.tests import TTest, t_test
@@ -97,12 +98,14 @@ class Fit:
 
     @cached_property
     def _unpenalised(self) -> Fit | AGCMError:
+        """Only its design and its distribution are the spline's."""
         design = unpenalised(self.design, self.y)
-        try:
-            estimate = Estimators(design).fit(self.y, self.estimate.spec, self.covariance)
-            return Fit(design, estimate, self.distribution.like(estimate), self.asked)
-        except AGCMError as failure:
-            return failure
+        own, errors = self.estimate.model, self.distribution.like
+        model = replace(design.working, variance=own.variance, strata=own.strata)
+        tested = outcome(beside_shared_bends, design, model, self.y, self.estimate.spec, errors)
+        if isinstance(tested, AGCMError):
+            return tested
+        return Fit(design, self.estimate, tested, self.asked)
 
     @property
     def tested_in(self) -> tuple[str, str]:

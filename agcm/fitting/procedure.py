@@ -30,7 +30,10 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
     chosen = follow_data(first_fit(estimators, y, named, find_exact_visits(design, y)))
     fit = chosen.result
     if isinstance(fit.design, CurveDesign):
-        fit.distribution.population = CurvePopulation.of(fit.design, fit.estimate, fit.asked)
+        # The test of equal curves lets subjects differ in everything, but not clusters.
+        needs_robust = design.clusters and not fit.distribution.trusts_covariance
+        cov_type = fit.asked.cov_type or ("robust" if needs_robust else None)
+        fit.distribution.population = CurvePopulation.of(fit.design, fit.estimate, cov_type)
     cautions += [*odd_subjects(fit), *chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
     cautions += [*doubts(fit), *better_choices(fit)]
     give(*cautions)

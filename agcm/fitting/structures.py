@@ -27,8 +27,11 @@ def simple_structures(design: Design) -> Simple:
     )
 
 
-def beside_smooths(design: Design) -> CovStruct:
-    """Never ``us``, under which intervals for a smooth curve cover as little as 77%."""
+def random_lines(design: Design) -> CovStruct:
+    """Those, unless the model has its own or the visits are too few. It is never ``us``.
+
+    Under ``us``, intervals for a smooth curve cover as little as 77%.
+    """
     if design.variation.random or design.panel.attended.max() == 1:
         return "ind"
     return simple_structures(design).remedy

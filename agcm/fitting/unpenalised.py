@@ -14,7 +14,7 @@ from agcm.engine.estimation.estimate import Estimate, FitSpec
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.working import DesignRows, Roughness
 from agcm.errors import AGCMError, outcome
-from agcm.fitting.structures import beside_smooths
+from agcm.fitting.structures import random_lines
 from agcm.support.linalg import Array, first_dependent, triangle
 
 MOST_TERMS = 5
@@ -62,5 +62,5 @@ def _pooled_edf(design: Design, smooth: Smooth, y: Array) -> float:
         restrictions=None, units=1.0, timeless=None, roughness=Roughness(bends, smooth.bending),
         variance=None if design.needs_alternation else design.working.variance,
     )  # fmt: skip
-    spec = FitSpec("reml", beside_smooths(design), rough=True, restarts=False)
+    spec = FitSpec("reml", random_lines(design), rough=True, restarts=False)
     return float(effective_terms(Problem(model).maximise(y, spec))[: smooth.size].sum())

@@ -243,8 +243,8 @@ def variance_components(fit: Fit, alpha: float) -> pd.DataFrame:
         )
     lower, upper = np.where(is_free, value + z * se, ends)
     for position in np.flatnonzero((kind == "sd") & (value == 0)):
-        assert isinstance(fit.estimate, LikelihoodEstimate)
-        lower[position], upper[position] = 0, upper_limit(fit.estimate, int(position), alpha)
+        if isinstance(fit.estimate, LikelihoodEstimate):  # latent classes have no profile
+            lower[position], upper[position] = 0, upper_limit(fit.estimate, int(position), alpha)
     return table.assign(se=se, lower=lower, upper=upper)
 
 

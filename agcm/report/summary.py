@@ -22,7 +22,7 @@ from agcm.fitting.permutation.statistic import PermutationTest
 from agcm.questions.estimands.curves import curve_rows
 from agcm.questions.estimands.held import held_despite_groups, stand_ins_for_time
 from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_tests, curve_hypotheses
-from agcm.questions.inference.tests import t_test
+from agcm.questions.inference.tests import TTest, t_test
 from agcm.report.blocks import Block, Rows
 from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
@@ -51,7 +51,7 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
         comparisons, pvalues = _comparisons(fit)
         tables += comparisons
     if not fit.covariance.structure.is_plain_unstructured:
-        tables.append(_components(fit, alpha))
+        tables.append(component_rows(fit, alpha))
     sides = zip_longest(_model(fit), _statistics(fit), fillvalue=("", ""))
     blocks = [
         Block([[*left, *right] for left, right in sides], has_header=False),
@@ -109,14 +109,20 @@ def _statistics(fit: Fit) -> list[tuple[str, str]]:
     ]
 
 
-def _coefficients(fit: Fit, alpha: float) -> Rows:
-    columns = [column.tolist() for column in fit.coefficients.columns(alpha).values()]
-    z = "z" if fit.distribution.is_known else "t"
+def coefficient_rows(names: list[str], test: TTest, is_known: bool, alpha: float) -> Rows:
+    columns = [column.tolist() for column in test.columns(alpha).values()]
+    z = "z" if is_known else "t"
     rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
-    for name, coef, se, df, lower, upper, t, p in zip(fit.design.names, *columns, strict=True):
+    for name, coef, se, df, lower, upper, t, p in zip(names, *columns, strict=True):
         numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
         rows.append([text_of(name), *numbers, _number(lower, 3), _number(upper, 3)])
-    is_shown = [not isinstance(fit.design.profiles[j], Smooth) for j in fit.design.column_of]
+    return rows
+
+
+def _coefficients(fit: Fit, alpha: float) -> Rows:
+    design = fit.design
+    rows = coefficient_rows(design.names, fit.coefficients, fit.distribution.is_known, alpha)
+    is_shown = [not isinstance(design.profiles[j], Smooth) for j in design.column_of]
     return list(compress(rows, [True, *is_shown]))
 
 
@@ -201,7 +207,7 @@ def _decision(pvalue: float) -> str:
     return "rejected" if pvalue < 0.05 else "not rejected"
 
 
-def _components(fit: Fit, alpha: float) -> Rows:
+def component_rows(fit: Fit, alpha: float) -> Rows:
     table = variance_components(fit, alpha)
     if fit.covariance.structure.unstructured:
         table = table[~table["component"].str.startswith("residual")]

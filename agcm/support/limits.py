@@ -26,6 +26,7 @@ DRAWN_VALUES = 20_000_000
 # Simulated studies of one size. This many give a power to within 0.0003.
 REPLICATES = 10_000_000
 WORKERS = 1_000
+CLASSES, SUBJECTS_PER_CLASS, CLASS_STARTS = 20, 5, 10_000
 # A planned group's size over the smallest one's.
 ALLOCATION_RATIO = 10_000
 # Squares of anything larger, or of its reciprocal, leave the range of a double.
@@ -57,6 +58,15 @@ def check_grid(rows: int, coefficients: int) -> None:
             f"The answer would have {rows:,} rows of {coefficients:,} coefficients each, and the "
             f"limits are {TABLE_ROWS:,} rows and {GRID_CELLS:,} numbers.",
             "Ask for fewer times with at=, name a reference=, or use fewer factors in by=.",
+        )
+
+
+def check_class_cells(lengths: Array, parameters: int) -> None:
+    if (cells := int((lengths.astype(float) ** 2).sum()) * parameters) > 4 * LIKELIHOOD_CELLS:
+        raise ModelError(
+            "For latent classes, the squares of the subjects' numbers of rows, summed, times the "
+            f"covariance parameters is {cells:,}, and the limit is {4 * LIKELIHOOD_CELLS:,}.",
+            "Average each subject's values over longer periods, or use a simpler covariance.",
         )
 
 

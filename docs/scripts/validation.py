@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import class_rates
 import holding
 import nonlinear_rates
 import numpy as np
@@ -206,6 +207,7 @@ PARTS = {
     "holding": partial(tables_of, holding),
     "nonlinear": partial(tables_of, nonlinear_rates),
     "smooth": partial(tables_of, smooth_rates),
+    "classes": partial(tables_of, class_rates),
 }
 
 

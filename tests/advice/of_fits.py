@@ -531,7 +531,7 @@ CASES = [
             SIGMOID,
             "model.aic_table(curves=['logistic', 'gompertz'])",
             curve="logistic",
-            limits={"engine.estimation.laplace.MAX_ROUNDS": 2},
+            limits={"engine.estimation.laplace.MAX_ROUNDS": 3},
         ),
         COMPARE,
     ),

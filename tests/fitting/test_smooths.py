@@ -89,11 +89,21 @@ def test_other_curves_count_their_terms_and_covariates_get_lines():
     assert [name for name in res.params.index if name.startswith("x")] == ["x", "x:Time"]
 
 
+@pytest.mark.parametrize("options", [{"degree": "smooth"}, {"curve": "logistic"}])
+def test_a_group_and_its_copy_that_ends_early_do_not_differ(options):
+    pigs = load("dietox").assign(Weight=lambda d: d.Weight + 8 * np.sin(d.Time))
+    copy = pigs[pigs.Time < 9].assign(Pig=lambda d: -d.Pig)
+    data = pd.concat([pigs.assign(arm="a"), copy.assign(arm="b")], ignore_index=True)
+    model = agcm.AGCM.from_formula("Weight ~ arm", data, subject="Pig", time="Time", **options)
+    assert model.fit().anova().loc["equal curves", "pvalue"] > 0.1
+
+
 def test_groups_are_tested_in_the_spline_of_their_pooled_smooth():
-    size = int(np.ceil(chick_model(formula="weight ~ 1", degree="smooth").fit().edf.item()))
-    spline = chick_model(profile=f"ns(Time, df={min(size, 5) - 1})")
+    data = load("chickweight").groupby("Chick").filter(lambda chick: len(chick) == 12)
+    size = int(np.ceil(chick_model(data, "weight ~ 1", degree="smooth").fit().edf.item()))
+    spline = chick_model(data, profile=f"ns(Time, df={min(size, 5) - 1})")
     expected = spline.fit(cov_struct="random_slope", cov_type="robust")
-    res = chick_model(degree="smooth").fit()
+    res = chick_model(data, degree="smooth").fit()
     assert_allclose(res.anova(), expected.anova(), rtol=1e-5)
     assert_allclose(res.permutation_test(99, 0), expected.permutation_test(99, 0), rtol=1e-5)
 

@@ -76,7 +76,8 @@ def grouping_factors(design: Design) -> list[Classifier]:
     """The factors whose combinations are the groups."""
     coding, groups = design.coding, design.groups
     if coding is None or len(coding.group_term) < 2:
-        codes = coding.group_term if coding else ("",)
+        # Groups that no term forms, as from matrices or latent classes, have no code.
+        codes = coding.group_term if coding and (coding.group_term or len(groups) == 1) else ("",)
         return [whole_groups(design)._replace(code=code) for code in codes]
     found = []
     for i, code in enumerate(coding.group_term):

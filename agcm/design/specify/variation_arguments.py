@@ -1,6 +1,6 @@
 """From the arguments ``random``, ``cluster``, ``variance`` and ``weights`` to a Variation."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -109,7 +109,7 @@ class VariationReader:
                 return CurveRegressors(maker.of_degree(form, argument))
             if form == "profile":
                 return largest_curve(group_profiles)
-            return self._formula(form, argument, coding, panel)
+            return formula_regressors(form, argument, self._factors, self._variables, coding)
 
         def blocks(forms: list[Any], argument: str) -> Blocks:
             found = tuple(block(form, argument) for form in forms)
@@ -128,36 +128,42 @@ class VariationReader:
         if self._follows_mean:
             variation = replace(variation, variance=FittedValues(panel))
         elif "variance" in given:
-            variance = self._formula(given["variance"], "variance", coding, panel)
+            variance = formula_regressors(
+                given["variance"], "variance", self._factors, self._variables, coding
+            )
             variation = replace(variation, variance=variance)
         if "weights" in given:
             weights = read_weights(self._table, given["weights"], panel.rows)
             variation = replace(variation, weights=weights)
         return variation
 
-    def _formula(self, text: str, argument: str, coding: Coding, panel: Panel) -> FormulaRegressors:
-        terms, has_constant = parse_right_side(text)
-        constant = "implied" if argument == "variance" else "column" if has_constant else "absent"
-        if not terms and constant != "column":
-            raise ModelError(f"{argument}={show(text)} has no terms.", "Leave it out.")
-        response = {self._table.find(variable.name) for variable in coding.response.variables}
-        evaluators = {}
-        for code in dict.fromkeys(code for term in terms for code in term):
-            factor = self._factors[code]
-            if response <= {self._table.find(variable.name) for variable in factor.variables}:
-                raise ModelError(
-                    f"{argument}={show(text)} uses the response, which the model is to explain.",
-                    "Use time or a covariate. If the spread grows with the mean, use 'fitted'.",
-                )
-            evaluators[code] = self._variables.evaluate(factor, panel.rows)
-        for term in terms:
-            _check_width(
-                int(np.prod([width_of(evaluators[code].value) for code in term])), argument
+
+def formula_regressors(
+    text: str, argument: str, factors: Mapping[str, Factor], variables: Variables, coding: Coding
+) -> FormulaRegressors:
+    """The columns of an argument that is a right side. ``coding`` is that of the mean."""
+    panel, table = coding.graph.panel, variables.table
+    terms, has_constant = parse_right_side(text)
+    constant = "column" if has_constant else "absent"
+    constant = "implied" if argument in ("variance", "membership") else constant
+    if not terms and constant != "column":
+        raise ModelError(f"{argument}={show(text)} has no terms.", "Leave it out.")
+    response = {table.find(variable.name) for variable in coding.response.variables}
+    evaluators = {}
+    for code in dict.fromkeys(code for term in terms for code in term):
+        factor = factors[code]
+        if response <= {table.find(variable.name) for variable in factor.variables}:
+            raise ModelError(
+                f"{argument}={show(text)} uses the response, which the model is to explain.",
+                "Use time or a covariate. If the spread grows with the mean, use 'fitted'.",
             )
-        graph = read_dependencies(evaluators, panel, one_group(panel.n_subjects), self._table)
-        varying = frozenset(evaluators)
-        own = Coding(text, coding.response, None, (), evaluators, varying, terms, graph)
-        return FormulaRegressors(own, constant)
+        evaluators[code] = variables.evaluate(factor, panel.rows)
+    for term in terms:
+        _check_width(int(np.prod([width_of(evaluators[code].value) for code in term])), argument)
+    graph = read_dependencies(evaluators, panel, one_group(panel.n_subjects), table)
+    varying = frozenset(evaluators)
+    own = Coding(text, coding.response, None, (), evaluators, varying, terms, graph)
+    return FormulaRegressors(own, constant)
 
 
 def _is_intercept(form: object) -> bool:

@@ -78,3 +78,14 @@ class Covariance:
             factor = variance.at_zero(residual[-variance.size :]) if variance else 1
             add(structure.residual.quantities(residual), self.scale * factor, suffix)
         return found
+
+    def quantities_bse(self, root: Array) -> Array:
+        """By the delta method, where θ has the covariance root′root."""
+
+        def values(step: Array) -> Array:
+            moved = replace(self, params=self.params + step)
+            return np.array([quantity.value for quantity in moved.quantities()])
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            changes = [(values(step) - values(-step)) / 2e-5 for step in 1e-5 * root]
+            return np.linalg.norm(changes, axis=0)

@@ -166,15 +166,7 @@ class LikelihoodEstimate:
         return self.covariance.scale**2 * np.linalg.norm(changes, axis=2)
 
     def quantities_bse(self) -> Array:
-        """By the delta method, with central differences along the directions of ``root``."""
-
-        def values(step: Array) -> Array:
-            moved = replace(self.covariance, params=self.covariance.params + step)
-            return np.array([quantity.value for quantity in moved.quantities()])
-
-        with np.errstate(invalid="ignore", over="ignore"):
-            changes = [(values(step) - values(-step)) / 2e-5 for step in 1e-5 * self.root]
-            return np.linalg.norm(changes, axis=0)
+        return self.covariance.quantities_bse(self.root)
 
     def plug_in_error(self, slots: Slots, stratum: int, v: Array, W: Array) -> tuple[Array, Array]:
         """By the delta method, as in Kackar and Harville (1984)."""

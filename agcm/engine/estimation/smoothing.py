@@ -97,17 +97,23 @@ class Penalty:
 
 
 def _best_strengths(d: Array, z: Array) -> Array:
-    """For each row, by a grid, since there can be two minima; and then by Newton's method."""
+    """For each row. There can be two minima, so Newton's method starts from a grid's best two."""
     top, spacing = d.max(axis=1, keepdims=True), LOG_RATIOS[1] - LOG_RATIOS[0]
     d, squares = d / top, z**2 / top
-    grid = np.exp(LOG_RATIOS)[:, None, None]
-    values = (np.log1p(d / grid) - squares / (d + grid)).sum(axis=-1)
-    x = LOG_RATIOS[values.argmin(axis=0)]
+
+    def value(x: Array) -> Array:
+        ratio = np.exp(x)[..., None]
+        return (np.log1p(d / ratio) - squares / (d + ratio)).sum(axis=-1)
+
+    values = np.pad(value(LOG_RATIOS[:, None]), [(1, 1), (0, 0)], constant_values=np.inf)
+    is_minimum = (values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:])
+    first, second = np.where(is_minimum, values[1:-1], np.inf).argsort(axis=0)[:2]
+    x = LOG_RATIOS[[first, np.where(is_minimum.sum(axis=0) > 1, second, first)]]
     for _ in range(NEWTON_STEPS):
-        ratio = np.exp(x)[:, None]
+        ratio = np.exp(x)[..., None]
         kept, gain = d / (d + ratio), squares * ratio / (d + ratio) ** 2
-        slope = (gain - kept).sum(axis=1)
-        curvature = (kept * (1 - kept) + gain * (2 * kept - 1)).sum(axis=1)
+        slope = (gain - kept).sum(axis=-1)
+        curvature = (kept * (1 - kept) + gain * (2 * kept - 1)).sum(axis=-1)
         step = slope / np.maximum(curvature, np.abs(slope) / spacing + 1e-300)
         x = np.clip(x - step, LOG_RATIOS[0], LOG_RATIOS[-1])
-    return np.exp(x) * top[:, 0]
+    return np.exp(np.where(np.less_equal(*value(x)), *x)) * top[:, 0]

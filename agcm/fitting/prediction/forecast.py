@@ -66,7 +66,7 @@ def _forecasts(fit: Fit, table: Table, alpha: float) -> Forecasts:
             f"There is nothing to forecast: no {fit.design.response_name} is missing.",
             "Add a row for each subject and time to forecast, with NaN as its response.",
         )
-    _check_covariance_exists(fit, new)
+    check_covariance_exists(fit, new)
     y, subject = response[new.positions], subject[new.positions]
     past, future = order[~np.isnan(y[order])], np.flatnonzero(np.isnan(y))
     first = np.searchsorted(subject[past], subject[future])
@@ -138,7 +138,7 @@ def _from_visit_means(fit: Fit, table: Table, alpha: float, found: Forecasts, ro
         found.mean[rows], found.se[rows], found.critical[rows] = better[2:]
 
 
-def _check_covariance_exists(fit: Fit, new: NewRows) -> None:
+def check_covariance_exists(fit: Fit, new: NewRows) -> None:
     structure, panel = fit.covariance.structure, fit.design.panel
     if structure.needs_visits and (new.visit < 0).any():
         raise ModelError(

@@ -6,7 +6,7 @@ import pandas as pd
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
 from agcm.questions.estimands.curves import curve_rows
 from agcm.questions.estimands.held import stand_ins_for_time, warn_of_held_covariates
 from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
@@ -88,6 +88,12 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
         return _type_three(design)
+    if design.parameters and len(set(design.group_profiles)) > 1:
+        warn(
+            "The groups have different families of curves, in which a rate or an inflection does "
+            "not mean the same.",
+            "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
+        )
     if not stand_ins_for_time(grid := ReferenceGrid(design)):
         warn_of_held_covariates(grid)
     return anova_hypotheses(design)

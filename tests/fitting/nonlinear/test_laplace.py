@@ -102,6 +102,13 @@ def test_equal_curves_do_not_depend_on_how_the_family_is_written():
     assert_allclose(*tests, rtol=1e-3)
 
 
+def test_equal_curves_are_robust_where_clusters_lack_a_parameter():
+    pen = WELLS.well % 10
+    data = WELLS.assign(pen=pen, arm=np.where(pen % 2, "a", "b"))
+    model = wells("od ~ arm", data, cluster="pen")
+    assert_allclose(model.fit().anova(), model.fit(cov_type="robust").anova())
+
+
 def test_the_diets_of_chicks_differ():
     assert chick_model(curve="gompertz").fit().anova().loc["equal curves", "pvalue"] < 1e-3
 

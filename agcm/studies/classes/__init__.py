@@ -1,0 +1,1 @@
+"""Latent classes: the paper's model where nobody knows the groups."""
