@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from benchmarks import bulk, cliffs, mixed, nonlinear, peers, reading, scale, smooths
+from benchmarks import bulk, classes, cliffs, mixed, nonlinear, peers, reading, scale, smooths
 
 OUTPUT = Path(__file__).parents[1] / "docs" / "measured"
 
@@ -104,6 +104,10 @@ def smooths_table():
     write("smooths", [{"What": what, "Figure": figure} for what, figure in smooths.against_mgcv()])
 
 
+def classes_table():
+    write("classes", [{"What": what, "Figure": figure} for what, figure in classes.against_lmer()])
+
+
 def bulk_table():
     rows = [*bulk.many_outcomes(), *bulk.hard_cases()]
     write("bulk", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
@@ -166,6 +170,6 @@ def main():
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
     steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, cliffs_table]
     steps += [pivot_table, curves_table, smooths_table, reading_table]
-    steps += [growth_table_and_plot, other_costs]
+    steps += [classes_table, growth_table_and_plot, other_costs]
     for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):
         step()

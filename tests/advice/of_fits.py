@@ -1,6 +1,7 @@
 """Messages about a fit, a search among fits, or a comparison of two."""
 
 import numpy as np
+from scipy.integrate import odeint
 
 import agcm
 from tests.advice.following import DATA, Call, Look, Take, case, jittered, run_on_data, study
@@ -54,6 +55,10 @@ def flat(t, asymptote, other):
 
 def refuse(fit):
     raise agcm.ConvergenceError("It did not converge.")
+
+
+def solved(t, a):
+    return odeint(lambda y, _: a * y, 15, np.append(0, t))[1:, 0]
 
 
 def root(t, a, b):
@@ -595,6 +600,16 @@ CASES = [
             Take(way, ask="agcm.Scenario.from_results(res).power('equal curves', 9, reps=2, $)")
             for way in ("degree=3", "degree='saturated'")
         ),
+    ),
+    case(
+        "depends on the other times",
+        Call(curve=agcm.Curve(lambda t, a: a * (t - t.min()), {"a": 1})),
+        Take("odeint(f, y0, np.append(0, t))[1:, 0]", curve=agcm.Curve(solved, {"a": 0.1})),
+    ),
+    case(
+        "Offer other curves",
+        EXPONENTIAL.but(data=BENT, ask="model.select_curve(['exponential'])"),
+        Take("degree='smooth'", ask="res", **LINEAR),
     ),
     case(
         "weights of its own",
