@@ -15,10 +15,11 @@ from agcm.design.curves.user_curve import Curve
 from agcm.errors import AGCMError, AGCMWarning, ConvergenceError, DataError, ModelError
 from agcm.imputed import ImputedResults
 from agcm.latent import ClassResults
-from agcm.many import ManyResults, fit_many
+from agcm.many import ManyResults
 from agcm.model import AGCM
 from agcm.results import AGCMResults, compare
 from agcm.scenario import Scenario
+from agcm.screens import fit_many
 
 __version__ = "0.4.0"
 

@@ -88,9 +88,11 @@ class Questions(Versioned):
         what : str
             "mean", "slope", "change", "average" or "auc"; "time-to", when the curve first reaches
             each value in ``at``; "peak-time" or "peak-slope", when and how fast it grows fastest;
-            or "doubling-time". One of the last four that has no answer is NaN, with a warning.
+            "lag-time", where the tangent there meets its first value; or "doubling-time". One of
+            the last five that has no answer is NaN, with a warning.
             A saturated curve has no slope, and its area is by trapezoids. For a nonlinear curve,
-            a parameter's name gives that parameter, in a table without ``time``.
+            a parameter, or arithmetic such as "inflection - 2 / rate", gives a table without
+            ``time``.
         at : time or list of times, optional
             By default the visits; for "change", "auc" and peaks, the first and the last. A change
             is from the first time to each later one. Labelled times may be given by their labels.

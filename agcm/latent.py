@@ -13,12 +13,12 @@ from agcm.answers import Questions, keywords
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, each_warning_once
 from agcm.fitting.prediction.effects import PredictedEffects
-from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.estimands import Contrasts, Estimates
 from agcm.report import frames
 from agcm.report.bands import View, picture
 from agcm.report.document import Document
 from agcm.results import Model
-from agcm.studies.classes import class_members
+from agcm.studies.classes import class_members, class_traits
 from agcm.studies.classes.class_fit import LABEL, ClassFit
 from agcm.studies.classes.class_report import summarise
 from agcm.studies.classes.class_search import drawn_response
@@ -186,6 +186,8 @@ class ClassResults(Questions, Pointing):
                 raise ModelError("A class has one share, so what='share' takes only alpha.")
             shares = self._fit.share_columns(check_alpha(alpha))
             return pd.DataFrame({"group": self._fit.groups.keys.tolist()} | shares)
+        if kind is Contrasts and len(self._fit) == 1 and asked["of"] is None:
+            raise ModelError("There is one class, so nothing to contrast.", "Fit two or more.")
         if asked["of"] is not None and match_levels([asked["of"]], [LABEL, self._time_name])[0] < 0:
             by = [] if asked["by"] is None else listed(asked["by"])
             asked = asked | {"by": [LABEL, *(name for name in by if name != LABEL)]}
@@ -250,7 +252,7 @@ class ClassResults(Questions, Pointing):
             For each ``column`` and class (``group``), the mean, or the proportion of each
             ``level``. ``pvalue`` tests that all classes are alike in that column.
         """
-        return class_members.describe(self._fit, columns, check_alpha(alpha))
+        return class_traits.describe(self._fit, columns, check_alpha(alpha))
 
     @spellchecked
     def simulate(self, rng: Seed = None) -> pd.DataFrame:

@@ -1,9 +1,8 @@
-"""fit_many and ManyResults, for many outcomes of one design. They label and delegate."""
+"""ManyResults, for many outcomes or for each subject alone. It labels and delegates."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,61 +11,20 @@ import pandas as pd
 
 from agcm.answers import Questions
 from agcm.data.labels import match_levels
-from agcm.design.specify.options import OPTIONS, Options, read_spec
+from agcm.design.mean.design import Design
+from agcm.design.specify.source import Source
 from agcm.errors import AGCMError, ModelError, each_warning_once, held_warnings
-from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit
-from agcm.fitting.procedure import fit_model
-from agcm.model import AGCM
 from agcm.questions.inference.estimands import Estimates
-from agcm.results import AGCMResults
+from agcm.results import AGCMResults, Model
 from agcm.studies.screening.best_degrees import best_degrees
-from agcm.studies.screening.outcomes import read_outcomes
 from agcm.studies.screening.stacking import Screen
-from agcm.support.arguments import Seed, check_jobs, check_keywords, draw_seed, listed, spellchecked
-from agcm.support.wording import nearest, show
+from agcm.studies.screening.subject_tables import SubjectScreen
+from agcm.support.arguments import Seed, draw_seed, listed, spellchecked
+from agcm.support.wording import count, nearest, show
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def fit_many(
-    formula: str, data: Any, outcomes: Any, *, n_jobs: int | None = 1, **options: Any
-) -> ManyResults:
-    """Fit one model to each of many outcomes.
-
-    Parameters
-    ----------
-    formula : str
-        As in `AGCM.from_formula`. The name on its left side stands for each outcome in turn.
-    data : DataFrame
-        Long data.
-    outcomes : list of columns, DataFrame or column
-        A frame has the data's index, and a column for each outcome. One column's name labels the
-        outcomes in stacked data, and the left side is then the column of values.
-    n_jobs : int
-        joblib's workers, for outcomes that are fitted one by one; -1 is every core.
-    options : optional
-        The keywords of `AGCM.from_formula` and of `AGCM.fit`.
-
-    Returns
-    -------
-    ManyResults
-
-    Examples
-    --------
-    >>> import agcm
-    >>> pigs = agcm.read_table("data/dietox.csv")
-    >>> agcm.fit_many("y ~ Evit", pigs, ["Weight", "Feed"], subject="Pig", time="Time",
-    ...               degree="saturated")
-    <ManyResults: 2 outcomes, of which 0 failed>
-    """
-    of_fit = inspect.signature(read_spec).parameters
-    check_keywords("fit_many", options, [*OPTIONS, *of_fit, "eval_env", "n_jobs"])
-    spec = read_spec(**{name: value for name, value in options.items() if name in of_fit})
-    model = Options.among(options)
-    read = read_outcomes(formula, data, outcomes, model, options.get("eval_env"), spec.cov_by_group)
-    return ManyResults(Screen(*read, spec, check_jobs(n_jobs)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +34,13 @@ class ManyResults(Questions):
     Its tables are those of the single fits, stacked under ``outcome``. A last column, ``qvalue``,
     adjusts each test over the outcomes by Benjamini and Hochberg's method, whereas ``adjust``
     works within each outcome. A failed outcome's rows are NaN.
+
+    `AGCM.fit_each` returns one too, whose outcomes are the subjects. `estimate` then has each one's
+    group beside it, and `contrast` and `anova` compare the groups in the subjects' own answers.
     """
 
-    _screen: Screen
+    _screen: Screen | SubjectScreen
+    _model: Callable[[Design, Source], Model]
 
     def __len__(self) -> int:
         return len(self._screen.names)
@@ -93,19 +55,12 @@ class ManyResults(Questions):
             raise ModelError(f"There is no outcome {show(name)}.", nearest(name, names))
         return position
 
-    def __getitem__(self, name: Any) -> AGCMResults[AGCM]:
+    def __getitem__(self, name: Any) -> AGCMResults[Any]:
         screen, position = self._screen, self._position(name)
         if position in screen.failures:
             raise screen.failures[position]
-        outcome_set = next(
-            outcome_set for outcome_set in screen.outcome_sets if position in outcome_set.positions
-        )
-        design, source = outcome_set.read(
-            outcome_set.values[np.argmax(outcome_set.positions == position)]
-        )
-        return AGCMResults(
-            AGCM(design, source), fit_model(Estimators(design), source.y, screen.spec)
-        )
+        source, fit = screen.refit(position)
+        return AGCMResults(self._model(fit.design, source), fit)
 
     @property
     def failed(self) -> pd.Series:
@@ -131,6 +86,7 @@ class ManyResults(Questions):
         return self._screen.coefficients("pvalue")
 
     @spellchecked
+    @each_warning_once()
     def anova(self, typ: int | None = None) -> pd.DataFrame:
         """Each outcome's `AGCMResults.anova`.
 
@@ -195,34 +151,42 @@ class ManyResults(Questions):
         DataFrame
             A row for each outcome, and a column for each group.
         """
+        if isinstance(self._screen, SubjectScreen):
+            self._screen.refuse("search for degrees")
         return best_degrees(self._screen, degrees, criterion)
 
     @spellchecked
     @each_warning_once()
-    def plot(self, outcomes: Any) -> Figure:
+    def plot(self, outcomes: Any = None) -> Figure:
         """Draw a small panel for each of some outcomes, with its curves over the observed means.
 
         Parameters
         ----------
-        outcomes : list
-            Up to 36 of their names. The panel of one that failed says why.
+        outcomes : list, optional
+            Up to 36 of their names, or 384 subjects after `AGCM.fit_each`. By default all. The
+            panel of one that failed says why.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         from agcm.report.plots import outcome_panels
+        from agcm.report.subject_plots import own_fit_panels
 
-        names = listed(outcomes)
-        failures = self._screen.failures
+        screen = self._screen
+        names = list(screen.names) if outcomes is None else listed(outcomes)
+        if isinstance(screen, SubjectScreen):
+            by_group = np.argsort(screen.design.groups.codes, kind="stable").tolist()
+            chosen = by_group if outcomes is None else list(map(self._position, names))
+            curves = {i: screen.failures.get(i) or screen.fits[i].rows for i in chosen}
+            return own_fit_panels(screen.design, screen.y, curves)
 
         def fit_of(name: Hashable) -> Fit | AGCMError:
             with held_warnings():  # fit_many has given them
-                return failures.get(self._position(name)) or self[name]._fit
+                return screen.failures.get(self._position(name)) or self[name]._fit
 
         return outcome_panels(names, fit_of)
 
     def __repr__(self) -> str:
-        return (
-            f"<ManyResults: {len(self):,} outcomes, of which {len(self._screen.failures):,} failed>"
-        )
+        outcomes, failed = count(len(self), self._screen.noun), len(self._screen.failures)
+        return f"<ManyResults: {outcomes}, of which {failed:,} failed>"

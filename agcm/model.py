@@ -23,12 +23,14 @@ from agcm.fitting.procedure import fit_model
 from agcm.fitting.selection.curve_ranking import CurveRanking
 from agcm.fitting.selection.ranking import Ranking
 from agcm.latent import ClassResults
+from agcm.many import ManyResults
 from agcm.pickling import Versioned
 from agcm.report import frames
 from agcm.results import AGCMResults, Model
 from agcm.studies.classes.class_model import ClassModel, Request
 from agcm.studies.classes.class_report import class_table, fitted
 from agcm.studies.classes.class_search import ClassSearch
+from agcm.studies.screening.subject_tables import SubjectScreen
 from agcm.support import limits
 from agcm.support.arguments import (
     Seed,
@@ -137,8 +139,8 @@ class AGCM(Model, Versioned, Pointing):
             from a stranger.
         data : DataFrame
             Or anything with ``to_pandas()``. The model keeps its own copy.
-        subject : column or list of columns
-            What identifies a subject.
+        subject : column, list of columns or False
+            What identifies a subject. False makes each row its own, as with fish aged once.
         time : column
             Numbers, labels such as ``Week 4``, durations or dates.
         degree : int, "smooth", "saturated" or dict
@@ -181,9 +183,10 @@ class AGCM(Model, Versioned, Pointing):
             All groups share their mean at the first time, as in a randomised trial.
         curve : str, Curve or dict, optional
             A nonlinear curve in place of ``degree``: "logistic", "gompertz", "richards",
-            "bertalanffy", "logistic4", "gompertz4", "exponential", or a `Curve`. Then ``random``
-            and ``cluster_random`` name its parameters, as in ``"asymptote + rate"``. By default
-            subjects differ in all but ``shape``, and ``[]`` is none.
+            "bertalanffy", "logistic4", "gompertz4", "exponential", "plateau", "laird", "baranyi",
+            "preece-baines", "sitar", the logarithm of one as in "log(laird)", or a `Curve`. Then
+            ``random`` and ``cluster_random`` name its parameters, as in ``"asymptote + rate"``. By
+            default subjects differ in all but ``shape``, and ``[]`` is none.
         acts_on : dict, optional
             From a term to the parameters of ``curve`` that it changes; by default all.
 
@@ -527,6 +530,25 @@ class AGCM(Model, Versioned, Pointing):
         return AGCMResults(AGCM(fit.design, self._source), fit)
 
     @spellchecked
+    def fit_each(self, *, n_jobs: int | None = None) -> ManyResults:
+        """Fit the model's curve to each subject alone, such as each well of a plate.
+
+        Each fit is by least squares, with the model's weights. Random effects and the subjects'
+        covariates play no part. A subject that does not grow is in ``failed``, and stops nothing.
+
+        Parameters
+        ----------
+        n_jobs : int, optional
+            joblib's workers; -1 is every core.
+
+        Returns
+        -------
+        ManyResults
+            Its outcomes are the subjects.
+        """
+        return ManyResults(SubjectScreen(self._design, self._source.y, check_jobs(n_jobs)), AGCM)
+
+    @spellchecked
     @each_warning_once()
     def fit_classes(
         self,
@@ -612,7 +634,8 @@ class AGCM(Model, Versioned, Pointing):
         """
         request = Request(degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs)
         search = self._class_search(request)
-        numbers = sorted(set(map(search.model.check_number, listed(classes) or [None])))
+        if not (numbers := sorted(set(map(search.model.check_number, listed(classes))))):
+            raise ModelError("The list of numbers of classes is empty.")
         return class_table(search, numbers, check_count("reps", reps, 0, limits.CLASS_STARTS))
 
     def _class_search(self, request: Request) -> ClassSearch:

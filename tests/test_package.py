@@ -22,14 +22,14 @@ LAYERS = [
     "fitting",
     "report",
     "studies",
-    "answers imputed results latent model many scenario datasets cli __init__ __main__",
+    "answers imputed results latent many model screens scenario datasets cli __init__ __main__",
 ]
 LAYER_OF = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 HOMES = {"patsy": "design/formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
 PUBLIC = {
     agcm.AGCM: """from_formula from_wide from_matrices blocks groups times degree exog_names
         endog_names describe plot fit aic_table select_degree select_curve fit_classes
-        class_table""",
+        class_table fit_each""",
     agcm.AGCMResults: """params bse tvalues pvalues df_denom conf_int cov_params summary_frame theta
         sigma sigma_bse fittedvalues resid resid_normalized nobs n_subjects df_model df_resid method
         cov_struct cov_type model rmss aic_rmss llf aic bic llf_reml aic_reml summary t_test f_test

@@ -135,7 +135,8 @@ class Panel:
     def n_missed(self) -> int:
         """How many visits of its subjects have no observation."""
         planned = self.n_subjects * self.n_visits
-        return 0 if self.schedule.irregular else planned - int(self.attended.sum())
+        is_planned = not self.schedule.irregular and self.attended.max() > 1
+        return planned - int(self.attended.sum()) if is_planned else 0
 
     @property
     def first_rows(self) -> Array:

@@ -7,8 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from agcm.design.curves.families import Exponential, Family, Sigmoid
+from agcm.design.curves.families import Family, Sigmoid
 from agcm.design.curves.starts import BEYOND, FAR, RUNAWAY, distances
+from agcm.design.curves.user_curve import UserFamily
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.regressors import ParameterEffects
@@ -40,8 +41,7 @@ class CurveMean(Mean):
         """It starts from each group's own curve, or else from the ``pooled`` one."""
         super().__init__(model, y, spec)
         self._design, self._own = design, design.own_rows()
-        self._start = design.start(y, pooled)
-        _check_origin(design, self._start)
+        self._start = _start(design, y, pooled)
         J = design.linearise(self._own, self._start)[2]
         self.model = model.with_effects(lambda block: self._scaled(block, J))
         self._to_parameters = design.effects_on_parameters(self.model)[0]
@@ -114,18 +114,36 @@ class CurveMean(Mean):
         return ConvergenceError(cause, advice)
 
 
-def _check_origin(design: CurveDesign, coef: Array) -> None:
+def _far_from_origin(design: CurveDesign, coef: Array) -> Family | None:
+    """A family whose curve would have to change too much between its origin and the data."""
     time = design.panel.schedule.distinct
     for g, family in enumerate(design.families):
-        if isinstance(family, Exponential):
+        if family.origin is not None:
             gap = np.abs(np.clip(family.origin, time[0], time[-1]) - family.origin)
-            rate = design.typical_rows(g)[1] @ coef
-            if gap > 10 * np.ptp(time) or gap * abs(rate) > MOST_DOUBLINGS * np.log(2):
-                raise ModelError(
-                    f"An exponential curve's initial value is that at {design.panel.names.time} = "
-                    f"{show(family.origin)}, which is far from the data.",
-                    f"Set time_origin={show(time[0])}.",
-                )
+            rate = design.typical_rows(g)[family.terms.index("rate")] @ coef
+            if gap * abs(rate) > MOST_DOUBLINGS * np.log(2):
+                return family
+    return None
+
+
+def _origin_error(design: CurveDesign, family: Family) -> ModelError:
+    return ModelError(
+        f"The {family.name} curve's initial value is that at {design.panel.names.time} = "
+        f"{show(family.origin)}, which is far from the data.",
+        f"Set time_origin={show(design.panel.schedule.distinct[0])}.",
+    )
+
+
+def _start(design: CurveDesign, y: Array, pooled: bool) -> Array:
+    time = design.panel.schedule.distinct
+    for family in design.families:
+        if family.origin is not None and np.abs(time - family.origin).min() > 10 * np.ptp(time):
+            raise _origin_error(design, family)
+    start = design.start(y, pooled)
+    start = design.start(y, True) if _far_from_origin(design, start) else start
+    if far := _far_from_origin(design, start):
+        raise _origin_error(design, far)
+    return start
 
 
 def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -> list[AGCMWarning]:
@@ -163,7 +181,7 @@ def opposite_directions(design: Design, coef: Array) -> list[AGCMWarning]:
 
 def _simpler(design: CurveDesign, group: int) -> str:
     family, has_names = design.families[group], design.is_random_given or design.acts_on
-    if has_names and isinstance(family, Sigmoid | Exponential):
+    if has_names and not isinstance(family, UserFamily):
         return f"{family.simpler}. Change or leave out the arguments that name its parameters"
     return family.simpler
 

@@ -141,7 +141,7 @@ class CurvePopulation:
         if design.variation.random or design.can_tell_subjects_apart:
             is_serial = spec.cov_struct in ("ar1", "exp", "gau")
             spec = spec if is_serial else replace(spec, cov_struct="ind")
-            design = design.with_random([design.parameters])
+            design = design.with_random([design.own_parameters])
         try:
             model = replace(design.working, strata=design.strata(spec.cov_by_group))
             mean = CurveMean(design, model, self.y, spec, pooled=True)

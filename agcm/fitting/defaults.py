@@ -18,6 +18,7 @@ each thing that is left open, the first case that applies is taken.
 
     For a nonlinear curve
     method                                                        REML
+    SITAR's df                                                    from 4 to 8, by BIC
     random                                                        all but shape; then
                                                                     fewer, until it converges
     structure                     beside random effects           ind
@@ -54,6 +55,7 @@ from agcm.errors import (
     ModelError,
     UndeterminedError,
     UnsupportedError,
+    outcome,
 )
 from agcm.fitting.estimators import Estimators, no_closed_form
 from agcm.fitting.exact_visits import ExactVisits
@@ -234,7 +236,7 @@ def first_fit(
     """By the defaults that the design alone decides."""
     design = estimators.design
     if isinstance(design, CurveDesign):
-        chosen = _fit_curves(design, y, named, exact)
+        chosen = _fit_curves(_with_best_alternative(design, y, named), y, named, exact)
     else:
         chosen = _fit_linear(estimators, y, implied(design, named), exact)
     return replace(chosen, result=replace(chosen.result, is_bare=leaves_all_open(named)))
@@ -320,12 +322,27 @@ def _fit_curves(
     return Chosen(Fit(candidate, structure.result, kind.result, asked), notes, cautions)
 
 
-def _choose_curve_type(design: Design, estimate: Estimate, asked: FitSpec) -> Chosen[Asymptotic]:
+def _with_best_alternative(design: CurveDesign, y: Array, asked: FitSpec) -> CurveDesign:
+    """By BIC, where the family leaves a choice, as SITAR does of its spline's size."""
+    scores, spec = {}, replace(asked, method="ml", cov_type="asymptotic", rough=True)
+    for family in design.families[0].alternatives:
+        candidate = design.with_group_profiles([family] * len(design.groups))
+        chosen = outcome(_fit_curves, replace(candidate, is_random_given=True), y, spec, None)
+        if not isinstance(chosen, AGCMError):
+            scores[candidate] = chosen.result.criterion("bic", chosen.result.llf)
+    return min(scores, key=scores.__getitem__, default=design)
+
+
+def _choose_curve_type(
+    design: CurveDesign, estimate: Estimate, asked: FitSpec
+) -> Chosen[Asymptotic]:
     levels = [("subjects", design.variation.random)] if design.panel.attended.max() > 1 else []
     levels += [("clusters", level.random) for level in design.cluster_levels]
     for units, blocks in levels if asked.cov_type is None else []:
         random = {term for block in blocks for term in block.terms}
-        if fixed := [name for name in design.parameters if name not in (*random, *SELDOM_RANDOM)]:
+        if fixed := [
+            name for name in design.own_parameters if name not in (*random, *SELDOM_RANDOM)
+        ]:
             reason = f"the model does not let {units} differ in {' or '.join(fixed)}"
             return robust_if_possible(design, estimate, reason)
     return Chosen(

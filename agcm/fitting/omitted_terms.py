@@ -84,8 +84,9 @@ def _given_outer(products: Array, own: int, effects: Array) -> Array:
 def _terms(design: Design) -> tuple[list[str], Array]:
     """Their names; and for each, as a column, the coefficients that add it to every curve."""
     if isinstance(design, CurveDesign):
-        names = [f"{name} of their curves" for name in design.parameters]
-        return names, design.to_parameters * design.is_level[:, None]
+        own = design.positions(design.own_parameters)
+        names = [f"{name} of their curves" for name in design.own_parameters]
+        return names, design.to_parameters[:, own] * design.is_level[:, None]
     time = design.panel.time[design.panel.sample(SAMPLED_ROWS)]
     size = min(len(TERMS), len(np.unique(time)))
     powers = _nearest_curves(design, np.linalg.qr(powers_of(time, size))[0])

@@ -29,6 +29,13 @@ CASES = [
         Take("describe()", ask=f"{FIT}.describe('group')", membership=None),
     ),
     case(
+        "This fit has no random effects",
+        CLASSES.but(
+            ask="model.fit_classes(2, starts=4, cov_struct='ind').predict(level='subject')"
+        ),
+        "random=1",
+    ),
+    case(
         "class is uncertain",
         CLASSES.but(ask=f"{FIT}.estimate(level='subject')"),
         Take("predict(level='subject')", ask=f"{FIT}.$"),

@@ -196,6 +196,40 @@ def test_describe_undoes_the_blur_of_wrong_assignments():
     assert z[res.assigned == 2].mean() < table.lower[1]
 
 
+def one_population(n=200):
+    rng, (subject, time) = np.random.default_rng(0), np.divmod(np.arange(5 * n), 5)
+    level, slope = rng.normal(size=(2, n))[:, subject]
+    y = level + slope * time / 2 + rng.normal(0, 0.5, 5 * n)
+    return pd.DataFrame({"subject": subject, "time": time, "y": y})
+
+
+@pytest.mark.parametrize(("random", "cov_struct"), [(0, "auto"), (None, "cs"), (None, "ind")])
+def test_slopes_that_the_fit_leaves_out_are_no_classes(random, cov_struct):
+    res = model(data=one_population(), random=random).fit_classes(
+        2, cov_struct=cov_struct, starts=2
+    )
+    assert res.verdict == "one population"
+
+
+def test_a_rating_scale_makes_no_distinct_classes():
+    ratings = one_population().assign(y=lambda d: (d.y + 3).round().clip(1, 5))
+    assert model(data=ratings, random=1).fit_classes(2, starts=4).verdict != "distinct"
+
+
+def test_describe_finds_nothing_where_there_is_nothing():
+    data = one_population().assign(y=lambda d: d.y + 15 * (d.subject < 10), same=1.0)
+    data = data.assign(case=data.subject > 180, late=data.subject.where(data.subject > 9))
+    case, same, late = map(
+        model(data=data, random=1).fit_classes(2, starts=4).describe, data.columns[[4, 3, 5]]
+    )
+    assert case.pvalue[0] > 0.2
+    assert case.upper[1 if len(case) == 2 else 3] == pytest.approx(
+        0.2775, abs=1e-3
+    )  # Wilson's 0/10
+    assert same.pvalue.isna().all() and late.pvalue.isna().all()
+    assert late.estimate.isna().tolist() == [False, True]
+
+
 def test_degrees_are_selected_by_class():
     data = study().assign(y=lambda d: 0.2 * d.w + np.sin(d.subject))
     data["y"] += np.where(data.subject % 3, data.time, 9 + (data.time - 3) ** 2)
@@ -213,7 +247,9 @@ def test_the_table_has_each_fit_and_a_skewed_population_is_called_one():
     assert table.llf[2] == pytest.approx(built.fit_classes(2, cov_struct="ind", starts=4).llf)
     logs = model("np.log(y) ~ 1", data, random=1).fit().llf - np.log(data.y).sum()
     assert table.llf.iloc[-1] > logs
-    in_cents = model(data=data.assign(y=100 * data.y), random=None).class_table([1], cov_struct="ind")
+    in_cents = model(data=data.assign(y=100 * data.y), random=None).class_table(
+        [1], cov_struct="ind"
+    )
     assert in_cents.llf.iloc[-1] + len(data) * np.log(100) == pytest.approx(table.llf.iloc[-1])
 
 

@@ -1,17 +1,21 @@
-"""The built-in families of growth curves. With z = rate × (t − inflection), a sigmoid is
+"""What a family of curves is, and the sigmoids. With z = rate × (t − inflection), a sigmoid is
 
     floor + (asymptote − floor) × g(z)
 
 where g rises to 1, and the floor is zero unless the family has one. A negative rate mirrors it.
 """
 
+import re
 from collections.abc import Sequence
 from itertools import product
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from agcm.design.curves.basis import Profile
+from agcm.design.formula.factors import Factor
+from agcm.design.formula.transforms import Transform, transform_of
 from agcm.support.linalg import Array
 
 # Beyond this, e^z is as good as infinite, and its square still a number.
@@ -42,11 +46,17 @@ class Family(Parameters):
         For the summary.
     simpler
         What to try where the data cannot determine its parameters.
+    origin
+        The time at which it has its ``initial`` value, if it has one.
+    shared
+        The parameters in which no groups or subjects differ.
     """
 
     equation: str
     simpler = "degree=2 in place of the curve"
     special_cases: tuple[str, ...] = ()
+    origin: float | None = None
+    shared: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -59,6 +69,11 @@ class Family(Parameters):
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         """Rows of parameters, of which one or more should give a curve near these means."""
         raise NotImplementedError
+
+    @property
+    def alternatives(self) -> "list[Family]":
+        """The families among which BIC is to choose, if the user left that open."""
+        return []
 
     def contains(self, other: "Family") -> bool:
         """Whether ``other`` is this family, with any further parameters held at some value."""
@@ -146,13 +161,11 @@ class Sigmoid(Family):
         if not self.has_floor:
             heights = [(g * y) @ weights / (g**2 @ weights)]
             return np.column_stack([*heights, grid])[:, : self.size]
-        centred = g - (g @ weights)[:, None]
-        height = (centred * y) @ weights / (centred**2 @ weights)
-        floor = y @ weights - height * (g @ weights)
+        floor, top = two_heights(g, y, weights)
         # A symmetric curve could be written in two ways, so its floor is the lower end. Another
         # can also fall from its floor to its asymptote, which is no mirror image of rising.
-        is_allowed = (height > 0) | ((grid[:, 1] > 0) & (not self.is_symmetric))
-        return np.column_stack([floor + height, grid[:, :2], floor])[is_allowed]
+        is_allowed = (top > floor) | ((grid[:, 1] > 0) & (not self.is_symmetric))
+        return np.column_stack([top, grid[:, :2], floor])[is_allowed]
 
 
 class Logistic(Sigmoid):
@@ -201,39 +214,47 @@ class Richards(Sigmoid):
         return g, g * e / (1 + x), g * e**2 * change
 
 
-class Exponential(Family):
-    simpler = "degree=1 in place of the curve"
+class Logarithm(Family):
+    """Another family, put through the logarithm that the formula's ``response`` takes."""
 
-    def __init__(self, origin: float) -> None:
-        super().__init__("exponential", ["initial", "rate"])
-        self.origin = origin
-        self.equation = f"initial * exp(rate * {f'(t - {origin:g})' if origin else 't'})"
+    def __init__(self, family: Family, response: Factor) -> None:
+        super().__init__(f"log({family.name})", family.terms)
+        self._family, self._response = family, response
+        self.origin, self.shared = family.origin, family.shared
+        self.equation = f"the logarithm, as on the formula's left side, of {family.equation}"
+        self.simpler = re.sub(r"curve='(\w+)'", r"curve='log(\1)'", family.simpler)
+
+    @property
+    def _transform(self) -> Transform:
+        return cast(Transform, transform_of(self._response))
 
     def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
-        initial, rate = parameters.T
-        growth = np.exp(rate * (time - self.origin))
-        f = initial * growth
-        return f, np.stack([growth, f * (time - self.origin)], axis=-1)
-
-    def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
-        return np.full(self.size, np.inf)
+        (f, J), transform = self._family.evaluate(time, parameters), self._transform
+        logs = transform.forward(f)
+        return logs, J / transform.slope(logs)[..., None]
 
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
-        speeds = np.geomspace(0.01, 30, 40)
-        rate = np.r_[speeds, -speeds] / np.ptp(time)
-        growth = np.exp(rate[:, None] * (time - time.min()))
-        first = (growth * y) @ weights / (growth**2 @ weights)
-        return np.column_stack([first * np.exp(rate * (self.origin - time.min())), rate])
+        transform = self._transform
+        relative = weights / transform.slope(y) ** 2
+        return self._family.guesses(time, transform.inverse(y), relative / relative.sum())
+
+    @property
+    def alternatives(self) -> list[Family]:
+        return [Logarithm(family, self._response) for family in self._family.alternatives]
+
+    def contains(self, other: Family) -> bool:
+        return isinstance(other, Logarithm) and self._family.contains(other._family)
+
+    def ranges(self, time: Array, y: Array) -> Array:
+        return self._family.ranges(time, self._transform.inverse(y))
+
+    def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
+        return self._family.tolerances(parameters, time, self._transform.inverse(y))
 
 
-def built_in_families(origin: float) -> dict[str, Family]:
-    families = [
-        Logistic("logistic"),
-        Gompertz("gompertz"),
-        Richards("richards"),
-        Bertalanffy("bertalanffy"),
-        Logistic("logistic4", has_floor=True),
-        Gompertz("gompertz4", has_floor=True),
-        Exponential(origin),
-    ]
-    return {family.name: family for family in families}
+def two_heights(g: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """For each row of g, the least-squares curve a + b g: its heights where g is 0, and is 1."""
+    centred = g - (g @ weights)[:, None]
+    gain = (centred * y) @ weights / (centred**2 @ weights)
+    low = y @ weights - gain * (g @ weights)
+    return low, low + gain

@@ -68,7 +68,10 @@ class ProfileMaker:
         if size < 3:
             return self.line
         times = observed_times(self.panel)  # so that few knots lie where most subjects have left
-        return NaturalSpline(self.line, times, times, size)
+        knots = np.unique(np.quantile(times, np.linspace(0, 1, size)))
+        if len(knots) < 3:  # most of the times are at the ends
+            knots = np.quantile(np.unique(times), [0, 0.5, 1])
+        return NaturalSpline(self.line, knots, times)
 
     @cached_property
     def line(self) -> Profile:

@@ -46,8 +46,7 @@ class Bends:
 class NaturalSpline(Profile):
     """A ``line``, and then bends that are orthonormal to it and each other at these ``times``.
 
-    The bends run from the gentlest to the roughest. Its knots are evenly spaced quantiles of
-    ``spread``, and so are all of its values if there are no more.
+    The bends run from the gentlest to the roughest.
 
     Attributes
     ----------
@@ -57,10 +56,8 @@ class NaturalSpline(Profile):
 
     learns_from_rows = True
 
-    def __init__(self, line: Profile, spread: Array, times: Array, n_knots: int) -> None:
-        self.knots = np.unique(np.quantile(spread, np.linspace(0, 1, min(n_knots, len(spread)))))
-        if len(self.knots) < 3:  # most of the times are at the ends
-            self.knots = np.quantile(np.unique(spread), [0, 0.5, 1])
+    def __init__(self, line: Profile, knots: Array, times: Array) -> None:
+        self.knots = knots
         self._line, self._bends, name = line, Bends(self.knots), line.terms[1]
         straight, bent = line.values(times), self._bends.values(times)
         self._trend = np.linalg.lstsq(straight, bent, None)[0]
@@ -84,8 +81,9 @@ class NaturalSpline(Profile):
 
 
 class Smooth(NaturalSpline):
-    """With many knots, and a penalty on its bending."""
+    """With a penalty, and a knot at each ``distinct`` time or at their quantiles."""
 
     def __init__(self, line: Profile, distinct: Array, times: Array) -> None:
-        super().__init__(line, distinct, times, MOST_KNOTS)
+        knots = np.quantile(distinct, np.linspace(0, 1, min(MOST_KNOTS, len(distinct))))
+        super().__init__(line, knots, times)
         self.degree = SMOOTH

@@ -38,52 +38,64 @@ def group_starts(families: Sequence[Family], group: Array, time: Array, y: Array
     return starts
 
 
-def least_squares_start(family: Family, time: Array, y: Array, rate_sign: float = 0) -> Array:
-    """The best of the family's guesses, improved by least squares unless that runs off.
-
-    A sigmoid's guesses can be limited to those with one ``rate_sign``.
-    """
-    from scipy.optimize import least_squares
-
+def binned(time: Array, y: Array, most: int) -> tuple[Array, Array, Array]:
+    """The times, means and weights of some spans of time."""
     distinct, position = np.unique(time, return_inverse=True)
-    bins = position * min(MOST_POINTS, len(distinct)) // len(distinct)
+    bins = position * min(most, len(distinct)) // len(distinct)
     counts = np.bincount(bins)
-    t, means = np.bincount(bins, time) / counts, np.bincount(bins, y) / counts
-    weights = counts / counts.sum()
-    roots = np.sqrt(weights) / (np.abs(means).max() or 1)
+    return np.bincount(bins, time) / counts, np.bincount(bins, y) / counts, counts / counts.sum()
+
+
+def best_guesses(
+    family: Family, time: Array, y: Array, rate_sign: float = 0, points: int = MOST_POINTS
+) -> Array:
+    """In rows, the best guess; and that of the other direction, unless it is far worse.
+
+    A coarse grid cannot tell which will end better. A sigmoid can be held to one ``rate_sign``.
+    """
+    t, means, weights = binned(time, y, points)
     with np.errstate(all="ignore"):
         guesses = family.guesses(t, means, weights)
         if rate_sign:
             guesses = guesses[np.sign(guesses[:, 2]) == rate_sign]
         curves = family.evaluate(np.tile(t, len(guesses)), guesses.repeat(len(t), axis=0))[0]
-        losses = (((curves.reshape(-1, len(t)) - means) * roots) ** 2).sum(axis=1)
+        losses = ((curves.reshape(-1, len(t)) - means) / (np.abs(means).max() or 1)) ** 2 @ weights
         usable = np.isfinite(losses) & (distances(family, guesses, time, y).max(axis=1) < FAR)
-        if not usable.any():
-            raise ConvergenceError(
-                f"No {family.name} curve comes near the data.",
-                f"Look at model.plot(), and try {family.simpler}.",
-            )
-        losses = np.where(usable, losses, np.inf)
-        # The best guess of each direction, since a coarse grid cannot tell which will end better.
-        is_forward = guesses[:, 2] > 0 if isinstance(family, Sigmoid) else usable
-        found = []
-        for among in filter(np.any, (usable & is_forward, usable & ~is_forward)):
-            best = np.argmin(np.where(among, losses, np.inf))
-            found.append((losses[best], guesses[best]))
-            if losses[best] > CONTENDER * losses.min():
-                continue
+    if not usable.any():
+        raise ConvergenceError(
+            f"No {family.name} curve comes near the data.",
+            f"Look at model.plot(), and try {family.simpler}.",
+        )
+    losses = np.where(usable, losses, np.inf)
+    is_forward = guesses[:, 2] > 0 if isinstance(family, Sigmoid) else usable
+    sides = filter(np.any, (usable & is_forward, usable & ~is_forward))
+    best = np.array([np.argmin(np.where(among, losses, np.inf)) for among in sides])
+    return guesses[best[losses[best] <= CONTENDER * losses.min()]]
+
+
+def least_squares_start(family: Family, time: Array, y: Array, rate_sign: float = 0) -> Array:
+    """The best of the family's guesses, improved by least squares unless that runs off."""
+    from scipy.optimize import least_squares
+
+    t, means, weights = binned(time, y, MOST_POINTS)
+    roots = np.sqrt(weights) / (np.abs(means).max() or 1)
+
+    def misses(x: Array) -> Array:
+        return (family.evaluate(t, x)[0] - means) * roots
+
+    def jacobian(x: Array) -> Array:
+        return family.evaluate(t, x)[1] * roots[:, None]
+
+    found = list(best_guesses(family, time, y, rate_sign))
+    with np.errstate(all="ignore"):
+        # Only subjects' own curves can tell where a shared spline's knots belong.
+        for guess in [] if family.shared else found.copy():
             with suppress(ConvergenceError, ValueError):
-                improved = least_squares(
-                    lambda x: (family.evaluate(t, x)[0] - means) * roots,
-                    guesses[best],
-                    lambda x: family.evaluate(t, x)[1] * roots[:, None],
-                    method="lm",
-                    x_scale="jac",
-                    max_nfev=60,
-                )
-                if distances(family, improved.x, time, y).max() < FAR:
-                    found.append((2 * improved.cost, improved.x))
-    return min(found, key=lambda pair: pair[0])[1]
+                x = least_squares(
+                    misses, guess, jacobian, method="lm", x_scale="jac", max_nfev=60
+                ).x
+                found += [x] if distances(family, x, time, y).max() < FAR else []
+        return min(found, key=lambda x: np.nan_to_num(misses(x) @ misses(x), nan=np.inf))
 
 
 def distances(family: Family, parameters: Array, time: Array, y: Array) -> Array:

@@ -72,6 +72,7 @@ class UserFamily(Family):
         """``times`` are some at which to try the function."""
         super().__init__(curve._name, list(curve._start))
         self.equation = f"{curve._name}(t, {', '.join(self.terms)})"
+        self.curve = curve
         self._function, self._start = curve._function, np.array(list(curve._start.values()))
         self._takes_arrays, times = False, np.unique(times)
         together = self._call(times, self._start)

@@ -15,8 +15,11 @@ from typing import ClassVar, cast
 import numpy as np
 
 from agcm.design.curves.basis import Profile
+from agcm.design.curves.catalogue import built_in_families
 from agcm.design.curves.families import Derivatives, Family, Parameters
 from agcm.design.curves.starts import group_starts, least_squares_start
+from agcm.design.formula.coding import Coding
+from agcm.design.formula.transforms import transform_of
 from agcm.design.mean.design import Design, MeanRows
 from agcm.design.mean.x_columns import Column
 from agcm.design.regressors import ParameterEffects
@@ -68,6 +71,11 @@ class CurveDesign(Design):
         """Those of any family."""
         return list(dict.fromkeys(term for family in self.families for term in family.terms))
 
+    @property
+    def own_parameters(self) -> list[str]:
+        """Those in which groups and subjects can differ."""
+        return [name for name in self.parameters if name not in self.families[0].shared]
+
     @cached_property
     def to_parameters(self) -> Array:
         """For each coefficient, a row that has a 1 for the parameter to which it adds."""
@@ -90,11 +98,16 @@ class CurveDesign(Design):
         """With these families. Parameters on which the groups do not act get a common column."""
         every = list(dict.fromkeys(term for family in group_profiles for term in family.terms))
         n = len(self.columns) - (self.columns[-1].term == COMMON.term)
+        if len(set(group_profiles)) > 1 and any(cast(Family, f).shared for f in group_profiles):
+            raise ModelError(
+                "SITAR's spline is shared by all groups, so no group can have another curve.",
+                "Give them one curve, and rank the fits with agcm.compare.",
+            )
         columns, X, averages = list(self.columns[:n]), self.X[:, :n], self.averages[:, :n]
-        terms = []
+        usual = [term for term in every if term not in cast(Family, group_profiles[0]).shared]
+        of_groups, terms = self.acts_on.get(self.groups.label, usual), []
         for column in columns:
-            changed = self.acts_on.get(column.term or self.groups.label, every)
-            of_groups = self.acts_on.get(self.groups.label, every)
+            changed = self.acts_on.get(column.term or self.groups.label, usual)
             if column.group is not None and not set(changed) & set(every) <= set(of_groups):
                 raise ModelError(
                     f"{show(column.term)} would let the groups differ in more than "
@@ -109,7 +122,7 @@ class CurveDesign(Design):
                     f"acts_on leaves {show(column.name)} no parameter to change: its curve has "
                     f"only {listing(present, 9)}."
                 )
-        common = [term for term in every if term not in self.acts_on.get(self.groups.label, every)]
+        common = [term for term in every if term not in of_groups]
         if common:
             columns, terms = [*columns, COMMON], [*terms, common]
             X, averages = (np.column_stack([M, np.ones(len(M))]) for M in (X, averages))
@@ -131,7 +144,9 @@ class CurveDesign(Design):
         return replace(self, variation=replace(self.variation, random=random, given=given))
 
     def check_support(self, group: int, profile: Profile) -> None:
-        changed = self.acts_on.get(self.groups.label, profile.terms)
+        changed = self.acts_on.get(
+            self.groups.label, set(profile.terms) - {*cast(Family, profile).shared}
+        )
         needed = sum(term in changed for term in profile.terms)
         panel = self.panel
         times = np.unique(panel.time[self.group_of_rows == group])
@@ -211,7 +226,8 @@ class CurveDesign(Design):
         families = cast(list[Family], list(dict.fromkeys([*searched, *self.families])))
         pooled = {family: least_squares_start(family, self.panel.time, y) for family in families}
         changed = self.acts_on.get(self.groups.label)
-        of_groups = {f: Derivatives(f, pooled[f], changed or f.terms) for f in families}
+        own = {f: changed or [term for term in f.terms if term not in f.shared] for f in families}
+        of_groups = {f: Derivatives(f, pooled[f], own[f]) for f in families}
         # After a search, covariates act through the first candidate, which no label has chosen.
         first = families[0]
         of_columns = {p: Derivatives(first, pooled[first], p.terms) for p in self.profiles}
@@ -225,6 +241,13 @@ class CurveDesign(Design):
         note += f" Here t is {self.panel.names.time}."
         if len(families) > 1:
             note += " A rate or an inflection means something else in each, and does not compare."
+        transform = transform_of(cast(Coding, self.coding).response)
+        plain = [family.name for family in families if family.name in built_in_families(0.0)]
+        if plain and transform and transform.name.startswith("log"):
+            note += (
+                " It describes the logarithm. For a curve of the response itself, with errors that "
+                f"multiply, use curve='log({plain[0]})'."
+            )
         if any(column.term for column in self.columns):
             note += (
                 " The groups' coefficients are for covariates at zero, or at their first level; "
@@ -240,13 +263,16 @@ class CurveDesign(Design):
     def start(self, y: Array, pooled: bool) -> Array:
         """Coefficients that give each group the curve of its own means, or of everyone's."""
         time, families = self.panel.time, self.families
-        if pooled:
+        if families[0].shared and not pooled:  # the pooled curve would blur the groups' spurts
+            rows = self.group_of_rows == np.bincount(self.group_of_rows).argmax()
+            targets = [least_squares_start(families[0], time[rows], y[rows])] * len(families)
+        elif pooled:
             targets = [least_squares_start(family, time, y) for family in families]
         else:
             targets = group_starts(families, self.group_of_rows, time, y)
-        rows = [self.typical_rows(g) for g in range(len(families))]
+        typical = np.vstack([self.typical_rows(g) for g in range(len(families))])
         coef = np.zeros(self.size)
         for parameter in self.to_parameters.T:  # one at a time, because their units differ
             free = self.is_level & (parameter > 0)
-            coef[free] = np.linalg.lstsq(np.vstack(rows)[:, free], np.hstack(targets), None)[0]
+            coef[free] = np.linalg.lstsq(typical[:, free], np.hstack(targets), None)[0]
         return coef

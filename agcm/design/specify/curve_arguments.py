@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
-import numpy as np
-
-from agcm.design.curves.families import Exponential, Family, built_in_families
-from agcm.design.curves.user_curve import Curve, UserFamily
+from agcm.design.curves.catalogue import FamilyReader
+from agcm.design.curves.families import Family
+from agcm.design.formula.coding import Coding
 from agcm.design.formula.parsing import parse_right_side
 from agcm.design.formula.spellings import match_terms
 from agcm.design.mean.curve_design import CurveDesign
@@ -37,30 +37,13 @@ def without_curve(options: Options) -> Options:
     return replace(options, degree=0, random=None, cluster_random=None)
 
 
-class FamilyReader:
-    """Makes each family of a model once, so that equal families are one object."""
-
-    def __init__(self, design: Design) -> None:
-        built_in = built_in_families(design.maker.origin)
-        self._known: dict[object, Family] = dict(built_in.items())
-        self._names = list(self._known)
-        distinct = design.panel.schedule.distinct
-        self._times = distinct[np.linspace(0, len(distinct) - 1, 20).astype(int)]
-
-    def __call__(self, curve: object) -> Family:
-        if isinstance(curve, Curve) and curve not in self._known:
-            self._known[curve] = UserFamily(curve, self._times)
-        if not isinstance(curve, str | Curve) or curve not in self._known:
-            raise ModelError(
-                f"{show(curve)} is not a curve.",
-                f"{nearest(curve, self._names)} For a function of your own, use agcm.Curve.",
-            )
-        return self._known[curve]
+def family_reader(design: Design) -> FamilyReader:
+    return FamilyReader(design.maker, cast(Coding, design.coding).response)
 
 
 def with_curves(design: Design, options: Options) -> CurveDesign:
     """``design`` has the columns of X, and no random effects."""
-    groups, read = design.groups, FamilyReader(design)
+    groups, read = design.groups, family_reader(design)
     if design.panel.scale.ordinal:
         raise ModelError(
             f"A curve needs times, and the labels of {show(design.panel.names.time)} give only an "
@@ -68,9 +51,9 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
             "Give a numeric column as time=.",
         )
     families = list(map(read, groups.each(options.curve, "curve").values()))
-    if options.time_origin and not any(isinstance(family, Exponential) for family in families):
+    if options.time_origin and all(family.origin is None for family in families):
         warn(
-            "time_origin= changes nothing: of the curves, only 'exponential' has an origin.",
+            "time_origin= changes nothing: only a curve with an initial value has an origin.",
             "Leave it out.",
         )
     acts_on = _read_acts_on(design, options.acts_on, families)
@@ -104,7 +87,11 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
 
 
 def _shared_parameters(families: Sequence[Family]) -> list[str]:
-    return [term for term in families[0].terms if all(term in f.terms for f in families)]
+    """Those that every family has, and in which subjects can differ."""
+    terms = families[0].terms
+    return [
+        term for term in terms if all(term in f.terms and term not in f.shared for f in families)
+    ]
 
 
 def usual_random(families: Sequence[Family]) -> list[str]:
@@ -161,7 +148,9 @@ def _read_acts_on(
     for column in design.columns:
         if column.term:  # a covariate that is crossed with the groups also goes by its own name
             terms |= {column.term: column.term, column.term.removeprefix(f"{label}:"): column.term}
-    every = list(dict.fromkeys(term for family in families for term in family.terms))
+    every = list(
+        dict.fromkeys(t for family in families for t in family.terms if t not in family.shared)
+    )
     acts_on: dict[str, list[str]] = {}
     for (key, value), position in zip(given.items(), match_terms(given, terms), strict=True):
         if position < 0:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from agcm.data.columns import as_labels
@@ -19,6 +20,9 @@ from agcm.design.specify.options import Options
 from agcm.errors import DataError, ModelError, warn
 from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
+
+# The subjects' column, where each row is one.
+ROW = "row of data"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,14 @@ def read_long(
 ) -> tuple[Design, Source]:
     parsed, frame = parse_formula(formula), copy_frame(data)
     env, table = read_environment(eval_env, parsed, Table(frame))
-    design, y = build_design(parsed, table, options.joined_with(parsed), env)
+    options = options.joined_with(parsed)
+    if options.subject is not False:
+        design, y = build_design(parsed, table, options, env)
+        return design, Source(table, y)
+    numbered = Table(table.frame.assign(**{ROW: np.arange(len(table))}))
+    numbered.used = table.used
+    design, y = build_design(parsed, numbered, replace(options, subject=ROW), env)
+    design.notation.independent_errors = True
     return design, Source(table, y)
 
 
@@ -89,12 +100,14 @@ def read_wide(
     options = options.joined_with(parsed)
     env, table = read_environment(eval_env, parsed, Table(frame))
     subject, new_id_column = options.subject, None
+    if subject is False:
+        raise ModelError("In wide data a row has all of a subject's values.", "Leave out subject.")
     if subject is None and without_logical_bars(parsed, table).bars:
         subject = None  # the bars name it
     elif subject is None and _identifies_rows(table, "subject"):
         subject = table.find("subject")
     elif subject is None:
-        subject = new_id_column = "row of data" if table.matches("subject") else "subject"
+        subject = new_id_column = ROW if table.matches("subject") else "subject"
     time = "time" if options.time is None else options.time
     replicated = bool(options.checked_replicates or parsed.bars)  # a bar may allow replicates
     response = _response_name(parsed, table, env)

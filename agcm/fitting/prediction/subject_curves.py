@@ -21,7 +21,7 @@ from agcm.questions.estimands.growth import answers, too_flat
 from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
 from agcm.questions.inference.estimands import Estimates
-from agcm.questions.inference.tests import TTest, t_pvalue, t_test
+from agcm.questions.inference.tests import from_errors, t_test
 from agcm.support import limits
 from agcm.support.linalg import Array
 
@@ -44,9 +44,7 @@ def subject_table(
                 "candidate, in which those subjects have no such answer.",
                 "Fit the degrees that you want, or give random= to the model that is searched.",
             )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.where(np.isnan(df), np.nan, estimate / se)
-    columns = TTest(estimate, se, df, t, t_pvalue(t, df)).columns(alpha)
+    columns = from_errors(estimate, se, df).columns(alpha)
     panel, groups, n = fit.design.panel, fit.design.groups, len(asked.times)
     labels = {"subject": panel.subjects.repeat(n).tolist()}
     labels["group"] = groups.keys[groups.codes].repeat(n).tolist()
@@ -71,13 +69,18 @@ class SubjectCurves:
         fit, design = self._fit, cast(CurveDesign, self._fit.design)
         D = design.parameter_rows(design.X, [name])[:, 0]
         Z = design.effects_on_parameters(fit.estimate.model)[..., design.parameters.index(name)]
-        if name not in effects_of(fit, "subject").terms:
-            raise ModelError(
-                f"The model does not let subjects differ in {name}, so none has its own.",
-                f"Add {name} to random=, or ask without level='subject'.",
-            )
         rows = np.column_stack([D @ fit.coef + self._effects @ Z[0], D, Z.repeat(len(D), axis=0)])
         return np.where(design.has_parameter(name)[design.groups.codes, None], rows, np.nan)
+
+    def _of_parameters(self, asked: Estimates) -> Array:
+        names = asked.expression.names if asked.expression else [asked.what]
+        if not set(names) & set(effects_of(self._fit, "subject").terms):
+            raise ModelError(
+                f"The model does not let subjects differ in {names[0]}, so none has its own.",
+                f"Add {names[0]} to random=, or ask without level='subject'.",
+            )
+        rows = np.stack(list(map(self._parameter, names)), axis=1)
+        return asked.expression.of(rows) if asked.expression else rows[:, 0]
 
     def answers(self, asked: Estimates) -> tuple[Array, Array, Array]:
         """Each subject's estimates in turn, with their standard errors and degrees of freedom."""
@@ -85,7 +88,7 @@ class SubjectCurves:
         panel, groups, n = design.panel, design.groups, len(asked.times)
         divisors = None
         if asked.is_parameter:
-            rows = self._parameter(asked.what)
+            rows = self._of_parameters(asked)
         else:
             spans = np.column_stack(design.observed_ranges)[groups.codes]
             curves = [

@@ -11,7 +11,7 @@ from agcm.design.curves.basis import Profile
 from agcm.design.curves.families import Family
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
-from agcm.design.specify.curve_arguments import FamilyReader, usual_random
+from agcm.design.specify.curve_arguments import family_reader, usual_random
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, warn
 from agcm.fitting.defaults import first_fit, random_choices
@@ -49,7 +49,8 @@ class _CurveScores(Scores):
         with held_warnings():  # the fit of the chosen one will give them
             exact = find_exact_visits(design, self._y)
             fit = first_fit(Estimators(design), self._y, spec, exact).result
-            return fit.rmss, fit.llf, fit.covariance.structure.size
+            # SITAR may have chosen another number of terms than the design's.
+            return fit.rmss, fit.llf, fit.n_parameters - design.n_free
 
 
 class CurveRanking(Ranking):
@@ -61,7 +62,7 @@ class CurveRanking(Ranking):
 
     def _read(self, offered: Any) -> Candidates:
         self._design.notation.refuse("curve")
-        design, read, candidates = self._design, FamilyReader(self._design), []
+        design, read, candidates = self._design, family_reader(self._design), []
         if not isinstance(offered, Mapping):
             offered = listed(DEFAULT_CURVES if offered is None else offered)
         for g, curves in design.groups.each(offered, "curves").items():

@@ -18,7 +18,7 @@ from agcm.support.linalg import Array
 # For some times, a row for each: the value, and then its gradient.
 Function = Callable[[Array], Array]
 # Questions that have one answer, which is sought between two times or else over the whole curve.
-SOUGHT = ("peak-time", "peak-slope")
+SOUGHT = ("peak-time", "peak-slope", "lag-time")
 GROWTH_QUESTIONS = ("time-to", *SOUGHT, "doubling-time")
 POINTS = 201
 # The steps of central differences, as shares of the study's length: of the curve, and of its slope.
@@ -113,6 +113,8 @@ class Trajectory:
             return self._time_to(at)
         if what in ("peak-time", "peak-slope"):
             return self._peak(what, at)
+        if what == "lag-time":
+            return self._lag(at)
         if what == "doubling-time":
             return self._doubling_time(at)
         if what == "auc":
@@ -138,10 +140,10 @@ class Trajectory:
         nothing = Answer(
             np.nan * slopes[:1], np.nan * slopes[:1], "growth is fastest at an end of those times"
         )
-        if not speeds[top] > max(speeds[0], speeds[-1]) + 1e-7 * np.abs(speeds).max():
-            return nothing
         if speeds[top] <= 0:
             return nothing._replace(reason="the curve does not rise in those times")
+        if not speeds[top] > max(speeds[0], speeds[-1]) + 1e-7 * np.abs(speeds).max():
+            return nothing if what == "peak-time" else Answer(slopes[[top]], nothing.rows)
 
         # On a plateau or at a corner, as a spline of low degree has, only the height is known.
         no_time = nothing._replace(reason="the slope has a plateau or a corner, and no smooth peak")
@@ -165,6 +167,21 @@ class Trajectory:
         gradient = -(after - before)[1:] / (2 * step) / bend[0]
         row = np.append(time, gradient) if what == "peak-time" else at_peak
         return Answer(row[None], bend[None])
+
+    def _lag(self, ends: Array) -> Answer:
+        """Where the tangent at the peak slope meets the first value.
+
+        A small move of the peak's time does not change that, and so adds nothing to the gradient.
+        """
+        low, high = np.sort(ends) if len(ends) else self.span
+        grid = np.linspace(low, high, POINTS)
+        peak = self._peak("peak-time", ends).rows[:, 0]
+        peak = grid[[np.argmax(self.slopes(grid)[:, 0])]] if np.isnan(peak).any() else peak
+        slope, rise = self.slopes(peak), np.diff(self.means(np.append(low, peak)), axis=0)
+        taken = rise[:, 0] / slope[:, 0]
+        rows = np.column_stack([peak - taken, (taken * slope[:, 1:] - rise[:, 1:]) / slope[:, 0]])
+        rows[~(slope[:, 0] > 0)] = np.nan
+        return Answer(rows, self.model_slopes(peak), "the curve does not rise in those times")
 
     def _doubling_time(self, times: Array) -> Answer:
         means, slopes = self.means(times), self.slopes(times)

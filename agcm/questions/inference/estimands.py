@@ -23,6 +23,7 @@ from agcm.design.mean.newdata import warn_of_extrapolation
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
 from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows, trajectory
+from agcm.questions.estimands.expressions import read_expression
 from agcm.questions.estimands.growth import Question, answers, too_flat
 from agcm.questions.estimands.held import refuse_without_time, warn_of_held_covariates
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, SOUGHT
@@ -62,10 +63,14 @@ class Estimates:
         level: str = "population",
     ) -> None:
         self.is_average = check_option("level", level, ("population", "average")) == "average"
-        self.what = check_option("what", what, [*QUESTIONS, *design.parameters])
-        self.is_parameter = what in design.parameters
+        self.expression = read_expression(what, design.parameters, QUESTIONS)
+        valid = [*QUESTIONS, *design.parameters]
+        self.what = what if self.expression else check_option("what", what, valid)
+        self.is_parameter = what in design.parameters or bool(self.expression)
         if self.is_parameter:
             _check_parameter(what, at, scale)
+        if self.expression and self.is_average:
+            raise ModelError("Arithmetic on parameters is for a typical subject, not an average.")
         undo, self.transform = read_scales(design, scale, what, self._compares(what))
         self.grid = ReferenceGrid(design, covariates, of, by, margins, wrt)
         check_wrt(what, wrt)
@@ -83,12 +88,14 @@ class Estimates:
         self._choose_pairs()
         self._rows = None
         if self.is_parameter:
-            self._rows = parameter_rows(self.grid, what)
-            are_unlike = len(set(design.group_profiles)) > 1 and what in ("rate", "inflection")
-            if self.is_contrast and are_unlike:
+            names = self.expression.names if self.expression else [what]
+            self._of_parameters = np.hstack([parameter_rows(self.grid, name) for name in names])
+            self._rows = None if self.expression else self._of_parameters
+            unlike = [name for name in names if name in ("rate", "inflection")]
+            if self.is_contrast and unlike and len(set(design.group_profiles)) > 1:
                 warn(
-                    f"The groups have different families of curves, in which the {what} does not "
-                    "mean the same.",
+                    f"The groups have different families of curves, in which the {unlike[0]} "
+                    "does not mean the same.",
                     "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
                 )
             return
@@ -124,6 +131,9 @@ class Estimates:
         coef, grid = distribution.design_coef, self.grid
         if self._rows is not None:
             return Estimand.linear(self._rows, coef)
+        if self.expression:
+            rows = self._of_parameters
+            return Estimand.of(self.expression.of(np.dstack([rows @ coef, rows])))
         names = grid.of.levels[grid.cells[:, -1]]
         is_smooth = grid.continuous_cells & (not grid.look_ups)
         needs_slopes = self.what in GROWTH_QUESTIONS
@@ -173,7 +183,9 @@ class Estimates:
     def shown(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
         """``columns``, on the chosen scale."""
         columns = self.columns(distribution, alpha)
-        if self.is_parameter and np.isnan(columns["estimate"]).any():
+        if self.expression and np.isnan(columns["estimate"]).any():
+            warn(f"Some estimates are NaN, because {self.what} does not exist for every curve.")
+        elif self.is_parameter and np.isnan(columns["estimate"]).any():
             warn(
                 f"Some estimates are NaN, because not every group's curve has a {self.what}.",
                 "Any curves can be compared by contrast('mean').",

@@ -102,6 +102,13 @@ def f_pvalue(f: Batched, df_num: Batched, df_denom: Batched) -> Array:
     return np.where(np.isinf(df_denom), special.chdtrc(df_num, f * df_num), finite)
 
 
+def from_errors(estimate: Array, se: Array, df: Array) -> TTest:
+    """There is no test where ``df`` is NaN."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(np.isnan(df), np.nan, estimate / se)
+    return TTest(estimate, se, df, t, t_pvalue(t, df))
+
+
 def _degrees_of_freedom(A1: Array) -> Array:
     with np.errstate(divide="ignore"):
         return _whole_if_exact(2 / A1)

@@ -17,6 +17,7 @@ from agcm.studies.classes.class_verdict import (
     DISTINCT,
     ONE_POPULATION,
     Rival,
+    is_piled,
     rivals_of,
     valleys,
     verdict,
@@ -103,12 +104,14 @@ def _in_words(fit: ClassFit, rivals: list[Rival]) -> str:
         return "Verdict: one population, which is all that one class can say."
     best = min(rivals, key=lambda rival: rival.criterion("bic"))
     gap = abs(best.criterion("bic") - fit.criterion("bic"))
-    rival = "one population" + " with random lines" * ("lines" in best.name)
+    effects = best.name.removesuffix(", transformed").removeprefix("1").replace(",", " with")
+    rival = f"one population{effects}"
     rival += ", once the response is transformed," * ("transformed" in best.name)
     if (found := verdict(fit, rivals)) == ONE_POPULATION:
+        again = " Classes that have such random effects too may do better." * bool(effects)
         return (
-            f"Verdict: one population. BIC prefers {rival} by {gap:.1f}. These classes only cut a "
-            "continuous spread into parts, so do not report them as kinds of subject."
+            f"Verdict: one population. BIC prefers {rival} by {gap:.1f}. This fit is no evidence "
+            f"of kinds of subject, and may only cut a continuous spread into parts.{again}"
         )
     beaten = f"BIC prefers these classes to {rival} by {gap:.1f}"
     if found == DISTINCT:
@@ -117,6 +120,11 @@ def _in_words(fit: ClassFit, rivals: list[Rival]) -> str:
         return (
             f"Verdict: distinct. {beaten}, and few subjects lie between classes {'; '.join(pairs)}."
             f"{'' if every else ' Other pairs overlap, or have a class of under 5%.'}"
+        )
+    if is_piled(fit.model.y):
+        return (
+            f"Verdict: overlapping. {beaten}. But values pile up at both ends of the scale, which "
+            "makes one population look like several."
         )
     return (
         f"Verdict: overlapping. {beaten}, but no gap lies between any two classes of 5% or more. "

@@ -1,10 +1,11 @@
 """Whether classes are real. The rule was derived for this package.
 
 BIC finds classes in one population whenever it is not normal. So they are held against one class
-with random lines, on the response's own scale and after its best power transformation. Classes that
+with enough random effects, on the response's scale and after its best power. Classes that
 beat both are *distinct* only if the fitted density has a valley between two of them.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -12,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from agcm.design.regressors import CurveRegressors
 from agcm.engine.covariance.slots import Slots
-from agcm.engine.estimation.estimate import penalised
+from agcm.engine.estimation.estimate import FitSpec, penalised
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.problem import Problem
 from agcm.errors import AGCMError, outcome
@@ -25,7 +27,9 @@ from agcm.support.linalg import Array
 DISTINCT, OVERLAPPING, ONE_POPULATION = "distinct", "overlapping", "one population"
 # A valley lies this far below the lower peak, between classes that have at least this share.
 DIP, LEAST_SHARE = 0.2, 0.05
-POWERS, POINTS = (-2, 3), 101
+# With this share of the values at each end of the scale, those ends alone can make a valley.
+PILED = 0.05
+POWERS, POINTS, MOST_RANDOM = (-2, 3), 101, 4
 
 
 class Rival(NamedTuple):
@@ -41,17 +45,36 @@ class Rival(NamedTuple):
 
 
 def rivals_of(model: ClassModel) -> list[Rival]:
-    """One class, with random lines if it has no random effects; and that after a transformation."""
-    working, best, n = model.design.working, model.one_class, model.design.panel.n_subjects
-    name, problem = "1", Problem(working)
-    if not (best.structure.random or best.structure.unstructured):
-        with_lines = Problem(replace(working, random=working.lines))
-        if not isinstance(lines := outcome(with_lines.maximise, model.y, model.spec), AGCMError):
-            name, problem, best = "1, random lines", with_lines, lines
-    size = working.size + best.structure.size
-    plain = Rival(name, float(best.llf_ml or 0), size, n)
-    llf = max(_best_power(problem, best, x, unit) for x, unit in _origins(model.y))
-    return [plain, Rival(f"{name}, transformed", max(llf, plain.llf), size + 1, n)]
+    """The best model of one population by BIC, and that after a transformation."""
+    found, n = [], model.design.panel.n_subjects
+    for name, problem, spec in _populations(model):
+        if not isinstance(fit := outcome(problem.maximise, model.y, spec), AGCMError):
+            size = problem.model.size + fit.structure.size
+            found.append((Rival(name, float(fit.llf_ml or 0), size, n), problem, fit))
+    plain, problem, best = min(found, key=lambda each: each[0].criterion("bic"))
+    llf = max(plain.llf, *(_best_power(problem, best, x, unit) for x, unit in _origins(model.y)))
+    return [plain, Rival(f"{plain.name}, transformed", llf, plain.n_parameters + 1, n)]
+
+
+def _populations(model: ClassModel) -> Iterator[tuple[str, Problem, FitSpec]]:
+    """One class as it is, and with any random effects that the classes could stand in for."""
+    design, structure = model.design, model.one_class.structure
+    curves = [design.maker.of_degree(d, "a class") for d in sorted(set(model.degrees or ()))]
+    for curve in curves or design.group_profiles:
+        profiles = (curve, *design.profiles[1:]) if curves else design.profiles
+        working = replace(design, profiles=profiles, group_profiles=(curve,)).working
+        yield "1", Problem(working), model.spec
+        if structure.unstructured:
+            continue
+        effects = {"random lines": design.maker.line}
+        if 2 < curve.size <= MOST_RANDOM and curve.continuous:
+            effects["random curves"] = design.maker.of_degree(curve.size - 1, "a class")
+        is_serial = structure.correlation and structure.correlation.fades
+        spec = model.spec if is_serial else replace(model.spec, cov_struct="ind")
+        for name, profile in effects.items():
+            if profile.size > len(structure.random.terms if structure.random else ()):
+                with_effects = replace(working, random=(CurveRegressors(profile),))
+                yield f"1, {name}", Problem(with_effects), spec
 
 
 def _origins(y: Array) -> list[tuple[Array, float]]:
@@ -85,7 +108,13 @@ def _best_power(problem: Problem, start: LikelihoodEstimate, x: Array, unit: flo
 def verdict(fit: ClassFit, rivals: list[Rival]) -> str:
     if len(fit) == 1 or min(rival.criterion("bic") for rival in rivals) <= fit.criterion("bic"):
         return ONE_POPULATION
-    return DISTINCT if valleys(fit) else OVERLAPPING
+    return DISTINCT if valleys(fit) and not is_piled(fit.model.y) else OVERLAPPING
+
+
+def is_piled(y: Array) -> bool:
+    """Whether values pile up at both ends of their scale, as ratings often do."""
+    counts = [np.count_nonzero(y == end) for end in (y.min(), y.max())]
+    return min(counts) >= max(PILED * len(y), 2)
 
 
 def valleys(fit: ClassFit) -> list[tuple[int, int]]:

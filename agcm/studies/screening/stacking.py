@@ -9,6 +9,7 @@ import pandas as pd
 
 from agcm.design.grid.spans import omitted_dimensions
 from agcm.design.mean.design import Design
+from agcm.design.specify.source import Source
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
@@ -41,6 +42,8 @@ OCCASION = "(occasion)"
 
 class Screen:
     """``fits`` has each set that could be read, with its parts."""
+
+    noun = "outcome"
 
     def __init__(
         self,
@@ -76,6 +79,12 @@ class Screen:
                 f"({listing(names[sorted(self.failures)], 3)}), and their rows are NaN.",
                 "The attribute failed has the reasons.",
             )
+
+    def refit(self, position: int) -> tuple[Source, Fit]:
+        """As ``from_formula`` would fit that outcome."""
+        own = next(each for each in self.outcome_sets if position in each.positions)
+        design, source = own.read(own.values[np.argmax(own.positions == position)])
+        return source, fit_model(Estimators(design), source.y, self.spec)
 
     def _by_design(self, by_rows: bool) -> Iterator[tuple[Design, Prepared, list[Part]]]:
         """``by_rows`` is for questions that depend on which rows have values."""

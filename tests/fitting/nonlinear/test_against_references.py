@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 import agcm
-from agcm.design.curves.families import built_in_families
+from agcm.design.curves.catalogue import built_in_families
 from tests.helpers import ROOT, fit_case, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")

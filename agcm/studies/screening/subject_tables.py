@@ -1,0 +1,204 @@
+"""The answers of fits to each subject alone, and comparisons of their groups."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+
+from agcm.data.table import Table
+from agcm.design.curves.custom import Custom
+from agcm.design.curves.user_curve import UserFamily
+from agcm.design.formula.coding import Coding
+from agcm.design.formula.parsing import parse_formula
+from agcm.design.mean.design import Design
+from agcm.design.specify.options import Options
+from agcm.design.specify.source import ROW, Source, read_long
+from agcm.engine.estimation.estimate import FitSpec
+from agcm.errors import AGCMError, ModelError, held_warnings, warn
+from agcm.fitting.estimators import Estimators
+from agcm.fitting.fit import Fit
+from agcm.fitting.procedure import fit_model
+from agcm.questions.estimands.growth import answers, too_flat
+from agcm.questions.estimands.trajectory import Trajectory
+from agcm.questions.inference.alternatives import untransformed
+from agcm.questions.inference.anova import anova_table
+from agcm.questions.inference.estimands import Contrasts, Estimates
+from agcm.questions.inference.tests import TTest, from_errors
+from agcm.studies.screening.each_subject import SubjectFit, fit_each
+from agcm.support import limits
+from agcm.support.linalg import Array, quadratic_forms
+from agcm.support.wording import listing
+
+COMPARING = ("reference", "adjust", "alternative", "margin")
+# Arguments of a question that say how subjects are averaged, and their defaults.
+AVERAGING = {
+    "of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None,
+    "level": "population", "family": "time",
+}  # fmt: skip
+
+
+class SubjectScreen:
+    """What a ``Screen`` is to outcomes, for the subjects of one model."""
+
+    noun = "subject"
+
+    def __init__(self, design: Design, y: Array, n_jobs: Any) -> None:
+        self.design, self.y, found = design, y, fit_each(design, y, n_jobs)
+        self.names = design.panel.subject_index().to_flat_index().rename("outcome")
+        self.fits = {i: fit for i, fit in enumerate(found) if isinstance(fit, SubjectFit)}
+        self.failures = {i: fit for i, fit in enumerate(found) if isinstance(fit, AGCMError)}
+        if not self.fits:
+            raise ModelError(f"No subject has a fit. The first: {self.failures[0].cause}")
+
+    def coefficients(self, column: str) -> pd.DataFrame:
+        names = list(
+            dict.fromkeys(t for profile in self.design.group_profiles for t in profile.labels)
+        )
+        estimate, se, df = np.full((3, len(self.names), len(names)), np.nan)
+        for i, (profile, parameters, cov, own_df) in self.fits.items():
+            T, own = profile.to_raw, list(map(names.index, profile.labels))
+            estimate[i, own], df[i] = T @ parameters, own_df
+            se[i, own] = np.sqrt(np.abs((T @ cov * T).sum(axis=1)))
+        return pd.DataFrame(getattr(from_errors(estimate, se, df), column), self.names, names)
+
+    def _answers(self, asked: Estimates) -> TTest:
+        """By subject, and by the question's times."""
+        panel, n, fits = self.design.panel, len(asked.times), self.fits
+        limits.check_grid(len(self.names) * n, self.design.size)
+        estimate, se, df, flatness = np.full((4, len(self.names), n), np.nan)
+        for profile in dict.fromkeys(fit.profile for fit in fits.values()):
+            own = [i for i, fit in fits.items() if fit.profile is profile]
+            if asked.is_parameter:
+                rows, divisors = _of_parameters(asked, [fits[i] for i in own]), None
+            else:
+                spans = panel.time[np.column_stack([panel.starts[:-1], panel.starts[1:] - 1])]
+                curves = [Trajectory(fits[i].rows, spans[i]) for i in own]
+                rows, divisors = answers(asked.question, curves, panel.subjects[own], "subject")
+            cov = np.array([fits[i].cov for i in own]).repeat(n, axis=0)
+            estimate[own], df[own] = rows[:, 0].reshape(-1, n), [[fits[i].df] for i in own]
+            se[own] = np.sqrt(np.abs(quadratic_forms(cov, rows[:, 1:]))).reshape(-1, n)
+            if divisors is not None:
+                errors = np.sqrt(np.abs(quadratic_forms(cov, divisors[:, 1:])))
+                flatness[own] = (errors / np.abs(divisors[:, 0])).reshape(-1, n)
+        flatness[np.isnan(estimate)] = np.nan
+        is_flat = too_flat(asked.what, flatness.ravel(), panel.subjects.repeat(n), "subject")
+        return from_errors(estimate, se, np.where(is_flat.reshape(-1, n), np.nan, df))
+
+    def estimates(
+        self, kind: type[Estimates], alpha: float, arguments: dict[str, Any]
+    ) -> pd.DataFrame:
+        for name in (
+            name for name, x in AVERAGING.items() if str(arguments.get(name, x)) != str(x)
+        ):
+            raise ModelError(f"{name}= does not go with fit_each, where each subject stands alone.")
+        what, at, scale = (arguments[name] for name in ("what", "at", "scale"))
+        asked, groups = Estimates(self.design, what, at, scale=scale), self.design.groups
+        test, n = self._answers(asked), len(asked.times)
+        when = {asked.column: np.tile(asked.times, len(self.names))} if asked.column else {}
+        columns = untransformed(test.columns(alpha), asked.transform)
+        if kind is not Estimates:
+            return self._contrasts(asked, columns["estimate"], alpha, arguments)
+        labels = {
+            "outcome": self.names.repeat(n),
+            "group": groups.keys[groups.codes].repeat(n).tolist(),
+        }
+        return pd.DataFrame(labels | when | {name: x.ravel() for name, x in columns.items()})
+
+    def _among_groups(self, values: Array) -> Fit:
+        """One value for each subject, with a mean for each group and errors as in Welch's test."""
+        groups, is_known = self.design.groups, ~np.isnan(values)
+        if len(groups) < 2:
+            raise ModelError("The model has no groups to compare.", "Put them in its formula.")
+        if not is_known.all():
+            warn(
+                f"The comparison leaves out {listing(self.names[~is_known], 8)}, which have no fit "
+                "or no answer. If growth failed in some groups more than others, that is a finding."
+            )
+        codes = np.unique(groups.codes[is_known], return_inverse=True)
+        labels = pd.Categorical.from_codes(
+            codes[1], pd.Index(groups.keys[codes[0]].tolist(), tupleize_cols=False)
+        )
+        frame = pd.DataFrame({"y": values[is_known], "group": labels, "time": 0})
+        design, source = read_long("y ~ group", frame, Options(subject=False, degree=0), None)
+        design = replace(design, groups=replace(design.groups, label=groups.label))
+        has_pairs = design.groups.sizes.min() > 1
+        spec = FitSpec(cov_type="robust" if has_pairs else None)
+        return fit_model(Estimators(design), source.y, spec)
+
+    def _contrasts(
+        self, asked: Estimates, values: Array, alpha: float, arguments: dict[str, Any]
+    ) -> pd.DataFrame:
+        options, tables = {name: arguments[name] for name in COMPARING}, []
+        if options["reference"] is None:
+            options["reference"] = self.design.groups.reference
+        for time, column in zip(asked.times, values.T, strict=True):
+            fit = self._among_groups(column)
+            table = (
+                Contrasts(fit.design, **options).table(fit.distribution, alpha).assign(time=time)
+            )
+            tables.append(table.rename(columns={"time": asked.column or "time"}))
+        table = pd.concat(tables, ignore_index=True)
+        table.attrs.clear()
+        return table if asked.column else table.drop(columns="time")
+
+    def anova(self, typ: Any) -> pd.DataFrame:
+        if typ is not None:
+            self.refuse("type III tests")
+        estimates, profiles = self.coefficients("estimate"), self.design.group_profiles
+        if len(set(profiles)) > 1:
+            raise ModelError(
+                "The groups have different curves, whose parameters do not compare.",
+                "Compare the curves themselves, as with contrast('auc').",
+            )
+        fits = (self._among_groups(column.to_numpy()) for _, column in estimates.items())
+        table = pd.concat([anova_table(fit.design, fit.distribution) for fit in fits])
+        return table.set_axis(pd.Index(estimates.columns, name=self.design.groups.label))
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ModelError(
+            f"Fits of single subjects have no {what}.",
+            "Fit all subjects together, with model.fit().",
+        )
+
+    def lack_of_fit(self) -> pd.DataFrame:
+        self.refuse("test of lack of fit")
+
+    def permutation_test(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
+        self.refuse("permutation test")
+
+    def refit(self, position: int) -> tuple[Source, Fit]:
+        """As ``from_formula`` would fit that subject's rows, with ``subject=False``."""
+        design, panel, profile = self.design, self.design.panel, self.fits[position].profile
+        form = "degree" if design.is_linear else "curve"
+        curve = {"profile" if isinstance(profile, Custom) else form: profile.degree}
+        options = Options.among(
+            (curve if not isinstance(profile, UserFamily) else {"curve": profile.curve})
+            | {
+                "subject": False,
+                "time": panel.names.time,
+                "time_origin": design.maker.origin or None,
+            }
+            | {"weights": design.variation.given.get("weights")}
+        )
+        rows = np.sort(panel.rows[slice(*panel.starts[position : position + 2])])
+        frame = (
+            cast(Table, design.variation.table).frame.iloc[rows].drop(columns=ROW, errors="ignore")
+        )
+        left = parse_formula(cast(Coding, design.coding).formula).response
+        with held_warnings():  # the model has given those about the data
+            own, source = read_long(f"{left} ~ 1", frame, options, None)
+        return source, fit_model(Estimators(own), source.y, FitSpec())
+
+
+def _of_parameters(asked: Estimates, fits: list[SubjectFit]) -> Array:
+    """For fits of one family, rows of a value and its gradient. NaN if it lacks a parameter."""
+    names, terms = (
+        asked.expression.names if asked.expression else [asked.what],
+        fits[0].profile.terms,
+    )
+    picks = np.where(np.isin(names, terms)[:, None], np.equal.outer(names, terms), np.nan)
+    rows = np.array([np.column_stack([picks @ fit.parameters, picks]) for fit in fits])
+    return asked.expression.of(rows) if asked.expression else rows[:, 0]

@@ -1,0 +1,86 @@
+"""A fit for each subject alone."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.optimize import curve_fit
+
+import agcm
+from tests.helpers import dental_model, load
+
+pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
+WELLS = load("wells").assign(arm=lambda d: np.where(d.well % 2, "a", "b"), w=lambda d: 1 + d.hour)
+
+
+def logistic(t, asymptote, inflection, rate):
+    return asymptote / (1 + np.exp(-rate * (t - inflection)))
+
+
+def each(data=WELLS, n_jobs=None, **options):
+    options = {"subject": "well", "time": "hour", "curve": "logistic"} | options
+    return agcm.AGCM.from_formula("od ~ arm", data, **options).fit_each(n_jobs=n_jobs)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_each_fit_is_scipys_and_the_subjects_own_results(weights):
+    many = pickle.loads(pickle.dumps(each(weights=weights)))
+    for well, own in WELLS.groupby("well"):
+        sigma = own.w**-0.5 if weights else None
+        best, cov = curve_fit(logistic, own.hour, own.od, [1, 10, 0.4], sigma, xtol=1e-13)
+        assert_allclose(many.params.loc[well], best, rtol=1e-5)
+        assert_allclose(many.bse.loc[well], np.sqrt(cov.diagonal()), rtol=1e-4)
+    for what in ("lag-time", "inflection - 2 / rate", "auc"):
+        row = many.estimate(what).query("outcome == 3")
+        assert row["group"].item() == "a"
+        assert_allclose(row.iloc[:, -7:], many[3].estimate(what).iloc[:, -7:], rtol=1e-3)
+
+
+def test_dead_and_short_wells_fail_and_stop_nothing():
+    first = WELLS[WELLS.well == 0]
+    odd = [
+        first.assign(well=100, od=0.05 + 0.01 * np.sin(7 * first.hour)),
+        first.assign(well=101, od=0.05 + 1e-3 * first.hour),
+        first.assign(well=102, od=0.05),
+        first.assign(well=103)[:3],
+        first.assign(
+            well=104, od=0.002 + logistic(first.hour, 0.04, 12, 0.5) + 1e-5 * first.w % 3e-5
+        ),
+    ]
+    many = each(pd.concat([WELLS, *odd], ignore_index=True))
+    assert many.failed.to_dict() == dict.fromkeys([100, 101, 102], "It does not grow.") | {
+        103: "It has too few values for a curve of 3 parameters."
+    }
+    assert_allclose(many.params[:30], each().params)
+    assert many.estimate("rate").query("outcome == 100")["estimate"].isna().all()
+    assert "It does not grow." in [
+        text.get_text().replace("\n", " ") for text in many.plot().axes[0].texts
+    ]
+
+
+def test_groups_are_compared_in_their_subjects_own_answers():
+    many = each()
+    rates = many.params["rate"]
+    expected = stats.ttest_ind(rates[::2], rates[1::2], equal_var=False)
+    assert many.contrast("rate")["tvalue"].item() == pytest.approx(expected.statistic)
+    assert many.anova().loc["rate", "pvalue"] == pytest.approx(expected.pvalue, abs=1e-3)
+
+
+def test_lines_and_workers():
+    data = load("dental")
+    lines = data.groupby("subject")[["age", "distance"]].apply(
+        lambda d: np.polyfit(d.age, d.distance, 1)
+    )
+    assert_allclose(
+        dental_model().fit_each().params.loc[lines.index], np.vstack(lines)[:, ::-1], atol=1e-9
+    )
+    assert each(n_jobs=2).params.equals(each().params)
+
+
+@pytest.mark.parametrize("options", [{"curve": "sitar"}, {"variance": "fitted"}])
+def test_what_subjects_share_is_refused(options):
+    with pytest.raises(agcm.ModelError, match="only a subject's own curve"):
+        each(**options)
