@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import curve_fit
 
 import agcm
 from benchmarks.clock import by_turns, peak_bytes, seconds
@@ -22,6 +23,41 @@ def study(n):
 def fit(data, method="ml"):
     res = agcm.AGCM.from_formula("y ~ group", data, curve="logistic").fit(method)
     return res.pvalues, res.llf
+
+
+def heights(n):
+    """Children from 8 to 18, every half year."""
+    rng, subject = np.random.default_rng(0), np.arange(n).repeat(21)
+    size, timing, intensity = rng.normal(0, [6, 0.9, 0.12], (n, 3))[subject].T
+    age = np.tile(np.arange(8, 18.1, 0.5), n)
+    z = (age - 12 - timing) * np.exp(intensity)
+    y = size + 166 - 22 / (np.exp(0.13 * z) + np.exp(1.15 * z)) + rng.normal(0, 0.4, len(age))
+    return pd.DataFrame({"subject": subject, "time": age, "y": y})
+
+
+def sitar():
+    data = heights(70)
+    ours = seconds(lambda: agcm.AGCM.from_formula("y ~ 1", data, curve="sitar(df=5)").fit("ml").bse)
+    for (peer,) in rscript("sitar.R", data):
+        yield "SITAR, 70 children at 21 ages: nlme / agcm", f"{float(peer) / ours:.0f}"
+
+
+def logistic(t, asymptote, inflection, rate):
+    return asymptote / (1 + np.exp(-rate * (t - inflection)))
+
+
+def each_well():
+    rng, time = np.random.default_rng(0), np.linspace(0, 24, 145)
+    truths = rng.normal([0.4, 9, 1], [0.06, 1.2, 0.1], (1_536, 3))
+    Y = logistic(time, *truths.T[..., None]) + rng.normal(0, 0.005, (1_536, 145))
+    data = {"subject": np.arange(1_536).repeat(145), "time": np.tile(time, 1_536), "y": Y.ravel()}
+    build = partial(agcm.AGCM.from_formula, "y ~ 1", pd.DataFrame(data), curve="logistic")
+    calls = [
+        lambda: build().fit_each().params,
+        lambda: [curve_fit(logistic, time, y, [0.4, 9, 1]) for y in Y],
+    ]
+    ours, loop = by_turns(calls, 3)
+    yield "``fit_each``, 1,536 wells: its time over a loop of ``curve_fit``", f"{ours / loop:.1f}"
 
 
 def against_nlme():

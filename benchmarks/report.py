@@ -97,7 +97,8 @@ def mixed_tables():
 
 
 def curves_table():
-    write("curves", [{"What": what, "Figure": figure} for what, figure in nonlinear.against_nlme()])
+    rows = [*nonlinear.against_nlme(), *nonlinear.sitar(), *nonlinear.each_well()]
+    write("curves", [{"What": what, "Figure": figure} for what, figure in rows])
 
 
 def smooths_table():

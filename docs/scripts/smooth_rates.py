@@ -58,7 +58,7 @@ def height(age, adult, spurt_size, spurt_time, before, during):
     return adult - 2 * (adult - spurt_size) / (np.exp(before * since) + np.exp(during * since))
 
 
-def _children(n, rng):
+def children(n, rng):
     adult, gain, time, before, during = rng.normal(
         [175, 12, 14, 0.11, 1.2], [6, 1.5, 0.9, 0.01, 0.12], (n, 5)
     ).T
@@ -69,11 +69,11 @@ def known_truths(reps):
     """150 children, measured about yearly; and 30 subjects on a line."""
     warnings.simplefilter("ignore", agcm.AGCMWarning)
     rng, grid = np.random.default_rng(0), np.arange(10, 17, 0.01)
-    true_peak = grid[np.gradient(height(grid, *_children(20_000, rng)).mean(axis=0)).argmax()]
+    true_peak = grid[np.gradient(height(grid, *children(20_000, rng)).mean(axis=0)).argmax()]
     errors, edfs = [], []
     for _ in range(reps):
         ages = np.arange(6, 20) + rng.uniform(-0.4, 0.4, (150, 14))
-        y = height(ages, *_children(150, rng)) + rng.normal(0, 0.5, ages.shape)
+        y = height(ages, *children(150, rng)) + rng.normal(0, 0.5, ages.shape)
         data = {"subject": np.arange(150).repeat(14), "time": ages.ravel(), "y": y.ravel()}
         res = agcm.AGCM.from_formula("y ~ 1", pd.DataFrame(data), degree="smooth").fit()
         errors.append(res.estimate("peak-time", at=(9, 18))["estimate"].item() - true_peak)

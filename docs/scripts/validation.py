@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import class_rates
+import family_rates
 import holding
 import nonlinear_rates
 import numpy as np
@@ -206,6 +207,7 @@ PARTS = {
     "simulated": simulated_tables,
     "holding": partial(tables_of, holding),
     "nonlinear": partial(tables_of, nonlinear_rates),
+    "families": partial(tables_of, family_rates),
     "smooth": partial(tables_of, smooth_rates),
     "classes": partial(tables_of, class_rates),
 }

@@ -5,11 +5,11 @@ import re
 
 import pytest
 
-from tests.advice import of_classes, of_data, of_fits, of_models, of_questions
+from tests.advice import of_classes, of_curves, of_data, of_fits, of_models, of_questions
 from tests.helpers import ROOT
 
 CASES = [*of_data.CASES, *of_models.CASES, *of_fits.CASES, *of_questions.CASES]
-CASES += of_classes.CASES
+CASES += [*of_classes.CASES, *of_curves.CASES]
 # Text that looks like such a message, and is a label, a cause, or the command's help.
 NO_ADVICE = (
     "The number of settings in covariates=",
@@ -24,6 +24,7 @@ NO_ADVICE = (
     "or with time in it, the whole mean",
     "or by group: ",
     "style=",
+    "for a natural spline s",
 )
 
 KINDS = re.compile(r"warn|\w+Error|AGCMWarning")

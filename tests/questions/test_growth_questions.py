@@ -115,7 +115,7 @@ def test_the_area_under_geometric_visit_means_is_by_trapezoids():
     [
         ("distance ~ 1", 1, "time-to", 40, "never reaches"),
         ("distance ~ 1", 1, "peak-time", None, "at an end"),
-        ("distance ~ 1", 2, "peak-slope", None, "at an end"),
+        ("distance ~ 1", 2, "peak-time", None, "at an end"),
         ("I(50 - distance) ~ 1", 1, "doubling-time", 10, "not above zero and rising"),
         ("distance ~ 1", "saturated", "time-to", 24, "visit means"),
     ],

@@ -50,6 +50,8 @@ CORRECTED = {
 }
 # Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
 WRONG_INTERVALS = {("0.2.0", "get_prediction(subject)"), ("0.2.0", "get_prediction(cluster)")}
+# Members that now answer in more cases. Those that they answered before must hold.
+ONCE_NAN = {"contrast(peak-slope)"}
 # Defaults that did not hold, with the release's choice, which must still be as it was.
 NAMED = {
     "0.1.0": {
@@ -110,6 +112,8 @@ def test_a_fit_gives_the_recorded_answers(version, name):
             )
             if (version, member) in WRONG_INTERVALS:
                 actual, expected = ([*table[:-1], table[-1][:2]] for table in (actual, expected))
+            if member in ONCE_NAN:
+                actual[-1] = np.where(np.isnan(expected[-1]), np.nan, actual[-1]).tolist()
             assert_same(actual, expected, member)
 
 

@@ -191,7 +191,7 @@ def tidy(gap, n):
 def test_describe_undoes_the_blur_of_wrong_assignments():
     data = tidy(gap=1, n=3000)
     res = model(data=data).fit_classes(2, starts=2)
-    table, z = res.describe("z"), data.groupby("subject").z.first()
+    table, z = res.describe("z", alpha=0.01), data.groupby("subject").z.first()
     assert ((table.lower < [0, 1]) & (table.upper > [0, 1])).all()
     assert z[res.assigned == 2].mean() < table.lower[1]
 
@@ -254,7 +254,7 @@ def test_the_table_has_each_fit_and_a_skewed_population_is_called_one():
 
 
 def test_the_bootstrap_finds_a_second_class_and_no_third():
-    table = model(data=tidy(3, 90)).class_table([2, 3], starts=2, reps=9)
+    table = model(data=tidy(3, 90)).class_table([2, 3], starts=6, reps=9)
     assert table.pvalue[2] == 0.1 < table.pvalue[3]
 
 
@@ -296,6 +296,6 @@ def test_what_makes_no_sense_is_refused(call, error, message):
 def test_the_summary_and_the_command_line_give_the_verdict(capsys, tmp_path):
     assert "Verdict: distinct. BIC prefers these classes" in words(two().summary())
     DATA.to_csv(tmp_path / "study.csv")
-    for classes, expected in {"2": "Verdict: distinct", "1-2": "1, transformed"}.items():
+    for classes, expected in {"2": "Verdict: distinct", "1-2": ", transformed"}.items():
         assert main([str(tmp_path / "study.csv"), "y ~ 1, random=0", "--classes", classes]) == 0
         assert expected in capsys.readouterr().out

@@ -46,9 +46,7 @@ def test_dead_and_short_wells_fail_and_stop_nothing():
         first.assign(well=101, od=0.05 + 1e-3 * first.hour),
         first.assign(well=102, od=0.05),
         first.assign(well=103)[:3],
-        first.assign(
-            well=104, od=0.002 + logistic(first.hour, 0.04, 12, 0.5) + 1e-5 * first.w % 3e-5
-        ),
+        first.assign(well=104, od=0.02 + logistic(first.hour, 0.04, 12, 0.5)),  # small, but grows
     ]
     many = each(pd.concat([WELLS, *odd], ignore_index=True))
     assert many.failed.to_dict() == dict.fromkeys([100, 101, 102], "It does not grow.") | {

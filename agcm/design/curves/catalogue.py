@@ -54,7 +54,7 @@ class FamilyReader:
             if found[1] and not 2 <= int(found[1]) <= limits.DEGREE:
                 raise ModelError(f"SITAR's df must be from 2 to {limits.DEGREE}, not {found[1]}.")
             return Sitar(self._maker, int(found[1]) if found[1] else None)
-        if found := re.fullmatch(r"log\((?!log)(.+)\)", text):
+        if found := re.fullmatch(r"log\((?!log\()(.+)\)", text):
             transform = transform_of(self._response)
             if transform is None or not transform.name.startswith("log"):
                 raise ModelError(

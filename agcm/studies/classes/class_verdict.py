@@ -114,7 +114,7 @@ def verdict(fit: ClassFit, rivals: list[Rival]) -> str:
 def is_piled(y: Array) -> bool:
     """Whether values pile up at both ends of their scale, as ratings often do."""
     counts = [np.count_nonzero(y == end) for end in (y.min(), y.max())]
-    return min(counts) >= max(PILED * len(y), 2)
+    return bool(min(counts) >= max(PILED * len(y), 2))
 
 
 def valleys(fit: ClassFit) -> list[tuple[int, int]]:

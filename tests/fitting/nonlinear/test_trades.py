@@ -87,8 +87,8 @@ def test_sitar_is_a_natural_spline_that_is_shifted_and_stretched():
     res = agcm.AGCM.from_formula("y ~ group", data, curve="sitar(df=6)").fit()
     assert list(res.anova().index) == ["equal curves", "size", "timing", "intensity"]
     assert list(res.cov_re) == ["size", "timing", "intensity"]
-    later = res.contrast("timing").iloc[0]
-    assert later.lower < 1 < later.upper
+    later = data.groupby("group").timing.mean().diff().iloc[1]
+    assert res.contrast("timing")["estimate"].item() == pytest.approx(later, abs=0.1)
     own = res.estimate("peak-time", level="subject")["estimate"]
     assert own.corr(data.groupby("subject").timing.first()) > 0.98
     # Group a's curve at the knots, on the spline's own clock, gives both groups' everywhere.
