@@ -253,9 +253,12 @@ def test_the_table_has_each_fit_and_a_skewed_population_is_called_one():
     assert in_cents.llf.iloc[-1] + len(data) * np.log(100) == pytest.approx(table.llf.iloc[-1])
 
 
-def test_the_bootstrap_finds_a_second_class_and_no_third():
-    table = model(data=tidy(3, 90)).class_table([2, 3], starts=6, reps=9)
-    assert table.pvalue[2] == 0.1 < table.pvalue[3]
+def test_the_bootstrap_finds_a_second_class_only_where_there_is_one():
+    one, two = (
+        model(data=data, random=1).class_table([2], starts=2, reps=9).pvalue[2]
+        for data in (one_population(90), tidy(3, 90))
+    )
+    assert two == 0.1 < one
 
 
 def test_simulated_data_give_back_the_classes():
