@@ -191,12 +191,17 @@ def _check_worth_trying(fit: Fit, cheaply: bool) -> None:
     has_shared_columns = any(column.group is None for column in design.columns)
     shared = design.clusters or design.common_baseline or has_shared_columns
     n = design.panel.n_subjects if shared else design.groups.sizes
-    # A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df.
-    if is_robust and (n - omitted_dimensions(design) + 1 < FEWEST_DF).any():
-        raise _NotTried(TOO_FEW)
+    if is_robust:
+        _check_enough_subjects(n, omitted_dimensions(design))
     most = limits.SUMMARY_ROBUST_VISITS if is_robust else limits.SUMMARY_VISITS
     if cheaply and p > most and not is_closed_form:
         raise _NotTried(f"a test of all {p:,} visits {IS_SLOW}")
+
+
+def _check_enough_subjects(n: Array | int, constraints: Array) -> None:
+    """A robust test of ℓ constraints that rests on n subjects has at most n − ℓ + 1 df."""
+    if (n - constraints + 1 < FEWEST_DF).any():
+        raise _NotTried(TOO_FEW)
 
 
 def _with_longer_profiles(fit: Fit, by_visit: bool) -> _Larger | None:
@@ -223,11 +228,15 @@ def _with_longer_profiles(fit: Fit, by_visit: bool) -> _Larger | None:
 def _with_departures(fit: Fit, design: CurveDesign, by_visit: bool) -> _Larger | None:
     if by_visit and design.panel.n_visits > limits.UNSTRUCTURED_VISITS:
         raise ModelError(f"there are more than {limits.UNSTRUCTURED_VISITS} visits.")
+    # Subjects can depart from the family too, which their random parameters do not allow for.
+    is_robust = fit.asked.cov_type is None and design.panel.attended.max() > 1
+    if is_robust and by_visit:
+        omitted = design.attendance.sum(axis=1) - [len(family.terms) for family in design.families]
+        _check_enough_subjects(design.groups.sizes, omitted)
     estimate, added = with_departures(fit, design, by_visit)
     if estimate is None:
         return None
-    # Subjects can depart from the family too, which their random parameters do not allow for.
-    if fit.asked.cov_type is None and design.panel.attended.max() > 1:
+    if is_robust:
         chosen = robust_if_possible(design, estimate, "subjects may depart from the curve")
     else:
         chosen = Chosen(type(fit.distribution)(estimate))

@@ -1,0 +1,8 @@
+================================================  ========
+What                                              Figure
+================================================  ========
+Mean error of the age at peak velocity, in years  0.05
+Its median absolute error                         0.18
+Median edf of a true line                         2.00
+True lines whose edf is below 3                   89%
+================================================  ========
