@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 import agcm
-from benchmarks import peers
 from benchmarks.clock import by_turns, peak_bytes
 from benchmarks.scale import fit, study
 
@@ -61,14 +60,3 @@ def hard_cases():
     yield "Tukey at 50 groups, over Holm", ratio(partial(contrast, adjust="tukey"), contrast)
     contrast = partial(contrast, reference="g0")
     yield "Dunnett at 50 groups, over Holm", ratio(partial(contrast, adjust="dunnett"), contrast)
-
-
-def bcva_by_turns(rounds=3):
-    """The least and greatest lead over mmrm, taking turns with it."""
-    case, leads = peers.CASES[-1], {"mmrm": [], "mmrm KR": []}
-    frame = case.for_peers()[0]
-    for _ in range(rounds):
-        for name, (time, _) in peers.in_r(frame, "us", patience=0).items():
-            cov_type = "kenward-roger" if "KR" in name else "satterthwaite"
-            leads[name].append(time / case.timed(method="reml", cov_type=cov_type)[0])
-    return [(min(own), max(own)) for own in leads.values() if own]

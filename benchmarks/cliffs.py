@@ -1,4 +1,4 @@
-"""Ordinary work that is large in one direction: long series, large trials, screens, many sites."""
+"""Ordinary work that is large in one direction: long series, trials, screens, sites, plates."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import agcm
 from benchmarks import peers
-from benchmarks.clock import by_turns, seconds
+from benchmarks.clock import by_turns, peak_bytes, seconds
 from benchmarks.rscript import rscript
 from benchmarks.scale import study
 
@@ -101,3 +101,42 @@ def many_sites():
             float(peer) / own,
         )
     yield "Its summary, in fits", summary_in_fits(partial(fit_sites, data))
+    alike = study(600, 6, dropout=0.2).assign(site=lambda d: d["subject"] // 2 % 30)
+    alike["y"] -= alike.groupby("site")["y"].transform("mean")
+    build = partial(agcm.AGCM.from_formula, "y ~ group", alike, random=1, cluster="site")
+    yield (
+        "30 clusters whose variance is zero: the summary, in fits",
+        summary_in_fits(lambda: build().fit()),
+    )
+
+
+def plate(n_groups):
+    """Three wells of each group, read 25 times."""
+    rng, (well, time) = np.random.default_rng(0), np.divmod(np.arange(3 * n_groups * 25), 25)
+    of_groups = rng.normal([1, 11, 0.45], [0.1, 1, 0.03], (n_groups, 3))
+    of_wells = of_groups.repeat(3, axis=0) + rng.normal(0, [0.04, 0.3, 0.015], (3 * n_groups, 3))
+    top, middle, rate = of_wells[well].T
+    y = top / (1 + np.exp(-rate * (time - middle))) + rng.normal(0, 0.02, len(time))
+    return pd.DataFrame({"subject": well, "group": (well // 3).astype(str), "time": time, "y": y})
+
+
+def plates():
+    def fit(data):
+        return agcm.AGCM.from_formula("y ~ group", data, curve="logistic").fit()
+
+    small, large = partial(fit, plate(32)), partial(fit, plate(96))
+    yield "A logistic plate of 32 groups × 3 wells: the summary, in fits", summary_in_fits(small)
+    memory = [peak_bytes(lambda fit=fit: fit().summary()) for fit in (small, large)]
+    yield "Its fit and summary, from 32 groups to 96: memory", memory[1] / memory[0]
+
+
+def replicates():
+    def fit(data):
+        return agcm.AGCM.from_formula("y ~ group", data, degree=3, random=3, replicates=True).fit()
+
+    def twice(data):
+        again = data["y"] + np.random.default_rng(1).normal(0, 0.5, len(data))
+        return pd.concat([data, data.assign(y=again)], ignore_index=True)
+
+    short, long = by_turns([partial(fit, twice(study(30, times))) for times in (10, 100)], 2)
+    yield "Replicates with a random cubic, from 10 times to 100: time", long / short

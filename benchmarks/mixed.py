@@ -1,8 +1,9 @@
-"""agcm's random effects beside lme4's: speed, scaling, and the maxima that they reach."""
+"""agcm's random effects beside lme4's and mixedlm's: speed, scaling, and the maxima that they reach."""
 
 import warnings
 from functools import partial
 
+import mixedlm
 import numpy as np
 import pandas as pd
 
@@ -39,6 +40,22 @@ def speed():
                 "lmerTest / agcm": f"{float(peer) / own:.0f}",
                 "agcm's REML value less lme4's": f"{fit(data, random=1).llf_reml - float(llf):.4f}",
             }
+
+
+def against_mixedlm():
+    formula = "y ~ group * time + (time | subject)"
+    for n in (50, 500, 5_000):
+        data = study(n, 8, jitter=0.3)
+        calls = [
+            lambda d=data: agcm.AGCM.from_formula(formula, d).fit().pvalues,
+            lambda d=data: mixedlm.lmer(formula, d).summary(),
+        ]
+        own, peer = by_turns(calls, 15)
+        yield {
+            "Subjects × observations": f"{n:,} × 8",
+            "agcm, ms": f"{1000 * own:.0f}",
+            "mixedlm / agcm": f"{peer / own:.1f}",
+        }
 
 
 def cluster_growth():

@@ -76,9 +76,9 @@ CASES = [
 ]  # fmt: skip
 
 
-def in_r(frame, cov_struct, patience=GLS_PATIENCE):
+def in_r(frame, cov_struct):
     """Each R peer's seconds, then its estimates and standard errors unless it failed."""
-    lines = rscript("peers.R", frame, cov_struct, patience)
+    lines = rscript("peers.R", frame, cov_struct, GLS_PATIENCE)
     return {name: (float(time), np.array(rest, float)) for name, time, *rest in lines}
 
 

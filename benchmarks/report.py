@@ -90,6 +90,7 @@ def growth_table_and_plot():
 def mixed_tables():
     for name, rows in {
         "lmer": mixed.speed,
+        "mixedlm": mixed.against_mixedlm,
         "maxima": mixed.maxima,
         "clusters": mixed.cluster_growth,
     }.items():
@@ -116,18 +117,13 @@ def bulk_table():
 
 def cliffs_table():
     rows = [*cliffs.long_series(), *cliffs.jackknife(), *cliffs.screens(), *cliffs.many_sites()]
+    rows += [*cliffs.plates(), *cliffs.replicates()]
     write("cliffs", [{"What": what, "Ratio": times(ratio)} for what, ratio in rows])
 
 
 def reading_table():
     rows = reading.against_read_csv()
     write("reading", [{"File": f, "Time": f"{t:.1f}", "Memory": f"{m:.1f}"} for f, t, m in rows])
-
-
-def bcva_range():
-    leads = [f"{times(low)} to {times(high)}" for low, high in bulk.bcva_by_turns()]
-    text = "agcm was {} times as fast as mmrm, and {} times with Kenward–Roger."
-    write("bcva", text.format(*leads) if leads else "R was not found.")
 
 
 def other_costs():
@@ -147,7 +143,8 @@ def machine():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     software = [f"Python {platform.python_version()}"]
-    software += [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels")]
+    software += [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas")]
+    software += [f"{name} {version(name)}" for name in ("statsmodels", "mixedlm")]
     if shutil.which("Rscript"):
         script = (
             'for (p in c("base", "mmrm", "nlme", "lme4")) cat(p, format(packageVersion(p)), "\\n")'
@@ -169,7 +166,7 @@ def main():
     OUTPUT.mkdir(exist_ok=True)
     if not shutil.which("Rscript"):
         print("Rscript is not on the PATH, so mmrm and gls are skipped.")
-    steps = [machine, peer_tables, bcva_range, mixed_tables, bulk_table, cliffs_table]
+    steps = [machine, peer_tables, mixed_tables, bulk_table, cliffs_table]
     steps += [pivot_table, curves_table, smooths_table, reading_table]
     steps += [classes_table, growth_table_and_plot, other_costs]
     for step in (step for step in steps if step.__name__ in sys.argv or len(sys.argv) == 1):

@@ -62,7 +62,7 @@ class DesignRows:
 
     def x_at(self, subjects: Array, rows: Array) -> Array:
         """X for the observations ``rows``, whose last axis runs within each of ``subjects``."""
-        x = self.X[subjects][..., None, :]
+        x = self.X.take(subjects, axis=0)[..., None, :]
         if self.varying.size:
             x = np.repeat(x, rows.shape[-1], axis=-2)
             x[..., self.is_varying] = self.varying[rows]
@@ -71,9 +71,9 @@ class DesignRows:
     def of_subjects(self, subjects: Array, rows: Array) -> Array:
         """D for the observations ``rows``, laid out as for ``x_at``."""
         if self.by_visit:
-            D = self.basis[:, self.term_of][self.panel.visit[rows]]
+            D = self.basis[:, self.term_of].take(self.panel.visit[rows], axis=0)
         else:
-            D = self.basis[rows][..., self.term_of]
+            D = self.basis.take(rows, axis=0)[..., self.term_of]
         D *= self.x_at(subjects, rows)[..., self.column_of]
         return D
 

@@ -103,9 +103,8 @@ class Occasions:
 
     def take(self, rows: Array) -> Occasions:
         roots = None if self.roots is None else self.roots[rows]
-        return Occasions(
-            self.visit[rows], self.time[rows], self.effects[rows], self.scales[rows], roots
-        )
+        effects = self.effects.take(rows, axis=0)
+        return Occasions(self.visit[rows], self.time[rows], effects, self.scales[rows], roots)
 
     def together(self) -> Slots:
         """The slots of one subject who is observed on all of these occasions."""
@@ -115,7 +114,7 @@ class Occasions:
 
 def spread(M: Array, pattern: Array) -> Array:
     """Each pattern's matrix for each of its members; not copied if it already broadcasts."""
-    return M if len(M) in (1, len(pattern)) else M[pattern]
+    return M if len(M) in (1, len(pattern)) else M.take(pattern, axis=0)
 
 
 def multiply(M: Array, pattern: Array, data: Array) -> Array:

@@ -57,13 +57,14 @@ def normalize(covariance: Covariance, residuals: Array, within: bool = False) ->
     is_chain = structure.is_serial or (structure.is_low_rank and model.panel.lengths.max() > LONG)
     for batch in batches(structure, 4 * max(model.size, columns.shape[1]), int(not is_chain)):
         seen = batch.observed
-        values = columns[batch.rows] * seen[..., None]
+        values = columns.take(batch.rows, axis=0) * seen[..., None]
         if is_chain:
             whitened = innovations(covariance, batch, values, within)
         else:
             T = invert_lower(_factor(covariance, batch, within))
             whitened = multiply(T, batch.pattern, values)
-        normalized[batch.rows[seen]] = whitened[seen]
+        flat = whitened.reshape(seen.size, -1)
+        normalized[batch.rows[seen]] = flat.compress(seen.ravel(), axis=0)
     return normalized.reshape(residuals.shape)
 
 

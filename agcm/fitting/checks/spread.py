@@ -69,10 +69,11 @@ def _subject_spreads(fit: Fit, deviations: Array) -> list[Array]:
     def inner(a: Array, b: Array) -> Array:
         return np.add.reduceat(a * b, panel.starts[:-1], axis=-1)
 
-    columns = [deviations, np.ones(panel.nobs), panel.time - panel.time.mean()]
+    time = panel.time
+    columns = [deviations, np.ones(panel.nobs), time - time.mean()]
     z, level, trend = normalize_each(fit.estimate, columns)
     of_level = inner(level, level)
-    trend = trend - level * (inner(trend, level) / of_level)[..., panel.subject]
+    trend -= level * np.repeat(inner(trend, level) / of_level, panel.lengths, axis=-1)
     length = np.where(panel.attended > 1, np.sqrt(inner(trend, trend)), np.nan)
     standardized = deviations / fitted_sds(fit.estimate)
     return [
@@ -86,8 +87,9 @@ def _subject_spreads(fit: Fit, deviations: Array) -> list[Array]:
 def _levene(spread: Array, group: Array, n_groups: int, alpha: float) -> Spread | None:
     """An ANOVA of the subjects' spreads, as in Levene's test. None if the groups are too small."""
     usable = np.isfinite(spread).reshape(-1, len(group)).all(axis=0)
-    usable &= np.bincount(group[usable], minlength=n_groups)[group] > 2
-    kept, group = np.unique(group[usable], return_inverse=True)
+    is_kept = np.bincount(group[usable], minlength=n_groups) > 2
+    usable &= is_kept[group]
+    kept, group = np.flatnonzero(is_kept), (is_kept.cumsum() - 1)[group[usable]]
     if len(kept) < 2:
         return None
     spread, n = spread[..., usable], np.bincount(group)
