@@ -1,4 +1,4 @@
-"""agcm's random effects beside lme4's and mixedlm's: speed, scaling, and the maxima that they reach."""
+"""agcm's random effects beside lme4's and mixedlm's: speed, scaling, and their maxima."""
 
 import warnings
 from functools import partial

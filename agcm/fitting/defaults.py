@@ -236,7 +236,10 @@ def first_fit(
     """By the defaults that the design alone decides."""
     design = estimators.design
     if isinstance(design, CurveDesign):
-        chosen = _fit_curves(_with_best_alternative(design, y, named), y, named, exact)
+        best = _with_best_alternative(design, y, named)
+        chosen = _fit_curves(best, y, named, exact)
+        if best is not design:
+            chosen.notes.insert(0, f"BIC chose {best.families[0].degree}.")
     else:
         chosen = _fit_linear(estimators, y, implied(design, named), exact)
     return replace(chosen, result=replace(chosen.result, is_bare=leaves_all_open(named)))

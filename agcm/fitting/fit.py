@@ -79,8 +79,8 @@ class Fit:
         It has the coefficients. Those are the estimate's, unless a remedy has moved them.
     asked
         What the user named, and any remedy that was taken. ``estimate.spec`` is what then ran.
-    notes
-        The reasons for the choices, and the warnings.
+    choices, cautions
+        What agcm chose and why; and its warnings.
     is_bare
         Whether the user named no method, structure or type.
     visit_means
@@ -91,7 +91,8 @@ class Fit:
     estimate: Estimate
     distribution: Asymptotic
     asked: FitSpec
-    notes: tuple[str, ...] = ()
+    choices: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
     search: Search | None = None
     is_bare: bool = False
     visit_means: Fit | None = None

@@ -37,7 +37,7 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
     cautions += [*odd_subjects(fit), *chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
     cautions += [*doubts(fit), *better_choices(fit)]
     give(*cautions)
-    return replace(fit, notes=(*chosen.notes, *map(str, cautions)))
+    return replace(fit, choices=tuple(chosen.notes), cautions=tuple(map(str, cautions)))
 
 
 def _of_parameters(fit: Fit) -> list[AGCMWarning]:

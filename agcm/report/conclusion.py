@@ -24,7 +24,7 @@ def conclusion(design: Design, pvalues: dict[str, float], is_doubted: bool) -> s
         named = [f"{n} ({_pvalue(p)})" for n, p in parameters.items() if (p < 0.05) == is_rejected]
         if named:
             clauses.append(f"{found} in {', '.join(named)}")
-    proviso = ", in doubt because of the checks above" if is_doubted else ""
+    proviso = ", in doubt because of the checks below" if is_doubted else ""
     text = f"Conclusion{proviso}: {'; '.join(clauses)}."
     if max(tested.values()) >= 0.05:
         text += " A difference that was not found may still exist: contrast() shows how large."

@@ -3,6 +3,7 @@
 import html
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -24,10 +25,12 @@ def _markdown(text: str) -> str:
 class Document(Versioned):
     """A summary, or a report's table. It shows itself as text, and in Jupyter as HTML."""
 
+    # In order: the title, the lead's paragraphs, the tables, the verdicts and the notes.
     _title: str
     _blocks: list[Block]
     _verdicts: list[str]
     _notes: list[str]
+    _lead: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -35,6 +38,7 @@ class Document(Versioned):
             _blocks=[block._replace(rows=map_cells(block.rows, text_of)) for block in self._blocks],
             _verdicts=list(map(text_of, self._verdicts)),
             _notes=list(map(text_of, self._notes)),
+            _lead=[text_of(text) for text in self._lead if text],
         )
 
     @property
@@ -46,6 +50,10 @@ class Document(Versioned):
     def _numbered_notes(self) -> list[str]:
         return [f"[{i}] {note}" for i, note in enumerate(self._notes, 1)]
 
+    @property
+    def _afterwords(self) -> list[str]:
+        return [*self._verdicts, *self._numbered_notes]
+
     def as_text(self) -> str:
         """Plain text, 80 columns wide unless labels need more.
 
@@ -56,6 +64,7 @@ class Document(Versioned):
         tables = [block.lines() for block in self._blocks]
         rule = "=" * WIDTH
         lines = [line.center(len(rule)) for line in wrap(self._title)]
+        lines += [line for text in self._lead for line in ["", *wrap(text)]]
         lines += [line for table in tables for line in [rule, *table]]
         lines += [rule, *(line for text in self._verdicts for line in [*wrap(text), ""]), "Notes:"]
         lines += [line for note in self._numbered_notes for line in wrap_note(note, "    ")]
@@ -76,13 +85,16 @@ class Document(Versioned):
         body = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', body)
         body = body.replace('style="text-align', 'style="padding: 0.15em 0.8em; text-align')
         body = body.replace('align: right;">', 'align: right; white-space: nowrap;">')
-        verdicts = "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in self._verdicts)
+        lead, verdicts = (
+            "".join(f"<p>{html.escape(text, quote=False)}</p>\n" for text in texts)
+            for texts in (self._lead, self._verdicts)
+        )
         notes = (html.escape(text, quote=False) for text in self._numbered_notes)
         title = html.escape(self._title, quote=False)
         return (
             # These classes stop MathJax from reading a label such as $x$ as mathematics.
             '<div class="agcm-summary tex2jax_ignore mathjax_ignore" style="max-width: 48em">\n'
-            f'<p style="text-align: center"><strong>{title}</strong></p>\n{body}\n'
+            f'<p style="text-align: center"><strong>{title}</strong></p>\n{lead}{body}\n'
             f'{verdicts}<p style="font-size: 90%">{"<br>".join(notes)}</p>\n</div>'
         )
 
@@ -102,7 +114,7 @@ class Document(Versioned):
             for block in self._blocks
             for table in latex.tabulars(block.rows, block.alignment, block.has_header)
         ]
-        return latex.fragment(self._title, tables, [*self._verdicts, *self._numbered_notes])
+        return latex.fragment(self._title, self._lead, tables, self._afterwords)
 
     def as_markdown(self) -> str:
         """Markdown, with pipe tables.
@@ -112,8 +124,8 @@ class Document(Versioned):
         str
         """
         tables = [block.rendered("pipe", _markdown) for block in self._blocks]
-        paragraphs = map(_markdown, [*self._verdicts, *self._numbered_notes])
-        return "\n\n".join([f"**{_markdown(self._title)}**", *tables, *paragraphs])
+        lead, afterwords = map(_markdown, self._lead), map(_markdown, self._afterwords)
+        return "\n\n".join([f"**{_markdown(self._title)}**", *lead, *tables, *afterwords])
 
     def as_docx(self, path: str | os.PathLike[str] | BinaryIO) -> None:
         """Write a Word document. It needs the ``docx`` extra.
@@ -129,7 +141,7 @@ class Document(Versioned):
         """
         from agcm.report.word import write_docx
 
-        write_docx(path, self._title, self._blocks, [*self._verdicts, *self._numbered_notes])
+        write_docx(path, self._title, self._lead, self._blocks, self._afterwords)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

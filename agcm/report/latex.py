@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -109,9 +110,10 @@ def tabulars(rows: list[list[str]], alignment: list[str], has_header: bool) -> l
     return ["\n ".join([*top, *page, r"\hline"]) + "\n\\end{tabular}" for page in pages]
 
 
-def fragment(title: str, tables: list[str], notes: list[str]) -> str:
+def fragment(title: str, lead: Sequence[str], tables: list[str], notes: list[str]) -> str:
     size = rf"\footnotesize\setlength{{\tabcolsep}}{{{COLUMN_GAP / 2}em}}"
-    body = "\n\n\\medskip\n".join([f"\\textbf{{{escape(title)}}}\\par{size}", *tables])
+    opening = [rf"{{\raggedright {escape(text)}\par}}" for text in lead]
+    body = "\n\n\\medskip\n".join([f"\\textbf{{{escape(title)}}}\\par{size}", *opening, *tables])
     paragraphs = "\n\n".join(map(escape, notes))
     return (
         f"\\begin{{center}}\n{body}\n\\end{{center}}\n\n"

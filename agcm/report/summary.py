@@ -1,4 +1,4 @@
-"""What a summary says: the overview, the tables, the verdicts and the notes."""
+"""What a summary says: the conclusion, the overview, the tables, the verdicts and the notes."""
 
 import math
 from itertools import compress, zip_longest
@@ -57,7 +57,8 @@ def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
         Block([[*left, *right] for left, right in sides], has_header=False),
         *map(Block, tables),
     ]
-    return Document(TITLE, blocks, verdicts(fit, test, misses, pvalues), _notes(fit))
+    found, checks = verdicts(fit, test, misses, pvalues)
+    return Document(TITLE, blocks, checks, _notes(fit), [found, " ".join(fit.choices)])
 
 
 def _number(value: float, decimals: int) -> str:
@@ -291,7 +292,7 @@ def _notes(fit: Fit) -> list[str]:
         mean,
         nesting_in_words(design),
         design.groups.note,
-        *fit.notes,
+        *fit.cautions,
         f"Covariance: {covariance}. Standard errors: {fit.distribution.title}.",
         *boundary_notes(fit),
     ]

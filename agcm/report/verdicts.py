@@ -1,4 +1,4 @@
-"""What a summary says under its tables: whether the fit can be trusted, each with advice."""
+"""What a summary says in words: what was found, and whether the fit can be trusted."""
 
 import numpy as np
 
@@ -20,8 +20,8 @@ TELLING_DF = 6
 
 def verdicts(
     fit: Fit, test: LackOfFit | AGCMError, misses: Misses, pvalues: dict[str, float]
-) -> list[str]:
-    """``pvalues`` are those of the hypotheses about the groups."""
+) -> tuple[str, list[str]]:
+    """The conclusion from the groups' ``pvalues``; and the checks, each with advice."""
     distant = _distant_curves(fit, test, misses)
     unequal = _unequal_covariances(fit, misses)
     fails = isinstance(test, LackOfFit) and test.is_found
@@ -30,16 +30,9 @@ def verdicts(
     is_allowed_for = fit.estimate.spec.method == "ols" or (
         is_robust and bool(fit.design.panel.complete or fit.visit_means)
     )
-    found = [
-        _lack_of_fit(fit, test, misses, is_allowed_for),
-        distant,
-        unequal,
-        conclusion(
-            fit.design, pvalues, bool(unequal or ((fails or distant) and not is_allowed_for))
-        ),
-        search_caveat(fit),
-    ]
-    return [text for text in found if text]
+    is_doubted = bool(unequal or ((fails or distant) and not is_allowed_for))
+    checks = [_lack_of_fit(fit, test, misses, is_allowed_for), distant, unequal, search_caveat(fit)]
+    return conclusion(fit.design, pvalues, is_doubted), [text for text in checks if text]
 
 
 def search_caveat(fit: Fit) -> str:

@@ -4,6 +4,7 @@ import io
 import os
 import shutil
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,7 +16,11 @@ INCHES = 6.5
 
 
 def write_docx(
-    path: str | os.PathLike[str] | BinaryIO, title: str, blocks: list[Block], notes: list[str]
+    path: str | os.PathLike[str] | BinaryIO,
+    title: str,
+    lead: Sequence[str],
+    blocks: list[Block],
+    notes: list[str],
 ) -> None:
     is_name = isinstance(path, str | bytes | os.PathLike)
     if not is_name and (not hasattr(path, "write") or isinstance(path, io.TextIOBase)):
@@ -40,6 +45,8 @@ def write_docx(
     heading.paragraph_format.space_after = Pt(8)
     run = heading.add_run(title)
     run.bold, run.font.size = True, Pt(11)
+    for text in lead:
+        document.add_paragraph(text)
     for block in blocks:
         _add_table(document, block)
         document.add_paragraph()

@@ -69,19 +69,26 @@ def known_truths(reps):
     """150 children, measured about yearly; and 30 subjects on a line."""
     warnings.simplefilter("ignore", agcm.AGCMWarning)
     rng, grid = np.random.default_rng(0), np.arange(10, 17, 0.01)
-    true_peak = grid[np.gradient(height(grid, *children(20_000, rng)).mean(axis=0)).argmax()]
-    errors, edfs = [], []
+    velocity = np.gradient(height(grid, *children(20_000, rng)).mean(axis=0), grid)
+    true_peak, truths = grid[velocity.argmax()], {"peak-slope": velocity.max()}
+    truths["peak-time"] = true_peak
+    errors, edfs, covered = [], [], []
     for _ in range(reps):
         ages = np.arange(6, 20) + rng.uniform(-0.4, 0.4, (150, 14))
         y = height(ages, *children(150, rng)) + rng.normal(0, 0.5, ages.shape)
         data = {"subject": np.arange(150).repeat(14), "time": ages.ravel(), "y": y.ravel()}
         res = agcm.AGCM.from_formula("y ~ 1", pd.DataFrame(data), degree="smooth").fit()
-        errors.append(res.estimate("peak-time", at=(9, 18))["estimate"].item() - true_peak)
+        peaks = {what: res.estimate(what, at=(9, 18)).iloc[0] for what in truths}
+        errors.append(peaks["peak-time"]["estimate"] - true_peak)
+        covered.append([p["lower"] < truths[what] < p["upper"] for what, p in peaks.items()])
         lines = agcm.Scenario({"a": [4, 2]}, range(8), 1 + np.eye(8)).sample(30, rng)
         edfs.append(agcm.AGCM.from_formula("y ~ 1", lines, degree="smooth").fit().edf.item())
     rows = {
         "Mean error of the age at peak velocity, in years": f"{np.mean(errors):.2f}",
         "Its median absolute error": f"{np.median(np.abs(errors)):.2f}",
+        "Coverage of the peak velocity, and of its age": "{:.0%}, {:.0%}".format(
+            *np.mean(covered, axis=0)
+        ),
         "Median edf of a true line": f"{np.median(edfs):.2f}",
         "True lines whose edf is below 3": f"{np.mean(np.less(edfs, 3)):.0%}",
     }

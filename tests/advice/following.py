@@ -88,7 +88,7 @@ class Call:
         if isinstance(answer, str | agcm.AGCMError):
             texts.append(str(answer))
         elif isinstance(answer, Document):
-            texts += [*answer._verdicts, *answer._notes]
+            texts += [*answer._lead, *answer._verdicts, *answer._notes]
         return answer, texts
 
 

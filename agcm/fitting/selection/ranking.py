@@ -164,7 +164,7 @@ class Ranking:
         if failure:
             tested = failure
         for caution in cautions if tests == "largest" else []:
-            if str(caution) not in fit.notes:
+            if str(caution) not in fit.cautions:
                 warn(f"In the {self.role}, which gives the tests: {caution.cause}", caution.advice)
         is_allowed_for = self.widens_intervals and tests == "largest"
         found = Search(

@@ -18,7 +18,8 @@ from agcm.support.linalg import Array
 # For some times, a row for each: the value, and then its gradient.
 Function = Callable[[Array], Array]
 # Questions that have one answer, which is sought between two times or else over the whole curve.
-SOUGHT = ("peak-time", "peak-slope", "lag-time")
+PEAKS = ("peak-time", "peak-slope")
+SOUGHT = (*PEAKS, "lag-time")
 GROWTH_QUESTIONS = ("time-to", *SOUGHT, "doubling-time")
 POINTS = 201
 # The steps of central differences, as shares of the study's length: of the curve, and of its slope.
@@ -111,7 +112,7 @@ class Trajectory:
     def answer(self, what: str, at: Array) -> Answer:
         if what == "time-to":
             return self._time_to(at)
-        if what in ("peak-time", "peak-slope"):
+        if what in PEAKS:
             return self._peak(what, at)
         if what == "lag-time":
             return self._lag(at)

@@ -5,7 +5,7 @@ batch of distributions, a table has one set of rows for each, in order.
 """
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +26,8 @@ from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows
 from agcm.questions.estimands.expressions import read_expression
 from agcm.questions.estimands.growth import Question, answers, too_flat
 from agcm.questions.estimands.held import refuse_without_time, warn_of_held_covariates
-from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, SOUGHT
+from agcm.questions.estimands.peaks import peak_error
+from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, PEAKS, SOUGHT, Trajectory
 from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
 from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
@@ -146,13 +147,35 @@ class Estimates:
         ]
         rows, divisors = answers(self.question, curves, names, grid.of.label)
         estimand = Estimand.of(rows)
-        if divisors is not None:
+        if grid.design.roughness and self.what in PEAKS:
+            estimand = self._with_drawn_errors(estimand, curves, distribution, names)
+        elif divisors is not None:
             divisors[np.isnan(rows[:, 0])] = np.nan
             t = delta_method(distribution, Estimand.of(divisors)).tvalue
             owners = names.repeat(len(self.times))
             is_flat = too_flat(self.what, 1 / np.abs(t), owners, grid.of.label)
             estimand = replace(estimand, is_vague=is_flat)
         return estimand.log() if self.transform is LOGARITHM else estimand
+
+    def _with_drawn_errors(
+        self,
+        peaks: Estimand,
+        curves: Sequence[Trajectory | int],
+        distribution: CoefDistribution,
+        names: Array,
+    ) -> Estimand:
+        """With each gradient stretched, so that its standard error is the ``peak_error``."""
+        cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
+        errors = [
+            np.nan if isinstance(curve, int) else peak_error(curve, self.question, cov)
+            for curve in curves
+        ]
+        stretch = errors / delta_method(distribution, peaks).se
+        is_flat = np.isnan(stretch) & ~np.isnan(peaks.value)
+        too_flat(self.what, np.where(is_flat, np.inf, 0), names, self.grid.of.label)
+        return Estimand(
+            peaks.value, peaks.gradient * np.nan_to_num(stretch, nan=1)[:, None], is_flat
+        )
 
     @property
     def time_labels(self) -> list[str]:

@@ -81,7 +81,7 @@ def summarise(fit: ClassFit, rivals: list[Rival], alpha: float) -> Document:
     without_df = [[*row[:3], *row[4:]] for row in coefficients]
     tables = [_classes(fit, alpha), without_df, component_rows(fit.fit, alpha)]
     blocks = [Block(overview, has_header=False), *map(Block, tables)]
-    return Document(TITLE, blocks, [_in_words(fit, rivals)], _notes(fit))
+    return Document(TITLE, blocks, [], _notes(fit), [_in_words(fit, rivals)])
 
 
 def _classes(fit: ClassFit, alpha: float) -> Rows:
