@@ -141,3 +141,37 @@ def test_times_that_nearly_coincide_are_harmless():
     nudged = SITKA.assign(Time=SITKA.Time + 1e-6 * (SITKA.tree % 2))
     one, other = (trees(data=data).fit().estimate(at=[160, 250]) for data in (SITKA, nudged))
     pd.testing.assert_frame_equal(one, other, rtol=1e-3)
+
+
+def spurts(seed, n=60):
+    """The mean curve is steepest at 13, where its slope is 6 + 12 * 1.5 / 4."""
+    rng = np.random.default_rng(seed)
+    age = np.arange(8, 19) + rng.uniform(-0.4, 0.4, (n, 11))
+    y = 6 * age + 12 / (1 + np.exp(-1.5 * (age - 13))) + rng.normal(0, 5, (n, 1))
+    y += rng.normal(size=y.shape)
+    return pd.DataFrame({"subject": np.arange(n).repeat(11), "time": age.ravel(), "y": y.ravel()})
+
+
+def test_a_peak_has_an_interval_as_wide_as_its_scatter():
+    fits = [agcm.AGCM.from_formula("y ~ 1", spurts(i), degree="smooth").fit() for i in range(25)]
+    for what, truth in [("peak-time", 13), ("peak-slope", 10.5)]:
+        table = pd.concat([res.estimate(what) for res in fits])
+        assert ((table["lower"] < truth) & (truth < table["upper"])).sum() >= 22
+        assert table["se"].mean() < 2.5 * np.sqrt(np.mean((table["estimate"] - truth) ** 2))
+
+
+def test_the_error_of_a_peak_follows_the_units():
+    data = spurts(0)
+    years, months = (
+        agcm.AGCM.from_formula("y ~ 1", each, degree="smooth").fit().estimate("peak-time")["se"]
+        for each in (data, data.assign(time=12 * data.time, y=data.y / 100))
+    )
+    assert_allclose(months, 12 * years, rtol=1e-3)
+
+
+def test_a_peak_that_may_be_at_an_end_has_no_interval():
+    res = agcm.AGCM.from_formula("y ~ 1", spurts(0), degree="smooth").fit()
+    peak = res.estimate("peak-time")["estimate"].item()
+    with pytest.warns(agcm.AGCMWarning, match="no interval"):
+        table = res.estimate("peak-time", at=(peak - 0.1, 16))
+    assert np.isnan(table["lower"].item()) and table["estimate"].item() == pytest.approx(peak, 1e-4)
