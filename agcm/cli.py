@@ -65,10 +65,11 @@ def _by_group(flag: str, text: str) -> Any:
     def one(value: str) -> int | str:
         return int(value) if value.strip().isdecimal() else value.strip()
 
-    if "=" not in text:
+    sign = r"=(?![^()]*\))"  # not that of sitar(df=5)
+    if not re.search(sign, text):
         return one(text)
-    pairs = [item.rpartition("=") for item in text.split(",")]
-    degrees = {group.strip(): one(value) for group, _, value in pairs}
+    pairs = [re.split(sign, item) for item in text.split(",")]
+    degrees = {"=".join(group).strip(): one(value) for *group, value in pairs}
     if "" in degrees or len(degrees) < len(pairs):
         raise ModelError(
             f"Cannot read --{flag} {show(text)}.", "Name each group once, as in girls=1,boys=3."

@@ -534,7 +534,8 @@ class AGCM(Model, Versioned, Pointing):
         """Fit the model's curve to each subject alone, such as each well of a plate.
 
         Each fit is by least squares, with the model's weights. Random effects and the subjects'
-        covariates play no part. A subject that does not grow is in ``failed``, and stops nothing.
+        covariates play no part, but comparisons of the groups allow for clusters. A subject that
+        does not grow is in ``failed``, and stops nothing.
 
         Parameters
         ----------

@@ -209,7 +209,10 @@ class Fit:
 
     @property
     def df_resid(self) -> int:
-        return self.design.panel.n_subjects - self.design.working.rank
+        design, panel = self.design, self.design.panel
+        # Where each subject has one row, every coefficient costs a subject.
+        spent = design.n_free if panel.nobs == panel.n_subjects else design.working.rank
+        return panel.n_subjects - spent
 
     @cached_property
     def rmss(self) -> float:

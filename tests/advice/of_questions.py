@@ -7,7 +7,7 @@ import agcm
 from tests.advice.following import DATA, Call, Look, Take, case, jittered, study
 from tests.advice.of_fits import CURVE, EXPONENTIAL, LINEAR, SPREAD
 from tests.advice.of_models import BY_FORMULA, MATRICES
-from tests.helpers import ar1
+from tests.helpers import ar1, load
 
 THREE = DATA.assign(group=DATA.site)
 TREATED = DATA.assign(arm=DATA.group, treated=1 * (DATA.group == "b"), baseline=DATA.x + 3)
@@ -322,6 +322,39 @@ CASES = [
     ),
     case(
         "not every group's curve has", TWO_FAMILIES.but(ask="contrast('shape')"), "contrast('mean')"
+    ),
+    case(
+        "seems to be their logarithm",
+        Call(
+            "np.log(od) ~ 1",
+            load("wells").query("od > 0.05"),
+            subject="well",
+            time="hour",
+            curve="baranyi",
+            random="lag",
+        ),
+        "curve='log(baranyi)'",
+    ),
+    case(
+        "each row stands alone",
+        Call(ask="forecast(data)", subject=False),
+        Take("get_prediction()", ask="get_prediction(data)"),
+    ),
+    case("is taken there", EXPONENTIAL.but(ask="estimate('peak-slope')"), Take("at=", at=(8, 14))),
+    case(
+        "compared at different times",
+        EXPONENTIAL.but(ask="contrast('peak-slope')", data=DATA.query("group == 'a' or age < 14")),
+        Take("at=", at=(8, 12)),
+    ),
+    case(
+        "fewer than two groups",
+        Call(ask="model.fit_each().contrast('slope')", data=DATA.query("group == 'a' or age < 12")),
+        Take("plot()", ask="model.fit_each().plot()"),
+    ),
+    case(
+        "makes no allowance",
+        Call("y ~ group + x", ask="model.fit_each().contrast('slope')"),
+        Take("model.fit()", ask="model.fit().contrast('slope')"),
     ),
     case("no type III tests", EXPONENTIAL.but(ask="anova(3)"), "anova()"),
     case("is NaN for", asking("estimate('time-to', 99)"), "plot()"),

@@ -82,3 +82,39 @@ def test_lines_and_workers():
 def test_what_subjects_share_is_refused(options):
     with pytest.raises(agcm.ModelError, match="only a subject's own curve"):
         each(**options)
+
+
+def test_subjects_of_one_cluster_do_not_count_as_independent():
+    data = WELLS.assign(tank=WELLS.well % 6)
+    data["od"] *= 1 + 0.3 * np.sin(5 * data.tank)
+    many = each(data, cluster="tank")
+    tanks = many.params["asymptote"].groupby(many.params.index % 6).mean()
+    expected, found = stats.ttest_ind(tanks[::2], tanks[1::2]), many.contrast("asymptote").iloc[0]
+    assert_allclose(
+        found[["tvalue", "df", "pvalue"]].astype(float), [expected[0], 4, expected[1]], 1e-5
+    )
+    assert_allclose(many.anova().loc["asymptote", "pvalue"], expected[1], 1e-5)
+
+
+@pytest.mark.parametrize("log", ["np.log", "np.log10"])
+@pytest.mark.parametrize("what", ["mean", "doubling-time", "peak-slope"])
+def test_on_the_responses_scale_groups_are_compared_as_ratios(log, what):
+    many = agcm.AGCM.from_formula(
+        f"{log}(od) ~ arm",
+        WELLS[WELLS.od > 0.05],
+        subject="well",
+        time="hour",
+        curve="log(logistic)",
+    ).fit_each()
+    asked = {"what": what, "at": None if what == "peak-slope" else 10, "scale": "response"}
+    own = many.estimate(**asked)
+    means = np.log(own["estimate"]).groupby(own["group"]).mean()
+    assert_allclose(many.contrast(**asked)["estimate"], np.exp(means["b"] - means["a"]))
+
+
+def test_a_comparison_says_that_it_leaves_out_covariates():
+    model = agcm.AGCM.from_formula(
+        "od ~ arm + np.sin(well)", WELLS, subject="well", time="hour", curve="logistic"
+    )
+    with pytest.warns(agcm.AGCMWarning, match="no allowance for 'np.sin"):
+        model.fit_each().contrast("rate")

@@ -15,6 +15,9 @@ from agcm.errors import ModelError
 from agcm.support import limits
 from agcm.support.wording import nearest, show
 
+# As in np.log(N), LOG10N or lnCFU, but not in logger.
+_NAMES_A_LOGARITHM = re.compile(r"(?<![A-Za-z])(?i:log|ln)(?![a-z]{2})")
+
 
 def built_in_families(origin: float) -> dict[str, Family]:
     """Those that need nothing of the data."""
@@ -40,6 +43,16 @@ class FamilyReader:
         self._names = [*map(str, self._known), "sitar"]
 
     def __call__(self, curve: object) -> Family:
+        family = self._family(curve)
+        if isinstance(family, Baranyi) and _NAMES_A_LOGARITHM.search(self._response.label):
+            raise ModelError(
+                f"Baranyi's curve is for the counts themselves, and {show(self._response.label)} "
+                "seems to be their logarithm. Its rate and lag would be wrong.",
+                "Use curve='log(baranyi)', with np.log of the counts on the left side.",
+            )
+        return family
+
+    def _family(self, curve: object) -> Family:
         key = curve.replace(" ", "") if isinstance(curve, str) else curve
         if not (isinstance(key, str | Curve) and key in self._known):
             self._known[key] = self._made(key)
@@ -63,7 +76,7 @@ class FamilyReader:
                     "Write it as in np.log(y) ~ group. If the column has logarithms already, make "
                     "one that has the values themselves.",
                 )
-            return Logarithm(self(found[1]), self._response)
+            return Logarithm(self._family(found[1]), self._response)
         raise ModelError(
             f"{show(curve)} is not a curve.",
             f"{nearest(curve, self._names)} For a function of your own, use agcm.Curve.",

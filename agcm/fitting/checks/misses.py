@@ -11,7 +11,8 @@ from agcm.fitting.fit import Fit
 from agcm.support.linalg import Array, sums_by
 
 LEAST_Z = 3
-LEAST_ROWS = 10
+# In one span the mean residual would be zero, whatever the curve.
+LEAST_ROWS, LEAST_SPANS = 10, 3
 # Once a larger share of a group has dropped out, the mean of the rest may differ from a true curve.
 MOST_DROPOUT = 0.1
 
@@ -45,7 +46,7 @@ class Misses:
         panel, residuals = self._design.panel, self._from_average
         if panel.schedule.irregular:
             rows = np.flatnonzero(self._cell // self._shape[1] == group)
-            n_spans = np.clip(len(rows) // LEAST_ROWS, 1, self._shape[1])
+            n_spans = np.clip(len(rows) // LEAST_ROWS, min(len(rows), LEAST_SPANS), self._shape[1])
             spans = np.array_split(rows[np.argsort(panel.time[rows], kind="stable")], n_spans)
             span = max(spans, key=lambda rows: abs(residuals[rows].mean()))
             return float(residuals[span].mean()), float(panel.time[span[len(span) // 2]])

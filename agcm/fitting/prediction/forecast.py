@@ -13,6 +13,7 @@ import pandas as pd
 
 from agcm.data.table import Table, name_rows
 from agcm.design.mean.newdata import NewRows, known_part, read_histories
+from agcm.design.specify.source import ROW
 from agcm.engine.covariance.slots import Occasions
 from agcm.engine.working import is_unknown
 from agcm.errors import AGCMError, DataError, ModelError, held_warnings, outcome, warn
@@ -31,6 +32,12 @@ LONG_PAST = 40
 
 
 def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
+    panel = fit.design.panel
+    if ROW in panel.names.subject and panel.nobs == panel.n_subjects:
+        raise ModelError(
+            "A forecast uses a subject's own past, and in this model each row stands alone.",
+            "Use get_prediction().",
+        )
     rows, is_wanted, mean, se, critical = _forecasts(fit, table, alpha)
     if fit.allowance:
         with held_warnings():  # the chosen model has given them

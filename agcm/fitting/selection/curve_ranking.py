@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from agcm.design.curves.basis import Profile
-from agcm.design.curves.families import Family
+from agcm.design.curves.families import Family, Logarithm
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.specify.curve_arguments import family_reader, usual_random
@@ -63,8 +63,11 @@ class CurveRanking(Ranking):
     def _read(self, offered: Any) -> Candidates:
         self._design.notation.refuse("curve")
         design, read, candidates = self._design, family_reader(self._design), []
+        if offered is None:
+            is_log = all(isinstance(family, Logarithm) for family in design.group_profiles)
+            offered = [f"log({name})" if is_log else name for name in DEFAULT_CURVES]
         if not isinstance(offered, Mapping):
-            offered = listed(DEFAULT_CURVES if offered is None else offered)
+            offered = listed(offered)
         for g, curves in design.groups.each(offered, "curves").items():
             families: list[Profile] = list(dict.fromkeys(map(read, listed(curves))))
             if not families or len({family.degree for family in families}) < len(families):
@@ -120,7 +123,7 @@ def _with_shared_random(design: CurveDesign, families: list[Family]) -> CurveDes
     if not design.is_random_given:
         usual, shared = design.variation.random[0].terms, usual_random(families)
         design = design.with_random([shared])
-        if len(shared) < len(usual):
+        if len(shared) < len(usual) and design.can_tell_subjects_apart:
             warn(
                 f"All candidates have {design.variation.label('random')}, because they share no "
                 "other parameter. Subjects may well differ in more, and then every fit is poor.",

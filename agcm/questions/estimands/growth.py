@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.design.formula.transforms import Transform
-from agcm.errors import warn
+from agcm.errors import ModelError, warn
 from agcm.questions.estimands.trajectory import Answer, Trajectory
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
@@ -22,6 +22,7 @@ class Question(NamedTuple):
     at: Array
     size: int
     undo: Transform | None
+    is_compared: bool = False
 
 
 def answers(
@@ -36,7 +37,7 @@ def answers(
         else:
             with np.errstate(all="ignore"):
                 found.append(curve.undone(question.undo).answer(question.what, question.at))
-        rows, _, reason = found[-1]
+        rows, reason = found[-1].rows, found[-1].reason
         rows[~np.isfinite(rows).all(axis=1)] = np.nan
         if np.isnan(rows).any():
             missing.setdefault(reason or "the curve is not known there", []).append(name)
@@ -46,9 +47,27 @@ def answers(
             "Look at the curves with plot().",
             topic=f"{question.what}: {reason}",
         )
+    if not len(question.at):
+        _check_ends(question, found, names, owner)
     divisors = [answer.divisors for answer in found if answer.divisors is not None]
     every = np.vstack(divisors) if len(divisors) == len(found) else None
     return np.vstack([answer.rows for answer in found]), every
+
+
+def _check_ends(question: Question, found: list[Answer], names: Array, owner: str) -> None:
+    """Where the steepest part is an end of a curve's own times, follow-up decides the answer."""
+    is_at_end = np.array([answer.end is not None for answer in found])
+    if not is_at_end.any():
+        return
+    ends = sorted({answer.end for answer in found if answer.end is not None})
+    cause = (
+        f"For {owner} {listing(list(dict.fromkeys(names[is_at_end].tolist())))} growth is fastest "
+        f"at an end of the observed times ({listing(ends)}), so the {question.what} is taken there"
+    )
+    advice = "Give the two times between which to look, with at=."
+    if question.is_compared and len(ends) > 1:
+        raise ModelError(f"{cause}, and would be compared at different times.", advice)
+    warn(f"{cause}.", advice, topic=f"{question.what} at an end")
 
 
 def too_flat(what: str, relative_errors: Array, names: Array, owner: str) -> Array:

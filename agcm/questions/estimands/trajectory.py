@@ -54,11 +54,13 @@ class Answer(NamedTuple):
     """``rows`` as a Function gives them, with NaN and a ``reason`` where there is no answer.
 
     ``divisors`` has what each was divided by. If that is uncertain, the delta method is poor.
+    ``end`` is the time at which growth is fastest, if that is the first or last that was searched.
     """
 
     rows: Array
     divisors: Array | None = None
     reason: str = ""
+    end: float | None = None
 
 
 class Trajectory:
@@ -144,7 +146,8 @@ class Trajectory:
         if speeds[top] <= 0:
             return nothing._replace(reason="the curve does not rise in those times")
         if not speeds[top] > max(speeds[0], speeds[-1]) + 1e-7 * np.abs(speeds).max():
-            return nothing if what == "peak-time" else Answer(slopes[[top]], nothing.rows)
+            end = low if speeds[0] >= speeds[-1] else high
+            return nothing if what == "peak-time" else Answer(slopes[[top]], nothing.rows, end=end)
 
         # On a plateau or at a corner, as a spline of low degree has, only the height is known.
         no_time = nothing._replace(reason="the slope has a plateau or a corner, and no smooth peak")
@@ -182,7 +185,8 @@ class Trajectory:
         taken = rise[:, 0] / slope[:, 0]
         rows = np.column_stack([peak - taken, (taken * slope[:, 1:] - rise[:, 1:]) / slope[:, 0]])
         rows[~(slope[:, 0] > 0)] = np.nan
-        return Answer(rows, self.model_slopes(peak), "the curve does not rise in those times")
+        end = peak.item() if peak in (low, high) and slope[0, 0] > 0 else None
+        return Answer(rows, self.model_slopes(peak), "the curve does not rise in those times", end)
 
     def _doubling_time(self, times: Array) -> Answer:
         means, slopes = self.means(times), self.slopes(times)

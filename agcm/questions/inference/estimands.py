@@ -84,7 +84,7 @@ class Estimates:
         self.times = self.at[FIRST_SHOWN.get(what, 0) :]
         # By default a peak is sought within each curve's own times.
         sought = self.at[:0] if what in SOUGHT and at is None else self.at
-        self.question = Question(what, sought, len(self.times), undo)
+        self.question = Question(what, sought, len(self.times), undo, self.is_contrast)
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
         self._rows = None

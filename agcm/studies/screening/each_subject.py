@@ -98,7 +98,7 @@ def _check_design(design: Design) -> None:
     for obstacle in (text for text, applies in obstacles.items() if applies):
         raise ModelError(
             f"fit_each fits only a subject's own curve in time. This model {obstacle}.",
-            "Build one without that, as in degree=2.",
+            "Build one without that, whose curve is a polynomial or a nonlinear family.",
         )
 
 
@@ -182,6 +182,6 @@ def _warn_of_vague_parameters(design: Design, y: Array, fits: Fits) -> None:
     for name, subjects in vague.items():
         warn(
             f"The data cannot determine the {name} of {listing(panel.subjects[subjects], 8)}. "
-            "Draw no conclusion from that parameter.",
+            "Their other parameters are in doubt too.",
             "Look at those subjects with plot().",
         )

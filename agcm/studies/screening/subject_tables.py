@@ -13,6 +13,7 @@ from agcm.design.curves.custom import Custom
 from agcm.design.curves.user_curve import UserFamily
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.parsing import parse_formula
+from agcm.design.formula.transforms import LOGARITHM
 from agcm.design.mean.design import Design
 from agcm.design.specify.options import Options
 from agcm.design.specify.source import ROW, Source, read_long
@@ -95,53 +96,76 @@ class SubjectScreen:
         ):
             raise ModelError(f"{name}= does not go with fit_each, where each subject stands alone.")
         what, at, scale = (arguments[name] for name in ("what", "at", "scale"))
+        if kind is not Estimates:
+            options = {name: arguments[name] for name in COMPARING}
+            return self._contrasts(Contrasts(self.design, what, at, scale=scale), alpha, options)
         asked, groups = Estimates(self.design, what, at, scale=scale), self.design.groups
         test, n = self._answers(asked), len(asked.times)
         when = {asked.column: np.tile(asked.times, len(self.names))} if asked.column else {}
         columns = untransformed(test.columns(alpha), asked.transform)
-        if kind is not Estimates:
-            return self._contrasts(asked, columns["estimate"], alpha, arguments)
         labels = {
             "outcome": self.names.repeat(n),
             "group": groups.keys[groups.codes].repeat(n).tolist(),
         }
         return pd.DataFrame(labels | when | {name: x.ravel() for name, x in columns.items()})
 
-    def _among_groups(self, values: Array) -> Fit:
-        """One value for each subject, with a mean for each group and errors as in Welch's test."""
+    def _among_groups(self, values: Array, as_ratios: bool = False) -> Fit:
+        """One value for each subject, with a mean for each group.
+
+        Errors are as in Welch's test. With clusters, they are those of a random intercept for each.
+        """
         groups, is_known = self.design.groups, ~np.isnan(values)
+        self._check_comparison(is_known)
+        present, codes = np.unique(groups.codes[is_known], return_inverse=True)
+        keys = pd.Index(groups.keys[present].tolist(), tupleize_cols=False)
+        clusters = {
+            f"level {i}": level.codes[is_known]
+            for i, level in enumerate(self.design.cluster_levels[::-1])
+        }
+        columns = {"y": values[is_known], "group": pd.Categorical.from_codes(codes, keys)}
+        frame = pd.DataFrame(columns | clusters).assign(time=0)
+        options = Options(subject=False, degree=0, cluster=list(clusters) or None)
+        design, source = read_long(
+            f"{'np.log(y)' if as_ratios else 'y'} ~ group", frame, options, None
+        )
+        design = replace(design, groups=replace(design.groups, label=groups.label))
+        is_welch = design.groups.sizes.min() > 1 and not clusters
+        spec = FitSpec(cov_type="robust" if is_welch else None)
+        return fit_model(Estimators(design), source.y, spec)
+
+    def _check_comparison(self, is_known: Array) -> None:
+        groups = self.design.groups
         if len(groups) < 2:
             raise ModelError("The model has no groups to compare.", "Put them in its formula.")
+        if len(np.unique(groups.codes[is_known])) < 2:
+            raise ModelError(
+                "The subjects who have a fit and an answer are in fewer than two groups.",
+                "Look at the subjects with plot().",
+            )
         if not is_known.all():
             warn(
                 f"The comparison leaves out {listing(self.names[~is_known], 8)}, which have no fit "
                 "or no answer. If growth failed in some groups more than others, that is a finding."
             )
-        codes = np.unique(groups.codes[is_known], return_inverse=True)
-        labels = pd.Categorical.from_codes(
-            codes[1], pd.Index(groups.keys[codes[0]].tolist(), tupleize_cols=False)
-        )
-        frame = pd.DataFrame({"y": values[is_known], "group": labels, "time": 0})
-        design, source = read_long("y ~ group", frame, Options(subject=False, degree=0), None)
-        design = replace(design, groups=replace(design.groups, label=groups.label))
-        has_pairs = design.groups.sizes.min() > 1
-        spec = FitSpec(cov_type="robust" if has_pairs else None)
-        return fit_model(Estimators(design), source.y, spec)
+        if terms := dict.fromkeys(column.term for column in self.design.columns if column.base):
+            warn(
+                f"The comparison of single subjects' fits makes no allowance for {listing(terms)}.",
+                "Fit all subjects together, with model.fit().",
+            )
 
-    def _contrasts(
-        self, asked: Estimates, values: Array, alpha: float, arguments: dict[str, Any]
-    ) -> pd.DataFrame:
-        options, tables = {name: arguments[name] for name in COMPARING}, []
+    def _contrasts(self, asked: Contrasts, alpha: float, options: dict[str, Any]) -> pd.DataFrame:
         if options["reference"] is None:
             options["reference"] = self.design.groups.reference
+        values, transform, tables = self._answers(asked).estimate, asked.transform, []
+        if transform and transform is not LOGARITHM:  # the answers are logarithms already
+            values = transform.inverse(values)
         for time, column in zip(asked.times, values.T, strict=True):
-            fit = self._among_groups(column)
-            table = (
-                Contrasts(fit.design, **options).table(fit.distribution, alpha).assign(time=time)
-            )
+            fit = self._among_groups(column, as_ratios=bool(transform))
+            among = Contrasts(fit.design, scale="response" if transform else "model", **options)
+            table = among.table(fit.distribution, alpha).assign(time=time)
             tables.append(table.rename(columns={"time": asked.column or "time"}))
         table = pd.concat(tables, ignore_index=True)
-        table.attrs.clear()
+        table.attrs = {"ratios": True} if transform else {}
         return table if asked.column else table.drop(columns="time")
 
     def anova(self, typ: Any) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from scipy.optimize import curve_fit
 
 import agcm
 from agcm import ModelError
+from agcm.cli import _by_group
 from tests.helpers import load, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
@@ -170,3 +171,36 @@ def test_a_plain_family_under_a_logarithm_names_the_other_form():
 def test_what_makes_no_sense_is_refused(call, message):
     with pytest.raises(ModelError, match=message):
         call()
+
+
+def test_a_model_of_a_logarithm_ranks_the_logarithms_of_the_usual_curves():
+    data = load("wells").query("od > 0.05")
+    model = agcm.AGCM.from_formula(
+        "np.log(od) ~ 1",
+        data,
+        subject="well",
+        time="hour",
+        curve="log(logistic)",
+        random="asymptote",
+    )
+    table = model.aic_table()
+    assert set(table.index.get_level_values(0)) == {
+        "log(logistic)",
+        "log(gompertz)",
+        "log(richards)",
+    }
+    assert_allclose(table.loc["log(logistic)", "llf"], model.fit("ml").llf, atol=1e-3)
+
+
+def test_rows_that_stand_alone_leave_the_degrees_of_freedom_of_least_squares():
+    data = load("wells")
+    res = agcm.AGCM.from_formula("od ~ 1", data, subject=False, time="hour", curve="logistic").fit()
+    assert res.df_resid == len(data) - 3
+
+
+def test_the_command_line_takes_a_curve_with_an_argument():
+    assert _by_group("curve", "sitar(df=5)") == "sitar(df=5)"
+    assert _by_group("curve", "a=1=sitar(df=5), b (c)=laird") == {
+        "a=1": "sitar(df=5)",
+        "b (c)": "laird",
+    }
