@@ -33,6 +33,13 @@ def product(A: Array, B: Array) -> Array:
     return np.einsum("...ij,...jk->...ik", np.asfortranarray(A), np.asfortranarray(B))
 
 
+def inner_products(A: Array, B: Array) -> Array:
+    """Σ_g ⟨A_ga, B_gb⟩ for each a and b, without copying what ``product`` laid out by batch."""
+    if A.flags.f_contiguous:
+        return (A.T @ transpose(B.T)).sum(axis=(0, 1))
+    return np.tensordot(A, B, ([0, 2, 3], [0, 2, 3]))
+
+
 def times_upper(A: Array, U: Array) -> Array:
     """``times`` for an upper-triangular U, in half the operations."""
     return blas.dtrmm(1.0, U.T, A.reshape(-1, len(U)).T, lower=True).T.reshape(A.shape)

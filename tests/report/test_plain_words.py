@@ -36,10 +36,13 @@ def soybeans(formula="weight ~ Variety", data=None, **options):
 def test_the_conclusion_is_in_words():
     res = dental_model().fit()
     equal, parallel = res.anova().pvalue.iloc[:2]
-    assert (
-        f"Conclusion: the groups' curves differ (p = {equal:.3f}); the groups grow at different "
-        f"rates (p = {parallel:.3f}). Notes:"
-    ) in words(res.summary())
+    opening = (
+        f"Results Conclusion: the groups' curves differ (p = {equal:.3f}); the groups grow at "
+        f"different rates (p = {parallel:.3f}). Two-stage was chosen"
+    )
+    assert opening in words(res.summary())
+    for text in (res.summary().as_html(), res.summary().as_latex(), res.summary().as_markdown()):
+        assert text.index("Conclusion") < text.index("was chosen") < text.index("Observations")
     assert "Conclusion" not in words(dental_model(formula="distance ~ 1").fit().summary())
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agcm.engine.covariance.slots import Slots, spread
-from agcm.support.linalg import Array, product, transpose
+from agcm.support.linalg import Array, inner_products, product, transpose
 
 
 class Derivatives:
@@ -29,7 +29,7 @@ class Derivatives:
     def trace_pairs(self, A: Array, B: Array) -> Array:
         """Σ_g tr(A_g Σ_a B_g Σ_b)."""
         left, right = product(A[:, None], self._first), product(self._first, B[:, None])
-        return np.tensordot(left, right, ([0, 2, 3], [0, 2, 3]))
+        return inner_products(left, right)
 
     def quadratic(self, E: Array, pattern: Array) -> Array:
         """Σ_i E_i′ Σ_a E_i, for matrices E_i with a row for each slot."""
