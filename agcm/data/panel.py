@@ -83,7 +83,7 @@ class Panel:
         """For each visit, the position of one observation that was made at it."""
         return one_of_each(self.visit, self.n_visits)
 
-    @property
+    @cached_property
     def time(self) -> Array:
         return self.schedule.times[self.visit] if self.observed_time is None else self.observed_time
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -64,15 +65,13 @@ def _evaluate(profile: Profile, time: Array, parameters: Array) -> tuple[Array, 
 
 def fit_each(design: Design, y: Array, n_jobs: Any) -> Fits:
     _check_design(design)
-    panel, tasks, chunks = design.panel, [], []
+    panel, time, tasks, chunks = design.panel, design.panel.time, [], []
     roots = np.ones(panel.nobs) if design.root_weights is None else design.root_weights
     for profile in dict.fromkeys(design.group_profiles):
         has_it = np.array([each is profile for each in design.group_profiles])[design.groups.codes]
         for chunk in np.array_split(np.flatnonzero(has_it), 1 + has_it.sum() // SUBJECTS_PER_TASK):
             rows = np.concatenate([np.arange(*panel.starts[i : i + 2]) for i in chunk])
-            tasks.append(
-                (profile, Series(panel.time[rows], y[rows], roots[rows], panel.lengths[chunk]))
-            )
+            tasks.append((profile, Series(time[rows], y[rows], roots[rows], panel.lengths[chunk])))
             chunks.append(chunk)
     found = run_tasks(_fit_some, tasks, list(map(len, chunks)), n_jobs, "Fitting", "subjects")
     every = [fit for of_chunk in found for fit in of_chunk]
@@ -148,14 +147,21 @@ def _no_growth() -> DataError:
     return DataError("It does not grow.")
 
 
+def _with_values(
+    design: Design, y: Array, fits: Fits
+) -> Iterator[tuple[SubjectFit | AGCMError, Array, Array]]:
+    """Each subject's fit, times and responses."""
+    cuts = design.panel.starts[1:-1]
+    return zip(fits, np.split(design.panel.time, cuts), np.split(y, cuts), strict=True)
+
+
 def _without_idle(design: Design, y: Array, fits: Fits) -> Fits:
     """The subjects who do not grow become failures. That is judged from their values' means."""
-    panel, transform = design.panel, transform_of(cast(Coding, design.coding).response)
+    transform = transform_of(cast(Coding, design.coding).response)
     undo = transform.inverse if transform else np.asarray
     changes, (has_doubled, is_noise) = np.zeros(len(fits)), np.zeros((2, len(fits)), bool)
-    for i, fit in enumerate(fits):
+    for i, (fit, time, own) in enumerate(_with_values(design, y, fits)):
         if isinstance(fit, SubjectFit):
-            time, own = (x[slice(*panel.starts[i : i + 2])] for x in (panel.time, y))
             misses, k = own - _evaluate(fit.profile, time, fit.parameters)[0], len(own) - fit.df
             variance, means = misses @ misses / fit.df + 1e-300, binned(time, own, POINTS)[1]
             f = max(own.var() * len(own) / variance - fit.df, 0) / max(k - 1, 1)
@@ -172,9 +178,8 @@ def _without_idle(design: Design, y: Array, fits: Fits) -> Fits:
 
 def _warn_of_vague_parameters(design: Design, y: Array, fits: Fits) -> None:
     panel, vague = design.panel, dict[str, list[int]]()
-    for i, fit in enumerate(fits):
+    for i, (fit, time, own) in enumerate(_with_values(design, y, fits)):
         if isinstance(fit, SubjectFit):
-            time, own = (x[slice(*panel.starts[i : i + 2])] for x in (panel.time, y))
             family, se = cast(Family, fit.profile), np.sqrt(np.abs(fit.cov.diagonal()))
             is_open = se > VAGUE * family.tolerances(fit.parameters, time, own)
             if (is_open := is_open | (distances(family, fit.parameters, time, own) > FAR)).any():
