@@ -30,19 +30,18 @@ def test_figures_are_the_generated_ones(claim, source, figure):
 @pytest.mark.parametrize(
     ("claim", "source", "figure"),
     [
-        (r"(\d+) times as fast as mmrm", "bcva", r"was (\d+) to"),
-        (r"(\d+) times with Kenward", "bcva", r"and (\d+) to"),
+        (r"(\d+) times as fast as mmrm", "peers", r"bcva \S+ (\d+) "),
+        (r"(\d+) times with Kenward", "peers", r"bcva \S+ \S+ (\d+) "),
         (r"(\d+) times as fast as lmerTest", "lmer", r"× [\d,]+ [\d,.]+ ([\d.]+) "),
         (r"(\d+) times as fast as nlme", "cliffs", r"``lme`` over agcm (\d+)"),
+        (r"(\d+) times as fast as mgcv", "smooths", r"to the curves (?:over )?([\d,]+) "),
         (r"(\d+) times as fast as a loop", "bulk", r"over ``fit_many`` (\d+)"),
     ],
 )
-def test_a_speed_is_the_lowest_that_the_manual_has(claim, source, figure):
-    stated = re.search(claim, text_of("README.rst"))[1]
-    generated = min(map(float, re.findall(figure, text_of(f"docs/measured/{source}.inc"))))
-    lowest = re.search(r"The lowest measured are (.*?)\. ", text_of("docs/performance.rst"))[1]
-    assert float(stated) <= generated
-    assert float(stated) == generated or stated in re.findall(r"\d+", lowest)
+def test_a_stated_speed_leaves_room_for_another_machine(claim, source, figure):
+    stated = float(re.search(claim, text_of("README.rst"))[1])
+    measured = re.findall(figure, text_of(f"docs/measured/{source}.inc"))
+    assert stated <= 0.8 * min(float(each.replace(",", "")) for each in measured)
 
 
 def test_links_lead_to_files():

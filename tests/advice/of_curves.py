@@ -34,7 +34,7 @@ CASES = [
         Call("np.log(y) ~ group", RISING, "summary()", curve="logistic4"),
         "curve='log(logistic4)'",
     ),
-    case("only a subject's own curve", EACH.but(curve="sitar"), Take("degree=2", curve=None)),
+    case("only a subject's own curve", EACH.but(curve="sitar"), Take("a polynomial", curve=None)),
     case(
         "cannot determine the asymptote of",
         EACH.but(data=RISING.assign(y=np.exp(RISING.age / 3) + RISING.w), curve="logistic"),

@@ -1,12 +1,13 @@
 """Questions whose answers are not linear in a curve, put to several curves, with their warnings."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from agcm.design.formula.transforms import Transform
-from agcm.errors import ModelError, warn
+from agcm.errors import warn
 from agcm.questions.estimands.trajectory import Answer, Trajectory
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
@@ -55,7 +56,10 @@ def answers(
 
 
 def _check_ends(question: Question, found: list[Answer], names: Array, owner: str) -> None:
-    """Where the steepest part is an end of a curve's own times, follow-up decides the answer."""
+    """Where the steepest part is an end of a curve's own times, follow-up decides the answer.
+
+    Answers that would be compared at different ends become NaN.
+    """
     is_at_end = np.array([answer.end is not None for answer in found])
     if not is_at_end.any():
         return
@@ -64,9 +68,11 @@ def _check_ends(question: Question, found: list[Answer], names: Array, owner: st
         f"For {owner} {listing(list(dict.fromkeys(names[is_at_end].tolist())))} growth is fastest "
         f"at an end of the observed times ({listing(ends)}), so the {question.what} is taken there"
     )
-    advice = "Give the two times between which to look, with at=."
     if question.is_compared and len(ends) > 1:
-        raise ModelError(f"{cause}, and would be compared at different times.", advice)
+        cause += ". It would be compared at different times, and so is NaN"
+        for answer in compress(found, is_at_end):
+            answer.rows[:] = np.nan
+    advice = "Give the two times between which to look, with at=."
     warn(f"{cause}.", advice, topic=f"{question.what} at an end")
 
 

@@ -145,7 +145,7 @@ def test_cells_merged_down_a_column_fill_their_rows(read, start):
 
 
 def test_merging_fills_nothing_else(read):
-    data = load("dental")[:4].assign(note=["a", None, None, "b"])
+    data = load("dental")[:4].assign(note=["a", float("nan"), float("nan"), "b"])
     table = read(merged(workbook(data), "E3:E4", "E5:E9", "C2:D2", "H2:H3"))
     data.loc[0, "distance"] = None
     pd.testing.assert_frame_equal(table, data)

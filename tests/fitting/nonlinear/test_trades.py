@@ -204,3 +204,12 @@ def test_the_command_line_takes_a_curve_with_an_argument():
         "a=1": "sitar(df=5)",
         "b (c)": "laird",
     }
+
+
+def test_peak_slopes_at_different_ends_are_not_compared():
+    data = load("dental").query("group == 'boys' or age < 14")
+    res = agcm.AGCM.from_formula("distance ~ group", data, time="age", curve="exponential").fit()
+    assert res.contrast("peak-slope")["estimate"].isna().all()
+    assert_allclose(
+        res.contrast("peak-slope", at=(8, 12))["estimate"], res.contrast("slope", at=12)["estimate"]
+    )
