@@ -45,7 +45,7 @@ class Labels:
         """Move level i to ``new_codes[i]`` of ``levels``."""
         if len(levels) == len(new_codes) and (new_codes == np.arange(len(levels))).all():
             return Labels(self.codes, levels)
-        lookup: Array = np.append(new_codes, -1).astype(code_type(len(levels)))
+        lookup: Array = np.append(new_codes, [-1]).astype(code_type(len(levels)))
         return Labels(lookup[self.codes], levels)
 
     def without_unused(self) -> Labels:

@@ -113,7 +113,7 @@ def by_subject(
 
 def filled_in(labels: Labels, subject: Labels, column: object, names: list[Hashable]) -> Labels:
     """With each blank filled from its subject's other rows, as merged cells need."""
-    of_subject = np.append(by_subject(labels, subject, column, names).codes, -1)
+    of_subject = np.append(by_subject(labels, subject, column, names).codes, [-1])
     if labels.codes.min() >= 0:
         return labels
     codes = np.where(labels.codes < 0, of_subject[subject.codes], labels.codes)

@@ -109,7 +109,7 @@ class Panel:
         if not self.schedule.common or self.attended.max() in (1, self.n_visits):
             return self.closest_visit
         gaps = np.delete(np.diff(self.time), self.starts[1:-1] - 1)
-        pooled = np.append(0, (np.diff(self.schedule.times) > gaps[gaps > 0].min() / 4).cumsum())
+        pooled = np.append([0], (np.diff(self.schedule.times) > gaps[gaps > 0].min() / 4).cumsum())
         by_attendance = np.argsort(np.bincount(self.visit), kind="stable")
         busiest = np.zeros(pooled[-1] + 1, int)
         busiest[pooled[by_attendance]] = by_attendance
@@ -186,7 +186,7 @@ class Panel:
             self,
             visit=self.visit[keep],
             observed_time=None if self.observed_time is None else self.observed_time[keep],
-            starts=np.append(0, lengths[staying].cumsum()),
+            starts=np.append([0], lengths[staying].cumsum()),
             subjects=self.subjects[staying],
             rows=self.rows[keep],
         )

@@ -119,7 +119,7 @@ def _separate_observations(times: Labels, merged: Array, subject: Labels) -> Arr
     Those are all times of irregular data, and any that few subjects have but one has twice. At a
     visit that most subjects attended, two rows of one subject are duplicates instead.
     """
-    time = np.append(merged, -1)[times.codes]
+    time = np.append(merged, [-1])[times.codes]
     known = (time >= 0) & (subject.codes >= 0)
     if not known.any() or is_irregular(merged.max() + 1, np.bincount(subject.codes[known])):
         return np.ones(len(merged), bool)
@@ -252,7 +252,7 @@ def _days(dates: pd.DatetimeIndex, known: TimeScale | None) -> tuple[Array, Time
 
 def time_values(times: Labels) -> Array:
     """Each row's time, NaN where it is missing."""
-    return np.append(times.levels, np.nan)[times.codes]
+    return np.append(times.levels, [np.nan])[times.codes]
 
 
 def read_time_argument(given: TimeArgument, argument: str, scale: TimeScale) -> Array:

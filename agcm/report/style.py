@@ -128,7 +128,7 @@ class _RoundValues(Locator):
         if name != "square-root" and high > 12 * start:
             multiples = (1,) if high > 500 * start else (1, 3)
             values = LogLocator(subs=multiples, numticks=12).tick_values(start, high)
-            values = np.append(0, values[values >= 1]) if name == "log1p" else values
+            values = np.append([0], values[values >= 1]) if name == "log1p" else values
         return self._transform.forward(values[(values >= low) & (values <= high)])
 
 

@@ -1,8 +1,8 @@
 ========================  =========  ================  ================
 5 million rows            seconds    time / pivot's    memory / frame
 ========================  =========  ================  ================
-two-stage                 0.66       2.03              5.40
-REML, 20% dropout         1.73       5.58              7.27
-two-stage, text IDs       1.52       1.24              4.43
-two-stage, shuffled rows  1.23       0.80              4.34
+two-stage                 0.44       2.29              5.72
+REML, 20% dropout         0.95       5.20              6.95
+two-stage, text IDs       0.99       1.26              4.68
+two-stage, shuffled rows  1.10       0.81              4.58
 ========================  =========  ================  ================

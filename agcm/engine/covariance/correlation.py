@@ -86,7 +86,7 @@ class Toeplitz(Correlation):
         self.names = [f"the correlation at lag {lag}" for lag in self._lags]
 
     def matrix(self, params: Array, slots: Slots) -> Array:
-        return np.append(1, params)[self.lags(slots)]
+        return np.append([1], params)[self.lags(slots)]
 
     def jacobian(self, params: Array, slots: Slots) -> Array:
         return (self.lags(slots)[:, None] == self._lags[:, None, None]).astype(float)
@@ -106,7 +106,7 @@ class Antedependence(Correlation):
     def _upper(self, params: Array) -> Array:
         """R on and above the diagonal, and zero below."""
         above = ~np.tri(self.p, dtype=bool)
-        return np.triu(np.where(above, np.append(1, params), 1).cumprod(axis=1))
+        return np.triu(np.where(above, np.append([1], params), 1).cumprod(axis=1))
 
     def matrix(self, params: Array, slots: Slots) -> Array:
         U = self._upper(params)

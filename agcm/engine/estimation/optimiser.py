@@ -356,7 +356,7 @@ def _after_shift(deviance: Deviance, shift: Array) -> Array:
     excess, subjects = np.zeros(sigma.shape), np.zeros((len(sigma), 1, 1))
     for part, _, terms in deviance.terms():
         assert isinstance(terms, DenseTerms)
-        weighted, W = terms.F @ np.append(-shift, 1), terms.W
+        weighted, W = terms.F @ np.append(-shift, [1]), terms.W
         products = part.pattern_sums(weighted[:, None] * weighted[..., None])
         by_pattern = products - part.counts[:, None, None] * W
         excess[part.stratum] += part.slots.by_visit(by_pattern, sigma.shape[-1])

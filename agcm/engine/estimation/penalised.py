@@ -216,7 +216,7 @@ class PenalisedSquares:
         if not np.isfinite(system).all():  # LAPACK might never return
             raise ConvergenceError(NOT_FINITE)
         coef = np.linalg.lstsq(system, scaled[:, -1], 1e-13)[0] / scale
-        effects = predicted(solved.maps, np.append(-coef, 1), panel.n_subjects)
+        effects = predicted(solved.maps, np.append(-coef, [1]), panel.n_subjects)
         change = (Z * effects[panel.subject]).sum(axis=1) + rest[:, :-1] @ coef
         step = Point(coef, effects)
         return step, change @ change + self._penalty(step)

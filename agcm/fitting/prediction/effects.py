@@ -107,7 +107,7 @@ class PredictedEffects:
     def engine_effects(self) -> Array:
         """A row for each subject: its effects and then its clusters', in the engine's scale."""
         maps = list(zip(self._levels, self._maps, strict=True))
-        return predicted(maps, np.append(-self._fit.coef, 1), self._fit.design.panel.n_subjects)
+        return predicted(maps, np.append(-self._fit.coef, [1]), self._fit.design.panel.n_subjects)
 
     def table(self, level: str) -> pd.DataFrame:
         design, component = self._fit.design, effects_of(self._fit, level)
@@ -158,14 +158,14 @@ def read_units(fit: Fit, rows: NewRows, level: str) -> Units:
     units += [None] * first
     levels = list(zip(design.cluster_levels, structure.cluster_levels, strict=True))
     for position, (clusters, effects) in enumerate(levels[first:]):
-        unit = np.append(clusters.codes, -1)[member]
+        unit = np.append(clusters.codes, [-1])[member]
         is_needed = level != "subject" and position == 0
         is_given = table is not design.variation.table and all(map(table.matches, clusters.columns))
         if is_given or (is_needed and (unit < 0).any()):
             labels = combine([as_labels(table.column(name)) for name in clusters.columns])
             unit = _with_named(unit, labels[rows.positions], clusters, rows)
         units.append(unit)
-        member = np.append(effects.examples, -1)[unit]
+        member = np.append(effects.examples, [-1])[unit]
     return units
 
 

@@ -160,7 +160,7 @@ class ClassFit:
         constant = model.design_coef(np.zeros((len(self), 1, maps.shape[1])))
         slopes = model.design_coef(maps.swapaxes(1, 2)) - constant
         to_design = self._of_design(np.concatenate([slopes, constant], axis=1)).T
-        return CoefDistribution(np.append(self.psi, 1), np.pad(self.cov, (0, 1)), to_design)
+        return CoefDistribution(np.append(self.psi, [1]), np.pad(self.cov, (0, 1)), to_design)
 
     @cached_property
     def fit(self) -> Fit:

@@ -29,7 +29,7 @@ class Starts:
             weighted = spread(W, cohort.pattern) @ cohort.data
             self._products[cohort.subjects] = transpose(cohort.data) @ weighted
         total = self._products.mean(axis=0)
-        residual = np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), 1)
+        residual = np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), [1])
         scores, root = (self._products @ residual)[:, own], np.linalg.cholesky(total[own, own])
         # Each subject's predicted curve: in standard errors, and in the units of the response.
         standardised = np.linalg.solve(root, scores.T).T

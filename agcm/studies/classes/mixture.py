@@ -104,7 +104,7 @@ class Layout:
         return Parameters(*(np.eye(self.size + 1, self.size)[each] for each in self.positions))
 
     def unpacked(self, psi: Array) -> Parameters:
-        return Parameters(*(np.append(psi, 0)[each] for each in self.positions))
+        return Parameters(*(np.append(psi, [0])[each] for each in self.positions))
 
     def packed(self, parameters: Parameters) -> Array:
         psi = np.zeros(self.size + 1)

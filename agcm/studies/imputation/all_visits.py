@@ -60,7 +60,7 @@ class AllVisits:
         placed = placed[np.argsort(~np.isnan(y[placed]), kind="stable")]
         self._rows = np.full((len(self.subjects), panel.n_visits), -1)
         self._rows[self._subject[placed], visit[placed]] = placed
-        self.Y = np.append(y, np.nan)[self._rows]
+        self.Y = np.append(y, [np.nan])[self._rows]
         unseen = np.delete(panel.schedule.planned, panel.schedule.positions)
         if len(unseen):
             warn(

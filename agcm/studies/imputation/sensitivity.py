@@ -194,7 +194,7 @@ class Tipping:
 
     def curves(self, points: Array) -> pd.DataFrame:
         """Each contrast over deltas from a little before zero to beyond the tipping points."""
-        known = np.append(points[np.isfinite(points)], 0)
+        known = np.append(points[np.isfinite(points)], [0])
         reach = 0.5 * np.ptp(known) or 2 * self._unit
         deltas = np.linspace(known.min() - reach, known.max() + reach, 41)
         return pd.DataFrame(
