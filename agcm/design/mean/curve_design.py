@@ -264,7 +264,8 @@ class CurveDesign(Design):
         """Coefficients that give each group the curve of its own means, or of everyone's."""
         time, families = self.panel.time, self.families
         if families[0].shared and not pooled:  # the pooled curve would blur the groups' spurts
-            rows = self.group_of_rows == np.bincount(self.group_of_rows).argmax()
+            group = self.group_of_rows  # the largest, with a tie settled by values and not labels
+            rows = group == np.lexsort((np.bincount(group, y), np.bincount(group)))[-1]
             targets = [least_squares_start(families[0], time[rows], y[rows])] * len(families)
         elif pooled:
             targets = [least_squares_start(family, time, y) for family in families]

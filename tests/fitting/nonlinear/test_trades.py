@@ -213,3 +213,27 @@ def test_peak_slopes_at_different_ends_are_not_compared():
     assert_allclose(
         res.contrast("peak-slope", at=(8, 12))["estimate"], res.contrast("slope", at=12)["estimate"]
     )
+
+
+@pytest.mark.parametrize(
+    "curve", ["plateau", "log(laird)", "log(baranyi)", "preece-baines", "sitar(df=4)"]
+)
+def test_order_labels_and_units_change_no_comparison(curve):
+    rng, data = np.random.default_rng(1), children(16).drop(columns="timing")
+    name = curve.removeprefix("log(").removesuffix(")")
+    if name in ("plateau", "laird", "baranyi"):
+        (function, truth), data["time"] = FAMILIES[name], 1.7 * (data.time - 8)
+        own = truth * np.exp(rng.normal(0, 0.08, (16, len(truth))))[data.subject]
+        data["y"] = function(data.time, *own.T) * np.exp(rng.normal(0, 0.01, len(data)))
+    other = data.sample(frac=1, random_state=0).assign(
+        subject=lambda d: "id" + (99 - d.subject).astype(str),
+        group=lambda d: d.group.map({"a": "z", "b": "c"}),
+        time=lambda d: 12 * d.time,
+        y=lambda d: d.y / 100,
+    )
+    left = "np.log(y)" if curve.startswith("log(") else "y"
+    first, second = (
+        agcm.AGCM.from_formula(f"{left} ~ group", each, curve=curve).fit().anova()
+        for each in (data, other)
+    )
+    assert_allclose(second[["fvalue", "df_denom"]], first[["fvalue", "df_denom"]], 2e-3, 1e-4)
