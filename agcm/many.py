@@ -90,6 +90,9 @@ class ManyResults(Questions):
     def anova(self, typ: int | None = None) -> pd.DataFrame:
         """Each outcome's `AGCMResults.anova`.
 
+        After ``fit_each`` it has a row for each parameter, which tests that the groups' means of
+        the subjects' own values are equal. Without clusters, each group has its own variance.
+
         Parameters
         ----------
         typ : 3, optional

@@ -1,6 +1,7 @@
 """What the plots share: figures, axes labelled in the data's units, and each group's colour."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -87,13 +88,20 @@ def marker(group: int) -> str:
 def label(ax: Axes, x: str, y: str, title: str) -> None:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+    if len(ax.figure.axes) > 1:  # a long title would run into the next panel's
+        width = max(int(_inches(ax) * 72 / (0.5 * matplotlib.rcParams["font.size"])), 20)
+        title = "\n".join(textwrap.fill(line, width) for line in title.split("\n"))
     ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+
+
+def _inches(ax: Axes) -> float:
+    return ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
 
 
 def group_legend(
     owner: Axes | Figure, groups: Iterable[int], titles: Titles, suffix: str = "", **line: Any
 ) -> None:
-    """A legend beside the plot, where it hides no data."""
+    """A legend beside the plot, where it hides no data; or inside, if the figure makes no room."""
     groups = list(groups)
     if len(titles.groups) == 1 or len(groups) > 60:
         return
@@ -102,7 +110,8 @@ def group_legend(
     ]
     where: dict[str, Any] = {"loc": "outside right upper"}
     if isinstance(owner, Axes):
-        where = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        makes_room = owner.figure.figure.get_layout_engine() is not None
+        where = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if makes_room else {"loc": "best"}
     # Labels are set afterwards, because matplotlib drops any that starts with an underscore.
     legend = owner.legend(
         handles, ["group"] * len(groups), title=titles.group, frameon=False,
@@ -153,7 +162,7 @@ def mark_visits(ax: Axes, titles: Titles) -> None:
         return
     # Widths are in digits of the labels' font.
     points = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
-    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72 / (0.64 * points)
+    room = _inches(ax) * 72 / (0.64 * points)
     labels = titles.visits.values()
     is_text = any(not label[-1].isdigit() or label[0].isalpha() for label in labels)
     is_slanted = is_text and sum(len(label) + 1 for label in labels) > room

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.optimize import curve_fit
 
 import agcm
+from agcm.questions.inference.unequal_means import anova_type_test
 from tests.helpers import dental_model, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::agcm.AGCMWarning")
@@ -64,7 +65,7 @@ def test_groups_are_compared_in_their_subjects_own_answers():
     rates = many.params["rate"]
     expected = stats.ttest_ind(rates[::2], rates[1::2], equal_var=False)
     assert many.contrast("rate")["tvalue"].item() == pytest.approx(expected.statistic)
-    assert many.anova().loc["rate", "pvalue"] == pytest.approx(expected.pvalue, abs=1e-3)
+    assert many.anova().loc["rate", "pvalue"] == pytest.approx(expected.pvalue)
 
 
 def test_lines_and_workers():
@@ -118,3 +119,18 @@ def test_a_comparison_says_that_it_leaves_out_covariates():
     )
     with pytest.warns(agcm.AGCMWarning, match="no allowance for 'np.sin"):
         model.fit_each().contrast("rate")
+
+
+def test_many_triplicates_are_compared_with_power_and_at_their_level():
+    rng, group = np.random.default_rng(0), np.arange(24).repeat(3)
+    for sds in (np.ones(24), np.geomspace(1, 10, 24)):
+        p = [anova_type_test(rng.normal(0, sds[group]), group)[3] for _ in range(2000)]
+        assert np.mean(np.less(p, 0.05)) < 0.06
+    well, time = np.divmod(np.arange(72 * 4), 4)
+    slopes = rng.normal(size=72) + 10 * (group == 0)
+    y = slopes[well] * time + rng.normal(0, 0.1, len(time))
+    data = pd.DataFrame({"subject": well, "time": time, "y": y}).assign(
+        group=[f"g{g}" for g in group[well]]
+    )
+    pvalues = agcm.AGCM.from_formula("y ~ group", data).fit_each().anova()["pvalue"]
+    assert pvalues["time"] < 1e-4 < 0.05 < pvalues["Intercept"]

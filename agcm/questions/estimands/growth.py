@@ -8,12 +8,13 @@ import numpy as np
 
 from agcm.design.formula.transforms import Transform
 from agcm.errors import warn
-from agcm.questions.estimands.trajectory import Answer, Trajectory
+from agcm.questions.estimands.trajectory import AT_AN_END, Answer, Trajectory
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
 
 # With a divisor whose standard error is more than this share of it, the delta method is poor.
 FLAT = 0.3
+WHERE_TO_LOOK = "To look between two other times, give them with at=."
 
 
 class Question(NamedTuple):
@@ -45,7 +46,7 @@ def answers(
     for reason, affected in missing.items():
         warn(
             f"The {question.what} is NaN for {owner} {listing(affected)}, because {reason}.",
-            "Look at the curves with plot().",
+            "Look at the curves with plot()." + f" {WHERE_TO_LOOK}" * (reason == AT_AN_END),
             topic=f"{question.what}: {reason}",
         )
     if not len(question.at):
@@ -72,8 +73,7 @@ def _check_ends(question: Question, found: list[Answer], names: Array, owner: st
         cause += ". It would be compared at different times, and so is NaN"
         for answer in compress(found, is_at_end):
             answer.rows[:] = np.nan
-    advice = "Give the two times between which to look, with at=."
-    warn(f"{cause}.", advice, topic=f"{question.what} at an end")
+    warn(f"{cause}.", WHERE_TO_LOOK, topic=f"{question.what} at an end")
 
 
 def too_flat(what: str, relative_errors: Array, names: Array, owner: str) -> Array:

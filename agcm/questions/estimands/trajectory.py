@@ -22,6 +22,7 @@ PEAKS = ("peak-time", "peak-slope")
 SOUGHT = (*PEAKS, "lag-time")
 GROWTH_QUESTIONS = ("time-to", *SOUGHT, "doubling-time")
 POINTS = 201
+AT_AN_END = "growth is fastest at an end of those times"
 # The steps of central differences, as shares of the study's length: of the curve, and of its slope.
 STEP, LONG_STEP = 1e-5, 1e-3
 
@@ -140,9 +141,7 @@ class Trajectory:
         grid, step = np.linspace(low, high, POINTS), LONG_STEP * (high - low)
         slopes = self.slopes(grid)
         top, speeds = int(np.argmax(slopes[:, 0])), slopes[:, 0]
-        nothing = Answer(
-            np.nan * slopes[:1], np.nan * slopes[:1], "growth is fastest at an end of those times"
-        )
+        nothing = Answer(np.nan * slopes[:1], np.nan * slopes[:1], AT_AN_END)
         if speeds[top] <= 0:
             return nothing._replace(reason="the curve does not rise in those times")
         if not speeds[top] > max(speeds[0], speeds[-1]) + 1e-7 * np.abs(speeds).max():

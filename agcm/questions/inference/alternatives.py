@@ -33,7 +33,7 @@ def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Tran
         raise ModelError(
             "scale='response' gives ratios, which need a logarithm with no shift, and the "
             f"response is {show(name)}.",
-            "Use scale='model', or fit np.log of the response.",
+            "Use scale='model'; or, if no value is zero, fit np.log of the response.",
         )
     return transform if is_mean or not transform else transform.of_ratios
 

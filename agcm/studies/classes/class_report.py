@@ -144,6 +144,7 @@ def _notes(fit: ClassFit) -> list[str]:
         f"Fitted by ML, from {count(fit.starts, 'start')}. Standard errors are from the observed "
         "information, and take the number of classes as known.",
         f"Covariance: {', '.join([*effects, structure.title])}; {sharing[model.by_class]}.",
+        "'subjects' counts each in its likeliest class, and 'share' sums their probabilities. "
         "membership[k] is the log odds of class k against class 1." * (len(fit) > 1),
         "BIC chose the degrees, which the intervals do not allow for." * model.selects,
         *map(str, fit.cautions()),

@@ -31,12 +31,16 @@ CHANCE, LEAST_CHANGE = 0.05, 0.05
 
 
 class SubjectFit(NamedTuple):
-    """The ``parameters`` are in the design coordinates of its ``profile``."""
+    """The ``parameters`` are in the design coordinates of its ``profile``.
+
+    It ``is_vague`` if the data cannot determine one of them.
+    """
 
     profile: Profile
     parameters: Array
     cov: Array
     df: int
+    is_vague: bool = False
 
     def rows(self, times: Array) -> Array:
         """The curve, and then its gradient."""
@@ -77,8 +81,7 @@ def fit_each(design: Design, y: Array, n_jobs: Any) -> Fits:
     every = [fit for of_chunk in found for fit in of_chunk]
     fits = [every[i] for i in np.argsort(np.concatenate(chunks))]
     if not design.is_linear:
-        fits = _without_idle(design, y, fits)
-        _warn_of_vague_parameters(design, y, fits)
+        fits = _with_vague_marked(design, y, _without_idle(design, y, fits))
     return fits
 
 
@@ -176,17 +179,20 @@ def _without_idle(design: Design, y: Array, fits: Fits) -> Fits:
     return [_no_growth() if idle and isinstance(fit, SubjectFit) else fit for fit, idle in each]
 
 
-def _warn_of_vague_parameters(design: Design, y: Array, fits: Fits) -> None:
-    panel, vague = design.panel, dict[str, list[int]]()
+def _with_vague_marked(design: Design, y: Array, fits: Fits) -> Fits:
+    """It also warns of them."""
+    panel, vague, marked = design.panel, dict[str, list[int]](), fits.copy()
     for i, (fit, time, own) in enumerate(_with_values(design, y, fits)):
         if isinstance(fit, SubjectFit):
             family, se = cast(Family, fit.profile), np.sqrt(np.abs(fit.cov.diagonal()))
             is_open = se > VAGUE * family.tolerances(fit.parameters, time, own)
             if (is_open := is_open | (distances(family, fit.parameters, time, own) > FAR)).any():
                 vague.setdefault(family.terms[int(is_open.argmax())], []).append(i)
+                marked[i] = fit._replace(is_vague=True)
     for name, subjects in vague.items():
         warn(
             f"The data cannot determine the {name} of {listing(panel.subjects[subjects], 8)}. "
             "Their other parameters are in doubt too.",
             "Look at those subjects with plot().",
         )
+    return marked

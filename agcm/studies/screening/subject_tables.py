@@ -27,7 +27,8 @@ from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
 from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.estimands import Contrasts, Estimates
-from agcm.questions.inference.tests import TTest, from_errors
+from agcm.questions.inference.tests import F_COLUMNS, TTest, from_errors
+from agcm.questions.inference.unequal_means import anova_type_test
 from agcm.studies.screening.each_subject import SubjectFit, fit_each
 from agcm.support import limits
 from agcm.support.linalg import Array, quadratic_forms
@@ -59,7 +60,7 @@ class SubjectScreen:
             dict.fromkeys(t for profile in self.design.group_profiles for t in profile.labels)
         )
         estimate, se, df = np.full((3, len(self.names), len(names)), np.nan)
-        for i, (profile, parameters, cov, own_df) in self.fits.items():
+        for i, (profile, parameters, cov, own_df, _) in self.fits.items():
             T, own = profile.to_raw, list(map(names.index, profile.labels))
             estimate[i, own], df[i] = T @ parameters, own_df
             se[i, own] = np.sqrt(np.abs((T @ cov * T).sum(axis=1)))
@@ -147,6 +148,11 @@ class SubjectScreen:
                 f"The comparison leaves out {listing(self.names[~is_known], 8)}, which have no fit "
                 "or no answer. If growth failed in some groups more than others, that is a finding."
             )
+        if vague := [i for i, fit in self.fits.items() if fit.is_vague and is_known[i]]:
+            warn(
+                f"The comparison rests in part on {listing(self.names[vague], 8)}, whose curves "
+                "the data cannot determine. Draw no conclusion about their groups."
+            )
         if terms := dict.fromkeys(column.term for column in self.design.columns if column.base):
             warn(
                 f"The comparison of single subjects' fits makes no allowance for {listing(terms)}.",
@@ -177,9 +183,14 @@ class SubjectScreen:
                 "The groups have different curves, whose parameters do not compare.",
                 "Compare the curves themselves, as with contrast('auc').",
             )
-        fits = (self._among_groups(column.to_numpy()) for _, column in estimates.items())
-        table = pd.concat([anova_table(fit.design, fit.distribution) for fit in fits])
+        table = pd.concat([self._test_of_groups(own.to_numpy()) for _, own in estimates.items()])
         return table.set_axis(pd.Index(estimates.columns, name=self.design.groups.label))
+
+    def _test_of_groups(self, values: Array) -> pd.DataFrame:
+        fit = self._among_groups(values)
+        if fit.design.clusters or fit.distribution.trusts_covariance:
+            return anova_table(fit.design, fit.distribution)
+        return pd.DataFrame([anova_type_test(fit.y, fit.design.groups.codes)], columns=F_COLUMNS)
 
     def refuse(self, what: str) -> NoReturn:
         raise ModelError(
