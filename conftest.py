@@ -6,6 +6,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
 pd.options.display.width, pd.options.display.max_columns = 100, 20  # whatever the terminal
@@ -19,6 +20,15 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=3000)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread_for_each_worker():
+    """The matrices are small, so further threads only compete with pytest's other workers."""
+    import scipy.linalg  # noqa: F401  (it loads a BLAS of its own, which must be limited too)
+
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)
