@@ -14,7 +14,7 @@ from agcm.design.mean.curve_design import CurveDesign
 from agcm.design.mean.design import Design
 from agcm.design.regressors import ParameterEffects
 from agcm.engine.covariance.moving import FittedValues
-from agcm.engine.estimation.alternation import Mean
+from agcm.engine.estimation.alternation import TOLERANCE, Mean
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.penalised import Point, Tangent
@@ -30,6 +30,8 @@ MOST_DOUBLINGS = 25
 
 
 class CurveMean(Mean):
+    last_move = TOLERANCE  # its rounds are dear, and a user's curve has numerical derivatives
+
     def __init__(
         self,
         design: CurveDesign,

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from agcm.design.curves.splines import FEWEST_TIMES, Smooth
 from agcm.design.mean.design import Design
@@ -16,7 +17,7 @@ from agcm.engine.estimation.estimate import Estimate, FitSpec
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.vcov.asymptotic import Asymptotic
 from agcm.engine.working import Restrictions, Roughness, WorkingModel
-from agcm.support.linalg import Array, block_diagonal
+from agcm.support.linalg import Array
 
 
 def beside_shared_bends(
@@ -60,7 +61,7 @@ def _extended(design: Design, model: WorkingModel) -> WorkingModel:
     )
     added, tied = model.size + np.arange(n), model.restrictions
     if tied:
-        free, lost = block_diagonal([tied.basis, np.eye(n)]), np.pad(tied.lost, [(0, n), (0, 0)])
+        free, lost = block_diag(tied.basis, np.eye(n)), np.pad(tied.lost, [(0, n), (0, 0)])
         tied = Restrictions(free, np.append(tied.kept, added), lost)
     return replace(
         model, rows=extended, names=[*model.names, *smooth.terms[-n:]], restrictions=tied,

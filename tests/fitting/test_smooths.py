@@ -175,3 +175,10 @@ def test_a_peak_that_may_be_at_an_end_has_no_interval():
     with pytest.warns(agcm.AGCMWarning, match="no interval"):
         table = res.estimate("peak-time", at=(peak - 0.1, 16))
     assert np.isnan(table["lower"].item()) and table["estimate"].item() == pytest.approx(peak, 1e-4)
+
+
+def test_groups_with_gaps_are_compared_under_a_common_baseline():
+    gappy = SITKA.drop(SITKA.index[3::17])
+    tied, free = (trees(data=gappy, common_baseline=tie).fit().anova() for tie in (True, False))
+    assert tied.loc["equal curves", "df_num"] == free.loc["equal curves", "df_num"] - 1
+    assert tied.loc["equal curves", "pvalue"] < 0.05

@@ -30,7 +30,8 @@ from agcm.support.linalg import Array
 MAX_ROUNDS = 100
 # Rounds that cycle are given up after this many without a smaller move than any before.
 PATIENCE = 12
-# A round that moves the whitened fit by less than this, squared and per observation, is the last.
+# Moves of the whitened fit are squared and per observation. The loop ends with a move below the
+# mean's ``last_move`` or, if rounding does not allow that, with the second in a row below this.
 TOLERANCE = 1e-12
 # After a move larger than this, the next linear fit need not find its last digits.
 ROUGH = 1e-5
@@ -61,6 +62,8 @@ class AlternatedEstimate(LikelihoodEstimate):
 
 class Mean:
     """What the loop needs of a mean. This one is linear, and only its variance moves."""
+
+    last_move = 1e-15
 
     def __init__(self, model: WorkingModel, y: Array, spec: FitSpec) -> None:
         self.model, self.y, self._spec = model, y, spec
@@ -187,7 +190,8 @@ def _solve(
         of_coefficients = tangent.D @ step.coef
         of_all = of_coefficients + (tangent.Z * mean.by_observation(step)).sum(axis=1)
         move = squares.whiten(np.column_stack([of_coefficients, of_all])).ravel()
-        if move @ move < TOLERANCE * len(y) and not spec.rough:
+        is_settled = move @ move < TOLERANCE * len(y) and not spec.rough
+        if is_settled and (move @ move < mean.last_move * len(y) or sizes[-1] < TOLERANCE * len(y)):
             # The steps leave out any direction that is singular to rounding, and the fit does not.
             gap = squares.whiten(
                 tangent.D @ (estimate.to_design @ estimate.coef - point.coef)[:, None]
