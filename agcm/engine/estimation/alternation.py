@@ -174,7 +174,7 @@ def _height(estimate: LikelihoodEstimate) -> float:
 def _solve(
     mean: Mean, point: Point, spec: FitSpec, covariance: Covariance | None = None
 ) -> AlternatedEstimate:
-    estimate, previous, length, sizes = None, None, 1.0, []
+    estimate, previous, length, sizes = None, None, 1.0, list[float]()
     spec, y = replace(spec, restarts=False, rough=True), mean.y
     for rounds in range(1, MAX_ROUNDS + 1):
         try:
