@@ -148,6 +148,16 @@ def _start(design: CurveDesign, y: Array, pooled: bool) -> Array:
     return start
 
 
+def first_undetermined(
+    family: Family, values: Array, se: Array, time: Array, y: Array
+) -> tuple[int, bool] | None:
+    """The first parameter that is very uncertain (True), or else far from the data (False)."""
+    is_vague = se > VAGUE * family.tolerances(values, time, y)
+    is_open = is_vague | (distances(family, values, time, y) > FAR)
+    j = int(is_open.argmax())
+    return (j, bool(is_vague[j])) if is_open[j] else None
+
+
 def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -> list[AGCMWarning]:
     """For each group, the first parameter that lies far from the data or is very uncertain."""
     found, time = [], design.panel.schedule.representative_times
@@ -156,10 +166,9 @@ def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -
             continue
         rows = design.typical_rows(g)
         values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
-        is_vague = se > VAGUE * family.tolerances(values, time, y)
-        if (is_open := is_vague | (distances(family, values, time, y) > FAR)).any():
-            j = int(is_open.argmax())
-            finding = f"± {se[j]:.3g}" if is_vague[j] else "and so far from the data"
+        if undetermined := first_undetermined(family, values, se, time, y):
+            j, is_vague = undetermined
+            finding = f"± {se[j]:.3g}" if is_vague else "and so far from the data"
             finding = f"is {values[j]:.4g} {finding}"
             found.append(_undetermined(cast(CurveDesign, design), g, j, finding))
     return found

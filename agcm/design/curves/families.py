@@ -159,8 +159,7 @@ class Sigmoid(Family):
         inflection, rate, shape = grid.T[..., None]
         g = self.standard(rate * (time - inflection), shape)[0]
         if not self.has_floor:
-            heights = [(g * y) @ weights / (g**2 @ weights)]
-            return np.column_stack([*heights, grid])[:, : self.size]
+            return np.column_stack([scaled_to(g, y, weights), grid])[:, : self.size]
         floor, top = two_heights(g, y, weights)
         # A symmetric curve could be written in two ways, so its floor is the lower end. Another
         # can also fall from its floor to its asymptote, which is no mirror image of rising.
@@ -252,9 +251,14 @@ class Logarithm(Family):
         return self._family.tolerances(parameters, time, self._transform.inverse(y))
 
 
+def scaled_to(curves: Array, y: Array, weights: Array) -> Array:
+    """For each row, the least-squares factor."""
+    return (curves * y) @ weights / (curves**2 @ weights)
+
+
 def two_heights(g: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     """For each row of g, the least-squares curve a + b g: its heights where g is 0, and is 1."""
     centred = g - (g @ weights)[:, None]
-    gain = (centred * y) @ weights / (centred**2 @ weights)
+    gain = scaled_to(centred, y, weights)
     low = y @ weights - gain * (g @ weights)
     return low, low + gain

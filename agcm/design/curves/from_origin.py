@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from agcm.design.curves.families import Family, two_heights
+from agcm.design.curves.families import Family, scaled_to, two_heights
 from agcm.support.linalg import Array
 
 # Beyond this, e^x is as good as infinite, and a product of several is still a number.
@@ -19,11 +19,6 @@ class FromOrigin(Family):
         super().__init__(name, terms)
         self.origin = origin
         self.equation = self.equation.format(u=f"(t - {origin:g})" if origin else "t")
-
-
-def _scaled_to(curves: Array, y: Array, weights: Array) -> Array:
-    """For each row, the least-squares factor."""
-    return (curves * y) @ weights / (curves**2 @ weights)
 
 
 class Exponential(FromOrigin):
@@ -44,7 +39,7 @@ class Exponential(FromOrigin):
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
         speeds = np.geomspace(0.01, 30, 40)
         rate = np.r_[speeds, -speeds] / np.ptp(time)
-        first = _scaled_to(np.exp(rate[:, None] * (time - time.min())), y, weights)
+        first = scaled_to(np.exp(rate[:, None] * (time - time.min())), y, weights)
         return np.column_stack([first * np.exp(rate * (self.origin - time.min())), rate])
 
 
@@ -101,7 +96,7 @@ class Laird(FromOrigin):
         decay, total = np.array(list(product(decays, np.r_[speeds, -speeds]))).T
         elapsed = u * special.exprel(-decay[:, None] * u)
         rate = total / np.ptp(elapsed, axis=1)
-        initial = _scaled_to(np.exp(rate[:, None] * elapsed), y, weights)
+        initial = scaled_to(np.exp(rate[:, None] * elapsed), y, weights)
         return np.column_stack([initial, rate, decay])
 
 

@@ -24,7 +24,7 @@ from agcm.engine.estimation.optimiser import maximise
 from agcm.engine.estimation.penalised import PenalisedSquares, Point, Tangent
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.working import WorkingModel
-from agcm.errors import ConvergenceError, ModelError, UnsupportedError
+from agcm.errors import AGCMError, ConvergenceError, ModelError, UnsupportedError
 from agcm.support.linalg import Array
 
 MAX_ROUNDS = 100
@@ -148,7 +148,7 @@ def warmed_up(mean: Mean, coef: Array, spec: FitSpec) -> tuple[Point, Covariance
     try:
         covariance = _linear_fit(mean, point, mean.tangent(point), spec, None).covariance
     except (ConvergenceError, np.linalg.LinAlgError) as error:
-        raise mean.failure(_cause(error), None) from None
+        raise mean.failure(cause_of(error), None) from None
     with suppress(ConvergenceError, np.linalg.LinAlgError):
         target = PenalisedSquares(mean.tangent, mean.y, covariance).minimum(point)
         mean.check(target)
@@ -156,8 +156,9 @@ def warmed_up(mean: Mean, coef: Array, spec: FitSpec) -> tuple[Point, Covariance
     return point, covariance
 
 
-def _cause(error: Exception) -> str:
-    return error.clause if isinstance(error, ConvergenceError) else "the variance is zero"
+def cause_of(error: Exception) -> str:
+    """Of one of agcm's errors, or of a failed factorisation."""
+    return error.clause if isinstance(error, AGCMError) else "the variance is zero"
 
 
 def highest(found: list[AlternatedEstimate], spec: FitSpec) -> AlternatedEstimate:
@@ -185,7 +186,7 @@ def _solve(
                 squares = PenalisedSquares(mean.tangent, y, covariance, estimate.penalty)
                 target = squares.minimum(point)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            raise mean.failure(_cause(error), estimate) from None
+            raise mean.failure(cause_of(error), estimate) from None
         step = target.plus(point, -1)
         of_coefficients = tangent.D @ step.coef
         of_all = of_coefficients + (tangent.Z * mean.by_observation(step)).sum(axis=1)

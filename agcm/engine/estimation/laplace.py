@@ -22,7 +22,13 @@ import numpy as np
 
 from agcm.engine.covariance.fitted import Covariance
 from agcm.engine.covariance.moving import FittedValues
-from agcm.engine.estimation.alternation import AlternatedEstimate, Mean, highest, warmed_up
+from agcm.engine.estimation.alternation import (
+    AlternatedEstimate,
+    Mean,
+    cause_of,
+    highest,
+    warmed_up,
+)
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.likelihood import Deviance, Expansion
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
@@ -229,8 +235,7 @@ class _Search:
                     here = self._climb(other)[0]
             return here.estimate(self._mean, self._spec, rounds)
         except (AGCMError, np.linalg.LinAlgError) as error:
-            cause = error.clause if isinstance(error, AGCMError) else "the variance is zero"
-            raise self._mean.failure(cause, None) from None
+            raise self._mean.failure(cause_of(error), None) from None
 
     def _at_best_modes(self, point: Point, covariance: Covariance) -> _Round:
         squares = PenalisedSquares(self._mean.tangent, self._mean.y, covariance)

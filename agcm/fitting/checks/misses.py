@@ -52,13 +52,17 @@ class Misses:
             return float(residuals[span].mean()), float(panel.time[span[len(span) // 2]])
         counts = self._counts[group]
         is_full = counts >= min(LEAST_ROWS, counts.max() / 2)
-        means = self._sums(residuals)[group] / np.maximum(counts, 1)
+        means = self._sums_from_average[group] / np.maximum(counts, 1)
         visit = np.argmax(np.where(is_full, np.abs(means), -1))
         return float(means[visit]), float(panel.schedule.times[visit])
 
     @cached_property
     def _from_average(self) -> Array:
         return self._fit.y - self._fit.average_fitted
+
+    @cached_property
+    def _sums_from_average(self) -> Array:
+        return self._sums(self._from_average)
 
     def deviations(self) -> Array:
         """Each residual minus its group's mean at that visit, scaled to an error's variance."""

@@ -73,7 +73,7 @@ class SubjectCurves:
         return np.where(design.has_parameter(name)[design.groups.codes, None], rows, np.nan)
 
     def _of_parameters(self, asked: Estimates) -> Array:
-        names = asked.expression.names if asked.expression else [asked.what]
+        names = asked.parameter_names
         if not set(names) & set(effects_of(self._fit, "subject").terms):
             raise ModelError(
                 f"The model does not let subjects differ in {names[0]}, so none has its own.",

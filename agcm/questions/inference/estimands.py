@@ -89,7 +89,7 @@ class Estimates:
         self._choose_pairs()
         self._rows = None
         if self.is_parameter:
-            names = self.expression.names if self.expression else [what]
+            names = self.parameter_names
             self._of_parameters = np.hstack([parameter_rows(self.grid, name) for name in names])
             self._rows = None if self.expression else self._of_parameters
             unlike = [name for name in names if name in ("rate", "inflection")]
@@ -112,6 +112,11 @@ class Estimates:
     def _compares(self, what: str) -> bool:
         """Whether ``scale="response"`` is to be read as it is for a contrast."""
         return self.is_contrast
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """Those that the question uses, if it ``is_parameter``."""
+        return self.expression.names if self.expression else [self.what]
 
     @property
     def has_fixed_rows(self) -> bool:

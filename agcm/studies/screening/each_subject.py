@@ -11,13 +11,13 @@ from scipy import special
 
 from agcm.design.curves.basis import Profile
 from agcm.design.curves.families import Family
-from agcm.design.curves.starts import BEYOND, FAR, best_guesses, binned, distances
+from agcm.design.curves.starts import BEYOND, best_guesses, binned
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.transforms import transform_of
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.separate import Solutions, solve_each
 from agcm.errors import AGCMError, DataError, ModelError, outcome, warn
-from agcm.fitting.curve_mean import VAGUE
+from agcm.fitting.curve_mean import first_undetermined
 from agcm.support.linalg import Array
 from agcm.support.parallel import run_tasks
 from agcm.support.wording import listing
@@ -185,9 +185,8 @@ def _with_vague_marked(design: Design, y: Array, fits: Fits) -> Fits:
     for i, (fit, time, own) in enumerate(_with_values(design, y, fits)):
         if isinstance(fit, SubjectFit):
             family, se = cast(Family, fit.profile), np.sqrt(np.abs(fit.cov.diagonal()))
-            is_open = se > VAGUE * family.tolerances(fit.parameters, time, own)
-            if (is_open := is_open | (distances(family, fit.parameters, time, own) > FAR)).any():
-                vague.setdefault(family.terms[int(is_open.argmax())], []).append(i)
+            if undetermined := first_undetermined(family, fit.parameters, se, time, own):
+                vague.setdefault(family.terms[undetermined[0]], []).append(i)
                 marked[i] = fit._replace(is_vague=True)
     for name, subjects in vague.items():
         warn(

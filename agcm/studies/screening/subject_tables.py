@@ -230,10 +230,7 @@ class SubjectScreen:
 
 def _of_parameters(asked: Estimates, fits: list[SubjectFit]) -> Array:
     """For fits of one family, rows of a value and its gradient. NaN if it lacks a parameter."""
-    names, terms = (
-        asked.expression.names if asked.expression else [asked.what],
-        fits[0].profile.terms,
-    )
+    names, terms = asked.parameter_names, fits[0].profile.terms
     picks = np.where(np.isin(names, terms)[:, None], np.equal.outer(names, terms), np.nan)
     rows = np.array([np.column_stack([picks @ fit.parameters, picks]) for fit in fits])
     return asked.expression.of(rows) if asked.expression else rows[:, 0]
