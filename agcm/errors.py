@@ -58,7 +58,7 @@ class AGCMWarning(_Explained, UserWarning):
 
 
 class UnsupportedError(ModelError):
-    """The data cannot support a covariance structure, though they may support a simpler one."""
+    """The data cannot support a covariance or a curve, though they may support a simpler one."""
 
 
 class AliasedError(ModelError):

@@ -12,9 +12,10 @@ import pandas as pd
 from agcm.answers import Questions, keywords
 from agcm.data.labels import match_levels
 from agcm.errors import ModelError, each_warning_once
-from agcm.fitting.prediction.effects import PredictedEffects
+from agcm.fitted_results import Fitted
+from agcm.fitting.fit import Fit
 from agcm.questions.inference.estimands import Contrasts, Estimates
-from agcm.report import frames
+from agcm.questions.inference.tests import TTest
 from agcm.report.bands import View, picture
 from agcm.report.document import Document
 from agcm.results import Model
@@ -32,8 +33,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClassResults(Questions, Pointing):
+class ClassResults(Questions, Fitted, Pointing):
     """What `AGCM.fit_classes` returns. The classes are its groups, numbered from 1, largest first.
+
+    Its coefficients are each class's curve, the shared terms, and each later class's log odds
+    against class 1. Their errors are from the observed information of all parameters.
 
     Attributes
     ----------
@@ -47,69 +51,13 @@ class ClassResults(Questions, Pointing):
         "anova": "Classes are made to differ, so a test that they do means nothing. See verdict."
     }
 
-    def _column(self, name: str) -> pd.Series:
-        return self.summary_frame()[name].rename(None)
+    @property
+    def _coefficients(self) -> tuple[list[str], TTest]:
+        return self._fit.reported[0], self._fit.coefficients
 
     @property
-    def params(self) -> pd.Series:
-        """Each class's curve, the shared terms, and each later class's log odds against class 1."""
-        return self._column("estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors, from the observed information of all parameters."""
-        return self._column("se")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
-        return self._column("pvalue")
-
-    @spellchecked
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a table of estimates.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return pd.DataFrame(self._fit.coefficients.columns(alpha), self._fit.reported[0])
-
-    @spellchecked
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the coefficients, in columns 0 and 1.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
-
-    @spellchecked
-    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The standard deviations and correlations within the classes.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            As in `AGCMResults.variance_components`.
-        """
-        return frames.variance_components(self._fit.fit, alpha)
+    def _of_subjects(self) -> Fit:
+        return self._fit.fit
 
     @property
     def llf(self) -> float:
@@ -297,25 +245,6 @@ class ClassResults(Questions, Pointing):
         from agcm.report import plots
 
         return plots.curves(picture(self._fit.fit, view), view, ax)
-
-    @spellchecked
-    @each_warning_once()
-    def plot_subjects(self, subjects: Any = None, *, scale: str = "model") -> Figure:
-        """Draw small panels, each with a subject's data, its own curve and its class's curve.
-
-        Parameters
-        ----------
-        subjects, scale : optional
-            As in `AGCMResults.plot_subjects`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from agcm.report.subject_plots import subject_panels
-
-        fit = self._fit.fit
-        return subject_panels(fit, subjects, scale, lambda: PredictedEffects(fit))
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{share:.0%}" for share in self._fit.shares)

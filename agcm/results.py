@@ -15,6 +15,7 @@ from agcm.design.mean.newdata import known_part
 from agcm.design.specify.source import Source
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import AGCMError, ModelError, each_warning_once, outcome, warn
+from agcm.fitted_results import Fitted
 from agcm.fitting.checks import diagnostics
 from agcm.fitting.checks.explained import intraclass_correlation, r_squared
 from agcm.fitting.checks.lack_of_fit import IS_SLOW, LackOfFit, lack_of_fit
@@ -24,7 +25,7 @@ from agcm.fitting.permutation.statistic import (
     check_request,
     warn_of_unequal_spread,
 )
-from agcm.fitting.prediction.effects import PredictedEffects, check_level, effects_of
+from agcm.fitting.prediction.effects import check_level, effects_of
 from agcm.fitting.prediction.forecast import forecast
 from agcm.fitting.prediction.intervals import Prediction, predict
 from agcm.fitting.prediction.subject_curves import subject_table
@@ -36,9 +37,9 @@ from agcm.fitting.selection.compare import (
 )
 from agcm.imputed import ImputedResults
 from agcm.questions.inference.anova import anova_tests, read_anova
-from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.estimands import AVERAGING, Estimates
 from agcm.questions.inference.multivariate import MultivariateTest, mv_test
-from agcm.questions.inference.tests import f_results, t_results, wald_results, warn_of_few_df
+from agcm.questions.inference.tests import TTest, f_results, t_results, wald_results
 from agcm.report import frames
 from agcm.report.bands import View, picture
 from agcm.report.descriptions import arguments_of, footnotes
@@ -51,10 +52,10 @@ from agcm.support.arguments import (
     Seed,
     check_rng,
     draw_seed,
+    refuse_given,
     spellchecked,
 )
 from agcm.support.habits import OF_RESULTS, Pointing, not_a_dict
-from agcm.support.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +74,7 @@ _Model = TypeVar("_Model", bound=Model)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AGCMResults(Answers, Pointing, Generic[_Model]):
+class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
     """What `AGCM.fit` returns, whatever the method.
 
     It cannot be changed, works in statsmodels' ``summary_col``, and can be pickled for another
@@ -105,8 +106,13 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
     _fit: Fit
     _pointers = OF_RESULTS
 
-    def _by_coefficient(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._fit.design.names, copy=True)
+    @property
+    def _coefficients(self) -> tuple[list[str], TTest]:
+        return self._fit.design.names, self._fit.coefficients
+
+    @property
+    def _of_subjects(self) -> Fit:
+        return self._fit
 
     @property
     def _design(self) -> Design:
@@ -117,7 +123,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         return self._fit.for_questions.distribution
 
     def _context(self) -> Context:
-        tested, tests = self._fit.tested, {}
+        tested, tests = self._fit.tested.fit, {}
         if isinstance(tested, Fit):
             terms = outcome(read_anova, tested.design, 3)  # not every model has type III tests
             tests = {} if isinstance(terms, AGCMError) else anova_tests(tested.distribution, terms)
@@ -144,13 +150,7 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         vars(self)["_has_warned"] = True
 
     def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
-        averaging = {"of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None}
-        for name, default in averaging.items():
-            if str(asked[name]) != str(default):
-                raise ModelError(
-                    f"{name}= does not go with level='subject', where each subject has its own "
-                    "covariates."
-                )
+        refuse_given(asked, AVERAGING, "level='subject', where each subject has its own covariates")
         effects_of(self._fit, "subject")  # raises if there are none
         return subject_table(self._fit, self._effects, Estimates(self._fit.design, **asked), alpha)
 
@@ -169,62 +169,14 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         return AGCMResults(replace(self.model, _design=search.design), search.largest)
 
     @property
-    def params(self) -> pd.Series:
-        """The coefficients, in the data's own units of time."""
-        return self._by_coefficient(self._fit.coefficients.estimate)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors, of the type `cov_type`."""
-        return self._by_coefficient(self._fit.coefficients.se)
-
-    @property
     def tvalues(self) -> pd.Series:
         """The coefficients over their standard errors."""
-        return self._by_coefficient(self._fit.coefficients.tvalue)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for a coefficient of zero."""
-        warn_of_few_df(self._fit.coefficients.df)
-        return self._by_coefficient(self._fit.coefficients.pvalue)
+        return self._by_coefficient("tvalue")
 
     @property
     def df_denom(self) -> pd.Series:
         """The degrees of freedom of each coefficient's t test."""
-        return self._by_coefficient(self._fit.coefficients.df)
-
-    @spellchecked
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a table of estimates.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each coefficient.
-        """
-        return pd.DataFrame(self._fit.coefficients.columns(alpha), self._fit.design.names)
-
-    @spellchecked
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the coefficients, in columns 0 and 1.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            The lower and upper ends.
-        """
-        return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        return self._by_coefficient("df")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients that `bse` comes from.
@@ -254,34 +206,6 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         """The standard errors of `sigma`: Theorem 4.3's for two-stage, else the delta method's."""
         return frames.by_visit(self._fit, self._fit.estimate.sigma_bse())
 
-    @spellchecked
-    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The covariance's standard deviations, correlations and ranges, in the data's units.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals. They are Wald's, on the scale of logarithms or Fisher's z. A
-            standard deviation of zero has the profile likelihood's. Any other parameter on a
-            boundary has NaN.
-
-        Returns
-        -------
-        DataFrame
-            ``component``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> import agcm
-        >>> dental = agcm.datasets.load_dental()
-        >>> res = agcm.AGCM.from_formula("distance ~ group", dental, time="age", random=0).fit()
-        >>> res.variance_components().round(2)
-          component           term  estimate    se  lower  upper
-        0   subject  sd(Intercept)      1.82  0.30   1.32   2.50
-        1  residual             sd      1.39  0.11   1.19   1.62
-        """
-        return frames.variance_components(self._fit, alpha)
-
     @property
     def cov_re(self) -> pd.DataFrame:
         """G, the covariance of a subject's random effects, by term."""
@@ -296,10 +220,6 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
     def icc(self) -> float:
         """The random effects' share of the variance that the mean leaves."""
         return intraclass_correlation(self._fit)
-
-    @cached_property
-    def _effects(self) -> PredictedEffects:
-        return PredictedEffects(self._fit)
 
     @not_a_dict
     @spellchecked
@@ -899,26 +819,6 @@ class AGCMResults(Answers, Pointing, Generic[_Model]):
         from agcm.report import plots
 
         return plots.differences(picture(self._fit, view), view, ax)
-
-    @spellchecked
-    @each_warning_once()
-    def plot_subjects(self, subjects: Any = None, *, scale: str = "model") -> Figure:
-        """Draw small panels, each with a subject's data, its own curve and its group's curve.
-
-        Parameters
-        ----------
-        subjects : list, optional
-            Up to 60 of them; by default 12, spread over the groups.
-        scale : {"model", "response"}
-            "response" undoes a transform, as in `estimate`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from agcm.report.subject_plots import subject_panels
-
-        return subject_panels(self._fit, subjects, scale, lambda: self._effects)
 
     def plot_diagnostics(self) -> Figure:
         """Draw residuals by time and fitted value, a Q-Q plot, and subjects' distances.

@@ -22,7 +22,8 @@ LAYERS = [
     "fitting",
     "report",
     "studies",
-    "answers imputed results latent many model screens scenario datasets cli __init__ __main__",
+    """answers fitted_results imputed results latent many model screens scenario datasets cli
+    __init__ __main__""",
 ]
 LAYER_OF = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 HOMES = {"patsy": "design/formula", "tabulate": "report", "docx": "report", "matplotlib": "report"}
@@ -68,6 +69,24 @@ def test_imports_point_up_the_layers():
             assert (place.parts[0], package) != ("engine", "pandas"), f"{path} imports {name}"
             if package == "agcm" and inner != "__version__":
                 assert LAYER_OF[inner] <= LAYER_OF[place.parts[0]], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize(
+    ("question", "pattern"),
+    [
+        ("is the mean linear", r"\.is_linear\b|isinstance\(.*CurveDesign"),
+        ("are times common", r"\.(common|irregular)\b"),
+        ("which syntax was used", r"\.(is_whole_mean|implies_time)\b|\bif .*has_bars"),
+    ],
+)
+def test_few_places_ask_what_a_contract_answers(question, pattern):
+    places = [
+        f"{path.name}: {line.strip()}"
+        for path in (ROOT / "agcm").rglob("*.py")
+        for line in path.read_text(encoding="utf-8").splitlines()
+        if re.search(pattern, line)
+    ]
+    assert 0 < len(places) <= 15, f"{question}? {places}"
 
 
 def module_imports():

@@ -163,6 +163,11 @@ def match_levels(keys: Collection[object], levels: Collection[object]) -> list[i
     return [position_of(key) for key in keys]
 
 
+def positions_in(labels: Labels, known: Array) -> Array:
+    """Each row's position among the ``known`` levels; -1 if it is blank, or none of them."""
+    return np.array([*match_levels(labels.levels.tolist(), known.tolist()), -1])[labels.codes]
+
+
 def _text(label: object) -> str:
     if isinstance(label, tuple):
         return ":".join(map(_text, label))

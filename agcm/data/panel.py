@@ -14,7 +14,7 @@ from agcm.data.keys import KeyNames, Keys, order_rows, order_visits, selector
 from agcm.data.schedule import IrregularSchedule, LabelledSchedule, Schedule
 from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
-from agcm.errors import DataError, warn
+from agcm.errors import DataError, UnsupportedError, warn
 from agcm.support import limits
 from agcm.support.arguments import check_option
 from agcm.support.linalg import Array, one_of_each
@@ -24,18 +24,20 @@ MISSING_POLICIES = ("drop", "drop-subjects", "raise")
 IRREGULAR_POINTS = 9
 # If subjects attend at most this share of the visits, they are taken to follow different schedules.
 LEAST_ATTENDED = 0.6
+# A mean of fewer rows than this is mostly noise. But one or two periods would show no curve.
+LEAST_ROWS, LEAST_PERIODS = 10, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``.
 
-    ``observed_time`` is each observation's time, or None if all subjects share the visits' times.
+    ``moment`` is each observation's position among the schedule's ``distinct`` times.
     A panel holds no response, so it serves every response that is observed on the same rows.
     """
 
     visit: Array
-    observed_time: Array | None
+    moment: Array
     starts: Array
     subjects: Array
     schedule: Schedule
@@ -62,6 +64,19 @@ class Panel:
         """Whether every subject has one observation at every visit."""
         return self.nobs == self.n_subjects * self.n_visits and not self.schedule.replicates
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether it is ``complete``, and all subjects have the same times."""
+        return self.complete and self.schedule.common
+
+    @property
+    def has_few_visits(self) -> bool:
+        """Whether each observation has its own visit, and matrices over all visits are cheap."""
+        return self.n_visits <= limits.UNSTRUCTURED_VISITS and not self.schedule.replicates
+
+    def require_visits(self, what: str, instead: str) -> None:
+        """Refuse ``what`` if there are none, and advise what to use ``instead``."""
+
     @cached_property
     def lengths(self) -> Array:
         """Each subject's number of observations."""
@@ -85,20 +100,24 @@ class Panel:
 
     @cached_property
     def time(self) -> Array:
-        return self.schedule.times[self.visit] if self.observed_time is None else self.observed_time
+        return self.schedule.distinct[self.moment]
+
+    @property
+    def planned_visit(self) -> Array:
+        """Each observation's visit; -1 for irregular data."""
+        return self.visit
 
     @property
     def closest_visit(self) -> Array:
         """Each observation's visit; for irregular data, the closest of the schedule's times."""
-        return self.schedule.closest(self.time) if self.schedule.irregular else self.visit
+        return self.visit
 
     @property
     def occasion(self) -> Array:
         """Each observation's position among the schedule's ``occasions``."""
-        schedule = self.schedule
-        return np.searchsorted(schedule.distinct, self.time) if schedule.irregular else self.visit
+        return self.visit
 
-    @property
+    @cached_property
     def pooled_visit(self) -> Array:
         """``closest_visit``, after pooling visits that are very close in time.
 
@@ -115,9 +134,31 @@ class Panel:
         busiest[pooled[by_attendance]] = by_attendance
         return busiest[pooled][self.visit]
 
+    def periods(self, rows: Array) -> list[tuple[float, Array]]:
+        """Some observations in sets of about one time, each with that time, less thin visits."""
+        visit = self.pooled_visit[rows]
+        counts = np.bincount(visit)
+        sets = np.split(rows[np.argsort(visit, kind="stable")], counts.cumsum()[:-1])
+        full = np.flatnonzero(counts >= min(LEAST_ROWS, counts.max() / 2))
+        return [(float(self.schedule.times[v]), sets[v]) for v in full]
+
+    def _typical_rows(self) -> Array:
+        """A row for each subject who has the median number of observations."""
+        typical = np.sort(self.lengths)[(self.n_subjects - 1) // 2]
+        return self.starts[:-1][self.lengths == typical, None] + np.arange(typical)
+
+    def typical_visits(self) -> tuple[Array, Array]:
+        """Those of a typical subject, and their times in rising order."""
+        rows = self._typical_rows()
+        visits = np.unique(np.sort(self.visit[rows], axis=0)[(len(rows) - 1) // 2])
+        times = self.schedule.times[visits]
+        return visits, times if (np.diff(times) > 0).all() else np.sort(self.time[rows]).mean(
+            axis=0
+        )
+
     def follows_visits(self, x: Array) -> bool:
         """Whether there are visits, and all observations at each one have the same value."""
-        return not self.schedule.irregular and np.array_equal(x[self.examples][self.visit], x)
+        return np.array_equal(x[self.examples][self.visit], x)
 
     def follows_subjects(self, x: Array) -> bool:
         """Whether all of each subject's observations have the same value."""
@@ -129,19 +170,25 @@ class Panel:
         With ``late_entry``, those before a subject's first do not count either.
         """
         first, last = self.visit[self.starts[:-1]] * late_entry, self.visit[self.starts[1:] - 1]
-        return 0.0 if self.schedule.irregular else self.nobs / (last - first + 1).sum()
+        return self.nobs / (last - first + 1).sum()
 
     @property
     def n_missed(self) -> int:
         """How many visits of its subjects have no observation."""
         planned = self.n_subjects * self.n_visits
-        is_planned = not self.schedule.irregular and self.attended.max() > 1
-        return planned - int(self.attended.sum()) if is_planned else 0
+        return planned - int(self.attended.sum()) if self.attended.max() > 1 else 0
 
     @property
     def first_rows(self) -> Array:
         """For each subject, the input row of its first observation."""
         return self.rows[self.starts[:-1]]
+
+    @property
+    def subject_of_input(self) -> Labels:
+        """For each of the input's rows; blank in those that are not used."""
+        subject = np.full(len(self.index), -1)
+        subject[self.rows] = self.subject
+        return Labels(subject, self.subjects)
 
     @property
     def visit_name(self) -> Label:
@@ -185,12 +232,52 @@ class Panel:
         panel = replace(
             self,
             visit=self.visit[keep],
-            observed_time=None if self.observed_time is None else self.observed_time[keep],
+            moment=self.moment[keep],
             starts=np.append([0], lengths[staying].cumsum()),
             subjects=self.subjects[staying],
             rows=self.rows[keep],
         )
         return panel, staying
+
+
+class IrregularPanel(Panel):
+    """Subjects who share no visits. ``visit`` only counts each one's observations."""
+
+    has_few_visits, n_missed = False, 0
+
+    def require_visits(self, what: str, instead: str) -> None:
+        raise UnsupportedError(
+            f"{what} needs visits, but the times in {self.names.time} are irregular.",
+            f"Name a column of visit labels with visit=, or use {instead}.",
+        )
+
+    @property
+    def planned_visit(self) -> Array:
+        return np.full(self.nobs, -1)
+
+    @property
+    def closest_visit(self) -> Array:
+        return self.schedule.closest(self.time)
+
+    @property
+    def occasion(self) -> Array:
+        return self.moment
+
+    def periods(self, rows: Array) -> list[tuple[float, Array]]:
+        """They have equally many rows."""
+        n = np.clip(len(rows) // LEAST_ROWS, min(len(rows), LEAST_PERIODS), IRREGULAR_POINTS)
+        sets = np.array_split(rows[np.argsort(self.moment[rows], kind="stable")], n)
+        return [(float(self.time[each[len(each) // 2]]), each) for each in sets]
+
+    def typical_visits(self) -> tuple[Array, Array]:
+        times = self.time[self._typical_rows()].mean(axis=0)
+        return np.arange(len(times)), times
+
+    def follows_visits(self, x: Array) -> bool:
+        return False
+
+    def attendance(self, late_entry: bool = False) -> float:
+        return 0.0
 
 
 def build_panel(
@@ -233,8 +320,9 @@ def build_panel(
         np.add.reduceat(opens_visit, starts[:-1], dtype=int) if keys.replicates else lengths
     )
     irregular = is_irregular(n_times, n_attended) and not _is_seen_once(n_times, n_attended)
+    irregular &= keys.visit is None
     schedule: Schedule
-    if keys.visit is None and irregular:
+    if irregular:
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
         visit = opens_visit.cumsum()
         visit -= np.repeat(visit[starts[:-1]], lengths)
@@ -261,9 +349,8 @@ def build_panel(
         )
     replicates = not opens_visit.all() and keys.replicates
     schedule = replace(schedule, assumed=keys.scale.ordinal, replicates=replicates)
-    observed_time = None if schedule.common else time.levels[time.codes]
-    return Panel(
-        visit, observed_time, starts, subjects, schedule, rows, keys.index, keys.names,
+    return (IrregularPanel if irregular else Panel)(
+        visit, time.codes, starts, subjects, schedule, rows, keys.index, keys.names,
         keys.scale, tuple(notes),
     )  # fmt: skip
 

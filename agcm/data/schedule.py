@@ -8,11 +8,16 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from agcm.data.keys import Replicates
+from agcm.data.columns import Label
+from agcm.data.keys import KeyNames, Replicates
+from agcm.data.times import TimeScale
 from agcm.support.linalg import Array
+from agcm.support.wording import show
 
 # This many times are enough to tell any two curves apart.
 REPRESENTATIVE_TIMES = 200
+# In place of a visit, for a new row that has no label.
+UNLABELLED = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,26 @@ class Schedule:
     def visits_in_words(self) -> str:
         return f"{len(self.positions):,}"
 
+    @property
+    def identities(self) -> Array:
+        """What stands for each of ``times`` in other data of the same study."""
+        return self.labels
+
+    def naming(self, names: KeyNames, scale: TimeScale) -> tuple[Label, list[Label]]:
+        """The column of the data that tells the visits apart, and their values in it."""
+        return names.time, [scale.names.get(time, time) for time in self.times.tolist()]
+
+    def terms(self, names: KeyNames, scale: TimeScale) -> list[str]:
+        """A name for each visit's mean."""
+        return [f"{names.time}[{scale.label(t) if scale.ordinal else show(t)}]" for t in self.times]
+
+    def compared_at(self, seen: Array, is_smooth: bool, at_visits: bool) -> tuple[Array, Array]:
+        """The times on which curves can differ, and whether each row of ``seen`` has each.
+
+        Curves that are smooth differ between the visits too, unless they count only ``at_visits``.
+        """
+        return self.times, seen
+
     def shares_at_most(self, n: int) -> bool:
         """Whether all subjects share their times, and there are no more than n of those."""
         return self.common and len(self.times) <= n
@@ -79,6 +104,10 @@ class Schedule:
         closest = self.closest(times)
         gap = np.diff(np.sort(self.times)).min() if len(self.times) > 1 else abs(self.times[0])
         return np.where(np.abs(self.times[closest] - times) <= 1e-5 * gap, closest, -1)
+
+    def visits_of(self, times: Array, labelled: Array) -> Array:
+        """The visit of each new row, or -1. ``labelled`` is that by its label, or UNLABELLED."""
+        return self.locate(times)
 
     def closest(self, times: Array) -> Array:
         order = np.argsort(self.times, kind="stable")
@@ -106,6 +135,21 @@ class LabelledSchedule(Schedule):
     def representative_times(self) -> Array:
         return thinned(self.distinct, REPRESENTATIVE_TIMES)
 
+    def naming(self, names: KeyNames, scale: TimeScale) -> tuple[Label, list[Label]]:
+        return names.visit, self.labels.tolist()
+
+    def terms(self, names: KeyNames, scale: TimeScale) -> list[str]:
+        return [f"{names.visit}[{label}]" for label in self.labels]
+
+    def compared_at(self, seen: Array, is_smooth: bool, at_visits: bool) -> tuple[Array, Array]:
+        if at_visits or not is_smooth:
+            return self.times, seen
+        times = self.representative_times
+        return times, np.ones((len(seen), len(times)), bool)
+
+    def visits_of(self, times: Array, labelled: Array) -> Array:
+        return np.where(labelled == UNLABELLED, self.locate(times), labelled)
+
     def _reach(self) -> tuple[Array, Array]:
         """Actual times scatter around a visit's mean time, by up to half the way to the next."""
         visits = np.sort(self.times)
@@ -130,6 +174,14 @@ class IrregularSchedule(LabelledSchedule):
     @property
     def visits_in_words(self) -> str:
         return "irregular"
+
+    @property
+    def identities(self) -> Array:
+        return np.arange(len(self.times))
+
+    def compared_at(self, seen: Array, is_smooth: bool, at_visits: bool) -> tuple[Array, Array]:
+        times = self.representative_times if is_smooth else self.times
+        return times, np.ones((len(seen), len(times)), bool)
 
     def locate(self, times: Array) -> Array:
         return np.full(np.shape(times), -1)

@@ -19,7 +19,7 @@ from agcm.data.columns import (
 from agcm.data.labels import match_levels
 from agcm.data.text import numbers_in_words, parse_dates, to_duration
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
-from agcm.errors import DataError, warn
+from agcm.errors import DataError, ModelError, warn
 from agcm.support.arguments import listed
 from agcm.support.limits import MAGNITUDE
 from agcm.support.linalg import Array
@@ -49,6 +49,15 @@ class TimeScale:
 
     def label(self, time: float) -> str:
         return self.names.get(time) or f"{time:.6g}"
+
+    def require_times(self, what: str, column: object, instead: str = "") -> None:
+        """Refuse ``what`` if the labels give only an order. ``instead`` is a clause of advice."""
+        if self.ordinal:
+            advice = f"{instead}, or give" if instead else "Give"
+            raise ModelError(
+                f"{what} needs times, and the labels of {show(column)} give only an order.",
+                f"{advice} a numeric column as time=.",
+            )
 
     @property
     def unit(self) -> str:

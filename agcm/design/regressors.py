@@ -30,9 +30,7 @@ class CurveRegressors(Regressors):
         self.terms, self.to_raw = profile.labels, profile.to_raw
 
     def observed(self, panel: Panel) -> Array:
-        if panel.observed_time is None:
-            return self.at(panel.schedule.times, np.arange(panel.n_visits))[panel.visit]
-        return self.profile.values(panel.observed_time, panel.visit)
+        return self.profile.observed(panel)
 
     def at(self, time: Array, visit: Array, among: Among = EVERY) -> Array:
         return self.profile.values(time)
@@ -54,9 +52,8 @@ class FormulaRegressors(Regressors):
     def __init__(self, coding: Coding, constant: str) -> None:
         self.coding, graph, panel = coding, coding.graph, coding.graph.panel
         values = coding.values
-        coded = code_terms(coding.terms, [] if constant == "absent" else [()], values, coding)
-        if constant == "column":
-            coded = [((), "Intercept", ()), *coded]
+        written = [(), *coding.terms] if constant == "column" else coding.terms
+        coded = code_terms(written, [()] if constant == "implied" else [], values, coding)
         terms, self._bases = [name for _, name, _ in coded], [base for *_, base in coded]
         raw = self._raw(values, panel.nobs)
         centre = raw.mean(axis=0) if constant == "implied" else np.zeros(len(terms))

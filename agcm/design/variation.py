@@ -107,9 +107,7 @@ class Variation:
             raise ModelError(
                 f"A model from matrices has no column {show(column)}.", "Use cov_by_group=True."
             )
-        subject = np.full(len(self.table), -1)
-        subject[panel.rows] = panel.subject
-        labels = subject_column(self.table, column, "cov_by_group", Labels(subject, panel.subjects))
+        labels = subject_column(self.table, column, "cov_by_group", panel.subject_of_input)
         if is_missing(labels[panel.rows]).any():
             rows = panel.name_observations(is_missing(labels[panel.rows]))
             raise DataError(

@@ -11,7 +11,6 @@ from agcm.design.curves.families import Family, Sigmoid
 from agcm.design.curves.starts import BEYOND, FAR, RUNAWAY, distances
 from agcm.design.curves.user_curve import UserFamily
 from agcm.design.mean.curve_design import CurveDesign
-from agcm.design.mean.design import Design
 from agcm.design.regressors import ParameterEffects
 from agcm.engine.covariance.moving import FittedValues
 from agcm.engine.estimation.alternation import TOLERANCE, Mean
@@ -158,23 +157,23 @@ def first_undetermined(
     return (j, bool(is_vague[j])) if is_open[j] else None
 
 
-def undetermined_parameters(design: Design, y: Array, coef: Array, cov: Array) -> list[AGCMWarning]:
+def undetermined_parameters(
+    design: CurveDesign, y: Array, coef: Array, cov: Array
+) -> list[AGCMWarning]:
     """For each group, the first parameter that lies far from the data or is very uncertain."""
     found, time = [], design.panel.schedule.representative_times
-    for g, family in enumerate(design.group_profiles):
-        if not isinstance(family, Family):
-            continue
+    for g, family in enumerate(design.families):
         rows = design.typical_rows(g)
         values, se = rows @ coef, np.sqrt(np.abs((rows @ cov * rows).sum(axis=1)))
         if undetermined := first_undetermined(family, values, se, time, y):
             j, is_vague = undetermined
             finding = f"± {se[j]:.3g}" if is_vague else "and so far from the data"
             finding = f"is {values[j]:.4g} {finding}"
-            found.append(_undetermined(cast(CurveDesign, design), g, j, finding))
+            found.append(_undetermined(design, g, j, finding))
     return found
 
 
-def opposite_directions(design: Design, coef: Array) -> list[AGCMWarning]:
+def opposite_directions(design: CurveDesign, coef: Array) -> list[AGCMWarning]:
     """A curve with a floor can fall in two ways, in which its parameters mean different things."""
     if "floor" not in design.parameters:
         return []

@@ -14,17 +14,19 @@ and beside ``shared_bends``.
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import cast
 
 import numpy as np
 
 from agcm.data.schedule import thinned
 from agcm.design.mean.curve_design import CurveDesign
 from agcm.engine.estimation.alternation import AlternatedEstimate
-from agcm.engine.estimation.estimate import CovType, Estimate, FitSpec
+from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMError, ConvergenceError
 from agcm.fitting.curve_mean import CurveMean
+from agcm.fitting.fit import Fit
 from agcm.fitting.shared_bends import beside_shared_bends
 from agcm.support.linalg import Array, block_diagonal
 
@@ -56,10 +58,11 @@ class CurvePopulation:
     effects: Array
 
     @classmethod
-    def of(
-        cls, design: CurveDesign, estimate: Estimate, cov_type: CovType | None
-    ) -> "CurvePopulation":
-        assert isinstance(estimate, AlternatedEstimate)
+    def of(cls, design: CurveDesign, fit: Fit) -> "CurvePopulation":
+        estimate = cast(AlternatedEstimate, fit.estimate)
+        # The test of equal curves lets subjects differ in everything, but not clusters.
+        needs_robust = design.clusters and not fit.distribution.trusts_covariance
+        cov_type = fit.asked.cov_type or ("robust" if needs_robust else None)
         covariance, y = estimate.covariance, estimate.response
         to_parameters = design.effects_on_parameters(estimate.model)[0]
         strata = range(covariance.structure.n_strata)

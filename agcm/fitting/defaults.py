@@ -102,11 +102,7 @@ def choose_method(estimators: Estimators, spec: FitSpec) -> Chosen[FitSpec]:
             title = "Two-stage" if spec.method == "two-stage" else spec.method.upper()
             note = f"{title} was chosen because cov_type={spec.cov_type!r} needs it."
             return Chosen(choose_method(estimators, spec).result, [note])
-    if spec.method == "nlme" and estimators.design.is_linear:
-        raise ModelError(
-            "method='nlme' is for nonlinear curves, and this mean is linear.",
-            "For the numbers of nlme's lme or gls, use method='reml' or method='ml'.",
-        )
+    estimators.design.notation.refuse(spec.method)
     if spec.method in ("reml", "ml", "nlme"):
         return Chosen(spec)
     obstacle = estimators.two_stage_obstacle(spec)

@@ -100,7 +100,7 @@ def _of_likelihood(fit: Fit) -> list[AGCMWarning]:
 def better_choices(fit: Fit) -> list[AGCMWarning]:
     """Where the user named what the defaults would have avoided, the choice that they make."""
     design, estimate, kind = fit.design, fit.estimate, fit.distribution
-    if fit.is_bare or estimate.spec.is_closed_form or not design.is_linear:
+    if fit.is_bare or estimate.spec.is_closed_form:
         return []
     structure = estimate.structure
     if (

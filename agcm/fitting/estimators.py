@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -78,11 +78,12 @@ class Estimators:
     ) -> Estimate:
         design, model = self.design, self.problem(spec).model
         self.problem(spec).structure(spec)  # raises if the data cannot support it
-        mean = partial(CurveMean, design) if isinstance(design, CurveDesign) else Mean
-        if design.is_linear or spec.method == "nlme":
-            estimate = alternate(mean(model, y, spec), spec)
+        if not isinstance(design, CurveDesign):
+            estimate = alternate(Mean(model, y, spec), spec)
+        elif spec.method == "nlme":
+            estimate = alternate(CurveMean(design, model, y, spec), spec)
         else:
-            estimate = maximise_laplace(mean(model, y, spec), spec, near)
+            estimate = maximise_laplace(CurveMean(design, model, y, spec), spec, near)
         fitted = estimate.individual
         if isinstance(model.variance, FittedValues) and fitted.min() <= 0 <= fitted.max():
             raise ModelError(

@@ -37,6 +37,17 @@ class Allowance(NamedTuple):
     largest: Fit
 
 
+class Tested(NamedTuple):
+    """The fit that gives a table of tests, or why there is none.
+
+    Unless it is the model's own, ``role`` and ``heading`` say what it is, at length and in brief.
+    """
+
+    fit: Fit | AGCMError
+    role: str = ""
+    heading: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
     """The search that chose a fit's curves.
@@ -97,7 +108,6 @@ class Fit:
     is_bare: bool = False
     visit_means: Fit | None = None
 
-    @cached_property
     def _unpenalised(self) -> Fit | AGCMError:
         """Only its design and its distribution are the spline's."""
         design = unpenalised(self.design, self.y)
@@ -108,20 +118,18 @@ class Fit:
             return tested
         return Fit(design, self.estimate, tested, self.asked)
 
-    @property
-    def tested_in(self) -> tuple[str, str]:
-        """What ``tested`` is, at length and for a table; empty if it is this fit."""
+    @cached_property
+    def _other_tested(self) -> Tested | None:
         if self.design.roughness:
-            return "spline without a penalty", "without a penalty"
-        is_other = self.search and self.tested is not self
-        return (self.search.role, self.search.heading) if self.search and is_other else ("", "")
+            return Tested(self._unpenalised(), "spline without a penalty", "without a penalty")
+        search = self.search
+        is_other = search and search.tests == "largest"
+        return Tested(search.largest, search.role, search.heading) if search and is_other else None
 
     @property
-    def tested(self) -> Fit | AGCMError:
+    def tested(self) -> Tested:
         """The fit in which whole curves and terms are tested."""
-        if self.design.roughness:
-            return self._unpenalised
-        return self.search.largest if self.search and self.search.tests == "largest" else self
+        return self._other_tested or Tested(self)
 
     @property
     def allowance(self) -> Allowance | None:
@@ -239,22 +247,25 @@ class Fit:
             return np.nan
         return self.ml
 
+    @cached_property
+    def _penalised_away(self) -> dict[int, float]:
+        """Where curves are smooth, how many of each group's terms the penalty decides."""
+        design = self.design
+        if not design.roughness:
+            return {}
+        lost = np.add.reduceat(1 - effective_terms(self.estimate), design.offsets[:-1])
+        return dict(enumerate(lost[design.group_columns].tolist()))
+
     @property
     def n_terms(self) -> float:
         """The number of coefficients that are estimated, with a smooth curve's edf for its own."""
-        if not self.design.roughness:
-            return self.design.n_free
-        return self.design.n_free - float((1 - effective_terms(self.estimate)).sum())
+        return self.design.n_free - sum(self._penalised_away.values())
 
     @property
     def edf(self) -> Array:
         """Each group's effective number of terms."""
-        design = self.design
-        sizes = np.array([profile.size for profile in design.group_profiles], float)
-        if design.roughness:
-            lost = np.add.reduceat(1 - effective_terms(self.estimate), design.offsets[:-1])
-            sizes -= lost[design.group_columns]
-        return sizes
+        sizes = [profile.size for profile in self.design.group_profiles]
+        return np.array([n - self._penalised_away.get(g, 0) for g, n in enumerate(sizes)], float)
 
     @property
     def n_parameters(self) -> float:
@@ -270,8 +281,7 @@ class Fit:
 
 def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
     """The table of ``anova``."""
-    tested = fit.tested
-    role = fit.tested_in[0]
+    tested, role, _ = fit.tested
     if isinstance(tested, AGCMError):
         warn(
             f"The tests are NaN, because the {role} has no fit. {tested.cause}",

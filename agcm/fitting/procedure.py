@@ -29,21 +29,18 @@ def fit_model(estimators: Estimators, y: Array, named: FitSpec) -> Fit:
     cautions = [*check_baseline(design), *empty_cells(design)]
     chosen = follow_data(first_fit(estimators, y, named, find_exact_visits(design, y)))
     fit = chosen.result
+    cautions += [*chosen.cautions, *idle_strata(fit), *doubts(fit)]
     if isinstance(fit.design, CurveDesign):
-        # The test of equal curves lets subjects differ in everything, but not clusters.
-        needs_robust = design.clusters and not fit.distribution.trusts_covariance
-        cov_type = fit.asked.cov_type or ("robust" if needs_robust else None)
-        fit.distribution.population = CurvePopulation.of(fit.design, fit.estimate, cov_type)
-    cautions += [*odd_subjects(fit), *chosen.cautions, *_of_parameters(fit), *idle_strata(fit)]
-    cautions += [*doubts(fit), *better_choices(fit)]
+        fit.distribution.population = CurvePopulation.of(fit.design, fit)
+        cautions = [*odd_subjects(fit), *cautions, *_of_parameters(fit.design, fit)]
+    else:
+        cautions += better_choices(fit)
     give(*cautions)
     return replace(fit, choices=tuple(chosen.notes), cautions=tuple(map(str, cautions)))
 
 
-def _of_parameters(fit: Fit) -> list[AGCMWarning]:
-    design, distribution = fit.design, fit.distribution
-    cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
-    undetermined = undetermined_parameters(design, fit.y, fit.coef, cov)
+def _of_parameters(design: CurveDesign, fit: Fit) -> list[AGCMWarning]:
+    undetermined = undetermined_parameters(design, fit.y, fit.coef, fit.distribution.design_cov)
     return [*opposite_directions(design, fit.coef), *undetermined[:3]]
 
 

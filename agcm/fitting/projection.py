@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from agcm.design.grid.reference import ReferenceGrid
-from agcm.design.grid.spans import cell_rows, is_of_group_and_time
+from agcm.design.grid.spans import cell_rows, is_of_group_and_time, visit_rows
 from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.fitting.fit import Fit
@@ -55,34 +55,23 @@ def distance(fit: Fit, other: CoefDistribution, of_average: bool = False) -> Arr
     """
     rows = _heights_and_steps(fit.design, of_average)
     squares = ((other.design_coef - fit.coef) @ rows.T) ** 2
-    return _root_of_largest_ratio(squares, _variances(fit.distribution, rows))
+    return _root_of_largest_ratio(squares, fit.distribution.variances(rows))
 
 
 def widening(fit: Fit, other: CoefDistribution) -> Array:
     """The largest factor by which other standard errors of a fit's curves exceed its own."""
-    rows = _heights(fit.design)[fit.design.attendance]
-    return _root_of_largest_ratio(_variances(other, rows), _variances(fit.distribution, rows))
-
-
-def _heights(design: Design) -> Array:
-    """By group and visit, the row that gives the curve."""
-    x = ReferenceGrid(design).x(design.panel.schedule.times)
-    return x[..., design.column_of] * design.visit_basis
+    rows = visit_rows(fit.design)[fit.design.attendance]
+    return _root_of_largest_ratio(other.variances(rows), fit.distribution.variances(rows))
 
 
 def _heights_and_steps(design: Design, of_average: bool) -> Array:
     """The rows that give each curve at each visit, and its change from each visit to the next."""
-    means, seen = _heights(design), design.attendance
+    means, seen = visit_rows(design), design.attendance
     if of_average:
         means, seen = np.average(means, 0, design.groups.sizes)[None], np.array([seen.all(axis=0)])
     rows = np.vstack([means[seen], np.diff(means, axis=1)[seen[:, 1:] & seen[:, :-1]]])
     rounding = 1e-9 * np.abs(means).max(axis=(0, 1))
     return rows * (np.abs(rows) > rounding)
-
-
-def _variances(distribution: CoefDistribution, rows: Array) -> Array:
-    L = rows @ distribution.to_design
-    return (L @ distribution.cov * L).sum(axis=-1)
 
 
 def _root_of_largest_ratio(squares: Array, variances: Array) -> Array:

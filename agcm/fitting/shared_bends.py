@@ -28,11 +28,8 @@ def beside_shared_bends(
     errors: Callable[[Estimate], Asymptotic],
 ) -> Asymptotic:
     """The distribution of the ``model``'s own coefficients, with these ``errors``."""
-    schedule = design.panel.schedule
-    is_alike = schedule.common and design.panel.complete
-    larger = (
-        model if is_alike or len(schedule.distinct) < FEWEST_TIMES else _extended(design, model)
-    )
+    needs_none = design.panel.is_balanced or len(design.panel.schedule.distinct) < FEWEST_TIMES
+    larger = model if needs_none else _extended(design, model)
     distribution, own = errors(Problem(larger).maximise(y, spec)), slice(model.size)
     distribution.to_design = distribution.to_design[own]
     if model.restrictions:

@@ -2,7 +2,6 @@
 
 import math
 
-from agcm.design.formula.transforms import transform_of
 from agcm.design.mean.design import Design
 from agcm.questions.inference.anova import CURVE_HYPOTHESES
 
@@ -36,7 +35,7 @@ def _finding(design: Design, hypothesis: str, is_rejected: bool) -> str:
         if is_rejected:
             return "the groups' curves differ"
         return "no difference was found between the groups' curves"
-    transform = transform_of(design.coding.response) if design.coding else None
+    transform = design.transform
     scale = f", on the {transform.name} scale" if transform else ""
     if is_rejected:
         return f"the groups grow at different rates{scale}"

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from agcm.data.groups import Groups
-from agcm.design.formula.transforms import Transform, transform_of
+from agcm.design.formula.transforms import Transform
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate, upper_limit
@@ -74,7 +74,7 @@ def titles(design: Design) -> Titles:
     shown = schedule.times[:: 1 + (panel.n_visits - 1) // MOST_TICKS].tolist() if has_ticks else []
     crowded = len(shown) > 2 and np.diff(shown).min() < np.ptp(shown) / 25
     visits = {t: text_of(panel.label_time(t)) for t in shown if panel.scale.names or not crowded}
-    transform = transform_of(design.coding.response) if design.coding else None
+    transform = design.transform
     response, group = text_of(response_title(design)), text_of(groups.label)
     return Titles(response, text_of(time), group, keys, list(map(text_of, held)), visits, transform)
 

@@ -47,11 +47,9 @@ class Speller:
 
     def _visits(self) -> tuple[str, list[object]]:
         """The column that names the visits, and their labels in it."""
-        panel, schedule = self.design.panel, self.design.panel.schedule
-        if not schedule.common:
-            return self.name(panel.names.visit), schedule.labels.tolist()
-        labels = [panel.scale.names.get(time, time) for time in schedule.times.tolist()]
-        return self.name(panel.names.time), labels
+        panel = self.design.panel
+        column, labels = panel.schedule.naming(panel.names, panel.scale)
+        return self.name(column), labels
 
     def later_visits(self) -> list[str]:
         column, labels = self._visits()

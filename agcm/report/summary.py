@@ -78,6 +78,11 @@ def _df(value: float) -> str:
     return f"{value:.0f}" if value >= 1000 or value.is_integer() else f"{value:.1f}"
 
 
+def interval_ends(alpha: float) -> list[str]:
+    """Their headings."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def _model(fit: Fit) -> list[tuple[str, str]]:
     design, panel = fit.design, fit.design.panel
     groups = text_of(design.groups.label) if len(design.groups) > 1 else "one group"
@@ -113,7 +118,7 @@ def _statistics(fit: Fit) -> list[tuple[str, str]]:
 def coefficient_rows(names: list[str], test: TTest, is_known: bool, alpha: float) -> Rows:
     columns = [column.tolist() for column in test.columns(alpha).values()]
     z = "z" if is_known else "t"
-    rows = [["", "coef", "std err", "df", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    rows = [["", "coef", "std err", "df", z, f"P>|{z}|", *interval_ends(alpha)]]
     for name, coef, se, df, lower, upper, t, p in zip(names, *columns, strict=True):
         numbers = [_number(coef, 4), _number(se, 3), _df(df), _statistic(t), f"{p:.3f}"]
         rows.append([text_of(name), *numbers, _number(lower, 3), _number(upper, 3)])
@@ -131,7 +136,7 @@ def _smooth_curves(fit: Fit, alpha: float) -> Rows:
     """In place of their coefficients, their heights at a few of the times that each was seen."""
     design, grid = fit.design, ReferenceGrid(fit.design)
     heading = [text_of(design.groups.label), text_of(design.panel.names.time), "mean", "std err"]
-    rows = [[*heading, "df", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    rows = [[*heading, "df", *interval_ends(alpha)]]
     for g, (first, last) in enumerate(zip(*design.observed_ranges, strict=True)):
         if isinstance(design.group_profiles[g], Smooth):
             times = np.sort(design.panel.schedule.times)
@@ -169,13 +174,13 @@ def _comparisons(fit: Fit) -> tuple[list[Rows], dict[str, float]]:
 
     With them comes each hypothesis's p-value, which is NaN if neither test can tell.
     """
-    tested = fit.tested
+    tested, _, heading = fit.tested
     if isinstance(tested, AGCMError):
         return _permutation_tests(fit)
     hypotheses = curve_hypotheses(tested.design)
     wanted = {name: each for name, each in hypotheses.items() if name != CURVE_HYPOTHESES[2]}
     tests = anova_tests(tested.distribution, wanted)
-    where = f" ({fit.tested_in[1]})" if tested is not fit else ""
+    where = f" ({heading})" if heading else ""
     rows = [[f"do the groups differ?{where}", "F", "df", "P>F", "at 5%"]]
     for name, test in tests.items():
         f, df_num, df, p = test.row()
@@ -212,9 +217,7 @@ def component_rows(fit: Fit, alpha: float) -> Rows:
     table = variance_components(fit, alpha)
     if fit.covariance.structure.unstructured:
         table = table[~table["component"].str.startswith("residual")]
-    rows = [
-        ["variance components", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    ]
+    rows = [["variance components", "estimate", "std err", *interval_ends(alpha)]]
     for component, term, *numbers in table.itertuples(index=False):
         cells = ["-" if math.isnan(number) else _number(number, 3) for number in numbers]
         rows.append([text_of(f"{component} {term}"), *cells])

@@ -134,20 +134,23 @@ def _distant_curves(fit: Fit, test: LackOfFit | AGCMError, misses: Misses) -> st
         return ""
     g, visit = np.unravel_index(np.abs(z).argmax(), z.shape)
     is_saturated = isinstance(test, LackOfFit) and g not in test.groups
+    has_visits = isinstance(test, LackOfFit) and not test.fallback
     return (
         f"Distant curve: FOUND for {design.groups.label} "
         f"{listing(design.groups.keys[z.any(axis=1)], 12)}, although no F test shows it. That of "
         f"{show(design.groups.keys[g])} lies {abs(misses.mean[g, visit]):.3g} "
         f"{'below' if z[g, visit] > 0 else 'above'} its mean at {design.panel.names.time} = "
         f"{schedule.times[visit]:g}, which is {abs(z[g, visit]):.1f} standard errors. "
-        f"Look at plot(), and use {_nearer_curves(fit, is_saturated)}."
+        f"Look at plot(), and use {_nearer_curves(fit, is_saturated, has_visits)}."
     )
 
 
-def _nearer_curves(fit: Fit, is_saturated: bool) -> str:
-    """The arguments that bring a distant curve nearer to its means."""
-    design, has_visits = fit.design, fit.design.panel.schedule.common
-    advice = _freer_curves(fit, has_visits)
+def _nearer_curves(fit: Fit, is_saturated: bool, has_visits: bool) -> str:
+    """The arguments that bring a distant curve nearer to its means.
+
+    The fit ``has_visits`` if a mean can be fitted to each.
+    """
+    design, advice = fit.design, _freer_curves(fit, has_visits)
     if is_saturated:
         advice = "a mean in which each group has more terms to itself"
     elif fit.regresses_on_omitted_terms:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, TypeVar, cast
 
@@ -104,6 +104,13 @@ def check_keywords(function: str, given: Collection[str], valid: Collection[str]
         if name not in valid:
             advice = keyword_pointer(name, valid) or nearest(name, valid)
             raise KeywordError(f"{function}() has no keyword {name!r}.", advice)
+
+
+def refuse_given(given: Mapping[str, Any], defaults: Mapping[str, Any], beside: str) -> None:
+    """Refuse any of these arguments that has not been left at its default."""
+    for name, default in defaults.items():
+        if str(given.get(name, default)) != str(default):
+            raise ModelError(f"{name}= does not go with {beside}.")
 
 
 def spellchecked(function: _Function) -> _Function:

@@ -294,7 +294,7 @@ CASES = [
         Take("leave out visit=", visit=None),
     ),
     case(
-        "'saturated' means one mean",
+        "'saturated', which is a mean for each visit, needs visits",
         Call(data=UNEVEN, degree="saturated"),
         Take("with visit=", visit="visit"),
         Take("a degree", degree=2),

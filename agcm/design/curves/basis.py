@@ -59,12 +59,32 @@ class Profile:
     def labels(self) -> list[str]:
         return [term or "Intercept" for term in self.terms]
 
+    @property
+    def argument(self) -> dict[str, Any]:
+        """The keyword of ``from_formula`` that asks for it."""
+        return {"degree": self.degree}
+
     def values(self, time: Array, visit: Array | None = None) -> Array:
         """The basis at each time, along a new last axis. ``visit`` saves looking visits up."""
         raise NotImplementedError
 
     def slopes(self, time: Array) -> Array:
         raise NotImplementedError
+
+    def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
+        """The curve, and a column of its derivatives for each of the columns of ``parameters``."""
+        Z = self.values(time)
+        return (Z * parameters).sum(axis=-1), Z
+
+    def ranges(self, time: Array, y: Array) -> Array:
+        """Two rows: each parameter's middle, and the *reach* from it that such data can show."""
+        return np.array([np.zeros(self.size), np.full(self.size, np.inf)])
+
+    def observed(self, panel: Panel) -> Array:
+        """The basis at each observation."""
+        if self.continuous:
+            return self.values(panel.schedule.distinct)[panel.moment]
+        return self.values(panel.time, panel.visit)
 
     def raw_values(self, time: Array) -> Array:
         return np.linalg.solve(self.to_raw.T, self.values(time).T).T

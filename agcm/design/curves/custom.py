@@ -58,6 +58,10 @@ class Custom(Profile):
             self._refuse_size(len(schedule.distinct))
         self.to_raw = to_raw
 
+    @property
+    def argument(self) -> dict[str, Any]:
+        return {"profile": self.degree}
+
     def _warn_of_ignored_syntax(self, has_constant: bool) -> None:
         factors = [factor for term in self.factors for factor in term]
         spans_constant = self._kept[-1] >= self.size or any(

@@ -8,7 +8,7 @@ where g rises to 1, and the floor is zero unless the family has one. A negative 
 import re
 from collections.abc import Sequence
 from itertools import product
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -62,8 +62,11 @@ class Family(Parameters):
     def name(self) -> str:
         return str(self.degree)
 
+    @property
+    def argument(self) -> dict[str, Any]:
+        return {"curve": self.name}
+
     def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
-        """The curve, and a column of its derivatives for each of the columns of ``parameters``."""
         raise NotImplementedError
 
     def guesses(self, time: Array, y: Array, weights: Array) -> Array:
@@ -78,10 +81,6 @@ class Family(Parameters):
     def contains(self, other: "Family") -> bool:
         """Whether ``other`` is this family, with any further parameters held at some value."""
         return self.equation == other.equation or other.name in self.special_cases
-
-    def ranges(self, time: Array, y: Array) -> Array:
-        """Two rows: each parameter's middle, and the *reach* from it that such data can show."""
-        return np.array([np.zeros(self.size), np.full(self.size, np.inf)])
 
     def tolerances(self, parameters: Array, time: Array, y: Array) -> Array:
         """For each parameter, an error that would make it meaningless.

@@ -94,12 +94,7 @@ class ProfileMaker:
         return self._made[text]
 
     def _refuse_if_ordinal(self, what: str) -> None:
-        if self.panel.scale.ordinal:
-            raise ModelError(
-                f"{what} needs times, and the labels of {show(self.panel.names.time)} give only "
-                "an order.",
-                "Use degree='saturated', or give a numeric column as time=.",
-            )
+        self.panel.scale.require_times(what, self.panel.names.time, "Use degree='saturated'")
 
     def _is_time_as_factor(self, text: str, env: Mapping[str, Any]) -> bool:
         terms = parse_right_side(text)[0]
@@ -132,18 +127,8 @@ class ProfileMaker:
 
     def _saturated(self) -> Profile:
         panel, schedule = self.panel, self.panel.schedule
-        if schedule.irregular:
-            raise ModelError(
-                f"'saturated' means one mean for each visit, but the times in {panel.names.time} "
-                "are irregular.",
-                "Name a column of visit labels with visit=, or use a degree.",
-            )
-        if schedule.common:
-            terms = [f"{panel.names.time}[{show(time)}]" for time in schedule.times]
-            if panel.scale.ordinal:
-                terms = [f"{panel.names.time}[{panel.scale.label(t)}]" for t in schedule.times]
-        else:
-            terms = [f"{panel.names.visit}[{label}]" for label in schedule.labels]
+        panel.require_visits("'saturated', which is a mean for each visit,", "a degree")
+        terms = schedule.terms(panel.names, panel.scale)
         return Tabulated(SATURATED, terms, schedule, np.eye(len(terms)), np.eye(len(terms)))
 
 

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,7 +73,7 @@ class UserFamily(Family):
         """``times`` are some at which to try the function."""
         super().__init__(curve._name, list(curve._start))
         self.equation = f"{curve._name}(t, {', '.join(self.terms)})"
-        self.curve = curve
+        self._curve = curve
         self._function, self._start = curve._function, np.array(list(curve._start.values()))
         self._takes_arrays, times = False, np.unique(times)
         together = self._call(times, self._start)
@@ -91,6 +92,10 @@ class UserFamily(Family):
                 "fixed time, as with odeint(f, y0, np.append(0, t))[1:, 0].",
             )
         self._takes_arrays = self._works_on_arrays(times)
+
+    @property
+    def argument(self) -> dict[str, Any]:
+        return {"curve": self._curve}
 
     def _works_on_arrays(self, times: Array) -> bool:
         """Whether one call with a parameter for each time gives what separate calls give."""

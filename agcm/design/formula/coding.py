@@ -196,7 +196,7 @@ def code_terms(
                 chosen = backwards[::-1]  # the first factor runs fastest
                 if exists(dict(zip(subterm, chosen, strict=True))):
                     pairs = [each[j] for each, j in zip(choices, chosen, strict=True)]
-                    name = ":".join(name for name, _ in pairs)
+                    name = ":".join(name for name, _ in pairs) or "Intercept"
                     coded.append((term, name, tuple(part for _, part in pairs)))
     return coded
 
@@ -264,9 +264,9 @@ def _contrasts(
             [list(dict.fromkeys(wrapped.values()))], lambda: iter([row]), patsy.EvalEnvironment([])
         )
     except Exception as error:  # a contrast is arbitrary Python
+        first = coding.label(*next(filter(None, terms)))
         raise ModelError(
-            f"Cannot code the categories of {coding.label(*terms[0])} or a later term: "
-            f"{reason(error)}.",
+            f"Cannot code the categories of {first} or a later term: {reason(error)}.",
             "Check the arguments of C().",
         ) from None
     return {

@@ -87,9 +87,9 @@ class Dependencies:
         panel = self.panel
         if node is Root.GROUP:
             return Labels(self.groups.codes[panel.subject[rows]], self.groups.keys)
-        if node is Root.TIME and panel.observed_time is not None:
-            return panel.observed_time[rows]
-        if node in TIMES:
+        if node is Root.TIME:
+            return panel.schedule.distinct[panel.moment[rows]]
+        if node is Root.VISIT:
             return panel.schedule.times[panel.visit[rows]]
         return self.own[node][rows if self.varies(node) else panel.subject[rows]]
 

@@ -94,7 +94,7 @@ class _Search:
         self._factors: list[Node] = [Root.GROUP] * (len(graph.groups) > 1)
         self._factors += [o for o in usable if isinstance(graph.own[o], Labels)]
         self._numbers = [o for o in usable if o not in self._factors and self._levels is None]
-        self._has_time = panel.n_visits > 1 or panel.schedule.irregular or not panel.schedule.common
+        self._has_time = len(panel.schedule.distinct) > 1
         self._has_time &= varies or not graph.varies(Root.TIME)
         # Runs of whole subjects, since a look-up needs times that repeat.
         starts = np.linspace(0, len(self._y), 10, endpoint=False).astype(int)

@@ -48,12 +48,8 @@ class Variables(dict[Variable, Values]):
             is_category = hasattr(self.table.column(name), "cat") and not scale.labels
             return is_category or bool(scale.words)
         compares_text = compares_with_text(factor.tree)
-        if scale.ordinal and not compares_text:
-            raise ModelError(
-                f"{show(factor.label)} needs times, and the labels of {show(name)} give only an "
-                "order.",
-                "Give a numeric column as time=.",
-            )
+        if not compares_text:
+            scale.require_times(show(factor.label), name)
         return compares_text and bool(scale.names)
 
     def gaps(self, factors: Iterable[Factor]) -> dict[Hashable, Array]:

@@ -27,12 +27,8 @@ def span_of(Z: Array) -> Array:
 
 def _cells(grid: ReferenceGrid, at_visits: bool) -> tuple[Array, Array]:
     """Times on which the curves differ, and whether each group was seen at each."""
-    design, schedule = grid.design, grid.design.panel.schedule
-    smooth = grid.is_continuous and design.is_smooth
-    if schedule.common or not (schedule.irregular or (smooth and not at_visits)):
-        return schedule.times, design.attendance
-    times = schedule.representative_times if smooth else schedule.times
-    return times, np.ones((len(design.groups), len(times)), bool)
+    design, is_smooth = grid.design, grid.is_continuous and grid.design.is_smooth
+    return design.panel.schedule.compared_at(design.attendance, is_smooth, at_visits)
 
 
 def is_of_group_and_time(grid: ReferenceGrid) -> Array:
@@ -40,6 +36,12 @@ def is_of_group_and_time(grid: ReferenceGrid) -> Array:
     chosen = np.array([not column.base for column in grid.design.columns])
     chosen[grid.columns_of_time] = True
     return chosen
+
+
+def visit_rows(design: Design) -> Array:
+    """By group and visit, the row that gives the curve."""
+    x = ReferenceGrid(design).x(design.panel.schedule.times)
+    return x[..., design.column_of] * design.visit_basis
 
 
 def cell_rows(design: Design, at_visits: bool = False) -> tuple[Array, Array]:

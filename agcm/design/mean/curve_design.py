@@ -18,8 +18,6 @@ from agcm.design.curves.basis import Profile
 from agcm.design.curves.catalogue import built_in_families
 from agcm.design.curves.families import Derivatives, Family, Parameters
 from agcm.design.curves.starts import group_starts, least_squares_start
-from agcm.design.formula.coding import Coding
-from agcm.design.formula.transforms import transform_of
 from agcm.design.mean.design import Design, MeanRows
 from agcm.design.mean.x_columns import Column
 from agcm.design.regressors import ParameterEffects
@@ -60,6 +58,10 @@ class CurveDesign(Design):
 
     @property
     def needs_alternation(self) -> bool:
+        return True
+
+    @property
+    def has_terms_in_time(self) -> bool:
         return True
 
     @property
@@ -241,9 +243,8 @@ class CurveDesign(Design):
         note += f" Here t is {self.panel.names.time}."
         if len(families) > 1:
             note += " A rate or an inflection means something else in each, and does not compare."
-        transform = transform_of(cast(Coding, self.coding).response)
         plain = [family.name for family in families if family.name in built_in_families(0.0)]
-        if plain and transform and transform.name.startswith("log"):
+        if plain and self.transform and self.transform.name.startswith("log"):
             note += (
                 " It describes the logarithm. For a curve of the response itself, with errors that "
                 f"multiply, use curve='log({plain[0]})'."

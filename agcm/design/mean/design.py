@@ -23,6 +23,7 @@ from agcm.design.curves.maker import ProfileMaker
 from agcm.design.curves.splines import FEWEST_TIMES, SMOOTH, Smooth
 from agcm.design.formula.coding import Base, Coding
 from agcm.design.formula.dependencies import at_times
+from agcm.design.formula.transforms import Transform, transform_of
 from agcm.design.mean.notation import Notation
 from agcm.design.mean.x_columns import Column, base_key, rows_of_x, split_off_known
 from agcm.design.regressors import CurveRegressors
@@ -110,6 +111,11 @@ class Design:
     def response_name(self) -> str:
         return self.coding.response.label if self.coding else "y"
 
+    @property
+    def transform(self) -> Transform | None:
+        """That of the response, if it has one that agcm can undo."""
+        return transform_of(self.coding.response) if self.coding else None
+
     @cached_property
     def cluster_levels(self) -> tuple[Clusters, ...]:
         """From the innermost out."""
@@ -147,6 +153,11 @@ class Design:
     def needs_alternation(self) -> bool:
         """Whether the working model depends on the estimates, so that a fit takes several."""
         return isinstance(self.variation.variance, FittedValues)
+
+    @property
+    def has_terms_in_time(self) -> bool:
+        """Whether some profile changes with time."""
+        return bool(np.ptp(self.visit_basis, axis=0).any())
 
     def linearise(
         self, rows: MeanRows, coef: Array, effects: Array | float = 0.0
@@ -312,10 +323,10 @@ class Design:
     @cached_property
     def rows(self) -> DesignRows:
         """The long design matrix."""
-        panel, by_visit = self.panel, self.panel.observed_time is None
+        panel, by_visit = self.panel, self.panel.schedule.common
         basis, term_of = self.visit_basis, np.arange(self.size)
         if not by_visit:  # each profile is held once, however many columns have it
-            basis = np.hstack([profile.values(panel.time, panel.visit) for profile in self.blocks])
+            basis = np.hstack([profile.observed(panel) for profile in self.blocks])
             edges = np.cumsum([0, *(profile.size for profile in self.blocks)])
             first = dict(zip(self.blocks, edges, strict=False))
             term_of = np.concatenate([first[p] + np.arange(p.size) for p in self.profiles])

@@ -9,7 +9,8 @@ import pandas as pd
 
 from agcm.data.columns import Labels, Values, as_labels, combine, is_missing
 from agcm.data.keys import Keys, order_rows, read_subjects
-from agcm.data.labels import by_subject, filled_in, match_levels
+from agcm.data.labels import by_subject, filled_in, positions_in
+from agcm.data.schedule import UNLABELLED
 from agcm.data.table import Table, name_rows
 from agcm.data.times import read_times, time_values
 from agcm.design.formula.coding import Coding
@@ -61,7 +62,7 @@ class NewRows:
 def own_rows(design: Design) -> NewRows:
     """The rows that the model was built on."""
     panel, (D, group, time) = design.panel, design.own_rows()
-    visit = np.full(len(D), -1) if panel.schedule.irregular else panel.visit
+    visit = panel.planned_visit
     return NewRows(panel.index, panel.rows, group, time, visit, D, design.variation.table)
 
 
@@ -163,12 +164,11 @@ def _check_nesting(coding: Coding, values: dict[str, Values], index: pd.Index, r
 
 def _visits(design: Design, table: Table, rows: Array, time: Array) -> Array:
     name, schedule = design.panel.names.visit, design.panel.schedule
-    visit = schedule.locate(time)
-    if schedule.common or name is None or not table.matches(name):
-        return visit
+    if name is None or not table.matches(name):
+        return schedule.locate(time)
     labels = as_labels(table.column(name))[rows]
-    known = match_levels(labels.levels.tolist(), schedule.labels.tolist())
-    return np.where(is_missing(labels), visit, np.array([*known, -1])[labels.codes])
+    labelled = np.where(is_missing(labels), UNLABELLED, positions_in(labels, schedule.labels))
+    return schedule.visits_of(time, labelled)
 
 
 def _read_groups(design: Design, coding: Coding, table: Table) -> Variables:

@@ -47,7 +47,11 @@ class Notation:
             "A search among curves needs a model that has one.",
             "Build it with curve='logistic' in place of any degree, terms in time or bars. To set "
             "a curve against a degree, use agcm.compare.",
-        )
+        ),
+        "nlme": (
+            "method='nlme' is for nonlinear curves, and this mean is linear.",
+            "For the numbers of nlme's lme or gls, use method='reml' or method='ml'.",
+        ),
     }
     _random: object = 1
     _builder = ""

@@ -6,7 +6,7 @@ with one term, so curves, slopes and predictions use the same code as for any ot
 
 import numpy as np
 
-from agcm.data.columns import Labels, Values, objects, plain_label
+from agcm.data.columns import Labels, objects, plain_label
 from agcm.data.panel import Panel
 from agcm.design.curves.basis import (
     AS_WRITTEN,
@@ -17,16 +17,14 @@ from agcm.design.curves.basis import (
     observed_times,
 )
 from agcm.design.curves.custom import Custom
-from agcm.design.formula.coding import Base, Coding, base_values, code_terms, width_of
+from agcm.design.formula.coding import Base, Coding, base_values, width_of
 from agcm.design.formula.dependencies import at_times
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor
-from agcm.design.formula.parsing import Term
 from agcm.design.formula.recipes import Root
 from agcm.design.formula.variables import Variables
-from agcm.design.mean.x_columns import Column, base_key, column_of, split_off_known
+from agcm.design.mean.x_columns import Column, base_key, split_off_known
 from agcm.errors import ModelError
-from agcm.support import limits
 from agcm.support.linalg import Array, independent_rows
 from agcm.support.wording import show
 
@@ -66,27 +64,11 @@ class FollowingTerm(Custom):
         return x.reshape(*time.shape, 1) * self._profile.values(time, visit)
 
 
-def written_columns(
-    coding: Coding, panel: Panel, group_parts: dict[str, Labels]
-) -> tuple[tuple[Column, ...], tuple[Profile, ...]]:
-    values = {code: factor.value for code, factor in coding.factors.items()} | group_parts
-    terms = _in_patsys_order([term for term in coding.all_terms if term], values)
-    constant: list[Term] = [()] if () in coding.all_terms else []
-    coded: list[tuple[Term, str, Base]] = [((), "Intercept", ())] if constant else []
-    coded += code_terms(terms, constant, values, coding, as_written=True)
-    limits.check_coefficients(len(coded))
-    columns = tuple(column_of(coding, group_parts, *each, degree=0) for each in coded)
-    in_time = {base_key(column.in_time): column.in_time for column in reversed(columns)}
+def written_profiles(columns: tuple[Column, ...], coding: Coding) -> tuple[Profile, ...]:
+    """Each column's function of time."""
+    in_time, panel = {base_key(c.in_time): c.in_time for c in reversed(columns)}, coding.graph.panel
     made = {key: _profile(parts, coding.time_factors, panel) for key, parts in in_time.items()}
-    return columns, tuple(made[base_key(column.in_time)] for column in columns)
-
-
-def _in_patsys_order(terms: list[Term], values: dict[str, Values]) -> list[Term]:
-    def numbers(term: Term) -> frozenset[str]:
-        return frozenset(code for code in term if not isinstance(values[code], Labels))
-
-    buckets = list(dict.fromkeys([frozenset(), *map(numbers, terms)]))
-    return sorted(terms, key=lambda term: (buckets.index(numbers(term)), len(term)))
+    return tuple(made[base_key(column.in_time)] for column in columns)
 
 
 def time_factor(factor: Factor, variables: Variables, panel: Panel) -> Evaluator:

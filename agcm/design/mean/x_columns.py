@@ -6,13 +6,12 @@ has weight 1 in all. So X for any group is known once the bases are, which is wh
 group's curve over everyone's covariates needs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agcm.data.columns import Labels, Values
-from agcm.data.groups import Groups
 from agcm.design.curves.basis import Degree
 from agcm.design.curves.maker import check_degree
 from agcm.design.formula.coding import Base, Coding, base_values, code_terms
@@ -127,42 +126,33 @@ def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_gr
     return averages
 
 
-def column_of(
-    coding: Coding,
-    group_parts: Mapping[str, Values],
-    term: Term,
-    name: str,
-    parts: Base,
-    degree: Degree | None,
-) -> Column:
-    """A coded column, with its parts sorted into those of time, of the groups, and the rest."""
-    in_time = tuple(part for part in parts if part.code in coding.time_factors)
-    timeless = tuple(part for part in parts if part.code not in coding.time_factors)
-    base, weights = split_off_groups(timeless, group_parts)
-    varying = not coding.varying.isdisjoint(term)
-    factors = frozenset(term).difference(group_parts, coding.time_factors)
-    return Column(name, coding.label(*term), None, base, weights, varying, degree, factors, in_time)
-
-
 def make_columns(
-    coding: Coding, groups: Groups, group_parts: dict[str, Labels], degree: object
+    coding: Coding, group_parts: dict[str, Labels], degree: object
 ) -> tuple[Column, ...]:
-    """Each group's indicator and the covariates crossed with it, then the shared covariates.
+    """The columns that each group has to itself, group by group, and then the shared ones.
 
     ``group_parts`` has each group's level of the factors that form the groups.
     """
-    crossed, shared = _sort_terms(coding.terms, coding.group_term)
-    values = coding.values | group_parts
-    degrees = _covariate_degrees(degree, crossed, shared, coding, groups.label)
+    groups = coding.graph.groups
+    values = {code: factor.value for code, factor in coding.factors.items()} | group_parts
+    own, shared = _sort_terms(coding, values)
+    degrees = _covariate_degrees(degree, own[1:], shared, coding, groups.label)
 
     def column(term: Term, name: str, parts: Base) -> Column:
-        default = degrees.get(()) if term in shared else None
-        degree = degrees.get(term, default if coding.varying.isdisjoint(term) else 0)
-        return column_of(coding, group_parts, term, name, parts, degree)
+        """With its parts sorted into those of time, of the groups, and the rest."""
+        in_time = tuple(part for part in parts if part.code in coding.time_factors)
+        timeless = tuple(part for part in parts if part.code not in coding.time_factors)
+        base, weights = split_off_groups(timeless, group_parts)
+        varying = not coding.varying.isdisjoint(term)
+        degree = degrees.get(term, 0 if varying else degrees.get(()) if term in shared else None)
+        factors = frozenset(term).difference(group_parts, coding.time_factors)
+        return Column(
+            name, coding.label(*term), None, base, weights, varying, degree, factors, in_time
+        )
 
     def crossed_columns(g: int) -> list[Column]:
         levels = {code: int(part.codes[g]) for code, part in group_parts.items()}
-        return [column(*c) for c in code_terms(crossed, [()], values, coding, within=levels)]
+        return [column(*c) for c in code_terms(own[1:], [()], values, coding, within=levels)]
 
     if coding.nesting:  # a region has columns for its own sites only
         by_group = [crossed_columns(g) for g in range(len(groups))]
@@ -171,23 +161,40 @@ def make_columns(
     size = len(groups) + sum(map(len, by_group))
     limits.check_coefficients(size, f" for the groups of {groups.label}")
     columns = []
-    for g, (name, within) in enumerate(zip(groups.names, by_group, strict=True)):
+    for g, name in enumerate(groups.names if own else ()):
         columns.append(Column(name, None, g))
         columns += [
             replace(c, name=f"{name}:{c.name}", term=f"{groups.label}:{c.term}", group=g)
-            for c in within
+            for c in by_group[g]
         ]
     cells = [tuple(code for code in term if code in coding.group_term) for term in shared]
-    spanned = [cell + rest for cell in [(), *cells] for rest in [(), *crossed]]
-    return (*columns, *(column(*coded) for coded in code_terms(shared, spanned, values, coding)))
+    spanned = [cell + rest for cell in [(), *cells] for rest in own]
+    coded = code_terms(shared, spanned, values, coding, as_written=not own)
+    limits.check_coefficients(len(coded))
+    return (*columns, *(column(*each) for each in coded))
 
 
-def _sort_terms(terms: list[Term], group_term: Term) -> tuple[list[Term], list[Term]]:
-    """The covariate terms crossed with the groups, and the shared terms not spanned by those."""
+def _sort_terms(coding: Coding, values: Mapping[str, Values]) -> tuple[list[Term], list[Term]]:
+    """The terms that each group has to itself, and the shared terms that those do not span.
+
+    The former start with (), the group's curve. A formula that is the whole mean has none of them:
+    it codes the groups as it does any factor, and its terms take patsy's order.
+    """
+    if coding.is_whole_mean:
+        return [], _in_patsys_order(coding.all_terms, values)
+    terms, group_term = coding.terms, coding.group_term
     rests = {term: tuple(code for code in term if code not in group_term) for term in terms}
-    crossed = [r for t, r in rests.items() if r and group_term and set(group_term) <= set(t)]
-    absorbed = {frozenset(rest) for rest in [(), *crossed]}
-    return crossed, [term for term, rest in rests.items() if frozenset(rest) not in absorbed]
+    own = [(), *(r for t, r in rests.items() if r and group_term and set(group_term) <= set(t))]
+    absorbed = set(map(frozenset, own))
+    return own, [term for term, rest in rests.items() if frozenset(rest) not in absorbed]
+
+
+def _in_patsys_order(terms: Sequence[Term], values: Mapping[str, Values]) -> list[Term]:
+    def numbers(term: Term) -> frozenset[str]:
+        return frozenset(code for code in term if not isinstance(values[code], Labels))
+
+    buckets = list(dict.fromkeys([frozenset(), *map(numbers, terms)]))
+    return sorted(terms, key=lambda term: (buckets.index(numbers(term)), len(term)))
 
 
 def _covariate_degrees(

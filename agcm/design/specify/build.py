@@ -20,7 +20,7 @@ from agcm.design.formula.parsing import Formula
 from agcm.design.grid.reference import with_averages_by_group
 from agcm.design.mean.design import Design, column_profiles
 from agcm.design.mean.notation import Notation, WithBars, WithCurve, WithTime
-from agcm.design.mean.written import spanned_by_groups, written_columns
+from agcm.design.mean.written import spanned_by_groups, written_profiles
 from agcm.design.mean.x_columns import Column, group_averages, make_columns, panel_bases
 from agcm.design.specify.bar_arguments import without_logical_bars
 from agcm.design.specify.curve_arguments import with_curves, without_curve
@@ -90,10 +90,10 @@ def _linear_design(
     if not isinstance(origin, float) or not np.isfinite(origin):
         origin = float(read_time_argument([origin], "time_origin", panel.scale)[0])
     maker, empty = ProfileMaker(panel, origin), {}
+    columns = make_columns(coding, group_parts, options.covariate_degree)
     if coding.is_whole_mean:
-        columns, profiles = written_columns(coding, panel, group_parts)
+        profiles = written_profiles(columns, coding)
         group_profiles = spanned_by_groups(columns, profiles, coding)
-        X, X_varying, averages = _matrices(columns, coding, groups, panel)
         empty = coding.empty_combinations(panel.lengths)
         has_bars = without_logical_bars(formula, table).bars
         notation: type[Notation] = WithBars if has_bars else WithTime
@@ -101,9 +101,8 @@ def _linear_design(
         notation = Notation
         _warn_of_visits(coding, table, panel.names, options)
         group_profiles = _group_profiles(groups, maker, options, env)
-        columns = make_columns(coding, groups, group_parts, options.covariate_degree)
         profiles = column_profiles(columns, group_profiles, maker)
-        X, X_varying, averages = _matrices(columns, coding, groups, panel)
+    X, X_varying, averages = _matrices(columns, coding, groups, panel)
     design = Design(
         panel, groups, columns, profiles, X, X_varying, averages, group_profiles, maker,
         notation(panel, coding), coding, _notes(columns, coding, table),

@@ -44,12 +44,7 @@ def family_reader(design: Design) -> FamilyReader:
 def with_curves(design: Design, options: Options) -> CurveDesign:
     """``design`` has the columns of X, and no random effects."""
     groups, read = design.groups, family_reader(design)
-    if design.panel.scale.ordinal:
-        raise ModelError(
-            f"A curve needs times, and the labels of {show(design.panel.names.time)} give only an "
-            "order.",
-            "Give a numeric column as time=.",
-        )
+    design.panel.scale.require_times("A curve", design.panel.names.time)
     families = list(map(read, groups.each(options.curve, "curve").values()))
     if options.time_origin and all(family.origin is None for family in families):
         warn(

@@ -96,6 +96,11 @@ class Structure:
         other._compose()
         return other
 
+    def parametrised_as(self, other: Structure) -> Structure:
+        """So that the parameters of the ``other``, which is of the same family, mean the same."""
+        basis = other.unstructured.basis if other.unstructured else None
+        return self if basis is None else self.in_basis(basis)
+
     def by_variances(self) -> Structure:
         """The same family, with derivatives that do not vanish where a variance is zero."""
         other = copy.copy(self)
@@ -277,13 +282,6 @@ class Structure:
         return weighted or bool(self.covariates) or differs_in_times
 
     @property
-    def has_few_visits(self) -> bool:
-        """Whether each observation has its own visit, and matrices over all visits are cheap."""
-        schedule = self.panel.schedule
-        few = self.panel.n_visits <= limits.UNSTRUCTURED_VISITS
-        return few and not (schedule.irregular or schedule.replicates)
-
-    @property
     def has_independent_errors(self) -> bool:
         return isinstance(self.correlation, Independent) and not self.shares_visits
 
@@ -320,7 +318,7 @@ class Structure:
         """About how many matrices a pattern's derivatives hold at once."""
         if self.is_low_rank or self.is_serial:
             return 0
-        is_chained = self.has_few_visits and not self.is_individual and self.size > 3
+        is_chained = self.panel.has_few_visits and not self.is_individual and self.size > 3
         if self.subject is self.unstructured or is_chained:
             return 1
         if isinstance(self.subject, Heterogeneous) and self.correlation:

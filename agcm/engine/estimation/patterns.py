@@ -41,7 +41,7 @@ def batches(structure: Structure, width: int, depth: int = 1) -> Iterator[Batch]
     The caller will hold ``width`` numbers for each slot of a subject, and ``depth`` matrices for
     each pattern. A depth of 0 is for work that forms no matrix over a subject's observations.
     """
-    panel, strata, few_visits = structure.panel, structure.strata, structure.has_few_visits
+    panel, strata, few_visits = structure.panel, structure.strata, structure.panel.has_few_visits
     # Whether each subject is a pattern of one, and whether slot j is visit j for everyone.
     individual = structure.is_individual or depth == 0 or bool(structure.cluster and not few_visits)
     aligned = few_visits and (structure.subject is structure.unstructured or not individual)

@@ -67,9 +67,9 @@ class Problem:
             data = [as_series(structure, batch, y, weights) for batch in self.patterns(structure)]
         else:
             data = [compress(self.model, batch, y, weights) for batch in self.patterns(structure)]
-        if like and like.structure.unstructured and like.structure.unstructured.basis is not None:
-            structure = structure.in_basis(like.structure.unstructured.basis)
-        scale = like.scale if like else None
+        structure, scale = (
+            (structure.parametrised_as(like.structure), like.scale) if like else (structure, None)
+        )
         return Likelihood(structure, data, spec.method == "reml", scale, weights)
 
     def maximise(
@@ -105,18 +105,8 @@ def check_structure(structure: Structure) -> None:
             "Keep one, or give the residual a pattern such as "
             f"cov_struct={panel.schedule.serial!r}.",
         )
-    if panel.schedule.irregular and structure.needs_visits:
-        usable = [
-            name
-            for name, preset in PRESETS.items()
-            if preset.correlation
-            and preset.correlation.uses != "visits"
-            and not preset.heterogeneous
-        ]
-        raise UnsupportedError(
-            f"{label} needs visits, but the times in {panel.names.time} are irregular.",
-            f"Name a column of visit labels with visit=, or use one of {listing(usable)}.",
-        )
+    if structure.needs_visits:
+        panel.require_visits(label, f"one of {listing(_without_visits())}")
     correlation = structure.correlation
     if panel.schedule.replicates == "independent" and (
         not correlation or correlation.uses != "nothing"
@@ -156,6 +146,15 @@ def check_structure(structure: Structure) -> None:
             simpler_structure(structure),
         )
     _check_replication(structure)
+
+
+def _without_visits() -> list[str]:
+    """The structures that need none."""
+    return [
+        name
+        for name, preset in PRESETS.items()
+        if preset.correlation and preset.correlation.uses != "visits" and not preset.heterogeneous
+    ]
 
 
 def check_attendance(likelihood: Likelihood, spare: int = 0) -> None:

@@ -68,6 +68,15 @@ class CoefDistribution:
     def design_coef(self) -> Array:
         return self.coef @ self.to_design.T
 
+    @property
+    def design_cov(self) -> Array:
+        return self.to_design @ self.cov @ self.to_design.T
+
+    def variances(self, rows: Array) -> Array:
+        """Of rows in design coordinates, times the coefficients."""
+        L = rows @ self.to_design
+        return (L @ self.cov * L).sum(axis=-1)
+
     def row_variances(self, L: Array) -> Array:
         """A1 for each standardised row, taken as a separate hypothesis."""
         return np.zeros(L.shape[:-1])

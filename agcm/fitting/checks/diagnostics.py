@@ -71,7 +71,7 @@ def _box_m(fit: Fit) -> tuple[str, float, int] | None:
     if structure.is_individual or structure.strata or "weights" in design.variation.given:
         return None
     varies = design.coding and design.coding.has_varying_covariate
-    if not (panel.complete and panel.schedule.common) or varies or design.clusters:
+    if not panel.is_balanced or varies or design.clusters:
         return None
     p, residuals = panel.n_visits, fit.residuals.reshape(panel.n_subjects, -1)
     covariances, df = [], []

@@ -11,8 +11,6 @@ from agcm.fitting.fit import Fit
 from agcm.support.linalg import Array, sums_by
 
 LEAST_Z = 3
-# In one span the mean residual would be zero, whatever the curve.
-LEAST_ROWS, LEAST_SPANS = 10, 3
 # Once a larger share of a group has dropped out, the mean of the rest may differ from a true curve.
 MOST_DROPOUT = 0.1
 
@@ -38,31 +36,14 @@ class Misses:
         return sums.reshape(*values.shape[:-1], *self._shape)
 
     def largest(self, group: int) -> tuple[float, float]:
-        """The group's mean residual that is furthest from zero, and its time.
-
-        A mean of a few rows is mostly noise. So thin visits are passed over, and irregular times
-        are cut into spans with equally many rows.
-        """
-        panel, residuals = self._design.panel, self._from_average
-        if panel.schedule.irregular:
-            rows = np.flatnonzero(self._cell // self._shape[1] == group)
-            n_spans = np.clip(len(rows) // LEAST_ROWS, min(len(rows), LEAST_SPANS), self._shape[1])
-            spans = np.array_split(rows[np.argsort(panel.time[rows], kind="stable")], n_spans)
-            span = max(spans, key=lambda rows: abs(residuals[rows].mean()))
-            return float(residuals[span].mean()), float(panel.time[span[len(span) // 2]])
-        counts = self._counts[group]
-        is_full = counts >= min(LEAST_ROWS, counts.max() / 2)
-        means = self._sums_from_average[group] / np.maximum(counts, 1)
-        visit = np.argmax(np.where(is_full, np.abs(means), -1))
-        return float(means[visit]), float(panel.schedule.times[visit])
+        """The group's mean residual that is furthest from zero in any period, and its time."""
+        periods = self._design.panel.periods(np.flatnonzero(self._design.group_of_rows == group))
+        misses = [(float(self._from_average[rows].mean()), time) for time, rows in periods]
+        return max(misses, key=lambda miss: abs(miss[0]))
 
     @cached_property
     def _from_average(self) -> Array:
         return self._fit.y - self._fit.average_fitted
-
-    @cached_property
-    def _sums_from_average(self) -> Array:
-        return self._sums(self._from_average)
 
     def deviations(self) -> Array:
         """Each residual minus its group's mean at that visit, scaled to an error's variance."""

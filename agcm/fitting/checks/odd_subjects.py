@@ -4,6 +4,8 @@ One of them can move the whole fit, since the random effects must stretch to hol
 effects then lie far from everyone else's, or its own curve misses its values.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy import special
 
@@ -21,10 +23,8 @@ RATIO = 4
 
 
 def odd_subjects(fit: Fit) -> list[AGCMWarning]:
-    estimate, panel = fit.estimate, fit.design.panel
-    if fit.design.is_linear or not (
-        isinstance(estimate, AlternatedEstimate) and panel.n_visits > 2
-    ):
+    estimate, panel = cast(AlternatedEstimate, fit.estimate), fit.design.panel
+    if panel.n_visits < 3:
         return []
     residuals = whitening(fit.covariance)((fit.y - estimate.individual)[:, None])[:, 0]
     sizes = np.sqrt(np.add.reduceat(residuals**2, panel.starts[:-1]) / panel.lengths)

@@ -60,9 +60,8 @@ class BlindFit:
 
     def _functions(self, profiles: Iterable[Profile]) -> Array:
         """Of time, at each observation: the profiles' terms, and covariates that follow time."""
-        time, visit = self.panel.time, self.panel.visit
-        values = [profile.values(time, visit) for profile in dict.fromkeys(profiles)]
-        return np.hstack([np.ones((len(time), 1)), *values, *self._time_terms])
+        values = [profile.observed(self.panel) for profile in dict.fromkeys(profiles)]
+        return np.hstack([np.ones((self.panel.nobs, 1)), *values, *self._time_terms])
 
     def scores(self, profiles: Iterable[Profile]) -> dict[str, Array]:
         """[M | u] for each subject, by hypothesis.
@@ -112,7 +111,7 @@ def _pooled_terms(design: Design) -> tuple[list[Array], list[Array]]:
             if column.base and (group == 0 or any(part.code in blinded for part in column.base)):
                 x = np.asarray(base_values(column.base, values))
                 key = (group, base_key(column.base), profile)
-                terms = x[:, None] * profile.values(panel.time, panel.visit)
+                terms = x[:, None] * profile.observed(panel)
                 (of_time if j in follow_time else others)[key] = terms
     return list(of_time.values()), list(others.values())
 
@@ -146,9 +145,8 @@ def _best_by_bic(problem: Problem, y: Array, is_flat: bool) -> LikelihoodEstimat
     panel = problem.model.panel
     # A variance for each visit could absorb the very difference between groups that is sought.
     names: list[CovStruct] = ["cs", "random_slope", panel.schedule.serial]
-    if (
-        is_flat
-    ):  # random lines could explain away the subjects' levels, which are all that is tested
+    # Random lines could explain away the subjects' levels, which are all that is tested.
+    if is_flat:
         names.remove("random_slope")
     fits = []
     for name in names:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from agcm.data.columns import Labels, as_labels, combine, is_missing
 from agcm.data.keys import read_subjects
-from agcm.data.labels import match_levels
+from agcm.data.labels import positions_in
 from agcm.data.table import name_rows
 from agcm.design.formula.evaluator import conform
 from agcm.design.mean.newdata import NewRows
@@ -172,7 +172,7 @@ def read_units(fit: Fit, rows: NewRows, level: str) -> Units:
 def _with_named(implied: Array, labels: Labels, clusters: Clusters, rows: NewRows) -> Array:
     """Each row's cluster: the one that an inner unit implies, or else the one that it names."""
     keys, unit = clusters.keys[: clusters.n_named], implied.copy()
-    moved = (implied >= 0) & (labels.codes >= 0) & (_positions(labels, keys) != implied)
+    moved = (implied >= 0) & (labels.codes >= 0) & (positions_in(labels, keys) != implied)
     if moved.any():
         raise DataError(
             f"The subject or cluster of {name_rows(rows.index, rows.positions[moved])} is in "
@@ -184,12 +184,8 @@ def _with_named(implied: Array, labels: Labels, clusters: Clusters, rows: NewRow
     return unit
 
 
-def _positions(labels: Labels, known: Array) -> Array:
-    return np.array([*match_levels(labels.levels.tolist(), known.tolist()), -1])[labels.codes]
-
-
 def _find(labels: Labels, known: Array, level: str) -> Array:
-    found = _positions(labels, known)
+    found = positions_in(labels, known)
     if (found < 0).any():
         unseen = listing([[*labels.levels, None][c] for c in np.unique(labels.codes[found < 0])])
         warn(

@@ -183,8 +183,7 @@ def _forecast(
     relative, added = fit.estimate.plug_in_error(slots, stratum, v.reshape(len(v) * ahead, -1), W)
     row = (v @ new.D[rows]).reshape(len(variance), -1)
     mean = row @ fit.coef - (v @ np.nan_to_num(y[rows])[..., None]).ravel()
-    L = row @ fit.distribution.to_design
-    variance += (L @ fit.distribution.cov * L).sum(axis=1) + 2 * added
+    variance += fit.distribution.variances(row) + 2 * added
     unknown = np.where(is_unknown(row, fit.design.lost), np.nan, 0)
     warn_of_unknown(unknown)
     return np.array([mean, np.sqrt(variance), relative]) + unknown

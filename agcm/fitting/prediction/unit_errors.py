@@ -41,8 +41,7 @@ class UnitErrors:
     ) -> None:
         estimate, self._fit = fit.estimate, fit
         assert isinstance(estimate, LikelihoodEstimate)
-        L = adjusted.D @ fit.distribution.to_design
-        of_coefficients = (L @ fit.distribution.cov * L).sum(axis=1)
+        of_coefficients = fit.distribution.variances(adjusted.D)
         self.squared = of_coefficients + adjusted.variance
         # The error of β̂ alone caps the degrees of freedom, so a cautious ``cov_type`` counts.
         with np.errstate(divide="ignore", invalid="ignore"):

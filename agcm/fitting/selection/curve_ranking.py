@@ -14,6 +14,7 @@ from agcm.design.mean.design import Design
 from agcm.design.specify.curve_arguments import family_reader, usual_random
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, warn
+from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.defaults import first_fit, random_choices
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.exact_visits import find_exact_visits
@@ -115,7 +116,7 @@ class CurveRanking(Ranking):
             return min(alike, key=score), None
         return best, ConvergenceError("No family could be fitted to all groups.")
 
-    def _freer_candidates(self) -> str:
+    def _freer_candidates(self, test: LackOfFit) -> str:
         return "Offer other curves, or use degree='smooth' in place of curve=."
 
 

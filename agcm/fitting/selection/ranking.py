@@ -11,7 +11,7 @@ from agcm.design.curves.basis import Profile
 from agcm.engine.estimation.estimate import CovStruct, FitSpec
 from agcm.engine.estimation.two_stage import TwoStage
 from agcm.errors import AGCMError, ModelError, give, held_warnings, outcome, warn
-from agcm.fitting.checks.lack_of_fit import lack_of_fit
+from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.fitting.defaults import choose_structure, implied
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.exact_visits import find_exact_visits
@@ -185,9 +185,9 @@ class Ranking:
         """The candidate that gives the tests, and why it has no fit, if that is known already."""
         return tuple(n - 1 for n in self._counts), None
 
-    def _freer_candidates(self) -> str:
+    def _freer_candidates(self, test: LackOfFit) -> str:
         other_criterion = "try criterion='aic', " if self._criterion == "aic_rmss" else ""
-        saturated = "" if self._design.panel.schedule.irregular else " or 'saturated'"
+        saturated = "" if test.fallback else " or 'saturated'"
         return (
             f"Offer higher degrees{saturated} in degrees=, {other_criterion}or use degree='smooth'."
         )
@@ -205,7 +205,7 @@ class Ranking:
             warn(
                 f"{chosen} show lack of fit for {failing or 'the groups together'}, so they are "
                 "only the nearest of the candidates to the means.",
-                self._freer_candidates(),
+                self._freer_candidates(test),
             )
 
     def _in_words(self, choice: Choice) -> str:

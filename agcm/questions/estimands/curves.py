@@ -6,16 +6,17 @@ those rows are their gradients.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from agcm.design.grid.reference import ReferenceGrid
-from agcm.design.mean.design import MeanRows
+from agcm.design.mean.design import Design, MeanRows
 from agcm.engine.vcov.distribution import Population
 from agcm.engine.working import EVERY, Among
-from agcm.errors import ModelError
+from agcm.errors import ModelError, warn
 from agcm.questions.estimands.trajectory import Trajectory, quadrature, summarised
 from agcm.support.linalg import Array
 
@@ -136,3 +137,14 @@ def parameter_rows(grid: ReferenceGrid, name: str) -> Array:
         )
     has_it = design.has_parameter(name)[design.family_groups(x[:, 0])]
     return np.where(has_it[:, None, None], design.parameter_rows(x[:, 0], [name]), np.nan)
+
+
+def warn_of_unlike_families(design: Design, compared: Sequence[str]) -> None:
+    """Where the groups are to be ``compared`` in these parameters."""
+    unlike = [name for name in ("rate", "inflection") if name in compared]
+    if unlike and len(set(design.group_profiles)) > 1:
+        warn(
+            f"The groups have different families of curves, in which the {' or the '.join(unlike)} "
+            "does not mean the same.",
+            "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
+        )

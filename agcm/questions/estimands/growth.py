@@ -8,7 +8,7 @@ import numpy as np
 
 from agcm.design.formula.transforms import Transform
 from agcm.errors import warn
-from agcm.questions.estimands.trajectory import AT_AN_END, Answer, Trajectory
+from agcm.questions.estimands.trajectory import AT_AN_END, PEAKS, Answer, Trajectory
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
 
@@ -77,17 +77,17 @@ def _check_ends(question: Question, found: list[Answer], names: Array, owner: st
 
 
 def too_flat(what: str, relative_errors: Array, names: Array, owner: str) -> Array:
-    """Which answers get no interval, with a warning if there are any."""
-    if (is_flat := relative_errors > FLAT).any():
-        part = (
-            "slope is so flat near its peak"
-            if what.startswith("peak")
-            else "curve is so flat there"
-        )
+    """Which answers get no interval, from their divisors' errors. It warns of them."""
+    warn_of_flat(what, names[relative_errors > FLAT], owner)
+    return relative_errors > FLAT
+
+
+def warn_of_flat(what: str, names: Array, owner: str) -> None:
+    if len(names):
+        part = "slope is so flat near its peak" if what in PEAKS else "curve is so flat there"
         warn(
-            f"For {owner} {listing(list(dict.fromkeys(names[is_flat].tolist())))} the {part}, "
-            f"beside its uncertainty, that the {what} has no interval or test.",
+            f"For {owner} {listing(list(dict.fromkeys(names.tolist())))} the {part}, beside its "
+            f"uncertainty, that the {what} has no interval or test.",
             "Look at plot(what='slope'), and compare slopes instead.",
             topic=f"{what} of a flat curve",
         )
-    return is_flat

@@ -61,10 +61,10 @@ def warn_of_held_covariates(grid: ReferenceGrid) -> None:
 def stand_ins_for_time(grid: ReferenceGrid) -> list[str]:
     """If nothing in the mean depends on time, the numbers that do its work, as an exact age may."""
     design, coding = grid.design, grid.design.coding
-    if coding is None or not design.is_linear or coding.following_time:
+    if coding is None or coding.following_time:
         return []
     numbers = [c for c in grid.averaged_columns() if not isinstance(coding.graph.own[c], Labels)]
-    if not any(map(coding.graph.varies, numbers)) or np.ptp(design.visit_basis, axis=0).any():
+    if not any(map(coding.graph.varies, numbers)) or design.has_terms_in_time:
         return []
     return [coding.graph.name(c) for c in numbers if _is_explained_by_time(coding.graph, c)]
 

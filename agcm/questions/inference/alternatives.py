@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agcm.design.formula.transforms import LOGARITHM, Transform, transform_of
+from agcm.design.formula.transforms import LOGARITHM, Transform
 from agcm.design.mean.design import Design
 from agcm.errors import ModelError, warn
 from agcm.questions.inference.tests import TTest, sided_pvalue
@@ -22,12 +22,9 @@ def read_scale(design: Design, scale: str, what: str, is_contrast: bool) -> Tran
     """The transform to undo, if there is one."""
     if check_option("scale", scale, ("model", "response")) == "model":
         return None
-    response, name = design.coding.response if design.coding else None, design.response_name
-    transform = transform_of(response) if response else None
+    transform, name = design.transform, design.response_name
     is_mean = what in ("mean", "average") and not is_contrast
-    if is_mean and not transform and (response is None or response.code == "_0"):
-        return None
-    if is_mean and not transform:
+    if is_mean and _is_unknown(design):
         raise ModelError(f"scale='response' cannot undo {show(name)}.", UNDONE)
     if not (is_mean or (transform and transform.is_log)):
         raise ModelError(
@@ -45,9 +42,7 @@ def read_scales(
 
     The second is ``LOGARITHM`` itself where answers are to be compared as ratios.
     """
-    response = design.coding.response if design.coding else None
-    transform = transform_of(response) if response else None
-    is_unknown = transform is None and response is not None and response.code != "_0"
+    transform, is_unknown = design.transform, _is_unknown(design)
     is_log, on_response = bool(transform and transform.is_log), scale == "response"
     check_option("scale", scale, ("model", "response"))
     if what == "doubling-time":
@@ -65,6 +60,11 @@ def read_scales(
         raise ModelError(f"scale='response' cannot undo {show(design.response_name)}.", UNDONE)
     is_ratio = is_contrast and is_log and what in ("auc", "peak-slope")
     return transform, LOGARITHM if is_ratio else None
+
+
+def _is_unknown(design: Design) -> bool:
+    """Whether the response has a transform that agcm cannot undo."""
+    return bool(design.coding and design.coding.response.code != "_0" and not design.transform)
 
 
 def untransformed(columns: dict[str, Array], transform: Transform | None) -> dict[str, Array]:

@@ -6,8 +6,8 @@ import pandas as pd
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
-from agcm.errors import ModelError, warn
-from agcm.questions.estimands.curves import curve_rows
+from agcm.errors import ModelError
+from agcm.questions.estimands.curves import curve_rows, warn_of_unlike_families
 from agcm.questions.estimands.held import stand_ins_for_time, warn_of_held_covariates
 from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
 from agcm.questions.inference.terms import covariate_hypotheses, effects
@@ -88,12 +88,7 @@ def read_anova(design: Design, typ: int | str | None) -> dict[str, Hypothesis]:
         raise ModelError(f"typ must be None or 3, not {show(typ)}.", "typ=3 tests each term.")
     if typ is not None:
         return _type_three(design)
-    if design.parameters and len(set(design.group_profiles)) > 1:
-        warn(
-            "The groups have different families of curves, in which a rate or an inflection does "
-            "not mean the same.",
-            "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
-        )
+    warn_of_unlike_families(design, design.parameters)
     if not stand_ins_for_time(grid := ReferenceGrid(design)):
         warn_of_held_covariates(grid)
     return anova_hypotheses(design)

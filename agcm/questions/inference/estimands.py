@@ -22,9 +22,15 @@ from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import warn_of_extrapolation
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
-from agcm.questions.estimands.curves import Estimand, curve_rows, parameter_rows, trajectory
+from agcm.questions.estimands.curves import (
+    Estimand,
+    curve_rows,
+    parameter_rows,
+    trajectory,
+    warn_of_unlike_families,
+)
 from agcm.questions.estimands.expressions import read_expression
-from agcm.questions.estimands.growth import Question, answers, too_flat
+from agcm.questions.estimands.growth import Question, answers, too_flat, warn_of_flat
 from agcm.questions.estimands.held import refuse_without_time, warn_of_held_covariates
 from agcm.questions.estimands.peaks import peak_error
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, PEAKS, SOUGHT, Trajectory
@@ -40,6 +46,9 @@ QUESTIONS = ("mean", "slope", "change", "auc", "average", *GROWTH_QUESTIONS)
 SPANS = ("change", "auc", *SOUGHT)
 # Of the times in at=, the first that a table shows.
 FIRST_SHOWN = dict.fromkeys(SPANS, 1) | {"average": -1}
+# The arguments of a question that say how subjects are averaged, and that compare its answers.
+AVERAGING = {"of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None}
+COMPARING = ("reference", "adjust", "alternative", "margin", "family")
 # What users may pass as at=: one or several numbers, dates or visit labels, or None.
 Times = Any
 
@@ -92,13 +101,7 @@ class Estimates:
             names = self.parameter_names
             self._of_parameters = np.hstack([parameter_rows(self.grid, name) for name in names])
             self._rows = None if self.expression else self._of_parameters
-            unlike = [name for name in names if name in ("rate", "inflection")]
-            if self.is_contrast and unlike and len(set(design.group_profiles)) > 1:
-                warn(
-                    f"The groups have different families of curves, in which the {unlike[0]} "
-                    "does not mean the same.",
-                    "Compare 'peak-time', 'peak-slope' or 'time-to' instead.",
-                )
+            warn_of_unlike_families(design, names if self.is_contrast else [])
             return
         if design.is_linear and not undo and what not in GROWTH_QUESTIONS:
             self._rows = curve_rows(self.grid, what, self.at)
@@ -170,14 +173,14 @@ class Estimates:
         names: Array,
     ) -> Estimand:
         """With each gradient stretched, so that its standard error is the ``peak_error``."""
-        cov = distribution.to_design @ distribution.cov @ distribution.to_design.T
+        cov = distribution.design_cov
         errors = [
             np.nan if isinstance(curve, int) else peak_error(curve, self.question, cov)
             for curve in curves
         ]
         stretch = errors / delta_method(distribution, peaks).se
         is_flat = np.isnan(stretch) & ~np.isnan(peaks.value)
-        too_flat(self.what, np.where(is_flat, np.inf, 0), names, self.grid.of.label)
+        warn_of_flat(self.what, names[is_flat], self.grid.of.label)
         return Estimand(
             peaks.value, peaks.gradient * np.nan_to_num(stretch, nan=1)[:, None], is_flat
         )
@@ -427,12 +430,8 @@ def _times(design: Design, what: str, at: Times) -> Array:
         are_visits = design.panel.names.visit is not None and all(type(t) is str for t in given)
         visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
         at = times[visits] if min(visits) >= 0 else read_time_argument(given, "at", scale)
-    if scale.ordinal and what == "auc":
-        raise ModelError(
-            f"An area needs times, and the labels of {show(design.panel.names.time)} give only an "
-            "order.",
-            "Ask for 'average', or give a numeric column as time=.",
-        )
+    if what == "auc":
+        scale.require_times("An area", design.panel.names.time, "Ask for 'average'")
     if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what != "change" and len(at) > 2)):
         raise ModelError(
             f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "

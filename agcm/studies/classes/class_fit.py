@@ -20,7 +20,6 @@ from agcm.design.formula.coding import Coding
 from agcm.design.mean.design import Design
 from agcm.design.mean.x_columns import Column
 from agcm.engine.covariance.fitted import Covariance
-from agcm.engine.covariance.structure import Structure
 from agcm.engine.estimation.estimate import FitSpec, penalised
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.working import WorkingModel
@@ -164,19 +163,13 @@ class ClassFit:
 
     @cached_property
     def fit(self) -> Fit:
-        layout, spec, design = self.mixture.layout, self.model.spec, self.design
-        classes = self.order if layout.by_class else self.order[:1]
-        thetas, maps = zip(
-            *(layout.theta(self.mixture.parameters, k) for k in classes), strict=True
+        model = self.model
+        covariance, maps = model.covariance(self.mixture, self.design, self.groups, self.order)
+        root = (maps @ np.linalg.cholesky(self.cov)).T
+        estimate: Any = HeldEstimate(
+            covariance.structure.model, model.y, model.spec, covariance, root
         )
-        model = replace(design.working, strata=self.groups if layout.by_class else None)
-        structure, one = Structure(model, spec.cov_struct), self.model.one_class
-        if one.structure.unstructured and one.structure.unstructured.basis is not None:
-            structure = structure.in_basis(one.structure.unstructured.basis)
-        covariance = Covariance(structure, np.concatenate(thetas), one.covariance.scale)
-        root = (np.vstack(maps) @ np.linalg.cholesky(self.cov)).T
-        estimate: Any = HeldEstimate(model, self.model.y, spec, covariance, root)
-        return Fit(design, estimate, cast(Any, self.distribution), spec)
+        return Fit(self.design, estimate, cast(Any, self.distribution), model.spec)
 
     @property
     def _to_log_odds(self) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from agcm.data.columns import Labels, as_labels
 from agcm.data.keys import read_subjects
-from agcm.data.labels import match_levels
+from agcm.data.labels import positions_in
 from agcm.data.table import Table, name_rows
 from agcm.design.mean.newdata import NewRows, known_part, own_rows, read_histories, read_new_rows
 from agcm.engine.vcov.asymptotic import Asymptotic
@@ -89,8 +89,7 @@ def _known_subjects(fit: ClassFit, table: Table, rows: NewRows) -> Array:
 
 
 def _positions(labels: Labels, known: Array, rows: NewRows, noun: str) -> Array:
-    found = np.array([*match_levels(labels.levels.tolist(), known.tolist()), -1])
-    if (found := found[labels.codes[rows.positions]]).min() < 0:
+    if (found := positions_in(labels[rows.positions], known)).min() < 0:
         raise DataError(
             f"The fit has no such {noun} as in {name_rows(rows.index, rows.positions[found < 0])}.",
             f"Give each row's {LABEL} as a number from 1 up, in a column of that name.",

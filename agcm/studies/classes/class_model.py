@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agcm.data.groups import Groups
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.grid.spans import is_of_group_and_time
 from agcm.design.mean.design import Design
 from agcm.design.regressors import FormulaRegressors
 from agcm.design.specify.options import read_spec
+from agcm.engine.covariance.fitted import Covariance
+from agcm.engine.covariance.structure import Structure
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.patterns import batches
@@ -26,7 +29,7 @@ from agcm.errors import ModelError
 from agcm.fitting.defaults import implied
 from agcm.fitting.structures import random_lines
 from agcm.studies.classes.membership import read_membership
-from agcm.studies.classes.mixture import Cohort, Layout, Sample
+from agcm.studies.classes.mixture import Cohort, Layout, Mixture, Sample
 from agcm.support import limits
 from agcm.support.arguments import check_count, check_flag, listed
 from agcm.support.linalg import Array, triangle
@@ -144,6 +147,20 @@ class ClassModel:
         """For each class, from the coefficients of the sample's columns."""
         T = self.transform[:-1] * self.one_class.covariance.scale
         return curves @ T[:, :-1].T - T[:, -1]
+
+    def covariance(
+        self, mixture: Mixture, design: Design, classes: Groups, order: Array
+    ) -> tuple[Covariance, Array]:
+        """That of subjects who are known to be in these ``classes``, and its θ's derivatives in ψ.
+
+        ``order`` has each class's position in the mixture.
+        """
+        layout, one = mixture.layout, self.one_class
+        distinct = order if layout.by_class else order[:1]
+        thetas, maps = zip(*(layout.theta(mixture.parameters, k) for k in distinct), strict=True)
+        model = replace(design.working, strata=classes if layout.by_class else None)
+        structure = Structure(model, self.spec.cov_struct).parametrised_as(one.structure)
+        return Covariance(structure, np.concatenate(thetas), one.covariance.scale), np.vstack(maps)
 
     def covariates(self, rows: Array) -> Array:
         """A constant, and the ``membership`` columns of these observations."""

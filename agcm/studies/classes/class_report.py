@@ -10,7 +10,7 @@ from agcm.errors import AGCMError, give, outcome, warn
 from agcm.fitting.doubts import boundary_notes
 from agcm.report.blocks import Block, Rows
 from agcm.report.document import Document
-from agcm.report.summary import coefficient_rows, component_rows
+from agcm.report.summary import coefficient_rows, component_rows, interval_ends
 from agcm.studies.classes.class_fit import ClassFit
 from agcm.studies.classes.class_search import ClassSearch
 from agcm.studies.classes.class_verdict import (
@@ -85,12 +85,8 @@ def summarise(fit: ClassFit, rivals: list[Rival], alpha: float) -> Document:
 
 
 def _classes(fit: ClassFit, alpha: float) -> Rows:
-    ends, groups, shares = (
-        [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
-        fit.groups,
-        fit.share_columns(alpha),
-    )
-    rows = [["class", "subjects", "share", *ends, "degree", "mean posterior"]]
+    groups, shares = fit.groups, fit.share_columns(alpha)
+    rows = [["class", "subjects", "share", *interval_ends(alpha), "degree", "mean posterior"]]
     certainty = np.bincount(groups.codes, fit.posterior.max(axis=1)) / groups.sizes
     for k, profile in enumerate(fit.design.group_profiles):
         share = [f"{shares[name][k]:.3f}" for name in ("estimate", "lower", "upper")]

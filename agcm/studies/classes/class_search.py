@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agcm.engine.covariance.slots import multiply
+from agcm.data.groups import Groups
 from agcm.engine.estimation.estimate import penalised
+from agcm.engine.estimation.whitening import draw_responses
 from agcm.errors import AGCMError, ConvergenceError, outcome
 from agcm.studies.classes.class_model import ClassModel
 from agcm.studies.classes.class_starts import Starts
@@ -160,23 +161,12 @@ def _no_fit(classes: int, ends: list[Any]) -> ConvergenceError:
 
 def drawn_response(model: ClassModel, mixture: Mixture, rng: np.random.Generator) -> Array:
     """Each subject gets a new class, and new values in it."""
-    design, structure = model.design, mixture.sample.structure
-    classes = (rng.random((len(mixture.prior), 1)) > mixture.prior.cumsum(axis=1)[:, :-1]).sum(
-        axis=1
-    )
-    scale, panel = model.one_class.covariance.scale, design.panel
+    design, (n, K) = model.design, mixture.prior.shape
+    classes = (rng.random((n, 1)) > mixture.prior.cumsum(axis=1)[:, :-1]).sum(axis=1)
     means = design.rows.mean(model.design_coef(mixture.parameters.curves))
-    errors, noise = np.zeros(panel.nobs), scale * rng.standard_normal(panel.nobs)
-    for k in np.unique(classes):
-        theta = mixture.layout.theta(mixture.parameters, k)[0]
-        for subjects, pattern, slots, _ in mixture.sample.cohorts:
-            observed = slots.observed[pattern]
-            rows = panel.starts[subjects, None] + np.maximum(observed.cumsum(axis=1) - 1, 0)
-            root = np.linalg.cholesky(slots.restrict(structure.subject.matrix(theta, slots)))
-            chosen = observed & (classes[subjects, None] == k)
-            errors[rows[chosen]] = multiply(root, pattern, noise[rows, None])[chosen, 0]
-    roots = 1 if design.root_weights is None else design.root_weights
-    return means[classes[panel.subject], np.arange(panel.nobs)] + errors / roots
+    strata, rows = Groups("", np.arange(K), [], classes), np.arange(design.panel.nobs)
+    covariance = model.covariance(mixture, design, strata, np.arange(K))[0]
+    return draw_responses(covariance, means[classes[design.panel.subject], rows], rng)
 
 
 def _gain(model: ClassModel, smaller: Mixture, starts: int, seed: int) -> float:

@@ -59,14 +59,13 @@ def _weights(fit: ClassFit) -> Array:
 def _by_subject(fit: ClassFit, name: Any) -> tuple[list[Any], Array]:
     """A number, or an indicator of each level; NaN for a subject who has no value."""
     panel, table = fit.design.panel, cast(Table, fit.design.variation.table)
-    subject = np.full(len(table), -1)
-    subject[panel.rows] = panel.subject
-    if len(keys_with_several(as_labels(table.column(name)).codes, subject)):
+    subject = panel.subject_of_input
+    if len(keys_with_several(as_labels(table.column(name)).codes, subject.codes)):
         raise DataError(
             f"{show(name)} changes within subjects, and a class has no one mean of it.",
             "Make a column that has one value for each subject, such as its first.",
         )
-    labels = subject_column(table, name, "columns", Labels(subject, panel.subjects))
+    labels = subject_column(table, name, "columns", subject)
     labels = labels[panel.first_rows].without_unused()
     if is_missing(labels).all():
         raise DataError(f"{show(name)} has no values.", "Leave it out.")

@@ -12,8 +12,6 @@ from scipy import special
 from agcm.design.curves.basis import Profile
 from agcm.design.curves.families import Family
 from agcm.design.curves.starts import BEYOND, best_guesses, binned
-from agcm.design.formula.coding import Coding
-from agcm.design.formula.transforms import transform_of
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.separate import Solutions, solve_each
 from agcm.errors import AGCMError, DataError, ModelError, outcome, warn
@@ -61,10 +59,8 @@ class Series:
 
 
 def _evaluate(profile: Profile, time: Array, parameters: Array) -> tuple[Array, Array]:
-    if isinstance(profile, Family):
-        with np.errstate(all="ignore"):
-            return profile.evaluate(time, parameters)
-    return ((Z := profile.values(time)) * parameters).sum(axis=-1), Z
+    with np.errstate(all="ignore"):
+        return profile.evaluate(time, parameters)
 
 
 def fit_each(design: Design, y: Array, n_jobs: Any) -> Fits:
@@ -113,9 +109,7 @@ def _fit_some(profile: Profile, series: Series) -> Fits:
     if not usable:
         return fits
     owner = np.concatenate([np.full(len(found), i) for i, found in usable])
-    middle, reach = np.zeros(profile.size), np.inf
-    if isinstance(profile, Family):
-        middle, reach = profile.ranges(series.time, series.y)
+    middle, reach = profile.ranges(series.time, series.y)
 
     def residuals(rows: Array, parameters: Array) -> tuple[Array, Array]:
         (f, J), roots = _evaluate(profile, series.time[rows], parameters), series.roots[rows]
@@ -160,8 +154,7 @@ def _with_values(
 
 def _without_idle(design: Design, y: Array, fits: Fits) -> Fits:
     """The subjects who do not grow become failures. That is judged from their values' means."""
-    transform = transform_of(cast(Coding, design.coding).response)
-    undo = transform.inverse if transform else np.asarray
+    undo = design.transform.inverse if design.transform else np.asarray
     changes, (has_doubled, is_noise) = np.zeros(len(fits)), np.zeros((2, len(fits)), bool)
     for i, (fit, time, own) in enumerate(_with_values(design, y, fits)):
         if isinstance(fit, SubjectFit):

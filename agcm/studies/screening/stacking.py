@@ -261,10 +261,10 @@ def _relabel(reps: int, seed: int, pairs: bool, estimators: Estimators, y: Array
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
     """A table shows where a span ends, and not where it starts."""
     schedule, other = asked.grid.design.panel.schedule, usual.panel.schedule
-    if asked.what in ("mean", "slope", "doubling-time") or schedule.irregular or other.irregular:
+    if asked.what in ("mean", "slope", "doubling-time"):
         return
     compared = slice(None) if asked.what == "average" else [0, -1]
-    if schedule.labels[compared].tolist() != other.labels[compared].tolist():
+    if schedule.identities[compared].tolist() != other.identities[compared].tolist():
         warn(
             f"The {asked.what} is over other visits than the rest have: {asked.time_labels[0]}.",
             "Choose the times with at=.",
@@ -275,8 +275,8 @@ def _occasions(asked: Estimates, at: Any) -> Array:
     """What makes rows of two outcomes one test: default times move with the missing values."""
     schedule = asked.grid.design.panel.schedule
     shown = asked.times_shown["time"]
-    if at is None and asked.what in ("mean", "slope", "doubling-time") and not schedule.irregular:
-        return np.array(schedule.labels[schedule.closest(shown)].tolist(), object)
+    if at is None and asked.what in ("mean", "slope", "doubling-time"):
+        return np.array(schedule.identities[schedule.closest(shown)].tolist(), object)
     return np.arange(len(shown)).astype(object)
 
 

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from agcm.data.table import Table
-from agcm.design.curves.custom import Custom
-from agcm.design.curves.user_curve import UserFamily
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.parsing import parse_formula
 from agcm.design.formula.transforms import LOGARITHM
@@ -26,20 +24,14 @@ from agcm.questions.estimands.growth import answers, too_flat
 from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
 from agcm.questions.inference.anova import anova_table
-from agcm.questions.inference.estimands import Contrasts, Estimates
+from agcm.questions.inference.estimands import AVERAGING, COMPARING, Contrasts, Estimates
 from agcm.questions.inference.tests import F_COLUMNS, TTest, from_errors
 from agcm.questions.inference.unequal_means import anova_type_test
 from agcm.studies.screening.each_subject import SubjectFit, fit_each
 from agcm.support import limits
+from agcm.support.arguments import refuse_given
 from agcm.support.linalg import Array, quadratic_forms
 from agcm.support.wording import listing
-
-COMPARING = ("reference", "adjust", "alternative", "margin")
-# Arguments of a question that say how subjects are averaged, and their defaults.
-AVERAGING = {
-    "of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None,
-    "level": "population", "family": "time",
-}  # fmt: skip
 
 
 class SubjectScreen:
@@ -92,10 +84,8 @@ class SubjectScreen:
     def estimates(
         self, kind: type[Estimates], alpha: float, arguments: dict[str, Any]
     ) -> pd.DataFrame:
-        for name in (
-            name for name, x in AVERAGING.items() if str(arguments.get(name, x)) != str(x)
-        ):
-            raise ModelError(f"{name}= does not go with fit_each, where each subject stands alone.")
+        defaults = AVERAGING | {"level": "population", "family": "time"}
+        refuse_given(arguments, defaults, "fit_each, where each subject stands alone")
         what, at, scale = (arguments[name] for name in ("what", "at", "scale"))
         if kind is not Estimates:
             options = {name: arguments[name] for name in COMPARING}
@@ -207,17 +197,10 @@ class SubjectScreen:
     def refit(self, position: int) -> tuple[Source, Fit]:
         """As ``from_formula`` would fit that subject's rows, with ``subject=False``."""
         design, panel, profile = self.design, self.design.panel, self.fits[position].profile
-        form = "degree" if design.is_linear else "curve"
-        curve = {"profile" if isinstance(profile, Custom) else form: profile.degree}
-        options = Options.among(
-            (curve if not isinstance(profile, UserFamily) else {"curve": profile.curve})
-            | {
-                "subject": False,
-                "time": panel.names.time,
-                "time_origin": design.maker.origin or None,
-            }
-            | {"weights": design.variation.given.get("weights")}
-        )
+        options = Options(
+            subject=False, time=panel.names.time, time_origin=design.maker.origin or None,
+            weights=design.variation.given.get("weights"), **profile.argument,
+        )  # fmt: skip
         rows = np.sort(panel.rows[slice(*panel.starts[position : position + 2])])
         frame = (
             cast(Table, design.variation.table).frame.iloc[rows].drop(columns=ROW, errors="ignore")

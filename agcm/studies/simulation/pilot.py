@@ -109,13 +109,7 @@ def _planned_visits(panel: Panel) -> tuple[Array, Array]:
                 "To allow for them, give dropout= a larger share.",
             )
         return np.arange(panel.n_visits), schedule.times
-    typical = np.sort(panel.lengths)[(panel.n_subjects - 1) // 2]
-    rows = panel.starts[:-1][panel.lengths == typical, None] + np.arange(typical)
-    visits, times = np.arange(typical), np.sort(panel.time[rows]).mean(axis=0)
-    if not schedule.irregular:
-        visits = np.unique(np.sort(panel.visit[rows], axis=0)[(len(rows) - 1) // 2])
-        if (np.diff(schedule.times[visits]) > 0).all():
-            times = schedule.times[visits]
+    visits, times = panel.typical_visits()
     warn(
         "The pilot's subjects were seen at different times, so the plan has the "
         f"{count(len(times), 'visit')} of a typical one, at {listing(times.round(10), 12)}.",
