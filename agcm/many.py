@@ -91,7 +91,8 @@ class ManyResults(Questions):
         """Each outcome's `AGCMResults.anova`.
 
         After ``fit_each`` it has a row for each parameter, which tests that the groups' means of
-        the subjects' own values are equal. Without clusters, each group has its own variance.
+        the subjects' own values are equal, at average covariates. Without clusters, each group
+        has its own variance.
 
         Parameters
         ----------

@@ -533,8 +533,8 @@ class AGCM(Model, Versioned, Pointing):
     def fit_each(self, *, n_jobs: int | None = None) -> ManyResults:
         """Fit the model's curve to each subject alone, such as each well of a plate.
 
-        Each fit is by least squares, with the model's weights. Random effects and the subjects'
-        covariates play no part, but comparisons of the groups allow for clusters. A subject that
+        Each fit is by least squares, with the model's weights. Random effects play no part.
+        Comparisons of the groups adjust for the covariates and allow for clusters. A subject that
         does not grow is in ``failed``, and stops nothing.
 
         Parameters

@@ -150,7 +150,7 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
         vars(self)["_has_warned"] = True
 
     def _answer_by_subject(self, alpha: float, asked: dict[str, Any]) -> pd.DataFrame:
-        refuse_given(asked, AVERAGING, "level='subject', where each subject has its own covariates")
+        refuse_given(asked, AVERAGING, "level='subject'", "each subject has its own covariates")
         effects_of(self._fit, "subject")  # raises if there are none
         return subject_table(self._fit, self._effects, Estimates(self._fit.design, **asked), alpha)
 

@@ -106,11 +106,13 @@ def check_keywords(function: str, given: Collection[str], valid: Collection[str]
             raise KeywordError(f"{function}() has no keyword {name!r}.", advice)
 
 
-def refuse_given(given: Mapping[str, Any], defaults: Mapping[str, Any], beside: str) -> None:
+def refuse_given(
+    given: Mapping[str, Any], defaults: Mapping[str, Any], beside: str, why: str
+) -> None:
     """Refuse any of these arguments that has not been left at its default."""
     for name, default in defaults.items():
         if str(given.get(name, default)) != str(default):
-            raise ModelError(f"{name}= does not go with {beside}.")
+            raise ModelError(f"{name}= does not go with {beside}, where {why}.")
 
 
 def spellchecked(function: _Function) -> _Function:

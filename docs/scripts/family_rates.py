@@ -1,4 +1,4 @@
-"""Coverage in the families of each trade, and the size of SITAR's test of timing."""
+"""Coverage in the families of each trade, and the size of SITAR's and fit_each's tests."""
 
 import warnings
 from contextlib import suppress
@@ -80,9 +80,35 @@ def timing(reps):
     return pd.DataFrame([rates | {"No fit": f"{100 - 100 * len(pvalues) / reps:.1f}"}])
 
 
+def plates(groups, wells, reps):
+    """Each well has a line, whose two coefficients give two independent tests."""
+    warnings.simplefilter("ignore", agcm.AGCMWarning)
+    rng, (well, time) = np.random.default_rng(0), np.divmod(np.arange(groups * wells * 3), 3)
+    group, plate = np.divmod(np.arange(groups * wells), wells)
+    frame = pd.DataFrame({"subject": well, "time": time, "g": group[well], "plate": plate[well]})
+    cases = {
+        "Alike": ("", 1, 0),
+        "One noisy": ("", 10, 0),
+        "With plates": (" + C(plate)", 10, 0),
+        "One differs": ("", 1, 10 / np.sqrt(wells)),
+    }
+    row = {"Groups × wells": f"{groups} × {wells}"}
+    for name, (terms, sd, shift) in cases.items():
+        pvalues = []
+        for _ in range(reps):
+            own = rng.normal(shift * (group == 0), np.where(group == 0, sd, 1), (2, len(group)))
+            own += 3 * plate * bool(terms)
+            y = own[0, well] + own[1, well] * time + rng.normal(0, 0.01, len(time))
+            model = agcm.AGCM.from_formula(f"y ~ C(g){terms}", frame.assign(y=y), group="C(g)")
+            pvalues += list(model.fit_each().anova()["pvalue"])
+        row[name] = f"{100 * np.mean(np.less(pvalues, 0.05)):.1f}"
+    return pd.DataFrame([row])
+
+
 def tables(reps):
     reps = -(-reps * 3 // 10)
     return {
         "families": [delayed(coverage)(name, reps) for name in FAMILIES],
         "sitar": [delayed(timing)(reps)],
+        "each": [delayed(plates)(*cell, 2 * reps) for cell in [(8, 3), (24, 2), (24, 3), (24, 6)]],
     }

@@ -5,11 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import curve_fit
 
 import agcm
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.questions.inference.unequal_means import anova_type_test
 from tests.helpers import dental_model, load
 
@@ -113,19 +115,45 @@ def test_on_the_responses_scale_groups_are_compared_as_ratios(log, what):
     assert_allclose(many.contrast(**asked)["estimate"], np.exp(means["b"] - means["a"]))
 
 
-def test_a_comparison_says_that_it_leaves_out_covariates():
+@pytest.mark.parametrize("terms", ["x", "C(plate)", "C(plate) + x + arm:x"])
+def test_a_comparison_is_the_ancova_of_the_subjects_answers(terms):
+    data = WELLS.assign(x=np.sin(WELLS.well) + WELLS.well % 2, plate=WELLS.well // 7)
+    data["od"] *= 1 + 0.2 * data.x + 0.1 * data.plate
+    data.loc[data.plate == 0, "od"] = 0.05  # nothing grows on the reference plate
+    options = {"subject": "well", "time": "hour", "curve": "logistic", "group": "arm"}
+    many = agcm.AGCM.from_formula(f"od ~ arm + {terms}", data, **options).fit_each()
+    wells = data.groupby("well").first()
+    wells = wells.assign(y=many.params["asymptote"], x=wells.x - wells.x.mean()).dropna()
+    expected = smf.ols(f"y ~ arm + {terms}", wells).fit(cov_type="HC2")
+    found, test = many.contrast("asymptote").iloc[0], many.anova().loc["asymptote"]
+    assert_allclose(found["estimate"], expected.params["arm[T.b]"])
+    assert_allclose([found["se"], test["fvalue"]], [expected.bse["arm[T.b]"], found["tvalue"] ** 2])
+
+
+def test_a_covariate_that_failures_confound_with_the_groups_is_refused():
+    data = WELLS.assign(plate=np.where(WELLS.well < 4, 0, WELLS.well % 2))
+    data.loc[data.well < 4, "od"] = 0.05
     model = agcm.AGCM.from_formula(
-        "od ~ arm + np.sin(well)", WELLS, subject="well", time="hour", curve="logistic"
+        "od ~ arm + I(plate)", data, subject="well", time="hour", curve="logistic"
     )
-    with pytest.warns(agcm.AGCMWarning, match="no allowance for 'np.sin"):
+    with pytest.raises(agcm.ModelError, match="aliased"):
         model.fit_each().contrast("rate")
+
+
+class Triplicates(CoefDistribution):
+    def __init__(self, values):
+        super().__init__(values.mean(axis=0), np.diag(values.var(axis=0, ddof=1) / 3), np.eye(24))
+
+    def row_variances(self, L):
+        return np.ones(len(L))  # two degrees of freedom
 
 
 def test_many_triplicates_are_compared_with_power_and_at_their_level():
     rng, group = np.random.default_rng(0), np.arange(24).repeat(3)
-    for sds in (np.ones(24), np.geomspace(1, 10, 24)):
-        p = [anova_type_test(rng.normal(0, sds[group]), group)[3] for _ in range(2000)]
-        assert np.mean(np.less(p, 0.05)) < 0.06
+    for sds, most in [(1, 0.06), (np.geomspace(1, 10, 24), 0.06), (np.r_[10, [1] * 23], 0.075)]:
+        studies = sds * rng.normal(size=(2000, 3, 24))
+        p = [anova_type_test(Triplicates(values), np.eye(24), 48)[3] for values in studies]
+        assert np.mean(np.less(p, 0.05)) < most
     well, time = np.divmod(np.arange(72 * 4), 4)
     slopes = rng.normal(size=72) + 10 * (group == 0)
     y = slopes[well] * time + rng.normal(0, 0.1, len(time))
@@ -133,4 +161,4 @@ def test_many_triplicates_are_compared_with_power_and_at_their_level():
         group=[f"g{g}" for g in group[well]]
     )
     pvalues = agcm.AGCM.from_formula("y ~ group", data).fit_each().anova()["pvalue"]
-    assert pvalues["time"] < 1e-4 < 0.05 < pvalues["Intercept"]
+    assert pvalues["time"] < 0.005 < 0.05 < pvalues["Intercept"]

@@ -1,25 +1,46 @@
 """Whether groups have one mean, where each has a variance of its own and may be tiny.
 
-This is the ANOVA-type statistic of Brunner, Dette and Munk (1997). For two groups it is Welch's
-test. For many groups of three, Welch's rejects far too often, and a sandwich has no power.
-This one keeps its level unless one of many such groups has most of the variance: among 24 groups of
-three, one that is ten times as noisy raises it from 5% to 10%.
+For many groups of three, Welch's test rejects far too often, and a sandwich has no power. This is
+the ANOVA-type statistic of Brunner, Dette and Munk (1997). With the groups' means m, their robust
+covariance V, and T the matrix that centres them,
+
+    F = m′Tm / tr(TV)        ν₁ = tr(TV)² / tr(TVTV)        ν₂ = (Σ V_gg)² / Σ (V_gg² / df_g)
+
+For two groups that is Welch's test. But one noisy group among many can look like a quiet one whose
+mean differs, and their test then rejects up to 18% of the time. So the degrees of freedom are also
+worked out from variances about the common mean, which show that noise, and the fewer are taken.
+That step was derived for this package.
 """
 
 import numpy as np
 from scipy import special
 
+from agcm.engine.vcov.distribution import CoefDistribution
+from agcm.questions.inference.tests import t_test
 from agcm.support.linalg import Array
 
+# In ν₂, the variances about the common mean have this weight, over a group's number of subjects.
+# With less the test rejects too often, and with more it misses one group that truly differs.
+WEIGHT = 1.5
 
-def anova_type_test(values: Array, group: Array) -> list[float]:
-    """F, both degrees of freedom, and p. Every group has two values or more."""
-    n = np.bincount(group)
-    means, k = np.bincount(group, values) / n, len(n)
-    variances = np.bincount(group, (values - means[group]) ** 2) / (n - 1) / n  # of the means
-    total = variances.sum()
+
+def anova_type_test(distribution: CoefDistribution, rows: Array, most: int) -> list[float]:
+    """F, both degrees of freedom, and p. ``rows`` give the groups' means.
+
+    The residuals have ``most`` degrees of freedom, which covariates make fewer than the groups' sum.
+    """
+    means, _, df, *_ = t_test(distribution, rows)
+    V, T = rows @ distribution.design_cov @ rows.T, np.eye(len(rows)) - 1 / len(rows)
+    own, gaps = V.diagonal(), T @ means
+    about_common = (df * own + gaps**2 / T.diagonal()) / (df + 1)
+
+    def numerator_df(variances: Array) -> float:
+        TV = T @ (V + np.diag(variances - own))
+        return float(TV.trace() ** 2 / (TV * TV.T).sum())
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        f = means.var(ddof=1) / variances.mean()
-        df_num = (k - 1) ** 2 / (1 + k * (k - 2) * (variances**2).sum() / total**2)
-        df_denom = total**2 / (variances**2 / (n - 1)).sum()
+        shares, weight = own / own.sum(), WEIGHT / (df + 1)
+        mixed = shares + weight * (about_common / about_common.sum() - shares)
+        df_denom = min(most, *(each.sum() ** 2 / (each**2 / df).sum() for each in (shares, mixed)))
+        df_num, f = min(map(numerator_df, (own, about_common))), gaps @ gaps / (T * V).sum()
     return [f, df_num, df_denom, special.fdtrc(df_num, df_denom, f)]

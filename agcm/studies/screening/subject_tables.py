@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -23,10 +22,9 @@ from agcm.fitting.procedure import fit_model
 from agcm.questions.estimands.growth import answers, too_flat
 from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
-from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.estimands import AVERAGING, COMPARING, Contrasts, Estimates
-from agcm.questions.inference.tests import F_COLUMNS, TTest, from_errors
-from agcm.questions.inference.unequal_means import anova_type_test
+from agcm.questions.inference.tests import TTest, f_table, from_errors
+from agcm.studies.screening.among_groups import equal_means, fit_of_groups
 from agcm.studies.screening.each_subject import SubjectFit, fit_each
 from agcm.support import limits
 from agcm.support.arguments import refuse_given
@@ -85,7 +83,7 @@ class SubjectScreen:
         self, kind: type[Estimates], alpha: float, arguments: dict[str, Any]
     ) -> pd.DataFrame:
         defaults = AVERAGING | {"level": "population", "family": "time"}
-        refuse_given(arguments, defaults, "fit_each, where each subject stands alone")
+        refuse_given(arguments, defaults, "fit_each", "each subject stands alone")
         what, at, scale = (arguments[name] for name in ("what", "at", "scale"))
         if kind is not Estimates:
             options = {name: arguments[name] for name in COMPARING}
@@ -101,28 +99,8 @@ class SubjectScreen:
         return pd.DataFrame(labels | when | {name: x.ravel() for name, x in columns.items()})
 
     def _among_groups(self, values: Array, as_ratios: bool = False) -> Fit:
-        """One value for each subject, with a mean for each group.
-
-        Errors are as in Welch's test. With clusters, they are those of a random intercept for each.
-        """
-        groups, is_known = self.design.groups, ~np.isnan(values)
-        self._check_comparison(is_known)
-        present, codes = np.unique(groups.codes[is_known], return_inverse=True)
-        keys = pd.Index(groups.keys[present].tolist(), tupleize_cols=False)
-        clusters = {
-            f"level {i}": level.codes[is_known]
-            for i, level in enumerate(self.design.cluster_levels[::-1])
-        }
-        columns = {"y": values[is_known], "group": pd.Categorical.from_codes(codes, keys)}
-        frame = pd.DataFrame(columns | clusters).assign(time=0)
-        options = Options(subject=False, degree=0, cluster=list(clusters) or None)
-        design, source = read_long(
-            f"{'np.log(y)' if as_ratios else 'y'} ~ group", frame, options, None
-        )
-        design = replace(design, groups=replace(design.groups, label=groups.label))
-        is_welch = design.groups.sizes.min() > 1 and not clusters
-        spec = FitSpec(cov_type="robust" if is_welch else None)
-        return fit_model(Estimators(design), source.y, spec)
+        self._check_comparison(~np.isnan(values))
+        return fit_of_groups(self.design, values, as_ratios)
 
     def _check_comparison(self, is_known: Array) -> None:
         groups = self.design.groups
@@ -142,11 +120,6 @@ class SubjectScreen:
             warn(
                 f"The comparison rests in part on {listing(self.names[vague], 8)}, whose curves "
                 "the data cannot determine. Draw no conclusion about their groups."
-            )
-        if terms := dict.fromkeys(column.term for column in self.design.columns if column.base):
-            warn(
-                f"The comparison of single subjects' fits makes no allowance for {listing(terms)}.",
-                "Fit all subjects together, with model.fit().",
             )
 
     def _contrasts(self, asked: Contrasts, alpha: float, options: dict[str, Any]) -> pd.DataFrame:
@@ -173,14 +146,8 @@ class SubjectScreen:
                 "The groups have different curves, whose parameters do not compare.",
                 "Compare the curves themselves, as with contrast('auc').",
             )
-        table = pd.concat([self._test_of_groups(own.to_numpy()) for _, own in estimates.items()])
-        return table.set_axis(pd.Index(estimates.columns, name=self.design.groups.label))
-
-    def _test_of_groups(self, values: Array) -> pd.DataFrame:
-        fit = self._among_groups(values)
-        if fit.design.clusters or fit.distribution.trusts_covariance:
-            return anova_table(fit.design, fit.distribution)
-        return pd.DataFrame([anova_type_test(fit.y, fit.design.groups.codes)], columns=F_COLUMNS)
+        rows = [equal_means(self._among_groups(own.to_numpy())) for _, own in estimates.items()]
+        return f_table(rows, pd.Index(estimates.columns, name=self.design.groups.label))
 
     def refuse(self, what: str) -> NoReturn:
         raise ModelError(
