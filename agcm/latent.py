@@ -23,7 +23,7 @@ from agcm.studies.classes import class_members, class_traits
 from agcm.studies.classes.class_fit import LABEL, ClassFit
 from agcm.studies.classes.class_report import summarise
 from agcm.studies.classes.class_search import drawn_response
-from agcm.studies.classes.class_verdict import Rival, rivals_of, verdict
+from agcm.studies.classes.class_verdict import OnePopulation, rivals_of, verdict
 from agcm.support.arguments import Seed, check_alpha, check_rng, listed, spellchecked
 from agcm.support.habits import Pointing
 
@@ -101,7 +101,7 @@ class ClassResults(Questions, Fitted, Pointing):
         return self._fit.entropy
 
     @cached_property
-    def _rivals(self) -> list[Rival]:
+    def _rivals(self) -> list[OnePopulation]:
         return rivals_of(self._fit.model)
 
     @property

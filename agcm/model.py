@@ -513,7 +513,8 @@ class AGCM(Model, Versioned, Pointing):
         """Fit the best nonlinear curves of `aic_table`, and warn if they show lack of fit.
 
         ``anova`` and the summary test the groups in the best candidate that gives them all one
-        family, which is the results' ``largest``.
+        family, which is the results' ``largest``. Estimates have errors that allow for the search,
+        and the coefficients' own describe the chosen model as if there had been none.
 
         Parameters
         ----------

@@ -133,14 +133,14 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
         search = self._fit.search
         if not search or vars(self).get("_has_warned"):
             return
-        if search.allowance and isinstance(search.largest, AGCMError):
+        if search.allowance and search.allowance.failure:
             warn(
                 "Standard errors are NaN. To allow for the search they need the largest candidate, "
-                f"which has no fit. {search.largest.cause}",
-                "Search among lower degrees.",
+                f"which has no fit. {search.allowance.failure.cause}",
+                "Search among lower degrees, or simpler curves.",
             )
         elif (
-            search.design.group_profiles != self._fit.design.group_profiles and not search.allowance
+            search.tests == "chosen" and search.design.group_profiles != self._design.group_profiles
         ):
             warn(
                 "These intervals and p-values ignore the search that chose the curves, so they are "
@@ -159,7 +159,8 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
         """After `AGCM.select_degree`, the results of its largest candidate; otherwise None.
 
         The data did not choose that model, so it gives the tests and the errors. After
-        `AGCM.select_curve`, it is the best candidate whose groups share a family.
+        `AGCM.select_curve`, it is the best candidate whose groups share a family, and gives only
+        the tests.
         """
         search = self._fit.search
         if search is None:

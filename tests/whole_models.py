@@ -83,19 +83,24 @@ def study(seed, n, p, groups, gaps, dropout, jitter, blanks):
 
 @st.composite
 def nonlinear(draw, data, options):
-    """The same study on top of a sigmoid, with a floor so that the response may be shifted."""
+    """The same study on top of a curve that has two free levels, so that it may be shifted."""
     progress = (data.time - data.time.min()) / np.ptp(data.time)
     height = 60 + 8 * np.sin(data.subject) + 3 * np.cos(data.litter)
-    data = data.assign(y=data.y + height / (1 + np.exp(3 - 6 * progress)))
+    curve = draw(st.sampled_from(["logistic4", "gompertz4", "plateau"]))
+    rise = 1 - np.exp(-3 * progress) if curve == "plateau" else 1 / (1 + np.exp(3 - 6 * progress))
+    data = data.assign(y=data.y + height * rise)
     terms = draw(st.lists(st.sampled_from(["x", "sex"]), max_size=2, unique=True))
     acts_on = dict.fromkeys(terms, "asymptote") | draw(
         sometimes({"group": "asymptote"}, usually={})
     )
     options = options | dict.fromkeys(["degree", "profile", "covariate_degree", "cluster_random"])
     options |= {"time_origin": 0, "common_baseline": False, "acts_on": acts_on}
-    options["curve"] = draw(st.sampled_from(["logistic4", "gompertz4"]))
-    options["random"] = draw(st.sampled_from(["asymptote", ["asymptote", "floor"]]))
-    return terms, data, options
+    levels = ["asymptote", "initial" if curve == "plateau" else "floor"]
+    return (
+        terms,
+        data,
+        options | {"curve": curve, "random": draw(st.sampled_from([levels[0], levels]))},
+    )
 
 
 @st.composite

@@ -27,14 +27,14 @@ from agcm.support.linalg import Array
 
 
 class Allowance(NamedTuple):
-    """Two fits in the design of a search's largest candidate.
+    """``chosen`` has the chosen curves, with errors that allow for the search.
 
-    ``chosen`` has the chosen curves, with errors that allow for the search. ``largest`` has that
-    candidate's own curves.
+    Those come from the ``largest`` candidate, and are NaN if it has a ``failure`` and no fit.
     """
 
     chosen: Fit
     largest: Fit
+    failure: AGCMError | None = None
 
 
 class Tested(NamedTuple):
@@ -63,10 +63,8 @@ class Search:
         What that candidate is, at length and for a table; and its curves, in words.
     tests
         Which fit tests the groups: the "largest", or the "chosen".
-    is_allowed_for
-        False if intervals ignore the search: on request, or among nonlinear curves.
     allowance
-        What allows for it, unless the chosen candidate is the largest.
+        What lets intervals allow for the search, unless they need nothing or ``tests`` is "chosen".
     """
 
     profiles: list[Profile]
@@ -76,7 +74,6 @@ class Search:
     heading: str
     label: str
     tests: str
-    is_allowed_for: bool
     allowance: Allowance | None = None
 
 

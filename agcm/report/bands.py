@@ -21,10 +21,12 @@ from agcm.design.formula.transforms import Transform
 from agcm.design.grid.reference import FactorNames, ReferenceGrid
 from agcm.design.grid.settings import each_setting, find_number
 from agcm.design.mean.newdata import require_formula, warn_of_extrapolation
+from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError
 from agcm.fitting.fit import Fit
 from agcm.questions.estimands.curves import Estimand, trajectory
 from agcm.questions.estimands.held import refuse_without_time
+from agcm.questions.estimands.rivals import beside_rival
 from agcm.questions.inference.alternatives import read_scales
 from agcm.questions.inference.estimands import Times, check_wrt, comparisons, read_at
 from agcm.questions.inference.multiplicity import simultaneous_critical_values
@@ -182,7 +184,6 @@ class _OverTime:
         self._fit, self._view, self.covariates = fit, view, view.covariates
         self.fixed: dict[Hashable, object] = {}
         self.undo: Transform | None = None
-        self._population = None if view.is_contrast else fit.distribution.population
         if view.what == "slope" and not view.is_contrast:
             self.undo = read_scales(fit.design, view.scale, "slope", False)[0]
         if view.along is None:
@@ -200,10 +201,13 @@ class _OverTime:
     def _estimand(
         self, grid: ReferenceGrid, cells: list[int], times: Array, is_typical: bool = False
     ) -> Estimand:
-        coef, population = self._fit.coef, None if is_typical else self._population
-        curves = (trajectory(grid, cell, coef, population).undone(self.undo) for cell in cells)
-        answers = (Estimand.of(curve.answer(self._view.what, times).rows) for curve in curves)
-        return reduce(operator.sub, answers)
+        def answer(grid: ReferenceGrid, distribution: CoefDistribution) -> Estimand:
+            coef, what = distribution.design_coef, self._view.what
+            population = None if is_typical or self._view.is_contrast else distribution.population
+            curves = (trajectory(grid, cell, coef, population).undone(self.undo) for cell in cells)
+            return reduce(operator.sub, (Estimand.of(c.answer(what, times).rows) for c in curves))
+
+        return beside_rival(answer, grid, self._fit.distribution)
 
     def band(self, covariates: Any, grid: ReferenceGrid, cells: list[int]) -> pd.DataFrame:
         design, view, distribution = self._fit.design, self._view, self._fit.distribution
@@ -223,7 +227,7 @@ class _OverTime:
         if view.simultaneous:
             critical = simultaneous_critical_values(distribution, estimand, test, view.alpha)
         band = pd.DataFrame({"time": times, "smooth": smooth} | test.columns(view.alpha, critical))
-        if self._population:
+        if distribution.population and not view.is_contrast:
             typical = self._estimand(grid, cells, times, is_typical=True).value
             if np.abs(typical - test.estimate).max() > VISIBLE * np.ptp(test.estimate):
                 band["typical"] = typical
@@ -263,32 +267,31 @@ class _AlongCovariate(_OverTime):
         value = self._values[CURVE_POINTS // 2] if value is None else value
         return super().grid({**covariates, self._name: value})
 
-    def _at(self, covariates: Any, cells: list[int], value: float) -> Array:
-        """The answer's value and gradient, which must be the same at all of the times."""
+    def _at(self, covariates: Any, cells: list[int], value: float) -> Estimand:
+        """The answer, which must be the same at all of the times."""
         grid = self.grid(covariates, value)
         if self._view.what == "slope" and not grid.nudge:
             refuse_without_time(ReferenceGrid(grid.design))
         estimand = self._estimand(grid, cells, self._times)
-        rows = np.column_stack([estimand.value, estimand.gradient])
         if (np.ptp(estimand.gradient, axis=0) > 1e-6 * np.abs(estimand.gradient).max()).any():
             raise ModelError(
                 f"This {self._view.what} changes with time, so a plot along {show(self._name)} "
                 "needs one time.",
                 f"Give it as in at={self._times[-1]:g}.",
             )
-        return rows[0]
+        return estimand[np.zeros(1, int)]
 
     def band(self, covariates: Any, grid: ReferenceGrid, cells: list[int]) -> pd.DataFrame:
         from scipy.optimize import brentq
 
         view, distribution = self._view, self._fit.distribution
         at = cache(partial(self._at, covariates, cells))
-        gradients = np.nan_to_num([at(value)[1:] for value in self._values])
+        gradients = np.nan_to_num([at(value).gradient[0] for value in self._values])
         gradients *= np.abs(gradients) > 1e-7 * np.abs(gradients).max(axis=0) + 1e-12
         rank = max(len(independent_rows(gradients, 1e-5)), 1) if view.simultaneous else 1
 
         def columns(values: Array) -> dict[str, Array]:
-            test = delta_method(distribution, Estimand.of(np.array(list(map(at, values)))))
+            test = delta_method(distribution, Estimand.joined(list(map(at, values))))
             scheffe = np.sqrt(rank * special.fdtri(rank, test.df.clip(max=1e9), 1 - view.alpha))
             return test.columns(
                 view.alpha, scheffe if rank > 1 else t_quantile(test.df, view.alpha)

@@ -50,11 +50,6 @@ def search_caveat(fit: Fit) -> str:
             f"{cause}. There are no F tests, because the {search.role} has no fit. {search.largest}"
         )
     tests = f"The {chosen} were chosen by a search. So the F tests are those of {candidate}"
-    if not search.is_allowed_for:
-        return (
-            f"{tests}. All other intervals and p-values ignore the search, and are too optimistic: "
-            "take them from res.largest."
-        )
     return (
         f"{tests}, and estimates, contrasts, bands and predictions have errors that allow for the "
         "search. The table of coefficients describes the chosen model, as if there had been none."

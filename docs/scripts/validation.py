@@ -19,6 +19,7 @@ import pandas as pd
 import relabelling
 import remedies
 import resampling
+import search_rates
 import smooth_rates
 from holding import MILD_CUBIC, PAPERS_SIGMA, TIMES
 from joblib import Parallel, delayed
@@ -208,6 +209,7 @@ PARTS = {
     "holding": partial(tables_of, holding),
     "nonlinear": partial(tables_of, nonlinear_rates),
     "families": partial(tables_of, family_rates),
+    "searches": partial(tables_of, search_rates),
     "smooth": partial(tables_of, smooth_rates),
     "classes": partial(tables_of, class_rates),
 }

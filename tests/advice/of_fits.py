@@ -525,11 +525,6 @@ CASES = [
         Take("res.«largest»", ask="model.select_degree(tests='chosen').$.contrast()"),
     ),
     case(
-        "All other intervals",
-        CURVE.but(ask="model.select_curve(['logistic', 'gompertz']).summary()"),
-        Take("res.«largest»", ask="model.select_curve(['logistic', 'gompertz']).$.summary()"),
-    ),
-    case(
         "because most did not",
         Call(
             "y ~ 1",

@@ -235,6 +235,10 @@ def test_degrees_are_selected_by_class():
     data["y"] += np.where(data.subject % 3, data.time, 9 + (data.time - 3) ** 2)
     res = model(data=data).fit_classes(2, degree="select", starts=4)
     assert res.summary().tables[1]["degree"].tolist() == ["1", "2"]
+    largest = model(data=data).fit_classes(2, degree=3, starts=4)
+    for what in ("mean", "slope"):  # the errors allow for the search
+        found, wider = res.contrast(what), largest.contrast(what)
+        assert_allclose(found.se, np.hypot(wider.se, found.estimate - wider.estimate), 1e-3)
 
 
 def test_the_table_has_each_fit_and_a_skewed_population_is_called_one():

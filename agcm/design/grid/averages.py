@@ -127,9 +127,8 @@ class Averages:
         rows = np.arange(panel.nobs) if by_row else panel.starts[:-1]
         weights = np.ones(len(rows)) if by_row or self._margins == "subjects" else panel.lengths
         weights = weights * among[graph.groups.codes[panel.subject[rows]]] / weights.sum()
-        if self._margins == "equal" or not (
-            free or by_group
-        ):  # every combination of the levels, if any
+        # Every combination of the levels, if any.
+        if self._margins == "equal" or not (free or by_group):
             levels = [cast(Labels, graph.own[node]).levels for node in free]
             cells = np.indices([*map(len, levels), 1]).reshape(len(free) + 1, -1)
             setting |= {node: Labels(cells[i], levels[i]) for i, node in enumerate(free)}

@@ -69,7 +69,7 @@ class ReferenceGrid:
         wrt: Hashable = None,
     ) -> None:
         self.design, self.margins = design, check_option("margins", margins, MARGINS)
-        self.of = whole_groups(design)
+        self._arguments, self.of = (covariates, of, by, margins, wrt), whole_groups(design)
         if of is not None:
             self.of = find_classifier(design, of, "of", covariates)
         names = [] if by is None else listed(by)
@@ -107,6 +107,10 @@ class ReferenceGrid:
                 "Name another factor with of=.",
             )
         limits.check_grid(math.prod(len(f.levels) for f in self._factors), self.design.size)
+
+    def of_design(self, design: Design) -> ReferenceGrid:
+        """The same cells, for the same model with other curves."""
+        return ReferenceGrid(design, *self._arguments)
 
     @property
     def graph(self) -> Dependencies:
@@ -154,9 +158,8 @@ class ReferenceGrid:
 
     def _setting_of(self, code: str, level: int) -> dict[Node, Values]:
         coding = cast(Coding, self.design.coding)
-        if not (
-            named := [factor for factor in self._factors if factor.code == code]
-        ):  # a nested one
+        named = [factor for factor in self._factors if factor.code == code]
+        if not named:  # a nested one
             return find_classifier(self.design, code, "by").setting(coding, level)
         if self.graph.follows(named[0].number or code, self._fixed):
             raise ModelError(

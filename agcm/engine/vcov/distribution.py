@@ -50,6 +50,8 @@ class CoefDistribution:
         Directions in design coordinates that the data say nothing about, as columns.
     population
         For nonlinear curves only.
+    rival
+        After some searches, another fit whose answers widen the errors.
     cells_per_row
         How many numbers ``row_variances`` holds in memory for each row.
     """
@@ -58,6 +60,7 @@ class CoefDistribution:
     free: Array | None = None
     lost: Array | None = None
     population: Population | None = None
+    rival: object = None
 
     def __init__(self, coef: Array, cov: Array, to_design: Array) -> None:
         self.coef, self.to_design = coef, to_design

@@ -68,7 +68,7 @@ class SubjectCurves:
     def _parameter(self, name: str) -> Array:
         fit, design = self._fit, cast(CurveDesign, self._fit.design)
         D = design.parameter_rows(design.X, [name])[:, 0]
-        Z = design.effects_on_parameters(fit.estimate.model)[..., design.parameters.index(name)]
+        Z = design.effects_on_parameters(fit.estimate.model) @ np.equal(design.parameters, name)
         rows = np.column_stack([D @ fit.coef + self._effects @ Z[0], D, Z.repeat(len(D), axis=0)])
         return np.where(design.has_parameter(name)[design.groups.codes, None], rows, np.nan)
 

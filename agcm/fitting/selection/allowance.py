@@ -1,4 +1,4 @@
-"""The fits that answer questions after a search for degrees, so that their errors allow for it."""
+"""The fits that answer questions after a search, so that their errors allow for it."""
 
 import copy
 from dataclasses import replace
@@ -11,16 +11,27 @@ from agcm.design.mean.design import Design
 from agcm.engine.vcov.after_search import AfterSearch
 from agcm.errors import AGCMError
 from agcm.fitting.fit import Allowance, Fit
+from agcm.questions.estimands.rivals import Rival
 from agcm.support.linalg import Array
 
 
-def allowance(chosen: Fit, largest: Fit | AGCMError) -> Allowance:
-    """Where the largest candidate has no fit, the errors are withheld."""
-    if isinstance(largest, AGCMError):
-        unknown = copy.copy(chosen.distribution)
-        unknown.cov = unknown.cov * np.nan
-        withheld = replace(chosen, distribution=unknown)
-        return Allowance(withheld, withheld)
+def withheld(chosen: Fit, failure: AGCMError) -> Allowance:
+    """Where the largest candidate has no fit."""
+    unknown = copy.copy(chosen.distribution)
+    unknown.cov = unknown.cov * np.nan
+    fit = replace(chosen, distribution=unknown)
+    return Allowance(fit, fit, failure)
+
+
+def by_rival(chosen: Fit, largest: Fit) -> Allowance:
+    """For curves of any kind."""
+    distribution = copy.copy(chosen.distribution)
+    distribution.rival = Rival(largest.design, largest.distribution)
+    return Allowance(replace(chosen, distribution=distribution), largest)
+
+
+def by_embedding(chosen: Fit, largest: Fit) -> Allowance:
+    """For profiles that lie within the largest candidate's. Both fits are then in its design."""
     design = _as_smooth_as(chosen.design, largest.design)
     coef = _embedding(chosen.design, design) @ chosen.coef
     largest = replace(largest, design=design)

@@ -18,6 +18,7 @@ from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.defaults import first_fit, random_choices
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.exact_visits import find_exact_visits
+from agcm.fitting.selection.allowance import by_rival
 from agcm.fitting.selection.ranking import Ranking
 from agcm.fitting.selection.scores import Candidates, Scores
 from agcm.fitting.selection.search import Choice
@@ -27,6 +28,8 @@ from agcm.support.linalg import Array
 from agcm.support.wording import listing, show
 
 DEFAULT_CURVES = ("logistic", "gompertz", "richards")
+# A family that trails the chosen one by this much in aic has a twentieth of its weight.
+PLAUSIBLE = 6
 
 
 class _CurveScores(Scores):
@@ -58,7 +61,7 @@ class CurveRanking(Ranking):
     """All candidates have the same random parameters. One family for all gives the tests."""
 
     noun, role, heading = "curve", "best candidate with one family", "in one family"
-    widens_intervals = False
+    allowing = staticmethod(by_rival)
     most_rows, runners_up = 1_000, 1  # each row is a slow fit
 
     def _read(self, offered: Any) -> Candidates:
@@ -115,6 +118,21 @@ class CurveRanking(Ranking):
         ]:
             return min(alike, key=score), None
         return best, ConvergenceError("No family could be fitted to all groups.")
+
+    def _for_errors(self, scores: Scores, best: Choice) -> Choice:
+        """Each group's plausible family with the most parameters; not its chosen one, in a tie."""
+
+        def of_group(g: int) -> int:
+            families = self._candidates[g]
+            aic = [
+                scores.score("aic", (*best[:g], i, *best[g + 1 :])) for i in range(len(families))
+            ]
+            plausible = (i for i, own in enumerate(aic) if own < aic[best[g]] + PLAUSIBLE)
+            return min(
+                plausible, key=lambda i: (-families[i].size, i == best[g], aic[i]), default=best[g]
+            )
+
+        return tuple(map(of_group, range(len(best))))
 
     def _freer_candidates(self, test: LackOfFit) -> str:
         return "Offer other curves, or use degree='smooth' in place of curve=."

@@ -18,7 +18,7 @@ from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit, Search
 from agcm.fitting.procedure import fit_model
 from agcm.fitting.selection import search
-from agcm.fitting.selection.allowance import allowance
+from agcm.fitting.selection.allowance import by_embedding, withheld
 from agcm.fitting.selection.scores import (
     Candidates,
     ClosedForm,
@@ -42,7 +42,7 @@ class Ranking:
     noun = "degree"
     # What messages, and a table's heading, call the candidate that gives the tests.
     role = heading = "largest candidate"
-    widens_intervals = True
+    allowing = staticmethod(by_embedding)
     most_rows = limits.AIC_TABLE_ROWS
     # How many of the best candidates ``select`` compares with its choice by the likelihood's aic.
     runners_up = 100
@@ -166,12 +166,15 @@ class Ranking:
         for caution in cautions if tests == "largest" else []:
             if str(caution) not in fit.cautions:
                 warn(f"In the {self.role}, which gives the tests: {caution.cause}", caution.advice)
-        is_allowed_for = self.widens_intervals and tests == "largest"
-        found = Search(
-            self._tried(), scores.design_of(choice), tested, role=self.role, heading=self.heading,
-            label=self._in_words(choice), tests=tests, is_allowed_for=is_allowed_for,
-            allowance=allowance(fit, tested) if is_allowed_for and tested is not fit else None,
-        )  # fmt: skip
+        wider, allowance = self._for_errors(scores, best), None
+        if tests == "largest" and wider != best:
+            with held_warnings():  # the errors show what is wrong with it
+                other = tested if wider == choice else outcome(refit, wider)
+            allowance = (
+                self.allowing(fit, other) if isinstance(other, Fit) else withheld(fit, other)
+            )
+        words = self.role, self.heading, self._in_words(choice)
+        found = Search(self._tried(), scores.design_of(choice), tested, *words, tests, allowance)
         return replace(fit, search=found)
 
     def _final(self, scores: Scores) -> FitSpec:
@@ -184,6 +187,10 @@ class Ranking:
     def _for_tests(self, scores: Scores, best: Choice) -> tuple[Choice, AGCMError | None]:
         """The candidate that gives the tests, and why it has no fit, if that is known already."""
         return tuple(n - 1 for n in self._counts), None
+
+    def _for_errors(self, scores: Scores, best: Choice) -> Choice:
+        """The candidate that gives the errors of estimates."""
+        return self._for_tests(scores, best)[0]
 
     def _freer_candidates(self, test: LackOfFit) -> str:
         other_criterion = "try criterion='aic', " if self._criterion == "aic_rmss" else ""

@@ -27,11 +27,13 @@ class Estimand:
 
     ``gradient`` has a row for each, in design coordinates. ``value`` may carry batch axes.
     ``is_vague`` marks those that are too far from linear for the delta method to give an interval.
+    After a search, ``rival`` has the same under other curves, in coordinates of unit variance.
     """
 
     value: Array
     gradient: Array
     is_vague: Array | bool = False
+    rival: Estimand | None = None
 
     @classmethod
     def linear(cls, rows: Array, coef: Array) -> Estimand:
@@ -43,18 +45,31 @@ class Estimand:
         """From rows that have the value first."""
         return cls(rows[:, 0], rows[:, 1:])
 
+    @classmethod
+    def joined(cls, parts: Sequence[Estimand]) -> Estimand:
+        """One after another. None of them is vague."""
+        rivals = [part.rival for part in parts if part.rival]
+        value, gradient = (
+            np.hstack([p.value for p in parts]),
+            np.vstack([p.gradient for p in parts]),
+        )
+        return cls(value, gradient, rival=cls.joined(rivals) if rivals else None)
+
     def log(self) -> Estimand:
         """NaN unless the value is above zero."""
         value = np.where(self.value > 0, self.value, np.nan)
-        return Estimand(np.log(value), self.gradient / value[:, None], self.is_vague)
+        rival = self.rival and self.rival.log()
+        return Estimand(np.log(value), self.gradient / value[:, None], self.is_vague, rival)
 
     def __getitem__(self, positions: Array) -> Estimand:
         is_vague = np.broadcast_to(self.is_vague, len(self.gradient))[positions]
-        return Estimand(self.value[..., positions], self.gradient[positions], is_vague)
+        rival = self.rival and self.rival[positions]
+        return Estimand(self.value[..., positions], self.gradient[positions], is_vague, rival)
 
     def __sub__(self, other: Estimand) -> Estimand:
         is_vague = self.is_vague | other.is_vague
-        return Estimand(self.value - other.value, self.gradient - other.gradient, is_vague)
+        rival = self.rival and other.rival and self.rival - other.rival
+        return Estimand(self.value - other.value, self.gradient - other.gradient, is_vague, rival)
 
 
 def trajectory(

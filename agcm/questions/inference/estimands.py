@@ -33,6 +33,7 @@ from agcm.questions.estimands.expressions import read_expression
 from agcm.questions.estimands.growth import Question, answers, too_flat, warn_of_flat
 from agcm.questions.estimands.held import refuse_without_time, warn_of_held_covariates
 from agcm.questions.estimands.peaks import peak_error
+from agcm.questions.estimands.rivals import beside_rival
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, PEAKS, SOUGHT, Trajectory
 from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
 from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
@@ -96,15 +97,10 @@ class Estimates:
         self.question = Question(what, sought, len(self.times), undo, self.is_contrast)
         limits.check_grid(len(self.grid) * len(self.at), design.size)
         self._choose_pairs()
-        self._rows = None
+        self._rows = self._fixed_rows(self.grid)
         if self.is_parameter:
-            names = self.parameter_names
-            self._of_parameters = np.hstack([parameter_rows(self.grid, name) for name in names])
-            self._rows = None if self.expression else self._of_parameters
-            warn_of_unlike_families(design, names if self.is_contrast else [])
+            warn_of_unlike_families(design, self.parameter_names if self.is_contrast else [])
             return
-        if design.is_linear and not undo and what not in GROWTH_QUESTIONS:
-            self._rows = curve_rows(self.grid, what, self.at)
         warn_of_held_covariates(self.grid)
         self.grid.warn_of_approximations("slope" if what in GROWTH_QUESTIONS else what, self.at)
         is_chosen_time = what != "time-to" and len(self.question.at) > 0
@@ -124,7 +120,7 @@ class Estimates:
     @property
     def has_fixed_rows(self) -> bool:
         """Whether the answers are rows times the coefficients, which serve a batch of fits."""
-        return self._rows is not None
+        return self._rows is not None and not self.expression
 
     @property
     def column(self) -> str:
@@ -136,13 +132,25 @@ class Estimates:
     def _choose_pairs(self) -> None:
         """For contrasts, which must check their number before any rows are made."""
 
+    def _fixed_rows(self, grid: ReferenceGrid) -> Array | None:
+        """Those that give the answers, or the parameters of an expression; None if none do."""
+        if self.is_parameter:
+            return np.hstack([parameter_rows(grid, name) for name in self.parameter_names])
+        if grid.design.is_linear and not self.question.undo and self.what not in GROWTH_QUESTIONS:
+            return curve_rows(grid, self.what, self.at)
+        return None
+
     def estimand(self, distribution: CoefDistribution) -> Estimand:
-        coef, grid = distribution.design_coef, self.grid
-        if self._rows is not None:
-            return Estimand.linear(self._rows, coef)
-        if self.expression:
-            rows = self._of_parameters
-            return Estimand.of(self.expression.of(np.dstack([rows @ coef, rows])))
+        estimand = beside_rival(self._estimand, self.grid, distribution)
+        return estimand.log() if self.transform is LOGARITHM else estimand
+
+    def _estimand(self, grid: ReferenceGrid, distribution: CoefDistribution) -> Estimand:
+        coef = distribution.design_coef
+        fixed = self._rows if grid is self.grid else self._fixed_rows(grid)
+        if fixed is not None and self.expression:
+            return Estimand.of(self.expression.of(np.dstack([fixed @ coef, fixed])))
+        if fixed is not None:
+            return Estimand.linear(fixed, coef)
         names = grid.of.levels[grid.cells[:, -1]]
         is_smooth = grid.continuous_cells & (not grid.look_ups)
         needs_slopes = self.what in GROWTH_QUESTIONS
@@ -163,7 +171,7 @@ class Estimates:
             owners = names.repeat(len(self.times))
             is_flat = too_flat(self.what, 1 / np.abs(t), owners, grid.of.label)
             estimand = replace(estimand, is_vague=is_flat)
-        return estimand.log() if self.transform is LOGARITHM else estimand
+        return estimand
 
     def _with_drawn_errors(
         self,
@@ -315,7 +323,9 @@ class Contrasts(Estimates):
         def differences(rows: Array) -> Estimand:
             """The contrasts in these rows of the table."""
             difference = estimand[first[rows]] - estimand[second[rows]]
-            if self._rows is None:  # equal answers differ by the error of numerical derivatives
+            if (
+                not self.has_fixed_rows
+            ):  # equal answers differ by the error of numerical derivatives
                 gap, size = (
                     np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
                     for each in (difference, estimand[first[rows]])

@@ -146,6 +146,9 @@ def delta_method(
         variance = (scaled @ distribution.reference * scaled).sum(axis=-1)
         scaled = scaled / np.sqrt(variance)[..., None]
         df[..., chunk] = _degrees_of_freedom(distribution.row_variances(scaled))
+    if rival := estimand.rival:  # an answer that the rival lacks keeps its own error
+        wider = np.hypot(np.linalg.norm(rival.gradient, axis=1), estimate - rival.value)
+        se = np.where(np.isnan(wider) | (se == 0), se, wider)
     t[..., nonzero] = (estimate - values)[..., nonzero] / se[..., nonzero]
     estimate[..., unknown] = se[..., unknown] = np.nan
     df, t = np.where(estimand.is_vague, np.nan, [df, t])

@@ -27,7 +27,7 @@ WEIGHT = 1.5
 def anova_type_test(distribution: CoefDistribution, rows: Array, most: int) -> list[float]:
     """F, both degrees of freedom, and p. ``rows`` give the groups' means.
 
-    The residuals have ``most`` degrees of freedom, which covariates make fewer than the groups' sum.
+    The residuals have ``most`` degrees of freedom, which with covariates is below the groups' sum.
     """
     means, _, df, *_ = t_test(distribution, rows)
     V, T = rows @ distribution.design_cov @ rows.T, np.eye(len(rows)) - 1 / len(rows)

@@ -25,10 +25,11 @@ from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.working import WorkingModel
 from agcm.errors import AGCMWarning
 from agcm.fitting.fit import Fit
+from agcm.questions.estimands.rivals import Rival
 from agcm.questions.inference.tests import TTest, t_test
 from agcm.studies.classes.class_model import ClassModel
 from agcm.studies.classes.class_search import AGREEING
-from agcm.studies.classes.climbing import covariance_of
+from agcm.studies.classes.climbing import climb, covariance_of
 from agcm.studies.classes.mixture import Mixture
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
@@ -61,6 +62,7 @@ class ClassFit:
     psi: Array
     agreeing: int
     starts: int
+    given_order: Array | None = None
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -69,6 +71,8 @@ class ClassFit:
     @cached_property
     def order(self) -> Array:
         """For each class as it is numbered, its position in the mixture."""
+        if self.given_order is not None:
+            return self.given_order
         w = self.mixture.posterior
         return np.lexsort((-w.sum(axis=0), -np.bincount(w.argmax(axis=1), minlength=w.shape[1])))
 
@@ -159,7 +163,20 @@ class ClassFit:
         constant = model.design_coef(np.zeros((len(self), 1, maps.shape[1])))
         slopes = model.design_coef(maps.swapaxes(1, 2)) - constant
         to_design = self._of_design(np.concatenate([slopes, constant], axis=1)).T
-        return CoefDistribution(np.append(self.psi, [1]), np.pad(self.cov, (0, 1)), to_design)
+        found = CoefDistribution(np.append(self.psi, [1]), np.pad(self.cov, (0, 1)), to_design)
+        found.rival = self._rival()
+        return found
+
+    def _rival(self) -> Rival | None:
+        """If BIC lowered some degrees, the nearest maximum at which every class has the highest."""
+        layout = self.model.layout(len(self))
+        if not self.model.selects or layout.sizes == self.sizes:
+            return None
+        end = climb(self.model.sample, layout, layout.packed(self.mixture.parameters))
+        if isinstance(end, str):
+            return None
+        larger = replace(self, sizes=layout.sizes, psi=end.psi, given_order=self.order)
+        return Rival(larger.design, larger.distribution)
 
     @cached_property
     def fit(self) -> Fit:

@@ -16,7 +16,7 @@ from agcm.studies.classes.class_search import ClassSearch
 from agcm.studies.classes.class_verdict import (
     DISTINCT,
     ONE_POPULATION,
-    Rival,
+    OnePopulation,
     is_piled,
     rivals_of,
     valleys,
@@ -57,12 +57,12 @@ def class_table(search: ClassSearch, numbers: list[int], reps: int) -> pd.DataFr
     return pd.DataFrame(list(rows.values()), index, [*COLUMNS, *["pvalue"] * bool(reps)])
 
 
-def _scores(fit: ClassFit | Rival) -> dict[str, Any]:
+def _scores(fit: ClassFit | OnePopulation) -> dict[str, Any]:
     criteria = {name: fit.criterion(name) for name in ("aic", "bic")}
     return {"llf": fit.llf, "n_params": fit.n_parameters} | criteria
 
 
-def summarise(fit: ClassFit, rivals: list[Rival], alpha: float) -> Document:
+def summarise(fit: ClassFit, rivals: list[OnePopulation], alpha: float) -> Document:
     design, panel = fit.design, fit.design.panel
     overview = [
         ["Dep. Variable:", design.response_name, "No. Observations:", f"{panel.nobs:,}"],
@@ -95,7 +95,7 @@ def _classes(fit: ClassFit, alpha: float) -> Rows:
     return rows
 
 
-def _in_words(fit: ClassFit, rivals: list[Rival]) -> str:
+def _in_words(fit: ClassFit, rivals: list[OnePopulation]) -> str:
     if len(fit) == 1:
         return "Verdict: one population, which is all that one class can say."
     best = min(rivals, key=lambda rival: rival.criterion("bic"))
@@ -135,6 +135,7 @@ def _notes(fit: ClassFit) -> list[str]:
         True: "with each class's own variances",
         "random": "with a factor on each class's random effects",
     }
+    is_allowed_for = fit.distribution.rival or fit.sizes == model.layout(len(fit)).sizes
     effects = [model.design.variation.label(name) for name in model.design.variation.given]
     notes = [
         f"Fitted by ML, from {count(fit.starts, 'start')}. Standard errors are from the observed "
@@ -142,7 +143,9 @@ def _notes(fit: ClassFit) -> list[str]:
         f"Covariance: {', '.join([*effects, structure.title])}; {sharing[model.by_class]}.",
         "'subjects' counts each in its likeliest class, and 'share' sums their probabilities. "
         "membership[k] is the log odds of class k against class 1." * (len(fit) > 1),
-        "BIC chose the degrees, which the intervals do not allow for." * model.selects,
+        "BIC chose the degrees, and the table of coefficients does not allow for that. "
+        f"Estimates, contrasts and bands {'do' if is_allowed_for else 'could not'}."
+        * model.selects,
         *map(str, fit.cautions()),
         *boundary_notes(fit.fit),
         *model.design.notes,

@@ -32,7 +32,7 @@ PILED = 0.05
 POWERS, POINTS, MOST_RANDOM = (-2, 3), 101, 4
 
 
-class Rival(NamedTuple):
+class OnePopulation(NamedTuple):
     """A model of one population."""
 
     name: str
@@ -44,16 +44,16 @@ class Rival(NamedTuple):
         return penalised(name, self.llf, self.n_subjects, float(self.n_parameters))
 
 
-def rivals_of(model: ClassModel) -> list[Rival]:
+def rivals_of(model: ClassModel) -> list[OnePopulation]:
     """The best model of one population by BIC, and that after a transformation."""
     found, n = [], model.design.panel.n_subjects
     for name, problem, spec in _populations(model):
         if not isinstance(fit := outcome(problem.maximise, model.y, spec), AGCMError):
             size = problem.model.size + fit.structure.size
-            found.append((Rival(name, float(fit.llf_ml or 0), size, n), problem, fit))
+            found.append((OnePopulation(name, float(fit.llf_ml or 0), size, n), problem, fit))
     plain, problem, best = min(found, key=lambda each: each[0].criterion("bic"))
     llf = max(plain.llf, *(_best_power(problem, best, x, unit) for x, unit in _origins(model.y)))
-    return [plain, Rival(f"{plain.name}, transformed", llf, plain.n_parameters + 1, n)]
+    return [plain, OnePopulation(f"{plain.name}, transformed", llf, plain.n_parameters + 1, n)]
 
 
 def _populations(model: ClassModel) -> Iterator[tuple[str, Problem, FitSpec]]:
@@ -105,7 +105,7 @@ def _best_power(problem: Problem, start: LikelihoodEstimate, x: Array, unit: flo
     return -float(minimize_scalar(loss, bounds=POWERS, options={"xatol": 0.01}).fun)
 
 
-def verdict(fit: ClassFit, rivals: list[Rival]) -> str:
+def verdict(fit: ClassFit, rivals: list[OnePopulation]) -> str:
     if len(fit) == 1 or min(rival.criterion("bic") for rival in rivals) <= fit.criterion("bic"):
         return ONE_POPULATION
     return DISTINCT if valleys(fit) and not is_piled(fit.model.y) else OVERLAPPING
