@@ -15,7 +15,7 @@ from agcm.design.mean.design import Design
 from agcm.design.specify.source import Source
 from agcm.errors import AGCMError, ModelError, each_warning_once, held_warnings
 from agcm.fitting.fit import Fit
-from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.estimates import Estimates
 from agcm.results import AGCMResults, Model
 from agcm.studies.screening.best_degrees import best_degrees
 from agcm.studies.screening.stacking import Screen

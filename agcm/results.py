@@ -37,7 +37,7 @@ from agcm.fitting.selection.compare import (
 )
 from agcm.imputed import ImputedResults
 from agcm.questions.inference.anova import anova_tests, read_anova
-from agcm.questions.inference.estimands import AVERAGING, Estimates
+from agcm.questions.inference.estimates import AVERAGING, Estimates
 from agcm.questions.inference.multivariate import MultivariateTest, mv_test
 from agcm.questions.inference.tests import TTest, f_results, t_results, wald_results
 from agcm.report import frames

@@ -57,8 +57,8 @@ from agcm.errors import (
     UnsupportedError,
     outcome,
 )
+from agcm.fitting.checks.exact_visits import ExactVisits
 from agcm.fitting.estimators import Estimators, no_closed_form
-from agcm.fitting.exact_visits import ExactVisits
 from agcm.fitting.fit import Fit
 from agcm.fitting.structures import random_lines, simple_structures
 from agcm.support.linalg import Array

@@ -18,7 +18,7 @@ from agcm.engine.estimation.problem import Problem
 from agcm.engine.estimation.two_stage import TwoStage
 from agcm.engine.vcov.registry import types_for
 from agcm.errors import AGCMError, DataError, ModelError, outcome
-from agcm.fitting.curve_mean import CurveMean
+from agcm.fitting.nonlinear.curve_mean import CurveMean
 from agcm.support.linalg import Array
 from agcm.support.wording import listing
 

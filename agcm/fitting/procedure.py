@@ -9,14 +9,14 @@ from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMWarning, give
 from agcm.fitting import defaults
+from agcm.fitting.checks.doubts import better_choices, doubts, empty_cells, idle_strata
+from agcm.fitting.checks.exact_visits import find_exact_visits
 from agcm.fitting.checks.odd_subjects import odd_subjects
-from agcm.fitting.curve_mean import opposite_directions, undetermined_parameters
-from agcm.fitting.curve_population import CurvePopulation
 from agcm.fitting.defaults import Chosen, first_fit
-from agcm.fitting.doubts import better_choices, doubts, empty_cells, idle_strata
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit
+from agcm.fitting.nonlinear.curve_mean import opposite_directions, undetermined_parameters
+from agcm.fitting.nonlinear.curve_population import CurvePopulation
 from agcm.fitting.remedies import follow_data, follow_data_in_batch
 from agcm.questions.estimands.baseline import check_baseline
 from agcm.support import limits

@@ -28,9 +28,9 @@ from agcm.engine.vcov.robust import Empirical, Robust
 from agcm.errors import AGCMError, outcome
 from agcm.fitting import defaults
 from agcm.fitting import remedy_words as words
+from agcm.fitting.checks.faults import Checks, Faults
 from agcm.fitting.defaults import Chosen
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.faults import Checks, Faults
 from agcm.fitting.fit import Fit
 from agcm.fitting.projection import distance, projected, widening
 from agcm.fitting.structures import simple_structures

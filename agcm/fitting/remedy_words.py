@@ -3,8 +3,8 @@
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning
+from agcm.fitting.checks.faults import MISSED_MEANS, UNEQUAL_SPREAD, Faults
 from agcm.fitting.defaults import allows_robust
-from agcm.fitting.faults import MISSED_MEANS, UNEQUAL_SPREAD, Faults
 from agcm.fitting.fit import Fit
 from agcm.support.wording import listing, sentence
 

@@ -14,9 +14,9 @@ from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.design.regressors import FormulaRegressors
 from agcm.errors import AGCMError, held_warnings
+from agcm.fitting.checks.doubts import boundary_notes
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.checks.misses import Misses
-from agcm.fitting.doubts import boundary_notes
 from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PermutationTest
 from agcm.questions.estimands.curves import curve_rows

@@ -8,7 +8,7 @@ import pandas as pd
 from agcm.data.panel import LEAST_ATTENDED, Panel
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
-from agcm.questions.inference.estimands import Contrasts, Estimates
+from agcm.questions.inference.estimates import Contrasts, Estimates
 from agcm.questions.inference.tests import FTest
 from agcm.report.blocks import Block
 from agcm.report.document import Document

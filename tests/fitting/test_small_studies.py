@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 import agcm
 from agcm import AGCMWarning
 from agcm.errors import held_warnings
-from agcm.fitting.omitted_terms import _excess
+from agcm.fitting.checks.omitted_terms import _excess
 from tests.helpers import load, words
 
 RATS = load("bodyweight")

@@ -20,7 +20,7 @@ from agcm.fitting.prediction.unit_errors import UnitErrors
 from agcm.questions.estimands.growth import answers, too_flat
 from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
-from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.estimates import Estimates
 from agcm.questions.inference.tests import from_errors, t_test
 from agcm.support import limits
 from agcm.support.linalg import Array

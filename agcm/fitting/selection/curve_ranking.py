@@ -14,10 +14,10 @@ from agcm.design.mean.design import Design
 from agcm.design.specify.curve_arguments import family_reader, usual_random
 from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, ConvergenceError, ModelError, held_warnings, warn
+from agcm.fitting.checks.exact_visits import find_exact_visits
 from agcm.fitting.checks.lack_of_fit import LackOfFit
 from agcm.fitting.defaults import first_fit, random_choices
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.selection.allowance import by_rival
 from agcm.fitting.selection.ranking import Ranking
 from agcm.fitting.selection.scores import Candidates, Scores

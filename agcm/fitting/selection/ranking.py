@@ -11,10 +11,10 @@ from agcm.design.curves.basis import Profile
 from agcm.engine.estimation.estimate import CovStruct, FitSpec
 from agcm.engine.estimation.two_stage import TwoStage
 from agcm.errors import AGCMError, ModelError, give, held_warnings, outcome, warn
+from agcm.fitting.checks.exact_visits import find_exact_visits
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.fitting.defaults import choose_structure, implied
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit, Search
 from agcm.fitting.procedure import fit_model
 from agcm.fitting.selection import search

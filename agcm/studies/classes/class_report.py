@@ -7,7 +7,7 @@ import pandas as pd
 
 from agcm.design.curves.custom import Custom
 from agcm.errors import AGCMError, give, outcome, warn
-from agcm.fitting.doubts import boundary_notes
+from agcm.fitting.checks.doubts import boundary_notes
 from agcm.report.blocks import Block, Rows
 from agcm.report.document import Document
 from agcm.report.summary import coefficient_rows, component_rows, interval_ends

@@ -15,7 +15,7 @@ from agcm.design.curves.starts import BEYOND, best_guesses, binned
 from agcm.design.mean.design import Design
 from agcm.engine.estimation.separate import Solutions, solve_each
 from agcm.errors import AGCMError, DataError, ModelError, outcome, warn
-from agcm.fitting.curve_mean import first_undetermined
+from agcm.fitting.nonlinear.curve_mean import first_undetermined
 from agcm.support.linalg import Array
 from agcm.support.parallel import run_tasks
 from agcm.support.wording import listing

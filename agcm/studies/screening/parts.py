@@ -17,9 +17,9 @@ from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.estimation.two_stage import TwoStage, first_stage
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import AGCMError, AGCMWarning, held_warnings, outcome
+from agcm.fitting.checks.exact_visits import find_exact_visits
 from agcm.fitting.defaults import choose_method
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.exact_visits import find_exact_visits
 from agcm.fitting.fit import Fit
 from agcm.fitting.procedure import batch_size, fit_batch, fit_model, takes_batches
 from agcm.studies.screening.outcomes import OutcomeSet

@@ -18,7 +18,7 @@ from agcm.fitting.fit import Fit, tests_of_terms
 from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.fitting.procedure import fit_model
 from agcm.questions.inference.anova import anova_test, index_name, read_anova
-from agcm.questions.inference.estimands import Estimates
+from agcm.questions.inference.estimates import Estimates
 from agcm.questions.inference.tests import (
     ESTIMATE_COLUMNS,
     F_COLUMNS,

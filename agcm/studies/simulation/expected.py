@@ -26,7 +26,7 @@ from agcm.engine.vcov.conditional import Conditional
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import AGCMError, ModelError, held_warnings, warn
 from agcm.fitting.checks.extensions import larger_model, to_visit_means
-from agcm.fitting.faults import COSTLY_SHARE
+from agcm.fitting.checks.faults import COSTLY_SHARE
 from agcm.fitting.projection import projected
 from agcm.questions.inference.hypothesis import Hypothesis
 from agcm.questions.inference.tests import f_test

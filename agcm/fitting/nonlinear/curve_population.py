@@ -25,8 +25,8 @@ from agcm.engine.estimation.estimate import FitSpec
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.errors import AGCMError, ConvergenceError
-from agcm.fitting.curve_mean import CurveMean
 from agcm.fitting.fit import Fit
+from agcm.fitting.nonlinear.curve_mean import CurveMean
 from agcm.fitting.shared_bends import beside_shared_bends
 from agcm.support.linalg import Array, block_diagonal
 

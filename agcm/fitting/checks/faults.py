@@ -11,9 +11,9 @@ from agcm.errors import outcome
 from agcm.fitting import defaults
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit, of_labelled_visits
 from agcm.fitting.checks.misses import Misses
+from agcm.fitting.checks.omitted_terms import omitted_random_terms
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
-from agcm.fitting.omitted_terms import omitted_random_terms
 from agcm.fitting.projection import distance, projected
 from agcm.support.linalg import Array
 

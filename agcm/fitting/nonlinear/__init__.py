@@ -1,0 +1,1 @@
+"""What a fit of nonlinear curves needs beyond the engine."""
