@@ -14,7 +14,8 @@ from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, each_warning_once, held_warnings
 from agcm.pickling import Versioned
-from agcm.questions.inference.estimates import COMPARING, Contrasts, Estimates, TimeContrasts
+from agcm.questions.inference.contrasts import COMPARING, Contrasts, TimeContrasts
+from agcm.questions.inference.estimates import Estimates
 from agcm.report.document import Document
 from agcm.report.trial_table import Context, trial_table
 from agcm.support.arguments import check_option, listed, spellchecked

@@ -14,7 +14,8 @@ from agcm.data.labels import match_levels
 from agcm.errors import ModelError, each_warning_once
 from agcm.fitted_results import Fitted
 from agcm.fitting.fit import Fit
-from agcm.questions.inference.estimates import Contrasts, Estimates
+from agcm.questions.inference.contrasts import Contrasts
+from agcm.questions.inference.estimates import Estimates
 from agcm.questions.inference.tests import TTest
 from agcm.report.bands import View, picture
 from agcm.report.document import Document

@@ -28,7 +28,9 @@ from agcm.questions.estimands.curves import Estimand, trajectory
 from agcm.questions.estimands.held import refuse_without_time
 from agcm.questions.estimands.rivals import beside_rival
 from agcm.questions.inference.alternatives import read_scales
-from agcm.questions.inference.estimates import Times, check_wrt, comparisons, read_at
+from agcm.questions.inference.at import Times, read_at
+from agcm.questions.inference.contrasts import comparisons
+from agcm.questions.inference.estimates import check_wrt
 from agcm.questions.inference.multiplicity import simultaneous_critical_values
 from agcm.questions.inference.tests import delta_method, t_quantile
 from agcm.report import frames

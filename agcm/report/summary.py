@@ -41,9 +41,8 @@ SMOOTH_TIMES = 5
 
 
 def summarise(fit: Fit, test: LackOfFit | AGCMError, alpha: float) -> Document:
-    tables, misses = [_coefficients(fit, alpha)], Misses(fit)
-    if fit.design.roughness:
-        tables = [_smooth_curves(fit, alpha), *(table for table in tables if table[1:])]
+    tables = [rows for rows in (_smooth_curves(fit, alpha), _coefficients(fit, alpha)) if rows[1:]]
+    misses = Misses(fit)
     if fit.design.group_profiles:
         tables.append(_groups(fit, test, misses))
     pvalues: dict[str, float] = {}
@@ -134,11 +133,12 @@ def _coefficients(fit: Fit, alpha: float) -> Rows:
 
 def _smooth_curves(fit: Fit, alpha: float) -> Rows:
     """In place of their coefficients, their heights at a few of the times that each was seen."""
-    design, grid = fit.design, ReferenceGrid(fit.design)
+    design = fit.design
     heading = [text_of(design.groups.label), text_of(design.panel.names.time), "mean", "std err"]
     rows = [[*heading, "df", *interval_ends(alpha)]]
-    for g, (first, last) in enumerate(zip(*design.observed_ranges, strict=True)):
-        if isinstance(design.group_profiles[g], Smooth):
+    for g, profile in enumerate(design.group_profiles):
+        if isinstance(profile, Smooth):
+            grid, (first, last) = ReferenceGrid(design), (end[g] for end in design.observed_ranges)
             times = np.sort(design.panel.schedule.times)
             times = thinned(times[(first <= times) & (times <= last)], SMOOTH_TIMES)
             test = t_test(fit.distribution, curve_rows(grid, "mean", times)[g])

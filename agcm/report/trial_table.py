@@ -8,7 +8,8 @@ import pandas as pd
 from agcm.data.panel import LEAST_ATTENDED, Panel
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS
-from agcm.questions.inference.estimates import Contrasts, Estimates
+from agcm.questions.inference.contrasts import Contrasts
+from agcm.questions.inference.estimates import Estimates
 from agcm.questions.inference.tests import FTest
 from agcm.report.blocks import Block
 from agcm.report.document import Document

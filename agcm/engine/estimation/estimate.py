@@ -26,7 +26,7 @@ Numbers = TypeVar("Numbers", float, Array)
 
 @dataclass(frozen=True)
 class FitSpec:
-    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``specify.defaults``.
+    """The arguments of ``AGCM.fit``. "auto" and None leave a choice to ``fitting.defaults``.
 
     A ``rough`` fit skips the last Newton steps, whose precision simulation and resampling would not
     show. ``searched`` says that a like fit had one maximum, inside its family, so that only new

@@ -1,22 +1,17 @@
-"""Questions about the curves: estimates for the cells of a reference grid, and their contrasts.
+"""Questions about the curves: estimates for the cells of a reference grid.
 
-Both are prepared from a design, and answered from any distribution of its coefficients. With a
+They are prepared from a design, and answered from any distribution of its coefficients. With a
 batch of distributions, a table has one set of rows for each, in order.
 """
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from agcm.data.labels import match_levels
-from agcm.data.times import TimeScale, read_time_argument
 from agcm.design.formula.transforms import LOGARITHM
-from agcm.design.grid.classifiers import Classifier
 from agcm.design.grid.reference import FactorNames, ReferenceGrid
 from agcm.design.mean.design import Design
 from agcm.design.mean.newdata import warn_of_extrapolation
@@ -35,29 +30,24 @@ from agcm.questions.estimands.held import refuse_without_time, warn_of_held_cova
 from agcm.questions.estimands.peaks import peak_error
 from agcm.questions.estimands.rivals import beside_rival
 from agcm.questions.estimands.trajectory import GROWTH_QUESTIONS, PEAKS, SOUGHT, Trajectory
-from agcm.questions.inference.alternatives import read_alternative, read_scales, untransformed
-from agcm.questions.inference.multiplicity import Families, adjusted, check_adjustment
-from agcm.questions.inference.tests import TTest, delta_method, t_quantile, warn_of_unknown
+from agcm.questions.inference.alternatives import read_scales, untransformed
+from agcm.questions.inference.at import SPANS, Times, read_at
+from agcm.questions.inference.tests import delta_method, warn_of_unknown
 from agcm.support import limits
-from agcm.support.arguments import check_option, is_real, listed
+from agcm.support.arguments import check_option
 from agcm.support.linalg import Array
-from agcm.support.wording import listing, show
 
 QUESTIONS = ("mean", "slope", "change", "auc", "average", *GROWTH_QUESTIONS)
-SPANS = ("change", "auc", *SOUGHT)
 # Of the times in at=, the first that a table shows.
 FIRST_SHOWN = dict.fromkeys(SPANS, 1) | {"average": -1}
-# The arguments of a question that say how subjects are averaged, and that compare its answers.
+# The arguments of a question that say how subjects are averaged, with their defaults.
 AVERAGING = {"of": None, "by": None, "margins": "subjects", "covariates": None, "wrt": None}
-COMPARING = ("reference", "adjust", "alternative", "margin", "family")
-# What users may pass as at=: one or several numbers, dates or visit labels, or None.
-Times = Any
 
 
 class Estimates:
     """An estimate for each cell of the grid, and within a cell for each of ``times``."""
 
-    is_contrast = False
+    is_contrast = compares_times = False
 
     def __init__(
         self,
@@ -86,7 +76,7 @@ class Estimates:
         self.grid = ReferenceGrid(design, covariates, of, by, margins, wrt)
         check_wrt(what, wrt)
         if not self.grid.nudge:
-            is_over_time = what not in ("mean", "average") or isinstance(self, TimeContrasts)
+            is_over_time = what not in ("mean", "average") or self.compares_times
             refuse_without_time(ReferenceGrid(design) if is_over_time else self.grid)
         self.at = (
             design.panel.schedule.times[:1] if self.is_parameter else read_at(design, what, at)
@@ -250,7 +240,7 @@ class Estimates:
             table[name] = factor.levels[levels["group"][each, j]].tolist()
         if self.transform and (self.is_contrast or self.what == "change"):
             table.attrs["ratios"] = True
-        if "reference" in self.times_shown:
+        if self.compares_times:
             table.attrs["compares times"] = True
         if self.column != "time":
             return (
@@ -260,144 +250,6 @@ class Estimates:
             )
         table.attrs["times"] = dict(zip(self.times.tolist(), self.time_labels, strict=True))
         return table
-
-
-class Contrasts(Estimates):
-    """Each of ``cells`` minus its reference cell, which is in ``bases``."""
-
-    is_contrast = True
-
-    def __init__(
-        self,
-        design: Design,
-        what: str = "mean",
-        at: Times = None,
-        *,
-        reference: object = None,
-        adjust: str | None = None,
-        alternative: str = "two-sided",
-        margin: ArrayLike | None = None,
-        family: str = "time",
-        **keywords: Any,
-    ) -> None:
-        self._reference, self.adjust = reference, adjust
-        self.family = check_option("family", family, ("time", "all"))
-        super().__init__(design, what, at, **keywords)
-        self.alternative = read_alternative(alternative, margin, self.transform)
-        check_adjustment(adjust, self._reference is not None, alternative, family)
-
-    def _choose_pairs(self) -> None:
-        of, n = self.grid.of, len(self.grid.of.levels)
-        self._reference = of.reference if self._reference is None else self._reference
-        pairs = n * (n - 1) // 2 if self._reference is None else n - 1
-        limits.check_grid(pairs * len(self.grid) // n * len(self.times), self.grid.design.size)
-        pairs_by_set = [self._pairs_among(cells) for cells in self.grid.compared]
-        self.cells, self.bases = np.concatenate(pairs_by_set, axis=1)
-
-    def _pairs_among(self, cells: Array) -> Array:
-        """Cells, and those to subtract. A nested factor has only some of its levels in a set."""
-        grid, levels = self.grid, self.grid.cells[cells, -1]
-        pairs = np.array(comparisons(grid.of, self._reference))
-        pairs = pairs[:, np.isin(pairs, levels).all(axis=0)]
-        if not pairs.size and (len(cells) > 1 or len(grid.compared) == len(grid)):
-            lacking = "no two levels" if len(cells) == 1 else f"no {show(self._reference)}"
-            raise ModelError(
-                f"{show(grid.of.label)} is nested, and has {lacking} to compare with in some of "
-                "the cells that by= and covariates= choose.",
-                "Leave out by=, or compare all pairs with contrast() and no reference=.",
-            )
-        return cells[np.searchsorted(levels, pairs)]
-
-    def _layout(self) -> tuple[Array, Array, Array]:
-        """For each row: its estimate, the one subtracted, and its family."""
-        n_times, sizes = len(self.times), np.array([len(cells) for cells in self.grid.compared])
-        pair, time = np.divmod(np.arange(len(self.cells) * n_times), n_times)
-        cells, bases = self.cells[pair], self.bases[pair]
-        among = np.repeat(np.arange(len(sizes)), sizes)[cells]
-        return cells * n_times + time, bases * n_times + time, among * n_times + time
-
-    def test(self, distribution: CoefDistribution, alpha: float) -> tuple[TTest, Array]:
-        """The tests, and the intervals' half-widths in standard errors."""
-        estimand, (first, second, family_codes) = self.estimand(distribution), self._layout()
-
-        def differences(rows: Array) -> Estimand:
-            """The contrasts in these rows of the table."""
-            difference = estimand[first[rows]] - estimand[second[rows]]
-            if (
-                not self.has_fixed_rows
-            ):  # equal answers differ by the error of numerical derivatives
-                gap, size = (
-                    np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
-                    for each in (difference, estimand[first[rows]])
-                )
-                is_zero = gap < 1e-6 * size
-                difference.value[is_zero], difference.gradient[is_zero] = 0, 0
-            return difference
-
-        chunks = limits.chunks(np.arange(len(first)), len(first) * self.grid.design.size)
-        parts = [delta_method(distribution, differences(rows)) for rows in chunks]
-        test = TTest(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
-        (test, evidence), tail = self.alternative.test(test), self.alternative.tail(alpha)
-        if self.adjust is None:
-            return test, t_quantile(test.df, 2 * tail)
-        # A level that is not estimable is in no comparison, and so is no member of its family.
-        known = ~np.isnan(test.estimate).reshape(-1, len(first)).all(axis=0)
-        family_of = np.full(len(estimand.gradient), -1)
-        family_of[first[known]] = family_of[second[known]] = family_codes[known]
-        n = np.bincount(family_of[family_of >= 0], minlength=family_codes.max() + 1)[family_codes]
-        pooled, sides = self.family == "all", self.alternative.sides
-        families = Families(family_codes, pooled, n, differences, sides)
-        return adjusted(distribution, test, evidence, families, self.adjust, alpha)
-
-    @property
-    def cells_shown(self) -> dict[str, Array]:
-        return {"group": self.cells, "reference": self.bases}
-
-    def columns(self, distribution: CoefDistribution, alpha: float) -> dict[str, Array]:
-        test, critical = self.test(distribution, alpha)
-        return self.alternative.opened(test.columns(alpha, critical))
-
-
-class TimeContrasts(Contrasts):
-    """Pairs of times within each group, which is a family. ``reference`` is then a time."""
-
-    def __init__(self, design: Design, **keywords: Any) -> None:
-        if keywords.get("what", "mean") not in ("mean", "slope", "doubling-time"):
-            raise ModelError(
-                f"Times can be compared in 'mean', 'slope' or 'doubling-time', not in "
-                f"{show(keywords['what'])}."
-            )
-        keywords["of"] = None
-        super().__init__(design, **keywords)
-
-    def _compares(self, what: str) -> bool:
-        return what != "slope"  # slopes in the response's units are subtracted
-
-    def _choose_pairs(self) -> None:
-        design, reference = self.grid.design, self._reference
-        if reference is not None:
-            (reference,) = _times(design, "mean", [reference])
-            self.at = self.at if reference in self.at else np.append(reference, self.at)
-        self.at = np.array(list(dict.fromkeys(self.at.tolist())))
-        if len(self.at) < 2:
-            raise ModelError("Comparing times needs two or more.", "Give them with at=.")
-        limits.check_grid(len(self.grid) * len(self.at) ** 2 // 2, design.size)
-        self._later, self._earlier = comparisons(Classifier("time", self.at, None), reference)
-        self.times, self.cells = self.at, np.arange(len(self.grid))
-        self.question = self.question._replace(at=self.at, size=len(self.at))
-
-    def _layout(self) -> tuple[Array, Array, Array]:
-        cell, pair = np.divmod(np.arange(len(self.grid) * len(self._later)), len(self._later))
-        start = cell * len(self.at)
-        return start + self._later[pair], start + self._earlier[pair], cell
-
-    @property
-    def cells_shown(self) -> dict[str, Array]:
-        return {"group": self.cells}
-
-    @property
-    def times_shown(self) -> dict[str, Array]:
-        return {"reference": self.at[self._earlier], "time": self.at[self._later]}
 
 
 def check_wrt(what: str, wrt: Hashable) -> None:
@@ -416,73 +268,3 @@ def _check_parameter(name: str, at: Times, scale: str) -> None:
     if at is not None or scale != "model":
         argument = "scale" if at is None else "at"
         raise ModelError(f"{argument}= does not apply to the parameter {name}.", "Leave it out.")
-
-
-def read_at(design: Design, what: str, at: Times) -> Array:
-    if what != "time-to":
-        return _times(design, what, at)
-    values = listed(at)
-    if not (values and all(map(is_real, values))):
-        raise ModelError(
-            f"what='time-to' needs the values to be reached, as in at=80, not {show(at)}."
-        )
-    return np.array(values, float)
-
-
-def _times(design: Design, what: str, at: Times) -> Array:
-    schedule, is_span = design.panel.schedule, what in SPANS
-    times, scale = schedule.times, design.panel.scale
-    if at is None:
-        at = _whole_span(times) if is_span else times
-    else:
-        given = listed(at)
-        _warn_of_positions(scale, given)
-        are_visits = design.panel.names.visit is not None and all(type(t) is str for t in given)
-        visits = match_levels(given, schedule.labels.tolist()) if given and are_visits else [-1]
-        at = times[visits] if min(visits) >= 0 else read_time_argument(given, "at", scale)
-    if what == "auc":
-        scale.require_times("An area", design.panel.names.time, "Ask for 'average'")
-    if is_span and (len(at) < 2 or (at[1:] == at[0]).any() or (what != "change" and len(at) > 2)):
-        raise ModelError(
-            f"what={what!r} needs two different times, such as at=({listing(times[[0, -1]])}), "
-            f"not {listing(at)}."
-        )
-    return at
-
-
-def _warn_of_positions(scale: TimeScale, given: list[object]) -> None:
-    """Warn if a number in at= is one visit's position, but appears in another visit's label."""
-    for number in filter(pd.api.types.is_number, given if scale.ordinal else []):
-        for position, label in scale.names.items():
-            if position != number and show(number) in re.findall(r"\d+", label):
-                warn(
-                    f"at={show(number)} counts the visits, and so does not mean {show(label)}.",
-                    "Give at= the label.",
-                )
-
-
-def _whole_span(times: Array) -> Array:
-    ends = np.array([times.min(), times.max()])
-    if (ends != times[[0, -1]]).any():
-        warn(
-            "The first and last visits do not have the earliest and latest mean times, so this "
-            f"runs from {ends[0]:g} to {ends[1]:g}.",
-            "Choose the two times with at=.",
-        )
-    return ends
-
-
-def comparisons(of: Classifier, reference: object) -> tuple[Array, Array]:
-    """The levels to compare, and those to subtract from them."""
-    n = len(of.levels)
-    if n < 2:
-        raise ModelError(
-            "There is only one group, so nothing to contrast.",
-            "Put the grouping column in the formula, as in 'y ~ C(group)', name a factor with of=, "
-            "or use estimate().",
-        )
-    if reference is None:
-        earlier, later = np.triu_indices(n, 1)
-        return later, earlier
-    base = of.position(reference, "reference")
-    return np.delete(np.arange(n), base), np.full(n - 1, base)

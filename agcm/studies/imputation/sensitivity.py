@@ -16,7 +16,7 @@ from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError, warn
 from agcm.fitting.checks.spread import unequal_spread
 from agcm.fitting.fit import Fit
-from agcm.questions.inference.estimates import Contrasts
+from agcm.questions.inference.contrasts import Contrasts
 from agcm.studies.imputation.all_visits import AllVisits
 from agcm.studies.imputation.ancova import ancova_for
 from agcm.studies.imputation.imputer import Events, Imputer, read_delta, read_events

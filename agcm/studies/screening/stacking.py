@@ -174,9 +174,8 @@ class Screen:
             )
 
         if self.design.roughness:  # each outcome is tested in a spline of its own
-            answers, cautions = self.each(partial(_anova, self.spec, typ), "Testing", "test")
+            tables, cautions = self._tables_of_each(partial(_anova, self.spec, typ), "Testing")
             warn_once(self.names, cautions)
-            tables = [_repeated(each, np.array([position])) for position, each in answers.items()]
             table = self._stacked(tables, self.first_answer(question)[0])
         else:
             table = self.ask(question)
@@ -215,10 +214,21 @@ class Screen:
                     answers[position] = answer
         return answers, cautions
 
+    def _tables_of_each(
+        self, question: OfOne, title: str, done: Collection[Part] = ()
+    ) -> tuple[list[pd.DataFrame], Cautions]:
+        """``each``, for a question whose answer is a table with a row for each test."""
+        answers, cautions = self.each(question, title, "test", done)
+        tests = {
+            i: table.rename_axis("test", columns=None).reset_index() for i, table in answers.items()
+        }
+        return [_repeated(table, np.array([i])) for i, table in tests.items()], cautions
+
     def lack_of_fit(self) -> pd.DataFrame:
         batches = {part: prepared for prepared, parts in self.fits for part in parts if part.batch}
-        answers, cautions = self.each(partial(_lack_of_fit, self.spec), "Testing", "test", batches)
-        tables = [_repeated(table, np.array([position])) for position, table in answers.items()]
+        tables, cautions = self._tables_of_each(
+            partial(_lack_of_fit, self.spec), "Testing", batches
+        )
         for part, prepared in batches.items():
             with held_warnings() as given:
                 _warn_of_next_power(test := lack_of_fit(cast(Fit, part.batch)))
@@ -233,11 +243,10 @@ class Screen:
 
     def permutation_test(self, reps: int, seed: int, pairs: bool) -> pd.DataFrame:
         self.first_answer(lambda design: check_request(design, reps, pairs))
-        answers, cautions = self.each(partial(_relabel, reps, seed, pairs), "Relabelling", "test")
-        if not answers:
+        tables, cautions = self._tables_of_each(partial(_relabel, reps, seed, pairs), "Relabelling")
+        if not tables:
             raise ModelError(cautions[0][1][-1].cause, cautions[0][1][-1].advice)
         warn_once(self.names, cautions)
-        tables = [_repeated(table, np.array([position])) for position, table in answers.items()]
         usual = tables[0][["test"]].assign(**dict.fromkeys(PERMUTATION_COLUMNS, np.nan))
         return self._indexed(self._stacked(tables, usual), self.design.groups.label)
 
@@ -254,8 +263,7 @@ def _held(ask: OfOne, lacking: str, prepared: Prepared, row: int) -> tuple[Any, 
 
 def _relabel(reps: int, seed: int, pairs: bool, estimators: Estimators, y: Array) -> pd.DataFrame:
     check_request(estimators.design, reps, pairs)
-    table = PermutationTest(estimators.design, y).table(reps, seed, pairs)
-    return table.rename_axis("test").reset_index()
+    return PermutationTest(estimators.design, y).table(reps, seed, pairs)
 
 
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
@@ -283,14 +291,14 @@ def _occasions(asked: Estimates, at: Any) -> Array:
 def _anova(spec: FitSpec, typ: Any, estimators: Estimators, y: Array) -> pd.DataFrame:
     with held_warnings():  # the fit has given them
         fit = fit_model(estimators, y, spec)
-    return tests_of_terms(fit, typ).rename_axis("test", columns=None).reset_index()
+    return tests_of_terms(fit, typ)
 
 
 def _lack_of_fit(spec: FitSpec, estimators: Estimators, y: Array) -> pd.DataFrame:
     with held_warnings():  # the fit has given them
         fit = fit_model(estimators, y, spec)
     _warn_of_next_power(test := lack_of_fit(fit))
-    return test.table(fit.design).rename_axis("test", columns=None).reset_index()
+    return test.table(fit.design)
 
 
 def _warn_of_next_power(test: LackOfFit) -> None:

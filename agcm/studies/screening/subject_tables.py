@@ -22,7 +22,8 @@ from agcm.fitting.procedure import fit_model
 from agcm.questions.estimands.growth import answers, too_flat
 from agcm.questions.estimands.trajectory import Trajectory
 from agcm.questions.inference.alternatives import untransformed
-from agcm.questions.inference.estimates import AVERAGING, COMPARING, Contrasts, Estimates
+from agcm.questions.inference.contrasts import COMPARING, Contrasts
+from agcm.questions.inference.estimates import AVERAGING, Estimates
 from agcm.questions.inference.tests import TTest, f_table, from_errors
 from agcm.studies.screening.among_groups import equal_means, fit_of_groups
 from agcm.studies.screening.each_subject import SubjectFit, fit_each

@@ -21,7 +21,7 @@ from agcm.fitting.fit import Fit
 from agcm.fitting.procedure import batch_size, fit_batch, takes_batches
 from agcm.fitting.remedies import follow_data
 from agcm.questions.inference.anova import CURVE_HYPOTHESES, anova_hypotheses
-from agcm.questions.inference.estimates import COMPARING, Contrasts
+from agcm.questions.inference.contrasts import COMPARING, Contrasts
 from agcm.questions.inference.hypothesis import Hypothesis, joint_hypothesis, read_constraints
 from agcm.questions.inference.tests import f_test
 from agcm.studies.simulation.population import Population

@@ -12,7 +12,7 @@ from agcm.engine.estimation.estimate import CovType, FitSpec
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.vcov.registry import COV_TYPES
 from agcm.fitting.estimators import Estimators
-from agcm.questions.inference.estimates import Contrasts
+from agcm.questions.inference.contrasts import Contrasts
 from tests.helpers import as_named, random_study
 
 DATA = random_study(np.random.default_rng(0), n=45, gaps=0.1)
