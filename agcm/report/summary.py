@@ -28,7 +28,7 @@ from agcm.report.descriptions import mean_and_covariance, nesting_in_words
 from agcm.report.document import Document
 from agcm.report.frames import variance_components
 from agcm.report.verdicts import verdicts
-from agcm.support.arguments import draw_seed
+from agcm.support.arguments import check_alpha, draw_seed
 from agcm.support.wording import listing, show, text_of
 
 TITLE = "Additive Growth Curve Model Results"
@@ -79,7 +79,8 @@ def _df(value: float) -> str:
 
 def interval_ends(alpha: float) -> list[str]:
     """Their headings."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    tail = check_alpha(alpha) / 2
+    return [f"[{tail:g}", f"{1 - tail:g}]"]
 
 
 def _model(fit: Fit) -> list[tuple[str, str]]:

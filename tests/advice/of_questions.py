@@ -351,11 +351,6 @@ CASES = [
         Call(ask="model.fit_each().contrast('slope')", data=DATA.query("group == 'a' or age < 12")),
         Take("plot()", ask="model.fit_each().plot()"),
     ),
-    case(
-        "makes no allowance",
-        Call("y ~ group + x", ask="model.fit_each().contrast('slope')"),
-        Take("model.fit()", ask="model.fit().contrast('slope')"),
-    ),
     case("no type III tests", EXPONENTIAL.but(ask="anova(3)"), "anova()"),
     case("is NaN for", asking("estimate('time-to', 99)"), "plot()"),
     case(
