@@ -9,9 +9,10 @@ likelihood and every type of standard error.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -37,6 +38,8 @@ TOLERANCE = 1e-12
 ROUGH = 1e-5
 # A solution that took more rounds than this is often one of several.
 EASY_ROUNDS = 8
+
+_Start = TypeVar("_Start")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,17 +120,9 @@ class Mean:
 
 def alternate(mean: Mean, spec: FitSpec) -> AlternatedEstimate:
     """The solution with the highest likelihood that is found."""
-    found, failures = [], []
-    for coef in mean.starts():
-        try:
-            found.append(_solve(mean, mean.at_zero(coef), spec))
-        except ConvergenceError as failure:
-            failures.append(failure)
-            continue
-        if found[0].rounds <= EASY_ROUNDS:
-            break
-    if not found:
-        raise failures[0]
+    found = solutions(
+        lambda coef: _solve(mean, mean.at_zero(coef), spec), mean.starts(), EASY_ROUNDS
+    )
     best = max(found, key=_height)
     # The engine searched each round from the last one's covariance alone. Now let it restart.
     rough = replace(spec, rough=True)
@@ -136,6 +131,24 @@ def alternate(mean: Mean, spec: FitSpec) -> AlternatedEstimate:
         with suppress(ConvergenceError):
             found.append(_solve(mean, best.point, spec, other.covariance))
     return highest(found, spec)
+
+
+def solutions(
+    solve: Callable[[_Start], AlternatedEstimate], starts: Iterable[_Start], easy_rounds: int
+) -> list[AlternatedEstimate]:
+    """One for each start that converges, unless the first took ``easy_rounds`` or fewer."""
+    found, failures = [], []
+    for start in starts:
+        try:
+            found.append(solve(start))
+        except ConvergenceError as failure:
+            failures.append(failure)
+            continue
+        if found[0].rounds <= easy_rounds:
+            break
+    if not found:
+        raise failures[0]
+    return found
 
 
 def warmed_up(mean: Mean, coef: Array, spec: FitSpec) -> tuple[Point, Covariance]:

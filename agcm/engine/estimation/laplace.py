@@ -14,6 +14,7 @@ parameter that the data do not bound is followed far from them, and is then held
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -27,6 +28,7 @@ from agcm.engine.estimation.alternation import (
     Mean,
     cause_of,
     highest,
+    solutions,
     warmed_up,
 )
 from agcm.engine.estimation.estimate import FitSpec
@@ -197,25 +199,15 @@ def maximise_laplace(
     mean: Mean, spec: FitSpec, near: AlternatedEstimate | None = None
 ) -> AlternatedEstimate:
     """The highest maximum that is found. ``near`` is a fit of the same model by another method."""
-    found, failures = list[AlternatedEstimate](), []
-    for coef in chain([None] if near else [], mean.starts()):
-        try:
-            with np.errstate(all="ignore"):
-                start = warmed_up(mean, coef, spec) if coef is not None else _reached(near)
-                found.append(_Search(mean, spec).run(*start))
-        except ConvergenceError as failure:
-            failures.append(failure)
-            continue
-        if near or found[0].rounds <= EASY_ROUNDS:
-            break
-    if not found:
-        raise failures[0]
-    return highest(found, spec)
 
+    def search(start: AlternatedEstimate | Array) -> LaplaceEstimate:
+        with np.errstate(all="ignore"):
+            if isinstance(start, AlternatedEstimate):
+                return _Search(mean, spec).run(start.point, start.covariance)
+            return _Search(mean, spec).run(*warmed_up(mean, start, spec))
 
-def _reached(estimate: AlternatedEstimate | None) -> tuple[Point, Covariance]:
-    assert estimate
-    return estimate.point, estimate.covariance
+    starts: Iterable[AlternatedEstimate | Array] = chain([near] if near else [], mean.starts())
+    return highest(solutions(search, starts, MAX_ROUNDS if near else EASY_ROUNDS), spec)
 
 
 class _Search:
