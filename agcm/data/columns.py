@@ -18,7 +18,7 @@ from agcm.data.table import name_rows
 from agcm.data.text import SPREADSHEET_ERRORS, are_ids, clean, parse_number
 from agcm.data.value_labels import ValueLabel, labels_among, warn_of_codes
 from agcm.errors import DataError, warn
-from agcm.support.linalg import Array
+from agcm.support.linalg import Array, one_of_each
 from agcm.support.wording import listing, show
 
 # A column of numbers with at most this many values may well be codes for groups.
@@ -274,8 +274,7 @@ def combine(parts: list[Labels]) -> Labels:
     rank = np.zeros(len(present), np.int64)
     for part in parts:
         rank = pd.factorize(rank * len(part.levels) + part.codes[present], sort=True)[0]
-    example = np.zeros(rank.max(initial=-1) + 1, int)
-    example[rank] = present
+    example = present[one_of_each(rank, rank.max(initial=-1) + 1)]
     codes: Array = np.full(len(parts[0]), -1, code_type(len(example)))
     codes[present] = rank
     cells = zip(*(part.levels[part.codes[example]].tolist() for part in parts), strict=True)

@@ -68,12 +68,6 @@ class HeldDeviance(Deviance):
         transform[:-1, -1] = self.likelihood.fitted
         return transform
 
-    @property
-    def excess(self) -> float:
-        """What the best coefficients would take off −2ℓ, and ``value`` has taken off."""
-        best = self.C[:-1, :-1].T @ self.likelihood.fitted + self.C[-1, :-1]
-        return float(best @ best)
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LaplaceEstimate(AlternatedEstimate):
@@ -118,7 +112,8 @@ class _Round:
         likelihood = Problem(self.model).likelihood(self.modes.residuals, spec, like=covariance)
         self.covariance = replace(covariance, structure=likelihood.structure)
         self.deviance = deviance = HeldDeviance(likelihood, covariance.params)
-        deviance.value += deviance.excess
+        # ``value`` has taken off −2ℓ what the best coefficients would gain, and β is held here.
+        deviance.value += float(deviance.coef @ deviance.coef)
         self.value = deviance.value - 2 * np.log(deviance.C.diagonal()[:-1]).sum() * likelihood.reml
         if not np.isfinite(self.value):
             raise ConvergenceError(NOT_FINITE)

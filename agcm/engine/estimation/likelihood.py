@@ -204,6 +204,11 @@ class Deviance:
         transform[:, -1] *= self.C[-1, -1]
         return transform
 
+    @property
+    def coef(self) -> Array:
+        """The best coefficients at this θ, in the coordinates in which Φ = I."""
+        return self.C[:-1, :-1].T @ self.likelihood.fitted + self.C[-1, :-1]
+
     @cached_property
     def smallest_variance(self) -> float:
         """The least ratio of an observation's variance given the earlier ones to its whole one."""

@@ -59,8 +59,7 @@ class LikelihoodEstimate:
 
     @cached_property
     def coef(self) -> Array:
-        C = self.deviance.C
-        return C[:-1, :-1].T @ self.deviance.likelihood.fitted + C[-1, :-1]
+        return self.deviance.coef
 
     @property
     def cov(self) -> Array:

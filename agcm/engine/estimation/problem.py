@@ -86,7 +86,7 @@ class Problem:
         check_attendance(likelihood)
         if likelihood.penalty and not likelihood.reml:  # REML chooses how smooth the curves are
             by_reml = self.maximise(y, replace(spec, method="reml"), weights, start)
-            likelihood.penalty = likelihood.penalty.holding(by_reml.deviance.strengths)
+            likelihood.penalty = replace(likelihood.penalty, held=by_reml.deviance.strengths)
         return maximise(likelihood, y, spec, start.params if start else None)
 
     def refit(self, estimate: LikelihoodEstimate, weights: Array) -> LikelihoodEstimate:

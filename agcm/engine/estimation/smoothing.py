@@ -14,9 +14,7 @@ be their scores. Then −2ℓ depends on its own λ through
     Σ_j [ ln(1 + d_j / λ) − z_j² / (d_j + λ) ]
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -48,9 +46,6 @@ class Penalty:
 
     rows: Array
     held: Array | None = None
-
-    def holding(self, strengths: Array) -> Penalty:
-        return replace(self, held=strengths)
 
     @cached_property
     def _basis(self) -> Array:

@@ -13,14 +13,14 @@ more, whatever the search did. It was derived for this package.
 import numpy as np
 
 from agcm.engine.vcov.asymptotic import Asymptotic
-from agcm.support.linalg import Array
+from agcm.support.linalg import Array, column_sizes
 
 
 class AfterSearch(Asymptotic):
     def __init__(self, largest: Asymptotic, chosen: Array) -> None:
         """``chosen`` is in the design coordinates of the largest candidate."""
-        self.to_design, sizes = largest.to_design, np.abs(largest.to_design).max(axis=1)
-        sizes = np.where(sizes > 0, sizes, 1)  # the coefficients can be in very different units
+        self.to_design = largest.to_design
+        sizes = column_sizes(self.to_design.T)  # the coefficients can be in very different units
         difference = (chosen - largest.design_coef) / sizes
         d = np.linalg.lstsq(self.to_design / sizes[:, None], difference, rcond=None)[0]
         self.coef, self.cov = largest.coef + d, largest.cov + np.outer(d, d)
