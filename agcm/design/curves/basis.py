@@ -98,6 +98,27 @@ def observed_times(panel: Panel) -> Array:
     return thinned(np.sort(panel.time), 20_001)
 
 
+def recurrence(u: Array, degree: int) -> list[tuple[float, float]]:
+    """Each a_j and b_j of the ``Polynomial`` recurrence, for a mean square of 1 over ``u``."""
+    before, current, b, steps = np.zeros(len(u)), np.ones(len(u)), 0.0, []
+    for _ in range(degree):
+        a = float((u * current) @ current) / len(u)
+        following = (u - a) * current - b * before
+        b = float(following @ following / len(u)) ** 0.5
+        before, current = current, following / b
+        steps.append((a, b))
+    return steps
+
+
+def orthonormal_polynomials(u: Array, steps: list[tuple[float, float]]) -> Array:
+    """Those that the ``steps`` of a ``recurrence`` define, from P_0 = 1, along a new last axis."""
+    P, last = np.ones((*u.shape, len(steps) + 1)), 0.0
+    for j, (a, b) in enumerate(steps):
+        P[..., j + 1] = ((u - a) * P[..., j] - last * P[..., j - 1]) / b
+        last = b
+    return P
+
+
 class Polynomial(Profile):
     """Polynomials P_j, orthonormal over the observed times, in u = (time − centre) / half range.
 
@@ -112,15 +133,7 @@ class Polynomial(Profile):
         self.terms = ["", str(name), *(f"{name}^{j}" for j in range(2, degree + 1))][: degree + 1]
         self._centre = float(times[0] + times[-1]) / 2
         self._half = float(times[-1] - times[0]) / 2 or 1.0
-        self._steps: list[tuple[float, float]] = []
-        u = (times - self._centre) / self._half
-        before, current, b = np.zeros(len(u)), np.ones(len(u)), 0.0
-        for _ in range(degree):
-            a = float((u * current) @ current) / len(u)
-            following = (u - a) * current - b * before
-            b = float(following @ following / len(u)) ** 0.5
-            before, current = current, following / b
-            self._steps.append((a, b))
+        self._steps = recurrence((times - self._centre) / self._half, degree)
         with np.errstate(all="ignore"):
             self.to_raw = self._powers(float)
             sizes = np.abs(np.log10([self.to_raw[-1, -1], np.abs(self.to_raw).max()]))
@@ -131,12 +144,7 @@ class Polynomial(Profile):
             )
 
     def values(self, time: Array, visit: Array | None = None) -> Array:
-        u = (time - self._centre) / self._half
-        P, last = np.ones((*u.shape, self.size)), 0.0
-        for j, (a, b) in enumerate(self._steps):
-            P[..., j + 1] = ((u - a) * P[..., j] - last * P[..., j - 1]) / b
-            last = b
-        return P
+        return orthonormal_polynomials((time - self._centre) / self._half, self._steps)
 
     def slopes(self, time: Array) -> Array:
         u, P = (time - self._centre) / self._half, self.values(time)

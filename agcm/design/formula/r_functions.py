@@ -4,6 +4,7 @@ import numpy as np
 import patsy
 from numpy.typing import ArrayLike
 
+from agcm.design.curves.basis import orthonormal_polynomials, recurrence
 from agcm.support import limits
 from agcm.support.linalg import Array
 
@@ -24,24 +25,13 @@ class _Polynomial(_Learner):
             raise ValueError(
                 f"its degree must be from 1 to {limits.DEGREE}, and below the number of values"
             )
-        self._first, self._steps = 1 / np.sqrt(len(x)), []
-        before, current, length = 0 * x, np.full(len(x), self._first), 0.0
-        for _ in range(degree):
-            centre = x * current @ current
-            following = (x - centre) * current - length * before
-            length = float(np.linalg.norm(following))
-            before, current = current, following / length
-            self._steps.append((centre, length))
+        self._steps, self._length = recurrence(x, degree), np.sqrt(len(x))
 
     def transform(self, x: ArrayLike, degree: int = 1, *, raw: bool = False) -> Array:
         x = np.asarray(x, float)
         if raw:
             return x[:, None] ** np.arange(1, degree + 1)
-        columns, previous = [0 * x, np.full(len(x), self._first)], 0.0
-        for centre, length in self._steps:
-            columns.append(((x - centre) * columns[-1] - previous * columns[-2]) / length)
-            previous = length
-        return np.column_stack(columns[2:])
+        return orthonormal_polynomials(x, self._steps)[:, 1:] / self._length
 
 
 class _Scaled(_Learner):
