@@ -4,6 +4,7 @@ import ast
 import io
 import tokenize
 from collections.abc import Callable, Collection, Iterator
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -194,9 +195,5 @@ def _is_bare_join(operand: ast.expr, comparison: ast.Compare) -> bool:
 class _Elementwise(ast.NodeTransformer):
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        joined, *rest = node.values
-        for value in rest:
-            joined = ast.BinOp(
-                joined, ast.BitAnd() if type(node.op) is ast.And else ast.BitOr(), value
-            )
-        return joined
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, operator, right), node.values)

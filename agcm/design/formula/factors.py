@@ -267,7 +267,7 @@ class _Resolver(ast.NodeTransformer):
                 self.names[name] = value if callable(value) else copy.copy(value)
         return name in self.env or name in PROVIDED or name in patsy.builtins.__all__
 
-    def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.AST:
+    def visit_Name(self, node: ast.Name, labelled: bool = False) -> ast.expr:
         name = node.id
         is_column = name in self.table.names or (name not in self.env and self.table.matches(name))
         if not is_column and (name in ("int", "float", "str", "bool") or self._is_provided(name)):
@@ -279,7 +279,7 @@ class _Resolver(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         return node if getattr(node.value, "id", None) == "np" else self.generic_visit(node)
 
-    def visit_Call(self, node: ast.Call, labelled: bool = False) -> ast.AST:
+    def visit_Call(self, node: ast.Call, labelled: bool = False) -> ast.expr:
         name = _quoted(node)
         if name is not None:
             for written in (f'Q("{name}")', f"Q('{name}')"):
@@ -294,14 +294,13 @@ class _Resolver(ast.NodeTransformer):
             )
         _check_size(node, self.env)
         for i, argument in enumerate(node.args):
-            in_c = i == 0 and is_call(node, "C")
-            if i == 1 and is_call(node, "C") and _is_coding(argument):
-                continue
-            if isinstance(argument, ast.Name):
-                node.args[i] = self.visit_Name(argument, in_c)  # type: ignore[call-overload]
-            elif isinstance(argument, ast.Call):
-                node.args[i] = self.visit_Call(argument, in_c)  # type: ignore[call-overload]
-            else:
+            is_category = i == 0 and is_call(node, "C")
+            is_coding = i == 1 and is_call(node, "C") and _is_coding(argument)
+            if is_category and isinstance(argument, ast.Name):
+                node.args[i] = self.visit_Name(argument, labelled=True)
+            elif is_category and isinstance(argument, ast.Call):
+                node.args[i] = self.visit_Call(argument, labelled=True)
+            elif not is_coding:
                 node.args[i] = self.visit(argument)
         node.keywords = [
             keyword
