@@ -45,11 +45,9 @@ class ProfileMaker:
 
     def of_group(self, degree: object, owner: str) -> Profile:
         """As ``of_degree``, but a group's own curve may also be smooth."""
-        return (
-            self._smooth
-            if isinstance(degree, str) and degree == SMOOTH
-            else self.of_degree(degree, owner)
-        )
+        if isinstance(degree, str) and degree == SMOOTH:
+            return self._smooth
+        return self.of_degree(degree, owner)
 
     @cached_property
     def _smooth(self) -> Profile:

@@ -77,10 +77,8 @@ class UserFamily(Family):
         self._function, self._start = curve._function, np.array(list(curve._start.values()))
         self._takes_arrays, times = False, np.unique(times)
         together = self._call(times, self._start)
-        later, alone = (
-            self._call(times[len(times) // 2 :], self._start),
-            self._call(times[1:2], self._start),
-        )
+        later = self._call(times[len(times) // 2 :], self._start)
+        alone = self._call(times[1:2], self._start)
         gaps = np.append(later - together[-len(later) :], alone - together[1])
         error = np.abs(gaps).max() / (np.abs(together).max() or 1)
         self._step = max(error, ROUNDING) ** (1 / 3)

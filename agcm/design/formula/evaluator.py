@@ -133,11 +133,8 @@ class Evaluator:
     def has_other_coding(self) -> bool:
         """Whether C() was given a coding other than the usual one."""
         usual = patsy.builtins.Treatment
-        return self.contrast is not usual and type(self.contrast) not in (
-            types.NoneType,
-            usual,
-            _Reference,
-        )
+        is_usual = self.contrast is usual or type(self.contrast) in (usual, _Reference)
+        return self.contrast is not None and not is_usual
 
     def _evaluate_with_original(self, inputs: list[Values]) -> Values:
         """Evaluate new rows together with the original ones, whose values must not change.

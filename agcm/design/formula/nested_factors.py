@@ -93,11 +93,10 @@ class Nesting:
 
 def _combined(columns: Iterable[Array]) -> Array:
     """A number from 0 for each distinct combination of the columns' codes."""
-    key, *rest = columns
-    for column in [key, *rest]:
-        key = np.unique(
-            key.astype(np.int64) * (int(column.max()) + 1) + column, return_inverse=True
-        )[1]
+    columns = list(columns)
+    key = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        key = np.unique(key * (int(column.max()) + 1) + column, return_inverse=True)[1]
     return key
 
 

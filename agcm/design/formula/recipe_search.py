@@ -226,10 +226,9 @@ class _Search:
         rest = Parents(parents.by, tuple(multipliers))
         recipe = self.as_product(rest, tolerance, rows, is_trial, argument)
         shapes = {getattr(piece, "shape", "") for piece in recipe.pieces} if recipe else set()
-        is_inverse = "sqrt({})" in shapes
-        return (
-            None if is_inverse and not (is_time or name(argument) in name(self.column)) else recipe
-        )
+        if "sqrt({})" in shapes and not (is_time or name(argument) in name(self.column)):
+            return None
+        return recipe
 
     def as_curve_in_time(
         self, parents: Parents, tolerance: float, rows: Array, is_trial: bool

@@ -68,10 +68,8 @@ def transform_of(response: Factor) -> Transform | None:
     if isinstance(y, ast.BinOp) and isinstance(y.op, ast.Div):  # as in 100 * y / base
         top, line = _as_line(y.left, response)
         if line.shift == 0:
-            y, inner = (
-                ast.BinOp(top, y.op, y.right),
-                inner._replace(factor=inner.factor * line.factor),
-            )
+            y = ast.BinOp(top, y.op, y.right)
+            inner = inner._replace(factor=inner.factor * line.factor)
     if name not in _KNOWN or ast.unparse(y) not in ("_0", "_0 / _1"):
         return None
     return _between(inner, _KNOWN[name], outer)._replace(of=response.spell(y))

@@ -301,13 +301,8 @@ class Structure:
         """Whether to use ``serial``: errors are long Markov chains, and patterns save little."""
         panel, longest = self.panel, int(self.panel.lengths.max())
         is_chain = self.correlation is not None and self.correlation.is_markov
-        if (
-            not is_chain
-            or self.heterogeneous
-            or self.nugget
-            or self.shares_visits
-            or longest <= LONG
-        ):
+        has_other_parts = self.heterogeneous or self.nugget or self.shares_visits
+        if not is_chain or has_other_parts or longest <= LONG:
             return False
         # Subjects who attended different visits all but never have the same sum.
         patterns = len(np.unique(np.add.reduceat(np.sqrt(panel.visit + 1.0), panel.starts[:-1])))

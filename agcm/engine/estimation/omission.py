@@ -59,10 +59,8 @@ class Omissions:
             for pattern in range(len(part.counts)):
                 rows = np.flatnonzero(part.pattern == pattern)
                 members = np.flatnonzero((batch.pattern == pattern) & ~is_needed[batch.subjects])
-                R, f = (
-                    part.data[rows].reshape(len(rows), -1),
-                    data[members].reshape(-1, data[0].size),
-                )
+                R = part.data[rows].reshape(len(rows), -1)
+                f = data[members].reshape(-1, data[0].size)
                 a = f @ np.linalg.pinv(R, ROUNDING)
                 is_exact = np.abs(a @ R - f).max(axis=1) <= ROUNDING * np.abs(R).max()
                 for j in np.flatnonzero(is_exact & ((a**2).sum(axis=1) <= 1 + ROUNDING)):

@@ -123,13 +123,11 @@ def _chunks(first: Array, size: int, width: int, depth: int) -> list[tuple[int, 
     A large pattern is kept apart from the others, so that its matrices need not be repeated for
     each of its subjects.
     """
-    # A run of fewer subjects than it has columns could not be compressed at all.
-    n, budget = (
-        len(first),
-        max(limits.CHUNK_CELLS, min(8 * size * width**2, limits.LIKELIHOOD_CELLS // 2)),
-    )
+    n = len(first)
     if depth == 0:
         return list(pairwise([*range(0, n, max(1, limits.CHUNK_CELLS // (size * width))), n]))
+    # A run of fewer subjects than it has columns could not be compressed at all.
+    budget = max(limits.CHUNK_CELLS, min(8 * size * width**2, limits.LIKELIHOOD_CELLS // 2))
     if n * size * (width + size * (1 + depth)) <= budget:
         return [(0, n)]
     edges = np.append(np.flatnonzero(first), n)

@@ -67,9 +67,9 @@ class Problem:
             data = [as_series(structure, batch, y, weights) for batch in self.patterns(structure)]
         else:
             data = [compress(self.model, batch, y, weights) for batch in self.patterns(structure)]
-        structure, scale = (
-            (structure.parametrised_as(like.structure), like.scale) if like else (structure, None)
-        )
+        if like:
+            structure = structure.parametrised_as(like.structure)
+        scale = like.scale if like else None
         return Likelihood(structure, data, spec.method == "reml", scale, weights)
 
     def maximise(
