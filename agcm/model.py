@@ -534,9 +534,9 @@ class AGCM(Model, Versioned, Pointing):
     def fit_each(self, *, n_jobs: int | None = None) -> ManyResults:
         """Fit the model's curve to each subject alone, such as each well of a plate.
 
-        Each fit is by least squares, with the model's weights. Random effects play no part.
-        Comparisons of the groups adjust for the covariates and allow for clusters. A subject that
-        does not grow is in ``failed``, and stops nothing.
+        Each fit is by least squares, with the model's weights. Random effects and ``acts_on`` play
+        no part. Comparisons of the groups adjust for the covariates and allow for clusters. A
+        subject that does not grow is in ``failed``, and stops nothing.
 
         Parameters
         ----------
@@ -599,8 +599,8 @@ class AGCM(Model, Versioned, Pointing):
             If the data do not support so many classes.
         """
         request = Request(degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs)
-        search = self._class_search(request)
-        return ClassResults(self, fitted(search, search.model.check_number(classes)))
+        searches = self._class_searches(request)
+        return ClassResults(self, fitted(searches, searches[0].model.check_number(classes)))
 
     @spellchecked
     @each_warning_once()
@@ -635,16 +635,17 @@ class AGCM(Model, Versioned, Pointing):
             ``agreeing``, and the ``verdict``. The last rows are the rivals of one population.
         """
         request = Request(degree, membership, cov_struct, cov_by_class, starts, rng, n_jobs)
-        search = self._class_search(request)
-        if not (numbers := sorted(set(map(search.model.check_number, listed(classes))))):
+        searches = self._class_searches(request)
+        if not (numbers := sorted(set(map(searches[0].model.check_number, listed(classes))))):
             raise ModelError("The list of numbers of classes is empty.")
-        return class_table(search, numbers, check_count("reps", reps, 0, limits.CLASS_STARTS))
+        return class_table(searches, numbers, check_count("reps", reps, 0, limits.CLASS_STARTS))
 
-    def _class_search(self, request: Request) -> ClassSearch:
+    def _class_searches(self, request: Request) -> list[ClassSearch]:
         starts = request.starts
         starts = None if starts is None else check_count("starts", starts, 1, limits.CLASS_STARTS)
-        model = ClassModel.of(self._design, self._source.y, request)
-        return ClassSearch(model, starts, draw_seed(request.rng), check_jobs(request.n_jobs))
+        models = ClassModel.candidates(self._design, self._source.y, request)
+        seed, n_jobs = draw_seed(request.rng), check_jobs(request.n_jobs)
+        return [ClassSearch(model, starts, seed, n_jobs) for model in models]
 
     def __repr__(self) -> str:
         design, panel = self._design, self._design.panel

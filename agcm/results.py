@@ -19,7 +19,7 @@ from agcm.fitted_results import Fitted
 from agcm.fitting.checks import diagnostics
 from agcm.fitting.checks.explained import intraclass_correlation, r_squared
 from agcm.fitting.checks.lack_of_fit import IS_SLOW, LackOfFit, lack_of_fit
-from agcm.fitting.fit import Fit, tests_of_terms
+from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import (
     PermutationTest,
     check_request,
@@ -35,8 +35,8 @@ from agcm.fitting.selection.compare import (
     comparison_table,
     likelihood_ratio_test,
 )
+from agcm.fitting.term_tests import anova_table, term_tests
 from agcm.imputed import ImputedResults
-from agcm.questions.inference.anova import anova_tests, read_anova
 from agcm.questions.inference.estimates import AVERAGING, Estimates
 from agcm.questions.inference.multivariate import MultivariateTest, mv_test
 from agcm.questions.inference.tests import TTest, f_results, t_results, wald_results
@@ -123,11 +123,11 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
         return self._fit.for_questions.distribution
 
     def _context(self) -> Context:
-        tested, tests = self._fit.tested.fit, {}
-        if isinstance(tested, Fit):
-            terms = outcome(read_anova, tested.design, 3)  # not every model has type III tests
-            tests = {} if isinstance(terms, AGCMError) else anova_tests(tested.distribution, terms)
-        return Context([*footnotes(self._fit), search_caveat(self._fit)], tests)
+        tests = outcome(term_tests, self._fit, 3)  # not every model has type III tests
+        return Context(
+            [*footnotes(self._fit), search_caveat(self._fit)],
+            {} if isinstance(tests, AGCMError) else tests,
+        )
 
     def _qualify_intervals(self) -> None:
         search = self._fit.search
@@ -282,7 +282,7 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
 
     @property
     def df_resid(self) -> int:
-        """The paper's r: subjects less the rank of X."""
+        """The paper's r: subjects less the rank of X, or less the coefficients if seen once."""
         return self._fit.df_resid
 
     @property
@@ -460,7 +460,7 @@ class AGCMResults(Answers, Fitted, Pointing, Generic[_Model]):
         >>> res.anova().loc["parallel curves", "pvalue"].round(3).item()
         0.018
         """
-        return tests_of_terms(self._fit, typ)
+        return anova_table(self._fit, typ)
 
     @cached_property
     def _permutation_test(self) -> PermutationTest:

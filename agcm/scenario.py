@@ -99,9 +99,10 @@ class Scenario(Versioned):
 
         Curves are averaged over the pilot's covariates, and ``sigma`` is what those leave, so the
         plan is for an analysis that adjusts for them too. A curve that is no polynomial is given
-        by its visit means. The analysis keeps a common baseline, the time's origin and the visits'
-        labels, and otherwise gives each group a separate curve. If the pilot's subjects were seen
-        at different times, the plan has as many visits as a typical one had, at their mean times.
+        by its visit means. The analysis keeps a common baseline, the time's origin and any labels
+        in the time column, and otherwise gives each group a separate curve. If the pilot's subjects
+        were seen at different times, the plan has as many visits as a typical one had, at their
+        mean times.
 
         Parameters
         ----------

@@ -16,11 +16,12 @@ from agcm.data.table import name_rows
 from agcm.data.times import TimeScale, is_irregular
 from agcm.errors import DataError, UnsupportedError, warn
 from agcm.support import limits
-from agcm.support.arguments import check_option
+from agcm.support.arguments import check_option, is_real
 from agcm.support.linalg import Array, one_of_each
 from agcm.support.wording import count, listing, show
 
 MISSING_POLICIES = ("drop", "drop-subjects", "raise")
+# At irregular times: how many stand in for the visits, and about how many periods there can be.
 IRREGULAR_POINTS = 9
 # If subjects attend at most this share of the visits, they are taken to follow different schedules.
 LEAST_ATTENDED = 0.6
@@ -32,12 +33,12 @@ LEAST_ROWS, LEAST_PERIODS = 10, 3
 class Panel:
     """Observations ``starts[i]:starts[i + 1]`` are subject i's, and came from input ``rows``.
 
-    ``moment`` is each observation's position among the schedule's ``distinct`` times.
+    ``time_index`` is each observation's position among the schedule's ``distinct`` times.
     A panel holds no response, so it serves every response that is observed on the same rows.
     """
 
     visit: Array
-    moment: Array
+    time_index: Array
     starts: Array
     subjects: Array
     schedule: Schedule
@@ -57,6 +58,7 @@ class Panel:
 
     @property
     def n_visits(self) -> int:
+        """For irregular data, the most times at which one subject was seen."""
         return len(self.schedule.positions)
 
     @property
@@ -71,11 +73,11 @@ class Panel:
 
     @property
     def has_few_visits(self) -> bool:
-        """Whether each observation has its own visit, and matrices over all visits are cheap."""
+        """Whether there are no replicates, and so few visits that matrices over all are cheap."""
         return self.n_visits <= limits.UNSTRUCTURED_VISITS and not self.schedule.replicates
 
     def require_visits(self, what: str, instead: str) -> None:
-        """Refuse ``what`` if there are none, and advise what to use ``instead``."""
+        """Does nothing here. An ``IrregularPanel`` refuses ``what``, and advises ``instead``."""
 
     @cached_property
     def lengths(self) -> Array:
@@ -100,7 +102,7 @@ class Panel:
 
     @cached_property
     def time(self) -> Array:
-        return self.schedule.distinct[self.moment]
+        return self.schedule.distinct[self.time_index]
 
     @property
     def planned_visit(self) -> Array:
@@ -121,8 +123,9 @@ class Panel:
     def pooled_visit(self) -> Array:
         """``closest_visit``, after pooling visits that are very close in time.
 
-        Close means within a quarter of the shortest gap between any subject's observations. Without
-        pooling, the few subjects who came a day late would give separate, noisy means.
+        A visit joins the one before if it is within a quarter of the shortest gap between any
+        subject's observations. Without pooling, the few subjects who came a day late would give
+        separate, noisy means.
         """
         # Subjects who attended every visit have the shortest gap, and so nothing is pooled.
         if not self.schedule.common or self.attended.max() in (1, self.n_visits):
@@ -135,7 +138,7 @@ class Panel:
         return busiest[pooled][self.visit]
 
     def periods(self, rows: Array) -> list[tuple[float, Array]]:
-        """Some observations in sets of about one time, each with that time, less thin visits."""
+        """Split these observations by visit into (time, rows), leaving out sparse visits."""
         visit = self.pooled_visit[rows]
         counts = np.bincount(visit)
         sets = np.split(rows[np.argsort(visit, kind="stable")], counts.cumsum()[:-1])
@@ -148,7 +151,7 @@ class Panel:
         return self.starts[:-1][self.lengths == typical, None] + np.arange(typical)
 
     def typical_visits(self) -> tuple[Array, Array]:
-        """Those of a typical subject, and their times in rising order."""
+        """The median first, second, ... visit of those subjects, and the visits' rising times."""
         rows = self._typical_rows()
         visits = np.unique(np.sort(self.visit[rows], axis=0)[(len(rows) - 1) // 2])
         times = self.schedule.times[visits]
@@ -156,11 +159,11 @@ class Panel:
             axis=0
         )
 
-    def follows_visits(self, x: Array) -> bool:
+    def is_constant_within_visits(self, x: Array) -> bool:
         """Whether there are visits, and all observations at each one have the same value."""
         return np.array_equal(x[self.examples][self.visit], x)
 
-    def follows_subjects(self, x: Array) -> bool:
+    def is_constant_within_subjects(self, x: Array) -> bool:
         """Whether all of each subject's observations have the same value."""
         return np.array_equal(x[self.starts[:-1]][self.subject], x)
 
@@ -170,11 +173,11 @@ class Panel:
         With ``late_entry``, those before a subject's first do not count either.
         """
         first, last = self.visit[self.starts[:-1]] * late_entry, self.visit[self.starts[1:] - 1]
-        return self.nobs / (last - first + 1).sum()
+        return float(self.attended.sum() / (last - first + 1).sum())
 
     @property
     def n_missed(self) -> int:
-        """How many visits of its subjects have no observation."""
+        """How many visits of its subjects have no observation; 0 if each was seen only once."""
         planned = self.n_subjects * self.n_visits
         return planned - int(self.attended.sum()) if self.attended.max() > 1 else 0
 
@@ -206,9 +209,15 @@ class Panel:
         return f"{self.visit_name} = {show(self.schedule.labels[visit])}"
 
     def label_time(self, time: float) -> str:
-        """A time as the data have it: its visit's label, or else the time's label or number."""
+        """A time as the data have it: its visit's label, or else the time's label or number.
+
+        A visit's number could be taken for a time, so it comes with the name of its column.
+        """
         visit = -1 if self.names.visit is None else self.schedule.locate(np.array([time]))[0]
-        return self.scale.label(time) if visit < 0 else str(self.schedule.labels[visit])
+        if visit < 0:
+            return self.scale.label(time)
+        label = self.schedule.labels[visit]
+        return f"{self.names.visit} {label}" if is_real(label) and label != time else str(label)
 
     def subject_index(self) -> pd.Index:
         if len(self.names.subject) > 1:
@@ -232,7 +241,7 @@ class Panel:
         panel = replace(
             self,
             visit=self.visit[keep],
-            moment=self.moment[keep],
+            time_index=self.time_index[keep],
             starts=np.append([0], lengths[staying].cumsum()),
             subjects=self.subjects[staying],
             rows=self.rows[keep],
@@ -261,19 +270,24 @@ class IrregularPanel(Panel):
 
     @property
     def occasion(self) -> Array:
-        return self.moment
+        return self.time_index
 
     def periods(self, rows: Array) -> list[tuple[float, Array]]:
-        """They have equally many rows."""
+        """Sets of nearly equal size. Rows at one time stay together."""
         n = np.clip(len(rows) // LEAST_ROWS, min(len(rows), LEAST_PERIODS), IRREGULAR_POINTS)
-        sets = np.array_split(rows[np.argsort(self.moment[rows], kind="stable")], n)
-        return [(float(self.time[each[len(each) // 2]]), each) for each in sets]
+        rows, size, cuts = rows[np.argsort(self.time_index[rows])], len(rows) // n, [0]
+        times = self.time[rows]
+        while cuts[-1] + size <= len(rows):
+            cuts.append(int(np.searchsorted(times, times[cuts[-1] + size - 1], side="right")))
+        return [
+            (float(self.time[each[len(each) // 2]]), each) for each in np.split(rows, cuts[1:-1])
+        ]
 
     def typical_visits(self) -> tuple[Array, Array]:
         times = self.time[self._typical_rows()].mean(axis=0)
         return np.arange(len(times)), times
 
-    def follows_visits(self, x: Array) -> bool:
+    def is_constant_within_visits(self, x: Array) -> bool:
         return False
 
     def attendance(self, late_entry: bool = False) -> float:
@@ -319,8 +333,7 @@ def build_panel(
     n_attended = (
         np.add.reduceat(opens_visit, starts[:-1], dtype=int) if keys.replicates else lengths
     )
-    irregular = is_irregular(n_times, n_attended) and not _is_seen_once(n_times, n_attended)
-    irregular &= keys.visit is None
+    irregular = _has_no_visits(keys, n_times, n_attended)
     schedule: Schedule
     if irregular:
         grid = np.linspace(time.levels[0], time.levels[-1], IRREGULAR_POINTS)
@@ -362,9 +375,11 @@ def _opens_visit(visit: Array, starts: Array) -> Array:
     return is_first
 
 
-def _is_seen_once(n_times: int, lengths: Array) -> bool:
-    """Whether each subject is seen once, at one of a few set times, as in destructive sampling."""
-    return bool(lengths.max() == 1 and n_times <= min(len(lengths) / 2, limits.UNSTRUCTURED_VISITS))
+def _has_no_visits(keys: Keys, n_times: int, lengths: Array) -> bool:
+    """Subjects seen once each at a few set times, as in destructive sampling, do have visits."""
+    are_few = n_times <= min(len(lengths) / 2, limits.UNSTRUCTURED_VISITS)
+    is_seen_once = lengths.max() == 1 and are_few
+    return keys.visit is None and is_irregular(n_times, lengths) and not is_seen_once
 
 
 def _note_disorder(
@@ -419,7 +434,7 @@ def _complete_subjects(keys: Keys, used: Array, notes: list[str]) -> Array:
         cells = np.unique([keys.subject.codes[used], occasions.codes[used]], axis=1)
         lengths = np.bincount(cells[0], minlength=n)
     needed: int | Array = n_occasions
-    if keys.visit is None and is_irregular(n_occasions, lengths):
+    if _has_no_visits(keys, n_occasions, lengths) or lengths.max() == 1:
         lengths = n_rows
         needed = np.bincount(keys.subject.codes[~is_missing(keys.subject)], minlength=n)
     kept = used & (lengths == needed)[keys.subject.codes]

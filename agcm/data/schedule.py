@@ -75,10 +75,9 @@ class Schedule:
     def visits_in_words(self) -> str:
         return f"{len(self.positions):,}"
 
-    @property
-    def identities(self) -> Array:
-        """What stands for each of ``times`` in other data of the same study."""
-        return self.labels
+    def identify(self, other: "Schedule") -> Array:
+        """A key for each of the ``times`` of other data of this study, equal for like times."""
+        return other.labels
 
     def naming(self, names: KeyNames, scale: TimeScale) -> tuple[Label, list[Label]]:
         """The column of the data that tells the visits apart, and their values in it."""
@@ -175,9 +174,8 @@ class IrregularSchedule(LabelledSchedule):
     def visits_in_words(self) -> str:
         return "irregular"
 
-    @property
-    def identities(self) -> Array:
-        return np.arange(len(self.times))
+    def identify(self, other: Schedule) -> Array:
+        return np.round((other.times - self.times[0]) / (self.times[1] - self.times[0]))
 
     def compared_at(self, seen: Array, is_smooth: bool, at_visits: bool) -> tuple[Array, Array]:
         times = self.representative_times if is_smooth else self.times

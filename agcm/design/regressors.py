@@ -69,7 +69,9 @@ class FormulaRegressors(Regressors):
         super().__init__(terms, Z @ to_raw, panel)
         self.centre, self.to_raw = centre, to_raw
         self.is_label = [any(part.scores is not None for part in base) for base in self._bases]
-        self._of_visit = {code for code, x in values.items() if panel.follows_visits(as_array(x))}
+        self._of_visit = {
+            code for code, x in values.items() if panel.is_constant_within_visits(as_array(x))
+        }
         self._covariates = [c for c in values if c not in self._of_visit and graph.free([c])]
         self.covariates = [coding.label(code) for code in self._covariates]
         is_numeric = not any(isinstance(x, Labels) for x in values.values())

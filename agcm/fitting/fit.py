@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from agcm.design.curves.basis import Profile
 from agcm.design.mean.design import Design
@@ -21,7 +20,6 @@ from agcm.errors import AGCMError, outcome, warn
 from agcm.fitting.estimators import Estimators
 from agcm.fitting.shared_bends import beside_shared_bends
 from agcm.fitting.unpenalised import effective_terms, unpenalised
-from agcm.questions.inference.anova import anova_table
 from agcm.questions.inference.tests import TTest, t_test
 from agcm.support.linalg import Array
 
@@ -29,11 +27,11 @@ from agcm.support.linalg import Array
 class Allowance(NamedTuple):
     """``chosen`` has the chosen curves, with errors that allow for the search.
 
-    Those come from the ``largest`` candidate, and are NaN if it has a ``failure`` and no fit.
+    Those come from the candidate ``for_errors``, and are NaN if it has a ``failure`` and no fit.
     """
 
     chosen: Fit
-    largest: Fit
+    for_errors: Fit
     failure: AGCMError | None = None
 
 
@@ -86,13 +84,14 @@ class Fit:
     distribution
         It has the coefficients. Those are the estimate's, unless a remedy has moved them.
     asked
-        What the user named, and any remedy that was taken. ``estimate.spec`` is what then ran.
+        What the user named, and any method, structure or robust errors that a remedy put in its
+        place. ``estimate.spec`` and ``distribution`` are what then ran.
     choices, cautions
         What agcm chose and why; and its warnings.
     is_bare
         Whether the user named no method, structure or type.
     visit_means
-        Where a bare fit found that its curves miss the means: its fit with a mean for each visit.
+        Where a bare fit's curves failed their check: its fit with a mean for each visit.
     """
 
     design: Design
@@ -105,9 +104,8 @@ class Fit:
     is_bare: bool = False
     visit_means: Fit | None = None
 
-    def _unpenalised(self) -> Fit | AGCMError:
-        """Only its design and its distribution are the spline's."""
-        design = unpenalised(self.design, self.y)
+    def in_spline(self, design: Design) -> Fit | AGCMError:
+        """The fit of an ``unpenalised`` design, for tests only. It keeps this ``estimate``."""
         own, errors = self.estimate.model, self.distribution.like
         model = replace(design.working, variance=own.variance, strata=own.strata)
         tested = outcome(beside_shared_bends, design, model, self.y, self.estimate.spec, errors)
@@ -118,7 +116,11 @@ class Fit:
     @cached_property
     def _other_tested(self) -> Tested | None:
         if self.design.roughness:
-            return Tested(self._unpenalised(), "spline without a penalty", "without a penalty")
+            return Tested(
+                self.in_spline(unpenalised(self.design, self.y)),
+                "spline without a penalty",
+                "without a penalty",
+            )
         search = self.search
         is_other = search and search.tests == "largest"
         return Tested(search.largest, search.role, search.heading) if search and is_other else None
@@ -138,7 +140,7 @@ class Fit:
         return self.allowance.chosen if self.allowance else self
 
     def papers_estimate(self) -> Estimate:
-        """The two-stage estimate, even where the defaults passed it over; or else this one."""
+        """The two-stage estimate if it applies to a bare fit, whatever ran; or else this one."""
         if self.estimate.spec.method == "two-stage" or not self.is_bare:
             return self.estimate
         estimators = Estimators(self.design)
@@ -250,8 +252,8 @@ class Fit:
         design = self.design
         if not design.roughness:
             return {}
-        lost = np.add.reduceat(1 - effective_terms(self.estimate), design.offsets[:-1])
-        return dict(enumerate(lost[design.group_columns].tolist()))
+        shrunk = np.add.reduceat(1 - effective_terms(self.estimate), design.offsets[:-1])
+        return dict(enumerate(shrunk[design.group_columns].tolist()))
 
     @property
     def n_terms(self) -> float:
@@ -274,16 +276,3 @@ class Fit:
     @property
     def aic_reml(self) -> float:
         return -2 * self.estimate.llf_reml + 2 * self.covariance.structure.size
-
-
-def tests_of_terms(fit: Fit, typ: int | str | None) -> pd.DataFrame:
-    """The table of ``anova``."""
-    tested, role, _ = fit.tested
-    if isinstance(tested, AGCMError):
-        warn(
-            f"The tests are NaN, because the {role} has no fit. {tested.cause}",
-            "Use permutation_test(), or search among other curves.",
-        )
-        return anova_table(fit.design, fit.distribution, typ) * np.nan
-    table = anova_table(tested.design, tested.distribution, typ)
-    return table if tested is fit else table.rename_axis(columns=f"in the {role}")

@@ -1,7 +1,8 @@
 """The spline in which smooth curves are tested, since tests of penalised ones are not exact.
 
 It has as many terms as one smooth of all groups together, rounded up. That choice is blind to the
-groups' labels, and so costs their tests nothing.
+groups' labels, and so costs their tests nothing. It is not blind to whether the curves are flat, so
+that is tested in the largest spline.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from agcm.design.mean.design import Design
 from agcm.engine.estimation.estimate import Estimate, FitSpec
 from agcm.engine.estimation.problem import Problem
 from agcm.engine.working import DesignRows, Roughness
-from agcm.errors import AGCMError, outcome
+from agcm.errors import outcome
 from agcm.fitting.structures import random_lines
 from agcm.support.linalg import Array, first_dependent, triangle
 
@@ -28,13 +29,16 @@ def effective_terms(estimate: Estimate) -> Array:
     return 1 - estimate.penalty * variances
 
 
-def unpenalised(design: Design, y: Array) -> Design:
-    """With that spline in place of each smooth curve; or a smaller one, if a group needs that."""
+def unpenalised(design: Design, y: Array | None) -> Design:
+    """With that spline in place of each smooth curve; or a smaller one, if a group needs that.
+
+    Without a response it is the largest.
+    """
     smooth = next((p for p in design.group_profiles if isinstance(p, Smooth)), None)
     if smooth is None:
         return design
-    pooled = outcome(_pooled_edf, design, smooth, y)
-    size = MOST_TERMS if isinstance(pooled, AGCMError) else int(np.ceil(pooled - SLACK))
+    pooled = None if y is None else outcome(_pooled_edf, design, smooth, y)
+    size = int(np.ceil(pooled - SLACK)) if isinstance(pooled, float) else MOST_TERMS
     groups = [g for g, profile in enumerate(design.group_profiles) if profile is smooth]
     times = [np.unique(design.panel.time[design.group_of_rows == g]) for g in groups]
     splines = map(design.maker.spline, range(min(size, MOST_TERMS), 1, -1))

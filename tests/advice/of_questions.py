@@ -275,8 +275,13 @@ CASES = [
     ),
     case(
         "also to those that never",
-        Call("y ~ site + region:age", NESTED, "estimate(of='region')", group="site"),
-        Take("'«region/site»'", formula="y ~ $ + region:age", group=None),
+        Call(
+            "y ~ site + first:age",
+            NESTED.assign(first=lambda d: 1 * (d.region == d.region.iloc[0])),
+            "estimate(of='first')",
+            group="site",
+        ),
+        Take("write «C(first)»", formula="y ~ site + $:age"),
     ),
     # Nested factors
     case(

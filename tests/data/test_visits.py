@@ -113,3 +113,12 @@ def test_an_order_that_runs_against_the_labels_numbers_is_warned_of():
     data = data.assign(age=pd.Categorical.from_codes(data.age // 2 - 4, labels, ordered=True))
     with pytest.warns(agcm.AGCMWarning, match="'day-1' comes first"):
         dental_model(data)
+
+
+@pytest.mark.parametrize("times", [2, 3, 4])
+def test_subjects_who_are_seen_once_by_design_are_complete(times):
+    data = pd.DataFrame(
+        {"subject": range(24), "time": np.arange(24) % times, "y": np.sin(range(24))}
+    )
+    model = agcm.AGCM.from_formula("y ~ 1", data, missing="drop-subjects")
+    assert model.describe()["count"].sum() == 24

@@ -223,3 +223,33 @@ def test_three_levels_average_in_turn():
 def test_a_site_needs_its_regions_term():
     with pytest.raises(agcm.ModelError, match="Write region/site"):
         fit("y ~ arm * time + region:site + (1 | id)")
+
+
+@pytest.mark.parametrize("group", [None, "arm", "site"])
+@pytest.mark.parametrize(
+    ("written", "unwritten"),
+    [
+        ("region/site + region:time", "site + region:time"),
+        ("region/site + region:time", "0 + site + region:time"),
+        ("region + region:time + region:site:time", "region + site:time"),
+        ("region * time + region:site:x", "region * time + site:x"),
+    ],
+)
+def test_a_region_averages_its_own_sites_however_they_are_written(written, unwritten, group):
+    group = "region" if group == "site" and "site:x" in unwritten else group
+    expected, res = (
+        fit(f"y ~ {f} + arm + (1 | id)", g) for f, g in [(written, "arm"), (unwritten, group)]
+    )
+    assert res.llf == pytest.approx(expected.llf)
+    for margins in ("subjects", "equal"):
+        asked = {"of": "region", "margins": margins, "at": 2}
+        found, wanted = (each.contrast(**asked)[["estimate", "se"]] for each in (res, expected))
+        assert_allclose(found, wanted, 1e-5)
+
+
+def test_a_nested_factor_that_stands_alone_is_tested_among_all_its_levels():
+    res = fit("y ~ site + region:time + (1 | id)", "region")
+    expected = res.f_test(np.eye(len(res.params))[res.params.index.str.startswith("site")])
+    assert_allclose(
+        res.anova(3).loc["site", ["fvalue", "df_num"]], [expected.fvalue, expected.df_num]
+    )

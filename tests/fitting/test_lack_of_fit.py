@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -143,3 +144,28 @@ def test_the_summary_of_a_long_series_leaves_the_test_of_every_visit_to_lack_of_
         res = agcm.AGCM.from_formula("y ~ 1", data, random=1).fit()
         assert "a test of all 32 visits is slow" in " ".join(str(res.summary()).split())
         assert res.lack_of_fit().df_num.tolist() == [30]
+
+
+def test_a_factor_that_stands_for_the_intercept_changes_no_test():
+    data = load("dental").assign(side=lambda d: np.where(d.index // 4 % 2, "left", "right"))
+    with quietly():
+        found, expected = (
+            agcm.AGCM.from_formula(
+                f"distance ~ {start} side + group * age + (age | subject)", data, time="age"
+            )
+            .fit()
+            .lack_of_fit()
+            for start in ("0 +", "")
+        )
+    assert_allclose(found, expected, 1e-5)
+
+
+def test_the_largest_miss_keeps_rows_at_one_time_together():
+    rng, (subject, visit) = np.random.default_rng(0), np.divmod(np.arange(150), 5)
+    time = visit + rng.uniform(-0.4, 0.4, 150) * (visit > 0)
+    time += 3 * (visit > 0) * (visit % 2 == 0) * (subject % 2)
+    y = time + rng.normal(0, 0.5, 150) - 6 * (visit == 0)
+    data = pd.DataFrame({"subject": subject, "time": time, "y": y})
+    with quietly():
+        res = agcm.AGCM.from_formula("y ~ 1", data).fit()
+    assert f"misses by {abs(res.resid[visit == 0].mean()):.3g} at time = 0." in words(res.summary())

@@ -182,3 +182,15 @@ def test_groups_with_gaps_are_compared_under_a_common_baseline():
     tied, free = (trees(data=gappy, common_baseline=tie).fit().anova() for tie in (True, False))
     assert tied.loc["equal curves", "df_num"] == free.loc["equal curves", "df_num"] - 1
     assert tied.loc["equal curves", "pvalue"] < 0.05
+
+
+@pytest.mark.parametrize(("typ", "row"), [(None, "flat curves"), (3, "time")])
+def test_whether_curves_are_flat_is_tested_in_a_spline_that_the_data_did_not_choose(typ, row):
+    rng, (subject, time) = np.random.default_rng(0), np.divmod(np.arange(30 * 9), 9)
+    data = pd.DataFrame({"subject": subject, "time": time})
+    data["y"] = rng.normal(size=30)[subject] + rng.normal(size=len(time))
+    res = agcm.AGCM.from_formula("y ~ 1", data, degree="smooth").fit()
+    spline = agcm.AGCM.from_formula("y ~ 1", data, profile="ns(time, df=4)")
+    expected = spline.fit(cov_struct="random_slope", cov_type="robust").anova()
+    assert res.edf.item() < 3
+    assert_allclose(res.anova(typ).loc[row], expected.loc["flat curves"], 1e-4)

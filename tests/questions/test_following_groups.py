@@ -175,9 +175,13 @@ def test_a_copy_follows_the_treatment_of_a_crossover(group):
     assert_allclose(res.contrast(of="drug", at=4).estimate, expected)
 
 
-def test_comparing_a_copy_in_place_of_the_groups_warns():
-    with pytest.warns(agcm.AGCMWarning, match="nest them in it: 'flag/arm'"):
-        fit("post + flag:post").contrast(of="flag", at=5)
+def test_a_factor_that_holds_the_groups_averages_its_own_and_a_number_warns():
+    res = fit("post + flag:post")
+    control, high, low = res.estimate(at=5).estimate
+    assert_allclose(res.contrast(of="flag", at=5).estimate, (high + low) / 2 - control)
+    assert len(res.estimate(at=5, covariates={"flag": False})) == 3
+    with pytest.warns(agcm.AGCMWarning, match="write C.treated."):
+        fit("post + treated:post").contrast(of="treated", at=5)
 
 
 def tied(term):

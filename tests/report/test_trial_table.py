@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import agcm
 from agcm.cli import main
-from tests.helpers import dental_model, fev_model, load, words
+from tests.helpers import dental_model, fev_model, load, quietly, words
 
 
 def test_the_table_holds_the_counts_means_and_differences():
@@ -127,3 +127,25 @@ def test_subjects_who_enter_late_do_not_count_before_they_do():
     res = dental_model(data, random=0).fit()
     with pytest.warns(agcm.AGCMWarning, match="xtrapolat"):
         assert res.table(at=[8, 12]).tables[0].n.tolist() == ["3", "0", "16", "11"]
+
+
+def test_replicates_do_not_change_who_is_counted():
+    data = load("dental")
+    data = data.assign(age=data.age + 0.5 * (data.index // 4 % 2))
+    twice = pd.concat([data, data.assign(distance=data.distance + np.sin(data.index))])
+    with quietly():
+        once, replicated = (
+            agcm.AGCM.from_formula(
+                "distance ~ group", each, time="age", random=0, replicates=each is twice
+            )
+            .fit()
+            .table()
+            for each in (data, twice)
+        )
+    assert once.tables[0]["n"].equals(replicated.tables[0]["n"])
+
+
+def test_a_visits_number_is_not_shown_as_a_time():
+    data = load("dental").assign(wave=lambda d: d.age // 2 - 3)
+    res = agcm.AGCM.from_formula("distance ~ group", data, time="age", visit="wave").fit()
+    assert res.table(at=[9, 14]).tables[0]["age"].tolist() == ["9", "", "wave 4", ""]

@@ -241,6 +241,14 @@ def test_degrees_are_selected_by_class():
         assert_allclose(found.se, np.hypot(wider.se, found.estimate - wider.estimate), 1e-3)
 
 
+def test_selected_degrees_are_those_that_covariates_take():
+    data = study().assign(y=lambda d: 0.2 * d.w + np.sin(d.subject) + d.x * (d.time - 2) ** 2)
+    data["y"] += np.where(data.subject % 3, 1, -1) * (9 + (data.time - 3) ** 2)
+    built = model("y ~ x", data)
+    res, named = (built.fit_classes(2, degree=each, starts=4) for each in ("select", 2))
+    assert_allclose(res.params, named.params, 1e-4, 1e-6)
+
+
 def test_the_table_has_each_fit_and_a_skewed_population_is_called_one():
     rng, data = np.random.default_rng(0), study(n=150)
     data["y"] = np.exp(rng.normal(size=150)[data.subject] + 0.4 * rng.normal(size=len(data)))

@@ -67,7 +67,18 @@ def test_groups_are_compared_in_their_subjects_own_answers():
     rates = many.params["rate"]
     expected = stats.ttest_ind(rates[::2], rates[1::2], equal_var=False)
     assert many.contrast("rate")["tvalue"].item() == pytest.approx(expected.statistic)
+    assert many.contrast("rate")["pvalue"].item() == pytest.approx(expected.pvalue)
     assert many.anova().loc["rate", "pvalue"] == pytest.approx(expected.pvalue)
+
+
+def test_a_group_of_one_leaves_the_others_their_own_variances():
+    data = WELLS.assign(arm=WELLS.arm.mask(WELLS.well == 0, "c"))
+    with pytest.warns(agcm.AGCMWarning, match="has one subject"):
+        found = each(data).contrast("rate").iloc[0]
+    expected = each(data[data.well > 0]).contrast("rate").iloc[0]
+    assert_allclose(
+        *(row[["estimate", "se", "df"]].astype(float) for row in (found, expected)), 1e-6
+    )
 
 
 def test_lines_and_workers():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
 import agcm
-from tests.helpers import ar1, quietly, random_study
+from tests.helpers import ar1, load, quietly, random_study
 
 DATA = random_study(np.random.default_rng(0), 24, 4, 2).assign(
     sex=lambda d: np.where(d.subject % 3, "f", "m")
@@ -217,3 +217,15 @@ def test_warnings_that_begin_alike_keep_their_own_causes():
         agcm.fit_many("v ~ odd", DATA.assign(odd=DATA.subject % 2 == 1), Y, degree="saturated")
     first, second = (str(c.message) for c in cautions if "Nobody was seen" in str(c.message))
     assert "('a')" in first and "False" in first and "('b')" in second and "True" in second
+
+
+def test_at_irregular_times_a_change_over_a_shorter_span_is_warned_of():
+    data = load("dental")
+    data = data.assign(age=data.age + np.random.default_rng(0).uniform(0, 0.2, len(data)))
+    data = data.assign(
+        short=data.distance.where(data.age < 13), gap=data.distance.where(data.index != 3)
+    )
+    with quietly():
+        many = agcm.fit_many("y ~ group", data, ["distance", "short", "gap"], time="age", random=0)
+    with pytest.warns(agcm.AGCMWarning, match=r"1 of 3 outcomes \('short'\): The change is over"):
+        many.contrast("change")

@@ -83,7 +83,7 @@ class Profile:
     def observed(self, panel: Panel) -> Array:
         """The basis at each observation."""
         if self.continuous:
-            return self.values(panel.schedule.distinct)[panel.moment]
+            return self.values(panel.schedule.distinct)[panel.time_index]
         return self.values(panel.time, panel.visit)
 
     def raw_values(self, time: Array) -> Array:

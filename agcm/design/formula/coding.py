@@ -55,6 +55,9 @@ class Coding:
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
     offset
         What ``formula`` and ``response`` have taken off the response that the user wrote.
+    nesting, nesting_of_cells
+        In the first, a factor that the groups determine follows them. The second is for questions
+        that compare that factor: there it holds them, and each level averages only its own.
     """
 
     formula: str
@@ -68,6 +71,7 @@ class Coding:
     all_terms: tuple[Term, ...] = ()
     offset: Offset | None = None
     nesting: Nesting | None = None
+    nesting_of_cells: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
 
     @property
@@ -209,9 +213,14 @@ def _existing_columns(
     if nesting is None:
         return lambda columns: True
     matrices = {code: contrast.matrix for code, contrast in subterm.items() if contrast}
-    inner = [code for code in nesting.inner if code in subterm]
+    # For each nested factor, those that hold it here. By itself, it has all its columns.
+    inner = {
+        code: [outer for outer in nesting.outer[code] if outer in term or outer in within]
+        for code in nesting.inner
+        if code in subterm
+    }
     for code in inner:
-        for outer in set(nesting.outer[code]).difference(within):
+        for outer in set(inner[code]).difference(within):
             if not np.array_equal(
                 matrices.get(outer, 0), np.eye(len(nesting.values[outer].levels))
             ):
@@ -224,12 +233,12 @@ def _existing_columns(
 
     @cache
     def kept(code: str, cell: tuple[int, ...]) -> set[int]:
-        levels = dict(zip(nesting.outer[code], cell, strict=True))
+        levels = dict(zip(inner[code], cell, strict=True))
         return nesting.kept_columns(code, levels, matrices[code])
 
     def exists(columns: dict[str, int]) -> bool:
         levels = {**within, **columns}
-        return all(columns[c] in kept(c, tuple(levels[o] for o in nesting.outer[c])) for c in inner)
+        return all(columns[c] in kept(c, tuple(levels[o] for o in inner[c])) for c in inner)
 
     return exists
 

@@ -88,7 +88,7 @@ class Dependencies:
         if node is Root.GROUP:
             return Labels(self.groups.codes[panel.subject[rows]], self.groups.keys)
         if node is Root.TIME:
-            return panel.schedule.distinct[panel.moment[rows]]
+            return panel.schedule.distinct[panel.time_index[rows]]
         if node is Root.VISIT:
             return panel.schedule.times[panel.visit[rows]]
         return self.own[node][rows if self.varies(node) else panel.subject[rows]]

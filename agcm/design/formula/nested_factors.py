@@ -1,7 +1,8 @@
 """Fixed factors whose levels exist only within those of others, as sites do within regions.
 
 A factor is nested in those that accompany it in every term, if the data lack some of the
-combinations. Where they have them all, the factors are crossed, and need nothing from here.
+combinations. Where they have them all, the factors are crossed, and need nothing from here. It is
+also nested in any of which it has one level at each of its own, as in ``site + region:time``.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -108,16 +109,21 @@ def _lies_within(inner: Labels, outer: Labels) -> bool:
     return 1 < len(outer.levels) < len(inner.levels) and is_function_of(outer, inner)
 
 
-def find_nesting(terms: Collection[Term], values: dict[str, Labels]) -> Nesting | None:
-    """``values`` has the factors that could take part, with a level for each subject."""
+def find_nesting(
+    terms: Collection[Term], values: dict[str, Labels], group_term: Term
+) -> Nesting | None:
+    """``values`` has the factors that could take part, with a level for each subject.
+
+    Those of ``group_term`` count as nested only where the formula writes them so.
+    """
 
     def accompanies(companion: str, code: str) -> bool:
         return all(companion in term for term in terms if code in term)
 
     def holds(outer: str, inner: str) -> bool:
-        return accompanies(outer, inner) and (
-            not accompanies(inner, outer) or _lies_within(values[inner], values[outer])
-        )
+        if _lies_within(values[inner], values[outer]):
+            return inner not in group_term or accompanies(outer, inner)
+        return accompanies(outer, inner) and not accompanies(inner, outer)
 
     nested = {}
     for code, value in values.items():

@@ -9,9 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
+from agcm.design.formula.coding import Coding
 from agcm.design.formula.nested_factors import Nesting
 from agcm.design.grid.averages import Averages
 from agcm.design.mean.design import Design
@@ -33,8 +35,13 @@ class NestedCells:
         self._weights = {"subjects": np.ones(len(lengths)), "observed": lengths}.get(margins)
 
     @classmethod
-    def of(cls, design: Design, margins: str, averages: Averages) -> NestedCells | None:
-        nesting = design.coding.nesting if design.coding else None
+    def of(
+        cls, design: Design, margins: str, averages: Averages, named: set[str]
+    ) -> NestedCells | None:
+        """``named`` has the codes of the factors in ``of`` and ``by``."""
+        coding = cast(Coding, design.coding)
+        wider = coding.nesting_of_cells
+        nesting = wider if wider and named & wider.enclosing(coding.group_term) else coding.nesting
         return cls(design, nesting, margins, averages) if nesting else None
 
     def check(self, in_cell: Collection[str], compared: Collection[str]) -> None:

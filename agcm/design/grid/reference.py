@@ -90,7 +90,8 @@ class ReferenceGrid:
         self._made: dict[frozenset[tuple[str, int]], Averages] = {}
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
         self._first = self._averages(self._levels(0)) if design.coding else None
-        self._nest = NestedCells.of(design, margins, self._averages({})) if design.coding else None
+        codes = {factor.code for factor in self._factors}
+        self._nest = design.coding and NestedCells.of(design, margins, self._averages({}), codes)
         if self._nest:
             self._nest.check(self._levels(0), self._levels_of(self.of, 0))
             self.cells = self.cells[self._nest.existing(map(self._levels, range(len(self))))]

@@ -121,10 +121,18 @@ def spanned_by_groups(
         key = base_key(bases[j]), profiles[j], is_shared or str(group)
         return following.setdefault(key, FollowingTerm(bases[j], profiles[j], coding, group))
 
+    # Without an intercept, the levels of a first factor add up to the constant.
+    constant = [
+        profile
+        for column, profile in zip(columns, profiles, strict=True)
+        if profile.size == 1 and not column.in_time
+        if all(part.scores is not None for part in column.base)
+    ][:1]
     made: dict[tuple[Profile, ...], Profile] = {}
     found = []
     for g, of_group in enumerate(weights * is_known):
-        used = tuple(dict.fromkeys(function(j, g) for j in np.flatnonzero(of_group).tolist()))
+        own = (function(j, g) for j in np.flatnonzero(of_group).tolist())
+        used = tuple(dict.fromkeys([*own, *constant]))
         if used not in made:
             joined = Joined(AS_WRITTEN, [(p, [j]) for p in used for j in range(p.size)])
             times = (

@@ -1,9 +1,9 @@
-"""The columns of X: cell means for the groups, and covariates as patsy codes them.
+"""The columns of X: the groups, and the covariates as patsy codes them.
 
 Every column is a *base*, made from covariates alone, times a weight that depends on the group
 alone. A group's indicator is the constant base with weight 1 in that group; a shared covariate
-has weight 1 in all. So X for any group is known once the bases are, which is what averaging a
-group's curve over everyone's covariates needs.
+has weight 1 in all, unless it is crossed with a factor of the groups. So X for any group is known
+once the bases are, which is what averaging a group's curve over everyone's covariates needs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,6 +33,10 @@ class Column:
         The covariate term that it codes; None for a group's indicator.
     group
         The group that it belongs to; None if it is shared.
+    base, weights
+        The product of its covariates; and for a shared column, any weight that each group gives it.
+    varying
+        Whether a covariate in it varies within subjects.
     degree
         The degree of its profile; None if it inherits the groups' profiles.
     factors
@@ -82,7 +86,7 @@ def split_off_known(
 ) -> tuple[list[Base], Array]:
     """The columns' bases and ``group_weights``, with the ``known`` factors moved to the weights.
 
-    Those have a value for each group.
+    Those are constant within each group, and have a value for each.
     """
     bases, weights = [], group_weights(columns, n_groups)
     for j, column in enumerate(columns):
@@ -118,7 +122,10 @@ def rows_of_x(columns: tuple[Column, ...], values: Mapping[str, Values], group: 
     return x
 
 
-def group_averages(columns: tuple[Column, ...], bases: list[Array | float], n_groups: int) -> Array:
+def at_average_covariates(
+    columns: tuple[Column, ...], bases: list[Array | float], n_groups: int
+) -> Array:
+    """For each group, its row of X at the mean of each base over everyone."""
     averages, every = np.empty((n_groups, len(columns))), np.arange(n_groups)
     for j, (column, base) in enumerate(zip(columns, bases, strict=True)):
         mean = base.mean() if isinstance(base, np.ndarray) else base
@@ -135,7 +142,7 @@ def make_columns(
     """
     groups = coding.graph.groups
     values = {code: factor.value for code, factor in coding.factors.items()} | group_parts
-    own, shared = _sort_terms(coding, values)
+    own, shared = _split_terms(coding, values)
     degrees = _covariate_degrees(degree, own[1:], shared, coding, groups.label)
 
     def column(term: Term, name: str, parts: Base) -> Column:
@@ -144,10 +151,11 @@ def make_columns(
         timeless = tuple(part for part in parts if part.code not in coding.time_factors)
         base, weights = split_off_groups(timeless, group_parts)
         varying = not coding.varying.isdisjoint(term)
-        degree = degrees.get(term, 0 if varying else degrees.get(()) if term in shared else None)
+        default = degrees.get(()) if term in shared else None
+        own_degree = degrees.get(term, 0 if varying else default)
         factors = frozenset(term).difference(group_parts, coding.time_factors)
         return Column(
-            name, coding.label(*term), None, base, weights, varying, degree, factors, in_time
+            name, coding.label(*term), None, base, weights, varying, own_degree, factors, in_time
         )
 
     def crossed_columns(g: int) -> list[Column]:
@@ -167,6 +175,7 @@ def make_columns(
             replace(c, name=f"{name}:{c.name}", term=f"{groups.label}:{c.term}", group=g)
             for c in by_group[g]
         ]
+    # The groups' own columns span those terms crossed with any of the factors that form the groups.
     cells = [tuple(code for code in term if code in coding.group_term) for term in shared]
     spanned = [cell + rest for cell in [(), *cells] for rest in own]
     coded = code_terms(shared, spanned, values, coding, as_written=not own)
@@ -174,7 +183,7 @@ def make_columns(
     return (*columns, *(column(*each) for each in coded))
 
 
-def _sort_terms(coding: Coding, values: Mapping[str, Values]) -> tuple[list[Term], list[Term]]:
+def _split_terms(coding: Coding, values: Mapping[str, Values]) -> tuple[list[Term], list[Term]]:
     """The terms that each group has to itself, and the shared terms that those do not span.
 
     The former start with (), the group's curve. A formula that is the whole mean has none of them:

@@ -21,7 +21,7 @@ from agcm.design.grid.reference import with_averages_by_group
 from agcm.design.mean.design import Design, column_profiles
 from agcm.design.mean.notation import Notation, WithBars, WithCurve, WithTime
 from agcm.design.mean.written import spanned_by_groups, written_profiles
-from agcm.design.mean.x_columns import Column, group_averages, make_columns, panel_bases
+from agcm.design.mean.x_columns import Column, at_average_covariates, make_columns, panel_bases
 from agcm.design.specify.bar_arguments import without_logical_bars
 from agcm.design.specify.curve_arguments import with_curves, without_curve
 from agcm.design.specify.formula_reading import check_magnitude, read_formula
@@ -174,7 +174,7 @@ def _matrices(
         else:
             X[:, j] = base * column.weight(groups.codes)
     X_varying = np.column_stack(varying) if varying else np.zeros((panel.nobs, 0))
-    return X, X_varying, group_averages(columns, bases, len(groups))
+    return X, X_varying, at_average_covariates(columns, bases, len(groups))
 
 
 def _check_columns(design: Design) -> None:

@@ -332,8 +332,8 @@ def settle_labels(
 
 def read_nesting(
     evaluators: dict[str, Evaluator], varying: Collection[str], group_term: Term, formula: Formula
-) -> Nesting | None:
-    """Which of the subjects' factors are nested in others."""
+) -> tuple[Nesting | None, Nesting | None]:
+    """Which of the subjects' factors are nested in others: for terms, and for a grid's cells."""
     values = {
         code: evaluator.value
         for code, evaluator in evaluators.items()
@@ -343,7 +343,7 @@ def read_nesting(
     for code, value in values.items():  # an ID column is nested in every other
         limits.check_coefficients(len(value.levels) - 1, f" for {labels[code]}")
     refuse_nested_as_crossed(formula, values, labels, group_term)
-    return find_nesting(formula.terms, values)
+    return find_nesting(formula.terms, values, group_term), find_nesting(formula.terms, values, ())
 
 
 def read_groups(

@@ -134,7 +134,9 @@ class _Pair:
         if not (inner.needs_times or inner.needs_visits):
             return True
         same_visits = np.array_equal(outer.panel.visit, inner.panel.visit[self.rows])
-        return same_visits and (not in_time or inner.panel.follows_visits(inner.panel.time))
+        return same_visits and (
+            not in_time or inner.panel.is_constant_within_visits(inner.panel.time)
+        )
 
 
 def _contains(outer: type[Correlation], inner: type[Correlation]) -> bool:

@@ -291,7 +291,7 @@ class Structure:
         panel = self.panel
         if not (self.blocks and self.has_independent_errors):
             return False
-        if self.variance and not panel.follows_subjects(self.observations.scales):
+        if self.variance and not panel.is_constant_within_subjects(self.observations.scales):
             return False
         long = max(panel.n_visits, panel.lengths.max()) > limits.UNSTRUCTURED_VISITS
         return self.is_individual or bool(long)

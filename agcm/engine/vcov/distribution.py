@@ -51,7 +51,7 @@ class CoefDistribution:
     population
         For nonlinear curves only.
     rival
-        After some searches, another fit whose answers widen the errors.
+        After some searches, another fit from which the errors of answers come.
     cells_per_row
         How many numbers ``row_variances`` holds in memory for each row.
     """

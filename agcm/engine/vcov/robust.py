@@ -15,6 +15,7 @@ clearly differ in spread, its working model gives each group its own, as Welch's
 from __future__ import annotations
 
 import copy
+from typing import cast
 
 import numpy as np
 
@@ -104,9 +105,7 @@ class Robust(Asymptotic):
         return g, transpose(self._D) @ g
 
     def row_variances(self, L: Array) -> Array:
-        g, h = self._factors(L)
-        gg, hh = np.einsum("nda,nda->na", g, g), np.einsum("nka,nka->na", h, h)
-        return 2 * ((gg * (gg - 2 * hh)).sum(axis=0) + gram_norm(np.moveaxis(h, -1, 0).copy()))
+        return _of_each_row(*self._factors(L))
 
     def f_reference(self, L: Array, stated: Array) -> tuple[Array, Array]:
         return hotelling_f(self._total_variance(L), len(L))
@@ -137,6 +136,12 @@ def _times_each(A: Array, M: Array) -> Array:
     return (A.reshape(-1, M.shape[-1]) @ M).reshape(*M.shape[:-2], *A.shape)
 
 
+def _of_each_row(g: Array, h: Array) -> Array:
+    """A1, for each of their columns."""
+    gg, hh = np.einsum("nda,nda->na", g, g), np.einsum("nka,nka->na", h, h)
+    return 2 * ((gg * (gg - 2 * hh)).sum(axis=0) + gram_norm(np.moveaxis(h, -1, 0).copy()))
+
+
 class PartlyRobust(Robust):
     """Robust, except for means that one subject determines.
 
@@ -152,8 +157,10 @@ class PartlyRobust(Robust):
         self._df = max(model.panel.n_subjects - model.rank, 1)
 
     def row_variances(self, L: Array) -> Array:
-        share = ((L @ self._alone) ** 2).sum(axis=-1)
-        return super().row_variances(L) + 2 * share**2 / self._df
+        return super().row_variances(L) + self._of_lone_subjects(L)
+
+    def _of_lone_subjects(self, L: Array) -> Array:
+        return 2 * ((L @ self._alone) ** 2).sum(axis=-1) ** 2 / self._df
 
     def _total_variance(self, L: Array) -> Array:
         part = self._standardiser(L) @ L @ self._alone
@@ -164,6 +171,21 @@ class PartlyRobust(Robust):
 
     def _inflation(self, hat: Array) -> Array:
         return 1 / np.sqrt(np.where(hat > FULL_LEVERAGE, np.inf, 1 - hat))
+
+
+class Welch(PartlyRobust):
+    """For groups of a few subjects, where even single tests need each group's own spread."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate)
+        self._variances = self.with_spread_of(estimate.model.groups)._variances
+        self.has_lone_subjects = bool(self._alone.size)
+
+    def row_variances(self, L: Array) -> Array:
+        scales = np.sqrt(cast(Array, self._variances))[:, None, None]
+        variances = ((scales * self._D @ (L @ self._root).T) ** 2).sum(axis=(0, 1))
+        g, h = self._factors(L)
+        return (_of_each_row(scales * g, scales * h) + self._of_lone_subjects(L)) / variances**2
 
 
 class Empirical(Robust):

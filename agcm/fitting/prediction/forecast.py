@@ -41,7 +41,7 @@ def forecast(fit: Fit, table: Table, alpha: float) -> pd.DataFrame:
     rows, is_wanted, mean, se, critical = _forecasts(fit, table, alpha)
     if fit.allowance:
         with held_warnings():  # the chosen model has given them
-            wider = outcome(_forecasts, fit.allowance.largest, table, alpha)
+            wider = outcome(_forecasts, fit.allowance.for_errors, table, alpha)
         if isinstance(wider, AGCMError):
             warn(
                 "The forecasts' errors are NaN. To allow for the search they need the largest "

@@ -146,7 +146,7 @@ def predict(
     prediction = _predict(fit, table, level, effects)
     if not fit.allowance:
         return prediction
-    largest = fit.allowance.largest
+    largest = fit.allowance.for_errors
     with held_warnings():  # the chosen model has given them
         wider = outcome(_predict, largest, table, level, lambda: PredictedEffects(largest))
         if isinstance(wider, AGCMError):  # it has no random effects, where the chosen model has

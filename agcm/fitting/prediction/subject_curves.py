@@ -32,7 +32,7 @@ def subject_table(
     limits.check_grid(fit.design.panel.n_subjects * len(asked.times), fit.design.size)
     estimate, se, df = SubjectCurves(fit, predicted).answers(asked)
     if fit.allowance:
-        largest = fit.allowance.largest
+        largest = fit.allowance.for_errors
         other, se, df = np.full((3, len(se)), np.nan)
         if largest.covariance.structure.random:
             with held_warnings():  # the chosen model has given them

@@ -15,7 +15,7 @@ from agcm.questions.estimands.rivals import Rival
 from agcm.support.linalg import Array
 
 
-def withheld(chosen: Fit, failure: AGCMError) -> Allowance:
+def with_nan_errors(chosen: Fit, failure: AGCMError) -> Allowance:
     """Where the largest candidate has no fit."""
     unknown = copy.copy(chosen.distribution)
     unknown.cov = unknown.cov * np.nan
@@ -41,7 +41,7 @@ def by_embedding(chosen: Fit, largest: Fit) -> Allowance:
 
 
 def _as_smooth_as(chosen: Design, largest: Design) -> Design:
-    """The largest design in the same coordinates, but with a slope wherever the chosen has one."""
+    """The largest design, with visit means interpolated wherever the chosen curve is continuous."""
     made: dict[tuple[Profile, Profile], Profile] = {}
 
     def smoothed(own: Profile, larger: Profile) -> Profile:
@@ -54,6 +54,7 @@ def _as_smooth_as(chosen: Design, largest: Design) -> Design:
         profiles=tuple(map(smoothed, chosen.profiles, largest.profiles)),
         group_profiles=tuple(map(smoothed, chosen.group_profiles, largest.group_profiles)),
     )
+    # The fit's own rows and restrictions still hold, and need not be worked out again.
     vars(design).update(restrictions=largest.restrictions, rows=largest.rows)
     return design
 

@@ -120,17 +120,23 @@ class CurveRanking(Ranking):
         return best, ConvergenceError("No family could be fitted to all groups.")
 
     def _for_errors(self, scores: Scores, best: Choice) -> Choice:
-        """Each group's plausible family with the most parameters; not its chosen one, in a tie."""
+        """Each group's plausible family with the most parameters; not its chosen one, in a tie.
+
+        That of any other group is plausible too. Where the truth lies between two families, equal
+        groups can each clearly prefer another, and would seem to differ.
+        """
+        chosen = [families[i] for families, i in zip(self._candidates, best, strict=True)]
 
         def of_group(g: int) -> int:
             families = self._candidates[g]
             aic = [
                 scores.score("aic", (*best[:g], i, *best[g + 1 :])) for i in range(len(families))
             ]
-            plausible = (i for i, own in enumerate(aic) if own < aic[best[g]] + PLAUSIBLE)
-            return min(
-                plausible, key=lambda i: (-families[i].size, i == best[g], aic[i]), default=best[g]
-            )
+            limits = [
+                np.inf if family in chosen else aic[best[g]] + PLAUSIBLE for family in families
+            ]
+            plausible = np.flatnonzero(np.less(aic, limits)).tolist() or [best[g]]
+            return int(min(plausible, key=lambda i: (-families[i].size, i == best[g], aic[i])))
 
         return tuple(map(of_group, range(len(best))))
 

@@ -18,7 +18,7 @@ from agcm.fitting.estimators import Estimators
 from agcm.fitting.fit import Fit, Search
 from agcm.fitting.procedure import fit_model
 from agcm.fitting.selection import search
-from agcm.fitting.selection.allowance import by_embedding, withheld
+from agcm.fitting.selection.allowance import by_embedding, with_nan_errors
 from agcm.fitting.selection.scores import (
     Candidates,
     ClosedForm,
@@ -171,7 +171,7 @@ class Ranking:
             with held_warnings():  # the errors show what is wrong with it
                 other = tested if wider == choice else outcome(refit, wider)
             allowance = (
-                self.allowing(fit, other) if isinstance(other, Fit) else withheld(fit, other)
+                self.allowing(fit, other) if isinstance(other, Fit) else with_nan_errors(fit, other)
             )
         words = self.role, self.heading, self._in_words(choice)
         found = Search(self._tried(), scores.design_of(choice), tested, *words, tests, allowance)

@@ -45,7 +45,8 @@ def warn_of_held_covariates(grid: ReferenceGrid) -> None:
                 "write it in the formula, as in arm:baseline. To hold it at a value on purpose, "
                 "give covariates= to estimate() or contrast().",
             )
-    for node, recipe in graph.recipes.items():
+    nested = graph.ancestry(coding.nesting_of_cells.outer if coding.nesting_of_cells else ())
+    for node, recipe in ((n, recipe) for n, recipe in graph.recipes.items() if n not in nested):
         is_compared = any(graph.name(node) == factor.label for factor in (*grid.by, grid.of))
         for parent in recipe.by if node in grid.setting and not recipe.numbers else ():
             if parent not in grid.setting and (is_compared or parent is not Root.GROUP):
@@ -53,8 +54,8 @@ def warn_of_held_covariates(grid: ReferenceGrid) -> None:
                 warn(
                     f"{outer} has one value at each level of {inner}, but its values are given to "
                     "every level here, also to those that never have them.",
-                    f"Compare the levels of {inner} themselves, or nest them in it: "
-                    f"'{outer}/{inner}'.",
+                    f"Compare the levels of {inner} themselves. Or write C({outer}) in the "
+                    "formula, and each of its values averages only its own.",
                 )
 
 

@@ -1,11 +1,13 @@
-"""Errors that allow for a search, where the chosen curves have no coefficients in a larger model.
+"""Errors that allow for a search, where the chosen curves cannot be written in a larger model.
 
 The question is put to a *rival* as well: a fit with curves that the search passed over, and that
-are at least as free. With d the difference of the two answers,
+are at least as free. With d the difference of the two answers, ``delta_method`` then takes
 
     se² = se_rival² + d²
 
-which is the rule of ``engine.vcov.after_search``, one answer at a time.
+on the chosen fit's degrees of freedom. An answer that the rival lacks keeps its own error. This
+follows ``engine.vcov.after_search``, but the data help to choose a rival, so its coverage is known
+from simulation only.
 """
 
 from collections.abc import Callable
@@ -37,6 +39,7 @@ def beside_rival(
         return own
     with held_warnings():  # the chosen curves have given those that matter
         other = answer(grid.of_design(rival.design), rival.distribution)
+    # In coordinates of unit variance, the length of a gradient is its standard error.
     values, vectors = np.linalg.eigh(rival.distribution.cov)
     root = rival.distribution.to_design @ vectors * np.sqrt(np.maximum(values, 0))
     return replace(own, rival=Estimand(other.value, other.gradient @ root))

@@ -17,6 +17,8 @@ from agcm.support.linalg import Array
 
 # For some times, a row for each: the value, and then its gradient.
 Function = Callable[[Array], Array]
+# Questions that have an answer at each time, so that times can be compared in them.
+AT_EACH_TIME = ("mean", "slope", "doubling-time")
 # Questions that have one answer, which is sought between two times or else over the whole curve.
 PEAKS = ("peak-time", "peak-slope")
 SOUGHT = (*PEAKS, "lag-time")
@@ -124,7 +126,10 @@ class Trajectory:
         if what == "auc":
             times, weights = quadrature(at, self._visits, self._is_smooth)
             return Answer(weights[None] @ self.means(times))
-        return Answer(summarised(what, self.slopes(at) if what == "slope" else self.means(at)))
+        if what == "slope":
+            return Answer(self.slopes(at))
+        assert what in ("mean", "change", "average")
+        return Answer(summarised(what, self.means(at)))
 
     def _time_to(self, values: Array) -> Answer:
         times = np.array([_first_root(self.means, value, *self.span) for value in values])

@@ -1,7 +1,6 @@
 """F tests of whole curves and of the covariates' terms."""
 
 import numpy as np
-import pandas as pd
 
 from agcm.design.grid.reference import ReferenceGrid
 from agcm.design.mean.design import Design
@@ -11,7 +10,7 @@ from agcm.questions.estimands.curves import curve_rows, warn_of_unlike_families
 from agcm.questions.estimands.held import stand_ins_for_time, warn_of_held_covariates
 from agcm.questions.inference.hypothesis import Hypothesis, zero_hypothesis
 from agcm.questions.inference.terms import covariate_hypotheses, effects
-from agcm.questions.inference.tests import FTest, estimable_part, f_table, f_test
+from agcm.questions.inference.tests import FTest, estimable_part, f_test
 from agcm.support.linalg import independent_rows
 from agcm.support.wording import show
 
@@ -109,11 +108,3 @@ def anova_tests(
 ) -> dict[str, FTest]:
     tests = {name: anova_test(distribution, name, each) for name, each in hypotheses.items()}
     return {name: test for name, test in tests.items() if test.df_num}
-
-
-def anova_table(
-    design: Design, distribution: CoefDistribution, typ: int | str | None = None
-) -> pd.DataFrame:
-    tests = anova_tests(distribution, read_anova(design, typ))
-    index = pd.Index(list(tests), name=index_name(design, typ))
-    return f_table([test.row() for test in tests.values()], index)

@@ -10,6 +10,7 @@ from agcm.design.mean.design import Design
 from agcm.engine.vcov.distribution import CoefDistribution
 from agcm.errors import ModelError
 from agcm.questions.estimands.curves import Estimand
+from agcm.questions.estimands.trajectory import AT_EACH_TIME
 from agcm.questions.inference.alternatives import read_alternative
 from agcm.questions.inference.at import Times, read_at
 from agcm.questions.inference.estimates import Estimates
@@ -126,7 +127,7 @@ class TimeContrasts(Contrasts):
     compares_times = True
 
     def __init__(self, design: Design, **keywords: Any) -> None:
-        if keywords.get("what", "mean") not in ("mean", "slope", "doubling-time"):
+        if keywords.get("what", "mean") not in AT_EACH_TIME:
             raise ModelError(
                 f"Times can be compared in 'mean', 'slope' or 'doubling-time', not in "
                 f"{show(keywords['what'])}."

@@ -80,8 +80,9 @@ def effects(design: Design, over_time: bool = True) -> list[Effect]:
     found = []
     for term in sorted(terms, key=len):
         factors = [code for code in term if code in layout.cells or axes[code].is_factor]
-        numbers = frozenset(term).difference(factors)
-        subsets = (numbers.union(s) for n in range(len(term) + 1) for s in combinations(factors, n))
+        factors += sorted(coding.nesting.enclosing(term) - set(term)) if coding.nesting else []
+        numbers, sizes = frozenset(term).difference(factors), range(len(factors) + 1)
+        subsets = (numbers.union(s) for n in sizes for s in combinations(factors, n))
         rows, empty = [], []
         for subset in (s for s in subsets if s not in covered and layout.has_effect(s)):
             covered.add(subset)

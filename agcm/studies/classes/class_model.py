@@ -66,10 +66,25 @@ class ClassModel:
     selects: bool
 
     @classmethod
-    def of(cls, design: Design, y: Array, request: Request) -> ClassModel:
+    def candidates(cls, design: Design, y: Array, request: Request) -> list[ClassModel]:
+        """Covariates take the lowest degree of any class. So a selection has a model for each."""
         _check_design(design)
         selects = isinstance(request.degree, str) and request.degree == SELECT
         degrees = _read_degrees(design, request.degree, selects)
+        inherits = any(column.base and column.degree is None for column in design.columns)
+        if degrees and selects and inherits:
+            return [cls._of(design, y, request, degrees[i:], True) for i in range(len(degrees))]
+        return [cls._of(design, y, request, degrees, selects)]
+
+    @classmethod
+    def _of(
+        cls,
+        design: Design,
+        y: Array,
+        request: Request,
+        degrees: tuple[int, ...] | None,
+        selects: bool,
+    ) -> ClassModel:
         if degrees:
             low, high = (design.maker.of_degree(f(degrees), "a class") for f in (min, max))
             design = design.with_group_profiles([low])  # which covariates inherit

@@ -1,6 +1,6 @@
 """The summary of latent classes, and the table of their numbers."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,17 +28,26 @@ TITLE = "Latent Class Growth Curve Results"
 COLUMNS = ["llf", "n_params", "aic", "bic", "entropy", "smallest", "agreeing", "verdict"]
 
 
-def fitted(search: ClassSearch, classes: int) -> ClassFit:
+def fitted(searches: list[ClassSearch], classes: int) -> ClassFit:
+    """The best by BIC, where there is a search for each degree of the covariates."""
+    fits = [outcome(_fit_of, search, classes) for search in searches]
+    sound = [fit for fit in fits if isinstance(fit, ClassFit)]
+    if not sound:
+        raise cast(AGCMError, fits[0])
+    best = min(sound, key=lambda fit: fit.criterion("bic"))
+    give(*best.cautions())
+    return best
+
+
+def _fit_of(search: ClassSearch, classes: int) -> ClassFit:
     mixture, agreeing, starts = search.best(classes)
-    fit = ClassFit(search.model, mixture.layout.sizes, mixture.psi, agreeing, starts)
-    give(*fit.cautions())
-    return fit
+    return ClassFit(search.model, mixture.layout.sizes, mixture.psi, agreeing, starts)
 
 
-def class_table(search: ClassSearch, numbers: list[int], reps: int) -> pd.DataFrame:
-    rivals, rows = rivals_of(search.model), dict[Any, dict[str, Any]]()
+def class_table(searches: list[ClassSearch], numbers: list[int], reps: int) -> pd.DataFrame:
+    rivals, rows = rivals_of(searches[0].model), dict[Any, dict[str, Any]]()
     for classes in numbers:
-        fit = outcome(fitted, search, classes)
+        fit = outcome(fitted, searches, classes)
         if isinstance(fit, AGCMError):
             warn(f"The row for {classes} classes is NaN. {fit.cause}", fit.advice)
             rows[classes] = {"verdict": "no fit"}
@@ -50,6 +59,7 @@ def class_table(search: ClassSearch, numbers: list[int], reps: int) -> pd.DataFr
             "verdict": verdict(fit, rivals),
         }
         if reps and classes > 1:
+            search = next(each for each in searches if each.model is fit.model)
             rows[classes]["pvalue"] = search.pvalue(classes, reps)
     for rival in (rival for rival in rivals if rival.name != "1" or 1 not in numbers):
         rows[rival.name] = _scores(rival) | {"verdict": ONE_POPULATION}

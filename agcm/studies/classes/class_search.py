@@ -119,9 +119,10 @@ class ClassSearch:
             n = mixture.sample.n_subjects
             return penalised("bic", mixture.value, n, float(mixture.layout.n_parameters))
 
+        least = min(self.model.degrees or ()) + 1
         while True:
             sizes, candidates = np.array(best.layout.sizes), [best]
-            lower = [(k, size) for k, own in enumerate(sizes) for size in range(2, own)]
+            lower = [(k, size) for k, own in enumerate(sizes) for size in range(least, own)]
             for k, size in lower:
                 changed = np.where(np.arange(len(sizes)) == k, size, sizes)
                 layout = self.model.layout_of(tuple(changed.tolist()))

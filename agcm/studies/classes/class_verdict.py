@@ -20,7 +20,7 @@ from agcm.engine.estimation.likelihood_estimate import LikelihoodEstimate
 from agcm.engine.estimation.problem import Problem
 from agcm.errors import AGCMError, outcome
 from agcm.studies.classes.class_fit import ClassFit
-from agcm.studies.classes.class_model import ClassModel
+from agcm.studies.classes.class_model import SELECTED_DEGREES, ClassModel
 from agcm.studies.classes.mixture import Cohort, Mixture, Sample
 from agcm.support.linalg import Array
 
@@ -59,10 +59,12 @@ def rivals_of(model: ClassModel) -> list[OnePopulation]:
 def _populations(model: ClassModel) -> Iterator[tuple[str, Problem, FitSpec]]:
     """One class as it is, and with any random effects that the classes could stand in for."""
     design, structure = model.design, model.one_class.structure
-    curves = [design.maker.of_degree(d, "a class") for d in sorted(set(model.degrees or ()))]
+    degrees = (
+        SELECTED_DEGREES[: max(model.degrees)] if model.selects and model.degrees else model.degrees
+    )
+    curves = [design.maker.of_degree(d, "a class") for d in sorted(set(degrees or ()))]
     for curve in curves or design.group_profiles:
-        profiles = (curve, *design.profiles[1:]) if curves else design.profiles
-        working = replace(design, profiles=profiles, group_profiles=(curve,)).working
+        working = (design.with_group_profiles([curve]) if curves else design).working
         yield "1", Problem(working), model.spec
         if structure.unstructured:
             continue

@@ -146,7 +146,7 @@ class AllVisits:
             x, panel
         ):
             rows = self._by_subject(known)
-        elif panel.follows_visits(x):
+        elif panel.is_constant_within_visits(x):
             rows = np.broadcast_to(panel.rows[panel.examples], self._rows.shape)
         else:
             rows = np.where(np.append(known, False)[self._rows], self._rows, -1)

@@ -14,9 +14,11 @@ from agcm.engine.estimation.estimate import FitSpec
 from agcm.errors import AGCMError, AGCMWarning, ModelError, held_warnings, outcome, warn
 from agcm.fitting.checks.lack_of_fit import LackOfFit, lack_of_fit
 from agcm.fitting.estimators import Estimators
-from agcm.fitting.fit import Fit, tests_of_terms
+from agcm.fitting.fit import Fit
 from agcm.fitting.permutation.statistic import PERMUTATION_COLUMNS, PermutationTest, check_request
 from agcm.fitting.procedure import fit_model
+from agcm.fitting.term_tests import anova_table
+from agcm.questions.estimands.trajectory import AT_EACH_TIME
 from agcm.questions.inference.anova import anova_test, index_name, read_anova
 from agcm.questions.inference.estimates import Estimates
 from agcm.questions.inference.tests import (
@@ -156,7 +158,9 @@ class Screen:
             n_times = len(asked.times_shown["time"])
             blank = np.full(len(asked.cells_shown["group"]) * n_times, np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
-            occasions = np.tile(_occasions(asked, arguments["at"]), len(blank) // n_times)
+            occasions = np.tile(
+                _occasions(asked, arguments["at"], self.design), len(blank) // n_times
+            )
             return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
 
         in_batches = self.first_answer(lambda design: kind(design, **arguments).has_fixed_rows)
@@ -269,29 +273,31 @@ def _relabel(reps: int, seed: int, pairs: bool, estimators: Estimators, y: Array
 def _warn_of_other_span(asked: Estimates, usual: Design) -> None:
     """A table shows where a span ends, and not where it starts."""
     schedule, other = asked.grid.design.panel.schedule, usual.panel.schedule
-    if asked.what in ("mean", "slope", "doubling-time"):
+    if asked.what in AT_EACH_TIME:
         return
     compared = slice(None) if asked.what == "average" else [0, -1]
-    if schedule.identities[compared].tolist() != other.identities[compared].tolist():
+    if other.identify(schedule)[compared].tolist() != other.identify(other)[compared].tolist():
         warn(
             f"The {asked.what} is over other visits than the rest have: {asked.time_labels[0]}.",
             "Choose the times with at=.",
         )
 
 
-def _occasions(asked: Estimates, at: Any) -> Array:
+def _occasions(asked: Estimates, at: Any, usual: Design) -> Array:
     """What makes rows of two outcomes one test: default times move with the missing values."""
     schedule = asked.grid.design.panel.schedule
     shown = asked.times_shown["time"]
-    if at is None and asked.what in ("mean", "slope", "doubling-time"):
-        return np.array(schedule.identities[schedule.closest(shown)].tolist(), object)
+    if at is None and asked.what in AT_EACH_TIME:
+        return np.array(
+            usual.panel.schedule.identify(schedule)[schedule.closest(shown)].tolist(), object
+        )
     return np.arange(len(shown)).astype(object)
 
 
 def _anova(spec: FitSpec, typ: Any, estimators: Estimators, y: Array) -> pd.DataFrame:
     with held_warnings():  # the fit has given them
         fit = fit_model(estimators, y, spec)
-    return tests_of_terms(fit, typ)
+    return anova_table(fit, typ)
 
 
 def _lack_of_fit(spec: FitSpec, estimators: Estimators, y: Array) -> pd.DataFrame:

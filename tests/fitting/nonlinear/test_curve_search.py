@@ -73,6 +73,14 @@ def test_a_family_that_the_data_rule_out_widens_nothing():
     assert_allclose(res.estimate()["se"], built.fit().estimate()["se"], 1e-5)
 
 
+def test_equal_groups_that_get_different_families_are_not_called_different():
+    built = model("logistic", seed=5, noise=3)
+    res = built.select_curve(["logistic", "gompertz"])
+    assert len(set(res.model.degree.values())) == 2
+    named = model(res.model.degree, seed=5, noise=3).fit()
+    assert named.contrast(at=0).pvalue.item() < 0.001 and res.contrast(at=0).pvalue.item() > 0.05
+
+
 @pytest.mark.slow
 def test_the_time_of_the_peak_is_covered():
     peaks = pd.concat(

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 import agcm
 from agcm import AGCMWarning, ModelError
 from agcm.errors import held_warnings
-from agcm.fitting.selection.allowance import withheld
+from agcm.fitting.selection.allowance import with_nan_errors
 from tests.helpers import ar1, load
 
 
@@ -114,7 +114,7 @@ def test_a_chosen_line_has_no_peak():
 def test_errors_are_withheld_where_the_largest_candidate_has_no_fit():
     fit = dental().select_degree()._fit
     failure = agcm.ConvergenceError("No maximum.")
-    search = replace(fit.search, largest=failure, allowance=withheld(fit, failure))
+    search = replace(fit.search, largest=failure, allowance=with_nan_errors(fit, failure))
     res = agcm.AGCMResults(dental(), replace(fit, search=search))
     with pytest.warns(AGCMWarning, match="Standard errors are NaN.* No maximum"):
         table = res.estimate()
