@@ -155,9 +155,9 @@ class Panel:
         rows = self._typical_rows()
         visits = np.unique(np.sort(self.visit[rows], axis=0)[(len(rows) - 1) // 2])
         times = self.schedule.times[visits]
-        return visits, times if (np.diff(times) > 0).all() else np.sort(self.time[rows]).mean(
-            axis=0
-        )
+        if not (np.diff(times) > 0).all():
+            times = np.sort(self.time[rows]).mean(axis=0)
+        return visits, times
 
     def is_constant_within_visits(self, x: Array) -> bool:
         """Whether there are visits, and all observations at each one have the same value."""

@@ -116,11 +116,8 @@ class Fit:
     @cached_property
     def _other_tested(self) -> Tested | None:
         if self.design.roughness:
-            return Tested(
-                self.in_spline(unpenalised(self.design, self.y)),
-                "spline without a penalty",
-                "without a penalty",
-            )
+            fit = self.in_spline(unpenalised(self.design, self.y))
+            return Tested(fit, "spline without a penalty", "without a penalty")
         search = self.search
         is_other = search and search.tests == "largest"
         return Tested(search.largest, search.role, search.heading) if search and is_other else None

@@ -28,6 +28,7 @@ def _in_largest_spline(fit: Fit, name: str, typ: int | str | None) -> FTest:
         hypothesis = read_anova(design, typ)[name]
     largest = fit.in_spline(design)
     if isinstance(largest, AGCMError):
+        warn(f"The test of {name!r} is NaN, because the largest spline has no fit. {largest.cause}")
         return FTest(np.nan, len(hypothesis.rows), np.nan, np.nan, np.nan)
     return f_test(largest.distribution, hypothesis)
 
@@ -39,12 +40,10 @@ def anova_table(fit: Fit, typ: int | str | None) -> pd.DataFrame:
             f"The tests are NaN, because the {role} has no fit. {tested.cause}",
             "Use permutation_test(), or fit other curves.",
         )
-        return (
-            _as_table(anova_tests(fit.distribution, read_anova(fit.design, typ)), fit, typ) * np.nan
-        )
-    return _as_table(term_tests(fit, typ), fit, typ).rename_axis(
-        columns=f"in the {role}" if role else None
-    )
+        own = anova_tests(fit.distribution, read_anova(fit.design, typ))
+        return _as_table(own, fit, typ) * np.nan
+    table = _as_table(term_tests(fit, typ), fit, typ)
+    return table.rename_axis(columns=f"in the {role}" if role else None)
 
 
 def _as_table(tests: dict[str, FTest], fit: Fit, typ: int | str | None) -> pd.DataFrame:

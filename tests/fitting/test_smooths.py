@@ -194,3 +194,14 @@ def test_whether_curves_are_flat_is_tested_in_a_spline_that_the_data_did_not_cho
     expected = spline.fit(cov_struct="random_slope", cov_type="robust").anova()
     assert res.edf.item() < 3
     assert_allclose(res.anova(typ).loc[row], expected.loc["flat curves"], 1e-4)
+
+
+def test_a_warning_says_why_flat_curves_have_no_test():
+    rng, (subject, time) = np.random.default_rng(130), np.divmod(np.arange(4 * 5), 5)
+    data = pd.DataFrame({"subject": subject, "time": time, "arm": np.where(subject % 2, "a", "b")})
+    data["y"] = rng.normal(size=4)[subject] + rng.normal(size=len(time))
+    res = agcm.AGCM.from_formula("y ~ arm", data[rng.random(20) > 0.25], degree="smooth").fit()
+    with pytest.warns(agcm.AGCMWarning, match="'flat curves' is NaN, because the largest spline"):
+        table = res.anova()
+    assert np.isnan(table.loc["flat curves", "fvalue"])
+    assert np.isfinite(table.loc["equal curves", "fvalue"])

@@ -7,10 +7,10 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 
-from tests.release import programs_0_1, programs_0_2, programs_0_3
+from tests.release import programs_0_1, programs_0_2, programs_0_3, programs_0_4
 from tests.release.recording import answer, fitted, read
 
-PROGRAMS = {programs.VERSION: programs for programs in (programs_0_1, programs_0_2, programs_0_3)}
+PROGRAMS = {each.VERSION: each for each in (programs_0_1, programs_0_2, programs_0_3, programs_0_4)}
 RECORDED = {version: read(programs) for version, programs in PROGRAMS.items()}
 
 BY_NLME = ("logistic, ml", "acts_on", "bertalanffy")
@@ -47,6 +47,7 @@ CORRECTED = {
         **{(name, "anova"): "equal curves had little power" for name in BY_NLME[:2]},
         **{("others", name): "nlme's approximation" for name in ("aic_table(curves)", "Curve")},
     },
+    "0.4.0": {},
 }
 # Members whose intervals had the population's degrees of freedom. Their means and errors must hold.
 WRONG_INTERVALS = {("0.2.0", "get_prediction(subject)"), ("0.2.0", "get_prediction(cluster)")}
@@ -75,6 +76,7 @@ NAMED = {
         **{name: {"method": "nlme"} for name in BY_NLME},
         "fit_many": {"method": "two-stage"},
     },
+    "0.4.0": {},
 }
 # A named type would change these, which the bare fit still gives.
 AS_BARE = {("bare chicks", "lack_of_fit"), ("bare pigs", "lack_of_fit")}

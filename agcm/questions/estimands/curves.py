@@ -49,10 +49,8 @@ class Estimand:
     def joined(cls, parts: Sequence[Estimand]) -> Estimand:
         """One after another. None of them is vague."""
         rivals = [part.rival for part in parts if part.rival]
-        value, gradient = (
-            np.hstack([p.value for p in parts]),
-            np.vstack([p.gradient for p in parts]),
-        )
+        value = np.hstack([part.value for part in parts])
+        gradient = np.vstack([part.gradient for part in parts])
         return cls(value, gradient, rival=cls.joined(rivals) if rivals else None)
 
     def log(self) -> Estimand:

@@ -86,9 +86,8 @@ class Contrasts(Estimates):
         def differences(rows: Array) -> Estimand:
             """The contrasts in these rows of the table."""
             difference = estimand[first[rows]] - estimand[second[rows]]
-            if (
-                not self.has_fixed_rows
-            ):  # equal answers differ by the error of numerical derivatives
+            # Equal answers differ by the error of numerical derivatives.
+            if not self.has_fixed_rows:
                 gap, size = (
                     np.linalg.norm(each.gradient @ distribution.to_design, axis=1)
                     for each in (difference, estimand[first[rows]])

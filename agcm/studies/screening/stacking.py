@@ -158,9 +158,8 @@ class Screen:
             n_times = len(asked.times_shown["time"])
             blank = np.full(len(asked.cells_shown["group"]) * n_times, np.nan)
             labels = asked.labelled(dict.fromkeys(ESTIMATE_COLUMNS, blank))
-            occasions = np.tile(
-                _occasions(asked, arguments["at"], self.design), len(blank) // n_times
-            )
+            of_one_cell = _occasions(asked, arguments["at"], self.design)
+            occasions = np.tile(of_one_cell, len(blank) // n_times)
             return labels.assign(**{OCCASION: occasions}), partial(asked.shown, alpha=alpha)
 
         in_batches = self.first_answer(lambda design: kind(design, **arguments).has_fixed_rows)
@@ -288,9 +287,8 @@ def _occasions(asked: Estimates, at: Any, usual: Design) -> Array:
     schedule = asked.grid.design.panel.schedule
     shown = asked.times_shown["time"]
     if at is None and asked.what in AT_EACH_TIME:
-        return np.array(
-            usual.panel.schedule.identify(schedule)[schedule.closest(shown)].tolist(), object
-        )
+        keys = usual.panel.schedule.identify(schedule)
+        return np.array(keys[schedule.closest(shown)].tolist(), object)
     return np.arange(len(shown)).astype(object)
 
 
