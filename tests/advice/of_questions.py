@@ -278,8 +278,8 @@ CASES = [
         Call(
             "y ~ site + first:age",
             NESTED.assign(first=lambda d: 1 * (d.region == d.region.iloc[0])),
-            "estimate(of='first')",
-            group="site",
+            "estimate(covariates={'first': 1})",
+            group=False,
         ),
         Take("write «C(first)»", formula="y ~ site + $:age"),
     ),

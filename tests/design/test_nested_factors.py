@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -245,6 +246,25 @@ def test_a_region_averages_its_own_sites_however_they_are_written(written, unwri
         asked = {"of": "region", "margins": margins, "at": 2}
         found, wanted = (each.contrast(**asked)[["estimate", "se"]] for each in (res, expected))
         assert_allclose(found, wanted, 1e-5)
+
+
+@pytest.mark.parametrize("group", ["arm", "site", False])
+@pytest.mark.parametrize("codes", [[0, 1], [2, 1]])
+def test_a_dummy_averages_its_own_sites_as_the_factor_does(group, codes):
+    is_first = DATA.region.eq(DATA.region.min()).to_numpy()
+    data = DATA.assign(half=np.where(is_first, "a", "b"), dummy=np.where(is_first, *codes))
+    factor, dummy = (
+        agcm.AGCM.from_formula(
+            f"y ~ site + arm + time + {name}:time + (1 | id)", data, time="time", group=group
+        ).fit("reml", cov_type="satterthwaite")
+        for name in ("half", "dummy")
+    )
+    for margins in ("subjects", "equal"):
+        expected = factor.contrast(of="half", at=2, margins=margins)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", agcm.AGCMWarning)
+            found = dummy.contrast(of="dummy", at=2, margins=margins, covariates={"dummy": codes})
+        assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], 1e-5)
 
 
 def test_a_nested_factor_that_stands_alone_is_tested_among_all_its_levels():

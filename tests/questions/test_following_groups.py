@@ -175,13 +175,15 @@ def test_a_copy_follows_the_treatment_of_a_crossover(group):
     assert_allclose(res.contrast(of="drug", at=4).estimate, expected)
 
 
-def test_a_factor_that_holds_the_groups_averages_its_own_and_a_number_warns():
+def test_a_factor_that_holds_the_groups_averages_its_own_and_so_does_a_dummy():
     res = fit("post + flag:post")
     control, high, low = res.estimate(at=5).estimate
     assert_allclose(res.contrast(of="flag", at=5).estimate, (high + low) / 2 - control)
     assert len(res.estimate(at=5, covariates={"flag": False})) == 3
+    dummy = fit("post + treated:post")
+    assert_allclose(dummy.contrast(of="treated", at=5).estimate, (high + low) / 2 - control)
     with pytest.warns(agcm.AGCMWarning, match="write C.treated."):
-        fit("post + treated:post").contrast(of="treated", at=5)
+        dummy.contrast(of="treated", at=5, covariates={"treated": [0, 0.5]})
 
 
 def tied(term):

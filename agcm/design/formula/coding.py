@@ -55,9 +55,8 @@ class Coding:
         is there twice: alone, and crossed with ``TIME``, which stands for the term's profile.
     offset
         What ``formula`` and ``response`` have taken off the response that the user wrote.
-    nesting, nesting_of_cells
-        In the first, a factor that the groups determine follows them. The second is for questions
-        that compare that factor: there it holds them, and each level averages only its own.
+    nesting
+        That of the factors, if any. One that the groups determine has no part in it.
     """
 
     formula: str
@@ -71,7 +70,6 @@ class Coding:
     all_terms: tuple[Term, ...] = ()
     offset: Offset | None = None
     nesting: Nesting | None = None
-    nesting_of_cells: Nesting | None = None
     time_factors: dict[str, Evaluator] = field(default_factory=dict)
 
     @property

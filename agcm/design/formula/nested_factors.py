@@ -13,6 +13,7 @@ import numpy as np
 
 from agcm.data.columns import Labels
 from agcm.data.labels import is_function_of
+from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.parsing import Formula, Term, parse_right_side, summands
 from agcm.errors import ModelError
 from agcm.support.linalg import Array
@@ -109,13 +110,21 @@ def _lies_within(inner: Labels, outer: Labels) -> bool:
     return 1 < len(outer.levels) < len(inner.levels) and is_function_of(outer, inner)
 
 
+def subject_factors(
+    evaluators: Mapping[str, Evaluator], varying: Collection[str]
+) -> dict[str, Labels]:
+    """The factors that can be nested, or hold others, with a level for each subject."""
+    return {
+        code: evaluator.value
+        for code, evaluator in evaluators.items()
+        if evaluator.factor.plain and isinstance(evaluator.value, Labels) and code not in varying
+    }
+
+
 def find_nesting(
     terms: Collection[Term], values: dict[str, Labels], group_term: Term
 ) -> Nesting | None:
-    """``values`` has the factors that could take part, with a level for each subject.
-
-    Those of ``group_term`` count as nested only where the formula writes them so.
-    """
+    """The factors of ``group_term`` count as nested only where the formula writes them so."""
 
     def accompanies(companion: str, code: str) -> bool:
         return all(companion in term for term in terms if code in term)

@@ -13,36 +13,54 @@ from typing import cast
 
 import numpy as np
 
+from agcm.data.columns import Labels
 from agcm.design.formula.coding import Coding
-from agcm.design.formula.nested_factors import Nesting
+from agcm.design.formula.nested_factors import Nesting, find_nesting, subject_factors
 from agcm.design.grid.averages import Averages
+from agcm.design.grid.classifiers import NUMBER, Classifier
 from agcm.design.mean.design import Design
 from agcm.errors import ModelError
 from agcm.support.linalg import Array
 from agcm.support.wording import show
 
 
+def nesting_for(design: Design, named: list[Classifier]) -> Nesting | None:
+    """That of a question whose ``of`` and ``by`` name these factors.
+
+    A factor that the groups determine otherwise follows them. Once it is named it holds them, so
+    that each level averages only its own. A dummy that is named counts as a factor.
+    """
+    coding = design.coding
+    if coding is None or not any(factor.code for factor in named):
+        return coding.nesting if coding else None
+    dummies = {
+        factor.code: Labels(codes, factor.levels)
+        for factor in named
+        if factor.number and len(factor.levels) == 2 and factor.has_members(design)
+        if (codes := factor.by_subject(design)) is not None
+    }
+    terms = [*coding.written_terms, *((code,) for code in dummies)]
+    values = subject_factors(coding.evaluators, coding.varying) | dummies
+    wider = find_nesting(terms, values, ())
+    if wider and wider.enclosing(coding.group_term) & {factor.code for factor in named}:
+        return wider
+    return find_nesting(terms, values, coding.group_term) if dummies else coding.nesting
+
+
 class NestedCells:
     """``levels`` map factors' codes to the positions of the levels that a cell of the grid has."""
 
     def __init__(self, design: Design, nesting: Nesting, margins: str, averages: Averages) -> None:
-        assert design.coding
+        coding = cast(Coding, design.coding)
         self._nesting, self._is_equal = nesting, margins == "equal"
-        self._names = {code: design.coding.label(code) for code in nesting.outer}
+        self._names = {
+            code: coding.label(code) if code in coding.factors else code.removeprefix(NUMBER)
+            for code in nesting.outer
+        }
         by_covariates = {code: averages.fixed_level(code) for code in nesting.outer}
         self._fixed = {code: level for code, level in by_covariates.items() if level is not None}
         lengths = design.panel.lengths
         self._weights = {"subjects": np.ones(len(lengths)), "observed": lengths}.get(margins)
-
-    @classmethod
-    def of(
-        cls, design: Design, margins: str, averages: Averages, named: set[str]
-    ) -> NestedCells | None:
-        """``named`` has the codes of the factors in ``of`` and ``by``."""
-        coding = cast(Coding, design.coding)
-        wider = coding.nesting_of_cells
-        nesting = wider if wider and named & wider.enclosing(coding.group_term) else coding.nesting
-        return cls(design, nesting, margins, averages) if nesting else None
 
     def check(self, in_cell: Collection[str], compared: Collection[str]) -> None:
         """Refuse to compare regions at one site, or to pool the sites that share a label."""

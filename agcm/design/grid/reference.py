@@ -23,7 +23,7 @@ from agcm.design.formula.dependencies import TIMES, Dependencies, Setting
 from agcm.design.formula.recipes import Node, Recipe, Root
 from agcm.design.grid.averages import MARGINS, Averages
 from agcm.design.grid.classifiers import Classifier, find_classifier, grouping_factors, whole_groups
-from agcm.design.grid.nested_cells import NestedCells
+from agcm.design.grid.nested_cells import NestedCells, nesting_for
 from agcm.design.grid.settings import (
     Nudge,
     check_setting,
@@ -90,8 +90,8 @@ class ReferenceGrid:
         self._made: dict[frozenset[tuple[str, int]], Averages] = {}
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
         self._first = self._averages(self._levels(0)) if design.coding else None
-        codes = {factor.code for factor in self._factors}
-        self._nest = design.coding and NestedCells.of(design, margins, self._averages({}), codes)
+        self.nesting = nesting = nesting_for(design, self._factors)
+        self._nest = nesting and NestedCells(design, nesting, margins, self._averages({}))
         if self._nest:
             self._nest.check(self._levels(0), self._levels_of(self.of, 0))
             self.cells = self.cells[self._nest.existing(map(self._levels, range(len(self))))]

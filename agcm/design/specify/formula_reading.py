@@ -115,12 +115,12 @@ def _read(
     evaluators, varying = _evaluate(factors, group_term, variables, panel)
     in_time = {code: time_factor(factor, variables, panel) for code, factor in time_factors.items()}
     groups, group_parts = read_groups(evaluators, group_term, panel, variables)
-    nesting, of_cells = read_nesting(evaluators, varying, group_term, formula)
+    nesting = read_nesting(evaluators, varying, group_term, formula)
     covariates = {code: each for code, each in evaluators.items() if code not in group_term}
     graph = read_dependencies(covariates, panel, groups, table, nesting.outer if nesting else ())
     coding = Coding(
         formula.text, response, transform, group_term, evaluators, varying, terms, graph,
-        offset=offset, nesting=nesting, nesting_of_cells=of_cells, time_factors=in_time,
+        offset=offset, nesting=nesting, time_factors=in_time,
     )  # fmt: skip
     if coding.following_time:
         products = Products(coding)

@@ -24,7 +24,12 @@ from agcm.data.text import clean
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.evaluator import Evaluator
 from agcm.design.formula.factors import Factor
-from agcm.design.formula.nested_factors import Nesting, find_nesting, refuse_nested_as_crossed
+from agcm.design.formula.nested_factors import (
+    Nesting,
+    find_nesting,
+    refuse_nested_as_crossed,
+    subject_factors,
+)
 from agcm.design.formula.parsing import Formula, Term, parse_right_side
 from agcm.design.formula.spellings import match_terms
 from agcm.design.formula.variables import Variables, as_group_labels
@@ -332,18 +337,14 @@ def settle_labels(
 
 def read_nesting(
     evaluators: dict[str, Evaluator], varying: Collection[str], group_term: Term, formula: Formula
-) -> tuple[Nesting | None, Nesting | None]:
-    """Which of the subjects' factors are nested in others: for terms, and for a grid's cells."""
-    values = {
-        code: evaluator.value
-        for code, evaluator in evaluators.items()
-        if evaluator.factor.plain and isinstance(evaluator.value, Labels) and code not in varying
-    }
+) -> Nesting | None:
+    """Which of the subjects' factors are nested in others."""
+    values = subject_factors(evaluators, varying)
     labels = {code: evaluators[code].factor.label for code in values}
     for code, value in values.items():  # an ID column is nested in every other
         limits.check_coefficients(len(value.levels) - 1, f" for {labels[code]}")
     refuse_nested_as_crossed(formula, values, labels, group_term)
-    return find_nesting(formula.terms, values, group_term), find_nesting(formula.terms, values, ())
+    return find_nesting(formula.terms, values, group_term)
 
 
 def read_groups(

@@ -45,7 +45,9 @@ def warn_of_held_covariates(grid: ReferenceGrid) -> None:
                 "write it in the formula, as in arm:baseline. To hold it at a value on purpose, "
                 "give covariates= to estimate() or contrast().",
             )
-    nested = graph.ancestry(coding.nesting_of_cells.outer if coding.nesting_of_cells else ())
+    numbers = {factor.code: factor.number for factor in (*grid.by, grid.of)}
+    codes = grid.nesting.outer if grid.nesting else {}
+    nested = graph.ancestry(numbers.get(code) or code for code in codes)
     for node, recipe in ((n, recipe) for n, recipe in graph.recipes.items() if n not in nested):
         is_compared = any(graph.name(node) == factor.label for factor in (*grid.by, grid.of))
         for parent in recipe.by if node in grid.setting and not recipe.numbers else ():
