@@ -66,6 +66,11 @@ class Family(Parameters):
     def argument(self) -> dict[str, Any]:
         return {"curve": self.name}
 
+    @property
+    def own_terms(self) -> list[str]:
+        """The parameters in which groups and subjects can differ."""
+        return [term for term in self.terms if term not in self.shared]
+
     def evaluate(self, time: Array, parameters: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 

@@ -20,9 +20,6 @@ from agcm.support.arguments import listed
 from agcm.support.linalg import Array
 from agcm.support.wording import nearest, show
 
-# A number's code is this and its name.
-NUMBER = "(number) "
-
 
 class Classifier(NamedTuple):
     """``of_groups`` has each group's level, and is None for a covariate.
@@ -133,4 +130,4 @@ def _of_number(coding: Coding, column: Variable, argument: str, covariates: obje
             f"covariates must give {show(column.name)} different numbers, not {show(values)}."
         )
     label, levels = str(column.name), objects(list(map(plain_label, numbers)))
-    return Classifier(label, levels, None, NUMBER + label, None, column)
+    return Classifier(label, levels, None, f"(number) {label}", None, column)

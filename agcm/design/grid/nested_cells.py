@@ -17,7 +17,7 @@ from agcm.data.columns import Labels
 from agcm.design.formula.coding import Coding
 from agcm.design.formula.nested_factors import Nesting, find_nesting, subject_factors
 from agcm.design.grid.averages import Averages
-from agcm.design.grid.classifiers import NUMBER, Classifier
+from agcm.design.grid.classifiers import Classifier
 from agcm.design.mean.design import Design
 from agcm.errors import ModelError
 from agcm.support.linalg import Array
@@ -50,13 +50,17 @@ def nesting_for(design: Design, named: list[Classifier]) -> Nesting | None:
 class NestedCells:
     """``levels`` map factors' codes to the positions of the levels that a cell of the grid has."""
 
-    def __init__(self, design: Design, nesting: Nesting, margins: str, averages: Averages) -> None:
-        coding = cast(Coding, design.coding)
+    def __init__(
+        self,
+        design: Design,
+        nesting: Nesting,
+        named: list[Classifier],
+        margins: str,
+        averages: Averages,
+    ) -> None:
+        coding, labels = cast(Coding, design.coding), {each.code: each.label for each in named}
         self._nesting, self._is_equal = nesting, margins == "equal"
-        self._names = {
-            code: coding.label(code) if code in coding.factors else code.removeprefix(NUMBER)
-            for code in nesting.outer
-        }
+        self._names = {code: labels.get(code) or coding.label(code) for code in nesting.outer}
         by_covariates = {code: averages.fixed_level(code) for code in nesting.outer}
         self._fixed = {code: level for code, level in by_covariates.items() if level is not None}
         lengths = design.panel.lengths

@@ -91,7 +91,9 @@ class ReferenceGrid:
         self.cells = np.array(list(product(*(range(len(f.levels)) for f in self._factors))))
         self._first = self._averages(self._levels(0)) if design.coding else None
         self.nesting = nesting = nesting_for(design, self._factors)
-        self._nest = nesting and NestedCells(design, nesting, margins, self._averages({}))
+        self._nest = nesting and NestedCells(
+            design, nesting, self._factors, margins, self._averages({})
+        )
         if self._nest:
             self._nest.check(self._levels(0), self._levels_of(self.of, 0))
             self.cells = self.cells[self._nest.existing(map(self._levels, range(len(self))))]

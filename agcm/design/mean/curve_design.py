@@ -146,9 +146,7 @@ class CurveDesign(Design):
         return replace(self, variation=replace(self.variation, random=random, given=given))
 
     def check_support(self, group: int, profile: Profile) -> None:
-        changed = self.acts_on.get(
-            self.groups.label, set(profile.terms) - {*cast(Family, profile).shared}
-        )
+        changed = self.acts_on.get(self.groups.label, cast(Family, profile).own_terms)
         needed = sum(term in changed for term in profile.terms)
         panel = self.panel
         times = np.unique(panel.time[self.group_of_rows == group])
@@ -228,8 +226,7 @@ class CurveDesign(Design):
         families = cast(list[Family], list(dict.fromkeys([*searched, *self.families])))
         pooled = {family: least_squares_start(family, self.panel.time, y) for family in families}
         changed = self.acts_on.get(self.groups.label)
-        own = {f: changed or [term for term in f.terms if term not in f.shared] for f in families}
-        of_groups = {f: Derivatives(f, pooled[f], own[f]) for f in families}
+        of_groups = {f: Derivatives(f, pooled[f], changed or f.own_terms) for f in families}
         # After a search, covariates act through the first candidate, which no label has chosen.
         first = families[0]
         of_columns = {p: Derivatives(first, pooled[first], p.terms) for p in self.profiles}

@@ -83,10 +83,7 @@ def with_curves(design: Design, options: Options) -> CurveDesign:
 
 def _shared_parameters(families: Sequence[Family]) -> list[str]:
     """Those that every family has, and in which subjects can differ."""
-    terms = families[0].terms
-    return [
-        term for term in terms if all(term in f.terms and term not in f.shared for f in families)
-    ]
+    return [term for term in families[0].terms if all(term in f.own_terms for f in families)]
 
 
 def usual_random(families: Sequence[Family]) -> list[str]:
@@ -143,9 +140,7 @@ def _read_acts_on(
     for column in design.columns:
         if column.term:  # a covariate that is crossed with the groups also goes by its own name
             terms |= {column.term: column.term, column.term.removeprefix(f"{label}:"): column.term}
-    every = list(
-        dict.fromkeys(t for family in families for t in family.terms if t not in family.shared)
-    )
+    every = list(dict.fromkeys(term for family in families for term in family.own_terms))
     acts_on: dict[str, list[str]] = {}
     for (key, value), position in zip(given.items(), match_terms(given, terms), strict=True):
         if position < 0:
